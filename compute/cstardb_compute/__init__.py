@@ -1,0 +1,1 @@
+"""Lattice fields, kernels, solvers and the MPI worker. Internal: the public API is `cstardb`."""

@@ -1,0 +1,1 @@
+"""The O(a)-improved Wilson-Dirac operator and the quark fields that it acts on."""

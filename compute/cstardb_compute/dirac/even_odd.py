@@ -1,0 +1,86 @@
+"""Even-odd preconditioning at one mass: D̂ = D_ee − D_eo·D_oo⁻¹·D_oe on the even sites."""
+
+import numpy as np
+
+from cstardb_compute.arrays import RealArray
+from cstardb_compute.dirac import kernels
+from cstardb_compute.dirac.coefficients import chunks, pack_site_matrices, unpack_site_matrices
+from cstardb_compute.dirac.layout import EVEN, ODD
+from cstardb_compute.dirac.operator import Dirac, squared
+from cstardb_compute.dirac.space import Space, require_size
+from cstardb_compute.errors import ComputeError, ConvergenceError
+from cstardb_compute.solvers.cg import conjugate_gradient
+
+_REFINEMENTS = 8
+
+
+class EvenOdd:
+    def __init__(self, dirac: Dirac, mass: float) -> None:
+        self.dirac, self.mass, self.layout = dirac, mass, dirac.layout
+        self.space = Space(self.layout, even_only=True)
+        self._minus_inverse = self._invert_odd_sites()
+        self._odd = self.space.zeros()
+        self._kernel = kernels.local_times_hop.compiled(self.layout.simd, copies=self.layout.copies)
+
+    def apply(self, out: RealArray, x: RealArray, gamma5: bool = False) -> None:
+        """out = D̂·x or Q̂·x. Several fields in a row share each load of the links."""
+        if self._odd.size != x.size:
+            self._odd = self.layout.zeros(x.size)
+        self._follow_on_odd_sites(self._odd, x)
+        self.dirac.apply_to_parity(EVEN, out, x, self._odd, self.mass, gamma5)
+
+    def q_hat(self, out: RealArray, x: RealArray) -> None:
+        self.apply(out, x, gamma5=True)
+
+    def solve(self, source: RealArray, tolerance: float, max_iterations: int) -> RealArray:
+        """D⁻¹·source on all sites, with ‖source − D·solution‖ ≤ tolerance·‖source‖."""
+        space = self.dirac.space
+        solution, residual = space.zeros(), space.copy(source)
+        size = source_size = space.norm(source)
+        for _ in range(_REFINEMENTS):
+            if size <= tolerance * source_size:
+                return solution
+            # The normal equations weigh the residual differently, so aim a little lower.
+            goal = max(0.3 * tolerance * source_size / size, 1e-9)
+            space.update(solution, 1, (1, self._solve_normal_equations(residual, goal, max_iterations)))
+            self.dirac.apply(residual, solution, self.mass)
+            size = space.update(residual, -1, (1, source)) ** 0.5
+        raise ConvergenceError(
+            f"the Dirac equation at mass {self.mass:.6g} did not converge: "
+            f"the residual is {size / source_size:.1e}, the tolerance {tolerance:.1e}"
+        )
+
+    def _solve_normal_equations(self, source: RealArray, tolerance: float, max_iterations: int) -> RealArray:
+        solution = self.dirac.space.zeros()
+        (even, odd), (source_even, source_odd) = self.layout.halves(solution), self.layout.halves(source)
+        local = kernels.local_only.compiled(self.layout.simd, copies=self.layout.copies)
+        minus_odd_part, reduced = self.space.zeros(), self.space.zeros()
+        local(minus_odd_part, source_odd, self._minus_inverse, self.layout.blocks)
+        # `even` is still zero, so this is the hop alone: reduced = b_e − D_eo·D_oo⁻¹·b_o.
+        self.dirac.apply_to_parity(EVEN, reduced, even, minus_odd_part, self.mass, gamma5=False)
+        self.space.update(reduced, 1, (1, source_even))
+        # D̂⁻¹ = Q̂·Q̂⁻²·γ5. In this order the solver's residual is that of D̂ itself.
+        self.space.gamma5(reduced)
+        operator = squared(self.space, self.q_hat)
+        self.q_hat(even, conjugate_gradient(self.space, operator, reduced, tolerance, max_iterations))
+        self._follow_on_odd_sites(odd, even)
+        self.space.update(odd, 1, (-1, minus_odd_part))
+        return solution
+
+    def _follow_on_odd_sites(self, odd: RealArray, even: RealArray) -> None:
+        """odd = −D_oo⁻¹·D_oe·even."""
+        fields = even.size // self.layout.half_size
+        require_size(fields * self.layout.half_size, odd, even)
+        tables = (self._minus_inverse, self.dirac.links[ODD], self.dirac.stencil[ODD])
+        self._kernel(odd, even, *tables, self.layout.blocks, fields)
+
+    def _invert_odd_sites(self) -> RealArray:
+        clover = self.dirac.clover[ODD].reshape(self.layout.blocks, kernels.SITE_MATRIX_REALS, -1)
+        minus_inverse = self.layout.zeros(*clover.shape)
+        for chunk in chunks(self.layout.blocks):
+            matrices = unpack_site_matrices(clover[chunk]) + (4 + self.mass) * np.eye(6)
+            try:
+                minus_inverse[chunk] = pack_site_matrices(-np.linalg.inv(matrices))
+            except np.linalg.LinAlgError:
+                raise ComputeError(f"D_oo is singular at mass {self.mass:.6g}") from None
+        return minus_inverse.reshape(-1)

@@ -1,0 +1,74 @@
+"""The O(a)-improved Wilson-Dirac operator of openQ*D, in mass normalisation.
+
+    Dψ(x) = (4 + m + clover(x)) ψ(x) − ½ Σ_μ [(1 − γμ) W(x,μ) ψ(x+μ) + (1 + γμ) W(x−μ,μ)† ψ(x−μ)]
+
+with W = U·exp(i·qhat·A) and antiperiodic time. Under C* it acts on quark and antiquark together.
+The mass is an argument, so a scan in the mass rebuilds nothing.
+"""
+
+from cstardb_compute.arrays import RealArray
+from cstardb_compute.dirac import coefficients, kernels
+from cstardb_compute.dirac.layout import EVEN, ODD, Layout
+from cstardb_compute.dirac.space import Operator, Space, require_size
+from cstardb_compute.errors import ComputeError
+from cstardb_compute.gauge.field import GaugeField
+from cstardb_compute.schema.physics import DiracParameters
+from cstardb_compute.simd.host import Precision
+
+
+class Dirac:
+    def __init__(
+        self, field: GaugeField, parameters: DiracParameters, precision: Precision = "float64"
+    ) -> None:
+        if field.lattice.time_boundary != "periodic":
+            raise ComputeError("the Dirac operator needs periodic time boundaries")
+        if field.lattice.cstar and any(parameters.theta):
+            raise ComputeError("quark phases theta do not exist with C* boundaries")
+        self.layout = Layout(field.lattice, precision)
+        self.space = Space(self.layout)
+        self.links, self.clover = coefficients.build(self.layout, field, parameters)
+        self.stencil = self.layout.stencil.reshape(2, -1)
+        self._kernel = kernels.local_plus_hop.compiled(self.layout.simd, copies=self.layout.copies)
+
+    def apply(self, out: RealArray, x: RealArray, mass: float, gamma5: bool = False) -> None:
+        """out = D·x, or Q·x = γ5·D·x."""
+        outs, xs = self.layout.halves(out), self.layout.halves(x)
+        for parity in (EVEN, ODD):
+            self.apply_to_parity(parity, outs[parity], xs[parity], xs[1 - parity], mass, gamma5)
+
+    def apply_to_parity(
+        self, parity: int, out: RealArray, same: RealArray, other: RealArray, mass: float, gamma5: bool
+    ) -> None:
+        """The rows of D or Q on one parity. The arrays may each hold several half fields in a row."""
+        fields = out.size // self.layout.half_size
+        require_size(fields * self.layout.half_size, out, same, other)
+        tables = (self.clover[parity], self.links[parity], self.stencil[parity])
+        self._kernel(
+            out, same, other, *tables, self.layout.blocks, fields, 4.0 + mass, -1.0 if gamma5 else 1.0
+        )
+
+    def q(self, mass: float) -> Operator:
+        return lambda out, x: self.apply(out, x, mass, gamma5=True)
+
+    def hermitian_part(self, mass: float) -> Operator:
+        """(D + D†)/2."""
+        flipped, adjoint = self.space.zeros(), self.space.zeros()
+
+        def apply(out: RealArray, x: RealArray) -> None:
+            flipped[:] = x
+            self.space.gamma5(flipped)
+            self.apply(adjoint, flipped, mass, gamma5=True)
+            self.apply(out, x, mass)
+            self.space.update(out, 0.5, (0.5, adjoint))
+
+        return apply
+
+
+def squared(space: Space, operator: Operator) -> Operator:
+    between = space.zeros()
+
+    def apply(out: RealArray, x: RealArray) -> None:
+        operator(between, x)
+        operator(out, between)
+
+    return apply

@@ -1,0 +1,111 @@
+"""The vector space of quark fields: all that solvers need to know about the lattice.
+
+Under C*, J = CTγ5·(complex conjugation) commutes with Q and squares to −1, so v and Jv are an orthogonal
+pair with one eigenvalue. The `pair_` methods treat such a pair as one vector. All sums over the lattice
+are taken here, so this is the one place that a lattice split over ranks has to reduce.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from cstardb_compute.arrays import RealArray
+from cstardb_compute.dirac import space_kernels
+from cstardb_compute.dirac.layout import SPINOR_REALS, Layout
+from cstardb_compute.noise import Noise
+from cstardb_compute.simd.host import widest
+from cstardb_compute.simd.kernel import Compiled
+
+Operator = Callable[[RealArray, RealArray], None]
+"""operator(out, x) overwrites `out`, which must not be `x`."""
+
+
+class Space:
+    def __init__(self, layout: Layout, even_only: bool = False) -> None:
+        self.layout = layout
+        self.size = layout.half_size * (1 if even_only else 2)
+        """The dimension over the real numbers."""
+        self.paired = layout.copies == 2
+        self.block_size = layout.copies * SPINOR_REALS * layout.simd.width
+        """A slice of a field that is cut at multiples of this holds whole sites."""
+        simd = widest(layout.simd.precision)
+        self._vectors = self.size // simd.width
+        self._dot = space_kernels.real_dot.compiled(simd)
+        self._updates = [space_kernels.real_update.compiled(simd, terms=terms) for terms in (1, 2, 3)]
+
+    def zeros(self) -> RealArray:
+        return self.layout.zeros(self.size)
+
+    def copy(self, x: RealArray) -> RealArray:
+        duplicate = self.zeros()
+        duplicate[:] = x
+        return duplicate
+
+    def gaussian(self, noise: Noise) -> RealArray:
+        """Every real component has variance 1. The values do not depend on the layout."""
+        layout, field = self.layout, self.zeros()
+        by_site = layout.by_site(field)
+        sites = layout.sites.reshape(-1, layout.simd.width)[: len(by_site)]
+        per_slice = layout.lattice.volume // layout.lattice.size[0]
+        times = sites // per_slice
+        for time in range(layout.lattice.size[0]):
+            block, lane = np.nonzero(times == time)
+            values = noise.normal(
+                range(time * per_slice, (time + 1) * per_slice), layout.copies * SPINOR_REALS
+            )
+            by_site[block, lane] = values.reshape(-1, layout.copies, 12, 2)[sites[block, lane] % per_slice]
+        return field
+
+    def dot(self, x: RealArray, y: RealArray) -> float:
+        """Re (x, y)."""
+        require_size(self.size, x, y)
+        return self._dot(x, y, self._vectors)[0]
+
+    def norm(self, x: RealArray) -> float:
+        return float(self.dot(x, x) ** 0.5)
+
+    def update(self, y: RealArray, keep: float, *terms: tuple[float, RealArray]) -> float:
+        """y ← keep·y + Σ factor·field for up to two terms, in one pass. Gives the new ‖y‖²."""
+        (b, x), (c, z) = (*terms, (0.0, y), (0.0, y))[:2]
+        require_size(self.size, y, x, z)
+        return self._updates[len(terms)](y, float(keep), float(b), x, float(c), z, self._vectors)[0]
+
+    def normalise(self, x: RealArray) -> None:
+        self.update(x, 1 / self.norm(x))
+
+    def gamma5(self, x: RealArray) -> None:
+        """x ← γ5·x."""
+        x.reshape(-1, 2, 12 * self.layout.simd.width)[:, 1] *= -1
+
+    def chirality(self, x: RealArray) -> float:
+        """(x, γ5·x), which for a unit eigenvector of Q is dλ/dm."""
+        flipped = self.copy(x)
+        self.gamma5(flipped)
+        return self.dot(x, flipped)
+
+    def pair_dot(self, x: RealArray, y: RealArray) -> tuple[complex, complex]:
+        """(x, y) and (Jx, y)."""
+        require_size(self.size, x, y)
+        parts = self._pair_dot(x, y, self.size // self.block_size)
+        return complex(*parts[:2]), complex(*parts[2:])
+
+    def pair_update(self, y: RealArray, a: complex, b: complex, x: RealArray) -> None:
+        """y += a·x + b·Jx, on whole fields or on slices of whole sites."""
+        require_size(y.size, x)
+        self._pair_update(y, a.real, a.imag, b.real, b.imag, x, y.size // self.block_size)
+
+    @cached_property
+    def _pair_dot(self) -> Compiled:
+        return space_kernels.pair_dot.compiled(self.layout.simd, copies=self.layout.copies)
+
+    @cached_property
+    def _pair_update(self) -> Compiled:
+        return space_kernels.pair_update.compiled(self.layout.simd, copies=self.layout.copies)
+
+
+def require_size(size: int, *fields: RealArray) -> None:
+    """Kernels do not check bounds."""
+    for field in fields:
+        if field.size != size:
+            raise ValueError(f"a field has {field.size} components where {size} are needed")

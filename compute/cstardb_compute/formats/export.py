@@ -1,0 +1,116 @@
+"""Check, read and write gauge configurations in openQ*D's export format."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from cstardb_compute.arrays import as_reals
+from cstardb_compute.errors import FormatError
+from cstardb_compute.formats import export_stream as layout
+from cstardb_compute.formats.atomic import atomic_write
+from cstardb_compute.formats.export_plaquettes import plaquettes
+from cstardb_compute.formats.export_stream import SU3, U1, ExportStream, Links, Section
+from cstardb_compute.gauge.field import GaugeField
+from cstardb_compute.gauge.link_kernels import squared_su3_defects
+from cstardb_compute.schema.job import FieldSummary
+from cstardb_compute.schema.physics import Groups, Lattice
+from cstardb_compute.simd.host import widest
+
+# Far above the rounding of any writer, and far below the effect of one wrong link on 64×32³.
+PLAQUETTE_TOLERANCE = 1e-11
+UNITARITY_TOLERANCE = 1e-10
+
+
+def inspect(path: Path, lattice: Lattice, groups: Groups) -> FieldSummary:
+    """Check every link and the header plaquettes in one pass, holding only a few time slices."""
+    true: dict[Section, float] = {}
+    with layout.open_export(path, lattice, groups) as stream:
+        for section in layout.sections(groups):
+            stated = stream.plaquette()
+            header, true[section] = plaquettes(lattice, _checked_slices(stream, section))
+            if not abs(stated - header) <= PLAQUETTE_TOLERANCE:
+                raise FormatError(
+                    f"{path}: the {section.group} plaquette in the header is {stated!r}, "
+                    f"but the links give {header!r}"
+                )
+    return FieldSummary(stream.sha256, layout.file_size(lattice, groups), true.get(SU3), true.get(U1))
+
+
+def read(path: Path, lattice: Lattice, groups: Groups, sha256: str | None = None) -> GaugeField:
+    """The true field. The checksum, if given, is compared with the very bytes that were read."""
+    fields: dict[Section, Links] = {}
+    with layout.open_export(path, lattice, groups) as stream:
+        for section in layout.sections(groups):
+            stream.plaquette()
+            links = np.empty((*lattice.size, 4, *section.link_shape), section.dtype)
+            for time, time_slice in enumerate(stream.slices(section)):
+                layout.swap_mirror_links(time_slice, time, lattice.cstar)
+                links[time] = time_slice
+            fields[section] = links.reshape(-1, 4, *section.link_shape)
+    if sha256 not in (None, stream.sha256):
+        raise FormatError(
+            f"{path}: the file has changed since it was registered: its SHA-256 is {stream.sha256}, not {sha256}"
+        )
+    return GaugeField(lattice, fields.get(SU3), fields.get(U1))
+
+
+def write(path: Path, field: GaugeField) -> None:
+    lattice = field.lattice
+    with atomic_write(path) as file:
+        file.write(layout.EXTENTS.pack(*lattice.size))
+        for section, links in ((SU3, field.su3), (U1, field.u1)):
+            if links is None:
+                continue
+            periodic = _PeriodicForm(lattice, links.reshape(*lattice.size, 4, *section.link_shape))
+            times = range(lattice.size[0])
+            file.write(layout.PLAQUETTE.pack(plaquettes(lattice, map(periodic.slice, times)).header))
+            for time in times:
+                # Time links have no mirror form, so the true slice before serves as it is.
+                packed = layout.pack_slice(periodic.slice(time), periodic.links[time - 1], time)
+                file.write(packed.astype(section.dtype).tobytes())
+
+
+@dataclass(frozen=True)
+class _PeriodicForm:
+    lattice: Lattice
+    links: Links
+
+    def slice(self, time: int) -> Links:
+        links: Links = self.links[time].copy()
+        layout.swap_mirror_links(links, time, self.lattice.cstar)
+        return links
+
+
+def _checked_slices(stream: ExportStream, section: Section) -> Iterator[Links]:
+    lattice = stream.lattice
+    for time, links in enumerate(stream.slices(section)):
+        by_link = links.reshape(-1, *section.link_shape)
+        defects = _su3_defects(by_link) if section is SU3 else np.where(np.isfinite(by_link), 0.0, np.nan)
+        is_cut = lattice.time_boundary == "open" and time == lattice.size[0] - 1
+        if is_cut:
+            defects[0::4] = np.abs(by_link[0::4]).reshape(len(by_link) // 4, -1).max(axis=1)
+        if (faulty := np.flatnonzero(~(defects <= UNITARITY_TOLERANCE))).size:
+            *position, mu = map(int, np.unravel_index(faulty[0], links.shape[:4]))
+            cause = _fault(by_link[faulty[0]], defects[faulty[0]], must_vanish=is_cut and mu == 0)
+            raise FormatError(
+                f"{stream.path}: the {section.group} link at site {(time, *position)} in direction {mu} {cause}"
+            )
+        yield links
+
+
+def _su3_defects(links: Links) -> Links:
+    squared = np.empty(len(links))
+    squared_su3_defects.compiled(widest())(squared, as_reals(links), len(links))
+    return np.sqrt(squared)
+
+
+def _fault(link: Links, defect: float, must_vanish: bool) -> str:
+    if not np.isfinite(link).all():
+        return "is not finite"
+    if must_vanish:
+        return "is not zero, as open time boundaries require"
+    if not link.any():
+        return "is zero, not unitary; has the field open time boundaries?"
+    return f"is not unitary with determinant 1: it is off by {defect:.1e}"

@@ -1,0 +1,47 @@
+"""The gauge action with plaquettes and rectangles, and its force, for SU(3) and compact U(1).
+
+S = (β/n) · [c0 Σ_plaquettes Re tr(1 − U) + c1 Σ_rectangles Re tr(1 − U)] with c1 = (1 − c0)/8, for n×n
+links. The sums run over the physical sites, which under C* equals half the sum over the doubled lattice.
+"""
+
+from itertools import permutations
+
+import numpy as np
+
+from cstardb_compute.arrays import ComplexArray
+from cstardb_compute.gauge.field import project_to_algebra
+from cstardb_compute.gauge.geometry import STEPS, forward, reverse
+from cstardb_compute.gauge.paths import PLANES, Path, PathSum, plaquette, rectangle, summed_real_trace
+from cstardb_compute.schema.physics import Lattice
+
+
+class GaugeAction:
+    def __init__(self, lattice: Lattice, beta: float, c0: float) -> None:
+        self.lattice, self.beta = lattice, beta
+        loops = [(c0, plaquette(forward(mu), forward(nu))) for mu, nu in PLANES]
+        if c0 != 1:
+            c1 = (1 - c0) / 8
+            loops += [(c1, rectangle(forward(mu), forward(nu))) for mu, nu in permutations(range(4), 2)]
+        self._loops = PathSum(loops)
+        self._total_weight = sum(weight for weight, _ in loops)
+        self._loops_through_link = [PathSum(_starting_with(step, loops)) for step in range(0, STEPS, 2)]
+
+    def value(self, links: ComplexArray) -> float:
+        traces = summed_real_trace(self._loops(self.lattice, links)) / links.shape[-1]
+        return float(self.beta * (self._total_weight * self.lattice.volume - traces))
+
+    def force(self, links: ComplexArray) -> ComplexArray:
+        """F in the Lie algebra such that S changes by Σ Re tr(F†X) under U → (1 + X)·U."""
+        loops = np.stack([paths(self.lattice, links) for paths in self._loops_through_link], axis=1)
+        return self.beta / int(links.shape[-1]) * project_to_algebra(loops)
+
+
+def _starting_with(step: int, loops: list[tuple[float, Path]]) -> list[tuple[float, Path]]:
+    """Every way to run through one of the loops, in either sense, that begins with `step`."""
+    return [
+        (weight, path[start:] + path[:start])
+        for weight, loop in loops
+        for path in (loop, tuple(reverse(s) for s in loop[::-1]))
+        for start in range(len(path))
+        if path[start] == step
+    ]

@@ -1,0 +1,66 @@
+"""Products of links along paths: plaquettes, rectangles, clover leaves and single hops are all this."""
+
+from collections.abc import Iterable
+from itertools import accumulate, combinations
+
+import numpy as np
+
+from cstardb_compute.arrays import ComplexArray, IndexArray, as_reals
+from cstardb_compute.gauge.geometry import backward, forward, neighbours, reverse
+from cstardb_compute.gauge.link_kernels import sum_over_paths
+from cstardb_compute.schema.physics import Lattice
+from cstardb_compute.simd.host import widest
+
+Path = tuple[int, ...]
+
+PLANES = tuple(combinations(range(4), 2))
+
+
+class PathSum:
+    """Σ weight · (product of links along a path), for paths that start at the same site."""
+
+    def __init__(self, terms: Iterable[tuple[float, Path]]) -> None:
+        weights, paths = zip(*terms, strict=True)
+        self._weights = np.array(weights, np.float64)
+        self._steps = np.array([step for path in paths for step in path], np.int32)
+        self._starts = np.array([0, *accumulate(map(len, paths))], np.int32)
+
+    def __call__(
+        self, lattice: Lattice, links: ComplexArray, sites: IndexArray | None = None
+    ) -> ComplexArray:
+        """One matrix for each of `sites`, or for every site. `links` has the shape (site, μ, n, n)."""
+        if sites is None:
+            sites = np.arange(lattice.volume, dtype=np.int32)
+        simd, colours = widest(), links.shape[-1]
+        if len(sites) % simd.width or links.shape[:2] != (lattice.volume, 4):
+            raise ValueError("the sites must fill whole vectors, and the links the whole lattice")
+        out = np.empty((len(sites), colours, colours), np.complex128)
+        table = neighbours(lattice).reshape(-1)
+        paths = (self._steps, self._starts, self._weights, len(self._weights))
+        sum_over_paths.compiled(simd, colours=colours)(
+            as_reals(out), as_reals(links), table, sites, len(sites), *paths
+        )
+        return out
+
+
+def plaquette(first: int, second: int) -> Path:
+    return first, second, reverse(first), reverse(second)
+
+
+def rectangle(long: int, short: int) -> Path:
+    return long, long, short, reverse(long), reverse(long), reverse(short)
+
+
+def plaquettes_in(planes: Iterable[tuple[int, int]]) -> PathSum:
+    return PathSum((1.0, plaquette(forward(mu), forward(nu))) for mu, nu in planes)
+
+
+def clover_leaves(mu: int, nu: int) -> PathSum:
+    """Q_μν(x): the four plaquettes around x, all with the same orientation."""
+    turns = (forward(mu), forward(nu), backward(mu), backward(nu), forward(mu))
+    return PathSum((1.0, plaquette(turns[i], turns[i + 1])) for i in range(4))
+
+
+def summed_real_trace(matrices: ComplexArray) -> float:
+    """Pairwise summation keeps this exact to rounding, as the plaquette in a file header must be."""
+    return float(np.einsum("...ii->...", matrices.real).sum())

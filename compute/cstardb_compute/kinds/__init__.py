@@ -1,0 +1,42 @@
+"""One module for each kind of job, found by its name. Each has `compute(assignment) -> output`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar
+
+import msgspec
+
+from cstardb_compute.errors import ComputeError, FormatError
+from cstardb_compute.formats import export
+from cstardb_compute.gauge.field import GaugeField
+from cstardb_compute.noise import Noise
+from cstardb_compute.schema.job import Job, Task
+
+_Request = TypeVar("_Request")
+
+
+@dataclass(frozen=True)
+class Assignment:
+    job: Job
+    task: Task
+
+    @property
+    def noise(self) -> Noise:
+        """Keyed by the seed, the contents of the configuration and the kind of job."""
+        return Noise((self.job.seed, self.task.field.sha256 if self.task.field else "", self.job.kind))
+
+    def request(self, kind: type[_Request]) -> _Request:
+        return msgspec.convert(self.task.request, kind)
+
+    def read_field(self) -> GaugeField:
+        """From the first copy that still has the registered contents."""
+        source = self.task.field
+        if source is None or not source.paths:
+            raise ComputeError("the task names no configuration file")
+        faults = []
+        for path in source.paths:
+            try:
+                return export.read(Path(path), self.job.lattice, self.job.groups, source.sha256)
+            except FormatError as error:
+                faults.append(str(error))
+        raise FormatError("; ".join(faults))

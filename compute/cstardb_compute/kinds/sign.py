@@ -1,0 +1,30 @@
+"""The sign of the Pfaffian for each quark on one configuration."""
+
+from collections.abc import Iterator
+
+import msgspec
+
+from cstardb_compute.dirac.operator import Dirac
+from cstardb_compute.gauge.field import GaugeField
+from cstardb_compute.kinds import Assignment
+from cstardb_compute.noise import Noise
+from cstardb_compute.schema.sign import Quarks, ScanResult, SignOutput, SignRequest
+from cstardb_compute.sign import fast, paper
+from cstardb_compute.sign.spectrometer import Spectrometer
+
+
+def compute(assignment: Assignment) -> SignOutput:
+    request, field = assignment.request(SignRequest), assignment.read_field()
+    scans = [scan for quarks in request.quarks for scan in _scans(field, quarks, request, assignment.noise)]
+    return SignOutput(tuple(scans))
+
+
+def _scans(field: GaugeField, quarks: Quarks, request: SignRequest, noise: Noise) -> Iterator[ScanResult]:
+    noise = noise.child(msgspec.json.encode(quarks.dirac).decode())
+    spectrometer = Spectrometer(Dirac(field, quarks.dirac), noise, request.max_iterations)
+    if request.method == "fast":
+        yield ScanResult(quarks.dirac, *fast.scan(spectrometer, quarks.kappas))
+        return
+    for kappa in quarks.kappas:
+        scan, sign = paper.scan(spectrometer, kappa)
+        yield ScanResult(quarks.dirac, scan, (sign,))

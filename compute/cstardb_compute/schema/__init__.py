@@ -1,0 +1,1 @@
+"""What the catalogue and a job say to each other. Imports no numerical library."""

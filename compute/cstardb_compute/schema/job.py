@@ -1,0 +1,139 @@
+"""Job and result files.
+
+A job folder holds `job.json` and, as the tasks finish, `results/<task>.json`. Each file is an envelope:
+a format name, a version, and the SHA-256 of the content as written, so damage never passes for a result.
+What a task asks and what it gives depend on the kind of job, whose own schema module defines them.
+"""
+
+import hashlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+import msgspec
+
+from cstardb_compute.errors import FormatError
+from cstardb_compute.formats.atomic import atomic_write
+from cstardb_compute.schema.environment import Environment
+from cstardb_compute.schema.physics import Groups, Lattice, Record
+
+VERSION = 1
+
+FATAL_PREFIX = "cstardb worker failed: "
+"""Starts the line in the log that says why a whole job stopped."""
+
+
+class FieldSummary(Record, frozen=True):
+    """What the catalogue keeps of a configuration file. Plaquettes are the true ones, 1 for a unit field."""
+
+    sha256: str
+    size_bytes: int
+    plaquette_su3: float | None
+    plaquette_u1: float | None
+
+
+class FieldSource(Record, frozen=True):
+    sha256: str
+    paths: tuple[str, ...]
+    """Copies of the file, in the order in which to try them."""
+
+
+class Task(Record, frozen=True):
+    number: int
+    label: str
+    field: FieldSource | None
+    request: Any
+
+
+class Job(Record, frozen=True):
+    uuid: str
+    kind: str
+    ensemble: str
+    lattice: Lattice
+    groups: Groups
+    seed: int
+    tasks: tuple[Task, ...]
+
+
+class Result(Record, frozen=True):
+    job_uuid: str
+    task: int
+    field_sha256: str | None
+    environment: Environment
+    rank: int
+    seconds: float
+    output: Any = None
+    error: str | None = None
+
+
+class _Envelope(msgspec.Struct):
+    format: str
+    version: int
+    sha256: str
+    content: msgspec.Raw
+
+
+_Content = TypeVar("_Content", Job, Result)
+
+
+@dataclass(frozen=True)
+class JobFolder:
+    path: Path
+
+    @property
+    def job_file(self) -> Path:
+        return self.path / "job.json"
+
+    @property
+    def log_file(self) -> Path:
+        return self.path / "log.txt"
+
+    def result_file(self, task: int) -> Path:
+        return self.path / "results" / f"{task}.json"
+
+    def finished_tasks(self) -> set[int]:
+        return {int(file.stem) for file in self.result_file(0).parent.glob("*.json") if file.stem.isdecimal()}
+
+    def write_job(self, job: Job) -> None:
+        self.result_file(0).parent.mkdir(parents=True)
+        _write(self.job_file, job)
+
+    def read_job(self) -> Job:
+        return _read(self.job_file, Job)[0]
+
+    def write_result(self, result: Result) -> None:
+        _write(self.result_file(result.task), result)
+
+    def read_result(self, task: int) -> tuple[Result, str]:
+        """The result, and the SHA-256 of its file."""
+        return _read(self.result_file(task), Result)
+
+
+def _format_name(kind: type) -> str:
+    return f"cstardb-{kind.__name__.lower()}"
+
+
+def _write(path: Path, content: Job | Result) -> None:
+    encoded = msgspec.json.encode(content)
+    digest = hashlib.sha256(encoded).hexdigest()
+    with atomic_write(path) as file:
+        file.write(
+            msgspec.json.encode(_Envelope(_format_name(type(content)), VERSION, digest, msgspec.Raw(encoded)))
+        )
+
+
+def _read(path: Path, kind: type[_Content]) -> tuple[_Content, str]:
+    try:
+        data = path.read_bytes()
+        envelope = msgspec.json.decode(data, type=_Envelope)
+        if envelope.format != _format_name(kind):
+            raise FormatError(f"{path}: not a {_format_name(kind)} file")
+        if envelope.version != VERSION:
+            raise FormatError(f"{path}: format version {envelope.version} needs a newer cstardb")
+        if hashlib.sha256(envelope.content).hexdigest() != envelope.sha256:
+            raise FormatError(f"{path}: the content does not match its checksum")
+        return msgspec.json.decode(envelope.content, type=kind), hashlib.sha256(data).hexdigest()
+    except OSError as error:
+        raise FormatError(f"{path}: cannot be read: {error.strerror}") from None
+    except (msgspec.DecodeError, UnicodeDecodeError) as error:
+        raise FormatError(f"{path}: damaged or incomplete: {error}") from None

@@ -1,0 +1,65 @@
+"""The physical parameters that travel in job files."""
+
+import math
+from typing import Literal
+
+import msgspec
+
+TimeBoundary = Literal["periodic", "open"]
+
+
+class Record(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """Immutable, and strict about keys: an unknown parameter is never ignored."""
+
+
+class Lattice(Record, frozen=True):
+    size: tuple[int, int, int, int]
+    """Physical T, L1, L2, L3, without the mirror half."""
+    cstar: int
+    """Directions 1 to `cstar` have C* boundaries."""
+    time_boundary: TimeBoundary = "periodic"
+
+    @property
+    def volume(self) -> int:
+        return math.prod(self.size)
+
+    @property
+    def copies(self) -> int:
+        """Spinors at each physical site: the quark and, under C*, its antiquark."""
+        return 2 if self.cstar else 1
+
+
+class Groups(Record, frozen=True):
+    su3: bool
+    u1: bool
+
+    def __str__(self) -> str:
+        return "×".join(name for name, present in (("SU(3)", self.su3), ("U(1)", self.u1)) if present)
+
+
+class Su3Action(Record, frozen=True):
+    beta: float
+    c0: float = 1.0
+
+
+class U1Action(Record, frozen=True):
+    alpha: float
+    invqel: float
+    c0: float = 1.0
+
+    @property
+    def beta(self) -> float:
+        return self.invqel**2 / (4 * math.pi * self.alpha)
+
+
+class DiracParameters(Record, frozen=True):
+    """All that D depends on apart from the gauge field and the mass."""
+
+    qhat: int = 0
+    csw_su3: float = 0.0
+    csw_u1: float = 0.0
+    theta: tuple[float, float, float] = (0.0, 0.0, 0.0)
+
+
+def bare_mass(kappa: float) -> float:
+    return 0.5 / kappa - 4.0

@@ -1,0 +1,79 @@
+"""What a sign job is asked, and what it answers."""
+
+from typing import Literal
+
+from cstardb_compute.schema.physics import DiracParameters, Record
+
+Method = Literal["fast", "paper"]
+
+
+class Mode(Record, frozen=True):
+    """An eigenvalue of Q; under C* it stands for a degenerate pair."""
+
+    value: float
+    chirality: float
+    """(v, γ5·v), which is also the slope dλ/dm."""
+    branch: int = 0
+    """Equal for the same eigenvalue at different masses."""
+
+
+class Point(Record, frozen=True):
+    """All that is known of the spectrum of Q at one bare mass.
+
+    One eigenvalue lies within `residual` of each mode, and all others have |λ| ≥ `bound`.
+    Step A gives points without modes.
+    """
+
+    mass: float
+    bound: float
+    lambda_min: float
+    """The best estimate of min |λ|."""
+    modes: tuple[Mode, ...] = ()
+    residual: float = 0.0
+
+    @property
+    def clearance(self) -> float:
+        """A lower bound on min |λ|."""
+        return max(0.0, min([self.bound, *(abs(mode.value) - self.residual for mode in self.modes)]))
+
+
+class Scan(Record, frozen=True):
+    method: Method
+    safe_mass: float
+    """Nothing crosses above this: proved by the fast method, assumed by the paper's."""
+    points: tuple[Point, ...]
+    crossings: tuple[float, ...]
+    """Estimates of the masses at which an eigenvalue passes through zero, ascending."""
+
+
+class Sign(Record, frozen=True):
+    """The sign of one quark. If it is undetermined, so are the crossings, and `reason` says why."""
+
+    kappa: float
+    lambda_min: float
+    sign: Literal[-1, 1] | None
+    crossings: int | None
+    reason: str | None = None
+
+
+class Quarks(Record, frozen=True):
+    """Quarks that differ only in their mass."""
+
+    dirac: DiracParameters
+    kappas: tuple[float, ...]
+
+
+class SignRequest(Record, frozen=True):
+    method: Method
+    max_iterations: int
+    quarks: tuple[Quarks, ...]
+
+
+class ScanResult(Record, frozen=True):
+    dirac: DiracParameters
+    scan: Scan
+    signs: tuple[Sign, ...]
+
+
+class SignOutput(Record, frozen=True):
+    scans: tuple[ScanResult, ...]

@@ -1,0 +1,100 @@
+"""Measures the low spectrum of Q on one gauge field, at any mass."""
+
+import math
+from functools import cached_property
+
+from cstardb_compute.arrays import RealArray
+from cstardb_compute.dirac.operator import Dirac, squared
+from cstardb_compute.dirac.space import Operator
+from cstardb_compute.noise import Noise
+from cstardb_compute.schema.sign import Mode, Point
+from cstardb_compute.solvers.lanczos import Enclosure, lowest_eigenvalue
+from cstardb_compute.solvers.subspace import Eigenpairs, LowModeSolver, deflated
+
+LAMBDA_MIN_ACCURACY = 1e-3
+
+# Tighter bounds allow longer steps but cost iterations. This is near the optimum.
+_SCAN_ACCURACY = 0.05
+_MODE_ACCURACY = 0.05
+_SAFE_MASS_ACCURACY = 0.005
+# At the edge of a dense spectrum, Lanczos needs about 15·‖Q‖/λ iterations for the scan's accuracy.
+# Far fewer mean that λ lies well below the other eigenvalues.
+_ISOLATED = 1.0
+
+
+class Spectrometer:
+    def __init__(self, dirac: Dirac, noise: Noise, max_iterations: int) -> None:
+        self.dirac, self.space, self.noise, self.max_iterations = dirac, dirac.space, noise, max_iterations
+        self._solver: LowModeSolver | None = None
+
+    def safe_mass(self) -> float:
+        """Above this, (D + D†)/2 is positive, so D is invertible. It moves one for one with the mass."""
+        return -self._lowest(
+            self.dirac.hermitian_part(0.0), "hermitian part", absolute=_SAFE_MASS_ACCURACY
+        ).lower
+
+    def bounded(self, mass: float, accuracy: float = _SCAN_ACCURACY) -> tuple[Point, bool]:
+        """A point of step A, and whether its lowest eigenvalues lie far below the rest."""
+        found = self._lowest(self._q_squared(mass), "bound", mass, relative=1 - (1 - accuracy) ** 2)
+        point = Point(mass, _root(found.lower), _root(found.upper))
+        return point, point.lambda_min * found.iterations < _ISOLATED * math.sqrt(found.scale)
+
+    def at_quark_mass(self, mass: float) -> tuple[Point, bool]:
+        """Like `bounded`, with `lambda_min` good to LAMBDA_MIN_ACCURACY."""
+        point, isolated = self.bounded(mass, LAMBDA_MIN_ACCURACY)
+        if point.bound <= (1 - LAMBDA_MIN_ACCURACY) * point.lambda_min:
+            # Rounding in Q² hides so small an eigenvalue, but the modes of Q itself resolve it.
+            return self.resolved(mass, LAMBDA_MIN_ACCURACY), True
+        return point, isolated
+
+    def resolved(self, mass: float, accuracy: float = _MODE_ACCURACY) -> Point:
+        """A point of step B: the lowest modes, and a bound on all the others."""
+        wanted = 1
+        while True:
+            pairs = self.eigenpairs(mass, wanted, accuracy)
+            rest = deflated(self.space, self._q_squared(mass), pairs.vectors, lift=(2 * pairs.beyond) ** 2)
+            lower = self._lowest(rest, "rest", mass, wanted, relative=2 * _SCAN_ACCURACY).lower
+            # On the complement of the vectors |Q|² ≥ lower − residual², and Weyl's inequality does the rest.
+            bound = max(0.0, _root(lower - pairs.residual**2) - pairs.residual)
+            smallest = min(map(abs, pairs.values))
+            if bound > smallest + pairs.residual:
+                return Point(mass, bound, smallest, self.modes(pairs), pairs.residual)
+            wanted = len(pairs.values) + 1
+
+    def eigenpairs(self, mass: float, wanted: int, accuracy: float = _MODE_ACCURACY) -> Eigenpairs:
+        if self._solver is None:
+            self._solver = LowModeSolver(self.space, self.noise.child("modes", mass), self.max_iterations)
+        norm_bound = self._norm_at_zero_mass + abs(mass)
+        return self._solver.solve(self.dirac.q(mass), norm_bound, wanted, accuracy)
+
+    def modes(self, pairs: Eigenpairs) -> tuple[Mode, ...]:
+        return tuple(
+            Mode(x, self.space.chirality(v)) for x, v in zip(pairs.values, pairs.vectors, strict=True)
+        )
+
+    def release_eigenvectors(self) -> None:
+        self._solver = None
+
+    @cached_property
+    def _norm_at_zero_mass(self) -> float:
+        q_squared = self._q_squared(0.0)
+
+        def negated(out: RealArray, x: RealArray) -> None:
+            q_squared(out, x)
+            self.space.update(out, -1)
+
+        return _root(-self._lowest(negated, "norm", relative=0.02).lower)
+
+    def _q_squared(self, mass: float) -> Operator:
+        return squared(self.space, self.dirac.q(mass))
+
+    def _lowest(
+        self, operator: Operator, *key: str | float, relative: float = 0, absolute: float = 0
+    ) -> Enclosure:
+        return lowest_eigenvalue(
+            self.space, operator, self.noise.child(*key), self.max_iterations, relative, absolute
+        )
+
+
+def _root(square: float) -> float:
+    return math.sqrt(max(square, 0.0))

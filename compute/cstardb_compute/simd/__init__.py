@@ -1,0 +1,1 @@
+"""Explicit SIMD from numba: kernels are Python functions that emit LLVM vector code."""

@@ -1,0 +1,1 @@
+"""Linear solvers and eigensolvers. Each takes any operator and knows nothing of the lattice."""

@@ -1,0 +1,107 @@
+"""The lowest eigenvalue of a hermitian operator, enclosed from both sides, with three stored fields.
+
+The lowest Ritz value is an upper bound. The lower bound is not "Ritz value minus residual", which only
+says that some eigenvalue is near. With the Lanczos polynomials p_j, the start vector has at most the
+weight 1/Σ_j p_j(t)² on all eigenvalues below t (the Chebyshev-Markov-Stieltjes inequality). A Gaussian
+vector has less than a known weight on a given eigenspace only with probability MISS_PROBABILITY. So
+where the sum is large enough, there is no eigenvalue below t. Rounding costs the vectors their
+orthogonality, but that only repeats eigenvalues and leaves their weights, so both bounds hold.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal, lapack
+
+from cstardb_compute.dirac.space import Operator, Space
+from cstardb_compute.errors import ConvergenceError
+from cstardb_compute.noise import Noise
+
+MISS_PROBABILITY = 1e-10
+
+_ROUNDING = 200 * float(np.finfo(np.float64).eps)
+
+
+@dataclass(frozen=True)
+class Enclosure:
+    lower: float
+    upper: float
+    scale: float
+    """Roughly the norm of the operator."""
+    iterations: int
+
+
+def lowest_eigenvalue(
+    space: Space,
+    operator: Operator,
+    noise: Noise,
+    max_iterations: int,
+    relative: float = 0.0,
+    absolute: float = 0.0,
+) -> Enclosure:
+    """Iterate until the enclosure is as narrow as either tolerance asks, or as rounding allows.
+
+    The operator must commute with i and, under C*, with J.
+    """
+    current, previous, image = space.gaussian(noise), space.zeros(), space.zeros()
+    space.normalise(current)
+    matrix = _Tridiagonal(_least_weight(space))
+    beta, next_check = 0.0, 8
+    for iteration in range(1, max_iterations + 1):
+        operator(image, current)
+        alpha = space.dot(current, image)
+        beta = math.sqrt(space.update(previous, -beta, (1, image), (-alpha, current)))
+        if not math.isfinite(beta):
+            raise ConvergenceError("the Lanczos solver met a number that is not finite")
+        matrix.extend(alpha, beta)
+        exhausted = beta <= _ROUNDING * matrix.scale
+        if iteration >= next_check or exhausted:
+            next_check = iteration + 8 + iteration // 25
+            upper, rounding = matrix.lowest_ritz_value(), _ROUNDING * matrix.scale
+            width = max(relative * abs(upper) - rounding, absolute - rounding, rounding)
+            if exhausted or matrix.excludes_below(upper - width):
+                return Enclosure(
+                    matrix.best_bound(upper - width, upper) - rounding, upper, matrix.scale, iteration
+                )
+        space.update(previous, 1 / beta)
+        current, previous = previous, current
+    raise ConvergenceError(f"the Lanczos solver did not converge in {max_iterations} iterations")
+
+
+def _least_weight(space: Space) -> float:
+    """The weight of a random unit vector on an eigenspace of real dimension 2h is below w with
+    probability at most (w·size/2)^h / h!."""
+    h = 2 if space.paired else 1
+    return float(2 * (MISS_PROBABILITY * math.factorial(h)) ** (1 / h) / space.size)
+
+
+class _Tridiagonal:
+    def __init__(self, least_weight: float) -> None:
+        self._least_weight = least_weight
+        self._alphas: list[float] = []
+        self._betas: list[float] = []
+        self.scale = 0.0
+
+    def extend(self, alpha: float, beta: float) -> None:
+        self._alphas.append(alpha)
+        self._betas.append(max(beta, 1e-300))
+        self.scale = max(self.scale, abs(alpha) + 2 * beta)
+
+    def lowest_ritz_value(self) -> float:
+        return float(eigvalsh_tridiagonal(self._alphas, self._betas[:-1], select="i", select_range=(0, 0))[0])
+
+    def excludes_below(self, point: float) -> bool:
+        # The pivots of T − t are β_j·|p_{j+1}/p_j|, and all are positive when t lies below the Ritz values.
+        betas = np.array(self._betas)
+        pivots, _, failed = lapack.dpttrf(np.array(self._alphas) - point, betas[: max(len(betas) - 1, 1)])
+        if failed:
+            return False
+        log_polynomials = np.cumsum(np.log(pivots) - np.log(betas))
+        return bool(np.logaddexp.reduce(2 * log_polynomials) >= -math.log(self._least_weight))
+
+    def best_bound(self, excluded: float, upper: float) -> float:
+        for _ in range(8):
+            middle = (excluded + upper) / 2
+            excluded, upper = (middle, upper) if self.excludes_below(middle) else (excluded, middle)
+        return excluded
