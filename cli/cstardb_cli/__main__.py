@@ -1,0 +1,3 @@
+from cstardb_cli.main import main
+
+main()

@@ -1,0 +1,43 @@
+"""cstardb demo"""
+
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument
+
+import cstardb
+from cstardb_cli.analyse import print_analysis
+from cstardb_cli.ensemble import print_ensemble
+from cstardb_cli.progress import ProgressBar
+from cstardb_cli.trace import print_tree
+
+
+def demo(
+    folder: Annotated[
+        Path, Argument(metavar="[DIR]", help="For the fields and a catalogue of its own.")
+    ] = Path("cstardb-demo"),
+) -> None:
+    """Go from nothing to a signed expectation value and its provenance, on small quenched fields.
+
+    Example: cstardb demo
+    """
+    with ProgressBar() as progress:
+
+        def on_step(text: str) -> ProgressBar:
+            progress.close()
+            print(text, flush=True)
+            return progress
+
+        analysis = cstardb.demo(folder, on_step)
+    file = folder / "cstardb.sqlite"
+    with cstardb.Catalogue(file) as catalogue:
+        print()
+        print_ensemble(catalogue.ensemble(analysis.ensemble))
+        print()
+        print_analysis(analysis)
+        print("\nWhere this comes from:")
+        print_tree(catalogue.provenance(analysis=analysis.id), limit=3)
+    print(
+        f'\nLook further with: cstardb --db {shlex.quote(str(file))} sql "SELECT * FROM v_signs WHERE sign < 0"'
+    )

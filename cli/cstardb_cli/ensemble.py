@@ -1,0 +1,123 @@
+"""cstardb ensemble …"""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+import cstardb
+from cstardb_cli.options import Db, Json, Name, Replicas, command_group
+from cstardb_cli.output import as_text, note, print_fields, print_json, print_table
+
+app = command_group("Register and inspect ensembles.")
+
+
+@app.command()
+def add(
+    file: Annotated[Path, Argument(metavar="FILE.toml", help="The description of the ensemble.")],
+    db: Db = None,
+    json: Json = False,
+) -> None:
+    """Register an ensemble. The same definition again changes nothing.
+
+    Example: cstardb ensemble add ensemble.toml
+    """
+    with cstardb.Catalogue(db) as catalogue:
+        info = catalogue.add_ensemble(file)
+    if json:
+        print_json(info)
+    else:
+        print(f"Ensemble {info.name} is registered.")
+
+
+@app.command("list")
+def list_ensembles(db: Db = None, json: Json = False) -> None:
+    """List the ensembles.
+
+    Example: cstardb ensemble list
+    """
+    with cstardb.Catalogue(db) as catalogue:
+        ensembles = catalogue.ensembles()
+    if json:
+        print_json(ensembles)
+    elif ensembles:
+        rows = (
+            (e.name, _crossed(e.size), e.cstar, e.gauge_group, e.flavours, e.configurations)
+            for e in ensembles
+        )
+        print_table(("name", "size", "cstar", "group", "flavours", "configurations"), rows)
+    else:
+        note("There are no ensembles yet; add one with `cstardb ensemble add`.")
+
+
+@app.command()
+def show(name: Name, db: Db = None, json: Json = False) -> None:
+    """Show the parameters, the replicas and how many signs are known.
+
+    Example: cstardb ensemble show demo
+    """
+    with cstardb.Catalogue(db) as catalogue:
+        info = catalogue.ensemble(name)
+    if json:
+        print_json(info)
+    else:
+        print_ensemble(info)
+
+
+@app.command()
+def cut(
+    name: Name,
+    first: Annotated[
+        int, Option(metavar="NUMBER", help="The first configuration that counts as thermalised.")
+    ],
+    replicas: Replicas = None,
+    db: Db = None,
+) -> None:
+    """Set the thermalisation cut of each replica, or of those named. Analyses leave out what lies before.
+
+    Example: cstardb ensemble cut demo --first 3 --replica demo-a
+    """
+    with cstardb.Catalogue(db) as catalogue:
+        catalogue.set_cut(name, first, replicas=replicas)
+        _print_replicas(catalogue.ensemble(name))
+
+
+def print_ensemble(info: cstardb.EnsembleInfo) -> None:
+    lattice = f"{_crossed(info.size)}, cstar {info.cstar}, {info.time_boundary} in time"
+    print_fields(
+        {"name": info.name, "target of": info.parent, "lattice": lattice, "SU(3)": info.su3, "U(1)": info.u1}
+    )
+    if info.flavours:
+        print()
+        total = sum(replica.configurations for replica in info.replicas)
+        headings = ("flavour", "multiplicity", "kappa", "qhat", "csw_su3", "csw_u1", "rational", "signs")
+        rows = (
+            (f.name, f.multiplicity, f.kappa, f.qhat, f.csw_su3, f.csw_u1, f.rational, _sign_counts(f, total))
+            for f in info.flavours
+        )
+        print_table(headings, rows)
+        for flavour in info.flavours:
+            if any(flavour.theta):
+                print(f"{flavour.name} has theta {as_text(flavour.theta)}")
+    if info.replicas:
+        print()
+        _print_replicas(info)
+
+
+def _print_replicas(info: cstardb.EnsembleInfo) -> None:
+    rows = ((r.name, r.configurations, r.numbers, r.first_thermalised) for r in info.replicas)
+    print_table(("replica", "configurations", "numbers", "thermalised from"), rows)
+
+
+def _sign_counts(flavour: cstardb.FlavourInfo, total: int) -> str:
+    counts = {
+        "positive": flavour.positive_signs,
+        "negative": flavour.negative_signs,
+        "undetermined": flavour.undetermined_signs,
+    }
+    counts["missing"] = total - sum(counts.values())
+    return ", ".join(f"{count} {what}" for what, count in counts.items() if count)
+
+
+def _crossed(size: tuple[int, ...]) -> str:
+    return "×".join(map(str, size))

@@ -1,0 +1,72 @@
+"""The entry point: it joins the commands, and turns every failure into one message."""
+
+import io
+import os
+import signal
+import sys
+from typing import Annotated
+
+from typer import Exit, Option
+
+import cstardb
+from cstardb_cli import analyse, bench, config, demo, ensemble, job, run, trace
+from cstardb_cli.options import Db, command_group
+from cstardb_cli.output import note
+
+DEBUG_VARIABLE = "CSTARDB_DEBUG"
+
+app = command_group("A catalogue of lattice QCD+QED ensembles, their weights and their analyses.")
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib import metadata
+
+        print(f"cstardb {metadata.version('cstardb')}")
+        raise Exit
+
+
+@app.callback()
+def before_any_command(
+    db: Db = None,
+    version: Annotated[
+        bool, Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    # --db may stand before or after the command. Given here, it becomes the default there.
+    if db:
+        os.environ["CSTARDB_URL"] = db
+
+
+def init(db: Db = None) -> None:
+    """Create the catalogue. One that is already there is left as it is.
+
+    Example: cstardb init
+    """
+    with cstardb.Catalogue.create(db) as catalogue:
+        print(f"The catalogue is ready at {catalogue.location}")
+
+
+for command in (demo.demo, init, analyse.analyse, trace.provenance, trace.sql):
+    app.command()(command)
+for name, group in {"ensemble": ensemble, "config": config, "run": run, "job": job, "bench": bench}.items():
+    app.add_typer(group.app, name=name)
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    # A terminated command stops its job and keeps what is finished, as on Ctrl-C.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        app(prog_name="cstardb")
+    except Exception as error:
+        if os.environ.get(DEBUG_VARIABLE):
+            raise
+        sys.stdout.flush()
+        if isinstance(error, cstardb.CstardbError | OSError):
+            note(f"error: {error}")
+        else:
+            note(f"error: unexpected {type(error).__name__}: {error} ({DEBUG_VARIABLE}=1 shows where)")
+        sys.exit(1)

@@ -1,0 +1,47 @@
+"""Arguments and options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option, Typer
+
+Name = Annotated[str, Argument(metavar="NAME", help="The name of an ensemble.")]
+Db = Annotated[
+    str | None,
+    Option(
+        "--db",
+        metavar="URL",
+        help="The catalogue: a URL or a SQLite file. Default: CSTARDB_URL, then ./cstardb.sqlite.",
+    ),
+]
+Json = Annotated[bool, Option("--json", help="Print JSON, and nothing else, on standard output.")]
+Configs = Annotated[
+    str | None, Option(metavar="NUMBERS", help="Configuration numbers, such as 1-8,12,20-40:2.")
+]
+Replicas = Annotated[
+    list[str] | None, Option("--replica", metavar="NAME", help="Only this replica. May be repeated.")
+]
+Ranks = Annotated[int, Option(metavar="N", help="MPI ranks, which share the configurations out.")]
+Seed = Annotated[int, Option(metavar="S", help="The seed of all random numbers.")]
+Again = Annotated[
+    bool, Option("--again", help="Recompute finished work. The new rows become the current ones.")
+]
+MaxIterations = Annotated[int, Option(metavar="N", help="A solver that needs more iterations fails.")]
+WorkDir = Annotated[
+    Path | None,
+    Option(
+        metavar="DIR",
+        help="Where job folders go. Default: CSTARDB_WORK, then cstardb-jobs beside a SQLite file or here.",
+    ),
+]
+
+
+def command_group(help: str) -> Typer:
+    # Plain help keeps brackets as they are, and spares loading rich.
+    return Typer(
+        help=help,
+        no_args_is_help=True,
+        add_completion=False,
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+    )

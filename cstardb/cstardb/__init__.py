@@ -1,0 +1,61 @@
+"""cstardb: a catalogue of lattice QCD+QED ensembles, their weights and their analyses.
+
+The names in `__all__` are the public API. Everything in a submodule is internal and may change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from cstardb.errors import CstardbError, FilesRefusedError, JobFailedError
+from cstardb.notation import with_error
+from cstardb.records import (
+    Analysis,
+    ConfigurationInfo,
+    DiracBenchmark,
+    EnsembleInfo,
+    EnsembleSummary,
+    Estimate,
+    FlavourInfo,
+    JobInfo,
+    ProvenanceNode,
+    Registration,
+    ReplicaInfo,
+    TaskInfo,
+)
+
+if TYPE_CHECKING:
+    from cstardb.bench import bench_dirac
+    from cstardb.catalogue import Catalogue
+    from cstardb.demonstration import demo
+
+__all__ = [
+    "Analysis",
+    "Catalogue",
+    "ConfigurationInfo",
+    "CstardbError",
+    "DiracBenchmark",
+    "EnsembleInfo",
+    "EnsembleSummary",
+    "Estimate",
+    "FilesRefusedError",
+    "FlavourInfo",
+    "JobFailedError",
+    "JobInfo",
+    "ProvenanceNode",
+    "Registration",
+    "ReplicaInfo",
+    "TaskInfo",
+    "bench_dirac",
+    "demo",
+    "with_error",
+]
+
+# These load SQLAlchemy, which `cstardb --help` should not wait for.
+_LAZY = {"Catalogue": "catalogue", "bench_dirac": "bench", "demo": "demonstration"}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name not in _LAZY:
+            raise AttributeError(f"module 'cstardb' has no attribute {name!r}")
+        return getattr(import_module(f"cstardb.{_LAZY[name]}"), name)

@@ -1,0 +1,209 @@
+"""The public face of a catalogue. Methods import what they need, so that a quick command stays quick."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from cstardb import overview
+from cstardb.database import Database
+from cstardb.ensembles import add_ensemble_file, find_ensemble
+from cstardb.errors import CstardbError
+from cstardb.records import (
+    Analysis,
+    ConfigurationInfo,
+    EnsembleInfo,
+    EnsembleSummary,
+    JobInfo,
+    ProvenanceNode,
+    Registration,
+)
+from cstardb.selection import Numbers, Selection
+
+FilePath = str | os.PathLike[str]
+Names = str | Iterable[str]
+Progress = Callable[[int, int], None]
+
+
+class Catalogue:
+    """An existing catalogue, given by a URL or the path of a SQLite file.
+
+    Without either, it is the one in CSTARDB_URL, or else ./cstardb.sqlite. Every refusal or failure
+    raises `CstardbError`. Wherever `configs` appears, it is text such as "1-8,12" or an iterable of
+    numbers; `progress` is called with the counts of finished and of all items.
+    """
+
+    def __init__(self, url: FilePath | None = None) -> None:
+        self._database = Database(url)
+        try:
+            self._database.check()
+        except CstardbError:
+            self.close()
+            raise
+
+    @classmethod
+    def create(cls, url: FilePath | None = None) -> Self:
+        """Create the catalogue unless it is already there, and open it."""
+        database = Database(url)
+        try:
+            database.create()
+        finally:
+            database.engine.dispose()
+        return cls(url)
+
+    @property
+    def location(self) -> str:
+        """The file or the URL, without any password."""
+        return self._database.name
+
+    def close(self) -> None:
+        """Release the connections. Leaving a `with` block does this too."""
+        self._database.engine.dispose()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def add_ensemble(self, file: FilePath) -> EnsembleInfo:
+        """Register the ensemble that a TOML file describes. The same definition again changes nothing."""
+        with self._database.write() as session:
+            name = add_ensemble_file(session, Path(file))
+        return self.ensemble(name)
+
+    def ensembles(self) -> list[EnsembleSummary]:
+        """All ensembles, by name."""
+        with self._database.read() as session:
+            return overview.list_ensembles(session)
+
+    def ensemble(self, name: str) -> EnsembleInfo:
+        """Parameters, replicas and the counts of known signs."""
+        with self._database.read() as session:
+            return overview.describe_ensemble(session, find_ensemble(session, name))
+
+    def set_cut(self, ensemble: str, first: int, *, replicas: Names | None = None) -> None:
+        """Count configurations as thermalised from number `first` on, in these replicas or in all."""
+        from cstardb.configurations import set_cut
+
+        with self._database.write() as session:
+            set_cut(session, find_ensemble(session, ensemble), first, Selection.of(None, replicas))
+
+    def add_configurations(
+        self, ensemble: str, paths: FilePath | Iterable[FilePath], *, progress: Progress | None = None
+    ) -> Registration:
+        """Check and register files or folders of them.
+
+        If a file is refused, the others are stored and `FilesRefusedError` is raised.
+        """
+        from cstardb.registration import register
+
+        listed = [paths] if isinstance(paths, str | os.PathLike) else paths
+        return register(self._database, ensemble, map(Path, listed), progress)
+
+    def configurations(
+        self, ensemble: str, *, configs: Numbers | None = None, replicas: Names | None = None
+    ) -> list[ConfigurationInfo]:
+        """By replica and number."""
+        with self._database.read() as session:
+            chosen = Selection.of(configs, replicas).apply(
+                session, find_ensemble(session, ensemble), may_be_empty=True
+            )
+        return [ConfigurationInfo(*row[2:]) for row in chosen]
+
+    def run_sign(
+        self,
+        name: str,
+        *,
+        configs: Numbers | None = None,
+        replicas: Names | None = None,
+        method: Literal["fast", "paper"] = "fast",
+        ranks: int = 1,
+        seed: int = 0,
+        again: bool = False,
+        max_iterations: int = 1_000_000,
+        work_dir: FilePath | None = None,
+        progress: Progress | None = None,
+    ) -> JobInfo | None:
+        """Find the signs that are not yet known, wait, and ingest them. None if there was nothing to do.
+
+        If a configuration fails, the others are stored and `JobFailedError` is raised.
+        """
+        from cstardb.jobs.launch import Launch, run
+        from cstardb.kinds.sign import SignOptions
+
+        work = SignOptions(Selection.of(configs, replicas), method, max_iterations, again).work()
+        return run(self._database, name, work, Launch(ranks, seed, work_dir, progress))
+
+    def jobs(self, ensemble: str | None = None) -> list[JobInfo]:
+        """The jobs of one ensemble or of all, oldest first."""
+        from cstardb.jobs.listing import list_jobs
+
+        with self._database.read() as session:
+            return list_jobs(session, None if ensemble is None else find_ensemble(session, ensemble))
+
+    def job(self, job_id: int) -> JobInfo:
+        """One job, with the state of each task."""
+        from cstardb.jobs.ingest import find_job
+        from cstardb.jobs.listing import describe_job
+
+        with self._database.read() as session:
+            return describe_job(session, find_job(session, job_id))
+
+    def sync_jobs(self, job_id: int | None = None) -> list[JobInfo]:
+        """Ingest the waiting results of one job, or of all unfinished ones. This is safe to repeat."""
+        from cstardb.jobs import ingest
+
+        if job_id is None:
+            return [self.job(synced) for synced in ingest.sync_active(self._database)]
+        ingest.sync(self._database, job_id)
+        return [self.job(job_id)]
+
+    def analyse(
+        self,
+        name: str,
+        observables: Names | None = None,
+        *,
+        configs: Numbers | None = None,
+        replicas: Names | None = None,
+        assume_positive: bool = False,
+        unweighted: bool = False,
+    ) -> Analysis:
+        """⟨O·W⟩/⟨W⟩ for these observables or for all, stored with the rows that entered."""
+        from cstardb.analysis.means import analyse
+        from cstardb.weights import Weighting
+
+        names = [observables] if isinstance(observables, str) else list(observables or ())
+        weighting: Weighting = (
+            "unweighted" if unweighted else "assume-positive" if assume_positive else "weighted"
+        )
+        return analyse(self._database, name, names, Selection.of(configs, replicas), weighting)
+
+    def provenance(
+        self,
+        name: str | None = None,
+        *,
+        analysis: int | None = None,
+        configs: Numbers | None = None,
+        replicas: Names | None = None,
+    ) -> ProvenanceNode:
+        """Where the data of an ensemble or a stored analysis came from. By default, the newest analysis."""
+        from cstardb import provenance
+
+        selection = Selection.of(configs, replicas)
+        if (name is not None and analysis is not None) or (name is None and selection != Selection()):
+            raise CstardbError(
+                "give either an analysis, or an ensemble and perhaps some of its configurations"
+            )
+        with self._database.read() as session:
+            if name is None:
+                return provenance.of_analysis(session, provenance.find_analysis(session, analysis))
+            return provenance.of_ensemble(session, find_ensemble(session, name), selection)
+
+    def sql(self, query: str, *, time_limit: float = 60.0) -> list[dict[str, Any]]:
+        """The rows of one read-only query. The time limit is in seconds."""
+        from cstardb.readonly_sql import run_query
+
+        return run_query(self._database, query, time_limit)

@@ -1,0 +1,118 @@
+"""The TOML file that describes an ensemble."""
+
+import hashlib
+from dataclasses import dataclass
+from fractions import Fraction
+from pathlib import Path
+from typing import cast, get_args
+
+from cstardb import toml_table
+from cstardb.toml_table import FRACTION, INTEGER, NUMBER, POSITIVE, TEXT, Table
+from cstardb_compute.schema.physics import DiracParameters, Lattice, Su3Action, TimeBoundary, U1Action
+
+MAX_DEGREE = 64
+# Sites are counted in 32 bits, with room for the mirror half and the stencil.
+MAX_VOLUME = 2**28
+
+NAME = TEXT.where(
+    "printable text without blanks at its ends", lambda x: x and x.isprintable() and x == x.strip()
+)
+# The critical κ of Wilson quarks grows from 1/8 in the free theory to 1/4 at infinite coupling.
+KAPPA = NUMBER.where("a number between 0 and 0.25", lambda x: 0 < x < 0.25)
+DEGREE = INTEGER.where(f"a whole number from 1 to {MAX_DEGREE}", lambda n: 1 <= n <= MAX_DEGREE)
+RANGE = POSITIVE.list_of("").where("two numbers with 0 < low < high", lambda x: len(x) == 2 and x[0] < x[1])
+
+_FLAVOUR_NAME = NAME.where("a name without blanks, commas or =", lambda x: not set(x) & set(" ,="))
+SIZE = INTEGER.list_of("").where(
+    "four even, positive numbers: T, L1, L2, L3",
+    lambda x: len(x) == 4 and all(n > 0 and n % 2 == 0 for n in x),
+)
+_TIME_BOUNDARY = TEXT.where('"periodic" or "open"', lambda x: x in get_args(TimeBoundary))
+_POWER = FRACTION.where(
+    'a fraction between -1 and 0, such as "-1/4"', lambda x: -1 < x < 0 and x.denominator <= 64
+)
+_THETA = NUMBER.list_of("").where("three numbers", lambda x: len(x) == 3)
+
+
+@dataclass(frozen=True)
+class RationalDefinition:
+    power: Fraction
+    degree: int
+    range: tuple[float, float]
+
+
+@dataclass(frozen=True)
+class FlavourDefinition:
+    name: str
+    multiplicity: int
+    kappa: float
+    dirac: DiracParameters
+    rational: RationalDefinition | None
+
+
+@dataclass(frozen=True)
+class EnsembleDefinition:
+    name: str
+    lattice: Lattice
+    su3: Su3Action | None
+    u1: U1Action | None
+    flavours: tuple[FlavourDefinition, ...]
+
+
+def read_ensemble_file(path: Path) -> tuple[EnsembleDefinition, str]:
+    """The definition, and the SHA-256 of the file."""
+    data = toml_table.read_bytes(path)
+    top = toml_table.parse(path, data, ("name", "size", "cstar", "time_boundary", "su3", "u1", "flavour"))
+    name, lattice = top.get("name", NAME), _lattice(top)
+    su3 = u1 = None
+    if table := top.table("su3", ("beta", "c0")):
+        su3 = Su3Action(table.get("beta", POSITIVE), table.get("c0", POSITIVE, 1.0))
+    if table := top.table("u1", ("alpha", "invqel", "c0")):
+        u1 = U1Action(
+            table.get("alpha", POSITIVE), table.get("invqel", POSITIVE), table.get("c0", POSITIVE, 1.0)
+        )
+    if not (su3 or u1):
+        raise top.refuse("there is no gauge group: add [su3], [u1] or both")
+    keys = ("name", "multiplicity", "kappa", "qhat", "csw_su3", "csw_u1", "theta", "rational")
+    flavours = tuple(_flavour(table, lattice, bool(su3), bool(u1)) for table in top.tables("flavour", keys))
+    names = [flavour.name for flavour in flavours]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise top.refuse(f"two flavours have the name {repeated[0]!r}")
+    return EnsembleDefinition(name, lattice, su3, u1, flavours), hashlib.sha256(data).hexdigest()
+
+
+def _lattice(top: Table) -> Lattice:
+    lattice = Lattice(
+        cast(tuple[int, int, int, int], top.get("size", SIZE)),
+        top.get("cstar", INTEGER.where("0, 1, 2 or 3", lambda n: 0 <= n <= 3)),
+        cast(TimeBoundary, top.get("time_boundary", _TIME_BOUNDARY, "periodic")),
+    )
+    if lattice.volume > MAX_VOLUME:
+        raise top.refuse(f"size gives {lattice.volume} sites, and the limit is {MAX_VOLUME}")
+    return lattice
+
+
+def _flavour(table: Table, lattice: Lattice, has_su3: bool, has_u1: bool) -> FlavourDefinition:
+    qhat = table.get("qhat", INTEGER, 0, required=has_u1)
+    dirac = DiracParameters(
+        qhat,
+        table.get("csw_su3", NUMBER, 0.0, required=has_su3),
+        table.get("csw_u1", NUMBER, 0.0, required=has_u1 and qhat != 0),
+        cast(tuple[float, float, float], table.get("theta", _THETA, (0.0, 0.0, 0.0))),
+    )
+    if lattice.cstar and any(dirac.theta):
+        raise table.refuse("theta must be zero with C* boundaries")
+    return FlavourDefinition(
+        table.get("name", _FLAVOUR_NAME),
+        table.get("multiplicity", INTEGER.where("a whole number from 1 up", lambda n: n >= 1), 1),
+        table.get("kappa", KAPPA),
+        dirac,
+        _rational(table.table("rational", ("power", "degree", "range"))),
+    )
+
+
+def _rational(table: Table | None) -> RationalDefinition | None:
+    if table is None:
+        return None
+    low, high = table.get("range", RANGE)
+    return RationalDefinition(table.get("power", _POWER), table.get("degree", DEGREE), (low, high))

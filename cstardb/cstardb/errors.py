@@ -1,0 +1,30 @@
+"""The exceptions of the public API."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from cstardb.records import JobInfo, Registration
+
+
+class CstardbError(Exception):
+    """A refusal or a failure. The message gives the cause and is meant for the user."""
+
+
+class FilesRefusedError(CstardbError):
+    """Some files were refused, each with one line of the message. The others are stored."""
+
+    def __init__(self, registration: Registration) -> None:
+        super().__init__("\n".join(registration.refused))
+        self.registration = registration
+
+
+class JobFailedError(CstardbError):
+    """A job ended with unfinished tasks. The results of the others are stored."""
+
+    def __init__(self, job: JobInfo) -> None:
+        lines = [f"job {job.id} {job.state}: {job.message}"]
+        lines += [f"  {task.label}: {task.message}" for task in job.tasks if task.state == "failed"]
+        super().__init__("\n".join(lines))
+        self.job = job

@@ -1,0 +1,38 @@
+"""Describes jobs, for `job list` and `job show`."""
+
+from sqlalchemy import select
+from sqlalchemy.orm import Session, joinedload, selectinload
+
+from cstardb.models import Ensemble, Job, Task
+from cstardb.records import JobInfo, TaskInfo
+
+
+def list_jobs(session: Session, ensemble: Ensemble | None) -> list[JobInfo]:
+    query = (
+        select(Job)
+        .options(joinedload(Job.activity), selectinload(Job.tasks).defer(Task.request))
+        .order_by(Job.id)
+    )
+    jobs = session.scalars(query.filter_by(ensemble_id=ensemble.id) if ensemble else query)
+    return [describe_job(session, job) for job in jobs]
+
+
+def describe_job(session: Session, job: Job) -> JobInfo:
+    activity = job.activity
+    return JobInfo(
+        id=job.id,
+        kind=job.kind,
+        ensemble=session.get_one(Ensemble, job.ensemble_id).name,
+        state=job.state,
+        message=job.message,
+        user=activity.user_name,
+        host=activity.host,
+        created_at=activity.created_at,
+        finished_at=job.finished_at,
+        ranks=job.ranks,
+        seed=activity.seed,
+        parameters=activity.parameters,
+        code_version=activity.code_version,
+        folder=job.folder,
+        tasks=tuple(TaskInfo(t.label, t.state, t.message, t.host, t.rank, t.seconds) for t in job.tasks),
+    )

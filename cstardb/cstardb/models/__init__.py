@@ -1,0 +1,75 @@
+"""The tables of the catalogue. Internal: the stable interface is the views."""
+
+from cstardb.models.analyses import Analysis, AnalysisConfiguration, AnalysisResult, AnalysisValue
+from cstardb.models.base import Base
+from cstardb.models.configurations import (
+    Configuration,
+    GaugeField,
+    Location,
+    Replica,
+    ThermalisationCut,
+    Trajectory,
+)
+from cstardb.models.ensembles import (
+    DiracOperator,
+    Ensemble,
+    EnsembleFlavour,
+    Flavour,
+    Rational,
+    Simulation,
+    WeightTerm,
+)
+from cstardb.models.provenance import Activity, InputFile, Job, Result, Retraction, Task
+from cstardb.models.results import (
+    Correlator,
+    CorrelatorPoint,
+    Factor,
+    Flow,
+    FlowPoint,
+    Measurement,
+    Scan,
+    ScanCrossing,
+    ScanMode,
+    ScanPoint,
+    Sign,
+    Spectrum,
+)
+
+__all__ = [
+    "Activity",
+    "Analysis",
+    "AnalysisConfiguration",
+    "AnalysisResult",
+    "AnalysisValue",
+    "Base",
+    "Configuration",
+    "Correlator",
+    "CorrelatorPoint",
+    "DiracOperator",
+    "Ensemble",
+    "EnsembleFlavour",
+    "Factor",
+    "Flavour",
+    "Flow",
+    "FlowPoint",
+    "GaugeField",
+    "InputFile",
+    "Job",
+    "Location",
+    "Measurement",
+    "Rational",
+    "Replica",
+    "Result",
+    "Retraction",
+    "Scan",
+    "ScanCrossing",
+    "ScanMode",
+    "ScanPoint",
+    "Sign",
+    "Simulation",
+    "Spectrum",
+    "Task",
+    "ThermalisationCut",
+    "Trajectory",
+    "WeightTerm",
+]

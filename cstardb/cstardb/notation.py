@@ -1,0 +1,17 @@
+"""Numbers as physicists write them."""
+
+import math
+
+
+def with_error(value: float, error: float, digits: int = 2) -> str:
+    """0.0539(31): the bracket is the error in the last digits."""
+    if not error > 1e-14 * abs(value):
+        return f"{value:.15g}"
+    exponent = int(f"{error:.{digits - 1}e}".partition("e")[2])
+    if exponent < -12 or exponent > 6:
+        scale = math.floor(math.log10(max(abs(value), error)))
+        if scale:
+            return f"{with_error(value / 10**scale, error / 10**scale, digits)}e{scale}"
+    places = max(digits - 1 - exponent, 0)
+    shown = f"{error:.{places}f}" if exponent >= 0 else f"{error * 10**places:.0f}"
+    return f"{value:.{places}f}({shown})"

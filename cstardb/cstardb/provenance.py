@@ -1,0 +1,165 @@
+"""The tree from a number down to the checksums of the files behind it."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+from sqlalchemy import Row, select
+from sqlalchemy.orm import Session
+
+from cstardb import models
+from cstardb.errors import CstardbError
+from cstardb.models.views import ensemble_result
+from cstardb.notation import with_error
+from cstardb.records import ProvenanceNode
+from cstardb.selection import Selected, Selection, all_configurations
+
+
+def find_analysis(session: Session, analysis_id: int | None) -> models.Analysis:
+    """The newest, if no id is given."""
+    if analysis_id is None:
+        analysis = session.scalar(select(models.Analysis).order_by(models.Analysis.id.desc()).limit(1))
+    else:
+        analysis = session.get(models.Analysis, analysis_id) if 0 < analysis_id < 2**31 else None
+    if analysis is None:
+        which = "yet" if analysis_id is None else analysis_id
+        raise CstardbError(
+            f"there is no analysis {which}; run `cstardb analyse`, or give the name of an ensemble"
+        )
+    return analysis
+
+
+def of_analysis(session: Session, analysis: models.Analysis) -> ProvenanceNode:
+    ensemble = session.get_one(models.Ensemble, analysis.ensemble_id)
+    used = set(
+        session.scalars(
+            select(models.AnalysisConfiguration.configuration_id).filter_by(analysis_id=analysis.id)
+        )
+    )
+    configurations = [c for c in all_configurations(session, ensemble) if c.configuration_id in used]
+    result_ids = select(models.AnalysisResult.result_id).filter_by(analysis_id=analysis.id)
+    rows = _results(session, ensemble, ensemble_result.c.result_id.in_(result_ids))
+    is_stale = any(row.reason for row in rows)
+    label = f"analysis {analysis.id} of {ensemble.name}, {analysis.weighting}" + " (stale)" * is_stale
+    details = {"id": analysis.id, "stale": is_stale, "weighting": analysis.weighting}
+    node = _activity_node(session, analysis.activity_id, "analysis", label, details)
+    for v in analysis.values:
+        numbers = {
+            key: getattr(v, key) for key in ("observable", "value", "error", "tau_int", "tau_int_error", "n")
+        }
+        node.children.append(
+            ProvenanceNode("value", f"{v.observable} = {with_error(v.value, v.error)}", numbers)
+        )
+    node.children.extend(ProvenanceNode("warning", f"warning: {text}") for text in analysis.warnings)
+    node.children.extend(_sources(session, ensemble, configurations, rows))
+    return node
+
+
+def of_ensemble(session: Session, ensemble: models.Ensemble, selection: Selection) -> ProvenanceNode:
+    """Everything stored for the configurations, superseded and retracted rows too, and the analyses."""
+    configurations = selection.apply(session, ensemble, may_be_empty=True)
+    children = _sources(session, ensemble, configurations, _results(session, ensemble))
+    for analysis in session.scalars(
+        select(models.Analysis).filter_by(ensemble_id=ensemble.id).order_by("id")
+    ):
+        values = ", ".join(f"{v.observable} = {with_error(v.value, v.error)}" for v in analysis.values)
+        label = f"analysis {analysis.id}, {analysis.weighting}: {values}"
+        children.append(_activity_node(session, analysis.activity_id, "analysis", label, {"id": analysis.id}))
+    return ProvenanceNode("ensemble", ensemble.name, children=children)
+
+
+def _results(session: Session, ensemble: models.Ensemble, *conditions: Any) -> Sequence[Row[Any]]:
+    view = ensemble_result.c
+    task = (models.Task.host, models.Task.code_version)
+    query = (
+        select(ensemble_result, models.Result.activity_id, models.Retraction.reason, *task)
+        .join(models.Result, models.Result.id == view.result_id)
+        .outerjoin(models.Task, models.Task.id == models.Result.task_id)
+        .outerjoin(models.Retraction, models.Retraction.result_id == view.result_id)
+    )
+    return session.execute(
+        query.where(view.ensemble_id == ensemble.id, *conditions).order_by(view.result_id)
+    ).all()
+
+
+def _sources(
+    session: Session, ensemble: models.Ensemble, configurations: list[Selected], rows: Sequence[Row[Any]]
+) -> list[ProvenanceNode]:
+    """The definition, then each import or job with the files or results that it gave."""
+    nodes = [_definition_node(session, e) for e in dict.fromkeys((ensemble.simulated, ensemble))]
+    origins = select(models.Configuration.id, models.Configuration.activity_id).join(models.Replica)
+    origin = {
+        row[0]: row[1] for row in session.execute(origins.filter_by(simulation_id=ensemble.simulation_id))
+    }
+    results: dict[int, dict[int, list[Row[Any]]]] = defaultdict(lambda: defaultdict(list))
+    for row in rows:
+        results[row.configuration_id][row.activity_id].append(row)
+    made: dict[int, list[ProvenanceNode]] = defaultdict(list)
+    for c in configurations:
+        made[origin[c.configuration_id]].append(
+            _file_node(c.path or c.label, c.sha256, replica=c.replica, number=c.number)
+        )
+        for activity_id, own in results[c.configuration_id].items():
+            made[activity_id].append(_results_node(c, own))
+    for activity_id, children in sorted(made.items()):
+        job_id = session.scalar(select(models.Job.id).filter_by(activity_id=activity_id))
+        kind = session.get_one(models.Activity, activity_id).kind
+        label = f"job {job_id}: {kind}" if job_id else kind
+        nodes.append(
+            _activity_node(session, activity_id, "job" if job_id else "import", label, {"job": job_id})
+        )
+        nodes[-1].children.extend(children)
+    return nodes
+
+
+def _definition_node(session: Session, ensemble: models.Ensemble) -> ProvenanceNode:
+    node = _activity_node(session, ensemble.activity_id, "definition", f"definition of {ensemble.name}", {})
+    files = session.scalars(select(models.InputFile).filter_by(activity_id=ensemble.activity_id))
+    node.children.extend(_file_node(file.path, file.sha256) for file in files)
+    return node
+
+
+def _activity_node(
+    session: Session, activity_id: int, kind: str, label: str, details: dict[str, Any]
+) -> ProvenanceNode:
+    activity = session.get_one(models.Activity, activity_id)
+    keys = ("host", "created_at", "command", "code_version", "libraries", "parameters", "seed")
+    return ProvenanceNode(
+        kind, label, details | {"user": activity.user_name} | {k: getattr(activity, k) for k in keys}
+    )
+
+
+def _file_node(path: str, sha256: str | None, **details: object) -> ProvenanceNode:
+    return ProvenanceNode(
+        "file", f"{path}  sha256 {sha256 or 'unknown'}", {"path": path, "sha256": sha256} | details
+    )
+
+
+def _results_node(configuration: Selected, rows: list[Row[Any]]) -> ProvenanceNode:
+    keys = ("record", "flavour", "kind", "value", "is_current", "host", "code_version")
+    results = [
+        {"result": r.result_id, "retracted": r.reason} | {key: getattr(r, key) for key in keys} for r in rows
+    ]
+    details = {
+        "replica": configuration.replica,
+        "number": configuration.number,
+        "sha256": configuration.sha256,
+    }
+    return ProvenanceNode(
+        "results", f"{configuration.label}: {', '.join(map(_describe, rows))}", details | {"results": results}
+    )
+
+
+def _describe(row: Row[Any]) -> str:
+    name = " ".join(part for part in (row.record, row.kind, row.flavour) if part)
+    if row.record == "sign":
+        name += " undetermined" if row.value is None else f" = {row.value:+.0f}"
+    elif row.value is not None:
+        name += f" = {row.value:.6g}"
+    return (
+        f"{name} (retracted: {row.reason})"
+        if row.reason
+        else name
+        if row.is_current
+        else f"{name} (superseded)"
+    )

@@ -1,0 +1,160 @@
+"""What the API returns. These are plain values, and their field names are the keys of `--json`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from pyerrors import Obs
+
+
+@dataclass(frozen=True)
+class EnsembleSummary:
+    name: str
+    parent: str | None
+    """The ensemble that a target reweights; None for an ensemble."""
+    size: tuple[int, int, int, int]
+    cstar: int
+    gauge_group: str
+    flavours: tuple[str, ...]
+    configurations: int
+
+
+@dataclass(frozen=True)
+class FlavourInfo:
+    name: str
+    multiplicity: int
+    kappa: float
+    qhat: int
+    csw_su3: float
+    csw_u1: float
+    theta: tuple[float, float, float]
+    rational: dict[str, Any] | None
+    positive_signs: int
+    negative_signs: int
+    undetermined_signs: int
+
+
+@dataclass(frozen=True)
+class ReplicaInfo:
+    name: str
+    configurations: int
+    numbers: str
+    """In the notation of `--configs`."""
+    first_thermalised: int
+
+
+@dataclass(frozen=True)
+class EnsembleInfo:
+    name: str
+    parent: str | None
+    size: tuple[int, int, int, int]
+    cstar: int
+    time_boundary: str
+    su3: dict[str, float] | None
+    u1: dict[str, float] | None
+    flavours: tuple[FlavourInfo, ...]
+    replicas: tuple[ReplicaInfo, ...]
+
+
+@dataclass(frozen=True)
+class ConfigurationInfo:
+    replica: str
+    number: int
+    trajectory: int | None
+    thermalised: bool
+    plaquette_su3: float | None
+    plaquette_u1: float | None
+    path: str | None
+    sha256: str | None
+
+
+@dataclass(frozen=True)
+class Registration:
+    """What became of each file. `refused` and `warnings` hold messages, the others paths."""
+
+    added: list[str] = field(default_factory=list)
+    known: list[str] = field(default_factory=list)
+    passed_over: list[str] = field(default_factory=list)
+    refused: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class TaskInfo:
+    label: str
+    state: str
+    """pending, done or failed."""
+    message: str | None
+    host: str | None
+    rank: int | None
+    seconds: float | None
+
+
+@dataclass(frozen=True)
+class JobInfo:
+    id: int
+    kind: str
+    ensemble: str
+    state: str
+    """queued, running, succeeded, failed or cancelled."""
+    message: str | None
+    user: str
+    host: str
+    created_at: datetime
+    finished_at: datetime | None
+    ranks: int
+    seed: int | None
+    parameters: dict[str, Any]
+    code_version: str
+    folder: str
+    tasks: tuple[TaskInfo, ...]
+
+
+@dataclass(frozen=True)
+class Estimate:
+    value: float
+    error: float
+    tau_int: float
+    """In units of the smallest spacing between measurements; ½ without autocorrelation."""
+    tau_int_error: float
+    n: int
+    obs: Obs = field(repr=False, compare=False)
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """Indexing by the name of an observable gives its `pyerrors.Obs`."""
+
+    id: int
+    ensemble: str
+    weighting: str
+    """weighted, assume-positive or unweighted."""
+    estimates: dict[str, Estimate]
+    warnings: tuple[str, ...]
+
+    def __getitem__(self, observable: str) -> Obs:
+        return self.estimates[observable].obs
+
+
+@dataclass(frozen=True)
+class ProvenanceNode:
+    kind: str
+    label: str
+    details: dict[str, Any] = field(default_factory=dict)
+    children: list[ProvenanceNode] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class DiracBenchmark:
+    """Times are in microseconds for each site of the doubled lattice and each right-hand side."""
+
+    cpu: str
+    double_us: float
+    single_us: float
+    double_lanes: int
+    single_lanes: int
+    double_vector_fma: int | None
+    single_vector_fma: int | None

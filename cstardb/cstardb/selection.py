@@ -1,0 +1,144 @@
+"""Chooses configurations by replica and number, and writes such choices as options again."""
+
+import re
+import shlex
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from typing import NamedTuple
+
+from sqlalchemy import select
+from sqlalchemy.orm import Session
+
+from cstardb.errors import CstardbError
+from cstardb.models import Ensemble
+from cstardb.models.views import ensemble_configuration
+
+Numbers = str | Iterable[int]
+
+_RANGE = re.compile(r"([0-9]{1,10})(?:\s*-\s*([0-9]{1,10})(?:\s*:\s*([0-9]{1,10}))?)?")
+
+
+class Selected(NamedTuple):
+    configuration_id: int
+    field_id: int
+    replica: str
+    number: int
+    trajectory: int | None
+    thermalised: bool
+    plaquette_su3: float | None
+    plaquette_u1: float | None
+    path: str | None
+    sha256: str | None
+
+    @property
+    def label(self) -> str:
+        return f"{self.replica}n{self.number}"
+
+
+@dataclass(frozen=True)
+class Selection:
+    numbers: tuple[range, ...] | None = None
+    replicas: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, configs: Numbers | None, replicas: str | Iterable[str] | None) -> "Selection":
+        names = (replicas,) if isinstance(replicas, str) else tuple(replicas or ())
+        if configs is None:
+            return cls(None, names)
+        return cls(parse_numbers(configs if isinstance(configs, str) else format_numbers(configs)), names)
+
+    @property
+    def parameters(self) -> dict[str, object]:
+        numbers = self.numbers and ",".join(map(_format_range, self.numbers))
+        return {"configs": numbers, "replicas": list(self.replicas)}
+
+    def apply(self, session: Session, ensemble: Ensemble, may_be_empty: bool = False) -> list[Selected]:
+        """Ordered by replica and number. A choice that matches nothing is refused."""
+        everything = all_configurations(session, ensemble)
+        if not everything:
+            if may_be_empty:
+                return []
+            raise CstardbError(f"{ensemble.name} has no configurations; add them with `cstardb config add`")
+        known = dict.fromkeys(c.replica for c in everything)
+        if unknown := [name for name in self.replicas if name not in known]:
+            raise CstardbError(f"{ensemble.name} has no replica {unknown[0]!r}; it has {', '.join(known)}")
+        candidates = [c for c in everything if c.replica in (self.replicas or known)]
+        chosen = [
+            c for c in candidates if self.numbers is None or any(c.number in span for span in self.numbers)
+        ]
+        if not chosen:
+            asked = self.parameters["configs"]
+            raise CstardbError(f"{ensemble.name} has no configuration {asked}; it has {describe(candidates)}")
+        return chosen
+
+
+def all_configurations(session: Session, ensemble: Ensemble) -> list[Selected]:
+    view = ensemble_configuration.c
+    rows = session.execute(
+        select(*(view[name] for name in Selected._fields)).where(view.ensemble_id == ensemble.id)
+    )
+    return sorted(map(Selected._make, rows), key=lambda c: (natural_order(c.replica), c.number))
+
+
+def natural_order(name: str) -> tuple[str, str]:
+    """r2 comes before r10."""
+    return re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), name), name
+
+
+def parse_numbers(text: str) -> tuple[range, ...]:
+    spans = []
+    for part in text.split(","):
+        match = _RANGE.fullmatch(part.strip())
+        first, last, step = (
+            (int(match[1]), int(match[2] or match[1]), int(match[3] or 1)) if match else (1, 0, 0)
+        )
+        if last < first or step == 0:
+            raise CstardbError(
+                f"cannot read the configuration numbers {text!r}: write them as 1-8,12,20-40:2"
+            )
+        spans.append(range(first, last + 1, step))
+    return tuple(spans)
+
+
+def format_numbers(numbers: Iterable[int]) -> str:
+    ordered, parts, start = sorted(set(numbers)), [], 0
+    while start < len(ordered):
+        end = start + 1
+        step = ordered[end] - ordered[start] if end < len(ordered) else 1
+        while end < len(ordered) and ordered[end] - ordered[end - 1] == step:
+            end += 1
+        if end - start < (3 if step == 1 else 5):
+            end = start + 1
+        parts.append(_format_range(range(ordered[start], ordered[end - 1] + 1, step)))
+        start = end
+    return ",".join(parts)
+
+
+def by_replica(configurations: Iterable[Selected]) -> dict[str, list[Selected]]:
+    """They must be in the order that `Selection.apply` gives."""
+    return {name: list(group) for name, group in groupby(configurations, key=lambda c: c.replica)}
+
+
+def describe(configurations: Iterable[Selected]) -> str:
+    groups = by_replica(configurations).items()
+    return "; ".join(f"{format_numbers(c.number for c in group)} of replica {name}" for name, group in groups)
+
+
+def command_for(kind: str, ensemble: Ensemble, configurations: Sequence[Selected], *options: str) -> str:
+    """The command line that runs a job on these configurations."""
+    words = [
+        "cstardb",
+        "run",
+        kind,
+        ensemble.name,
+        "--configs",
+        format_numbers(c.number for c in configurations),
+    ]
+    return shlex.join([*words, *options])
+
+
+def _format_range(span: range) -> str:
+    if len(span) == 1:
+        return str(span[0])
+    return f"{span[0]}-{span[-1]}" + (f":{span.step}" if span.step > 1 else "")

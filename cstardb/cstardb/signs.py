@@ -1,0 +1,78 @@
+"""Reads and writes signs and the scans behind them."""
+
+from collections import defaultdict
+from typing import Literal, NamedTuple, cast
+
+from sqlalchemy import Select, select
+from sqlalchemy.orm import Session
+
+from cstardb import models
+from cstardb.models.views import current_sign
+from cstardb_compute.schema.sign import Method, Mode, Point, Scan
+
+
+class CurrentSign(NamedTuple):
+    id: int
+    sign: Literal[-1, 1] | None
+
+
+def fields_of(ensemble: models.Ensemble) -> Select[int]:
+    query = select(models.Configuration.field_id).join(models.Replica)
+    return query.where(models.Replica.simulation_id == ensemble.simulation_id)
+
+
+def current_signs(
+    session: Session, ensemble: models.Ensemble, flavour: models.Flavour
+) -> dict[int, CurrentSign]:
+    """By gauge field."""
+    view = current_sign.c
+    query = select(view.field_id, view.id, view.sign).where(
+        view.field_id.in_(fields_of(ensemble)),
+        view.operator_id == flavour.operator_id,
+        view.kappa == flavour.kappa,
+    )
+    return {field_id: CurrentSign(result_id, sign) for field_id, result_id, sign in session.execute(query)}
+
+
+def store_scan(session: Session, scan_id: int, field_id: int, operator_id: int, scan: Scan) -> None:
+    # The models declare no relationships among these tables, so the order of insertion is set here.
+    session.add(
+        models.Scan(
+            id=scan_id,
+            field_id=field_id,
+            operator_id=operator_id,
+            method=scan.method,
+            safe_mass=scan.safe_mass,
+        )
+    )
+    session.flush()
+    session.add_all(
+        models.ScanPoint(
+            scan_id=scan_id, mass=p.mass, bound=p.bound, lambda_min=p.lambda_min, residual=p.residual
+        )
+        for p in scan.points
+    )
+    session.flush()
+    session.add_all(
+        models.ScanMode(
+            scan_id=scan_id, mass=p.mass, branch=m.branch, eigenvalue=m.value, chirality=m.chirality
+        )
+        for p in scan.points
+        for m in p.modes
+    )
+    session.add_all(
+        models.ScanCrossing(scan_id=scan_id, position=n, mass=mass) for n, mass in enumerate(scan.crossings)
+    )
+
+
+def load_scan(session: Session, scan_id: int) -> Scan:
+    row = session.get_one(models.Scan, scan_id)
+    modes = defaultdict(list)
+    for m in session.scalars(select(models.ScanMode).filter_by(scan_id=scan_id).order_by("eigenvalue")):
+        modes[m.mass].append(Mode(m.eigenvalue, m.chirality, m.branch))
+    points = tuple(
+        Point(p.mass, p.bound, p.lambda_min, tuple(modes[p.mass]), p.residual)
+        for p in session.scalars(select(models.ScanPoint).filter_by(scan_id=scan_id).order_by("mass"))
+    )
+    crossings = session.scalars(select(models.ScanCrossing.mass).filter_by(scan_id=scan_id).order_by("mass"))
+    return Scan(cast(Method, row.method), row.safe_mass, points, tuple(crossings))

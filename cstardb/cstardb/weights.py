@@ -1,0 +1,113 @@
+"""The one place that composes the weight of a configuration: W = sign · exp(ln_w).
+
+The sign is the product over the flavours of odd multiplicity. ln_w is the sum of one factor for each
+term of each flavour. `v_weights` states the same rule in SQL, and a test holds the two together.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import chain, product
+from typing import Literal, NamedTuple
+
+from sqlalchemy import select
+from sqlalchemy.orm import Session
+
+from cstardb.errors import CstardbError
+from cstardb.models import Configuration, Ensemble, Flavour, Replica, WeightTerm
+from cstardb.models.views import current_factor
+from cstardb.selection import Selected, command_for, describe
+from cstardb.signs import current_signs
+
+Weighting = Literal["weighted", "assume-positive", "unweighted"]
+
+
+class CurrentFactor(NamedTuple):
+    id: int
+    ln_w: float
+    ln_w_error: float | None
+
+
+@dataclass(frozen=True)
+class Weight:
+    sign: int = 1
+    ln_w: float = 0.0
+    result_ids: tuple[int, ...] = ()
+    assumed_signs: int = 0
+
+
+def terms_of(flavour: Flavour) -> list[WeightTerm]:
+    inherited = [term for term in flavour.simulated.terms if term.inherited] if flavour.simulated else []
+    return [*inherited, *flavour.terms]
+
+
+def current_factors(session: Session, ensemble: Ensemble, term: WeightTerm) -> dict[int, CurrentFactor]:
+    """By configuration."""
+    view = current_factor.c
+    own = select(Configuration.id).join(Replica).filter_by(simulation_id=ensemble.simulation_id)
+    query = select(view.configuration_id, view.id, view.ln_w, view.ln_w_error)
+    rows = session.execute(query.where(view.term_id == term.id, view.configuration_id.in_(own)))
+    return {row[0]: CurrentFactor._make(row[1:]) for row in rows}
+
+
+class Weigher:
+    def __init__(self, session: Session, ensemble: Ensemble, weighting: Weighting) -> None:
+        self.ensemble, self.weighting = ensemble, weighting
+        flavours = [] if weighting == "unweighted" else ensemble.flavours
+        self._signs = {f: current_signs(session, ensemble, f) for f in flavours if f.multiplicity % 2}
+        self._factors = {
+            term: current_factors(session, ensemble, term) for f in flavours for term in terms_of(f)
+        }
+
+    def weigh(self, configurations: Sequence[Selected]) -> list[Weight]:
+        """Nothing that is missing is taken for 1, except a sign when the weighting says so."""
+        gaps = [] if self.weighting == "assume-positive" else self._sign_gaps(configurations)
+        if gaps := gaps + self._factor_gaps(configurations):
+            raise CstardbError("\n  ".join([f"the weights of {self.ensemble.name} are incomplete:", *gaps]))
+        return [self._weight(configuration) for configuration in configurations]
+
+    def _weight(self, configuration: Selected) -> Weight:
+        signs = [
+            row for rows in self._signs.values() if (row := rows.get(configuration.field_id)) and row.sign
+        ]
+        factors = [rows[configuration.configuration_id] for rows in self._factors.values()]
+        return Weight(
+            sign=math.prod(row.sign or 1 for row in signs),
+            ln_w=math.fsum(row.ln_w for row in factors),
+            result_ids=(*(row.id for row in signs), *(row.id for row in factors)),
+            assumed_signs=len(self._signs) - len(signs),
+        )
+
+    def _sign_gaps(self, configurations: Sequence[Selected]) -> list[str]:
+        missing: dict[Selected, list[str]] = defaultdict(list)
+        undetermined: dict[Selected, list[str]] = defaultdict(list)
+        for configuration, (flavour, rows) in product(configurations, self._signs.items()):
+            if (row := rows.get(configuration.field_id)) is None:
+                missing[configuration].append(flavour.name)
+            elif row.sign is None:
+                undetermined[configuration].append(flavour.name)
+        gaps = [
+            f"the sign of {', '.join(dict.fromkeys(chain(*affected.values())))} is {state} on configurations "
+            f"{describe(affected)}; run: {command_for('sign', self.ensemble, list(affected), *options)}"
+            for state, affected, options in (
+                ("missing", missing, ()),
+                ("undetermined", undetermined, ("--again",)),
+            )
+            if affected
+        ]
+        return gaps and [
+            *gaps,
+            "--assume-positive takes such signs for +1, and --unweighted drops all weights",
+        ]
+
+    def _factor_gaps(self, configurations: Sequence[Selected]) -> list[str]:
+        gaps = []
+        for term, rows in self._factors.items():
+            if missing := [c for c in configurations if c.configuration_id not in rows]:
+                gaps.append(
+                    f"the factor {term.name} of {term.flavour.name} is missing on configurations {describe(missing)}"
+                )
+        return (
+            [*gaps, "--configs selects a complete subset, and --unweighted drops all weights"] if gaps else []
+        )

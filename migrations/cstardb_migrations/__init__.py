@@ -1,0 +1,30 @@
+"""The Alembic revisions of the catalogue, views included."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from alembic.config import Config
+    from sqlalchemy import Connection
+
+HEAD = "0002"
+"""The newest revision. It is stated here so that opening a catalogue need not load Alembic."""
+
+VERSION_TABLE = "cstardb_version"
+
+
+def configuration(connection: Connection | None = None) -> Config:
+    from alembic.config import Config
+
+    config = Config(attributes={"connection": connection})
+    config.set_main_option("script_location", str(Path(__file__).parent).replace("%", "%%"))
+    return config
+
+
+def upgrade(connection: Connection) -> None:
+    """Within the caller's transaction."""
+    from alembic import command
+
+    command.upgrade(configuration(connection), "head")
