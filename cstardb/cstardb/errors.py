@@ -13,7 +13,10 @@ class CstardbError(Exception):
 
 
 class FilesRefusedError(CstardbError):
-    """Some files were refused, each with one line of the message. The others are stored."""
+    """Some files were refused, each with one line of the message. The others are stored.
+
+    `.registration` says what became of each.
+    """
 
     def __init__(self, registration: Registration) -> None:
         super().__init__("\n".join(registration.refused))
@@ -21,7 +24,7 @@ class FilesRefusedError(CstardbError):
 
 
 class JobFailedError(CstardbError):
-    """A job ended with unfinished tasks. The results of the others are stored."""
+    """A job ended with unfinished tasks. The results of the others are stored, and `.job` describes it."""
 
     def __init__(self, job: JobInfo) -> None:
         lines = [f"job {job.id} {job.state}: {job.message}"]

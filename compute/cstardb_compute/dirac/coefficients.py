@@ -66,7 +66,7 @@ class _QuarkField:
         """W(x,μ) for a forward step, W(x−μ,μ)† for a backward one."""
         mu, is_backward = divmod(step, 2)
         extent, hop = self.lattice.size[mu], PathSum([(1.0, (step,))])
-        link = np.tile(np.eye(3, dtype=np.complex128), (len(sites), 1, 1))
+        link: ComplexArray = np.tile(np.eye(3, dtype=np.complex128), (len(sites), 1, 1))
         if self.su3 is not None:
             link = hop(self.lattice, self.su3, sites)
         if self.u1 is not None:

@@ -12,6 +12,8 @@ from cstardb_compute.errors import ComputeError, ConvergenceError
 from cstardb_compute.solvers.cg import conjugate_gradient
 
 _REFINEMENTS = 8
+# The normal equations square the condition number. Rounding limits one solve, but not the refinement.
+_BEST_ROUND = 1e-7
 
 
 class EvenOdd:
@@ -40,8 +42,8 @@ class EvenOdd:
         for _ in range(_REFINEMENTS):
             if size <= tolerance * source_size:
                 return solution
-            # The normal equations weigh the residual differently, so aim a little lower.
-            goal = max(0.3 * tolerance * source_size / size, 1e-9)
+            # The even-odd source has another norm, so aim a little lower.
+            goal = max(0.3 * tolerance * source_size / size, _BEST_ROUND)
             space.update(solution, 1, (1, self._solve_normal_equations(residual, goal, max_iterations)))
             self.dirac.apply(residual, solution, self.mass)
             size = space.update(residual, -1, (1, source)) ** 0.5

@@ -1,0 +1,97 @@
+"""The examples in the docs and in the help are run as they stand."""
+
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sysconfig
+from pathlib import Path
+
+import pytest
+
+from cstardb import Catalogue, demo, models
+from support import generated_docs
+from support.ensembles import add_ensemble, rows_of
+from support.generated_docs import DOCS
+
+PAGES = [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))]
+
+
+def blocks(page, language):
+    found = re.findall(rf"^```{language}\n(.*?)^```", (DOCS / page).read_text(), re.MULTILINE | re.DOTALL)
+    assert found
+    return found
+
+
+@pytest.fixture(scope="module")
+def demo_folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("docs") / "cstardb-demo"
+    demo(folder)
+    return folder
+
+
+@pytest.fixture
+def after_the_demo(demo_folder):
+    shutil.copytree(demo_folder, "cstardb-demo")
+
+
+def test_generated_pages_are_current():
+    for path, text in generated_docs.pages():
+        assert path.read_text() == text, "run `make docs`"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+    assert page.name == "README.md" or f"docs/{page.name}" in PAGES[0].read_text()
+
+
+def test_tutorial(after_the_demo):
+    Path("first.toml").write_text(blocks("tutorial.md", "toml")[0])
+    path = f"{sysconfig.get_path('scripts')}:{os.environ['PATH']}"
+    subprocess.run(
+        ["bash", "-euc", "".join(blocks("tutorial.md", "sh"))], check=True, env=os.environ | {"PATH": path}
+    )
+    with Catalogue() as catalogue:
+        assert catalogue.sql("SELECT * FROM v_analyses WHERE weighting = 'weighted' AND observable = 'sign'")
+
+
+def test_python_examples(after_the_demo):
+    names = {}
+    for block in blocks("python-api.md", "python"):
+        exec(block, names)
+    assert names["ratio"].dvalue > 0
+
+
+def test_examples_in_the_help(cli, after_the_demo, monkeypatch):
+    monkeypatch.setenv("CSTARDB_URL", "cstardb-demo/cstardb.sqlite")
+    shutil.copy("cstardb-demo/demo.toml", "ensemble.toml")
+    shutil.copytree("cstardb-demo/cnfg", "cnfg")
+    for words, command in generated_docs.commands():
+        example = shlex.split(generated_docs.example_of(command))
+        assert tuple(example[: len(words)]) == words
+        outcome = cli(*example[1:])
+        assert outcome.status == 0, (example, outcome.err)
+
+
+def test_sql_recipes_find_rows_in_the_demo(demo_folder):
+    with Catalogue(demo_folder / "cstardb.sqlite") as catalogue:
+        assert [query for query in blocks("schema.md", "sql") if not catalogue.sql(query)] == []
+
+
+def test_sql_recipes_run_on_both_databases(catalogue):
+    add_ensemble(catalogue, "demo")
+    with rows_of(catalogue, "demo") as rows:
+        rows.signs(rows.configurations(range(1, 6)), "u", [1, 1, -1, 1, 1])
+    catalogue.analyse("demo")
+    assert sum(len(catalogue.sql(query)) for query in blocks("schema.md", "sql")) > 5
+
+
+def test_the_schema_page_names_every_table_and_view(local_catalogue):
+    views = [
+        row["name"] for row in local_catalogue.sql("SELECT name FROM sqlite_master WHERE name GLOB 'v_*'")
+    ]
+    words = set(re.findall(r"\w+", (DOCS / "schema.md").read_text()))
+    assert {*views, *models.Base.metadata.tables} - words == set()

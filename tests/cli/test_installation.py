@@ -1,0 +1,64 @@
+"""The program as users get it: from a wheel or a git URL, away from the checkout."""
+
+import os
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+
+from cstardb import Catalogue
+from support.ensembles import column
+
+CHECKOUT = Path(__file__).resolve().parents[2]
+
+
+def build_wheel():
+    command = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", "dist", CHECKOUT]
+    subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+    (wheel,) = Path("dist").resolve().glob("*.whl")
+    return wheel
+
+
+def check_demo(*command, **options):
+    run = subprocess.run([*command, "demo", "here"], capture_output=True, text=True, **options)
+    assert run.returncode == 0, run.stderr
+    for words in ("quenched", "plaquette_su3 = ", "run sign", "sha256"):
+        assert words in run.stdout
+    with Catalogue("here/cstardb.sqlite") as catalogue:
+        assert column(catalogue, "SELECT DISTINCT sign FROM v_weights ORDER BY sign") == [-1, 1]
+        assert set(column(catalogue, "SELECT ranks FROM v_jobs")) == {2}
+
+
+def test_demo_from_a_wheel_in_a_read_only_folder():
+    site = Path("site").resolve()
+    zipfile.ZipFile(build_wheel()).extractall(site)
+    contents = set(site.rglob("*"))
+    for path in (site, *contents):
+        path.chmod(0o555)
+    # The home folder is read-only too, so there is nowhere to cache kernels.
+    environment = {k: v for k, v in os.environ.items() if k not in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME")}
+    environment |= {"PYTHONPATH": str(site), "HOME": str(site)}
+    python = [sys.executable]
+    if os.geteuid() == 0:
+        if not shutil.which("setpriv"):
+            pytest.skip("root ignores permissions, and there is no setpriv to change that")
+        python = ["setpriv", "--bounding-set=-dac_override", "--inh-caps=-dac_override", *python]
+    where = subprocess.check_output(
+        [*python, "-c", "import cstardb; print(cstardb.__file__)"], env=environment, text=True
+    )
+    assert where.startswith(str(site))
+    check_demo(*python, "-m", "cstardb_cli", env=environment)
+    assert set(site.rglob("*")) == contents
+
+
+@pytest.mark.validation
+@pytest.mark.timeout(1200)
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_demo_in_a_new_environment(source):
+    origin = build_wheel().as_uri() if source == "wheel" else f"git+{CHECKOUT.as_uri()}"
+    subprocess.run([sys.executable, "-m", "venv", "env"], check=True)
+    subprocess.run(["env/bin/pip", "install", "--quiet", f"cstardb[mpi] @ {origin}"], check=True)
+    check_demo("env/bin/cstardb", env=os.environ | {"PATH": os.defpath})

@@ -1,0 +1,125 @@
+import json
+import os
+import shutil
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import pytest
+from hypothesis import settings
+
+from cstardb import Catalogue
+from support.postgres import running_server
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def reference():
+    default = Path(__file__).resolve().parents[2] / "shared" / "reference"
+    folder = Path(os.environ.get("CSTARDB_REFERENCE", default)).resolve()
+    if not folder.is_dir():
+        stop = pytest.fail if os.environ.get("CSTARDB_REQUIRE_REFERENCE") else pytest.skip
+        stop(f"no reference data at {folder}; CSTARDB_REFERENCE names another folder")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def exact(reference):
+    return json.loads((reference / "cstar" / "values.json").read_text())["configurations"]
+
+
+@pytest.fixture(autouse=True)
+def isolated(tmp_path, monkeypatch):
+    """No test may find the user's own catalogue."""
+    monkeypatch.chdir(tmp_path)
+    for name in ("CSTARDB_URL", "CSTARDB_WORK", "CSTARDB_DEBUG"):
+        monkeypatch.setenv(name, "")
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    with running_server() as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def postgres_template(postgres):
+    name = postgres.new_database()
+    Catalogue.create(postgres.url(name)).close()
+    return name
+
+
+@pytest.fixture(scope="session")
+def sqlite_template(tmp_path_factory):
+    file = tmp_path_factory.mktemp("template") / "cstardb.sqlite"
+    Catalogue.create(file).close()
+    return file
+
+
+@pytest.fixture(params=["sqlite", "postgresql"])
+def backend(request):
+    return request.param
+
+
+@pytest.fixture
+def empty_url(backend, request, tmp_path):
+    """A database without a catalogue in it."""
+    if backend == "sqlite":
+        return f"sqlite:///{tmp_path}/empty.sqlite"
+    server = request.getfixturevalue("postgres")
+    return server.url(server.new_database())
+
+
+@pytest.fixture
+def url(backend, request, tmp_path):
+    """A new catalogue, once on each kind of database."""
+    if backend == "sqlite":
+        return (
+            f"sqlite:///{shutil.copy(request.getfixturevalue('sqlite_template'), tmp_path / 'test.sqlite')}"
+        )
+    server = request.getfixturevalue("postgres")
+    return server.url(server.new_database(request.getfixturevalue("postgres_template")))
+
+
+@pytest.fixture
+def catalogue(url):
+    with Catalogue(url) as opened:
+        yield opened
+
+
+@pytest.fixture
+def local_catalogue(sqlite_template, tmp_path):
+    """./cstardb.sqlite, for tests of what does not depend on the database."""
+    with Catalogue(shutil.copy(sqlite_template, tmp_path)) as opened:
+        yield opened
+
+
+class Outcome(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        assert self.status == 0, self.err
+        return json.loads(self.out)
+
+
+@pytest.fixture
+def cli(monkeypatch, capsys):
+    """Runs the entry point of the command line in this process."""
+    from cstardb_cli.main import main
+
+    def run(*words):
+        with monkeypatch.context() as patch:
+            patch.setattr(sys, "argv", ["cstardb", *map(str, words)])
+            patch.setenv("CSTARDB_URL", os.environ["CSTARDB_URL"])
+            with pytest.raises(SystemExit) as ended:
+                main()
+        return Outcome(ended.value.code or 0, *capsys.readouterr())
+
+    return run

@@ -1,0 +1,216 @@
+import json
+import os
+import shutil
+import signal
+import subprocess
+import time
+from pathlib import Path
+
+import psutil
+import pytest
+
+from cstardb import CstardbError, JobFailedError
+from support import independent
+from support.ensembles import (
+    CSTARDB,
+    SIZE,
+    add_ensemble,
+    add_with_files,
+    column,
+    flavour,
+    row_counts,
+    rows_of,
+    tuples,
+    write_fields,
+)
+from support.fields import UP, rough_field
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 120
+    while not (outcome := condition()):
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+    return outcome
+
+
+def test_only_missing_work_is_done(catalogue):
+    add_with_files(catalogue, 3, "Q*D-4 (it's $HOME)")
+    name, reports = "Q*D-4 (it's $HOME)", []
+    first = catalogue.run_sign(
+        name, configs="1-2", ranks=2, seed=7, progress=lambda *counts: reports.append(counts)
+    )
+    assert reports == [(0, 2), (1, 2), (2, 2)]
+    assert [task.label for task in catalogue.run_sign(name, method="paper").tasks] == ["an3"]
+    assert catalogue.run_sign(name) is None
+    again = catalogue.run_sign(name, configs=[1], again=True, seed=7)
+    query = "SELECT number, job FROM v_signs WHERE flavour = 'u' ORDER BY number"
+    assert tuples(catalogue, query) == [(1, again.id), (2, first.id), (3, first.id + 1)]
+    old, new = column(catalogue, "SELECT lambda_min FROM sign WHERE operator_id = 1 AND field_id = 1")
+    assert old == new  # The same seed, on another number of ranks.
+    assert tuples(catalogue, "SELECT state, done, ranks, seed FROM v_jobs WHERE job = 1") == [
+        ("succeeded", 2, 2, 7)
+    ]
+
+
+def test_provenance_leads_to_the_job_the_code_and_the_file(catalogue):
+    (path,) = add_with_files(catalogue, 1)
+    job = catalogue.run_sign("tiny", seed=3)
+    (row,) = catalogue.sql("SELECT * FROM v_provenance WHERE record = 'sign' AND flavour = 'd'")
+    assert (row["job"], row["seed"], row["path"], row["user_name"]) == (job.id, 3, str(path), job.user)
+    assert json.loads(row["parameters"])["method"] == "fast"
+    assert {"numba", "numpy", "mpi", "cpu"} <= json.loads(row["libraries"]).keys()
+    definition, registration, signs = catalogue.provenance("tiny").children
+    assert definition.children[0].details["path"].endswith("ensemble.toml")
+    assert registration.children[0].details["sha256"] == row["sha256"]
+    assert (signs.details["code_version"], signs.children[0].label) == (
+        row["code_version"],
+        "an1: sign u = +1, sign d = +1",
+    )
+
+
+def test_equal_quarks_on_equal_fields_are_computed_once(local_catalogue):
+    paths = add_with_files(local_catalogue, 1)
+    local_catalogue.run_sign("tiny")
+    for name, cstar in (("same", 3), ("other-boundaries", 1)):
+        add_ensemble(local_catalogue, name, flavour("up"), cstar=cstar)
+        local_catalogue.add_configurations(name, paths)
+    assert local_catalogue.run_sign("same") is None
+    assert column(local_catalogue, "SELECT ensemble FROM v_signs WHERE flavour = 'up'") == ["same"]
+
+
+def test_changed_and_vanished_files_fail_alone(catalogue):
+    paths = add_with_files(catalogue, 4)
+    kept = shutil.copytree("cnfg", "kept")
+    shutil.copy(paths[3], paths[0])
+    paths[2].unlink()
+    with pytest.raises(JobFailedError) as error:
+        catalogue.run_sign("tiny", ranks=2)
+    summary, changed, vanished = str(error.value).splitlines()
+    assert summary == "job 1 failed: 2 of 4 tasks are done and stored"
+    assert f"{paths[0]}: the file has changed" in changed
+    assert f"{paths[2]}: cannot be read" in vanished
+    assert column(catalogue, "SELECT DISTINCT number FROM v_signs ORDER BY number") == [2, 4]
+    catalogue.add_configurations("tiny", kept)
+    assert [task.label for task in catalogue.run_sign("tiny").tasks] == ["an1", "an3"]
+
+
+def test_an_older_copy_serves_when_the_newest_is_gone(local_catalogue):
+    add_with_files(local_catalogue, 1)
+    local_catalogue.add_configurations("tiny", shutil.copytree("cnfg", "scratch"))
+    shutil.rmtree("scratch")
+    assert local_catalogue.run_sign("tiny").state == "succeeded"
+
+
+def test_an_undetermined_sign_is_stored_as_such(cli, local_catalogue):
+    crossing = independent.crossing_masses(rough_field(SIZE, 3, 0.55, seed=2), UP)[-1]
+    add_ensemble(local_catalogue, flavours=flavour("u", float(0.5 / (crossing + 4))))
+    local_catalogue.add_configurations("tiny", write_fields("cnfg", [2], roughness=0.55))
+    assert "undetermined" in cli("run", "sign", "tiny").err
+    assert tuples(local_catalogue, "SELECT sign, crossings FROM v_signs") == [(None, None)]
+    assert "run: cstardb run sign tiny --configs 2 --again" in cli("analyse", "tiny").err
+
+
+def test_a_solver_that_does_not_converge_fails_the_job(local_catalogue):
+    add_with_files(local_catalogue, 2)
+    with pytest.raises(JobFailedError, match="an2: the Lanczos solver did not converge in 5 iterations"):
+        local_catalogue.run_sign("tiny", ranks=2, max_iterations=5)
+    assert row_counts(local_catalogue)["result"] == 0
+
+
+def test_a_rank_that_raises_ends_the_job(local_catalogue, monkeypatch):
+    add_with_files(local_catalogue, 2)
+    monkeypatch.setenv("CSTARDB_VECTOR_BITS", "100")
+    with pytest.raises(JobFailedError, match=r"job 1 failed: rank \d: CSTARDB_VECTOR_BITS must be"):
+        local_catalogue.run_sign("tiny", ranks=2)
+
+
+def test_requests_that_cannot_run_leave_no_job(local_catalogue, monkeypatch):
+    add_with_files(local_catalogue, 1)
+    for options, cause in [
+        ({"ranks": 0}, "at least 1"),
+        ({"seed": -1}, "seed"),
+        ({"method": "slow"}, "fast or paper"),
+        ({"work_dir": "ensemble.toml"}, "cannot write a job folder"),
+    ]:
+        with pytest.raises(CstardbError, match=cause):
+            local_catalogue.run_sign("tiny", **options)
+    with rows_of(local_catalogue) as rows:
+        rows.configurations([9])
+    with pytest.raises(CstardbError, match="an9 has no file"):
+        local_catalogue.run_sign("tiny")
+    monkeypatch.setenv("CSTARDB_MPIEXEC", "no-such-launcher")
+    with pytest.raises(CstardbError, match="no-such-launcher"):
+        local_catalogue.run_sign("tiny", configs="1")
+    assert local_catalogue.jobs() == []
+
+
+@pytest.fixture
+def running(catalogue, url):
+    """A command whose job has stored some of its results, and the processes below it."""
+    add_ensemble(catalogue, flavours=flavour("u", 0.17))
+    catalogue.add_configurations("tiny", write_fields("cnfg", range(1, 25), roughness=0.55))
+    command = subprocess.Popen(
+        [*CSTARDB, "run", "sign", "tiny", "--ranks", "2", "--db", url], stderr=subprocess.PIPE, text=True
+    )
+    wait_until(lambda: catalogue.sql("SELECT * FROM v_signs"))
+    family = psutil.Process(command.pid).children(recursive=True)
+    yield command, family
+    command.kill()
+    command.communicate()
+    for process in filter(is_running, family):
+        process.kill()
+
+
+def is_running(process):
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+def check_that_a_second_run_finishes_the_rest(catalogue, state):
+    (job,) = catalogue.jobs()
+    done = sum(task.state == "done" for task in job.tasks)
+    assert (job.state, 0 < done < 24) == (state, True)
+    assert len(catalogue.run_sign("tiny", ranks=2).tasks) == 24 - done
+    assert row_counts(catalogue)["sign"] == 24
+
+
+def test_a_rank_that_dies_ends_the_job(catalogue, running):
+    command, family = running
+    next(process for process in family if not process.children()).kill()
+    message = command.communicate(timeout=60)[1]
+    assert command.returncode == 1
+    assert "a rank died: Killed (signal 9)" in message
+    wait_until(lambda: not any(map(is_running, family)))
+    check_that_a_second_run_finishes_the_rest(catalogue, "failed")
+
+
+def test_an_interrupted_command_stops_its_ranks_and_keeps_their_work(catalogue, running):
+    command, family = running
+    command.terminate()
+    assert "Traceback" not in command.communicate(timeout=60)[1]
+    assert command.returncode != 0
+    wait_until(lambda: not any(map(is_running, family)))
+    check_that_a_second_run_finishes_the_rest(catalogue, "cancelled")
+
+
+def test_sync_collects_a_job_whose_command_was_killed(catalogue, running):
+    command, family = running
+    os.kill(command.pid, signal.SIGKILL)
+    assert [job.state for job in catalogue.sync_jobs()] == ["running"]
+    wait_until(lambda: not any(map(is_running, family)))
+    assert [job.state for job in catalogue.sync_jobs()] == ["succeeded"]
+    assert row_counts(catalogue)["sign"] == 24
+    assert catalogue.run_sign("tiny") is None
+
+
+def test_four_ranks_start_together_on_an_empty_cache(local_catalogue, monkeypatch):
+    add_with_files(local_catalogue, 4)
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(Path("cache").resolve()))
+    assert {task.rank for task in local_catalogue.run_sign("tiny", ranks=4).tasks} == {0, 1, 2, 3}
+    cached = {file: file.stat().st_mtime_ns for file in Path("cache").rglob("*.nbc")}
+    assert any("local_plus_hop" in file.name for file in cached)
+    local_catalogue.run_sign("tiny", ranks=2, again=True)
+    assert {file: file.stat().st_mtime_ns for file in Path("cache").rglob("*.nbc")} == cached
