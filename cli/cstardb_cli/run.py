@@ -22,7 +22,7 @@ class Backend(StrEnum):
     LOCAL = "local"
 
 
-On = Annotated[Backend, Option(help="Where to run. A local run waits and ingests.")]
+On = Annotated[Backend, Option(metavar="local", help="Where to run. A local run waits and ingests.")]
 
 
 @app.command()
@@ -30,7 +30,9 @@ def sign(
     name: options.Name,
     configs: options.Configs = None,
     replicas: options.Replicas = None,
-    method: Annotated[Method, Option(help="The certified scan, or the published recipe.")] = Method.FAST,
+    method: Annotated[
+        Method, Option(metavar="fast|paper", help="The certified scan, or the published recipe.")
+    ] = Method.FAST,
     ranks: options.Ranks = 1,
     on: On = Backend.LOCAL,
     seed: options.Seed = 0,

@@ -31,7 +31,7 @@ def example_of(command):
 def _option_row(parameter):
     if parameter.param_type_name == "argument":
         return f"| `{parameter.metavar}` | {parameter.help} |"
-    value = parameter.metavar or "\\|".join(getattr(parameter.type, "choices", ()))
+    value = (parameter.metavar or "").replace("|", "\\|")
     default = getattr(parameter.default, "value", parameter.default)
     suffix = "" if default is None or default is False else f" Default: {default}."
     return f"| `{' '.join(filter(None, [parameter.opts[0], value]))}` | {parameter.help}{suffix} |"
