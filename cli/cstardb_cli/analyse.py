@@ -1,11 +1,11 @@
-"""cstardb analyse"""
+"""cstardb analyse, and cstardb analyses"""
 
 from typing import Annotated
 
 from typer import Option
 
 import cstardb
-from cstardb_cli.options import Configs, Db, Json, Name, Replicas
+from cstardb_cli.options import AnyName, Configs, Db, Json, Name, Replicas
 from cstardb_cli.output import note, print_json, print_table, warn
 
 
@@ -56,20 +56,60 @@ def analyse(
 
 def print_analysis(analysis: cstardb.Analysis) -> None:
     print(_heading(analysis))
-    rows = (
-        (
-            name,
-            cstardb.with_error(e.value, e.error),
-            f"{e.value:.10g}",
-            f"{e.error:.3g}",
-            cstardb.with_error(e.tau_int, e.tau_int_error),
-            e.n,
-        )
-        for name, e in analysis.estimates.items()
-    )
-    print_table(("observable", "result", "value", "error", "tau_int", "n"), rows)
+    cells = [{"observable": name} | _cells(estimate) for name, estimate in analysis.estimates.items()]
+    headings = [heading for heading in cells[0] if any(row[heading] for row in cells)]
+    print_table(headings, ([row[heading] for heading in headings] for row in cells))
+    if analysis.weighting != "unweighted" and any(
+        e.parent_weighting == "unweighted" for e in analysis.estimates.values()
+    ):
+        print("The parent's own weights are incomplete or cancel, so its error is the unweighted one.")
     warn(analysis.warnings)
+
+
+def _cells(estimate: cstardb.Estimate) -> dict[str, str]:
+    share, ratio = estimate.stochastic_share, estimate.error_ratio
+    return {
+        "result": cstardb.with_error(estimate.value, estimate.error),
+        "value": f"{estimate.value:.10g}",
+        "error": f"{estimate.error:.3g}",
+        "tau_int": cstardb.with_error(estimate.tau_int, estimate.tau_int_error),
+        "n": str(estimate.n),
+        "effective n": f"{estimate.effective_n:.1f}",
+        "stochastic share": "unknown" if share is None else f"{100 * share:.3g}%" if share else "",
+        "error/parent's": "" if ratio is None else f"{ratio:.2f}",
+    }
 
 
 def _heading(analysis: cstardb.Analysis) -> str:
     return f"Analysis {analysis.id} of {analysis.ensemble}, {analysis.weighting}"
+
+
+def analyses(name: AnyName = None, db: Db = None, json: Json = False) -> None:
+    """List the stored analyses. One is stale if a row that it used has been retracted.
+
+    Example: cstardb analyses demo
+    """
+    with cstardb.Catalogue(db) as catalogue:
+        stored = catalogue.analyses(name)
+    if json:
+        print_json(stored)
+    elif stored:
+        rows = (
+            (
+                a.id,
+                a.ensemble,
+                a.weighting,
+                "stale" if a.stale else "",
+                observable,
+                cstardb.with_error(*result),
+                a.user,
+                a.created_at,
+            )
+            for a in stored
+            for observable, result in a.results.items()
+        )
+        print_table(
+            ("analysis", "ensemble", "weighting", "state", "observable", "result", "user", "made"), rows
+        )
+    else:
+        note("There are no analyses yet.")

@@ -73,9 +73,12 @@ def _report(registration: cstardb.Registration, json: bool) -> None:
     else:
         added, known, refused = map(len, (registration.added, registration.known, registration.refused))
         print(f"{added} added, {known} already known, {refused} refused.")
+        if registration.new_replicas:
+            print(f"New replicas: {', '.join(registration.new_replicas)}")
         if names := [Path(path).name for path in registration.passed_over]:
             more = f" and {len(names) - _NAMED_IN_SUMMARY} more" if len(names) > _NAMED_IN_SUMMARY else ""
-            print(f"Passed over, as not named <run>n<number>: {', '.join(names[:_NAMED_IN_SUMMARY])}{more}")
+            listed = ", ".join(names[:_NAMED_IN_SUMMARY])
+            print(f"Passed over, as not named <run>n<number> without leading zeros: {listed}{more}")
     warn(registration.warnings)
 
 

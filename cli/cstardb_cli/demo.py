@@ -15,7 +15,8 @@ from cstardb_cli.trace import print_tree
 
 def demo(
     folder: Annotated[
-        Path, Argument(metavar="[DIR]", help="For the fields and a catalogue of its own.")
+        Path,
+        Argument(metavar="[DIR]", help="For the fields and a catalogue of its own. Default: cstardb-demo."),
     ] = Path("cstardb-demo"),
 ) -> None:
     """Go from nothing to a signed expectation value and its provenance, on small quenched fields.
@@ -29,13 +30,14 @@ def demo(
             print(text, flush=True)
             return progress
 
-        analysis = cstardb.demo(folder, on_step)
+        analyses = cstardb.demo(folder, on_step)
     file = folder / "cstardb.sqlite"
     with cstardb.Catalogue(file) as catalogue:
         print()
-        print_ensemble(catalogue.ensemble(analysis.ensemble))
-        print()
-        print_analysis(analysis)
+        print_ensemble(catalogue.ensemble("demo"))
+        for analysis in analyses.values():
+            print()
+            print_analysis(analysis)
         print("\nWhere this comes from:")
         print_tree(catalogue.provenance(analysis=analysis.id), limit=3)
     print(

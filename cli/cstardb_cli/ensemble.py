@@ -32,17 +32,17 @@ def add(
 
 @app.command("list")
 def list_ensembles(db: Db = None, json: Json = False) -> None:
-    """List the ensembles.
+    """List the ensembles, without their targets.
 
     Example: cstardb ensemble list
     """
     with cstardb.Catalogue(db) as catalogue:
-        ensembles = catalogue.ensembles()
+        ensembles = [ensemble for ensemble in catalogue.ensembles() if ensemble.parent is None]
     if json:
         print_json(ensembles)
     elif ensembles:
         rows = (
-            (e.name, _crossed(e.size), e.cstar, e.gauge_group, e.flavours, e.configurations)
+            (e.name, _crossed(e.size), e.cstar, e.gauge_group, list(e.kappas), e.configurations)
             for e in ensembles
         )
         print_table(("name", "size", "cstar", "group", "flavours", "configurations"), rows)
@@ -52,7 +52,7 @@ def list_ensembles(db: Db = None, json: Json = False) -> None:
 
 @app.command()
 def show(name: Name, db: Db = None, json: Json = False) -> None:
-    """Show the parameters, the replicas and how many signs are known.
+    """Show the parameters, the replicas, how complete the weights are, and spectra out of range.
 
     Example: cstardb ensemble show demo
     """
@@ -90,18 +90,36 @@ def print_ensemble(info: cstardb.EnsembleInfo) -> None:
     if info.flavours:
         print()
         total = sum(replica.configurations for replica in info.replicas)
-        headings = ("flavour", "multiplicity", "kappa", "qhat", "csw_su3", "csw_u1", "rational", "signs")
+        headings = ("flavour", "multiplicity", "kappa", "qhat", "csw_su3", "csw_u1", "signs", "factors")
         rows = (
-            (f.name, f.multiplicity, f.kappa, f.qhat, f.csw_su3, f.csw_u1, f.rational, _sign_counts(f, total))
+            (
+                f.name,
+                f.multiplicity,
+                f.kappa,
+                f.qhat,
+                f.csw_su3,
+                f.csw_u1,
+                _sign_counts(f, total),
+                _factor_counts(f, total),
+            )
             for f in info.flavours
         )
         print_table(headings, rows)
         for flavour in info.flavours:
+            if rational := flavour.rational:
+                approximation = (
+                    f"power {rational['power']}, degree {rational['degree']}, range {list(rational['range'])}"
+                )
+                print(
+                    f"{flavour.name} has a rational approximation of {approximation}, delta {rational['delta']:.4e}"
+                )
             if any(flavour.theta):
                 print(f"{flavour.name} has theta {as_text(flavour.theta)}")
     if info.replicas:
         print()
         _print_replicas(info)
+    for warning in info.warnings:
+        print(f"\nwarning: {warning}")
 
 
 def _print_replicas(info: cstardb.EnsembleInfo) -> None:
@@ -117,6 +135,10 @@ def _sign_counts(flavour: cstardb.FlavourInfo, total: int) -> str:
     }
     counts["missing"] = total - sum(counts.values())
     return ", ".join(f"{count} {what}" for what, count in counts.items() if count)
+
+
+def _factor_counts(flavour: cstardb.FlavourInfo, total: int) -> str:
+    return "none needed" if flavour.complete_factors is None else f"{flavour.complete_factors} of {total}"
 
 
 def _crossed(size: tuple[int, ...]) -> str:

@@ -5,7 +5,7 @@ from typing import Annotated
 from typer import Argument
 
 import cstardb
-from cstardb_cli.options import Db, Json, command_group
+from cstardb_cli.options import AnyName, Db, JobNumber, Json, command_group
 from cstardb_cli.output import note, print_fields, print_json, print_table
 
 app = command_group("Follow jobs.")
@@ -13,7 +13,7 @@ app = command_group("Follow jobs.")
 
 @app.command("list")
 def list_jobs(
-    name: Annotated[str | None, Argument(metavar="[NAME]", help="Only the jobs of this ensemble.")] = None,
+    name: AnyName = None,
     db: Db = None,
     json: Json = False,
 ) -> None:
@@ -27,7 +27,7 @@ def list_jobs(
 
 @app.command()
 def show(
-    job: Annotated[int, Argument(metavar="JOB", help="The number of a job.")],
+    job: JobNumber,
     db: Db = None,
     json: Json = False,
 ) -> None:
@@ -42,10 +42,11 @@ def show(
         return
     print_fields({name.replace("_", " "): value for name, value in vars(info).items() if name != "tasks"})
     print()
-    rows = (
-        (t.label, t.state, t.host, t.rank, t.seconds and f"{t.seconds:.1f}", t.message) for t in info.tasks
-    )
-    print_table(("task", "state", "host", "rank", "seconds", "message"), rows)
+    rows = ((t.label, t.state, t.host, t.rank, t.seconds and f"{t.seconds:.1f}") for t in info.tasks)
+    print_table(("task", "state", "host", "rank", "seconds"), rows)
+    for task in info.tasks:
+        if task.message:
+            print(f"{task.label}: {task.message}")
 
 
 @app.command()

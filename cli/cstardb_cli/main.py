@@ -9,7 +9,7 @@ from typing import Annotated
 from typer import Exit, Option
 
 import cstardb
-from cstardb_cli import analyse, bench, config, demo, ensemble, job, run, trace
+from cstardb_cli import analyse, bench, config, demo, ensemble, job, retract, run, target, trace, weights
 from cstardb_cli.options import Db, command_group
 from cstardb_cli.output import note
 
@@ -47,10 +47,18 @@ def init(db: Db = None) -> None:
         print(f"The catalogue is ready at {catalogue.location}")
 
 
-for command in (demo.demo, init, analyse.analyse, trace.provenance, trace.sql):
+for command in (
+    demo.demo,
+    init,
+    analyse.analyse,
+    analyse.analyses,
+    weights.weights,
+    trace.provenance,
+    trace.sql,
+):
     app.command()(command)
-for name, group in {"ensemble": ensemble, "config": config, "run": run, "job": job, "bench": bench}.items():
-    app.add_typer(group.app, name=name)
+for group in (ensemble, config, target, run, job, retract, bench):
+    app.add_typer(group.app, name=group.__name__.rpartition(".")[2])
 
 
 def main() -> None:

@@ -5,7 +5,9 @@ from typing import Annotated
 
 from typer import Argument, Option, Typer
 
-Name = Annotated[str, Argument(metavar="NAME", help="The name of an ensemble.")]
+Name = Annotated[str, Argument(metavar="NAME", help="The name of an ensemble or a target.")]
+AnyName = Annotated[str | None, Argument(metavar="[NAME]", help="Only those of this ensemble.")]
+JobNumber = Annotated[int, Argument(metavar="JOB", help="The number of a job.")]
 Db = Annotated[
     str | None,
     Option(

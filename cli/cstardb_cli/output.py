@@ -55,11 +55,17 @@ def warn(messages: Iterable[str]) -> None:
         note(f"warning: {message}")
 
 
+def counted(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"
+
+
 def as_text(value: object) -> str:
     if isinstance(value, datetime):
         return value.strftime("%Y-%m-%d %H:%M:%S %Z")
     if isinstance(value, dict):
-        return ", ".join(f"{key} {as_text(item)}" for key, item in value.items() if item not in (None, []))
+        return ", ".join(
+            f"{key} {as_text(item)}" for key, item in value.items() if item not in (None, [], {})
+        )
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, list | tuple):

@@ -20,7 +20,11 @@ from cstardb.records import (
     ProvenanceNode,
     Registration,
     ReplicaInfo,
+    Retraction,
+    StoredAnalysis,
     TaskInfo,
+    WeightEntry,
+    WeightInfo,
 )
 
 if TYPE_CHECKING:
@@ -44,7 +48,11 @@ __all__ = [
     "ProvenanceNode",
     "Registration",
     "ReplicaInfo",
+    "Retraction",
+    "StoredAnalysis",
     "TaskInfo",
+    "WeightEntry",
+    "WeightInfo",
     "bench_dirac",
     "demo",
     "with_error",

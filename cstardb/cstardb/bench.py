@@ -9,6 +9,7 @@ from cstardb.ensemble_file import SIZE
 from cstardb.errors import CstardbError
 from cstardb.jobs.local import worker_environment
 from cstardb.records import DiracBenchmark
+from cstardb.rules import COUNT
 
 
 def bench_dirac(
@@ -18,8 +19,7 @@ def bench_dirac(
 
     With `instructions`, also count the vector fused multiply-adds in the kernel's machine code.
     """
-    if rhs < 1:
-        raise CstardbError(f"the number of right-hand sides must be at least 1, not {rhs}")
+    rhs = COUNT.check("the number of right-hand sides", rhs)
     request = json.dumps(
         {"size": SIZE.check("the size", list(size)), "rhs": rhs, "instructions": instructions}
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -19,6 +19,9 @@ from cstardb.records import (
     JobInfo,
     ProvenanceNode,
     Registration,
+    Retraction,
+    StoredAnalysis,
+    WeightInfo,
 )
 from cstardb.selection import Numbers, Selection
 
@@ -31,7 +34,7 @@ class Catalogue:
     """An existing catalogue, given by a URL or the path of a SQLite file.
 
     Without either, it is the one in CSTARDB_URL, or else ./cstardb.sqlite. Every refusal or failure
-    raises `CstardbError`. Wherever `configs` appears, it is text such as "1-8,12" or an iterable of
+    raises `CstardbError`. Wherever `configs` appears, it is text such as "1-8,12" or one or more
     numbers; `progress` is called with the counts of finished and of all items.
     """
 
@@ -75,7 +78,7 @@ class Catalogue:
         return self.ensemble(name)
 
     def ensembles(self) -> list[EnsembleSummary]:
-        """All ensembles, by name."""
+        """All ensembles and targets, by name. A target is accepted wherever an ensemble is."""
         with self._database.read() as session:
             return overview.list_ensembles(session)
 
@@ -83,6 +86,27 @@ class Catalogue:
         """Parameters, replicas and the counts of known signs."""
         with self._database.read() as session:
             return overview.describe_ensemble(session, find_ensemble(session, name))
+
+    def add_target(
+        self,
+        ensemble: str,
+        name: str,
+        *,
+        kappa: Mapping[str, float] | None = None,
+        degree: Mapping[str, int] | None = None,
+        range: Mapping[str, Sequence[float]] | None = None,
+    ) -> EnsembleInfo:
+        """Define the ensemble reweighted to other κ's or rational approximations, each given by flavour."""
+        from cstardb.targets import Changes, add_target
+
+        with self._database.write() as session:
+            add_target(
+                session,
+                find_ensemble(session, ensemble),
+                name,
+                Changes(kappa or {}, degree or {}, range or {}),
+            )
+        return self.ensemble(name)
 
     def set_cut(self, ensemble: str, first: int, *, replicas: Names | None = None) -> None:
         """Count configurations as thermalised from number `first` on, in these replicas or in all."""
@@ -134,7 +158,49 @@ class Catalogue:
         from cstardb.jobs.launch import Launch, run
         from cstardb.kinds.sign import SignOptions
 
-        work = SignOptions(Selection.of(configs, replicas), method, max_iterations, again).work()
+        work = SignOptions(Selection.of(configs, replicas), max_iterations, again, method).work()
+        return run(self._database, name, work, Launch(ranks, seed, work_dir, progress))
+
+    def run_reweight(
+        self,
+        name: str,
+        *,
+        configs: Numbers | None = None,
+        replicas: Names | None = None,
+        sources: int = 8,
+        steps: int | None = None,
+        ranks: int = 1,
+        seed: int = 0,
+        again: bool = False,
+        max_iterations: int = 1_000_000,
+        work_dir: FilePath | None = None,
+        progress: Progress | None = None,
+    ) -> JobInfo | None:
+        """Like `run_sign`, for all factors and signs that the weights lack. More `sources` add to earlier ones."""
+        from cstardb.jobs.launch import Launch, run
+        from cstardb.kinds.reweight import ReweightOptions
+
+        work = ReweightOptions(Selection.of(configs, replicas), max_iterations, again, sources, steps).work()
+        return run(self._database, name, work, Launch(ranks, seed, work_dir, progress))
+
+    def run_spectrum(
+        self,
+        name: str,
+        *,
+        configs: Numbers | None = None,
+        replicas: Names | None = None,
+        ranks: int = 1,
+        seed: int = 0,
+        again: bool = False,
+        max_iterations: int = 1_000_000,
+        work_dir: FilePath | None = None,
+        progress: Progress | None = None,
+    ) -> JobInfo | None:
+        """Like `run_sign`, for the ends of the spectrum of |Q̂|."""
+        from cstardb.jobs.launch import Launch, run
+        from cstardb.kinds.spectrum import SpectrumOptions
+
+        work = SpectrumOptions(Selection.of(configs, replicas), max_iterations, again).work()
         return run(self._database, name, work, Launch(ranks, seed, work_dir, progress))
 
     def jobs(self, ensemble: str | None = None) -> list[JobInfo]:
@@ -161,6 +227,42 @@ class Catalogue:
         ingest.sync(self._database, job_id)
         return [self.job(job_id)]
 
+    def weights(
+        self, name: str, *, configs: Numbers | None = None, replicas: Names | None = None
+    ) -> list[WeightInfo]:
+        """The weight of each configuration, with the rows that entered it and those that did not."""
+        from cstardb.weight_report import explain_weights
+
+        with self._database.read() as session:
+            return explain_weights(session, find_ensemble(session, name), Selection.of(configs, replicas))
+
+    def retract(
+        self,
+        name: str,
+        record: Literal["sign", "factor"],
+        *,
+        configs: Numbers,
+        reason: str,
+        replicas: Names | None = None,
+        flavour: str | None = None,
+        kind: str | None = None,
+    ) -> Retraction:
+        """Withdraw the signs or factors of these configurations, so that the work can be run again."""
+        from cstardb.retraction import retract_rows
+
+        with self._database.write() as session:
+            selection = Selection.of(configs, replicas)
+            return retract_rows(
+                session, find_ensemble(session, name), record, selection, flavour, kind, reason
+            )
+
+    def retract_job(self, job_id: int, *, reason: str) -> Retraction:
+        """Withdraw all results of a job, and those that build on them. Rows that it superseded return."""
+        from cstardb.retraction import retract_job
+
+        with self._database.write() as session:
+            return retract_job(session, job_id, reason)
+
     def analyse(
         self,
         name: str,
@@ -180,6 +282,13 @@ class Catalogue:
             "unweighted" if unweighted else "assume-positive" if assume_positive else "weighted"
         )
         return analyse(self._database, name, names, Selection.of(configs, replicas), weighting)
+
+    def analyses(self, ensemble: str | None = None) -> list[StoredAnalysis]:
+        """The stored analyses of one ensemble or of all, oldest first."""
+        from cstardb.analysis.stored import list_analyses
+
+        with self._database.read() as session:
+            return list_analyses(session, None if ensemble is None else find_ensemble(session, ensemble))
 
     def provenance(
         self,

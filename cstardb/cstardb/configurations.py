@@ -4,7 +4,6 @@ from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from cstardb.activities import record_activity
-from cstardb.errors import CstardbError
 from cstardb.models import (
     Configuration,
     Ensemble,
@@ -14,6 +13,7 @@ from cstardb.models import (
     ThermalisationCut,
 )
 from cstardb.models.views import current_cut
+from cstardb.rules import COUNT
 from cstardb.selection import Selection, by_replica
 from cstardb_compute.schema.job import FieldSummary
 
@@ -58,22 +58,25 @@ def store_configuration(
     return configuration
 
 
+def current_cuts(session: Session, simulation_id: int) -> dict[str, int]:
+    """The first thermalised number of each replica that has a cut."""
+    query = select(Replica.name, current_cut.c.first_number).join(
+        current_cut, current_cut.c.replica_id == Replica.id
+    )
+    return dict(
+        session.execute(query.where(Replica.simulation_id == simulation_id).order_by(Replica.id)).all()
+    )
+
+
 def set_cut(session: Session, ensemble: Ensemble, first: int, selection: Selection) -> None:
-    if not 1 <= first <= MAX_NUMBER:
-        raise CstardbError(f"the first thermalised configuration must be a number from 1 up, not {first}")
-    if ensemble.parent:
-        raise CstardbError(
-            f"{ensemble.name} is a target and shares the cuts of {ensemble.parent.name}; set them there"
-        )
-    names = list(by_replica(selection.apply(session, ensemble)))
-    unchanged = select(current_cut.c.replica_id).where(current_cut.c.first_number == first)
-    query = select(Replica.id).filter_by(simulation_id=ensemble.simulation_id)
-    if replica_ids := session.scalars(
-        query.where(Replica.name.in_(names), Replica.id.not_in(unchanged))
-    ).all():
+    first, cuts = (
+        COUNT.check("the first thermalised configuration", first),
+        current_cuts(session, ensemble.simulation_id),
+    )
+    if names := [name for name in by_replica(selection.apply(session, ensemble)) if cuts.get(name) != first]:
         activity = record_activity(
             session, "ensemble cut", {"ensemble": ensemble.name, "first": first, "replicas": names}
         )
-        session.add_all(
-            ThermalisationCut(replica_id=n, first_number=first, activity_id=activity.id) for n in replica_ids
-        )
+        for name in names:
+            replica = find_replica(session, ensemble.simulation_id, name, activity.id)
+            session.add(ThermalisationCut(replica_id=replica.id, first_number=first, activity_id=activity.id))

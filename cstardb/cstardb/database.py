@@ -49,6 +49,10 @@ class Database:
             self.file or self.url.set(drivername="postgresql").difference_update_query(["password"])
         )
         """For messages: it never shows a password."""
+        if self.file and self.file.is_dir():
+            raise CstardbError(
+                f"{self.file} is a folder; a SQLite catalogue is a file, such as {self.file / DEFAULT_FILE}"
+            )
         if self.file:
             self.engine = create_engine(self.url, connect_args={"timeout": _SQLITE_PATIENCE_SECONDS})
             event.listen(self.engine, "connect", _prepare_sqlite)

@@ -15,12 +15,14 @@ from cstardb.records import Analysis
 _RANKS = 2
 _REPLICAS = ("demo-a", "demo-b")
 _COUNT = 25
+_TARGET = "demo+RW"
+_TARGET_KAPPA = 0.1305
 
 
 def demo(
     folder: str | os.PathLike[str] = "cstardb-demo", on_step: Callable[[str], Progress | None] | None = None
-) -> Analysis:
-    """Generate quenched fields in `folder`, find their signs on two ranks and analyse them.
+) -> dict[str, Analysis]:
+    """Generate quenched fields in `folder`, find their weights on two ranks, and analyse them and a target.
 
     The catalogue is `cstardb.sqlite` in that folder. A second call computes nothing. `on_step` is told
     of each step as it begins, and may give a function that follows its progress.
@@ -39,8 +41,15 @@ def demo(
         launch.run(catalogue._database, name, work, launch.Launch(_RANKS, progress=progress))
         progress = step(f"Finding the sign of the Pfaffian for u, d and c on {_RANKS} MPI ranks.")
         catalogue.run_sign(name, ranks=_RANKS, progress=progress)
+        catalogue.add_target(name, _TARGET, kappa={"d": _TARGET_KAPPA})
+        for theory, purpose in (
+            (name, "Correcting the rational approximation of d"),
+            (_TARGET, f"Reweighting to the target {_TARGET}, where d has kappa = {_TARGET_KAPPA}"),
+        ):
+            progress = step(f"{purpose}.")
+            catalogue.run_reweight(theory, sources=2, steps=1, ranks=_RANKS, progress=progress)
         step("Taking ⟨O·W⟩/⟨W⟩, with errors from the Γ method.")
-        return catalogue.analyse(name)
+        return {theory: catalogue.analyse(theory) for theory in (name, _TARGET)}
 
 
 def _prepare(root: Path) -> Path:

@@ -1,16 +1,17 @@
 """The TOML file that describes an ensemble."""
 
 import hashlib
-from dataclasses import dataclass
-from fractions import Fraction
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import cast, get_args
 
 from cstardb import toml_table
-from cstardb.toml_table import FRACTION, INTEGER, NUMBER, POSITIVE, TEXT, Table
+from cstardb.rationals import Coefficients, RationalDefinition, fault_of
+from cstardb.rules import COUNT, FRACTION, INTEGER, NUMBER, POSITIVE, TEXT
+from cstardb.toml_table import Table
 from cstardb_compute.schema.physics import DiracParameters, Lattice, Su3Action, TimeBoundary, U1Action
 
-MAX_DEGREE = 64
+MAX_DEGREE = 48
 # Sites are counted in 32 bits, with room for the mirror half and the stencil.
 MAX_VOLUME = 2**28
 
@@ -20,7 +21,10 @@ NAME = TEXT.where(
 # The critical κ of Wilson quarks grows from 1/8 in the free theory to 1/4 at infinite coupling.
 KAPPA = NUMBER.where("a number between 0 and 0.25", lambda x: 0 < x < 0.25)
 DEGREE = INTEGER.where(f"a whole number from 1 to {MAX_DEGREE}", lambda n: 1 <= n <= MAX_DEGREE)
-RANGE = POSITIVE.list_of("").where("two numbers with 0 < low < high", lambda x: len(x) == 2 and x[0] < x[1])
+RANGE = POSITIVE.list_of("").where(
+    "two numbers with 0 < low < high, between 1e-8 and 1e4",
+    lambda x: len(x) == 2 and 1e-8 <= x[0] < x[1] <= 1e4,
+)
 
 _FLAVOUR_NAME = NAME.where("a name without blanks, commas or =", lambda x: not set(x) & set(" ,="))
 SIZE = INTEGER.list_of("").where(
@@ -31,14 +35,8 @@ _TIME_BOUNDARY = TEXT.where('"periodic" or "open"', lambda x: x in get_args(Time
 _POWER = FRACTION.where(
     'a fraction between -1 and 0, such as "-1/4"', lambda x: -1 < x < 0 and x.denominator <= 64
 )
+_SHIFTS = POSITIVE.list_of("a list of positive numbers")
 _THETA = NUMBER.list_of("").where("three numbers", lambda x: len(x) == 3)
-
-
-@dataclass(frozen=True)
-class RationalDefinition:
-    power: Fraction
-    degree: int
-    range: tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -104,10 +102,10 @@ def _flavour(table: Table, lattice: Lattice, has_su3: bool, has_u1: bool) -> Fla
         raise table.refuse("theta must be zero with C* boundaries")
     return FlavourDefinition(
         table.get("name", _FLAVOUR_NAME),
-        table.get("multiplicity", INTEGER.where("a whole number from 1 up", lambda n: n >= 1), 1),
+        table.get("multiplicity", COUNT, 1),
         table.get("kappa", KAPPA),
         dirac,
-        _rational(table.table("rational", ("power", "degree", "range"))),
+        _rational(table.table("rational", ("power", "degree", "range", "A", "nu", "mu", "delta"))),
     )
 
 
@@ -115,4 +113,11 @@ def _rational(table: Table | None) -> RationalDefinition | None:
     if table is None:
         return None
     low, high = table.get("range", RANGE)
-    return RationalDefinition(table.get("power", _POWER), table.get("degree", DEGREE), (low, high))
+    definition = RationalDefinition(table.get("power", _POWER), table.get("degree", DEGREE), (low, high))
+    if not any(key in table for key in ("A", "nu", "mu", "delta")):
+        return definition
+    nu, mu = (tuple(sorted(table.get(key, _SHIFTS), reverse=True)) for key in ("nu", "mu"))
+    given = Coefficients(table.get("A", POSITIVE), nu, mu)
+    if fault := fault_of(definition, given, table.get("delta", NUMBER, None)):
+        raise table.refuse(fault)
+    return replace(definition, given=given)

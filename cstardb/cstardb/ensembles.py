@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import fields, is_dataclass
-from fractions import Fraction
 from pathlib import Path
 
 import msgspec
@@ -13,11 +12,11 @@ from cstardb.activities import record_activity
 from cstardb.ensemble_file import (
     EnsembleDefinition,
     FlavourDefinition,
-    RationalDefinition,
     read_ensemble_file,
 )
 from cstardb.errors import CstardbError
-from cstardb.models import DiracOperator, Ensemble, Flavour, Rational, Simulation, WeightTerm
+from cstardb.models import DiracOperator, Ensemble, Flavour, Simulation, WeightTerm
+from cstardb.rationals import new_rational, rational_of
 from cstardb_compute.schema.physics import DiracParameters
 
 
@@ -57,18 +56,13 @@ def add_ensemble_file(session: Session, path: Path) -> str:
 
 def definition_of(ensemble: Ensemble) -> EnsembleDefinition:
     flavours = tuple(
-        FlavourDefinition(f.name, f.multiplicity, f.kappa, f.operator.parameters, rational_of(f))
+        FlavourDefinition(
+            f.name, f.multiplicity, f.kappa, f.operator.parameters, rational_of(f) if f.rational else None
+        )
         for f in ensemble.flavours
     )
     simulation = ensemble.simulation
     return EnsembleDefinition(ensemble.name, simulation.lattice, simulation.su3, simulation.u1, flavours)
-
-
-def rational_of(flavour: Flavour) -> RationalDefinition | None:
-    if (row := flavour.rational) is None:
-        return None
-    power = Fraction(row.power_numerator, row.power_denominator)
-    return RationalDefinition(power, row.degree, (row.range_min, row.range_max))
 
 
 def find_operator(session: Session, parameters: DiracParameters) -> DiracOperator:
@@ -100,14 +94,8 @@ def _new_flavour(session: Session, definition: FlavourDefinition, position: int)
         operator=find_operator(session, definition.dirac),
         kappa=definition.kappa,
     )
-    if rational := definition.rational:
-        flavour.rational = Rational(
-            power_numerator=rational.power.numerator,
-            power_denominator=rational.power.denominator,
-            degree=rational.degree,
-            range_min=rational.range[0],
-            range_max=rational.range[1],
-        )
+    if definition.rational:
+        flavour.rational = new_rational(definition.rational)
         flavour.terms = [WeightTerm(name="rat", inherited=False)]
     return flavour
 

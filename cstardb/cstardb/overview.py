@@ -1,17 +1,19 @@
 """Summaries of ensembles, for `ensemble list` and `ensemble show`."""
 
 from collections import Counter
+from typing import Any
 
 from msgspec.structs import asdict
 from sqlalchemy import func, select
 from sqlalchemy.orm import Session
 
-from cstardb.ensembles import rational_of
-from cstardb.models import Configuration, Ensemble, Flavour, Replica
-from cstardb.models.views import current_cut
+from cstardb.configurations import current_cuts
+from cstardb.models import Configuration, Ensemble, Flavour, Rational, Replica
 from cstardb.records import EnsembleInfo, EnsembleSummary, FlavourInfo, ReplicaInfo
 from cstardb.selection import Selected, all_configurations, by_replica, format_numbers, natural_order
 from cstardb.signs import current_signs
+from cstardb.spectra import range_warnings
+from cstardb.weights import current_factors, terms_of
 
 
 def list_ensembles(session: Session) -> list[EnsembleSummary]:
@@ -24,7 +26,7 @@ def list_ensembles(session: Session) -> list[EnsembleSummary]:
             ensemble.simulation.lattice.size,
             ensemble.simulation.cstar,
             str(ensemble.simulation.groups),
-            tuple(flavour.name for flavour in ensemble.flavours),
+            {flavour.name: flavour.kappa for flavour in ensemble.flavours},
             counts.get(ensemble.simulation_id, 0),
         )
         for ensemble in sorted(session.scalars(select(Ensemble)), key=lambda e: natural_order(e.name))
@@ -33,10 +35,7 @@ def list_ensembles(session: Session) -> list[EnsembleSummary]:
 
 def describe_ensemble(session: Session, ensemble: Ensemble) -> EnsembleInfo:
     simulation, configurations = ensemble.simulation, all_configurations(session, ensemble)
-    cut_query = select(Replica.name, current_cut.c.first_number).join(
-        current_cut, current_cut.c.replica_id == Replica.id
-    )
-    cuts = dict(session.execute(cut_query.where(Replica.simulation_id == simulation.id)).all())
+    cuts = current_cuts(session, simulation.id)
     return EnsembleInfo(
         ensemble.name,
         ensemble.parent.name if ensemble.parent else None,
@@ -50,23 +49,36 @@ def describe_ensemble(session: Session, ensemble: Ensemble) -> EnsembleInfo:
             ReplicaInfo(name, len(group), format_numbers(c.number for c in group), cuts.get(name, 1))
             for name, group in by_replica(configurations).items()
         ),
+        tuple(range_warnings(session, ensemble, configurations)),
     )
 
 
 def _describe_flavour(
     session: Session, ensemble: Ensemble, flavour: Flavour, configurations: list[Selected]
 ) -> FlavourInfo:
-    signs, rational = current_signs(session, ensemble, flavour), rational_of(flavour)
+    signs = current_signs(session, ensemble, flavour)
+    factors = [set(current_factors(session, ensemble, term)) for term in terms_of(flavour)]
     counts = Counter(signs[c.field_id].sign for c in configurations if c.field_id in signs)
     return FlavourInfo(
         flavour.name,
         flavour.multiplicity,
         flavour.kappa,
         **asdict(flavour.operator.parameters),
-        rational={"power": str(rational.power), "degree": rational.degree, "range": rational.range}
-        if rational
-        else None,
+        rational=_describe_rational(flavour.rational) if flavour.rational else None,
         positive_signs=counts[1],
         negative_signs=counts[-1],
         undetermined_signs=counts[None],
+        complete_factors=len(set.intersection(*factors)) if factors else None,
     )
+
+
+def _describe_rational(rational: Rational) -> dict[str, Any]:
+    """With the keys of the ensemble file."""
+    power = f"{rational.power_numerator}/{rational.power_denominator}"
+    outline = {
+        "power": power,
+        "degree": rational.degree,
+        "range": rational.function.range,
+        "delta": rational.delta,
+    }
+    return outline | rational.coefficients

@@ -8,10 +8,12 @@ from sqlalchemy import Row, select
 from sqlalchemy.orm import Session
 
 from cstardb import models
+from cstardb.analysis.stored import list_analyses
 from cstardb.errors import CstardbError
 from cstardb.models.views import ensemble_result
 from cstardb.notation import with_error
 from cstardb.records import ProvenanceNode
+from cstardb.rules import COUNT
 from cstardb.selection import Selected, Selection, all_configurations
 
 
@@ -20,7 +22,7 @@ def find_analysis(session: Session, analysis_id: int | None) -> models.Analysis:
     if analysis_id is None:
         analysis = session.scalar(select(models.Analysis).order_by(models.Analysis.id.desc()).limit(1))
     else:
-        analysis = session.get(models.Analysis, analysis_id) if 0 < analysis_id < 2**31 else None
+        analysis = session.get(models.Analysis, COUNT.check("the number of an analysis", analysis_id))
     if analysis is None:
         which = "yet" if analysis_id is None else analysis_id
         raise CstardbError(
@@ -59,12 +61,15 @@ def of_ensemble(session: Session, ensemble: models.Ensemble, selection: Selectio
     """Everything stored for the configurations, superseded and retracted rows too, and the analyses."""
     configurations = selection.apply(session, ensemble, may_be_empty=True)
     children = _sources(session, ensemble, configurations, _results(session, ensemble))
-    for analysis in session.scalars(
-        select(models.Analysis).filter_by(ensemble_id=ensemble.id).order_by("id")
-    ):
-        values = ", ".join(f"{v.observable} = {with_error(v.value, v.error)}" for v in analysis.values)
-        label = f"analysis {analysis.id}, {analysis.weighting}: {values}"
-        children.append(_activity_node(session, analysis.activity_id, "analysis", label, {"id": analysis.id}))
+    for analysis in list_analyses(session, ensemble):
+        values = ", ".join(f"{name} = {with_error(*result)}" for name, result in analysis.results.items())
+        label = f"analysis {analysis.id}, {analysis.weighting}{' (stale)' * analysis.stale}: {values}"
+        activity_id = session.get_one(models.Analysis, analysis.id).activity_id
+        children.append(
+            _activity_node(
+                session, activity_id, "analysis", label, {"id": analysis.id, "stale": analysis.stale}
+            )
+        )
     return ProvenanceNode("ensemble", ensemble.name, children=children)
 
 

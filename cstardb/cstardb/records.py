@@ -18,7 +18,8 @@ class EnsembleSummary:
     size: tuple[int, int, int, int]
     cstar: int
     gauge_group: str
-    flavours: tuple[str, ...]
+    kappas: dict[str, float]
+    """By flavour."""
     configurations: int
 
 
@@ -35,6 +36,8 @@ class FlavourInfo:
     positive_signs: int
     negative_signs: int
     undetermined_signs: int
+    complete_factors: int | None
+    """Configurations that have all factors of this flavour; None if it needs none."""
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,7 @@ class EnsembleInfo:
     u1: dict[str, float] | None
     flavours: tuple[FlavourInfo, ...]
     replicas: tuple[ReplicaInfo, ...]
+    warnings: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -73,13 +77,14 @@ class ConfigurationInfo:
 
 @dataclass(frozen=True)
 class Registration:
-    """What became of each file. `refused` and `warnings` hold messages, the others paths."""
+    """What became of each file. `refused` and `warnings` hold messages; the first three hold paths."""
 
     added: list[str] = field(default_factory=list)
     known: list[str] = field(default_factory=list)
     passed_over: list[str] = field(default_factory=list)
     refused: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    new_replicas: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -122,6 +127,14 @@ class Estimate:
     tau_int_error: float
     n: int
     obs: Obs = field(repr=False, compare=False)
+    effective_n: float | None = None
+    """(ΣW)²/ΣW²."""
+    stochastic_share: float | None = None
+    """The part of the variance of W that comes from the random sources. None if a factor has no error."""
+    error_ratio: float | None = None
+    """For a target: its error over the parent's on the same configurations."""
+    parent_weighting: str | None = None
+    """How the parent was weighted for that ratio: unweighted if its own weights are incomplete."""
 
 
 @dataclass(frozen=True)
@@ -137,6 +150,54 @@ class Analysis:
 
     def __getitem__(self, observable: str) -> Obs:
         return self.estimates[observable].obs
+
+
+@dataclass(frozen=True)
+class StoredAnalysis:
+    id: int
+    ensemble: str
+    weighting: str
+    stale: bool
+    """Whether a row that it used has been retracted."""
+    user: str
+    created_at: datetime
+    results: dict[str, tuple[float, float]]
+    """The value and the error of each observable."""
+
+
+@dataclass(frozen=True)
+class WeightEntry:
+    flavour: str
+    kind: str
+    """sign, or the kind of a factor."""
+    value: float | None
+    """The sign, or ln W."""
+    error: float | None
+    sources: int | None
+    job: int | None
+    entered: bool
+    why_not: str | None
+
+
+@dataclass(frozen=True)
+class WeightInfo:
+    """W = sign·exp(ln_w). Each is None while a part of it is missing."""
+
+    replica: str
+    number: int
+    sign: int | None
+    ln_w: float | None
+    ln_w_error: float | None
+    entries: tuple[WeightEntry, ...]
+
+
+@dataclass(frozen=True)
+class Retraction:
+    results: int
+    """The rows that were retracted just now."""
+    dependent_results: int
+    """Those among them that only build on the chosen ones."""
+    stale_analyses: tuple[int, ...]
 
 
 @dataclass(frozen=True)

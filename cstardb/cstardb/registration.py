@@ -102,6 +102,12 @@ class _Registrar:
     def _add(self, session: Session, file: _Candidate, summary: FieldSummary) -> Configuration:
         activity_id = self._activity(session)
         replica = configurations.find_replica(session, self.simulation_id, file.replica, activity_id)
+        if replica.activity_id == activity_id and replica.name not in self.outcome.new_replicas:
+            self.outcome.new_replicas.append(replica.name)
+            if configurations.current_cuts(session, self.simulation_id):
+                self.outcome.warnings.append(
+                    f"the new replica {replica.name} has no thermalisation cut yet, as others have"
+                )
         added = configurations.store_configuration(session, replica, file.number, summary, activity_id)
         others = select(Configuration).where(
             Configuration.field_id == added.field_id, Configuration.id != added.id

@@ -13,8 +13,9 @@ from sqlalchemy.orm import Session
 from cstardb.errors import CstardbError
 from cstardb.models import Ensemble
 from cstardb.models.views import ensemble_configuration
+from cstardb.rules import COUNT
 
-Numbers = str | Iterable[int]
+Numbers = str | int | Iterable[int]
 
 _RANGE = re.compile(r"([0-9]{1,10})(?:\s*-\s*([0-9]{1,10})(?:\s*:\s*([0-9]{1,10}))?)?")
 
@@ -46,7 +47,9 @@ class Selection:
         names = (replicas,) if isinstance(replicas, str) else tuple(replicas or ())
         if configs is None:
             return cls(None, names)
-        return cls(parse_numbers(configs if isinstance(configs, str) else format_numbers(configs)), names)
+        if isinstance(configs, Iterable) and not isinstance(configs, str):
+            configs = format_numbers(COUNT.check("a configuration number", number) for number in configs)
+        return cls(parse_numbers(str(configs)), names)
 
     @property
     def parameters(self) -> dict[str, object]:
@@ -54,7 +57,7 @@ class Selection:
         return {"configs": numbers, "replicas": list(self.replicas)}
 
     def apply(self, session: Session, ensemble: Ensemble, may_be_empty: bool = False) -> list[Selected]:
-        """Ordered by replica and number. A choice that matches nothing is refused."""
+        """Ordered by replica and number. A number or range that matches nothing is refused."""
         everything = all_configurations(session, ensemble)
         if not everything:
             if may_be_empty:
@@ -64,13 +67,20 @@ class Selection:
         if unknown := [name for name in self.replicas if name not in known]:
             raise CstardbError(f"{ensemble.name} has no replica {unknown[0]!r}; it has {', '.join(known)}")
         candidates = [c for c in everything if c.replica in (self.replicas or known)]
-        chosen = [
-            c for c in candidates if self.numbers is None or any(c.number in span for span in self.numbers)
-        ]
-        if not chosen:
-            asked = self.parameters["configs"]
-            raise CstardbError(f"{ensemble.name} has no configuration {asked}; it has {describe(candidates)}")
-        return chosen
+        if self.numbers is None:
+            return candidates
+        present, wanted = {c.number for c in candidates}, set[int]()
+        for span in self.numbers:
+            if not (
+                found := present.intersection(span)
+                if len(span) < len(present)
+                else {n for n in present if n in span}
+            ):
+                raise CstardbError(
+                    f"{ensemble.name} has no configuration {_format_range(span)}; it has {describe(candidates)}"
+                )
+            wanted |= found
+        return [c for c in candidates if c.number in wanted]
 
 
 def all_configurations(session: Session, ensemble: Ensemble) -> list[Selected]:

@@ -3,11 +3,12 @@
 from collections import defaultdict
 from typing import Literal, NamedTuple, cast
 
-from sqlalchemy import Select, select
+from sqlalchemy import Select, func, select
 from sqlalchemy.orm import Session
 
 from cstardb import models
 from cstardb.models.views import current_sign
+from cstardb_compute.schema.physics import DiracParameters
 from cstardb_compute.schema.sign import Method, Mode, Point, Scan
 
 
@@ -32,6 +33,26 @@ def current_signs(
         view.kappa == flavour.kappa,
     )
     return {field_id: CurrentSign(result_id, sign) for field_id, result_id, sign in session.execute(query)}
+
+
+def reusable_scans(session: Session, ensemble: models.Ensemble) -> dict[tuple[int, DiracParameters], int]:
+    """The newest certified scan of each field and operator, unless a sign of theirs was ever retracted."""
+    doubted = select(models.Sign.scan_id).join(
+        models.Retraction, models.Retraction.result_id == models.Sign.id
+    )
+    scan = models.Scan
+    query = select(scan.field_id, scan.operator_id, func.max(scan.id)).where(
+        scan.field_id.in_(fields_of(ensemble)),
+        scan.method == "fast",
+        ~doubted.where(
+            models.Sign.field_id == scan.field_id, models.Sign.operator_id == scan.operator_id
+        ).exists(),
+    )
+    operators = {flavour.operator_id: flavour.operator.parameters for flavour in ensemble.flavours}
+    rows = session.execute(
+        query.where(scan.operator_id.in_(operators)).group_by(scan.field_id, scan.operator_id)
+    )
+    return {(field_id, operators[operator_id]): scan_id for field_id, operator_id, scan_id in rows}
 
 
 def store_scan(session: Session, scan_id: int, field_id: int, operator_id: int, scan: Scan) -> None:

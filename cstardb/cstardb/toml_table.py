@@ -2,15 +2,13 @@
 
 import codecs
 import difflib
-import math
 import tomllib
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from fractions import Fraction
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Generic, TypeVar, overload
+from typing import Any, TypeVar, overload
 
 from cstardb.errors import CstardbError
+from cstardb.rules import Rule
 
 T = TypeVar("T")
 Default = TypeVar("Default")
@@ -19,62 +17,6 @@ _MAX_BYTES = 1 << 20
 _REQUIRED: Any = object()
 # UTF-32 first, because its little-endian mark begins like that of UTF-16.
 _MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
-
-
-@dataclass(frozen=True)
-class Rule(Generic[T]):
-    """What a value must be. `convert` gives None for anything else."""
-
-    description: str
-    convert: Callable[[Any], T | None]
-
-    def where(self, description: str, condition: Callable[[T], object]) -> "Rule[T]":
-        return Rule(
-            description, lambda raw: x if (x := self.convert(raw)) is not None and condition(x) else None
-        )
-
-    def list_of(self, description: str) -> "Rule[tuple[T, ...]]":
-        def convert(raw: Any) -> tuple[T, ...] | None:
-            if not isinstance(raw, list | tuple):
-                return None
-            values = tuple(value for item in raw if (value := self.convert(item)) is not None)
-            return values if len(values) == len(raw) else None
-
-        return Rule(description, convert)
-
-    def check(self, what: str, raw: Any) -> T:
-        value = self.convert(raw)
-        if value is None:
-            raise CstardbError(f"{what} must be {self.description}, not {raw!r}")
-        return value
-
-
-def _fraction(raw: Any) -> Fraction | None:
-    try:
-        # Fraction would expand an exponent such as 1e999999999 in full.
-        return (
-            Fraction(str(raw).replace(" ", ""))
-            if len(str(raw)) < 30 and "e" not in str(raw).lower()
-            else None
-        )
-    except (ValueError, ZeroDivisionError):
-        return None
-
-
-def _number(raw: Any) -> float | None:
-    if isinstance(raw, str) and "/" in raw:
-        raw = _fraction(raw)
-    is_number = isinstance(raw, int | float | Fraction) and not isinstance(raw, bool)
-    return float(raw) if is_number and abs(raw) < 1e300 and math.isfinite(raw) else None
-
-
-TEXT: Rule[str] = Rule("text in quotes", lambda raw: raw if isinstance(raw, str) else None)
-INTEGER: Rule[int] = Rule(
-    "a whole number", lambda raw: raw if type(raw) is int and abs(raw) < 2**31 else None
-)
-NUMBER = Rule("a finite number", _number)
-POSITIVE = NUMBER.where("a positive number", lambda x: x > 0)
-FRACTION = Rule("a fraction", _fraction)
 
 
 class Table:

@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import chain, product
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 from sqlalchemy import select
 from sqlalchemy.orm import Session
@@ -19,6 +19,7 @@ from cstardb.models import Configuration, Ensemble, Flavour, Replica, WeightTerm
 from cstardb.models.views import current_factor
 from cstardb.selection import Selected, command_for, describe
 from cstardb.signs import current_signs
+from cstardb_compute.schema.reweight import FactorKind
 
 Weighting = Literal["weighted", "assume-positive", "unweighted"]
 
@@ -27,14 +28,19 @@ class CurrentFactor(NamedTuple):
     id: int
     ln_w: float
     ln_w_error: float | None
+    sources: int | None
+    steps: int | None
 
 
 @dataclass(frozen=True)
 class Weight:
-    sign: int = 1
-    ln_w: float = 0.0
-    result_ids: tuple[int, ...] = ()
-    assumed_signs: int = 0
+    sign: int
+    ln_w: float
+    variance: float | None
+    """Of ln_w, from the random sources. None if a factor has no error."""
+    result_ids: tuple[int, ...]
+    missing_signs: int
+    missing_factors: int
 
 
 def terms_of(flavour: Flavour) -> list[WeightTerm]:
@@ -46,7 +52,7 @@ def current_factors(session: Session, ensemble: Ensemble, term: WeightTerm) -> d
     """By configuration."""
     view = current_factor.c
     own = select(Configuration.id).join(Replica).filter_by(simulation_id=ensemble.simulation_id)
-    query = select(view.configuration_id, view.id, view.ln_w, view.ln_w_error)
+    query = select(view.configuration_id, view.id, view.ln_w, view.ln_w_error, view.sources, view.steps)
     rows = session.execute(query.where(view.term_id == term.id, view.configuration_id.in_(own)))
     return {row[0]: CurrentFactor._make(row[1:]) for row in rows}
 
@@ -65,18 +71,21 @@ class Weigher:
         gaps = [] if self.weighting == "assume-positive" else self._sign_gaps(configurations)
         if gaps := gaps + self._factor_gaps(configurations):
             raise CstardbError("\n  ".join([f"the weights of {self.ensemble.name} are incomplete:", *gaps]))
-        return [self._weight(configuration) for configuration in configurations]
+        return [self.as_far_as_known(configuration) for configuration in configurations]
 
-    def _weight(self, configuration: Selected) -> Weight:
+    def as_far_as_known(self, configuration: Selected) -> Weight:
         signs = [
             row for rows in self._signs.values() if (row := rows.get(configuration.field_id)) and row.sign
         ]
-        factors = [rows[configuration.configuration_id] for rows in self._factors.values()]
+        factors = [x for rows in self._factors.values() if (x := rows.get(configuration.configuration_id))]
+        variances = [row.ln_w_error**2 for row in factors if row.ln_w_error is not None]
         return Weight(
             sign=math.prod(row.sign or 1 for row in signs),
             ln_w=math.fsum(row.ln_w for row in factors),
+            variance=math.fsum(variances) if len(variances) == len(factors) else None,
             result_ids=(*(row.id for row in signs), *(row.id for row in factors)),
-            assumed_signs=len(self._signs) - len(signs),
+            missing_signs=len(self._signs) - len(signs),
+            missing_factors=len(self._factors) - len(factors),
         )
 
     def _sign_gaps(self, configurations: Sequence[Selected]) -> list[str]:
@@ -102,12 +111,17 @@ class Weigher:
         ]
 
     def _factor_gaps(self, configurations: Sequence[Selected]) -> list[str]:
-        gaps = []
+        names: dict[tuple[Selected, ...], list[str]] = defaultdict(list)
+        computable: set[Selected] = set()
         for term, rows in self._factors.items():
-            if missing := [c for c in configurations if c.configuration_id not in rows]:
-                gaps.append(
-                    f"the factor {term.name} of {term.flavour.name} is missing on configurations {describe(missing)}"
-                )
-        return (
-            [*gaps, "--configs selects a complete subset, and --unweighted drops all weights"] if gaps else []
-        )
+            if missing := tuple(c for c in configurations if c.configuration_id not in rows):
+                names[missing].append(f"{term.name} of {term.flavour.name}")
+                computable.update(missing if term.name in get_args(FactorKind) else ())
+        gaps = [
+            f"the factor{'s' * (len(terms) > 1)} {', '.join(terms)} {'are' if len(terms) > 1 else 'is'} missing "
+            f"on configurations {describe(missing)}"
+            for missing, terms in names.items()
+        ]
+        if computable:
+            gaps.append(f"run: {command_for('reweight', self.ensemble, list(computable))}")
+        return gaps and [*gaps, "--configs selects a complete subset, and --unweighted drops all weights"]

@@ -1,8 +1,11 @@
 """Even-odd preconditioning at one mass: D̂ = D_ee − D_eo·D_oo⁻¹·D_oe on the even sites."""
 
+import math
+from collections.abc import Iterator
+
 import numpy as np
 
-from cstardb_compute.arrays import RealArray
+from cstardb_compute.arrays import ComplexArray, RealArray
 from cstardb_compute.dirac import kernels
 from cstardb_compute.dirac.coefficients import chunks, pack_site_matrices, unpack_site_matrices
 from cstardb_compute.dirac.layout import EVEN, ODD
@@ -34,6 +37,15 @@ class EvenOdd:
     def q_hat(self, out: RealArray, x: RealArray) -> None:
         self.apply(out, x, gamma5=True)
 
+    def q_hat_change(self, out: RealArray, x: RealArray, other: "EvenOdd") -> None:
+        """out = (Q̂′ − Q̂)·x = (m′ − m)·γ5·(1 + D_eo·D′_oo⁻¹·D_oo⁻¹·D_oe)·x, for Q̂′ at the other's mass."""
+        once, twice, nothing = (self.space.zeros() for _ in range(3))
+        self._follow_on_odd_sites(once, x)
+        other._times_minus_inverse(twice, once)
+        self.dirac.apply_to_parity(EVEN, out, nothing, twice, self.mass, gamma5=False)
+        self.space.update(out, other.mass - self.mass, (other.mass - self.mass, x))
+        self.space.gamma5(out)
+
     def solve(self, source: RealArray, tolerance: float, max_iterations: int) -> RealArray:
         """D⁻¹·source on all sites, with ‖source − D·solution‖ ≤ tolerance·‖source‖."""
         space = self.dirac.space
@@ -55,9 +67,8 @@ class EvenOdd:
     def _solve_normal_equations(self, source: RealArray, tolerance: float, max_iterations: int) -> RealArray:
         solution = self.dirac.space.zeros()
         (even, odd), (source_even, source_odd) = self.layout.halves(solution), self.layout.halves(source)
-        local = kernels.local_only.compiled(self.layout.simd, copies=self.layout.copies)
         minus_odd_part, reduced = self.space.zeros(), self.space.zeros()
-        local(minus_odd_part, source_odd, self._minus_inverse, self.layout.blocks)
+        self._times_minus_inverse(minus_odd_part, source_odd)
         # `even` is still zero, so this is the hop alone: reduced = b_e − D_eo·D_oo⁻¹·b_o.
         self.dirac.apply_to_parity(EVEN, reduced, even, minus_odd_part, self.mass, gamma5=False)
         self.space.update(reduced, 1, (1, source_even))
@@ -69,6 +80,11 @@ class EvenOdd:
         self.space.update(odd, 1, (-1, minus_odd_part))
         return solution
 
+    def _times_minus_inverse(self, out: RealArray, odd: RealArray) -> None:
+        require_size(self.layout.half_size, out, odd)
+        local = kernels.local_only.compiled(self.layout.simd, copies=self.layout.copies)
+        local(out, odd, self._minus_inverse, self.layout.blocks)
+
     def _follow_on_odd_sites(self, odd: RealArray, even: RealArray) -> None:
         """odd = −D_oo⁻¹·D_oe·even."""
         fields = even.size // self.layout.half_size
@@ -77,12 +93,26 @@ class EvenOdd:
         self._kernel(odd, even, *tables, self.layout.blocks, fields)
 
     def _invert_odd_sites(self) -> RealArray:
-        clover = self.dirac.clover[ODD].reshape(self.layout.blocks, kernels.SITE_MATRIX_REALS, -1)
-        minus_inverse = self.layout.zeros(*clover.shape)
-        for chunk in chunks(self.layout.blocks):
-            matrices = unpack_site_matrices(clover[chunk]) + (4 + self.mass) * np.eye(6)
+        minus_inverse = self.layout.zeros(
+            self.layout.blocks, kernels.SITE_MATRIX_REALS, self.layout.simd.width
+        )
+        for chunk, matrices in _odd_site_matrices(self.dirac, self.mass):
             try:
                 minus_inverse[chunk] = pack_site_matrices(-np.linalg.inv(matrices))
             except np.linalg.LinAlgError:
                 raise ComputeError(f"D_oo is singular at mass {self.mass:.6g}") from None
         return minus_inverse.reshape(-1)
+
+
+def ln_det_ratio_on_odd_sites(dirac: Dirac, mass: float, new_mass: float) -> float:
+    """ln|det D_oo(new_mass) / det D_oo(mass)| on the doubled lattice, whose halves contribute equally."""
+    spectra = (np.linalg.eigvalsh(matrices) for _, matrices in _odd_site_matrices(dirac, mass))
+    return dirac.layout.copies * math.fsum(
+        np.log(np.abs(1 + (new_mass - mass) / values)).sum() for values in spectra
+    )
+
+
+def _odd_site_matrices(dirac: Dirac, mass: float) -> Iterator[tuple[slice, ComplexArray]]:
+    clover = dirac.clover[ODD].reshape(dirac.layout.blocks, kernels.SITE_MATRIX_REALS, -1)
+    for chunk in chunks(dirac.layout.blocks):
+        yield chunk, unpack_site_matrices(clover[chunk]) + (4 + mass) * np.eye(6)

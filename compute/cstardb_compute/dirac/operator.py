@@ -64,11 +64,22 @@ class Dirac:
         return apply
 
 
-def squared(space: Space, operator: Operator) -> Operator:
+def negated(space: Space, operator: Operator) -> Operator:
+    def apply(out: RealArray, x: RealArray) -> None:
+        operator(out, x)
+        space.update(out, -1)
+
+    return apply
+
+
+def squared(space: Space, operator: Operator, shift: float = 0.0) -> Operator:
+    """operator² + shift."""
     between = space.zeros()
 
     def apply(out: RealArray, x: RealArray) -> None:
         operator(between, x)
         operator(out, between)
+        if shift:
+            space.update(out, 1, (shift, x))
 
     return apply

@@ -8,14 +8,18 @@ from cstardb_compute.dirac.operator import Dirac
 from cstardb_compute.gauge.field import GaugeField
 from cstardb_compute.kinds import Assignment
 from cstardb_compute.noise import Noise
-from cstardb_compute.schema.sign import Quarks, ScanResult, SignOutput, SignRequest
+from cstardb_compute.schema.physics import Quarks
+from cstardb_compute.schema.sign import ScanResult, SignOutput, SignRequest
 from cstardb_compute.sign import fast, paper
 from cstardb_compute.sign.spectrometer import Spectrometer
 
 
 def compute(assignment: Assignment) -> SignOutput:
-    request, field = assignment.request(SignRequest), assignment.read_field()
-    scans = [scan for quarks in request.quarks for scan in _scans(field, quarks, request, assignment.noise)]
+    return find_signs(assignment.read_field(), assignment.request(SignRequest), assignment.noise)
+
+
+def find_signs(field: GaugeField, request: SignRequest, noise: Noise) -> SignOutput:
+    scans = [scan for quarks in request.quarks for scan in _scans(field, quarks, request, noise)]
     return SignOutput(tuple(scans))
 
 
@@ -23,7 +27,8 @@ def _scans(field: GaugeField, quarks: Quarks, request: SignRequest, noise: Noise
     noise = noise.child(msgspec.json.encode(quarks.dirac).decode())
     spectrometer = Spectrometer(Dirac(field, quarks.dirac), noise, request.max_iterations)
     if request.method == "fast":
-        yield ScanResult(quarks.dirac, *fast.scan(spectrometer, quarks.kappas))
+        known = next((entry.scan for entry in request.known if entry.dirac == quarks.dirac), None)
+        yield ScanResult(quarks.dirac, *fast.scan(spectrometer, quarks.kappas, known))
         return
     for kappa in quarks.kappas:
         scan, sign = paper.scan(spectrometer, kappa)

@@ -61,5 +61,34 @@ class DiracParameters(Record, frozen=True):
     theta: tuple[float, float, float] = (0.0, 0.0, 0.0)
 
 
+class Quarks(Record, frozen=True):
+    """Quarks that differ only in their mass."""
+
+    dirac: DiracParameters
+    kappas: tuple[float, ...]
+
+
+class RationalFunction(Record, frozen=True):
+    """R(y) = amplitude · Π (y + ν²)/(y + μ²) ≈ y^power, for y = Q̂² and |Q̂| within `range`."""
+
+    power: tuple[int, int]
+    """Numerator and denominator."""
+    range: tuple[float, float]
+    amplitude: float
+    nu: tuple[float, ...]
+    mu: tuple[float, ...]
+    delta: float
+    """The largest relative error within the range."""
+
+    @property
+    def exponent(self) -> float:
+        return self.power[0] / self.power[1]
+
+    @property
+    def shifts(self) -> list[tuple[float, float]]:
+        """(ν, μ) of each pole."""
+        return list(zip(self.nu, self.mu, strict=True))
+
+
 def bare_mass(kappa: float) -> float:
     return 0.5 / kappa - 4.0

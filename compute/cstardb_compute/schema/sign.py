@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from cstardb_compute.schema.physics import DiracParameters, Record
+from cstardb_compute.schema.physics import DiracParameters, Quarks, Record
 
 Method = Literal["fast", "paper"]
 
@@ -56,17 +56,19 @@ class Sign(Record, frozen=True):
     reason: str | None = None
 
 
-class Quarks(Record, frozen=True):
-    """Quarks that differ only in their mass."""
-
+class KnownScan(Record, frozen=True):
+    id: int
+    """The catalogue's."""
     dirac: DiracParameters
-    kappas: tuple[float, ...]
+    scan: Scan
 
 
 class SignRequest(Record, frozen=True):
     method: Method
     max_iterations: int
     quarks: tuple[Quarks, ...]
+    known: tuple[KnownScan, ...] = ()
+    """Earlier fast scans of this field, whose points need not be found again."""
 
 
 class ScanResult(Record, frozen=True):

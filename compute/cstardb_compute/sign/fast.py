@@ -23,11 +23,14 @@ _STEEPEST_TREND = 0.75
 _STILL_ISOLATED = 0.2
 
 
-def scan(spectrometer: Spectrometer, kappas: Sequence[float]) -> tuple[Scan, tuple[Sign, ...]]:
-    """One scan for all the masses."""
-    scanner = _Scanner(spectrometer)
+def scan(
+    spectrometer: Spectrometer, kappas: Sequence[float], known: Scan | None = None
+) -> tuple[Scan, tuple[Sign, ...]]:
+    """One scan for all the masses. It keeps the points of a known scan, and adds only what they lack."""
+    scanner = _Scanner(spectrometer, known)
     own = {kappa: scanner.add_quark_mass(bare_mass(kappa)) for kappa in kappas}
-    scanner.fill(min(point.mass for point in own.values()))
+    for mass in sorted(point.mass for point in own.values()):
+        scanner.fill(mass)
     result = scanner.result()
     return result, tuple(
         sign_from_crossings(kappa, own[kappa], scanner.crossings_above(own[kappa])) for kappa in kappas
@@ -35,14 +38,14 @@ def scan(spectrometer: Spectrometer, kappas: Sequence[float]) -> tuple[Scan, tup
 
 
 class _Scanner:
-    def __init__(self, spectrometer: Spectrometer) -> None:
+    def __init__(self, spectrometer: Spectrometer, known: Scan | None) -> None:
         self.spectrometer = spectrometer
-        self.safe_mass = spectrometer.safe_mass()
-        self.points: list[Point] = []
+        self.safe_mass = known.safe_mass if known else spectrometer.safe_mass()
+        self.points = list(known.points) if known else []
 
     def add_quark_mass(self, mass: float) -> Point:
-        if known := [point for point in self.points if point.mass == mass]:
-            return known[0]
+        # An earlier point at this very mass may have a looser estimate of λ̄.
+        self.points = [point for point in self.points if point.mass != mass]
         point, isolated = self.spectrometer.at_quark_mass(mass)
         if isolated and not point.modes and not is_last(point, self.safe_mass):
             point = replace(self.spectrometer.resolved(mass), lambda_min=point.lambda_min)

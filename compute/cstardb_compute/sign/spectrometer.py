@@ -3,8 +3,7 @@
 import math
 from functools import cached_property
 
-from cstardb_compute.arrays import RealArray
-from cstardb_compute.dirac.operator import Dirac, squared
+from cstardb_compute.dirac.operator import Dirac, negated, squared
 from cstardb_compute.dirac.space import Operator
 from cstardb_compute.noise import Noise
 from cstardb_compute.schema.sign import Mode, Point
@@ -77,13 +76,7 @@ class Spectrometer:
 
     @cached_property
     def _norm_at_zero_mass(self) -> float:
-        q_squared = self._q_squared(0.0)
-
-        def negated(out: RealArray, x: RealArray) -> None:
-            q_squared(out, x)
-            self.space.update(out, -1)
-
-        return _root(-self._lowest(negated, "norm", relative=0.02).lower)
+        return _root(-self._lowest(negated(self.space, self._q_squared(0.0)), "norm", relative=0.02).lower)
 
     def _q_squared(self, mass: float) -> Operator:
         return squared(self.space, self.dirac.q(mass))

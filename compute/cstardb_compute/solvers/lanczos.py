@@ -10,13 +10,14 @@ orthogonality, but that only repeats eigenvalues and leaves their weights, so bo
 
 import math
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal, lapack
 
 from cstardb_compute.dirac.space import Operator, Space
-from cstardb_compute.errors import ConvergenceError
 from cstardb_compute.noise import Noise
+from cstardb_compute.solvers.recursion import lanczos_coefficients
 
 MISS_PROBABILITY = 1e-10
 
@@ -44,29 +45,21 @@ def lowest_eigenvalue(
 
     The operator must commute with i and, under C*, with J.
     """
-    current, previous, image = space.gaussian(noise), space.zeros(), space.zeros()
-    space.normalise(current)
-    matrix = _Tridiagonal(_least_weight(space))
-    beta, next_check = 0.0, 8
-    for iteration in range(1, max_iterations + 1):
-        operator(image, current)
-        alpha = space.dot(current, image)
-        beta = math.sqrt(space.update(previous, -beta, (1, image), (-alpha, current)))
-        if not math.isfinite(beta):
-            raise ConvergenceError("the Lanczos solver met a number that is not finite")
-        matrix.extend(alpha, beta)
-        exhausted = beta <= _ROUNDING * matrix.scale
-        if iteration >= next_check or exhausted:
-            next_check = iteration + 8 + iteration // 25
-            upper, rounding = matrix.lowest_ritz_value(), _ROUNDING * matrix.scale
-            width = max(relative * abs(upper) - rounding, absolute - rounding, rounding)
-            if exhausted or matrix.excludes_below(upper - width):
-                return Enclosure(
-                    matrix.best_bound(upper - width, upper) - rounding, upper, matrix.scale, iteration
-                )
-        space.update(previous, 1 / beta)
-        current, previous = previous, current
-    raise ConvergenceError(f"the Lanczos solver did not converge in {max_iterations} iterations")
+    coefficients = lanczos_coefficients(space, operator, space.gaussian(noise), max_iterations)
+    matrix, iterations = _Tridiagonal(_least_weight(space)), 0
+    while True:
+        # Testing costs more than a step on a small lattice, so it is done ever less often.
+        for alpha, beta in islice(coefficients, 8 + iterations // 25):
+            matrix.extend(alpha, beta)
+            iterations += 1
+            if exhausted := beta <= _ROUNDING * matrix.scale:
+                break
+        upper, rounding = matrix.lowest_ritz_value(), _ROUNDING * matrix.scale
+        width = max(relative * abs(upper) - rounding, absolute - rounding, rounding)
+        if exhausted or matrix.excludes_below(upper - width):
+            return Enclosure(
+                matrix.best_bound(upper - width, upper) - rounding, upper, matrix.scale, iterations
+            )
 
 
 def _least_weight(space: Space) -> float:

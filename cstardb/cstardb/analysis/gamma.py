@@ -1,7 +1,6 @@
 """Ratios of Monte Carlo means, with errors from pyerrors' Γ method (Wolff, hep-lat/0306017)."""
 
 from collections.abc import Sequence
-from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +18,7 @@ SHORTEST_REPLICA = 5
 # With a shorter history, the estimate of τ_int, and with it the error, tends to be too small.
 _RELIABLE_LENGTH = 50
 _REPLICA_AGREEMENT = 0.005
+_LEAST_SHARE_OF_NEIGHBOURS = 0.1
 
 
 class History:
@@ -28,37 +28,51 @@ class History:
         self.numbers = {name: [c.number for c in group] for name, group in by_replica(configurations).items()}
         for name, numbers in self.numbers.items():
             if len(numbers) < SHORTEST_REPLICA:
+                others = ", or choose the other replicas with --replica" * (len(self.numbers) > 1)
                 raise CstardbError(
                     f"replica {name} is too short for an error estimate: the Γ method needs at least "
-                    f"{SHORTEST_REPLICA} configurations in each replica, and {len(numbers)} of it would enter. "
-                    "Add more, widen --configs, or choose the other replicas with --replica"
+                    f"{SHORTEST_REPLICA} configurations in each replica, and this has {len(numbers)} that are "
+                    f"chosen and thermalised. Add or choose more{others}"
                 )
         # pyerrors reads "ensemble|replica". Equal names let it carry correlations between results.
         self._names = [f"{simulation_name.replace('|', '¦')}|{name}" for name in self.numbers]
         self._ends = np.cumsum([len(numbers) for numbers in self.numbers.values()])
-        steps = [min(b - a for a, b in pairwise(numbers)) for numbers in self.numbers.values()]
-        self._spacing = min(steps)
-        self.is_regular = all(step % self._spacing == 0 for step in steps)
+        gaps = [np.diff(numbers) for numbers in self.numbers.values()]
+        smallest = min(replica.min() for replica in gaps)
+        spacings = np.concatenate(gaps) / smallest
+        # pyerrors works on the grid of the smallest spacing. That needs such a grid, and pairs at each distance on it.
+        has_grid = all(replica.min() % smallest == 0 for replica in gaps)
+        self._on_grid = has_grid and np.mean(spacings == 1) >= _LEAST_SHARE_OF_NEIGHBOURS
+        self._typical_spacing = float(np.mean(np.minimum(spacings, np.quantile(spacings, 0.9))))
+
+    @property
+    def remark(self) -> str | None:
+        """What uneven spacing does to the results."""
+        if not self._on_grid:
+            return (
+                "the spacing is so uneven that the Γ method takes the measurements as consecutive; "
+                "the errors hold, but tau_int is only a rough conversion to the smallest spacing"
+            )
+        if self._typical_spacing > 1.4:
+            return "many measurements lie further apart than the smallest spacing, so errors may come out too large"
+        return None
 
     def ratio(self, numerator: Values, denominator: Values) -> Estimate:
         """⟨numerator⟩/⟨denominator⟩."""
         obs = self._ratio(numerator, denominator, list(self.numbers.values()))
-        analysed = obs
-        if not self.is_regular:
-            # pyerrors needs a common spacing. For the error alone, each replica is moved onto the finest.
-            grid = [
-                [(n - numbers[0]) // self._spacing + 1 for n in numbers] for numbers in self.numbers.values()
-            ]
-            analysed = self._ratio(numerator, denominator, grid)
+        analysed = obs if self._on_grid else self._ratio(numerator, denominator, None)
         analysed.gamma_method(S=2.0, tau_exp=0.0)
         (name,) = analysed.mc_names
         tau_int, tau_int_error = float(analysed.e_tauint[name]), float(analysed.e_dtauint[name])
+        if not self._on_grid:
+            tau_int = 0.5 + (tau_int - 0.5) * self._typical_spacing
+            tau_int_error *= self._typical_spacing
         return Estimate(float(obs.value), float(analysed.dvalue), tau_int, tau_int_error, int(obs.N), obs)
 
     def doubts(self, numerator: Values, denominator: Values, estimate: Estimate) -> list[str]:
         """Reasons not to trust the error."""
         doubts = []
-        if estimate.error and estimate.n < _RELIABLE_LENGTH * estimate.tau_int:
+        if estimate.error and estimate.n * self._typical_spacing < _RELIABLE_LENGTH * estimate.tau_int:
             doubts.append(f"{estimate.n} configurations are too few to measure the autocorrelation well")
         if (
             len(self.numbers) > 1
@@ -67,7 +81,7 @@ class History:
             doubts.append(f"the replicas disagree (Q = {q:.1g}), which the error does not include")
         return doubts
 
-    def _ratio(self, numerator: Values, denominator: Values, numbers: list[list[int]]) -> Obs:
+    def _ratio(self, numerator: Values, denominator: Values, numbers: list[list[int]] | None) -> Obs:
         top, bottom = (
             Obs(self._split(values), self._names, idl=numbers) for values in (numerator, denominator)
         )

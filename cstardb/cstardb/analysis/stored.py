@@ -1,18 +1,21 @@
-"""Stores an analysis with exactly the rows that it used."""
+"""Stores an analysis with exactly the rows that it used, and lists those stored."""
 
 import hashlib
 import json
 from dataclasses import dataclass, field
 
 from sqlalchemy import insert, select
-from sqlalchemy.orm import Session
+from sqlalchemy.orm import Session, selectinload
 
 from cstardb import models
 from cstardb.activities import record_activity
-from cstardb.records import Estimate
+from cstardb.configurations import current_cuts
+from cstardb.records import Estimate, StoredAnalysis
 from cstardb.selection import Selection
 from cstardb.weights import Weighting
 from cstardb_compute.schema.environment import current_environment
+
+_STORED = ("value", "error", "tau_int", "tau_int_error", "n", "effective_n", "stochastic_share")
 
 
 @dataclass
@@ -36,9 +39,12 @@ def store_analysis(
 ) -> int:
     """Gives its id, which for an exact repeat is that of the first time."""
     parameters = {"observables": list(findings.estimates), "weighting": weighting} | selection.parameters
+    parameters["thermalised_from"] = current_cuts(session, ensemble.simulation_id)
     environment = current_environment()
     rows = (sorted(findings.configuration_ids), sorted(findings.result_ids))
-    identity = json.dumps([ensemble.id, parameters, rows, environment.code_version, environment.libraries])
+    identity = json.dumps(
+        [ensemble.id, parameters, rows, findings.warnings, environment.code_version, environment.libraries]
+    )
     fingerprint = hashlib.sha256(identity.encode()).hexdigest()
     if known := session.scalar(select(models.Analysis.id).filter_by(fingerprint=fingerprint)):
         return known
@@ -49,14 +55,7 @@ def store_analysis(
         warnings=findings.warnings,
         fingerprint=fingerprint,
         values=[
-            models.AnalysisValue(
-                observable=name,
-                value=e.value,
-                error=e.error,
-                tau_int=e.tau_int,
-                tau_int_error=e.tau_int_error,
-                n=e.n,
-            )
+            models.AnalysisValue(observable=name, **{key: getattr(e, key) for key in _STORED})
             for name, e in findings.estimates.items()
         ],
     )
@@ -67,3 +66,28 @@ def store_analysis(
         if ids:
             session.execute(insert(table), [{"analysis_id": analysis.id, column: row_id} for row_id in ids])
     return analysis.id
+
+
+def list_analyses(session: Session, ensemble: models.Ensemble | None) -> list[StoredAnalysis]:
+    analysis, used = models.Analysis, models.AnalysisResult
+    retracted = select(used.result_id).join(models.Retraction, models.Retraction.result_id == used.result_id)
+    is_stale = retracted.where(used.analysis_id == analysis.id).exists()
+    query = select(analysis, models.Ensemble.name, is_stale, models.Activity).options(
+        selectinload(analysis.values)
+    )
+    query = query.join(models.Ensemble, models.Ensemble.id == analysis.ensemble_id)
+    query = query.join(models.Activity, models.Activity.id == analysis.activity_id).order_by(analysis.id)
+    return [
+        StoredAnalysis(
+            row.id,
+            name,
+            row.weighting,
+            stale,
+            activity.user_name,
+            activity.created_at,
+            {v.observable: (v.value, v.error) for v in row.values},
+        )
+        for row, name, stale, activity in session.execute(
+            query.where(analysis.ensemble_id == ensemble.id) if ensemble else query
+        )
+    ]

@@ -17,6 +17,7 @@ from cstardb.errors import CstardbError
 from cstardb.jobs import local
 from cstardb.jobs.tasks import Delivery, RejectedResult
 from cstardb.models import Job, Task
+from cstardb.rules import COUNT
 from cstardb_compute.errors import FormatError
 from cstardb_compute.schema.environment import current_environment
 from cstardb_compute.schema.job import JobFolder
@@ -25,7 +26,7 @@ ACTIVE_STATES = ("queued", "running")
 
 
 def find_job(session: Session, job_id: int) -> Job:
-    job = session.get(Job, job_id) if 0 < job_id < 2**31 else None
+    job = session.get(Job, COUNT.check("the number of a job", job_id))
     if job is None:
         raise CstardbError(f"there is no job {job_id}; see `cstardb job list`")
     return job
@@ -73,6 +74,7 @@ def sync(database: Database, job_id: int) -> None:
     """Catch up with a job that nobody is watching, for instance after its launcher was killed."""
     with database.read() as session:
         job = find_job(session, job_id)
+        job_id = job.id
         is_here = job.activity.host == current_environment().host
         # Only the machine that ran a local job can tell that it has stopped.
         has_stopped = job.state not in ACTIVE_STATES or (is_here and not local.is_alive(str(job.backend_id)))

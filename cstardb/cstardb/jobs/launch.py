@@ -22,14 +22,16 @@ from cstardb.jobs import ingest, local
 from cstardb.jobs.listing import describe_job
 from cstardb.jobs.tasks import PlannedTask, Work
 from cstardb.records import JobInfo
+from cstardb.rules import COUNT, WHOLE
 from cstardb_compute.schema.job import FieldSource, Job, JobFolder, Task
 
 WORK_VARIABLE = "CSTARDB_WORK"
 
 _POLL_SECONDS = 0.2
+_SEED = WHOLE.where("a whole number from 0 to 2^63 - 1", lambda n: 0 <= n < 2**63)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Launch:
     """How to run, as opposed to what."""
 
@@ -39,10 +41,8 @@ class Launch:
     progress: Callable[[int, int], None] | None = None
 
     def __post_init__(self) -> None:
-        if self.ranks < 1:
-            raise CstardbError(f"the number of ranks must be at least 1, not {self.ranks}")
-        if not 0 <= self.seed < 2**63:
-            raise CstardbError(f"the seed must lie between 0 and 2^63 - 1, not {self.seed}")
+        self.ranks = COUNT.check("the number of ranks", self.ranks)
+        self.seed = _SEED.check("the seed", self.seed)
 
 
 def run(database: Database, name: str, work: Work, launch: Launch) -> JobInfo | None:

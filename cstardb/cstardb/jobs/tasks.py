@@ -57,8 +57,10 @@ class Delivery:
             # A number that is not finite arrives as null.
             raise RejectedResult(f"a value is missing or not finite: {error}") from None
 
-    def new_result_id(self) -> int:
-        result = models.Result(activity_id=self.job.activity_id, task_id=self.task.id)
+    def new_result_id(self, builds_on: int | None = None) -> int:
+        if builds_on is not None and self.session.get(models.Retraction, builds_on) is not None:
+            raise RejectedResult("it builds on a result that was retracted while the job ran")
+        result = models.Result(activity_id=self.job.activity_id, task_id=self.task.id, builds_on_id=builds_on)
         self.session.add(result)
         self.session.flush()
         return result.id

@@ -1,7 +1,5 @@
 """`run sign`: which signs are still to be found, and how they are stored."""
 
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import get_args
 
@@ -10,69 +8,59 @@ from sqlalchemy.orm import Session
 from cstardb import models
 from cstardb.ensembles import find_operator
 from cstardb.errors import CstardbError
+from cstardb.jobs.options import JobOptions
 from cstardb.jobs.tasks import Delivery, PlannedTask, RejectedResult, Work
-from cstardb.selection import Selected, Selection
-from cstardb.signs import current_signs, store_scan
+from cstardb.selection import Selected
+from cstardb.signs import current_signs, load_scan, reusable_scans, store_scan
 from cstardb_compute.schema.certificate import certified_sign
-from cstardb_compute.schema.physics import DiracParameters, bare_mass
-from cstardb_compute.schema.sign import Method, Quarks, ScanResult, SignOutput, SignRequest
+from cstardb_compute.schema.physics import bare_mass
+from cstardb_compute.schema.sign import KnownScan, Method, ScanResult, SignOutput, SignRequest
 
 
-@dataclass(frozen=True)
-class SignOptions:
-    selection: Selection
+@dataclass
+class SignOptions(JobOptions):
     method: Method
-    max_iterations: int
-    again: bool
 
     def work(self) -> Work:
         if self.method not in get_args(Method):
             raise CstardbError(f"the method must be fast or paper, not {self.method!r}")
-        if self.max_iterations < 1:
-            raise CstardbError(f"the iteration limit must be at least 1, not {self.max_iterations}")
-        parameters = {"method": self.method, "max_iterations": self.max_iterations, "again": self.again}
-        return Work("sign", parameters | self.selection.parameters, self.plan)
+        return Work("sign", {"method": self.method} | self.parameters, self.plan)
 
     def plan(self, session: Session, ensemble: models.Ensemble) -> list[PlannedTask]:
-        if (boundary := ensemble.simulation.time_boundary) != "periodic":
-            raise CstardbError(
-                f"{ensemble.name} has {boundary} time boundaries, and this job needs periodic ones"
+        return [PlannedTask(c.label, c, request) for c, request in self.requests(session, ensemble).items()]
+
+    def requests(self, session: Session, ensemble: models.Ensemble) -> dict[Selected, SignRequest]:
+        scans = reusable_scans(session, ensemble) if self.method == "fast" and not self.again else {}
+        requests = {}
+        for configuration, quarks in self.missing_quarks(session, ensemble, current_signs).items():
+            found = [(scans.get((configuration.field_id, group.dirac)), group.dirac) for group in quarks]
+            known = tuple(
+                KnownScan(scan_id, dirac, load_scan(session, scan_id)) for scan_id, dirac in found if scan_id
             )
-        known = {f: {} if self.again else current_signs(session, ensemble, f) for f in ensemble.flavours}
-        tasks = []
-        for configuration in one_for_each_field(self.selection.apply(session, ensemble)):
-            if quarks := _grouped(f for f in ensemble.flavours if configuration.field_id not in known[f]):
-                request = SignRequest(self.method, self.max_iterations, quarks)
-                tasks.append(PlannedTask(configuration.label, configuration, request))
-        return tasks
-
-
-def one_for_each_field(configurations: Sequence[Selected]) -> list[Selected]:
-    """Configurations with equal contents share their results."""
-    first: dict[int, Selected] = {}
-    for configuration in configurations:
-        first.setdefault(configuration.field_id, configuration)
-    return list(first.values())
+            requests[configuration] = SignRequest(self.method, self.max_iterations, quarks, known)
+        return requests
 
 
 def store(delivery: Delivery) -> None:
-    request, output = delivery.request(SignRequest), delivery.output(SignOutput)
+    store_signs(delivery, delivery.request(SignRequest), delivery.output(SignOutput))
+
+
+def store_signs(delivery: Delivery, request: SignRequest, output: SignOutput) -> None:
     asked = {(quarks.dirac, kappa) for quarks in request.quarks for kappa in quarks.kappas}
     answered = [(result.dirac, sign.kappa) for result in output.scans for sign in result.signs]
     if set(answered) != asked or len(answered) != len(asked):
         raise RejectedResult("it holds the signs of other quarks than the job asked for")
+    reused = {known.dirac: known.id for known in request.known}
     for result in output.scans:
         _check_certificate(result)
-        owner = {
-            "field_id": delivery.configuration.field_id,
-            "operator_id": find_operator(delivery.session, result.dirac).id,
-        }
-        scan_id = delivery.new_result_id()
+        operator = find_operator(delivery.session, result.dirac)
+        owner = {"field_id": delivery.configuration.field_id, "operator_id": operator.id}
+        scan_id = delivery.new_result_id(builds_on=reused.get(result.dirac))
         store_scan(delivery.session, scan_id, scan=result.scan, **owner)
         for sign in result.signs:
             delivery.session.add(
                 models.Sign(
-                    id=delivery.new_result_id(),
+                    id=delivery.new_result_id(builds_on=scan_id),
                     kappa=sign.kappa,
                     sign=sign.sign,
                     lambda_min=sign.lambda_min,
@@ -82,13 +70,6 @@ def store(delivery: Delivery) -> None:
                     **owner,
                 )
             )
-
-
-def _grouped(flavours: Iterable[models.Flavour]) -> tuple[Quarks, ...]:
-    kappas: dict[DiracParameters, set[float]] = defaultdict(set)
-    for flavour in flavours:
-        kappas[flavour.operator.parameters].add(flavour.kappa)
-    return tuple(Quarks(dirac, tuple(sorted(values, reverse=True))) for dirac, values in kappas.items())
 
 
 def _check_certificate(result: ScanResult) -> None:

@@ -17,6 +17,8 @@ class AnalysisValue(Base):
     tau_int: Mapped[float]
     tau_int_error: Mapped[float]
     n: Mapped[int]
+    effective_n: Mapped[float]
+    stochastic_share: Mapped[float | None]
 
 
 class Analysis(Base):

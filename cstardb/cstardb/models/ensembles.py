@@ -8,7 +8,15 @@ from sqlalchemy import ForeignKey, Index, UniqueConstraint, text
 from sqlalchemy.orm import Mapped, mapped_column, relationship
 
 from cstardb.models.base import Base, check, finite, one_of
-from cstardb_compute.schema.physics import DiracParameters, Groups, Lattice, Su3Action, TimeBoundary, U1Action
+from cstardb_compute.schema.physics import (
+    DiracParameters,
+    Groups,
+    Lattice,
+    RationalFunction,
+    Su3Action,
+    TimeBoundary,
+    U1Action,
+)
 
 _SIZES = ("size_0", "size_1", "size_2", "size_3")
 _SIMULATED = text("parent_id IS NULL")
@@ -123,7 +131,16 @@ class Rational(Base):
     degree: Mapped[int]
     range_min: Mapped[float]
     range_max: Mapped[float]
-    coefficients: Mapped[dict[str, Any] | None]
+    is_given: Mapped[bool]
+    """Whether the coefficients came from the user, not from the Remez algorithm."""
+    coefficients: Mapped[dict[str, Any]]
+    delta: Mapped[float]
+
+    @property
+    def function(self) -> RationalFunction:
+        power, limits = (self.power_numerator, self.power_denominator), (self.range_min, self.range_max)
+        nu, mu = tuple(self.coefficients["nu"]), tuple(self.coefficients["mu"])
+        return RationalFunction(power, limits, self.coefficients["A"], nu, mu, self.delta)
 
 
 class Flavour(Base):

@@ -92,6 +92,8 @@ class Result(Base):
     id: Mapped[int] = mapped_column(primary_key=True)
     activity_id: Mapped[int] = mapped_column(ForeignKey("activity.id"), index=True)
     task_id: Mapped[int | None] = mapped_column(ForeignKey("task.id"))
+    builds_on_id: Mapped[int | None] = mapped_column(ForeignKey("result.id"), index=True)
+    """An earlier result that this one contains, and is retracted with: a scan, or the first sources."""
 
 
 class Retraction(Base):

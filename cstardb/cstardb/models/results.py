@@ -109,8 +109,9 @@ class Factor(_OfConfiguration, Base):
     ln_w: Mapped[float]
     ln_w_error: Mapped[float | None]
     sources: Mapped[int | None]
+    steps: Mapped[int | None]
     estimates: Mapped[dict[str, Any] | None] = mapped_column(deferred=True)
-    """The single estimates behind `ln_w`."""
+    """For each independent part, the logarithms of the estimates from single sources."""
 
 
 class Measurement(_OfConfiguration, Base):

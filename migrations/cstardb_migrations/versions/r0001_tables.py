@@ -67,7 +67,9 @@ def upgrade() -> None:
         sa.Column("degree", sa.Integer(), nullable=False),
         sa.Column("range_min", sa.Double(), nullable=False),
         sa.Column("range_max", sa.Double(), nullable=False),
-        sa.Column("coefficients", sa.JSON(none_as_null=True), nullable=True),
+        sa.Column("is_given", sa.Boolean(), nullable=False),
+        sa.Column("coefficients", sa.JSON(none_as_null=True), nullable=False),
+        sa.Column("delta", sa.Double(), nullable=False),
         sa.CheckConstraint("degree >= 1", name=op.f("ck_rational_degree")),
         sa.CheckConstraint(
             "power_numerator < 0 AND power_denominator > -power_numerator", name=op.f("ck_rational_power")
@@ -294,6 +296,8 @@ def upgrade() -> None:
         sa.Column("tau_int", sa.Double(), nullable=False),
         sa.Column("tau_int_error", sa.Double(), nullable=False),
         sa.Column("n", sa.Integer(), nullable=False),
+        sa.Column("effective_n", sa.Double(), nullable=False),
+        sa.Column("stochastic_share", sa.Double(), nullable=True),
         sa.CheckConstraint(
             "abs(value) < 1e300 AND abs(error) < 1e300 AND abs(tau_int) < 1e300 AND abs(tau_int_error) "
             "< 1e300",
@@ -345,11 +349,14 @@ def upgrade() -> None:
         sa.Column("id", sa.Integer(), nullable=False),
         sa.Column("activity_id", sa.Integer(), nullable=False),
         sa.Column("task_id", sa.Integer(), nullable=True),
+        sa.Column("builds_on_id", sa.Integer(), nullable=True),
         sa.ForeignKeyConstraint(["activity_id"], ["activity.id"], name=op.f("fk_result_activity_id")),
+        sa.ForeignKeyConstraint(["builds_on_id"], ["result.id"], name=op.f("fk_result_builds_on_id")),
         sa.ForeignKeyConstraint(["task_id"], ["task.id"], name=op.f("fk_result_task_id")),
         sa.PrimaryKeyConstraint("id", name=op.f("pk_result")),
     )
     op.create_index(op.f("ix_result_activity_id"), "result", ["activity_id"], unique=False)
+    op.create_index(op.f("ix_result_builds_on_id"), "result", ["builds_on_id"], unique=False)
     op.create_table(
         "analysis_result",
         sa.Column("analysis_id", sa.Integer(), nullable=False),
@@ -400,6 +407,7 @@ def upgrade() -> None:
         sa.Column("ln_w", sa.Double(), nullable=False),
         sa.Column("ln_w_error", sa.Double(), nullable=True),
         sa.Column("sources", sa.Integer(), nullable=True),
+        sa.Column("steps", sa.Integer(), nullable=True),
         sa.Column("estimates", sa.JSON(none_as_null=True), nullable=True),
         sa.CheckConstraint("abs(ln_w) < 1e300 AND abs(ln_w_error) < 1e300", name=op.f("ck_factor_finite")),
         sa.CheckConstraint("ln_w_error >= 0", name=op.f("ck_factor_error")),

@@ -114,7 +114,8 @@ _VIEWS = {
     "v_spectra": f"""
         SELECT {_KEY}, f.name AS flavour, x.kappa, x.qhat_min, x.qhat_max FROM {_rows("spectrum")}""",
     "v_factors": f"""
-        SELECT {_KEY}, t.flavour, x.kind, x.ln_w, x.ln_w_error, {_JOB}, x.sources FROM {_rows("factor")}""",
+        SELECT {_KEY}, t.flavour, x.kind, x.ln_w, x.ln_w_error, {_JOB}, x.sources, x.steps
+        FROM {_rows("factor")}""",
     "v_weights": f"""
         SELECT {_KEY},
             (SELECT CASE WHEN COUNT(*) = COUNT(x.sign)
@@ -128,6 +129,16 @@ _VIEWS = {
                 LEFT JOIN current_factor x ON {_SAME_CONFIGURATION} AND x.term_id = t.term_id
                 WHERE t.ensemble_id = c.ensemble_id) AS ln_w
         FROM ensemble_configuration c""",
+    "v_flavours": """
+        SELECT e.name AS ensemble, p.name AS parent, f.name AS flavour, f.multiplicity, f.kappa,
+            o.qhat, o.csw_su3, o.csw_u1, CAST(r.power_numerator AS DOUBLE PRECISION) / r.power_denominator AS power,
+            r.degree, r.range_min, r.range_max, r.delta, CAST(r.coefficients AS TEXT) AS coefficients
+        FROM ensemble e
+        LEFT JOIN ensemble p ON p.id = e.parent_id
+        JOIN ensemble_flavour ef ON ef.ensemble_id = e.id
+        JOIN flavour f ON f.id = ef.flavour_id
+        JOIN dirac_operator o ON o.id = f.operator_id
+        LEFT JOIN rational r ON r.id = f.rational_id""",
     "v_measurements": f"SELECT {_KEY}, x.name, x.value FROM {_rows('measurement')}",
     "v_flow": f"""
         SELECT {_KEY}, p.t,
@@ -175,7 +186,7 @@ _VIEWS = {
         LEFT JOIN activity ra ON ra.id = x.activity_id""",
     "v_analyses": """
         SELECT n.id AS analysis, e.name AS ensemble, v.observable, v.value, v.error, v.tau_int,
-            v.tau_int_error, v.n, n.weighting,
+            v.tau_int_error, v.n, v.effective_n, v.stochastic_share, n.weighting,
             EXISTS (SELECT 1 FROM retraction x JOIN analysis_result u ON u.result_id = x.result_id
                 WHERE u.analysis_id = n.id) AS stale,
             a.user_name, a.host, a.created_at, CAST(a.parameters AS TEXT) AS parameters, a.code_version

@@ -1,0 +1,86 @@
+"""cstardb retract …"""
+
+from typing import Annotated
+
+from typer import Option
+
+import cstardb
+from cstardb_cli.options import Db, JobNumber, Json, Name, Replicas, command_group
+from cstardb_cli.output import counted, print_json
+
+app = command_group("Withdraw wrong results. They stay in the catalogue, with who withdrew them and why.")
+
+Reason = Annotated[str, Option(metavar="TEXT", help="Why. Required.")]
+Configs = Annotated[str, Option(metavar="NUMBERS", help="Configuration numbers, such as 3,7-9. Required.")]
+Flavour = Annotated[str | None, Option(metavar="NAME", help="Only this flavour.")]
+
+
+@app.command()
+def sign(
+    name: Name,
+    configs: Configs,
+    reason: Reason,
+    flavour: Flavour = None,
+    replicas: Replicas = None,
+    db: Db = None,
+    json: Json = False,
+) -> None:
+    """Retract signs. `run sign` then finds them afresh.
+
+    Example: cstardb retract sign demo --configs 3 --replica demo-a --flavour u --reason "faulty node"
+    """
+    with cstardb.Catalogue(db) as catalogue:
+        _report(
+            catalogue.retract(
+                name, "sign", configs=configs, reason=reason, replicas=replicas, flavour=flavour
+            ),
+            json,
+        )
+
+
+@app.command()
+def factor(
+    name: Name,
+    configs: Configs,
+    reason: Reason,
+    flavour: Flavour = None,
+    kind: Annotated[str | None, Option(metavar="eo|mass|rat", help="Only this kind of factor.")] = None,
+    replicas: Replicas = None,
+    db: Db = None,
+    json: Json = False,
+) -> None:
+    """Retract reweighting factors. `run reweight` then computes them afresh.
+
+    Example: cstardb retract factor demo+RW --configs 3 --replica demo-a --kind mass --reason "faulty node"
+    """
+    with cstardb.Catalogue(db) as catalogue:
+        outcome = catalogue.retract(
+            name, "factor", configs=configs, reason=reason, replicas=replicas, flavour=flavour, kind=kind
+        )
+    _report(outcome, json)
+
+
+@app.command()
+def job(job: JobNumber, reason: Reason, db: Db = None, json: Json = False) -> None:
+    """Retract all results of a job, and those that build on them. Rows that it superseded become current again.
+
+    Example: cstardb retract job 2 --reason "wrong library version"
+    """
+    with cstardb.Catalogue(db) as catalogue:
+        _report(catalogue.retract_job(job, reason=reason), json)
+
+
+def _report(retraction: cstardb.Retraction, json: bool) -> None:
+    if json:
+        print_json(retraction)
+        return
+    dependent = f", {retraction.dependent_results} of them for building on the others" * bool(
+        retraction.dependent_results
+    )
+    print(
+        f"Retracted {counted(retraction.results, 'result')}{dependent}."
+        if retraction.results
+        else "Already retracted."
+    )
+    if retraction.stale_analyses:
+        print(f"Stale analyses: {', '.join(map(str, retraction.stale_analyses))}")

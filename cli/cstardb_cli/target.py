@@ -1,0 +1,104 @@
+"""cstardb target …"""
+
+import re
+from collections.abc import Callable
+from typing import Annotated, TypeVar
+
+from typer import Argument, Option
+
+import cstardb
+from cstardb_cli import ensemble
+from cstardb_cli.options import AnyName, Db, Json, command_group
+from cstardb_cli.output import note, print_json, print_table
+
+T = TypeVar("T")
+
+app = command_group("Define ensembles reweighted to other masses.")
+
+
+@app.command()
+def add(
+    parent: Annotated[
+        str, Argument(metavar="ENSEMBLE", help="The ensemble, or another target to start from.")
+    ],
+    name: Annotated[str, Argument(metavar="NAME", help="The name of the new target.")],
+    kappa: Annotated[list[str] | None, Option(metavar="FLAVOUR=K", help="A new κ. May be repeated.")] = None,
+    degree: Annotated[
+        list[str] | None, Option(metavar="FLAVOUR=N", help="Another degree of the rational approximation.")
+    ] = None,
+    limits: Annotated[
+        list[str] | None, Option("--range", metavar="FLAVOUR=LOW,HIGH", help="Another range of |Q̂| for it.")
+    ] = None,
+    db: Db = None,
+    json: Json = False,
+) -> None:
+    """Define a target. It shares its parent's configurations and cuts, and is accepted wherever an ensemble is.
+
+    Example: cstardb target add demo demo-heavier --kappa d=0.1299 --degree d=8 --range d=0.1,8
+    """
+    with cstardb.Catalogue(db) as catalogue:
+        info = catalogue.add_target(
+            parent,
+            name,
+            kappa=_by_flavour("--kappa", kappa, float, "u=0.1302"),
+            degree=_by_flavour("--degree", degree, int, "u=8"),
+            range=_by_flavour("--range", limits, _numbers, "u=0.05,9"),
+        )
+    if json:
+        print_json(info)
+    else:
+        print(
+            f"Target {info.name} of {info.parent} is registered; `cstardb run reweight` computes its weights."
+        )
+
+
+@app.command("list")
+def list_targets(name: AnyName = None, db: Db = None, json: Json = False) -> None:
+    """List the targets.
+
+    Example: cstardb target list demo
+    """
+    with cstardb.Catalogue(db) as catalogue:
+        info = None if name is None else catalogue.ensemble(name)
+        targets = [
+            e
+            for e in catalogue.ensembles()
+            if e.parent and (not info or e.parent in (info.name, info.parent))
+        ]
+    if json:
+        print_json(targets)
+    elif targets:
+        print_table(
+            ("name", "parent", "kappa"), ((target.name, target.parent, target.kappas) for target in targets)
+        )
+    else:
+        note("There are no targets yet; add one with `cstardb target add`.")
+
+
+app.command(
+    help="""Show the parameters of a target, and how complete its weights are.
+
+    Example: cstardb target show demo+RW
+    """
+)(ensemble.show)
+
+
+def _by_flavour(
+    option: str, settings: list[str] | None, convert: Callable[[str], T], example: str
+) -> dict[str, T]:
+    values = {}
+    for setting in settings or ():
+        flavour, _, text = map(str.strip, setting.partition("="))
+        if flavour in values:
+            raise cstardb.CstardbError(f"{option} is given twice for {flavour}")
+        try:
+            values[flavour] = convert(text)
+        except ValueError:
+            raise cstardb.CstardbError(
+                f"cannot read {option} {setting}: write it as {option} {example}"
+            ) from None
+    return values
+
+
+def _numbers(text: str) -> list[float]:
+    return [float(part) for part in re.split("[,:]", text.strip("[]"))]

@@ -1,0 +1,28 @@
+"""The reweighting factors of one configuration, and any signs that its weight still lacks."""
+
+from itertools import groupby
+
+import numpy as np
+
+from cstardb_compute.dirac.operator import Dirac
+from cstardb_compute.errors import ComputeError
+from cstardb_compute.kinds import Assignment
+from cstardb_compute.kinds.sign import find_signs
+from cstardb_compute.reweight.factors import estimate
+from cstardb_compute.schema.reweight import ReweightOutput, ReweightRequest
+
+
+def compute(assignment: Assignment) -> ReweightOutput:
+    request, field = assignment.request(ReweightRequest), assignment.read_field()
+    signs = find_signs(field, request.signs, assignment.noise) if request.signs else None
+    factors = []
+    for parameters, group in groupby(request.factors, key=lambda factor: factor.dirac):
+        dirac = Dirac(field, parameters)
+        for factor in group:
+            factors.append(estimate(dirac, factor, assignment.noise, request.max_iterations))
+            if not all(np.isfinite(values).all() for values in factors[-1].values()):
+                raise ComputeError(
+                    f"an estimate of the factor {factor.kind} of {factor.flavour} is not finite"
+                )
+        del dirac  # Before the next one is built.
+    return ReweightOutput(tuple(factors), signs)

@@ -1,0 +1,1 @@
+"""Reweighting factors for a change of mass and for the error of a rational approximation."""

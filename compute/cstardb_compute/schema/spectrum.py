@@ -1,0 +1,13 @@
+"""What a job for the spectral range is asked, and what it answers."""
+
+from cstardb_compute.schema.physics import Quarks, Record
+
+
+class SpectrumRequest(Record, frozen=True):
+    max_iterations: int
+    quarks: tuple[Quarks, ...]
+
+
+class SpectrumOutput(Record, frozen=True):
+    ranges: tuple[tuple[float, float], ...]
+    """The ends of the spectrum of |Q̂| for each κ, in the order of the request."""

@@ -1,0 +1,161 @@
+"""`run reweight`: which factors and sources are still to be computed, and how they are stored."""
+
+import math
+from dataclasses import dataclass
+from typing import cast, get_args
+
+from sqlalchemy.orm import Session
+
+from cstardb import models
+from cstardb.errors import CstardbError
+from cstardb.estimates import combine
+from cstardb.jobs.options import JobOptions
+from cstardb.jobs.tasks import Delivery, PlannedTask, RejectedResult, Work
+from cstardb.kinds import sign
+from cstardb.rationals import function_of, independent_copies
+from cstardb.rules import COUNT
+from cstardb.selection import Selected
+from cstardb.weights import CurrentFactor, current_factors
+from cstardb_compute.schema.physics import Lattice, bare_mass
+from cstardb_compute.schema.reweight import (
+    Estimates,
+    FactorKind,
+    FactorRequest,
+    Quark,
+    ReweightOutput,
+    ReweightRequest,
+)
+
+MAX_STEPS = 1000
+_STEPS = COUNT.where(f"a whole number from 1 to {MAX_STEPS}", lambda n: n <= MAX_STEPS)
+
+# |Q̂| moves about twice as fast as the mass.
+_SPEED_OF_Q_HAT = 2.5
+# While ‖M − 1‖ stays below this, the estimates have a finite fourth moment, so their error can be trusted.
+_LARGEST_DEVIATION = 0.13
+# The variance of one pole's exponent, for each component of η and unit of (δm)², as found on 4⁴ fields.
+_VARIANCE_DENSITY = 0.005
+_LARGEST_VARIANCE = 0.1
+
+
+@dataclass
+class ReweightOptions(JobOptions):
+    sources: int
+    steps: int | None
+
+    def work(self) -> Work:
+        self.sources = COUNT.check("the number of sources", self.sources)
+        self.steps = None if self.steps is None else _STEPS.check("the number of steps", self.steps)
+        return Work("reweight", {"sources": self.sources, "steps": self.steps} | self.parameters, self.plan)
+
+    def plan(self, session: Session, ensemble: models.Ensemble) -> list[PlannedTask]:
+        terms = [term for f in ensemble.flavours for term in f.terms if term.name in get_args(FactorKind)]
+        if not terms:
+            raise CstardbError(
+                f"no flavour of {ensemble.name} has a `rational`, so there is no factor to compute; "
+                "`cstardb run sign` gives its whole weight"
+            )
+        # Flavours of one operator stand together, so that the job builds it once.
+        terms.sort(key=lambda term: term.flavour.operator_id)
+        known = {term: {} if self.again else current_factors(session, ensemble, term) for term in terms}
+        signs = sign.SignOptions(self.selection, self.max_iterations, again=False, method="fast").requests(
+            session, ensemble
+        )
+        lattice, tasks = ensemble.simulation.lattice, []
+        for configuration in self.selection.apply(session, ensemble):
+            missing = (
+                self._request(lattice, t, configuration, known[t].get(configuration.configuration_id))
+                for t in terms
+            )
+            request = ReweightRequest(
+                self.max_iterations, tuple(filter(None, missing)), signs.get(configuration)
+            )
+            if request.factors or request.signs:
+                tasks.append(PlannedTask(configuration.label, configuration, request))
+        return tasks
+
+    def _request(
+        self, lattice: Lattice, term: models.WeightTerm, configuration: Selected, known: CurrentFactor | None
+    ) -> FactorRequest | None:
+        # Exact and imported factors have no sources to add to.
+        if known and (known.sources is None or known.sources >= self.sources):
+            return None
+        flavour = term.flavour
+        simulated, target = (Quark(f.kappa, function_of(f)) for f in (flavour.simulated or flavour, flavour))
+        steps = 1
+        if term.name == "mass":
+            steps = (known and known.steps) or self.steps or automatic_steps(lattice, simulated, target)
+            if self.steps not in (None, steps):
+                raise CstardbError(
+                    f"the factor mass of {flavour.name} on {configuration.label} has {steps} steps, and further "
+                    "sources need the same; leave out --steps, or start afresh with --again"
+                )
+        return FactorRequest(
+            kind=cast(FactorKind, term.name),
+            flavour=flavour.name,
+            multiplicity=flavour.multiplicity,
+            copies=independent_copies(flavour, lattice),
+            dirac=flavour.operator.parameters,
+            simulated=simulated,
+            target=target,
+            steps=steps,
+            sources=(known.sources or 0 if known else 0, self.sources),
+            extends=known.id if known else None,
+        )
+
+
+def automatic_steps(lattice: Lattice, simulated: Quark, target: Quark) -> int:
+    """Few enough to be cheap, and enough that no single estimate has a long tail."""
+    shift = abs(bare_mass(target.kappa) - bare_mass(simulated.kappa))
+    lowest = min(simulated.rational.range[0], target.rational.range[0])
+    resolvents = max(
+        abs(nu - mu) / (math.hypot(lowest, nu) * math.hypot(lowest, mu))
+        for nu, mu in simulated.rational.shifts
+    )
+    for_low_modes = _SPEED_OF_Q_HAT * resolvents / _LARGEST_DEVIATION
+    for_volume = math.sqrt(_VARIANCE_DENSITY * 6 * lattice.copies * lattice.volume / _LARGEST_VARIANCE)
+    steps = max(1, math.ceil(shift * max(for_low_modes, for_volume)))
+    if steps > MAX_STEPS:
+        raise CstardbError(
+            f"the bare mass moves by {shift:.3g}, which would take {steps} steps; that is too far to reweight"
+        )
+    return steps
+
+
+def store(delivery: Delivery) -> None:
+    request, output = delivery.request(ReweightRequest), delivery.output(ReweightOutput)
+    if len(output.factors) != len(request.factors) or (output.signs is None) != (request.signs is None):
+        raise RejectedResult("it holds other factors than the job asked for")
+    if request.signs and output.signs:
+        sign.store_signs(delivery, request.signs, output.signs)
+    terms = {(f.name, term.name): term.id for f in delivery.ensemble.flavours for term in f.terms}
+    for asked, estimates in zip(request.factors, output.factors, strict=True):
+        is_exact = asked.kind == "eo"
+        if {len(values) for values in estimates.values()} != {1 if is_exact else len(range(*asked.sources))}:
+            raise RejectedResult(
+                f"the factor {asked.kind} of {asked.flavour} has other sources than the job asked for"
+            )
+        if asked.extends is not None:
+            estimates = _joined(
+                delivery.session.get_one(models.Factor, asked.extends).estimates or {}, estimates
+            )
+        ln_w, error = combine(estimates)
+        delivery.session.add(
+            models.Factor(
+                id=delivery.new_result_id(builds_on=asked.extends),
+                configuration_id=delivery.task.configuration_id,
+                term_id=terms[asked.flavour, asked.kind],
+                kind=asked.kind,
+                ln_w=ln_w,
+                ln_w_error=0.0 if is_exact else error,
+                sources=None if is_exact else asked.sources[1],
+                steps=asked.steps if asked.kind == "mass" else None,
+                estimates=None if is_exact else estimates,
+            )
+        )
+
+
+def _joined(earlier: Estimates, further: Estimates) -> Estimates:
+    if earlier.keys() != further.keys():
+        raise RejectedResult("its parts differ from those of the factor that it extends")
+    return {part: [*earlier[part], *further[part]] for part in earlier}

@@ -1,0 +1,38 @@
+"""`run spectrum`: which spectral ranges are still to be found, and how they are stored."""
+
+from sqlalchemy.orm import Session
+
+from cstardb import models
+from cstardb.ensembles import find_operator
+from cstardb.jobs.options import JobOptions
+from cstardb.jobs.tasks import Delivery, PlannedTask, RejectedResult, Work
+from cstardb.spectra import current_spectra
+from cstardb_compute.schema.spectrum import SpectrumOutput, SpectrumRequest
+
+
+class SpectrumOptions(JobOptions):
+    def work(self) -> Work:
+        return Work("spectrum", self.parameters, self.plan)
+
+    def plan(self, session: Session, ensemble: models.Ensemble) -> list[PlannedTask]:
+        missing = self.missing_quarks(session, ensemble, current_spectra).items()
+        return [
+            PlannedTask(c.label, c, SpectrumRequest(self.max_iterations, quarks)) for c, quarks in missing
+        ]
+
+
+def store(delivery: Delivery) -> None:
+    asked = [
+        (group.dirac, kappa) for group in delivery.request(SpectrumRequest).quarks for kappa in group.kappas
+    ]
+    ranges = delivery.output(SpectrumOutput).ranges
+    if len(ranges) != len(asked):
+        raise RejectedResult("it holds the spectra of other quarks than the job asked for")
+    for (dirac, kappa), (low, high) in zip(asked, ranges, strict=True):
+        quark = {"operator_id": find_operator(delivery.session, dirac).id, "kappa": kappa}
+        field_id = delivery.configuration.field_id
+        delivery.session.add(
+            models.Spectrum(
+                id=delivery.new_result_id(), field_id=field_id, qhat_min=low, qhat_max=high, **quark
+            )
+        )

@@ -1,0 +1,70 @@
+"""What a value from a file or a caller must be. Rules also turn numpy's numbers into Python's."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from fractions import Fraction
+from numbers import Integral, Real
+from typing import Any, Generic, TypeVar
+
+from cstardb.errors import CstardbError
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Rule(Generic[T]):
+    """What a value must be. `convert` gives None for anything else."""
+
+    description: str
+    convert: Callable[[Any], T | None]
+
+    def where(self, description: str, condition: Callable[[T], object]) -> "Rule[T]":
+        return Rule(
+            description, lambda raw: x if (x := self.convert(raw)) is not None and condition(x) else None
+        )
+
+    def list_of(self, description: str) -> "Rule[tuple[T, ...]]":
+        def convert(raw: Any) -> tuple[T, ...] | None:
+            if isinstance(raw, str | dict) or not isinstance(raw, Collection):
+                return None
+            values = tuple(value for item in raw if (value := self.convert(item)) is not None)
+            return values if len(values) == len(raw) else None
+
+        return Rule(description, convert)
+
+    def check(self, what: str, raw: Any) -> T:
+        value = self.convert(raw)
+        if value is None:
+            raise CstardbError(f"{what} must be {self.description}, not {raw!r}")
+        return value
+
+
+def _fraction(raw: Any) -> Fraction | None:
+    try:
+        # Fraction would expand an exponent such as 1e999999999 in full.
+        return (
+            Fraction(str(raw).replace(" ", ""))
+            if len(str(raw)) < 30 and "e" not in str(raw).lower()
+            else None
+        )
+    except (ValueError, ZeroDivisionError):
+        return None
+
+
+def _number(raw: Any) -> float | None:
+    if isinstance(raw, str) and "/" in raw:
+        raw = _fraction(raw)
+    is_number = isinstance(raw, Real) and not isinstance(raw, bool)
+    return float(raw) if is_number and -1e300 < raw < 1e300 else None
+
+
+TEXT: Rule[str] = Rule("text in quotes", lambda raw: raw if isinstance(raw, str) else None)
+WHOLE: Rule[int] = Rule(
+    "a whole number",
+    lambda raw: int(raw) if isinstance(raw, Integral) and not isinstance(raw, bool) else None,
+)
+INTEGER = WHOLE.where("a whole number", lambda n: abs(n) < 2**31)
+COUNT = INTEGER.where("a whole number from 1 up", lambda n: n >= 1)
+NUMBER = Rule("a finite number", _number)
+POSITIVE = NUMBER.where("a positive number", lambda x: x > 0)
+FRACTION = Rule("a fraction", _fraction)

@@ -1,0 +1,52 @@
+"""Whether the spectrum of |Q̂| stays within the range of a flavour's rational approximation."""
+
+import math
+from collections.abc import Callable, Sequence
+
+from sqlalchemy import select
+from sqlalchemy.orm import Session
+
+from cstardb.models import Ensemble, Flavour
+from cstardb.models.views import current_spectrum
+from cstardb.selection import Selected, describe
+from cstardb.signs import fields_of
+
+# Room for configurations yet to come. The lower end fluctuates much more than the upper.
+_MARGINS = (0.8, 1.05)
+
+
+def current_spectra(session: Session, ensemble: Ensemble, flavour: Flavour) -> dict[int, tuple[float, float]]:
+    """By gauge field."""
+    view = current_spectrum.c
+    query = select(view.field_id, view.qhat_min, view.qhat_max).where(
+        view.field_id.in_(fields_of(ensemble)),
+        view.operator_id == flavour.operator_id,
+        view.kappa == flavour.kappa,
+    )
+    return {field_id: (low, high) for field_id, low, high in session.execute(query)}
+
+
+def range_warnings(session: Session, ensemble: Ensemble, configurations: Sequence[Selected]) -> list[str]:
+    warnings = []
+    for flavour in ensemble.flavours:
+        if flavour.rational is None:
+            continue
+        (low, high), spectra = flavour.rational.function.range, current_spectra(session, ensemble, flavour)
+        ends = {c: spectra[c.field_id] for c in configurations if c.field_id in spectra}
+        if outside := [c for c, (least, most) in ends.items() if least < low or most > high]:
+            least, most = min(x for x, _ in ends.values()), max(x for _, x in ends.values())
+            suggested = (
+                _two_digits(least * _MARGINS[0], math.floor),
+                _two_digits(most * _MARGINS[1], math.ceil),
+            )
+            warnings.append(
+                f"the spectrum of |Q̂| for {flavour.name} lies outside the range [{low:g}, {high:g}] of its rational "
+                f"approximation on configurations {describe(outside)}: it spans [{least:.4g}, {most:.4g}]; "
+                f"suggested range: [{suggested[0]:g}, {suggested[1]:g}]"
+            )
+    return warnings
+
+
+def _two_digits(value: float, rounding: Callable[[float], int]) -> float:
+    unit = 10.0 ** (math.floor(math.log10(max(value, 1e-300))) - 1)
+    return rounding(value / unit) * unit
