@@ -47,8 +47,9 @@ def test_ar1_through_the_catalogue(local_catalogue, a, stride):
         {"a": range(2, 3001, 2), "b": range(1, 1200, 2)},
         {"a": [n for n in range(1, 2101) if n % 50 and not 700 < n < 760]},
         {"a": range(2, 2001, 2), "b": range(3, 3001, 3)},
+        {"a": [*range(2, 4001, 2), 4001]},
     ],
-    ids=["one", "replicas-with-a-stride", "holes", "unlike-strides"],
+    ids=["one", "replicas-with-a-stride", "holes", "unlike-strides", "one-close-pair"],
 )
 def test_errors_of_signed_means_cover_the_truth(replicas):
     history, pulls = history_of(**replicas), []
@@ -65,6 +66,19 @@ def test_errors_of_signed_means_cover_the_truth(replicas):
         pulls.append((found.value - 0.5) / found.error)
     assert 0.83 < np.std(pulls) < 1.15
     assert abs(np.mean(pulls)) < 0.25
+
+
+def test_a_few_close_measurements_do_not_change_the_error():
+    values, even = ar1(1000, 0.6, seed=2), history_of(a=range(10, 10001, 10))
+    expected = even.ratio(values, np.ones(1000))
+    uneven = history_of(a=[*range(1, 11), *range(20, 9911, 10)])
+    found = uneven.ratio(values, np.ones(1000))
+    assert (found.error, found.tau_int) == (
+        pytest.approx(expected.error),
+        pytest.approx(10 * expected.tau_int, rel=0.3),
+    )
+    assert (even.remark, "uneven" in uneven.remark) == (None, True)
+    assert "too large" in history_of(a=range(1, 100), b=range(4, 400, 4)).remark
 
 
 def test_results_are_ordinary_obs_with_true_numbers(catalogue):

@@ -3,6 +3,7 @@ import shutil
 import threading
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -173,6 +174,26 @@ def test_each_replica_has_its_own_cut(catalogue):
         catalogue.set_cut("tiny", 0)
     with pytest.raises(CstardbError, match="no configuration 7-9; it has 1-3 of replica a; 4,5 of replica b"):
         catalogue.configurations("tiny", configs=range(7, 10))
+
+
+def test_a_new_replica_without_a_cut_draws_a_warning(catalogue):
+    add_with_files(catalogue, 2)
+    catalogue.set_cut("tiny", 2)
+    registration = catalogue.add_configurations("tiny", write_fields("cnfg", [3, 4], "b"))
+    assert (registration.new_replicas, len(registration.warnings)) == (["b"], 1)
+
+
+def test_numbers_may_come_from_numpy_but_must_be_whole(local_catalogue):
+    add_with_files(local_catalogue, 3)
+    local_catalogue.set_cut("tiny", np.int64(2))
+    job = local_catalogue.run_sign("tiny", configs=np.arange(1, 3), seed=np.int64(3), ranks=np.int32(1))
+    assert local_catalogue.job(np.int64(job.id)).seed == 3
+    assert [c.thermalised for c in local_catalogue.configurations("tiny", configs=np.int64(2))] == [True]
+    with pytest.raises(CstardbError, match="whole number"):
+        local_catalogue.set_cut("tiny", 2.5)
+    for configs, cause in (([1.5], "whole number"), ("1,50", "no configuration 50")):
+        with pytest.raises(CstardbError, match=cause):
+            local_catalogue.configurations("tiny", configs=configs)
 
 
 @given(st.sets(st.integers(1, 60), min_size=1))

@@ -48,14 +48,22 @@ def test_links_lead_somewhere(page):
     assert page.name == "README.md" or f"docs/{page.name}" in PAGES[0].read_text()
 
 
+def run_shell_blocks(page):
+    path = f"{sysconfig.get_path('scripts')}:{os.environ['PATH']}"
+    subprocess.run(["bash", "-euc", "".join(blocks(page, "sh"))], check=True, env=os.environ | {"PATH": path})
+
+
 def test_tutorial(after_the_demo):
     Path("first.toml").write_text(blocks("tutorial.md", "toml")[0])
-    path = f"{sysconfig.get_path('scripts')}:{os.environ['PATH']}"
-    subprocess.run(
-        ["bash", "-euc", "".join(blocks("tutorial.md", "sh"))], check=True, env=os.environ | {"PATH": path}
-    )
+    run_shell_blocks("tutorial.md")
     with Catalogue() as catalogue:
-        assert catalogue.sql("SELECT * FROM v_analyses WHERE weighting = 'weighted' AND observable = 'sign'")
+        assert [analysis.weighting for analysis in catalogue.analyses()] == ["weighted", "unweighted"]
+
+
+def test_reweighting_page(after_the_demo):
+    run_shell_blocks("reweighting.md")
+    with Catalogue("cstardb-demo/cstardb.sqlite") as catalogue:
+        assert [analysis.stale for analysis in catalogue.analyses("heavier")] == [True]
 
 
 def test_python_examples(after_the_demo):

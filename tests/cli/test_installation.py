@@ -25,7 +25,7 @@ def build_wheel():
 def check_demo(*command, **options):
     run = subprocess.run([*command, "demo", "here"], capture_output=True, text=True, **options)
     assert run.returncode == 0, run.stderr
-    for words in ("quenched", "plaquette_su3 = ", "run sign", "sha256"):
+    for words in ("quenched", "plaquette_su3 = ", "run sign", "demo+RW", "sha256"):
         assert words in run.stdout
     with Catalogue("here/cstardb.sqlite") as catalogue:
         assert column(catalogue, "SELECT DISTINCT sign FROM v_weights ORDER BY sign") == [-1, 1]

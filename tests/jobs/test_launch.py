@@ -128,7 +128,7 @@ def test_a_rank_that_raises_ends_the_job(local_catalogue, monkeypatch):
 def test_requests_that_cannot_run_leave_no_job(local_catalogue, monkeypatch):
     add_with_files(local_catalogue, 1)
     for options, cause in [
-        ({"ranks": 0}, "at least 1"),
+        ({"ranks": 0}, "number of ranks"),
         ({"seed": -1}, "seed"),
         ({"method": "slow"}, "fast or paper"),
         ({"work_dir": "ensemble.toml"}, "cannot write a job folder"),
@@ -190,7 +190,7 @@ def test_a_rank_that_dies_ends_the_job(catalogue, running):
 def test_an_interrupted_command_stops_its_ranks_and_keeps_their_work(catalogue, running):
     command, family = running
     command.terminate()
-    assert "Traceback" not in command.communicate(timeout=60)[1]
+    assert command.communicate(timeout=60)[1].splitlines()[-1].startswith("Interrupted.")
     assert command.returncode != 0
     wait_until(lambda: not any(map(is_running, family)))
     check_that_a_second_run_finishes_the_rest(catalogue, "cancelled")

@@ -15,7 +15,13 @@ from support.fields import rough_field
 
 CSTARDB = [sys.executable, "-m", "cstardb_cli"]
 SIZE = (4, 2, 2, 2)
-RATIONAL = 'rational = { power = "-1/4", degree = 6, range = [0.05, 9.0] }'
+
+
+def rational(power="-1/4", degree=6, limits=(0.05, 9.0)):
+    return f'rational = {{ power = "{power}", degree = {degree}, range = {list(limits)} }}'
+
+
+RATIONAL = rational()
 
 
 def flavour(name, kappa=0.12, qhat=4, multiplicity=1, extra=""):

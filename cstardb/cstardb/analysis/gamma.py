@@ -65,7 +65,8 @@ class History:
         (name,) = analysed.mc_names
         tau_int, tau_int_error = float(analysed.e_tauint[name]), float(analysed.e_dtauint[name])
         if not self._on_grid:
-            tau_int = 0.5 + (tau_int - 0.5) * self._typical_spacing
+            # For an exponential decay, τ² − ¼ is nearly the square of the decay length, which scales with the unit.
+            tau_int = float(np.sqrt(0.25 + (tau_int**2 - 0.25) * self._typical_spacing**2))
             tau_int_error *= self._typical_spacing
         return Estimate(float(obs.value), float(analysed.dvalue), tau_int, tau_int_error, int(obs.N), obs)
 
