@@ -5,6 +5,7 @@ from typing import Annotated
 from typer import Option
 
 import cstardb
+from cstardb_cli import analysis_options as shared
 from cstardb_cli.options import AnyName, Configs, Db, Json, Name, Replicas
 from cstardb_cli.output import note, print_json, print_table, warn
 
@@ -16,15 +17,20 @@ def analyse(
         Option(
             "--observable",
             metavar="X",
-            help="plaquette_su3, plaquette_u1 or sign. May be repeated. Default: all.",
+            help="Such as plaquette_su3, t0 or phi1. May be repeated. Default: all that the data give.",
         ),
     ] = None,
     configs: Configs = None,
     replicas: Replicas = None,
-    assume_positive: Annotated[
-        bool, Option("--assume-positive", help="Take a missing or undetermined sign for +1.")
-    ] = False,
-    unweighted: Annotated[bool, Option("--unweighted", help="Take every weight for 1.")] = False,
+    assume_positive: shared.AssumePositive = False,
+    unweighted: shared.Unweighted = False,
+    windows: shared.Windows = None,
+    dressing: shared.Dressing = None,
+    sqrt_8t0_fm: shared.Sqrt8t0 = 0.415,
+    tau_exp: shared.TauExp = None,
+    jackknife: Annotated[
+        int | None, Option(metavar="BIN", help="Also give the error of a jackknife with bins of this size.")
+    ] = None,
     db: Db = None,
     json: Json = False,
 ) -> None:
@@ -32,22 +38,16 @@ def analyse(
 
     Example: cstardb analyse demo --observable plaquette_su3
     """
+    options = shared.for_the_api(locals())
     with cstardb.Catalogue(db) as catalogue:
-        analysis = catalogue.analyse(
-            name,
-            observables,
-            configs=configs,
-            replicas=replicas,
-            assume_positive=assume_positive,
-            unweighted=unweighted,
-        )
+        analysis = catalogue.analyse(name, observables, jackknife=jackknife, **options)
     if json:
-        shared = {"analysis": analysis.id, "weighting": analysis.weighting, "warnings": analysis.warnings}
+        common = {"analysis": analysis.id, "weighting": analysis.weighting, "warnings": analysis.warnings}
         own = {
             x: {key: value for key, value in vars(e).items() if key != "obs"}
             for x, e in analysis.estimates.items()
         }
-        print_json({x: numbers | shared for x, numbers in own.items()})
+        print_json({x: numbers | common for x, numbers in own.items()})
         note(_heading(analysis))
         warn(analysis.warnings)
     else:
@@ -67,16 +67,20 @@ def print_analysis(analysis: cstardb.Analysis) -> None:
 
 
 def _cells(estimate: cstardb.Estimate) -> dict[str, str]:
-    share, ratio = estimate.stochastic_share, estimate.error_ratio
+    share, ratio, fit = estimate.stochastic_share, estimate.error_ratio, estimate.fit or {}
     return {
         "result": cstardb.with_error(estimate.value, estimate.error),
         "value": f"{estimate.value:.10g}",
         "error": f"{estimate.error:.3g}",
+        "jackknife error": "" if estimate.jackknife_error is None else f"{estimate.jackknife_error:.3g}",
         "tau_int": cstardb.with_error(estimate.tau_int, estimate.tau_int_error),
         "n": str(estimate.n),
         "effective n": f"{estimate.effective_n:.1f}",
         "stochastic share": "unknown" if share is None else f"{100 * share:.3g}%" if share else "",
         "error/parent's": "" if ratio is None else f"{ratio:.2f}",
+        "window": "-".join(map(str, fit.get("window", ()))),
+        "χ²/expected": "" if fit.get("p_value") is None else f"{fit['chi2']:.2g}/{fit['chi2_expected']:.2g}",
+        "p": "" if fit.get("p_value") is None else f"{fit['p_value']:.2f}",
     }
 
 

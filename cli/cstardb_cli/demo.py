@@ -19,7 +19,7 @@ def demo(
         Argument(metavar="[DIR]", help="For the fields and a catalogue of its own. Default: cstardb-demo."),
     ] = Path("cstardb-demo"),
 ) -> None:
-    """Go from nothing to a signed expectation value and its provenance, on small quenched fields.
+    """Go from nothing to a signed expectation value, its provenance and a report, on small quenched fields.
 
     Example: cstardb demo
     """
@@ -40,6 +40,6 @@ def demo(
             print_analysis(analysis)
         print("\nWhere this comes from:")
         print_tree(catalogue.provenance(analysis=analysis.id), limit=3)
-    print(
-        f'\nLook further with: cstardb --db {shlex.quote(str(file))} sql "SELECT * FROM v_signs WHERE sign < 0"'
-    )
+    query = "SELECT * FROM v_signs WHERE sign < 0"
+    print(f'\nLook further with: cstardb --db {shlex.quote(str(file))} sql "{query}"')
+    print(f"The report is {folder / 'report' / 'index.html'}")

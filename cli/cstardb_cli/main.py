@@ -9,7 +9,20 @@ from typing import Annotated
 from typer import Exit, Option
 
 import cstardb
-from cstardb_cli import analyse, bench, config, demo, ensemble, job, retract, run, target, trace, weights
+from cstardb_cli import (
+    analyse,
+    bench,
+    config,
+    demo,
+    ensemble,
+    job,
+    publish,
+    retract,
+    run,
+    target,
+    trace,
+    weights,
+)
 from cstardb_cli.options import Db, command_group
 from cstardb_cli.output import note
 
@@ -53,6 +66,8 @@ for command in (
     analyse.analyse,
     analyse.analyses,
     weights.weights,
+    publish.tune,
+    publish.report,
     trace.provenance,
     trace.sql,
 ):

@@ -1,11 +1,17 @@
 """Arguments and options that several commands share."""
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, TypeVar
 
 from typer import Argument, Option, Typer
 
+import cstardb
+
+T = TypeVar("T")
+
 Name = Annotated[str, Argument(metavar="NAME", help="The name of an ensemble or a target.")]
+Names = Annotated[list[str], Argument(metavar="NAME...", help="Ensembles and targets.")]
 AnyName = Annotated[str | None, Argument(metavar="[NAME]", help="Only those of this ensemble.")]
 JobNumber = Annotated[int, Argument(metavar="JOB", help="The number of a job.")]
 Db = Annotated[
@@ -47,3 +53,21 @@ def command_group(help: str) -> Typer:
         rich_markup_mode=None,
         pretty_exceptions_enable=False,
     )
+
+
+def by_name(
+    option: str, settings: list[str] | None, convert: Callable[[str], T], example: str
+) -> dict[str, T]:
+    """Reads the repeats of an option whose values are NAME=VALUE."""
+    values = {}
+    for setting in settings or ():
+        name, _, text = map(str.strip, setting.partition("="))
+        if name in values:
+            raise cstardb.CstardbError(f"{option} is given twice for {name}")
+        try:
+            values[name] = convert(text)
+        except ValueError:
+            raise cstardb.CstardbError(
+                f"cannot read {option} {setting}: write it as {option} {example}"
+            ) from None
+    return values

@@ -51,7 +51,7 @@ def factor(
 ) -> None:
     """Retract reweighting factors. `run reweight` then computes them afresh.
 
-    Example: cstardb retract factor demo+RW --configs 3 --replica demo-a --kind mass --reason "faulty node"
+    Example: cstardb retract factor heavy+RW --configs 3 --replica demo-a --kind mass --reason "faulty node"
     """
     with cstardb.Catalogue(db) as catalogue:
         outcome = catalogue.retract(

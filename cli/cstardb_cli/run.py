@@ -19,6 +19,11 @@ class Method(StrEnum):
     PAPER = "paper"
 
 
+class Dressing(StrEnum):
+    COULOMB = "coulomb"
+    STRING = "string"
+
+
 class Backend(StrEnum):
     LOCAL = "local"
 
@@ -72,7 +77,7 @@ def reweight(
 ) -> None:
     """Compute the factors and signs that the weights of an ensemble or a target still lack.
 
-    Example: cstardb run reweight demo+RW --configs 1-2 --sources 3 --ranks 2
+    Example: cstardb run reweight heavy+RW --configs 1-2 --sources 3 --ranks 2
     """
     _run(cstardb.Catalogue.run_reweight, **locals())
 
@@ -93,9 +98,61 @@ def spectrum(
 ) -> None:
     """Find the ends of the spectrum of |Q̂|, to check the range of the rational approximations.
 
-    Example: cstardb run spectrum demo --configs 1-2
+    Example: cstardb run spectrum heavy --configs 1-2
     """
     _run(cstardb.Catalogue.run_spectrum, **locals())
+
+
+@app.command()
+def flow(
+    name: options.Name,
+    step: Annotated[float, Option(metavar="EPS", help="The step of the RK3 integrator.")] = 0.02,
+    t_max: Annotated[float, Option(metavar="T", help="Flow at least this far, in lattice units.")] = 2.0,
+    every: Annotated[int, Option(metavar="N", help="Steps from one measurement to the next.")] = 10,
+    configs: options.Configs = None,
+    replicas: options.Replicas = None,
+    ranks: options.Ranks = 1,
+    on: On = Backend.LOCAL,
+    seed: options.Seed = 0,
+    again: options.Again = False,
+    work_dir: options.WorkDir = None,
+    db: options.Db = None,
+    json: options.Json = False,
+) -> None:
+    """Measure action densities and the topological charge along the SU(3) and U(1) gradient flows.
+
+    Example: cstardb run flow demo --step 0.02 --t-max 1.2 --every 5 --configs 1-5
+    """
+    _run(cstardb.Catalogue.run_flow, **locals())
+
+
+@app.command()
+def mesons(
+    name: options.Name,
+    sources: Annotated[int, Option(metavar="N", help="Stochastic wall sources for each configuration.")] = 4,
+    dressing: Annotated[
+        Dressing, Option(metavar="coulomb|string", help="How charged quarks are made gauge invariant.")
+    ] = Dressing.COULOMB,
+    x0: Annotated[
+        int | None,
+        Option("--x0", metavar="TIME", help="The time slice of the sources. Default: random for each."),
+    ] = None,
+    configs: options.Configs = None,
+    replicas: options.Replicas = None,
+    ranks: options.Ranks = 1,
+    on: On = Backend.LOCAL,
+    seed: options.Seed = 0,
+    again: options.Again = False,
+    max_iterations: options.MaxIterations = 1_000_000,
+    work_dir: options.WorkDir = None,
+    db: options.Db = None,
+    json: options.Json = False,
+) -> None:
+    """Measure the P and A0 correlators of all flavour pairs, at the masses of the ensemble or target.
+
+    Example: cstardb run mesons heavy --sources 2 --dressing string --x0 0 --configs 1
+    """
+    _run(cstardb.Catalogue.run_mesons, **locals())
 
 
 def _run(

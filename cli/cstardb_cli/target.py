@@ -1,17 +1,14 @@
 """cstardb target …"""
 
 import re
-from collections.abc import Callable
-from typing import Annotated, TypeVar
+from typing import Annotated
 
 from typer import Argument, Option
 
 import cstardb
 from cstardb_cli import ensemble
-from cstardb_cli.options import AnyName, Db, Json, command_group
+from cstardb_cli.options import AnyName, Db, Json, by_name, command_group
 from cstardb_cli.output import note, print_json, print_table
-
-T = TypeVar("T")
 
 app = command_group("Define ensembles reweighted to other masses.")
 
@@ -34,15 +31,15 @@ def add(
 ) -> None:
     """Define a target. It shares its parent's configurations and cuts, and is accepted wherever an ensemble is.
 
-    Example: cstardb target add demo demo-heavier --kappa d=0.1299 --degree d=8 --range d=0.1,8
+    Example: cstardb target add heavy heavier --kappa d=0.1299 --degree d=8 --range d=0.1,8
     """
     with cstardb.Catalogue(db) as catalogue:
         info = catalogue.add_target(
             parent,
             name,
-            kappa=_by_flavour("--kappa", kappa, float, "u=0.1302"),
-            degree=_by_flavour("--degree", degree, int, "u=8"),
-            range=_by_flavour("--range", limits, _numbers, "u=0.05,9"),
+            kappa=by_name("--kappa", kappa, float, "u=0.1302"),
+            degree=by_name("--degree", degree, int, "u=8"),
+            range=by_name("--range", limits, _numbers, "u=0.05,9"),
         )
     if json:
         print_json(info)
@@ -56,7 +53,7 @@ def add(
 def list_targets(name: AnyName = None, db: Db = None, json: Json = False) -> None:
     """List the targets.
 
-    Example: cstardb target list demo
+    Example: cstardb target list heavy
     """
     with cstardb.Catalogue(db) as catalogue:
         info = None if name is None else catalogue.ensemble(name)
@@ -78,26 +75,9 @@ def list_targets(name: AnyName = None, db: Db = None, json: Json = False) -> Non
 app.command(
     help="""Show the parameters of a target, and how complete its weights are.
 
-    Example: cstardb target show demo+RW
+    Example: cstardb target show heavy+RW
     """
 )(ensemble.show)
-
-
-def _by_flavour(
-    option: str, settings: list[str] | None, convert: Callable[[str], T], example: str
-) -> dict[str, T]:
-    values = {}
-    for setting in settings or ():
-        flavour, _, text = map(str.strip, setting.partition("="))
-        if flavour in values:
-            raise cstardb.CstardbError(f"{option} is given twice for {flavour}")
-        try:
-            values[flavour] = convert(text)
-        except ValueError:
-            raise cstardb.CstardbError(
-                f"cannot read {option} {setting}: write it as {option} {example}"
-            ) from None
-    return values
 
 
 def _numbers(text: str) -> list[float]:

@@ -10,7 +10,7 @@ def weights(
 ) -> None:
     """Show the weight of each configuration: which signs and factors entered, which did not, and why.
 
-    Example: cstardb weights demo+RW --configs 3 --replica demo-a
+    Example: cstardb weights heavy+RW --configs 3 --replica demo-a
     """
     with cstardb.Catalogue(db) as catalogue:
         reports = catalogue.weights(name, configs=configs, replicas=replicas)

@@ -21,6 +21,7 @@ from cstardb.records import (
     Registration,
     Retraction,
     StoredAnalysis,
+    Tuning,
     WeightInfo,
 )
 from cstardb.selection import Numbers, Selection
@@ -203,6 +204,53 @@ class Catalogue:
         work = SpectrumOptions(Selection.of(configs, replicas), max_iterations, again).work()
         return run(self._database, name, work, Launch(ranks, seed, work_dir, progress))
 
+    def run_flow(
+        self,
+        name: str,
+        *,
+        step: float = 0.02,
+        t_max: float = 2.0,
+        every: int = 10,
+        configs: Numbers | None = None,
+        replicas: Names | None = None,
+        ranks: int = 1,
+        seed: int = 0,
+        again: bool = False,
+        work_dir: FilePath | None = None,
+        progress: Progress | None = None,
+    ) -> JobInfo | None:
+        """Like `run_sign`, for the gradient flow of both groups, measured after each `every` steps."""
+        from cstardb.jobs.launch import Launch, run
+        from cstardb.kinds.flow import FlowOptions
+
+        work = FlowOptions(Selection.of(configs, replicas), again, step, t_max, every).work()
+        return run(self._database, name, work, Launch(ranks, seed, work_dir, progress))
+
+    def run_mesons(
+        self,
+        name: str,
+        *,
+        sources: int = 4,
+        dressing: Literal["coulomb", "string"] = "coulomb",
+        x0: int | None = None,
+        configs: Numbers | None = None,
+        replicas: Names | None = None,
+        ranks: int = 1,
+        seed: int = 0,
+        again: bool = False,
+        max_iterations: int = 1_000_000,
+        work_dir: FilePath | None = None,
+        progress: Progress | None = None,
+    ) -> JobInfo | None:
+        """Like `run_sign`, for the correlators of all flavour pairs. Without `x0`, source times are random."""
+        from cstardb.jobs.launch import Launch, run
+        from cstardb.kinds.mesons import MesonOptions
+
+        work = MesonOptions(
+            Selection.of(configs, replicas), max_iterations, again, sources, dressing, x0
+        ).work()
+        return run(self._database, name, work, Launch(ranks, seed, work_dir, progress))
+
     def jobs(self, ensemble: str | None = None) -> list[JobInfo]:
         """The jobs of one ensemble or of all, oldest first."""
         from cstardb.jobs.listing import list_jobs
@@ -272,16 +320,44 @@ class Catalogue:
         replicas: Names | None = None,
         assume_positive: bool = False,
         unweighted: bool = False,
+        windows: Mapping[str, tuple[int, int]] | None = None,
+        dressing: Literal["coulomb", "string"] | None = None,
+        sqrt_8t0_fm: float = 0.415,
+        tau_exp: float | None = None,
+        jackknife: int | None = None,
     ) -> Analysis:
-        """⟨O·W⟩/⟨W⟩ for these observables or for all, stored with the rows that entered."""
-        from cstardb.analysis.means import analyse
-        from cstardb.weights import Weighting
+        """⟨O·W⟩/⟨W⟩ for these observables, or for all that the data give, stored with the rows that entered.
 
-        names = [observables] if isinstance(observables, str) else list(observables or ())
-        weighting: Weighting = (
-            "unweighted" if unweighted else "assume-positive" if assume_positive else "weighted"
+        `windows` gives the first and last time of a fit by the name of a mass, or under "all".
+        """
+        from cstardb.analysis.means import analyse
+        from cstardb.analysis.settings import Settings
+
+        selection = Selection.of(configs, replicas)
+        settings = Settings(
+            selection, assume_positive, unweighted, windows or {}, dressing, sqrt_8t0_fm, tau_exp, jackknife
         )
-        return analyse(self._database, name, names, Selection.of(configs, replicas), weighting)
+        return analyse(self._database, name, _listed(observables), settings)
+
+    def tune(self, names: Names, goals: Mapping[str, float] | None = None, **options: Any) -> Tuning:
+        """The κ's at which the φ's reach their goals, by default the published line. Options are those of `analyse`.
+
+        A single name stands for that ensemble and its targets.
+        """
+        from cstardb.analysis.settings import Settings
+        from cstardb.tune import tune
+
+        return tune(self._database, _listed(names), goals or {}, Settings.of(**options))
+
+    def report(self, names: Names, folder: FilePath, **options: Any) -> Path:
+        """Write the tables and figures of these ensembles and targets, and give the path of the HTML page.
+
+        Options are those of `analyse`.
+        """
+        from cstardb.analysis.settings import Settings
+        from cstardb.report.writer import write_report
+
+        return write_report(self._database, _listed(names), Path(folder), Settings.of(**options))
 
     def analyses(self, ensemble: str | None = None) -> list[StoredAnalysis]:
         """The stored analyses of one ensemble or of all, oldest first."""
@@ -316,3 +392,7 @@ class Catalogue:
         from cstardb.readonly_sql import run_query
 
         return run_query(self._database, query, time_limit)
+
+
+def _listed(names: Names | None) -> list[str]:
+    return [names] if isinstance(names, str) else list(names or ())

@@ -1,6 +1,6 @@
 """Stores configurations and thermalisation cuts."""
 
-from sqlalchemy import select
+from sqlalchemy import Select, select
 from sqlalchemy.orm import Session
 
 from cstardb.activities import record_activity
@@ -18,6 +18,10 @@ from cstardb.selection import Selection, by_replica
 from cstardb_compute.schema.job import FieldSummary
 
 MAX_NUMBER = 2**31 - 1
+
+
+def configurations_of(ensemble: Ensemble) -> Select[int]:
+    return select(Configuration.id).join(Replica).filter_by(simulation_id=ensemble.simulation_id)
 
 
 def find_replica(session: Session, simulation_id: int, name: str, activity_id: int) -> Replica:

@@ -1,4 +1,4 @@
-"""The whole path on a small ensemble of the program's own making."""
+"""The whole path on small ensembles of the program's own making."""
 
 import os
 from collections.abc import Callable
@@ -15,53 +15,79 @@ from cstardb.records import Analysis
 _RANKS = 2
 _REPLICAS = ("demo-a", "demo-b")
 _COUNT = 25
-_TARGET = "demo+RW"
+_LIGHT, _HEAVY, _TARGET = "demo", "heavy", "heavy+RW"
 _TARGET_KAPPA = 0.1305
+
+_Step = Callable[[str], Progress | None]
 
 
 def demo(
-    folder: str | os.PathLike[str] = "cstardb-demo", on_step: Callable[[str], Progress | None] | None = None
+    folder: str | os.PathLike[str] = "cstardb-demo", on_step: _Step | None = None
 ) -> dict[str, Analysis]:
-    """Generate quenched fields in `folder`, find their weights on two ranks, and analyse them and a target.
+    """Generate quenched fields in `folder`, measure and analyse them on two ranks, and write a report.
 
-    The catalogue is `cstardb.sqlite` in that folder. A second call computes nothing. `on_step` is told
-    of each step as it begins, and may give a function that follows its progress.
+    That folder gets `cstardb.sqlite` and `report/index.html`. A second call computes nothing. `on_step` is
+    told of each step as it begins, and may give a function that follows its progress.
     """
     step = on_step or (lambda text: None)
     local.find_launcher()
     root = _prepare(Path(folder).resolve())
     with Catalogue.create(root / DEFAULT_FILE) as catalogue:
-        name = catalogue.add_ensemble(root / "demo.toml").name
-        progress = step(
-            f"Generating {len(_REPLICAS)} replicas of {_COUNT} SU(3)×U(1) fields on 4⁴ with C* boundaries, "
-            "by pure-gauge HMC.\n"
-            "These fields are quenched: they show the method, and are no physics result."
-        )
-        work = quenched_work(_REPLICAS, root / "cnfg", count=_COUNT, every=10, thermalise=100)
-        launch.run(catalogue._database, name, work, launch.Launch(_RANKS, progress=progress))
-        progress = step(f"Finding the sign of the Pfaffian for u, d and c on {_RANKS} MPI ranks.")
-        catalogue.run_sign(name, ranks=_RANKS, progress=progress)
-        catalogue.add_target(name, _TARGET, kappa={"d": _TARGET_KAPPA})
-        for theory, purpose in (
-            (name, "Correcting the rational approximation of d"),
-            (_TARGET, f"Reweighting to the target {_TARGET}, where d has kappa = {_TARGET_KAPPA}"),
-        ):
-            progress = step(f"{purpose}.")
-            catalogue.run_reweight(theory, sources=2, steps=1, ranks=_RANKS, progress=progress)
-        step("Taking ⟨O·W⟩/⟨W⟩, with errors from the Γ method.")
-        return {theory: catalogue.analyse(theory) for theory in (name, _TARGET)}
+        _find_signs(catalogue, root, step)
+        _reweight_and_measure(catalogue, root, step)
+        step("Taking ⟨O·W⟩/⟨W⟩, with errors from the Γ method, and writing the report.")
+        catalogue.report([_HEAVY, _TARGET, _LIGHT], root / "report")
+        headlines = ("t0", "alpha_r", "m_pi", "phi1")
+        return {
+            name: catalogue.analyse(name, None if name == _LIGHT else headlines)
+            for name in (_HEAVY, _TARGET, _LIGHT)
+        }
+
+
+def _find_signs(catalogue: Catalogue, root: Path, step: _Step) -> None:
+    catalogue.add_ensemble(root / f"{_LIGHT}.toml")
+    progress = step(
+        f"Generating {len(_REPLICAS)} replicas of {_COUNT} SU(3)×U(1) fields on 4⁴ with C* boundaries, "
+        "by pure-gauge HMC.\nThese fields are quenched: they show the method, and are no physics result."
+    )
+    work = quenched_work(_REPLICAS, root / "cnfg", count=_COUNT, every=10, thermalise=100)
+    launch.run(catalogue._database, _LIGHT, work, launch.Launch(_RANKS, progress=progress))
+    progress = step(f"Finding the sign of the Pfaffian for u, d and c on {_RANKS} MPI ranks.")
+    catalogue.run_sign(_LIGHT, ranks=_RANKS, progress=progress)
+
+
+def _reweight_and_measure(catalogue: Catalogue, root: Path, step: _Step) -> None:
+    catalogue.add_ensemble(root / f"{_HEAVY}.toml")
+    catalogue.add_configurations(_HEAVY, root / "cnfg")
+    catalogue.add_target(_HEAVY, _TARGET, kappa={"d": _TARGET_KAPPA})
+    for name, purpose in (
+        (_HEAVY, f"Weighing the same fields with a heavier u quark, as the ensemble {_HEAVY}."),
+        (_TARGET, f"Reweighting that to the target {_TARGET}, where d has kappa = {_TARGET_KAPPA}."),
+    ):
+        catalogue.run_reweight(name, sources=1, steps=1, ranks=_RANKS, progress=step(purpose))
+        catalogue.run_mesons(name, sources=1, ranks=_RANKS, progress=step(f"Measuring the mesons of {name}."))
+    progress = step("Measuring the gradient flow.")
+    catalogue.run_flow(_HEAVY, step=0.04, t_max=0.8, every=2, ranks=_RANKS, progress=progress)
 
 
 def _prepare(root: Path) -> Path:
-    definition, target = (resources.files("cstardb") / "demo.toml").read_bytes(), root / "demo.toml"
+    definitions = {
+        root / name: (resources.files("cstardb") / name).read_bytes()
+        for name in (f"{_LIGHT}.toml", f"{_HEAVY}.toml")
+    }
     try:
-        if not (target.is_file() and target.read_bytes() == definition):
-            if taken := [name for name in (DEFAULT_FILE, "cnfg", target.name) if (root / name).exists()]:
+        if not all(path.is_file() and path.read_bytes() == content for path, content in definitions.items()):
+            if taken := [
+                path.name
+                for path in (root / DEFAULT_FILE, root / "cnfg", root / "report", *definitions)
+                if path.exists()
+            ]:
                 raise CstardbError(
                     f"{root} already holds a {taken[0]} that is not this demo's; choose another folder"
                 )
             (root / "cnfg").mkdir(parents=True)
-            target.write_bytes(definition)
+            for path, content in definitions.items():
+                path.write_bytes(content)
     except OSError as error:
         raise CstardbError(f"cannot write the demo to {root}: {error.strerror}") from None
     return root

@@ -135,6 +135,9 @@ class Estimate:
     """For a target: its error over the parent's on the same configurations."""
     parent_weighting: str | None = None
     """How the parent was weighted for that ratio: unweighted if its own weights are incomplete."""
+    jackknife_error: float | None = None
+    fit: dict[str, Any] | None = None
+    """For a mass: window, dressing, chi2, chi2_expected and p_value."""
 
 
 @dataclass(frozen=True)
@@ -147,6 +150,8 @@ class Analysis:
     """weighted, assume-positive or unweighted."""
     estimates: dict[str, Estimate]
     warnings: tuple[str, ...]
+    unavailable: dict[str, str]
+    """When no observable was named: those that the data do not give, and why."""
 
     def __getitem__(self, observable: str) -> Obs:
         return self.estimates[observable].obs
@@ -163,6 +168,24 @@ class StoredAnalysis:
     created_at: datetime
     results: dict[str, tuple[float, float]]
     """The value and the error of each observable."""
+
+
+@dataclass(frozen=True)
+class ProposedKappa:
+    value: float
+    error: float
+    obs: Obs = field(repr=False, compare=False)
+
+
+@dataclass(frozen=True)
+class Tuning:
+    goals: dict[str, float]
+    kappas: dict[str, ProposedKappa]
+    command: str
+    """Adds a target at these κ's."""
+    warnings: tuple[str, ...]
+    analyses: dict[str, int] = field(default_factory=dict)
+    """The stored analysis of each ensemble or target that entered."""
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,9 @@ from typing import Literal, NamedTuple, get_args
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
+from cstardb.configurations import configurations_of
 from cstardb.errors import CstardbError
-from cstardb.models import Configuration, Ensemble, Flavour, Replica, WeightTerm
+from cstardb.models import Ensemble, Flavour, WeightTerm
 from cstardb.models.views import current_factor
 from cstardb.selection import Selected, command_for, describe
 from cstardb.signs import current_signs
@@ -51,9 +52,10 @@ def terms_of(flavour: Flavour) -> list[WeightTerm]:
 def current_factors(session: Session, ensemble: Ensemble, term: WeightTerm) -> dict[int, CurrentFactor]:
     """By configuration."""
     view = current_factor.c
-    own = select(Configuration.id).join(Replica).filter_by(simulation_id=ensemble.simulation_id)
     query = select(view.configuration_id, view.id, view.ln_w, view.ln_w_error, view.sources, view.steps)
-    rows = session.execute(query.where(view.term_id == term.id, view.configuration_id.in_(own)))
+    rows = session.execute(
+        query.where(view.term_id == term.id, view.configuration_id.in_(configurations_of(ensemble)))
+    )
     return {row[0]: CurrentFactor._make(row[1:]) for row in rows}
 
 

@@ -3,18 +3,12 @@
 import numpy as np
 import pyerrors
 import pytest
-from scipy.signal import lfilter
 
 from cstardb import CstardbError, with_error
-from cstardb.analysis.gamma import History
+from cstardb.analysis.gamma import Chains, ErrorAnalysis
 from cstardb.selection import Selected
 from support.ensembles import add_ensemble, rows_of
-
-
-def ar1(length, a, seed):
-    """Variance 1, and the autocorrelation a^t."""
-    noise = np.random.default_rng(seed).normal(size=length + 500)
-    return lfilter([np.sqrt(1 - a * a)], [1, -a], noise)[500:]
+from support.synthetic import ar1
 
 
 def exact_tau(a):
@@ -22,7 +16,7 @@ def exact_tau(a):
 
 
 def history_of(**replicas):
-    return History(
+    return Chains(
         "e",
         [Selected(0, 0, name, int(n), *[None] * 6) for name, numbers in replicas.items() for n in numbers],
     )
@@ -62,23 +56,42 @@ def test_errors_of_signed_means_cover_the_truth(replicas):
         )
         # The weight exp(x/2) moves the mean of x to 1/2, and a sign that is independent of x leaves it there.
         w = np.exp(x / 2) * np.where(y < -1.3, -1, 1)
-        found = history.ratio(x * w, w)
+        found = ErrorAnalysis(history.ratio(x * w, w)).estimate
         pulls.append((found.value - 0.5) / found.error)
     assert 0.83 < np.std(pulls) < 1.15
     assert abs(np.mean(pulls)) < 0.25
 
 
+def analysed(values, **replicas):
+    return ErrorAnalysis(history_of(**replicas).ratio(values, np.ones(len(values))))
+
+
 def test_a_few_close_measurements_do_not_change_the_error():
-    values, even = ar1(1000, 0.6, seed=2), history_of(a=range(10, 10001, 10))
-    expected = even.ratio(values, np.ones(1000))
-    uneven = history_of(a=[*range(1, 11), *range(20, 9911, 10)])
-    found = uneven.ratio(values, np.ones(1000))
-    assert (found.error, found.tau_int) == (
-        pytest.approx(expected.error),
-        pytest.approx(10 * expected.tau_int, rel=0.3),
+    values = ar1(1000, 0.6, seed=2)
+    even, uneven = (
+        analysed(values, a=range(10, 10001, 10)),
+        analysed(values, a=[*range(1, 11), *range(20, 9911, 10)]),
     )
+    assert uneven.estimate.error == pytest.approx(even.estimate.error)
+    assert uneven.estimate.tau_int == pytest.approx(10 * even.estimate.tau_int, rel=0.1)
     assert (even.remark, "uneven" in uneven.remark) == (None, True)
-    assert "too large" in history_of(a=range(1, 100), b=range(4, 400, 4)).remark
+    assert "too large" in analysed(values[:198], a=range(1, 100), b=range(4, 400, 4)).remark
+
+
+def test_the_ratio_is_that_of_pyerrors():
+    x, w = ar1(300, 0.5, seed=3), np.exp(ar1(300, 0.5, seed=4))
+    by_hand = pyerrors.Obs([x * w], ["e|a"]) / pyerrors.Obs([w], ["e|a"])
+    assert (history_of(a=range(1, 301)).ratio(x * w, w) - by_hand).is_zero(atol=1e-13)
+
+
+def test_jackknife_and_tail():
+    values = ar1(20_000, 0.8, seed=5)
+    plain = analysed(values, a=range(1, 20_001))
+    assert plain.jackknife_error(1) == pytest.approx(values.std(ddof=1) / np.sqrt(len(values)))
+    assert plain.jackknife_error(100) == pytest.approx(np.sqrt(2 * exact_tau(0.8) / len(values)), rel=0.15)
+    assert ErrorAnalysis(plain.obs, tau_exp=200).estimate.error > 1.02 * plain.estimate.error
+    with pytest.raises(CstardbError, match="too long"):
+        plain.jackknife_error(15_000)
 
 
 def test_results_are_ordinary_obs_with_true_numbers(catalogue):

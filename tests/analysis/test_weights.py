@@ -119,7 +119,9 @@ def test_only_thermalised_configurations_enter_or_need_signs(unsigned):
     assert plaquette(unsigned).value == pytest.approx(np.average(PLAQUETTES[2:], weights=SIGNS[2:]))
     with pytest.raises(CstardbError, match="before the thermalisation cut"):
         plaquette(unsigned, configs="1-2")
-    with pytest.raises(CstardbError, match="no observable 'plaq'; it has plaquette_su3, plaquette_u1, sign"):
+    with pytest.raises(
+        CstardbError, match="no observable 'plaq'; it has plaquette_su3, plaquette_u1, sign, t0"
+    ):
         unsigned.analyse("tiny", "plaq")
 
 

@@ -28,7 +28,15 @@ def test_flow_shows_the_longest_then_the_newest_of_each_group(catalogue):
         for group, t_max, e in (("su3", 1, 10.0), ("su3", 1, 20.0), ("su3", 0, 30.0), ("u1", 0, 40.0)):
             (flow,) = rows.add(
                 models.Flow,
-                [{"configuration_id": configuration.id, "gauge_group": group, "step": 0.5, "t_max": t_max}],
+                [
+                    {
+                        "configuration_id": configuration.id,
+                        "gauge_group": group,
+                        "step": 0.5,
+                        "every": 2,
+                        "t_max": t_max,
+                    }
+                ],
             )
             rows.session.add_all(
                 models.FlowPoint(flow_id=flow, t=t, e_clover=e, e_plaquette=e + 1, charge=e + 2)

@@ -66,6 +66,11 @@ def test_reweighting_page(after_the_demo):
         assert [analysis.stale for analysis in catalogue.analyses("heavier")] == [True]
 
 
+def test_observables_page(after_the_demo):
+    run_shell_blocks("observables.md")
+    assert "window" in Path("report/index.html").read_text()
+
+
 def test_python_examples(after_the_demo):
     names = {}
     for block in blocks("python-api.md", "python"):
@@ -82,6 +87,15 @@ def test_examples_in_the_help(cli, after_the_demo, monkeypatch):
         assert tuple(example[: len(words)]) == words
         outcome = cli(*example[1:])
         assert outcome.status == 0, (example, outcome.err)
+
+
+def test_the_demo_shows_both_signs_and_is_repeated_for_free(cli, after_the_demo):
+    outcome = cli("demo")
+    assert all(words in outcome.out for words in ("quenched", "negative", "sha256", "report/index.html"))
+    with Catalogue("cstardb-demo/cstardb.sqlite") as catalogue:
+        assert [(job.kind, job.ranks) for job in catalogue.jobs()] == [
+            (kind, 2) for kind in ("generate", "sign", "reweight", "mesons", "reweight", "mesons", "flow")
+        ]
 
 
 def test_sql_recipes_find_rows_in_the_demo(demo_folder):

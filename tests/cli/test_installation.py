@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from cstardb import Catalogue
-from support.ensembles import column
+from support.ensembles import column, description, write_fields
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 
@@ -22,17 +22,17 @@ def build_wheel():
     return wheel
 
 
-def check_demo(*command, **options):
-    run = subprocess.run([*command, "demo", "here"], capture_output=True, text=True, **options)
+def check_demo(program, **options):
+    run = subprocess.run([program, "demo", "here"], capture_output=True, text=True, **options)
     assert run.returncode == 0, run.stderr
-    for words in ("quenched", "plaquette_su3 = ", "run sign", "demo+RW", "sha256"):
+    for words in ("quenched", "plaquette_su3 = ", "run sign", "heavy+RW", "sha256"):
         assert words in run.stdout
     with Catalogue("here/cstardb.sqlite") as catalogue:
         assert column(catalogue, "SELECT DISTINCT sign FROM v_weights ORDER BY sign") == [-1, 1]
         assert set(column(catalogue, "SELECT ranks FROM v_jobs")) == {2}
 
 
-def test_demo_from_a_wheel_in_a_read_only_folder():
+def test_a_wheel_in_a_read_only_folder():
     site = Path("site").resolve()
     zipfile.ZipFile(build_wheel()).extractall(site)
     contents = set(site.rglob("*"))
@@ -50,7 +50,18 @@ def test_demo_from_a_wheel_in_a_read_only_folder():
         [*python, "-c", "import cstardb; print(cstardb.__file__)"], env=environment, text=True
     )
     assert where.startswith(str(site))
-    check_demo(*python, "-m", "cstardb_cli", env=environment)
+    Path("tiny.toml").write_text(description())
+    write_fields("cnfg", range(1, 6))
+    for command in (
+        ["init"],
+        ["ensemble", "add", "tiny.toml"],
+        ["config", "add", "tiny", "cnfg"],
+        ["run", "sign", "tiny", "--ranks", "2"],
+        ["report", "tiny", "--out", "report"],
+    ):
+        subprocess.run([*python, "-m", "cstardb_cli", *command], env=environment, check=True)
+    assert "sign u = +1" in Path("report/index.html").read_text()
+    assert site / "cstardb" / "demo.toml" in contents
     assert set(site.rglob("*")) == contents
 
 

@@ -10,14 +10,13 @@ from cstardb_compute.dirac.layout import Layout
 from cstardb_compute.dirac.spin import PAULI
 from cstardb_compute.gauge.field import GaugeField, as_matrices
 from cstardb_compute.gauge.geometry import STEPS
-from cstardb_compute.gauge.paths import PathSum, clover_leaves
+from cstardb_compute.gauge.paths import ELECTRIC, MAGNETIC, PathSum, clover_leaves
 from cstardb_compute.schema.physics import DiracParameters
 
 # Temporary arrays cover this many blocks, so that they stay small on any lattice.
 _CHUNK = 512
 
 _ROWS, _COLUMNS = np.array(UPPER_TRIANGLE).T
-_ELECTRIC, _MAGNETIC = ((0, 1), (0, 2), (0, 3)), ((2, 3), (3, 1), (1, 2))
 
 
 def chunks(blocks: int) -> Iterator[slice]:
@@ -80,8 +79,8 @@ class _QuarkField:
 
     def clover(self, sites: IndexArray) -> ComplexArray:
         """±(i/2) Σ_k σk (E_k ∓ B_k) for the upper and the lower spins, as [site][chirality][6][6]."""
-        electric = np.array([self._tensor(sites, *plane) for plane in _ELECTRIC])
-        magnetic = np.array([self._tensor(sites, *plane) for plane in _MAGNETIC])
+        electric = np.array([self._tensor(sites, *plane) for plane in ELECTRIC])
+        magnetic = np.array([self._tensor(sites, *plane) for plane in MAGNETIC])
         both = 0.5j * np.array([electric - magnetic, -electric - magnetic])
         matrices: ComplexArray = np.einsum("kst,hkxab->xhsatb", PAULI, both, optimize=True)
         return matrices.reshape(-1, 2, 6, 6)

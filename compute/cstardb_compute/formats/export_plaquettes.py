@@ -13,7 +13,7 @@ import numpy as np
 
 from cstardb_compute.formats.export_stream import Links, swap_mirror_links
 from cstardb_compute.gauge.field import as_matrices
-from cstardb_compute.gauge.paths import PLANES, plaquettes_in, summed_real_trace
+from cstardb_compute.gauge.paths import ELECTRIC, MAGNETIC, plaquettes_in, summed_real_trace
 from cstardb_compute.schema.physics import Lattice
 
 
@@ -55,6 +55,6 @@ def _sums(lattice: Lattice, pair: Links, cstar: int) -> tuple[float, float]:
     links = pair.reshape(-1, 4, 3, 3) if np.iscomplexobj(pair) else as_matrices(pair.reshape(-1, 4))
     sites = np.arange(slab.volume // 2, dtype=np.int32)
     temporal, spatial = (
-        summed_real_trace(plaquettes_in(p)(slab, links, sites)) for p in (PLANES[:3], PLANES[3:])
+        summed_real_trace(plaquettes_in(p)(slab, links, sites)) for p in (ELECTRIC, MAGNETIC)
     )
     return spatial, temporal

@@ -13,10 +13,9 @@ import numpy as np
 
 from cstardb_compute.arrays import ComplexArray, as_reals
 from cstardb_compute.gauge.action import GaugeAction
+from cstardb_compute.gauge.exponential import rotate
 from cstardb_compute.gauge.field import gaussian_matrices, project_to_algebra, project_to_su3
-from cstardb_compute.gauge.link_kernels import rotate_links
 from cstardb_compute.noise import Noise
-from cstardb_compute.simd.host import widest
 
 # The second-order integrator of Omelyan, Mryglod and Folk.
 _OMF_LAMBDA = 0.1931833275037836
@@ -59,15 +58,11 @@ class Dynamics(ABC):
         momenta -= _OMF_LAMBDA * step * self.action.force(links)
         for remaining in reversed(range(self.steps)):
             for kick in (1 - 2 * _OMF_LAMBDA, _OMF_LAMBDA * (2 if remaining else 1)):
-                self.move(links, momenta, step / 2)
+                rotate(links, momenta, step / 2)
                 momenta -= kick * step * self.action.force(links)
 
     @abstractmethod
     def momenta(self, noise: Noise) -> ComplexArray: ...
-
-    @abstractmethod
-    def move(self, links: ComplexArray, momenta: ComplexArray, time: float) -> None:
-        """U ← exp(time·P)·U."""
 
     @abstractmethod
     def reunitarised(self, links: ComplexArray) -> ComplexArray: ...
@@ -77,14 +72,6 @@ class Su3Dynamics(Dynamics):
     def momenta(self, noise: Noise) -> ComplexArray:
         return project_to_algebra(gaussian_matrices(noise, range(self.action.lattice.volume)))
 
-    def move(self, links: ComplexArray, momenta: ComplexArray, time: float) -> None:
-        largest = time * math.sqrt(np.square(as_reals(momenta)).reshape(-1, 18).sum(axis=1).max())
-        terms, remainder = 1, largest
-        while remainder > 1e-17:
-            terms += 1
-            remainder *= largest / terms
-        rotate_links.compiled(widest())(as_reals(links), as_reals(momenta), links.size // 9, time, terms)
-
     def reunitarised(self, links: ComplexArray) -> ComplexArray:
         return project_to_su3(links)
 
@@ -93,9 +80,6 @@ class U1Dynamics(Dynamics):
     def momenta(self, noise: Noise) -> ComplexArray:
         momenta: ComplexArray = 1j * noise.normal(range(self.action.lattice.volume), 4)[..., None, None]
         return momenta
-
-    def move(self, links: ComplexArray, momenta: ComplexArray, time: float) -> None:
-        links *= np.exp(time * momenta)
 
     def reunitarised(self, links: ComplexArray) -> ComplexArray:
         phases: ComplexArray = links / np.abs(links)

@@ -1,7 +1,7 @@
 """Products of links along paths: plaquettes, rectangles, clover leaves and single hops are all this."""
 
 from collections.abc import Iterable
-from itertools import accumulate, combinations
+from itertools import accumulate
 
 import numpy as np
 
@@ -13,7 +13,9 @@ from cstardb_compute.simd.host import widest
 
 Path = tuple[int, ...]
 
-PLANES = tuple(combinations(range(4), 2))
+# Paired so that Σ E_k·B_k is the topological charge density.
+ELECTRIC, MAGNETIC = ((0, 1), (0, 2), (0, 3)), ((2, 3), (3, 1), (1, 2))
+PLANES = ELECTRIC + MAGNETIC
 
 
 class PathSum:

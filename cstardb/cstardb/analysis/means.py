@@ -1,128 +1,138 @@
-"""`analyse`: ⟨O·W⟩/⟨W⟩ over the thermalised configurations."""
+"""`analyse`: observables on the thermalised configurations, with their errors and what to doubt about them."""
 
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 from sqlalchemy.orm import Session
 
-from cstardb.analysis.gamma import History, Values
-from cstardb.analysis.observables import Observables, Samples
+from cstardb.analysis.averages import Averager, NotMeasuredError, UnavailableError
+from cstardb.analysis.gamma import ErrorAnalysis
+from cstardb.analysis.observables import Observables
+from cstardb.analysis.settings import Settings
 from cstardb.analysis.stored import Findings, store_analysis
-from cstardb.analysis.weight_statistics import WeightStatistics
 from cstardb.database import Database
 from cstardb.ensembles import find_ensemble
 from cstardb.errors import CstardbError
 from cstardb.models import Ensemble
 from cstardb.records import Analysis, Estimate
-from cstardb.selection import Selection, describe
 from cstardb.spectra import range_warnings
-from cstardb.weights import Weigher, Weighting
+from cstardb.weights import Weighting
 
-_STANDARD_ERRORS_FROM_ZERO = 2
+# In units of τ_int of the charge.
+_SHORTEST_UNFROZEN = 20
 
 
-def analyse(
-    database: Database, name: str, observables: Sequence[str], selection: Selection, weighting: Weighting
-) -> Analysis:
+def analyse(database: Database, name: str, observables: Sequence[str], settings: Settings) -> Analysis:
     with database.read() as session:
-        findings = _Analyser(session, find_ensemble(session, name), weighting).run(observables, selection)
+        findings = Analyser(session, find_ensemble(session, name), settings).run(observables)
+    return conclude(database, name, settings, findings)
+
+
+def conclude(database: Database, name: str, settings: Settings, findings: Findings) -> Analysis:
     with database.write() as session:
-        analysis_id = store_analysis(session, find_ensemble(session, name), selection, weighting, findings)
-    return Analysis(analysis_id, name, weighting, findings.estimates, tuple(findings.warnings))
+        analysis_id = store_analysis(session, find_ensemble(session, name), settings.parameters, findings)
+    return Analysis(
+        analysis_id,
+        name,
+        settings.weighting,
+        findings.estimates,
+        tuple(findings.warnings),
+        findings.unavailable,
+    )
 
 
-class _Analyser:
-    def __init__(self, session: Session, ensemble: Ensemble, weighting: Weighting) -> None:
-        self.session, self.ensemble, self.weighting = session, ensemble, weighting
-        self.weigher = Weigher(session, ensemble, weighting)
-        self.parent_weigher = Weigher(session, ensemble.parent, weighting) if ensemble.parent else None
-        self.findings = Findings()
-        self.doubts: dict[str, list[str]] = defaultdict(list)
-
-    def run(self, names: Sequence[str], selection: Selection) -> Findings:
-        ensemble, findings = self.ensemble, self.findings
-        configurations = [c for c in selection.apply(self.session, ensemble) if c.thermalised]
+class Analyser:
+    def __init__(self, session: Session, ensemble: Ensemble, settings: Settings) -> None:
+        self._settings = settings
+        configurations = [c for c in settings.selection.apply(session, ensemble) if c.thermalised]
         if not configurations:
             raise CstardbError(
                 f"all the chosen configurations of {ensemble.name} lie before the thermalisation cut"
             )
-        observables = Observables(self.session, ensemble)
-        if self.weighting == "unweighted":
+        self.averager = Averager(session, ensemble, configurations, settings.weighting)
+        self.observables, self.findings = Observables(self.averager, settings), self.averager.findings
+        self._doubts: dict[str, list[str]] = defaultdict(list)
+        # A target is complete without its parent's own weights, so their absence is no refusal.
+        weightings: list[Weighting] = [settings.weighting, "unweighted"]
+        self._parent = {
+            weighting: Observables(Averager(session, ensemble.parent, configurations, weighting), settings)
+            for weighting in weightings
+            if ensemble.parent
+        }
+
+    def run(self, names: Sequence[str]) -> Findings:
+        """Without names: all that the data give, and the reasons for the rest."""
+        findings, averager = self.findings, self.averager
+        if self._settings.weighting == "unweighted":
             findings.warn("--unweighted: every weight is taken for 1")
-        for name, sample in {
-            x: observables.samples(x, configurations) for x in names or observables.names
-        }.items():
-            if sample.configurations:
-                findings.estimates[name] = self._estimate(name, sample)
-            elif names:
-                raise CstardbError(
-                    f"{name} is not known on any of the chosen configurations of {ensemble.name}"
-                )
-        findings.warnings += range_warnings(self.session, ensemble, configurations)
-        for reason, doubtful in self.doubts.items():
-            findings.warn(f"the error of {', '.join(doubtful)} may be too small: {reason}")
+        for name in names or self.observables.names:
+            try:
+                findings.estimates[name] = self._estimate(name)
+            except UnavailableError as error:
+                if names:
+                    raise CstardbError(f"{name}: {error}") from None
+                findings.unavailable[name] = str(error)
+                if not isinstance(error, NotMeasuredError):
+                    findings.warn(f"some observables are left out: {error}")
+        findings.warnings += range_warnings(averager.session, averager.ensemble, averager.configurations)
+        for reason, doubtful in self._doubts.items():
+            which = (
+                ", ".join(doubtful)
+                if len(doubtful) < 6
+                else f"{', '.join(doubtful[:4])} and {len(doubtful) - 4} more"
+            )
+            findings.warn(f"the error of {which} may be too small: {reason}")
         return findings
 
-    def _estimate(self, name: str, sample: Samples) -> Estimate:
-        weights = self.weigher.weigh(sample.configurations)
-        self.findings.configuration_ids.update(c.configuration_id for c in sample.configurations)
-        self.findings.result_ids.update(sample.result_ids, *(weight.result_ids for weight in weights))
-        statistics = WeightStatistics(weights)
-        if statistics.cancels:
-            raise CstardbError(
-                f"the weights of {self.ensemble.name} sum to zero on configurations "
-                f"{describe(sample.configurations)}, so ⟨O·W⟩/⟨W⟩ is undefined"
-            )
-        history = History(self.ensemble.simulated.name, sample.configurations)
-        if assumed := [
-            c for c, weight in zip(sample.configurations, weights, strict=True) if weight.missing_signs
-        ]:
-            self.findings.warn(
-                f"--assume-positive: unknown signs are taken for +1 on configurations {describe(assumed)}"
-            )
-        self._check_weights(history, sample, statistics)
-        numerator, denominator = _terms(sample, statistics.values)
-        estimate = history.ratio(numerator, denominator)
-        for reason in history.doubts(numerator, denominator, estimate):
-            self.doubts[reason].append(name)
-        estimate = replace(
-            estimate, effective_n=statistics.effective_n, stochastic_share=statistics.stochastic_share
-        )
-        return self._compared_with_parent(estimate, history, sample)
-
-    def _check_weights(self, history: History, sample: Samples, statistics: WeightStatistics) -> None:
-        mean_sign = history.ratio(statistics.values, np.abs(statistics.values))
-        if abs(mean_sign.value) <= _STANDARD_ERRORS_FROM_ZERO * mean_sign.error:
-            self.findings.warn(
-                f"the mean sign ⟨W⟩/⟨|W|⟩ = {mean_sign.value:.2f} ± {mean_sign.error:.2f} is compatible with zero, "
-                "so the weighted values and their errors are not reliable"
-            )
-        if dominance := statistics.dominance(sample.configurations):
-            self.findings.warn(dominance)
-        if history.remark:
-            self.findings.warn(history.remark)
-
-    def _compared_with_parent(self, estimate: Estimate, history: History, sample: Samples) -> Estimate:
-        if self.parent_weigher is None:
-            return estimate
-        try:
-            parent = WeightStatistics(self.parent_weigher.weigh(sample.configurations))
-        except CstardbError:
-            parent = None
-        # The target is complete without the parent's own weights, so their absence is no refusal.
-        w, basis = (
-            (parent.values, self.weighting)
-            if parent and not parent.cancels
-            else (np.ones(estimate.n), "unweighted")
-        )
-        error = history.ratio(*_terms(sample, w)).error
+    def _estimate(self, name: str) -> Estimate:
+        # pyerrors repeats each step on the single replicas, which may leave the domain of a root.
+        with np.errstate(invalid="ignore", divide="ignore"):
+            errors = ErrorAnalysis(self.observables[name], self._settings.tau_exp or 0.0)
+            parent = self._parent_error(name)
+        estimate, weights = errors.estimate, self.averager.statistics_of(errors.obs)
+        if not np.isfinite([estimate.value, estimate.error]).all():
+            raise UnavailableError(f"{name} is not a finite number on these data")
+        for reason in errors.doubts():
+            self._doubts[reason].append(name)
+        if errors.remark:
+            self.findings.warn(errors.remark)
+        if name in ("charge", "charge_squared") and self.observables.is_built_in(name):
+            self._check_freezing(errors)
         return replace(
-            estimate, error_ratio=estimate.error / error if error else None, parent_weighting=basis
+            estimate,
+            effective_n=weights.effective_n,
+            stochastic_share=weights.stochastic_share,
+            error_ratio=estimate.error / parent[1] if parent and parent[1] else None,
+            parent_weighting=parent[0] if parent else None,
+            jackknife_error=errors.jackknife_error(self._settings.jackknife)
+            if self._settings.jackknife
+            else None,
+            fit=self.observables.details(name),
         )
 
+    def _parent_error(self, name: str) -> tuple[Weighting, float] | None:
+        for weighting, observables in self._parent.items():
+            with suppress(CstardbError):
+                return weighting, ErrorAnalysis(
+                    observables[name], self._settings.tau_exp or 0.0
+                ).estimate.error
+        return None
 
-def _terms(sample: Samples, w: Values) -> tuple[Values, Values]:
-    """Numerator and denominator on each configuration."""
-    return (w, np.abs(w)) if sample.values is None else (np.array(sample.values) * w, w)
+    def _check_freezing(self, errors: ErrorAnalysis) -> None:
+        scale = self.observables.scale
+        sectors = defaultdict(set)
+        for configuration, sector in zip(
+            scale.su3.sample.configurations, np.rint(scale.charge_history()), strict=True
+        ):
+            sectors[configuration.replica].add(sector)
+        if stuck := [replica for replica, visited in sectors.items() if len(visited) == 1]:
+            self.findings.warn(
+                f"topology may be frozen: the charge never leaves its sector in replica {', '.join(stuck)}"
+            )
+        elif errors.independent_length < _SHORTEST_UNFROZEN:
+            self.findings.warn(
+                f"topology may be frozen: the history is shorter than {_SHORTEST_UNFROZEN} τ_int of the charge"
+            )

@@ -3,6 +3,7 @@
 import hashlib
 import json
 from dataclasses import dataclass, field
+from typing import Any
 
 from sqlalchemy import insert, select
 from sqlalchemy.orm import Session, selectinload
@@ -11,16 +12,15 @@ from cstardb import models
 from cstardb.activities import record_activity
 from cstardb.configurations import current_cuts
 from cstardb.records import Estimate, StoredAnalysis
-from cstardb.selection import Selection
-from cstardb.weights import Weighting
 from cstardb_compute.schema.environment import current_environment
 
-_STORED = ("value", "error", "tau_int", "tau_int_error", "n", "effective_n", "stochastic_share")
+_STORED = ("value", "error", "tau_int", "tau_int_error", "n", "effective_n", "stochastic_share", "fit")
 
 
 @dataclass
 class Findings:
     estimates: dict[str, Estimate] = field(default_factory=dict)
+    unavailable: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     configuration_ids: set[int] = field(default_factory=set)
     result_ids: set[int] = field(default_factory=set)
@@ -31,14 +31,10 @@ class Findings:
 
 
 def store_analysis(
-    session: Session,
-    ensemble: models.Ensemble,
-    selection: Selection,
-    weighting: Weighting,
-    findings: Findings,
+    session: Session, ensemble: models.Ensemble, settings: dict[str, Any], findings: Findings
 ) -> int:
     """Gives its id, which for an exact repeat is that of the first time."""
-    parameters = {"observables": list(findings.estimates), "weighting": weighting} | selection.parameters
+    parameters = {"observables": list(findings.estimates)} | settings
     parameters["thermalised_from"] = current_cuts(session, ensemble.simulation_id)
     environment = current_environment()
     rows = (sorted(findings.configuration_ids), sorted(findings.result_ids))
@@ -51,7 +47,7 @@ def store_analysis(
     analysis = models.Analysis(
         ensemble_id=ensemble.id,
         activity_id=record_activity(session, "analyse", parameters).id,
-        weighting=weighting,
+        weighting=settings["weighting"],
         warnings=findings.warnings,
         fingerprint=fingerprint,
         values=[

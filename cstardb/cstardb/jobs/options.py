@@ -34,10 +34,7 @@ class JobOptions:
         self, session: Session, ensemble: Ensemble, known: KnownFields
     ) -> dict[Selected, tuple[Quarks, ...]]:
         """For results that follow from the gauge field alone. Of equal fields, only the first is listed."""
-        if (boundary := ensemble.simulation.time_boundary) != "periodic":
-            raise CstardbError(
-                f"{ensemble.name} has {boundary} time boundaries, and this job needs periodic ones"
-            )
+        require_periodic_time(ensemble)
         finished = {f: () if self.again else known(session, ensemble, f) for f in ensemble.flavours}
         missing, seen = {}, set()
         for configuration in self.selection.apply(session, ensemble):
@@ -51,3 +48,10 @@ class JobOptions:
                 )
             seen.add(configuration.field_id)
         return missing
+
+
+def require_periodic_time(ensemble: Ensemble) -> None:
+    if (boundary := ensemble.simulation.time_boundary) != "periodic":
+        raise CstardbError(
+            f"{ensemble.name} has {boundary} time boundaries, and this job needs periodic ones"
+        )

@@ -1,5 +1,7 @@
 """Stored analyses, with exactly the rows that they used."""
 
+from typing import Any
+
 from sqlalchemy import ForeignKey
 from sqlalchemy.orm import Mapped, mapped_column, relationship
 
@@ -19,6 +21,7 @@ class AnalysisValue(Base):
     n: Mapped[int]
     effective_n: Mapped[float]
     stochastic_share: Mapped[float | None]
+    fit: Mapped[dict[str, Any] | None]
 
 
 class Analysis(Base):

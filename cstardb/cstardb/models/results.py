@@ -129,11 +129,13 @@ class Flow(_OfConfiguration, Base):
     __table_args__ = (
         Index(None, "configuration_id", "gauge_group"),
         one_of("gauge_group", "su3", "u1"),
-        check("times", "step > 0 AND t_max >= 0"),
+        check("times", "step > 0 AND every >= 1 AND t_max >= 0"),
     )
 
     gauge_group: Mapped[str]
     step: Mapped[float]
+    every: Mapped[int]
+    """Steps from one point to the next."""
     t_max: Mapped[float]
 
 

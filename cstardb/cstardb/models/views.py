@@ -3,7 +3,7 @@
 from sqlalchemy import Boolean, ColumnClause, Double, Integer, TableClause, Text, column, table
 
 from cstardb.models.base import Base
-from cstardb.models.results import Factor, Measurement, Sign, Spectrum
+from cstardb.models.results import Correlator, Factor, Flow, Measurement, Sign, Spectrum
 
 
 def _current(model: type[Base]) -> TableClause:
@@ -17,6 +17,8 @@ def _integers(*names: str) -> list[ColumnClause[int]]:
 current_sign = _current(Sign)
 current_spectrum = _current(Spectrum)
 current_factor = _current(Factor)
+current_flow = _current(Flow)
+current_correlator = _current(Correlator)
 current_measurement = _current(Measurement)
 
 current_cut = table("current_cut", *_integers("replica_id", "first_number"))

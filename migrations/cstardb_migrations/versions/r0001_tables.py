@@ -298,6 +298,7 @@ def upgrade() -> None:
         sa.Column("n", sa.Integer(), nullable=False),
         sa.Column("effective_n", sa.Double(), nullable=False),
         sa.Column("stochastic_share", sa.Double(), nullable=True),
+        sa.Column("fit", sa.JSON(none_as_null=True), nullable=True),
         sa.CheckConstraint(
             "abs(value) < 1e300 AND abs(error) < 1e300 AND abs(tau_int) < 1e300 AND abs(tau_int_error) "
             "< 1e300",
@@ -427,9 +428,10 @@ def upgrade() -> None:
         sa.Column("configuration_id", sa.Integer(), nullable=False),
         sa.Column("gauge_group", sa.Text(), nullable=False),
         sa.Column("step", sa.Double(), nullable=False),
+        sa.Column("every", sa.Integer(), nullable=False),
         sa.Column("t_max", sa.Double(), nullable=False),
         sa.CheckConstraint("gauge_group IN ('su3', 'u1')", name=op.f("ck_flow_gauge_group")),
-        sa.CheckConstraint("step > 0 AND t_max >= 0", name=op.f("ck_flow_times")),
+        sa.CheckConstraint("step > 0 AND every >= 1 AND t_max >= 0", name=op.f("ck_flow_times")),
         sa.ForeignKeyConstraint(
             ["configuration_id"], ["configuration.id"], name=op.f("fk_flow_configuration_id")
         ),

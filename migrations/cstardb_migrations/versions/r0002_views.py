@@ -189,7 +189,8 @@ _VIEWS = {
             v.tau_int_error, v.n, v.effective_n, v.stochastic_share, n.weighting,
             EXISTS (SELECT 1 FROM retraction x JOIN analysis_result u ON u.result_id = x.result_id
                 WHERE u.analysis_id = n.id) AS stale,
-            a.user_name, a.host, a.created_at, CAST(a.parameters AS TEXT) AS parameters, a.code_version
+            a.user_name, a.host, a.created_at, CAST(a.parameters AS TEXT) AS parameters, a.code_version,
+            CAST(v.fit AS TEXT) AS fit
         FROM analysis n
         JOIN analysis_value v ON v.analysis_id = n.id
         JOIN ensemble e ON e.id = n.ensemble_id

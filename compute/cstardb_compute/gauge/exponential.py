@@ -1,0 +1,28 @@
+"""Moves links along the Lie algebra."""
+
+import math
+
+import numpy as np
+
+from cstardb_compute.arrays import ComplexArray, as_reals
+from cstardb_compute.errors import ComputeError
+from cstardb_compute.gauge.link_kernels import rotate_links
+from cstardb_compute.simd.host import widest
+
+# Beyond this the series loses digits, and the integrator that asks for it has long been unstable.
+_LARGEST_EXPONENT = 8.0
+
+
+def rotate(links: ComplexArray, generators: ComplexArray, time: float = 1.0) -> None:
+    """U ← exp(time·X)·U in place, for either group."""
+    if links.shape[-1] == 1:
+        links *= np.exp(time * generators)
+        return
+    largest = abs(time) * math.sqrt(np.square(as_reals(generators)).reshape(-1, 18).sum(axis=1).max())
+    if not largest < _LARGEST_EXPONENT:
+        raise ComputeError("the integration of the SU(3) links is unstable; take smaller steps")
+    terms, remainder = 1, largest
+    while remainder > 1e-17:
+        terms += 1
+        remainder *= largest / terms
+    rotate_links.compiled(widest())(as_reals(links), as_reals(generators), links.size // 9, time, terms)

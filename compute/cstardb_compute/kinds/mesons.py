@@ -1,0 +1,11 @@
+"""The meson correlators of one configuration."""
+
+from cstardb_compute.kinds import Assignment
+from cstardb_compute.mesons.correlators import Mesons
+from cstardb_compute.schema.mesons import MesonOutput, MesonRequest
+
+
+def compute(assignment: Assignment) -> MesonOutput:
+    return MesonOutput(
+        Mesons(assignment.read_field(), assignment.request(MesonRequest)).measure(assignment.noise)
+    )

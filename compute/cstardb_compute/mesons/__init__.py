@@ -1,0 +1,1 @@
+"""Correlators of gauge-invariant charged and neutral mesons."""

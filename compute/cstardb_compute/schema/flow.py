@@ -1,0 +1,29 @@
+"""What a gradient flow job is asked, and what it answers."""
+
+from typing import Literal
+
+from cstardb_compute.schema.physics import Record
+
+Group = Literal["su3", "u1"]
+
+
+class FlowRequest(Record, frozen=True):
+    groups: tuple[Group, ...]
+    invqel: float | None
+    step: float
+    every: int
+    """Steps from one measurement to the next."""
+    measurements: int
+    """After the one at t = 0."""
+
+
+class Densities(Record, frozen=True):
+    """For each time slice of the physical lattice: the action densities per site, and its share of the charge."""
+
+    e_plaquette: tuple[float, ...]
+    e_clover: tuple[float, ...]
+    charge: tuple[float, ...] | None
+
+
+class FlowOutput(Record, frozen=True):
+    flows: dict[Group, tuple[Densities, ...]]

@@ -1,0 +1,35 @@
+"""What a job for meson correlators is asked, and what it answers."""
+
+from typing import Literal
+
+from cstardb_compute.schema.physics import DiracParameters, Record
+
+Dressing = Literal["coulomb", "string"]
+
+
+class Valence(Record, frozen=True):
+    name: str
+    dirac: DiracParameters
+    kappa: float
+
+
+class MesonRequest(Record, frozen=True):
+    max_iterations: int
+    quarks: tuple[Valence, ...]
+    pairs: tuple[tuple[str, str], ...]
+    dressing: Dressing
+    sources: int
+    source_time: int | None
+    """None for a random time with each source."""
+
+
+class Correlators(Record, frozen=True):
+    """By the distance in time from the source."""
+
+    P: tuple[float, ...]
+    A0: tuple[float, ...]
+
+
+class MesonOutput(Record, frozen=True):
+    pairs: tuple[Correlators, ...]
+    """In the order of the request."""

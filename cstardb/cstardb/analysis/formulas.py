@@ -1,0 +1,75 @@
+"""Physics formulas. They take numbers or `pyerrors.Obs` alike; masses and lengths are in lattice units."""
+
+import math
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from cstardb_compute.schema.physics import Lattice
+
+Quantity = Any
+
+HBAR_C_MEV_FM = 197.3269804
+SQRT_8T0_FM = 0.415
+PUBLISHED_LINE = {"phi0": 0.0, "phi1": 2.13, "phi2": 2.37, "phi3": 12.1}
+
+_XI1, _XI2 = -1.747564594633, -2.519356152089
+
+
+def lattice_spacing_fm(t0: Quantity, sqrt_8t0_fm: float = SQRT_8T0_FM) -> Quantity:
+    return sqrt_8t0_fm / (8 * t0) ** 0.5
+
+
+def in_mev(mass: Quantity, spacing_fm: Quantity) -> Quantity:
+    return mass * HBAR_C_MEV_FM / spacing_fm
+
+
+def is_cstar_cube(lattice: Lattice) -> bool:
+    """The photon energy and the finite-volume shift below hold only for this box."""
+    return lattice.cstar == 3 and len(set(lattice.size[1:])) == 1
+
+
+def photon_energy(length: int) -> float:
+    return math.pi * math.sqrt(3) / length
+
+
+def mass_in_box(mass: Quantity, coupling: Quantity, length: int) -> Quantity:
+    """`coupling` is α_R·q² for a meson of charge q."""
+    return mass + coupling * (_XI1 / (2 * length) + _XI2 / (math.pi * mass * length**2))
+
+
+def mass_in_infinite_volume(box_mass: Quantity, coupling: Quantity, length: int) -> Quantity:
+    """The inverse of `mass_in_box`, which is a quadratic equation."""
+    half = (box_mass - coupling * _XI1 / (2 * length)) / 2
+    return half + (half**2 - coupling * _XI2 / (math.pi * length**2)) ** 0.5
+
+
+def phi0(t0: Quantity, m_pi: Quantity, m_kpm: Quantity) -> Quantity:
+    return 8 * t0 * (m_kpm**2 - m_pi**2)
+
+
+def phi1(t0: Quantity, m_pi: Quantity, m_kpm: Quantity, m_k0: Quantity) -> Quantity:
+    return 8 * t0 * (m_pi**2 + m_kpm**2 + m_k0**2)
+
+
+def phi2(t0: Quantity, m_kpm: Quantity, m_k0: Quantity, alpha_r: Quantity) -> Quantity:
+    return 8 * t0 * (m_k0**2 - m_kpm**2) / alpha_r
+
+
+def phi3(t0: Quantity, m_ds: Quantity, m_d0: Quantity, m_dpm: Quantity) -> Quantity:
+    return (8 * t0) ** 0.5 * (m_ds + m_d0 + m_dpm)
+
+
+@lru_cache(maxsize=256)
+def coupling_normalisation(lattice: Lattice, t: float) -> float:
+    """𝒩 = t²⟨E_U1⟩/α at tree level, for the Wilson action and the clover density. It tends to 3/(32π)."""
+    momenta = [
+        (2 * np.arange(n) + (1 <= mu <= lattice.cstar)) * np.pi / n for mu, n in enumerate(lattice.size)
+    ]
+    h = np.meshgrid(*(4 * np.sin(p / 2) ** 2 for p in momenta), indexing="ij", sparse=True)
+    total = np.asarray(sum(h))
+    planes = sum((h[mu] + h[nu]) * (1 - h[mu] / 4) * (1 - h[nu] / 4) for mu in range(4) for nu in range(mu))
+    # Without C* there is a constant mode, which has no field strength.
+    modes = np.exp(-2 * t * total) * planes / np.where(total > 0, total, 1)
+    return float(2 * np.pi * t**2 * modes.mean())

@@ -1,0 +1,153 @@
+"""What the gradient flow gives: t0, and the coupling and the topological charge there."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from pyerrors import Obs
+from scipy.interpolate import BarycentricInterpolator
+from scipy.optimize import brentq
+from sqlalchemy import select
+
+from cstardb.analysis.averages import Averager, NotMeasuredError, Sample, UnavailableError
+from cstardb.analysis.formulas import coupling_normalisation
+from cstardb.analysis.gamma import Values, linear
+from cstardb.configurations import configurations_of
+from cstardb.models import FlowPoint
+from cstardb.models.views import current_flow
+from cstardb.selection import describe
+
+REFERENCE_VALUE = 0.3
+
+_INTERPOLATION_POINTS = 4
+
+
+@dataclass(frozen=True)
+class Flow:
+    """One group's flows, at the times that all of them reach. The tables are [configuration][time]."""
+
+    sample: Sample
+    times: Values
+    e_clover: Values
+    charge: Values
+
+    def around(self, t: float) -> tuple[slice, Values, Values]:
+        """The nearest points, and the weights that give a cubic's value and slope at t from them."""
+        start = max(0, min(int(np.searchsorted(self.times, t)) - 2, len(self.times) - _INTERPOLATION_POINTS))
+        near = slice(start, start + _INTERPOLATION_POINTS)
+        basis = BarycentricInterpolator(self.times[near], np.eye(len(self.times[near])), rng=0)
+        return near, basis(t), basis.derivative(t)
+
+    def at(self, t: Obs, table: Values) -> Obs:
+        """The mean of a table at a time that has an error itself."""
+        near, for_value, for_slope = self.around(t.value)
+        value, slope = (self.sample.mean(table[:, near] @ weights) for weights in (for_value, for_slope))
+        return linear(value.value, [1, slope.value], [value, t])
+
+
+class Scale:
+    def __init__(self, averager: Averager) -> None:
+        self._averager, self._simulation = averager, averager.ensemble.simulation
+
+    @cached_property
+    def su3(self) -> Flow:
+        if not self._simulation.groups.su3:
+            raise NotMeasuredError(f"{self._averager.ensemble.name} has no SU(3) field, and so no t0")
+        return self._load("su3", "SU(3)")
+
+    @cached_property
+    def t0(self) -> Obs:
+        """Where t²⟨E⟩ = 0.3, for the clover density."""
+        flow = self.su3
+        table, weights = flow.times**2 * flow.e_clover, flow.sample.weights.values
+        curve = weights @ table / weights.sum()
+        if not (curve >= REFERENCE_VALUE).any():
+            raise UnavailableError(
+                f"the flow does not reach t²E = {REFERENCE_VALUE}: up to t = {flow.times[-1]:g} it gets to "
+                f"{curve.max():.3f}; run the flow further with a larger --t-max"
+            )
+        above = int(np.argmax(curve >= REFERENCE_VALUE))
+        if above < 2:
+            raise UnavailableError(
+                "t0 lies before the first measurement of the flow; run it with a smaller --every"
+            )
+
+        def excess(t: float) -> float:
+            near, for_value, _ = flow.around(t)
+            return float(curve[near] @ for_value) - REFERENCE_VALUE
+
+        t0 = brentq(excess, flow.times[above - 1], flow.times[above], xtol=1e-14)
+        near, for_value, for_slope = flow.around(t0)
+        return linear(t0, [-1 / (curve[near] @ for_slope)], [flow.sample.mean(table[:, near] @ for_value)])
+
+    @cached_property
+    def alpha_r(self) -> Obs:
+        """t0²⟨E_U1(t0)⟩/𝒩(t0). The ratio is nearly flat in t, so that is what is interpolated."""
+        if self._simulation.u1 is None:
+            raise NotMeasuredError(f"{self._averager.ensemble.name} has no U(1) field, and so no alpha_r")
+        if self._simulation.u1.c0 != 1 or self._simulation.time_boundary != "periodic":
+            raise UnavailableError(
+                "the normalisation of alpha_r is known only for the Wilson U(1) action with periodic time"
+            )
+        t0, flow = self.t0, self._load("u1", "U(1)")
+        if flow.times[-1] < t0.value:
+            raise UnavailableError(
+                f"the U(1) flow ends at t = {flow.times[-1]:g}, before t0; run it with a larger --t-max"
+            )
+        table, near = np.zeros_like(flow.e_clover), flow.around(t0.value)[0]
+        # 𝒩/t² stays finite at t = 0.
+        times = np.maximum(flow.times[near], 1e-12)
+        table[:, near] = flow.e_clover[:, near] * [
+            t**2 / coupling_normalisation(self._simulation.lattice, t) for t in times
+        ]
+        return flow.at(t0, table)
+
+    def charge(self, power: int = 1) -> Obs:
+        return self.su3.at(self.t0, self.su3.charge**power)
+
+    def charge_history(self) -> Values:
+        near, for_value, _ = self.su3.around(self.t0.value)
+        return self.su3.charge[:, near] @ for_value
+
+    def _load(self, group: str, group_name: str) -> Flow:
+        averager, flow = self._averager, current_flow.c
+        chosen = {c.configuration_id for c in averager.configurations}
+        query = select(
+            flow.configuration_id,
+            flow.id,
+            flow.step,
+            flow.every,
+            FlowPoint.t.label("time"),
+            FlowPoint.e_clover,
+            FlowPoint.charge,
+        )
+        query = query.join(FlowPoint, FlowPoint.flow_id == flow.id).order_by(FlowPoint.t)
+        points, flows = defaultdict(list), {}
+        for row in averager.session.execute(
+            query.where(
+                flow.gauge_group == group, flow.configuration_id.in_(configurations_of(averager.ensemble))
+            )
+        ):
+            if row.configuration_id in chosen:
+                points[row.configuration_id].append((row.time, row.e_clover, row.charge or 0.0))
+                flows[row.configuration_id] = row
+        if not flows:
+            raise averager.not_measured(f"{group_name} flow", "flow")
+        settings = defaultdict(list)
+        for configuration in averager.configurations:
+            if known := flows.get(configuration.configuration_id):
+                settings[f"step {known.step:g} every {known.every}"].append(configuration)
+        if len(settings) > 1:
+            listed = ", and ".join(
+                f"{setting} on {describe(configurations)}" for setting, configurations in settings.items()
+            )
+            raise UnavailableError(
+                f"the {group_name} flows have different steps: {listed}; flow them alike, or choose with --configs"
+            )
+        sample, length = (
+            averager.sample(flows, (row.id for row in flows.values())),
+            min(map(len, points.values())),
+        )
+        table = sample.table({key: rows[:length] for key, rows in points.items()})
+        return Flow(sample, table[0, :, 0], table[..., 1], table[..., 2])

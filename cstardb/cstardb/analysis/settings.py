@@ -1,0 +1,59 @@
+"""The choices that an analysis depends on, beyond its rows."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, get_args
+
+from cstardb.analysis.formulas import SQRT_8T0_FM
+from cstardb.errors import CstardbError
+from cstardb.rules import COUNT, INTEGER, POSITIVE
+from cstardb.selection import Numbers, Selection
+from cstardb.weights import Weighting
+from cstardb_compute.schema.mesons import Dressing
+
+_WINDOW = INTEGER.list_of("").where(
+    "two times, the first before the last", lambda x: len(x) == 2 and 0 <= x[0] < x[1]
+)
+
+
+@dataclass
+class Settings:
+    selection: Selection = field(default_factory=Selection)
+    assume_positive: bool = False
+    unweighted: bool = False
+    windows: Mapping[str, Any] = field(default_factory=dict)
+    dressing: str | None = None
+    sqrt_8t0_fm: float = SQRT_8T0_FM
+    tau_exp: float | None = None
+    jackknife: int | None = None
+
+    @classmethod
+    def of(
+        cls, configs: Numbers | None = None, replicas: str | Iterable[str] | None = None, **options: Any
+    ) -> "Settings":
+        """From the keyword arguments of `Catalogue.analyse`."""
+        return cls(Selection.of(configs, replicas), **options)
+
+    def __post_init__(self) -> None:
+        self.windows = {
+            name: _WINDOW.check(f"the fit window of {name}", x) for name, x in (self.windows or {}).items()
+        }
+        self.sqrt_8t0_fm = POSITIVE.check("sqrt(8 t0)", self.sqrt_8t0_fm)
+        self.tau_exp = POSITIVE.check("tau_exp", self.tau_exp) if self.tau_exp else None
+        self.jackknife = (
+            None if self.jackknife is None else COUNT.check("the size of jackknife bins", self.jackknife)
+        )
+        if self.dressing not in (None, *get_args(Dressing)):
+            raise CstardbError(f"the dressing must be coulomb or string, not {self.dressing!r}")
+
+    @property
+    def weighting(self) -> Weighting:
+        return "unweighted" if self.unweighted else "assume-positive" if self.assume_positive else "weighted"
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        own = {
+            key: getattr(self, key)
+            for key in ("weighting", "windows", "dressing", "sqrt_8t0_fm", "tau_exp", "jackknife")
+        }
+        return own | self.selection.parameters

@@ -1,0 +1,116 @@
+"""`run mesons`: which correlators are still to be computed, and how they are stored."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+from typing import get_args
+
+import msgspec
+from sqlalchemy import select
+from sqlalchemy.orm import Session
+
+from cstardb import models
+from cstardb.configurations import configurations_of
+from cstardb.errors import CstardbError
+from cstardb.jobs.options import JobOptions, require_periodic_time
+from cstardb.jobs.tasks import Delivery, PlannedTask, RejectedResult, Work
+from cstardb.models.views import current_correlator
+from cstardb.rules import COUNT, INTEGER
+from cstardb_compute.schema.mesons import Correlators, Dressing, MesonOutput, MesonRequest, Valence
+
+
+@dataclass
+class MesonOptions(JobOptions):
+    sources: int
+    dressing: Dressing
+    x0: int | None
+
+    def work(self) -> Work:
+        self.sources = COUNT.check("the number of sources", self.sources)
+        self.x0 = None if self.x0 is None else INTEGER.check("the source time", self.x0)
+        if self.dressing not in get_args(Dressing):
+            raise CstardbError(f"the dressing must be coulomb or string, not {self.dressing!r}")
+        parameters = {
+            "sources": self.sources,
+            "dressing": self.dressing,
+            "x0": "random" if self.x0 is None else self.x0,
+        }
+        return Work("mesons", parameters | self.parameters, self.plan)
+
+    def plan(self, session: Session, ensemble: models.Ensemble) -> list[PlannedTask]:
+        self._check(ensemble)
+        finished, tasks = self._finished(session, ensemble), []
+        for configuration in self.selection.apply(session, ensemble):
+            pairs = tuple(
+                (first.name, second.name)
+                for first, second in combinations_with_replacement(ensemble.flavours, 2)
+                if finished[configuration.configuration_id, first.id, second.id]
+                != set(Correlators.__struct_fields__)
+            )
+            needed = {name for pair in pairs for name in pair}
+            quarks = tuple(
+                Valence(f.name, f.operator.parameters, f.kappa) for f in ensemble.flavours if f.name in needed
+            )
+            if pairs:
+                request = MesonRequest(
+                    self.max_iterations, quarks, pairs, self.dressing, self.sources, self.x0
+                )
+                tasks.append(PlannedTask(configuration.label, configuration, request))
+        return tasks
+
+    def _check(self, ensemble: models.Ensemble) -> None:
+        require_periodic_time(ensemble)
+        lattice = ensemble.simulation.lattice
+        if not ensemble.flavours:
+            raise CstardbError(f"{ensemble.name} has no flavours, and so no mesons")
+        if self.x0 is not None and not 0 <= self.x0 < lattice.size[0]:
+            raise CstardbError(f"the source time must lie between 0 and {lattice.size[0] - 1}, not {self.x0}")
+        for flavour in ensemble.flavours if ensemble.simulation.groups.u1 else ():
+            if flavour.operator.qhat and not lattice.cstar:
+                raise CstardbError(
+                    f"{flavour.name} is charged, and a gauge-invariant charged quark needs C* boundaries"
+                )
+            if flavour.operator.qhat % 2:
+                raise CstardbError(
+                    f"{flavour.name} has qhat = {flavour.operator.qhat}, and the dressing needs an even one"
+                )
+
+    def _finished(self, session: Session, ensemble: models.Ensemble) -> dict[tuple[int, ...], set[str]]:
+        """The channels of each configuration and pair that have this source time and enough sources."""
+        view, channels = current_correlator.c, defaultdict(set)
+        query = select(
+            view.configuration_id, view.first_flavour_id, view.second_flavour_id, view.channel
+        ).where(
+            view.configuration_id.in_(configurations_of(ensemble)),
+            view.dressing == self.dressing,
+            view.source_time == self.x0,
+            view.sources >= self.sources,
+        )
+        for *key, channel in () if self.again else session.execute(query):
+            channels[tuple(key)].add(channel)
+        return channels
+
+
+def store(delivery: Delivery) -> None:
+    request, output = delivery.request(MesonRequest), delivery.output(MesonOutput)
+    lengths = {len(values) for pair in output.pairs for values in msgspec.structs.astuple(pair)}
+    if len(output.pairs) != len(request.pairs) or lengths != {delivery.ensemble.simulation.size_0}:
+        raise RejectedResult("it holds other correlators than the job asked for")
+    flavour_ids = {flavour.name: flavour.id for flavour in delivery.ensemble.flavours}
+    for (first, second), correlators in zip(request.pairs, output.pairs, strict=True):
+        for channel, values in msgspec.structs.asdict(correlators).items():
+            row = models.Correlator(
+                id=delivery.new_result_id(),
+                configuration_id=delivery.task.configuration_id,
+                first_flavour_id=flavour_ids[first],
+                second_flavour_id=flavour_ids[second],
+                channel=channel,
+                dressing=request.dressing,
+                source_time=request.source_time,
+                sources=request.sources,
+            )
+            delivery.session.add(row)
+            delivery.session.flush()
+            delivery.session.add_all(
+                models.CorrelatorPoint(correlator_id=row.id, t=t, value=x) for t, x in enumerate(values)
+            )

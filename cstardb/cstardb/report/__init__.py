@@ -1,0 +1,1 @@
+"""The collaboration's tables and figures, from the catalogue."""

@@ -1,0 +1,123 @@
+"""Writes a report's files. The HTML page holds its figures and styles, so it can be sent on alone."""
+
+import base64
+import io
+import re
+import warnings
+from collections.abc import Sequence
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import NamedTuple
+
+import jinja2
+import matplotlib
+from matplotlib.figure import Figure
+
+from cstardb.analysis.settings import Settings
+from cstardb.database import Database
+from cstardb.ensembles import find_ensemble
+from cstardb.errors import CstardbError
+from cstardb.notation import with_error
+from cstardb.report import figures, table_formats
+from cstardb.report.gather import Subject, gather
+from cstardb.report.tables import build_tables
+from cstardb_compute.formats.atomic import atomic_write
+from cstardb_compute.schema.environment import current_environment
+
+_OWN_FIGURES = {
+    "histories": (figures.histories, "Histories. Dashed lines mark the thermalisation cuts."),
+    "autocorrelation": (
+        figures.autocorrelations,
+        "Autocorrelation functions. Dashed lines end the summation windows.",
+    ),
+    "effective-masses": (
+        figures.effective_masses,
+        "Effective masses in the box. Bands show the fits in their windows.",
+    ),
+    "mass-scan": (
+        figures.mass_scan,
+        "The scan with the most crossings. No eigenvalue can enter the shaded triangles.",
+    ),
+    "eigenvalue-flow": (figures.eigenvalue_flow, "The eigenvalues that step B followed in that scan."),
+}
+_TABLE_FORMATS = {"tex": table_formats.as_latex, "md": table_formats.as_markdown, "csv": table_formats.as_csv}
+
+
+class Picture(NamedTuple):
+    caption: str
+    png_base64: str
+
+
+def write_report(database: Database, names: Sequence[str], folder: Path, settings: Settings) -> Path:
+    if not names:
+        raise CstardbError("name the ensembles or targets to report on")
+    with database.read() as session:
+        for name in names:
+            find_ensemble(session, name)
+    try:
+        for part in ("tables", "figures"):
+            (folder / part).mkdir(parents=True, exist_ok=True)
+        files = _render([gather(database, name, settings) for name in dict.fromkeys(names)], settings)
+        for name, content in files.items():
+            with atomic_write(folder / name) as file:
+                file.write(content)
+    except OSError as error:
+        raise CstardbError(f"cannot write the report to {folder}: {error.strerror}") from None
+    return folder / "index.html"
+
+
+def _render(subjects: list[Subject], settings: Settings) -> dict[str, bytes]:
+    tables = build_tables(subjects)
+    files = {
+        f"tables/{t.key}.{suffix}": convert(t).encode()
+        for t in tables
+        for suffix, convert in _TABLE_FORMATS.items()
+    }
+    files["tables/all.tex"] = table_formats.latex_document(tables).encode()
+
+    def keep(name: str, figure: Figure | None, caption: str) -> list[Picture]:
+        if figure is None:
+            return []
+        for suffix in ("pdf", "png"):
+            buffer = io.BytesIO()
+            figure.savefig(buffer, format=suffix, dpi=150)
+            files[f"figures/{name}.{suffix}"] = buffer.getvalue()
+        return [Picture(caption, base64.b64encode(files[f"figures/{name}.png"]).decode())]
+
+    with matplotlib.rc_context(figures.STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        overview = keep(
+            "constant-physics",
+            figures.constant_physics(subjects, settings.sqrt_8t0_fm),
+            "Lines of constant physics, and the shift from each parent to its targets.",
+        )
+        pictures = [
+            [
+                p
+                for kind, (draw, caption) in _OWN_FIGURES.items()
+                for p in keep(f"{n}-{_slug(s)}-{kind}", draw(s), caption)
+            ]
+            for n, s in enumerate(subjects, 1)
+        ]
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("cstardb", "report"), autoescape=True, undefined=jinja2.StrictUndefined
+    )
+    files["index.html"] = (
+        templates.get_template("page.html")
+        .render(
+            subjects=subjects,
+            tables=tables,
+            overview=overview,
+            pictures=pictures,
+            settings=settings,
+            with_error=with_error,
+            made=datetime.now(UTC),
+            version=current_environment().code_version,
+        )
+        .encode()
+    )
+    return files
+
+
+def _slug(subject: Subject) -> str:
+    return re.sub(r"[^A-Za-z0-9]+", "-", subject.info.name).strip("-")[:60]

@@ -1,0 +1,108 @@
+import csv
+import html
+import re
+import shutil
+import subprocess
+from html.parser import HTMLParser
+from pathlib import Path
+
+import pytest
+
+from cstardb import CstardbError, with_error
+from support.ensembles import add_ensemble, add_with_files
+from support.synthetic import TIMES, Synthetic
+
+NAMES = ["Q*D-32-2", "=1+2 <b>_%&$\\x|[é]", "*short flow", "no signs", "empty"]
+
+
+class Page(HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.attributes = set(), []
+        self.feed(text)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.attributes += attributes
+
+
+@pytest.fixture
+def page(local_catalogue):
+    Synthetic(local_catalogue, NAMES[0], count=40).add_flows().add_target(NAMES[1], u=0.1351)
+    local_catalogue.set_cut(NAMES[0], 5)
+    Synthetic(local_catalogue, NAMES[2], count=20).add_flows(TIMES[:4])
+    add_with_files(local_catalogue, 5, NAMES[3])
+    add_ensemble(local_catalogue, NAMES[4])
+    return local_catalogue.report(NAMES, "out")
+
+
+def table(name):
+    with Path(f"out/tables/{name}.csv").open(encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def test_report(page, local_catalogue):
+    scale, masses = table("scale"), table("masses")
+    expected = local_catalogue.analyse(NAMES[0]).estimates
+    assert scale[0]["a_fm"] == with_error(expected["a_fm"].value, expected["a_fm"].error, 1)
+    assert re.fullmatch(r"0\.13\d+\(\d\)", scale[0]["a_fm"])
+    assert masses[0]["m_pi_mev"] != masses[1]["m_pi_mev"]
+    assert [row["kappa_u"] for row in table("parameters")[:2]] == ["0.135", "0.1351"]
+    assert (scale[2]["a_fm"], bool(scale[2]["sign"])) == ("", True)
+    for row, cause in zip(
+        scale[2:],
+        ["does not reach t²E = 0.3", "run: cstardb run sign 'no signs'", "no configurations"],
+        strict=True,
+    ):
+        assert cause in row["notes"]
+
+    assert scale[1]["ensemble"] == f"'{NAMES[1]}"
+    assert r"| =1+2 \<b\>\_%\&\$\\x\|\[é\] |" in Path("out/tables/phis.md").read_text()
+    text = page.read_text()
+    parsed = Page(text)
+    assert NAMES[1] in html.unescape(text)
+    assert not parsed.tags & {"b", "script", "link"}
+    values = {
+        key: [value for name, value in parsed.attributes if name == key] for key in ("id", "href", "src")
+    }
+    assert set(values["href"]) <= {f"#{anchor}" for anchor in values["id"]}
+    assert all(source.startswith("data:image/png") for source in values["src"])
+    figures = {path.stem for path in Path("out/figures").glob("*.pdf")}
+    assert len(figures) == len(values["src"]) == len(list(Path("out/figures").glob("*.png")))
+    assert {
+        "constant-physics",
+        "1-Q-D-32-2-histories",
+        "1-Q-D-32-2-effective-masses",
+        "1-Q-D-32-2-autocorrelation",
+    } <= figures
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="there is no pdflatex")
+def test_the_latex_compiles(page):
+    run = subprocess.run(
+        ["pdflatex", "-halt-on-error", "all.tex"],
+        cwd="out/tables",
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+    )
+    assert run.returncode == 0, run.stdout[-1000:]
+
+
+def test_scan_figures(local_catalogue, reference):
+    local_catalogue.add_ensemble(reference / "cstar" / "ensemble.toml")
+    local_catalogue.add_configurations("ref", reference / "cstar" / "refn3")
+    local_catalogue.run_sign("ref")
+    assert "too short" in local_catalogue.report("ref", "out").read_text()
+    assert {"1-ref-mass-scan.png", "1-ref-eigenvalue-flow.png"} <= {
+        path.name for path in Path("out/figures").iterdir()
+    }
+
+
+def test_refusals_write_nothing(local_catalogue):
+    add_ensemble(local_catalogue)
+    with pytest.raises(CstardbError, match="no ensemble 'absent'"):
+        local_catalogue.report(["tiny", "absent"], "out")
+    with pytest.raises(CstardbError, match="cannot write the report"):
+        local_catalogue.report("tiny", "ensemble.toml")
+    assert not Path("out").exists()
