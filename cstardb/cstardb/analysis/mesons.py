@@ -101,8 +101,7 @@ class Mesons:
                 ids[row.dressing].add(row.id)
         if not values:
             raise averager.not_measured(
-                f"correlator {name}" + (f" with {self._dressing} dressing" if self._dressing else ""),
-                "mesons",
+                f"{self._dressing or 'meson'} correlators for these flavours", "mesons"
             )
         if averager.ensemble.simulation.time_boundary != "periodic":
             raise UnavailableError("a cosh fit needs periodic time boundaries")

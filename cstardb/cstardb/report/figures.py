@@ -86,7 +86,7 @@ def mass_scan(subject: Subject) -> Figure | None:
         markersize=4,
         label="min |λ|",
     )
-    right = max(scan.safe_mass, points[-1].mass) + 0.03
+    right = max(scan.safe_mass, subject.scan.mass) + 0.05
     panel.axvspan(scan.safe_mass, right, color="0.9", zorder=0, label="above the safe mass")
     panel.set(xlim=(subject.scan.mass - 0.02, right), ylim=(0, None), ylabel="min |λ| of Q")
     return _finish_scan(figure, panel, subject)
