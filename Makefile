@@ -10,7 +10,7 @@ test: .venv/.installed-dev
 	$(BIN)/pytest -n 2 --dist loadfile
 
 validate: .venv/.installed-dev
-	$(BIN)/pytest -n 2 -m validation
+	$(BIN)/pytest -n 2 -m validation -raP
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

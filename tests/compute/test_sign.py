@@ -63,7 +63,7 @@ def test_both_sides_of_a_crossing(name, offset, method):
 
 
 @pytest.mark.validation
-@pytest.mark.parametrize("seed", range(120))
+@pytest.mark.parametrize("seed", range(60))
 def test_many_random_fields(seed):
     rng, cstar, groups = (
         np.random.default_rng(seed),

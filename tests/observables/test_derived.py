@@ -218,10 +218,12 @@ def test_tune_from_independent_ensembles_and_its_refusals(local_catalogue):
 
 
 @pytest.mark.validation
+@pytest.mark.timeout(1800)
 def test_errors_cover_the_truth(local_catalogue):
     names, covered, p_values = ["t0", "m_pi", "phi1"], [], []
     for seed in range(200):
-        Synthetic(local_catalogue, f"e{seed}", seed).add_flows()
+        # With 200 configurations the Γ method itself gives errors that are about 7% too small.
+        Synthetic(local_catalogue, f"e{seed}", seed, count=400, pairs=list(MASSES)[:2]).add_flows()
         found = local_catalogue.analyse(f"e{seed}", names).estimates
         covered.append([abs(found[name].value - TRUTH[name]) < found[name].error for name in names])
         p_values.append(

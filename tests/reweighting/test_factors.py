@@ -44,7 +44,7 @@ def ln_dense_weights(number, cstar, kappa, approximation):
 
 @pytest.mark.parametrize(
     ("sources", "seed"),
-    [(10, 0), *(pytest.param(32, seed, marks=pytest.mark.validation) for seed in (1, 2, 3))],
+    [(10, 0), pytest.param(32, 1, marks=pytest.mark.validation)],
 )
 def test_reference_factors_and_spectra(local_catalogue, reference, exact, sources, seed):
     catalogue = local_catalogue

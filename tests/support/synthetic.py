@@ -47,7 +47,8 @@ def true_phis(masses):
 class Synthetic:
     """All data depend on one slow variable x. The weight exp(0.3·x) moves its mean to 0.3, where they are true."""
 
-    def __init__(self, catalogue, name, seed=0, count=200, noise=1.0):
+    def __init__(self, catalogue, name, seed=0, count=200, noise=1.0, pairs=MASSES):
+        self.pairs = pairs
         self.catalogue, self.name, self.seed, self.count, self.noise = catalogue, name, seed, count, noise
         quarks = {"u": (4, 1), "d": (-2, 2), "c": (4, 1)}
         text = "".join(
@@ -112,7 +113,7 @@ class Synthetic:
                         error=0,
                     )
             for pair in combinations_with_replacement(KAPPAS, 2):
-                if pair in MASSES and moved & set(pair):
+                if pair in self.pairs and moved & set(pair):
                     self._add_correlator(rows, configurations, pair, masses_at(kappas)[pair])
 
     def _add_correlator(self, rows, configurations, pair, mass):
