@@ -133,10 +133,7 @@ def mesons(
     dressing: Annotated[
         Dressing, Option(metavar="coulomb|string", help="How charged quarks are made gauge invariant.")
     ] = Dressing.COULOMB,
-    x0: Annotated[
-        int | None,
-        Option("--x0", metavar="TIME", help="The time slice of the sources. Default: random for each."),
-    ] = None,
+    x0: Annotated[str, Option("--x0", metavar="TIME|random", help="The time slice of the sources.")] = "0",
     configs: options.Configs = None,
     replicas: options.Replicas = None,
     ranks: options.Ranks = 1,
@@ -152,7 +149,8 @@ def mesons(
 
     Example: cstardb run mesons heavy --sources 2 --dressing string --x0 0 --configs 1
     """
-    _run(cstardb.Catalogue.run_mesons, **locals())
+    arguments: dict[str, Any] = locals() | {"x0": int(x0) if x0.isdecimal() else x0}
+    _run(cstardb.Catalogue.run_mesons, **arguments)
 
 
 def _run(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 from cstardb import overview
 from cstardb.database import Database
@@ -25,6 +25,9 @@ from cstardb.records import (
     WeightInfo,
 )
 from cstardb.selection import Numbers, Selection
+
+if TYPE_CHECKING:
+    from pyerrors import Obs
 
 FilePath = str | os.PathLike[str]
 Names = str | Iterable[str]
@@ -232,7 +235,7 @@ class Catalogue:
         *,
         sources: int = 4,
         dressing: Literal["coulomb", "string"] = "coulomb",
-        x0: int | None = None,
+        x0: int | Literal["random"] = 0,
         configs: Numbers | None = None,
         replicas: Names | None = None,
         ranks: int = 1,
@@ -242,7 +245,7 @@ class Catalogue:
         work_dir: FilePath | None = None,
         progress: Progress | None = None,
     ) -> JobInfo | None:
-        """Like `run_sign`, for the correlators of all flavour pairs. Without `x0`, source times are random."""
+        """Like `run_sign`, for the correlators of all flavour pairs. `x0` is the time of the sources."""
         from cstardb.jobs.launch import Launch, run
         from cstardb.kinds.mesons import MesonOptions
 
@@ -338,6 +341,15 @@ class Catalogue:
             selection, assume_positive, unweighted, windows or {}, dressing, sqrt_8t0_fm, tau_exp, jackknife
         )
         return analyse(self._database, name, _listed(observables), settings)
+
+    def effective_masses(self, name: str, meson: str, **options: Any) -> dict[float, Obs]:
+        """The cosh effective mass of a meson such as "m_pi" in the box, by time. Options are those of `analyse`."""
+        from cstardb.analysis.means import Analyser
+        from cstardb.analysis.settings import Settings
+
+        with self._database.read() as session:
+            analyser = Analyser(session, find_ensemble(session, name), Settings.of(**options))
+            return analyser.observables.mesons.correlator(meson)[0].effective_masses()
 
     def tune(self, names: Names, goals: Mapping[str, float] | None = None, **options: Any) -> Tuning:
         """The κ's at which the φ's reach their goals, by default the published line. Options are those of `analyse`.

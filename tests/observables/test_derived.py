@@ -67,6 +67,8 @@ def test_precise_data_give_the_true_values(catalogue):
     assert found["m_pi_l"] == pytest.approx(
         8 * 0.27 - ALPHA_R * (1.747564594633 / 2 + 2.519356152089 / (np.pi * 0.27 * 8)), rel=1e-4
     )
+    effective = catalogue.effective_masses("made", "m_k0")
+    assert effective[1.5].value > 1.2 * effective[14.5].value == pytest.approx(1.2 * TRUTH["m_k0"], rel=1e-4)
     assert (found["phi0"], list(analysis.unavailable)) == (0, ["plaquette_u1"])
     assert analysis.estimates["dm_k"].error < 0.5 * analysis.estimates["m_pi"].error
     assert catalogue.analyse("made", "a_fm", sqrt_8t0_fm=0.83)["a_fm"].value == pytest.approx(

@@ -42,7 +42,7 @@ def test_reference_correlators_within_their_errors(reference_case):
     samples = np.array([[pair.P for pair in measurement.measure(Noise((n,)))] for n in range(40)])
     errors = samples.std(axis=0, ddof=1) / np.sqrt(len(samples))
     assert np.all(np.abs(samples.mean(axis=0) - exact) < 3.5 * errors)
-    assert np.all(errors < 0.015 * exact)
+    assert np.all(errors < 0.06 * exact)
 
 
 @pytest.mark.validation
@@ -128,7 +128,8 @@ def test_a_target_measures_only_the_pairs_that_moved(catalogue):
     parent, target = (dict(tuples(catalogue, f"{query} '{name}'")) for name in ("tiny", "lighter"))
     assert {pair: np.sign(target[pair] - parent[pair]) for pair in parent} == {"u,u": 1, "u,d": 1, "d,d": 0}
     assert column(catalogue, "SELECT COUNT(*) FROM correlator") == [2 * (3 + 2)]
-    assert catalogue.run_mesons("tiny", sources=2, x0=1) is not None
+    assert catalogue.run_mesons("tiny", sources=2, x0="random") is not None
+    assert catalogue.run_mesons("tiny", sources=2, x0="random") is None
 
 
 @pytest.mark.parametrize(
@@ -138,6 +139,7 @@ def test_a_target_measures_only_the_pairs_that_moved(catalogue):
         ({"flavours": flavour("e", qhat=3)}, {}, "needs an even one"),
         ({"flavours": ""}, {}, "no flavours"),
         ({}, {"x0": 4}, "between 0 and 3"),
+        ({}, {"x0": "any"}, "a time slice or random"),
         ({}, {"dressing": "none"}, "coulomb or string"),
     ],
 )

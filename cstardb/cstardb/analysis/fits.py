@@ -1,8 +1,7 @@
 """The mass from a pseudoscalar correlator: effective masses, and a cosh fit in a window.
 
 The fit is uncorrelated, since a covariance matrix from a short history cannot be inverted safely. The
-correlations still enter its error, and its p-value through the χ² that is expected of such a fit
-(Bruno and Sommer, arXiv:2209.14188).
+correlations still enter its error, and its p-value through the χ² that is expected of such a fit.
 """
 
 import math

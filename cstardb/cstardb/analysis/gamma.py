@@ -133,7 +133,7 @@ class ErrorAnalysis:
         return float(np.sqrt((len(bins) - 1) * left_out.var()))
 
     def _agreement(self) -> float:
-        """The probability of so large a spread between the replicas: Wolff's eq. (28)."""
+        """The probability of so large a spread between the replicas, from its χ²."""
         obs = self.obs
         spread = sum(obs.shape[name] * (obs.r_values[name] - obs.value) ** 2 for name in obs.names) / obs.N
         rounding = 1e-13 * abs(obs.value) + 1e-150

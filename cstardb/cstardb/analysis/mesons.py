@@ -9,6 +9,7 @@ from sqlalchemy import select
 from cstardb.analysis.averages import Averager, NotMeasuredError, UnavailableError
 from cstardb.analysis.fits import Correlator, Fit, Window
 from cstardb.configurations import configurations_of
+from cstardb.errors import CstardbError
 from cstardb.models import CorrelatorPoint, Flavour
 from cstardb.models.views import current_correlator
 
@@ -41,6 +42,8 @@ class Mesons:
         self._fits: dict[Pair, Fit] = {}
 
     def pair(self, meson: str) -> Pair:
+        if meson not in QUARKS:
+            raise CstardbError(f"the mesons are {', '.join(QUARKS)}, not {meson!r}")
         if absent := [quark for quark in QUARKS[meson] if quark not in self._roles]:
             raise NotMeasuredError(
                 f"{self._averager.ensemble.name} has no flavour that serves as {absent[0]}, and so no {meson}"

@@ -143,7 +143,8 @@ class Scale:
                 f"{setting} on {describe(configurations)}" for setting, configurations in settings.items()
             )
             raise UnavailableError(
-                f"the {group_name} flows have different steps: {listed}; flow them alike, or choose with --configs"
+                f"the {group_name} flows have different steps: {listed}; "
+                f"flow them alike and equally far with --again, or choose with --configs"
             )
         sample, length = (
             averager.sample(flows, (row.id for row in flows.values())),

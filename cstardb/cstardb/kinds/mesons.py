@@ -3,7 +3,7 @@
 from collections import defaultdict
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
-from typing import get_args
+from typing import Literal, get_args
 
 import msgspec
 from sqlalchemy import select
@@ -18,22 +18,28 @@ from cstardb.models.views import current_correlator
 from cstardb.rules import COUNT, INTEGER
 from cstardb_compute.schema.mesons import Correlators, Dressing, MesonOutput, MesonRequest, Valence
 
+_TIME = INTEGER.where("a time slice or random", lambda time: time >= 0)
+
 
 @dataclass
 class MesonOptions(JobOptions):
     sources: int
     dressing: Dressing
-    x0: int | None
+    x0: int | Literal["random"]
+
+    @property
+    def source_time(self) -> int | None:
+        return None if self.x0 == "random" else self.x0
 
     def work(self) -> Work:
         self.sources = COUNT.check("the number of sources", self.sources)
-        self.x0 = None if self.x0 is None else INTEGER.check("the source time", self.x0)
+        self.x0 = "random" if self.x0 == "random" else _TIME.check("the source time", self.x0)
         if self.dressing not in get_args(Dressing):
             raise CstardbError(f"the dressing must be coulomb or string, not {self.dressing!r}")
         parameters = {
             "sources": self.sources,
             "dressing": self.dressing,
-            "x0": "random" if self.x0 is None else self.x0,
+            "x0": self.x0,
         }
         return Work("mesons", parameters | self.parameters, self.plan)
 
@@ -53,7 +59,7 @@ class MesonOptions(JobOptions):
             )
             if pairs:
                 request = MesonRequest(
-                    self.max_iterations, quarks, pairs, self.dressing, self.sources, self.x0
+                    self.max_iterations, quarks, pairs, self.dressing, self.sources, self.source_time
                 )
                 tasks.append(PlannedTask(configuration.label, configuration, request))
         return tasks
@@ -63,7 +69,7 @@ class MesonOptions(JobOptions):
         lattice = ensemble.simulation.lattice
         if not ensemble.flavours:
             raise CstardbError(f"{ensemble.name} has no flavours, and so no mesons")
-        if self.x0 is not None and not 0 <= self.x0 < lattice.size[0]:
+        if not 0 <= (self.source_time or 0) < lattice.size[0]:
             raise CstardbError(f"the source time must lie between 0 and {lattice.size[0] - 1}, not {self.x0}")
         for flavour in ensemble.flavours if ensemble.simulation.groups.u1 else ():
             if flavour.operator.qhat and not lattice.cstar:
@@ -83,7 +89,7 @@ class MesonOptions(JobOptions):
         ).where(
             view.configuration_id.in_(configurations_of(ensemble)),
             view.dressing == self.dressing,
-            view.source_time == self.x0,
+            view.source_time == self.source_time,
             view.sources >= self.sources,
         )
         for *key, channel in () if self.again else session.execute(query):
