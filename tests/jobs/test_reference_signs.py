@@ -14,8 +14,10 @@ def operator_of(point):
     return "d" if point["flavour"] == "d" else "u"
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
-@pytest.mark.parametrize("method", ["fast", "paper"])
+@pytest.mark.parametrize(
+    ("method", "ranks"),
+    [("fast", 1), ("fast", 2), pytest.param("paper", 1, marks=pytest.mark.validation), ("paper", 2)],
+)
 def test_all_reference_points(local_catalogue, reference, exact, method, ranks):
     points = exact["refn1"]["points"]
     flavours = "".join(
