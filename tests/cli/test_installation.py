@@ -69,7 +69,12 @@ def test_a_wheel_in_a_read_only_folder():
 @pytest.mark.timeout(1200)
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_demo_in_a_new_environment(source):
-    origin = build_wheel().as_uri() if source == "wheel" else f"git+{CHECKOUT.as_uri()}"
+    # pip 23 cannot parse an extra on a git+file URL, so there MPI is named beside it.
+    requirements = (
+        [f"cstardb[mpi] @ {build_wheel().as_uri()}"]
+        if source == "wheel"
+        else [f"git+{CHECKOUT.as_uri()}", "mpich"]
+    )
     subprocess.run([sys.executable, "-m", "venv", "env"], check=True)
-    subprocess.run(["env/bin/pip", "install", "--quiet", f"cstardb[mpi] @ {origin}"], check=True)
+    subprocess.run(["env/bin/pip", "install", "--quiet", *requirements], check=True)
     check_demo("env/bin/cstardb", env=os.environ | {"PATH": os.defpath})
