@@ -3,7 +3,7 @@
 from collections import defaultdict
 from typing import Literal, NamedTuple, cast
 
-from sqlalchemy import Select, func, select
+from sqlalchemy import ColumnElement, Select, TableClause, and_, func, select
 from sqlalchemy.orm import Session
 
 from cstardb import models
@@ -22,15 +22,22 @@ def fields_of(ensemble: models.Ensemble) -> Select[int]:
     return query.where(models.Replica.simulation_id == ensemble.simulation_id)
 
 
+def is_of_quark(view: TableClause, ensemble: models.Ensemble, flavour: models.Flavour) -> ColumnElement[bool]:
+    """Picks a flavour's rows from results that belong to a field, an operator and a κ."""
+    return and_(
+        view.c.field_id.in_(fields_of(ensemble)),
+        view.c.operator_id == flavour.operator_id,
+        view.c.kappa == flavour.kappa,
+    )
+
+
 def current_signs(
     session: Session, ensemble: models.Ensemble, flavour: models.Flavour
 ) -> dict[int, CurrentSign]:
     """By gauge field."""
     view = current_sign.c
     query = select(view.field_id, view.id, view.sign).where(
-        view.field_id.in_(fields_of(ensemble)),
-        view.operator_id == flavour.operator_id,
-        view.kappa == flavour.kappa,
+        is_of_quark(current_sign, ensemble, flavour),
     )
     return {field_id: CurrentSign(result_id, sign) for field_id, result_id, sign in session.execute(query)}
 

@@ -9,7 +9,7 @@ from sqlalchemy.orm import Session
 from cstardb.models import Ensemble, Flavour
 from cstardb.models.views import current_spectrum
 from cstardb.selection import Selected, describe
-from cstardb.signs import fields_of
+from cstardb.signs import is_of_quark
 
 # Room for configurations yet to come. The lower end fluctuates much more than the upper.
 _MARGINS = (0.8, 1.05)
@@ -19,9 +19,7 @@ def current_spectra(session: Session, ensemble: Ensemble, flavour: Flavour) -> d
     """By gauge field."""
     view = current_spectrum.c
     query = select(view.field_id, view.qhat_min, view.qhat_max).where(
-        view.field_id.in_(fields_of(ensemble)),
-        view.operator_id == flavour.operator_id,
-        view.kappa == flavour.kappa,
+        is_of_quark(current_spectrum, ensemble, flavour),
     )
     return {field_id: (low, high) for field_id, low, high in session.execute(query)}
 

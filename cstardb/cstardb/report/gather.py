@@ -19,7 +19,7 @@ from cstardb.models.views import current_sign
 from cstardb.overview import describe_ensemble
 from cstardb.records import Analysis, EnsembleInfo, Estimate, ProvenanceNode
 from cstardb.selection import Selected, all_configurations, command_for
-from cstardb.signs import fields_of, load_scan
+from cstardb.signs import is_of_quark, load_scan
 from cstardb.spectra import current_spectra
 from cstardb.weights import Weigher
 from cstardb_compute.schema.physics import bare_mass
@@ -131,9 +131,7 @@ def _most_eventful_scan(
     view, candidates = current_sign.c, []
     for flavour in ensemble.flavours:
         query = select(view.crossings, view.lambda_min, view.field_id, view.scan_id).where(
-            view.field_id.in_(fields_of(ensemble)),
-            view.operator_id == flavour.operator_id,
-            view.kappa == flavour.kappa,
+            is_of_quark(current_sign, ensemble, flavour),
             view.crossings.is_not(None),
             view.scan_id.is_not(None),
         )
