@@ -11,6 +11,7 @@ from typer import Exit, Option
 import cstardb
 from cstardb_cli import (
     analyse,
+    archive,
     bench,
     config,
     demo,
@@ -23,6 +24,7 @@ from cstardb_cli import (
     trace,
     weights,
 )
+from cstardb_cli import db as database
 from cstardb_cli.options import Db, command_group
 from cstardb_cli.output import note
 
@@ -72,7 +74,7 @@ for command in (
     trace.sql,
 ):
     app.command()(command)
-for group in (ensemble, config, target, run, job, retract, bench):
+for group in (ensemble, config, target, run, job, retract, archive, database, bench):
     app.add_typer(group.app, name=group.__name__.rpartition(".")[2])
 
 

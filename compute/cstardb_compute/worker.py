@@ -39,7 +39,7 @@ def _work(folder: JobFolder, world: MPI.Comm) -> None:
     compute = _load_kind(job.kind)
     for task in job.tasks[world.rank :: world.size]:
         if not folder.result_file(task.number).exists():
-            folder.write_result(_attempt(compute, Assignment(job, task), world))
+            folder.write_result(_attempt(compute, Assignment(job, task, MPI.COMM_SELF), world))
     # A blocking barrier spins, and would take the core from a rank that still works.
     everyone_done = world.Ibarrier()
     while not everyone_done.Test():

@@ -8,22 +8,22 @@ from typing import TYPE_CHECKING
 
 from cstardb.errors import CstardbError, FilesRefusedError, JobFailedError
 from cstardb.notation import with_error
-from cstardb.records import (
-    Analysis,
+from cstardb.records.ensembles import (
     ConfigurationInfo,
-    DiracBenchmark,
     EnsembleInfo,
     EnsembleSummary,
-    Estimate,
     FlavourInfo,
-    JobInfo,
-    ProposedKappa,
-    ProvenanceNode,
     Registration,
     ReplicaInfo,
+)
+from cstardb.records.jobs import DiracBenchmark, JobInfo, TaskInfo
+from cstardb.records.results import (
+    Analysis,
+    Estimate,
+    ProposedKappa,
+    ProvenanceNode,
     Retraction,
     StoredAnalysis,
-    TaskInfo,
     Tuning,
     WeightEntry,
     WeightInfo,

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from cstardb.ensemble_file import SIZE
 from cstardb.errors import CstardbError
 from cstardb.jobs.local import worker_environment
-from cstardb.records import DiracBenchmark
+from cstardb.records.jobs import DiracBenchmark
 from cstardb.rules import COUNT
 
 

@@ -5,12 +5,13 @@ from collections.abc import Callable
 from importlib import resources
 from pathlib import Path
 
-from cstardb.catalogue import Catalogue, Progress
+from cstardb.api.base import Progress
+from cstardb.catalogue import Catalogue
 from cstardb.database import DEFAULT_FILE
 from cstardb.errors import CstardbError
 from cstardb.jobs import launch, local
 from cstardb.kinds.generate import quenched_work
-from cstardb.records import Analysis
+from cstardb.records.results import Analysis
 
 _RANKS = 2
 _REPLICAS = ("demo-a", "demo-b")

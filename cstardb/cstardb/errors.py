@@ -5,7 +5,8 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from cstardb.records import JobInfo, Registration
+    from cstardb.records.ensembles import Registration
+    from cstardb.records.jobs import JobInfo
 
 
 class CstardbError(Exception):

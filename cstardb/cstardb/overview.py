@@ -9,7 +9,7 @@ from sqlalchemy.orm import Session
 
 from cstardb.configurations import current_cuts
 from cstardb.models import Configuration, Ensemble, Flavour, Rational, Replica
-from cstardb.records import EnsembleInfo, EnsembleSummary, FlavourInfo, ReplicaInfo
+from cstardb.records.ensembles import EnsembleInfo, EnsembleSummary, FlavourInfo, ReplicaInfo
 from cstardb.selection import Selected, all_configurations, by_replica, format_numbers, natural_order
 from cstardb.signs import current_signs
 from cstardb.spectra import range_warnings

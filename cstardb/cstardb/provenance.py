@@ -12,7 +12,7 @@ from cstardb.analysis.stored import list_analyses
 from cstardb.errors import CstardbError
 from cstardb.models.views import ensemble_result
 from cstardb.notation import with_error
-from cstardb.records import ProvenanceNode
+from cstardb.records.results import ProvenanceNode
 from cstardb.rules import COUNT
 from cstardb.selection import Selected, Selection, all_configurations
 

@@ -15,7 +15,7 @@ from cstardb.database import Database
 from cstardb.ensembles import find_ensemble
 from cstardb.errors import FilesRefusedError
 from cstardb.models import Configuration, InputFile, Location, Replica
-from cstardb.records import Registration
+from cstardb.records.ensembles import Registration
 from cstardb.selection import natural_order
 from cstardb_compute.errors import FormatError
 from cstardb_compute.schema.job import FieldSummary

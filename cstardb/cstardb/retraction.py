@@ -12,7 +12,7 @@ from cstardb.activities import record_activity
 from cstardb.errors import CstardbError
 from cstardb.jobs.ingest import ACTIVE_STATES, find_job
 from cstardb.models.views import ensemble_result
-from cstardb.records import Retraction
+from cstardb.records.results import Retraction
 from cstardb.selection import Selection
 
 # Well below the limits of both databases on the number of parameters.

@@ -14,7 +14,7 @@ from cstardb.database import Database
 from cstardb.ensembles import find_ensemble
 from cstardb.errors import CstardbError
 from cstardb.models import Ensemble
-from cstardb.records import Analysis, Tuning
+from cstardb.records.results import Analysis, Tuning
 from cstardb.rules import NUMBER
 
 

@@ -8,7 +8,7 @@ from sqlalchemy import Row, select
 from sqlalchemy.orm import Session
 
 from cstardb import models
-from cstardb.records import WeightEntry, WeightInfo
+from cstardb.records.results import WeightEntry, WeightInfo
 from cstardb.selection import Selected, Selection
 from cstardb.weights import Weigher, terms_of
 

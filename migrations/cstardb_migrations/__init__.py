@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from alembic.config import Config
     from sqlalchemy import Connection
 
-HEAD = "0002"
+HEAD = "0004"
 """The newest revision. It is stated here so that opening a catalogue need not load Alembic."""
 
 VERSION_TABLE = "cstardb_version"

@@ -66,7 +66,7 @@ def _entry(name, member):
 
 def api_reference():
     public = {name: getattr(cstardb, name) for name in cstardb.__all__}
-    methods = [name for name in vars(cstardb.Catalogue) if not name.startswith("_")]
+    methods = [name for part in cstardb.Catalogue.__mro__ for name in vars(part) if not name.startswith("_")]
     records = {name: value for name, value in public.items() if dataclasses.is_dataclass(value)}
     errors = [
         name for name, value in public.items() if inspect.isclass(value) and issubclass(value, Exception)

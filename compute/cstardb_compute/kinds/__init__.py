@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TypeVar
 
 import msgspec
+from mpi4py import MPI
 
 from cstardb_compute.errors import ComputeError, FormatError
 from cstardb_compute.formats import export
@@ -19,6 +20,8 @@ _Request = TypeVar("_Request")
 class Assignment:
     job: Job
     task: Task
+    team: MPI.Intracomm
+    """The ranks that share the lattice. All of them compute, and all return or all raise a ComputeError."""
 
     @property
     def noise(self) -> Noise:

@@ -53,6 +53,8 @@ class Job(Record, frozen=True):
     groups: Groups
     seed: int
     tasks: tuple[Task, ...]
+    split: tuple[int, int, int, int] = (1, 1, 1, 1)
+    """The ranks that share one lattice, along T, L1, L2 and L3."""
 
 
 class Result(Record, frozen=True):

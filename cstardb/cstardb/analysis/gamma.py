@@ -9,7 +9,7 @@ from pyerrors import Obs, derived_observable
 from scipy.special import gammaincc
 
 from cstardb.errors import CstardbError
-from cstardb.records import Estimate
+from cstardb.records.results import Estimate
 from cstardb.selection import Selected, by_replica
 
 Values = NDArray[np.floating[Any]]

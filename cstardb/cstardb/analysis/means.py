@@ -17,7 +17,7 @@ from cstardb.database import Database
 from cstardb.ensembles import find_ensemble
 from cstardb.errors import CstardbError
 from cstardb.models import Ensemble
-from cstardb.records import Analysis, Estimate
+from cstardb.records.results import Analysis, Estimate
 from cstardb.spectra import range_warnings
 from cstardb.weights import Weighting
 

@@ -11,7 +11,7 @@ from sqlalchemy.orm import Session, selectinload
 from cstardb import models
 from cstardb.activities import record_activity
 from cstardb.configurations import current_cuts
-from cstardb.records import Estimate, StoredAnalysis
+from cstardb.records.results import Estimate, StoredAnalysis
 from cstardb_compute.schema.environment import current_environment
 
 _STORED = ("value", "error", "tau_int", "tau_int_error", "n", "effective_n", "stochastic_share", "fit")

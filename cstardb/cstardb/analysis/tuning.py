@@ -8,7 +8,7 @@ from pyerrors import Obs
 
 from cstardb.analysis.gamma import Values, error_of, linear
 from cstardb.errors import CstardbError
-from cstardb.records import ProposedKappa, Tuning
+from cstardb.records.results import ProposedKappa, Tuning
 from cstardb_compute.schema.physics import bare_mass
 
 _SIGNIFICANCE = 2.0

@@ -21,7 +21,7 @@ from cstardb.errors import CstardbError, JobFailedError
 from cstardb.jobs import ingest, local
 from cstardb.jobs.listing import describe_job
 from cstardb.jobs.tasks import PlannedTask, Work
-from cstardb.records import JobInfo
+from cstardb.records.jobs import JobInfo
 from cstardb.rules import COUNT, WHOLE
 from cstardb_compute.schema.job import FieldSource, Job, JobFolder, Task
 

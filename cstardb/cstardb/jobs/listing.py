@@ -4,7 +4,7 @@ from sqlalchemy import select
 from sqlalchemy.orm import Session, joinedload, selectinload
 
 from cstardb.models import Ensemble, Job, Task
-from cstardb.records import JobInfo, TaskInfo
+from cstardb.records.jobs import JobInfo, TaskInfo
 
 
 def list_jobs(session: Session, ensemble: Ensemble | None) -> list[JobInfo]:

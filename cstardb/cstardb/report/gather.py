@@ -17,7 +17,8 @@ from cstardb.errors import CstardbError
 from cstardb.models import Ensemble
 from cstardb.models.views import current_sign
 from cstardb.overview import describe_ensemble
-from cstardb.records import Analysis, EnsembleInfo, Estimate, ProvenanceNode
+from cstardb.records.ensembles import EnsembleInfo
+from cstardb.records.results import Analysis, Estimate, ProvenanceNode
 from cstardb.selection import Selected, all_configurations, command_for
 from cstardb.signs import is_of_quark, load_scan
 from cstardb.spectra import current_spectra

@@ -1,4 +1,4 @@
-"""What the API returns. These are plain values, and their field names are the keys of `--json`."""
+"""Weights, analyses and provenance."""
 
 from __future__ import annotations
 
@@ -8,114 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from pyerrors import Obs
-
-
-@dataclass(frozen=True)
-class EnsembleSummary:
-    name: str
-    parent: str | None
-    """The ensemble that a target reweights; None for an ensemble."""
-    size: tuple[int, int, int, int]
-    cstar: int
-    gauge_group: str
-    kappas: dict[str, float]
-    """By flavour."""
-    configurations: int
-
-
-@dataclass(frozen=True)
-class FlavourInfo:
-    name: str
-    multiplicity: int
-    kappa: float
-    qhat: int
-    csw_su3: float
-    csw_u1: float
-    theta: tuple[float, float, float]
-    rational: dict[str, Any] | None
-    positive_signs: int
-    negative_signs: int
-    undetermined_signs: int
-    complete_factors: int | None
-    """Configurations that have all factors of this flavour; None if it needs none."""
-
-
-@dataclass(frozen=True)
-class ReplicaInfo:
-    name: str
-    configurations: int
-    numbers: str
-    """In the notation of `--configs`."""
-    first_thermalised: int
-
-
-@dataclass(frozen=True)
-class EnsembleInfo:
-    name: str
-    parent: str | None
-    size: tuple[int, int, int, int]
-    cstar: int
-    time_boundary: str
-    su3: dict[str, float] | None
-    u1: dict[str, float] | None
-    flavours: tuple[FlavourInfo, ...]
-    replicas: tuple[ReplicaInfo, ...]
-    warnings: tuple[str, ...]
-
-
-@dataclass(frozen=True)
-class ConfigurationInfo:
-    replica: str
-    number: int
-    trajectory: int | None
-    thermalised: bool
-    plaquette_su3: float | None
-    plaquette_u1: float | None
-    path: str | None
-    sha256: str | None
-
-
-@dataclass(frozen=True)
-class Registration:
-    """What became of each file. `refused` and `warnings` hold messages; the first three hold paths."""
-
-    added: list[str] = field(default_factory=list)
-    known: list[str] = field(default_factory=list)
-    passed_over: list[str] = field(default_factory=list)
-    refused: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    new_replicas: list[str] = field(default_factory=list)
-
-
-@dataclass(frozen=True)
-class TaskInfo:
-    label: str
-    state: str
-    """pending, done or failed."""
-    message: str | None
-    host: str | None
-    rank: int | None
-    seconds: float | None
-
-
-@dataclass(frozen=True)
-class JobInfo:
-    id: int
-    kind: str
-    ensemble: str
-    state: str
-    """queued, running, succeeded, failed or cancelled."""
-    message: str | None
-    user: str
-    host: str
-    created_at: datetime
-    finished_at: datetime | None
-    ranks: int
-    seed: int | None
-    parameters: dict[str, Any]
-    code_version: str
-    folder: str
-    tasks: tuple[TaskInfo, ...]
 
 
 @dataclass(frozen=True)
@@ -229,16 +121,3 @@ class ProvenanceNode:
     label: str
     details: dict[str, Any] = field(default_factory=dict)
     children: list[ProvenanceNode] = field(default_factory=list)
-
-
-@dataclass(frozen=True)
-class DiracBenchmark:
-    """Times are in microseconds for each site of the doubled lattice and each right-hand side."""
-
-    cpu: str
-    double_us: float
-    single_us: float
-    double_lanes: int
-    single_lanes: int
-    double_vector_fma: int | None
-    single_vector_fma: int | None

@@ -1,0 +1,7 @@
+"""Upgrades, roles and archives."""
+
+from cstardb.api.base import Methods
+
+
+class AdministrationMethods(Methods):
+    pass

@@ -1,0 +1,81 @@
+"""Ensembles, targets and configurations."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+
+from cstardb import overview
+from cstardb.api.base import FilePath, Methods, Names, Progress
+from cstardb.ensembles import add_ensemble_file, find_ensemble
+from cstardb.records.ensembles import ConfigurationInfo, EnsembleInfo, EnsembleSummary, Registration
+from cstardb.selection import Numbers, Selection
+
+
+class EnsembleMethods(Methods):
+    def add_ensemble(self, file: FilePath) -> EnsembleInfo:
+        """Register the ensemble that a TOML file describes. The same definition again changes nothing."""
+        with self._database.write() as session:
+            name = add_ensemble_file(session, Path(file))
+        return self.ensemble(name)
+
+    def ensembles(self) -> list[EnsembleSummary]:
+        """All ensembles and targets, by name. A target is accepted wherever an ensemble is."""
+        with self._database.read() as session:
+            return overview.list_ensembles(session)
+
+    def ensemble(self, name: str) -> EnsembleInfo:
+        """Parameters, replicas and the counts of known signs."""
+        with self._database.read() as session:
+            return overview.describe_ensemble(session, find_ensemble(session, name))
+
+    def add_target(
+        self,
+        ensemble: str,
+        name: str,
+        *,
+        kappa: Mapping[str, float] | None = None,
+        degree: Mapping[str, int] | None = None,
+        range: Mapping[str, Sequence[float]] | None = None,
+    ) -> EnsembleInfo:
+        """Define the ensemble reweighted to other κ's or rational approximations, each given by flavour."""
+        from cstardb.targets import Changes, add_target
+
+        with self._database.write() as session:
+            add_target(
+                session,
+                find_ensemble(session, ensemble),
+                name,
+                Changes(kappa or {}, degree or {}, range or {}),
+            )
+        return self.ensemble(name)
+
+    def set_cut(self, ensemble: str, first: int, *, replicas: Names | None = None) -> None:
+        """Count configurations as thermalised from number `first` on, in these replicas or in all."""
+        from cstardb.configurations import set_cut
+
+        with self._database.write() as session:
+            set_cut(session, find_ensemble(session, ensemble), first, Selection.of(None, replicas))
+
+    def add_configurations(
+        self, ensemble: str, paths: FilePath | Iterable[FilePath], *, progress: Progress | None = None
+    ) -> Registration:
+        """Check and register files or folders of them.
+
+        If a file is refused, the others are stored and `FilesRefusedError` is raised.
+        """
+        from cstardb.registration import register
+
+        given = [paths] if isinstance(paths, str | os.PathLike) else paths
+        return register(self._database, ensemble, map(Path, given), progress)
+
+    def configurations(
+        self, ensemble: str, *, configs: Numbers | None = None, replicas: Names | None = None
+    ) -> list[ConfigurationInfo]:
+        """By replica and number."""
+        with self._database.read() as session:
+            chosen = Selection.of(configs, replicas).apply(
+                session, find_ensemble(session, ensemble), may_be_empty=True
+            )
+        return [ConfigurationInfo(*row[2:]) for row in chosen]

@@ -1,0 +1,145 @@
+"""Weights, analyses, reports and provenance."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+from cstardb.api.base import FilePath, Methods, Names, listed
+from cstardb.ensembles import find_ensemble
+from cstardb.errors import CstardbError
+from cstardb.records.results import Analysis, ProvenanceNode, Retraction, StoredAnalysis, Tuning, WeightInfo
+from cstardb.selection import Numbers, Selection
+
+if TYPE_CHECKING:
+    from pyerrors import Obs
+
+
+class ResultMethods(Methods):
+    def weights(
+        self, name: str, *, configs: Numbers | None = None, replicas: Names | None = None
+    ) -> list[WeightInfo]:
+        """The weight of each configuration, with the rows that entered it and those that did not."""
+        from cstardb.weight_report import explain_weights
+
+        with self._database.read() as session:
+            return explain_weights(session, find_ensemble(session, name), Selection.of(configs, replicas))
+
+    def retract(
+        self,
+        name: str,
+        record: Literal["sign", "factor"],
+        *,
+        configs: Numbers,
+        reason: str,
+        replicas: Names | None = None,
+        flavour: str | None = None,
+        kind: str | None = None,
+    ) -> Retraction:
+        """Withdraw the signs or factors of these configurations, so that the work can be run again."""
+        from cstardb.retraction import retract_rows
+
+        with self._database.write() as session:
+            selection = Selection.of(configs, replicas)
+            return retract_rows(
+                session, find_ensemble(session, name), record, selection, flavour, kind, reason
+            )
+
+    def retract_job(self, job_id: int, *, reason: str) -> Retraction:
+        """Withdraw all results of a job, and those that build on them. Rows that it superseded return."""
+        from cstardb.retraction import retract_job
+
+        with self._database.write() as session:
+            return retract_job(session, job_id, reason)
+
+    def analyse(
+        self,
+        name: str,
+        observables: Names | None = None,
+        *,
+        configs: Numbers | None = None,
+        replicas: Names | None = None,
+        assume_positive: bool = False,
+        unweighted: bool = False,
+        windows: Mapping[str, tuple[int, int]] | None = None,
+        dressing: Literal["coulomb", "string"] | None = None,
+        sqrt_8t0_fm: float = 0.415,
+        tau_exp: float | None = None,
+        jackknife: int | None = None,
+    ) -> Analysis:
+        """⟨O·W⟩/⟨W⟩ for these observables, or for all that the data give, stored with the rows that entered.
+
+        `windows` gives the first and last time of a fit by the name of a mass, or under "all".
+        """
+        from cstardb.analysis.means import analyse
+        from cstardb.analysis.settings import Settings
+
+        selection = Selection.of(configs, replicas)
+        settings = Settings(
+            selection, assume_positive, unweighted, windows or {}, dressing, sqrt_8t0_fm, tau_exp, jackknife
+        )
+        return analyse(self._database, name, listed(observables), settings)
+
+    def effective_masses(self, name: str, meson: str, **options: Any) -> dict[float, Obs]:
+        """The cosh effective mass of a meson such as "m_pi" in the box, by time. Options are those of `analyse`."""
+        from cstardb.analysis.means import Analyser
+        from cstardb.analysis.settings import Settings
+
+        with self._database.read() as session:
+            analyser = Analyser(session, find_ensemble(session, name), Settings.of(**options))
+            return analyser.observables.mesons.correlator(meson)[0].effective_masses()
+
+    def tune(self, names: Names, goals: Mapping[str, float] | None = None, **options: Any) -> Tuning:
+        """The κ's at which the φ's reach their goals, by default the published line. Options are those of `analyse`.
+
+        A single name stands for that ensemble and its targets.
+        """
+        from cstardb.analysis.settings import Settings
+        from cstardb.tune import tune
+
+        return tune(self._database, listed(names), goals or {}, Settings.of(**options))
+
+    def report(self, names: Names, folder: FilePath, **options: Any) -> Path:
+        """Write the tables and figures of these ensembles and targets, and give the path of the HTML page.
+
+        Options are those of `analyse`.
+        """
+        from cstardb.analysis.settings import Settings
+        from cstardb.report.writer import write_report
+
+        return write_report(self._database, listed(names), Path(folder), Settings.of(**options))
+
+    def analyses(self, ensemble: str | None = None) -> list[StoredAnalysis]:
+        """The stored analyses of one ensemble or of all, oldest first."""
+        from cstardb.analysis.stored import list_analyses
+
+        with self._database.read() as session:
+            return list_analyses(session, None if ensemble is None else find_ensemble(session, ensemble))
+
+    def provenance(
+        self,
+        name: str | None = None,
+        *,
+        analysis: int | None = None,
+        configs: Numbers | None = None,
+        replicas: Names | None = None,
+    ) -> ProvenanceNode:
+        """Where the data of an ensemble or a stored analysis came from. By default, the newest analysis."""
+        from cstardb import provenance
+
+        selection = Selection.of(configs, replicas)
+        if (name is not None and analysis is not None) or (name is None and selection != Selection()):
+            raise CstardbError(
+                "give either an analysis, or an ensemble and perhaps some of its configurations"
+            )
+        with self._database.read() as session:
+            if name is None:
+                return provenance.of_analysis(session, provenance.find_analysis(session, analysis))
+            return provenance.of_ensemble(session, find_ensemble(session, name), selection)
+
+    def sql(self, query: str, *, time_limit: float = 60.0) -> list[dict[str, Any]]:
+        """The rows of one read-only query. The time limit is in seconds."""
+        from cstardb.readonly_sql import run_query
+
+        return run_query(self._database, query, time_limit)

@@ -1,0 +1,83 @@
+"""Ensembles and their configurations."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class EnsembleSummary:
+    name: str
+    parent: str | None
+    """The ensemble that a target reweights; None for an ensemble."""
+    size: tuple[int, int, int, int]
+    cstar: int
+    gauge_group: str
+    kappas: dict[str, float]
+    """By flavour."""
+    configurations: int
+
+
+@dataclass(frozen=True)
+class FlavourInfo:
+    name: str
+    multiplicity: int
+    kappa: float
+    qhat: int
+    csw_su3: float
+    csw_u1: float
+    theta: tuple[float, float, float]
+    rational: dict[str, Any] | None
+    positive_signs: int
+    negative_signs: int
+    undetermined_signs: int
+    complete_factors: int | None
+    """Configurations that have all factors of this flavour; None if it needs none."""
+
+
+@dataclass(frozen=True)
+class ReplicaInfo:
+    name: str
+    configurations: int
+    numbers: str
+    """In the notation of `--configs`."""
+    first_thermalised: int
+
+
+@dataclass(frozen=True)
+class EnsembleInfo:
+    name: str
+    parent: str | None
+    size: tuple[int, int, int, int]
+    cstar: int
+    time_boundary: str
+    su3: dict[str, float] | None
+    u1: dict[str, float] | None
+    flavours: tuple[FlavourInfo, ...]
+    replicas: tuple[ReplicaInfo, ...]
+    warnings: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class ConfigurationInfo:
+    replica: str
+    number: int
+    trajectory: int | None
+    thermalised: bool
+    plaquette_su3: float | None
+    plaquette_u1: float | None
+    path: str | None
+    sha256: str | None
+
+
+@dataclass(frozen=True)
+class Registration:
+    """What became of each file. `refused` and `warnings` hold messages; the first three hold paths."""
+
+    added: list[str] = field(default_factory=list)
+    known: list[str] = field(default_factory=list)
+    passed_over: list[str] = field(default_factory=list)
+    refused: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    new_replicas: list[str] = field(default_factory=list)

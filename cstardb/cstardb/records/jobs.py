@@ -1,0 +1,51 @@
+"""Jobs and benchmarks."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any
+
+
+@dataclass(frozen=True)
+class TaskInfo:
+    label: str
+    state: str
+    """pending, done or failed."""
+    message: str | None
+    host: str | None
+    rank: int | None
+    seconds: float | None
+
+
+@dataclass(frozen=True)
+class JobInfo:
+    id: int
+    kind: str
+    ensemble: str
+    state: str
+    """queued, running, succeeded, failed or cancelled."""
+    message: str | None
+    user: str
+    host: str
+    created_at: datetime
+    finished_at: datetime | None
+    ranks: int
+    seed: int | None
+    parameters: dict[str, Any]
+    code_version: str
+    folder: str
+    tasks: tuple[TaskInfo, ...]
+
+
+@dataclass(frozen=True)
+class DiracBenchmark:
+    """Times are in microseconds for each site of the doubled lattice and each right-hand side."""
+
+    cpu: str
+    double_us: float
+    single_us: float
+    double_lanes: int
+    single_lanes: int
+    double_vector_fma: int | None
+    single_vector_fma: int | None
