@@ -11,6 +11,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+from sqlalchemy import text
 from sqlalchemy.orm import Session
 
 from cstardb.models import Activity, InputFile
@@ -46,6 +47,17 @@ def record_activity(
         InputFile(activity_id=activity.id, path=path, sha256=sha) for path, sha in (inputs or {}).items()
     )
     return activity
+
+
+def may_write(session: Session, activity: Activity) -> bool:
+    """Whether this user may write rows of the activity, for instance ingest its job."""
+    if session.connection().dialect.name != "postgresql":
+        return True
+    allowed = text(
+        "SELECT has_table_privilege('result', 'INSERT') "
+        "AND (NOT row_security_active('activity') OR session_user = :author)"
+    )
+    return bool(session.scalar(allowed, {"author": activity.user_name}))
 
 
 def _command_line() -> str:
