@@ -2,6 +2,7 @@
 
 from typing import Literal
 
+from cstardb_compute.schema.footprint import Footprint
 from cstardb_compute.schema.physics import Record
 
 Group = Literal["su3", "u1"]
@@ -27,3 +28,7 @@ class Densities(Record, frozen=True):
 
 class FlowOutput(Record, frozen=True):
     flows: dict[Group, tuple[Densities, ...]]
+
+
+def peak_bytes(size: Footprint, request: object) -> float:
+    return 6 * size.gauge_field

@@ -1,5 +1,6 @@
 """What a job that generates quenched fields is asked, and what it answers. Each task is one replica."""
 
+from cstardb_compute.schema.footprint import Footprint
 from cstardb_compute.schema.job import FieldSummary
 from cstardb_compute.schema.physics import Record, Su3Action, U1Action
 
@@ -32,3 +33,7 @@ class SavedField(Record, frozen=True):
 class GenerateOutput(Record, frozen=True):
     history: tuple[TrajectoryRecord, ...]
     saved: tuple[SavedField, ...]
+
+
+def peak_bytes(size: Footprint, request: object) -> float:
+    return 8 * size.gauge_field

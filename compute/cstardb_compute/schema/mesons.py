@@ -2,6 +2,7 @@
 
 from typing import Literal
 
+from cstardb_compute.schema.footprint import Footprint
 from cstardb_compute.schema.physics import DiracParameters, Record
 
 Dressing = Literal["coulomb", "string"]
@@ -33,3 +34,7 @@ class Correlators(Record, frozen=True):
 class MesonOutput(Record, frozen=True):
     pairs: tuple[Correlators, ...]
     """In the order of the request."""
+
+
+def peak_bytes(size: Footprint, request: object) -> float:
+    return size.gauge_field + 2 * size.dirac + 14 * size.spinor

@@ -2,6 +2,7 @@
 
 from typing import Literal
 
+from cstardb_compute.schema.footprint import Footprint
 from cstardb_compute.schema.physics import DiracParameters, RationalFunction, Record
 from cstardb_compute.schema.sign import SignOutput, SignRequest
 
@@ -42,3 +43,7 @@ class ReweightOutput(Record, frozen=True):
     factors: tuple[Estimates, ...]
     """In the order of the request. An exact factor has one part with one value."""
     signs: SignOutput | None
+
+
+def peak_bytes(size: Footprint, request: object) -> float:
+    return size.gauge_field + size.dirac + 10 * size.spinor

@@ -2,6 +2,7 @@
 
 from typing import Literal
 
+from cstardb_compute.schema.footprint import Footprint
 from cstardb_compute.schema.physics import DiracParameters, Quarks, Record
 
 Method = Literal["fast", "paper"]
@@ -79,3 +80,7 @@ class ScanResult(Record, frozen=True):
 
 class SignOutput(Record, frozen=True):
     scans: tuple[ScanResult, ...]
+
+
+def peak_bytes(size: Footprint, request: object) -> float:
+    return size.gauge_field + size.dirac + 10 * size.spinor

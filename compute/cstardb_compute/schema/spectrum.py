@@ -1,5 +1,6 @@
 """What a job for the spectral range is asked, and what it answers."""
 
+from cstardb_compute.schema.footprint import Footprint
 from cstardb_compute.schema.physics import Quarks, Record
 
 
@@ -11,3 +12,7 @@ class SpectrumRequest(Record, frozen=True):
 class SpectrumOutput(Record, frozen=True):
     ranges: tuple[tuple[float, float], ...]
     """The ends of the spectrum of |Q̂| for each κ, in the order of the request."""
+
+
+def peak_bytes(size: Footprint, request: object) -> float:
+    return size.gauge_field + size.dirac + 4 * size.spinor
