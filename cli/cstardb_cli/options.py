@@ -29,7 +29,17 @@ Configs = Annotated[
 Replicas = Annotated[
     list[str] | None, Option("--replica", metavar="NAME", help="Only this replica. May be repeated.")
 ]
-Ranks = Annotated[int, Option(metavar="N", help="MPI ranks, which share the configurations out.")]
+Ranks = Annotated[
+    int | None,
+    Option(
+        metavar="N",
+        help="MPI ranks, which share the configurations out. Default: as many as one lattice takes.",
+    ),
+]
+Split = Annotated[
+    str | None,
+    Option(metavar="T,L1,L2,L3", help="Divide each lattice over this many ranks in each direction."),
+]
 Seed = Annotated[int, Option(metavar="S", help="The seed of all random numbers.")]
 Again = Annotated[
     bool, Option("--again", help="Recompute finished work. The new rows become the current ones.")

@@ -1,10 +1,27 @@
-"""mpiexec -n N python -m cstardb_compute JOB_FOLDER"""
+"""Run the unfinished tasks of a job folder. This needs no catalogue."""
 
-import sys
+import argparse
 from pathlib import Path
 
-from cstardb_compute.worker import main
+parser = argparse.ArgumentParser(prog="mpiexec -n N python -m cstardb_compute", description=__doc__)
+parser.add_argument("folder", type=Path, help="the job folder")
+parser.add_argument(
+    "--configs-dir",
+    type=Path,
+    action="append",
+    default=[],
+    metavar="DIR",
+    help="look here first for the configuration files; may be repeated",
+)
+parser.add_argument(
+    "--part", type=int, nargs=2, default=(1, 1), metavar=("I", "N"), help="do only the I-th of N shares"
+)
+parser.add_argument("--ranks", type=int, metavar="N", help="stop unless MPI counts this many ranks")
+arguments = parser.parse_args()
+part, parts = arguments.part
+if not 1 <= part <= parts:
+    parser.error("--part I N needs 1 <= I <= N")
 
-if len(sys.argv) != 2:
-    sys.exit(f"usage: {__doc__}")
-main(Path(sys.argv[1]))
+from cstardb_compute.worker import Orders, main  # noqa: E402  (This starts MPI, which --help can do without.)
+
+main(Orders(arguments.folder, arguments.configs_dir, part, parts, arguments.ranks))

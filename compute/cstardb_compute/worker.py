@@ -1,15 +1,15 @@
-"""What each MPI rank does: its share of the tasks in a job folder.
+"""What each MPI rank does. The ranks form teams of one lattice each, and the teams share the tasks out.
 
-A task that fails leaves its cause in its result file, and the rank goes on. Anything else that goes
+A task that fails leaves its cause in its result file, and the team goes on. Anything else that goes
 wrong aborts all ranks, so that none waits for ever.
 """
 
-import importlib
-import pkgutil
+import math
 import sys
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 from mpi4py import MPI
@@ -18,56 +18,115 @@ from msgspec.structs import replace
 from cstardb_compute import kinds
 from cstardb_compute.errors import ComputeError
 from cstardb_compute.kinds import Assignment
-from cstardb_compute.schema.environment import current_environment
-from cstardb_compute.schema.job import FATAL_PREFIX, JobFolder, Result
+from cstardb_compute.schema.environment import Environment, current_environment
+from cstardb_compute.schema.job import FATAL_PREFIX, Job, JobFolder, Result, Task, request_digest
+from cstardb_compute.schema.kinds import find_kind
 from cstardb_compute.simd.host import compilation_target, vector_bits
 
 Compute = Callable[[Assignment], object]
 
+# How long a rank whose task has failed waits for the rest of its team to fail too.
+_TEAM_PATIENCE_SECONDS = 300
 
-def main(folder: Path) -> None:
+
+@dataclass(frozen=True)
+class Orders:
+    folder: Path
+    configs_dirs: Sequence[Path] = ()
+    """Where this site keeps the configuration files."""
+    part: int = 1
+    parts: int = 1
+    """The elements of a job array take the tasks in turn."""
+    ranks: int | None = None
+    """How many the launcher was asked for."""
+
+
+def main(orders: Orders) -> None:
     world = MPI.COMM_WORLD
     try:
-        _work(JobFolder(folder), world)
+        _work(orders, world)
     except Exception as error:
-        print(f"{FATAL_PREFIX}rank {world.rank}: {_cause(error)}", file=sys.stderr, flush=True)
-        world.Abort(1)
+        try:
+            print(f"{FATAL_PREFIX}rank {world.rank}: {_cause(error)}", file=sys.stderr, flush=True)
+            time.sleep(0.1)  # A launcher may drop what it has not yet passed on when the abort comes.
+        finally:
+            world.Abort(1)
 
 
-def _work(folder: JobFolder, world: MPI.Comm) -> None:
+def _work(orders: Orders, world: MPI.Intracomm) -> None:
+    folder = JobFolder(orders.folder)
     job = folder.read_job()
-    compute = _load_kind(job.kind)
-    for task in job.tasks[world.rank :: world.size]:
-        if not folder.result_file(task.number).exists():
-            folder.write_result(_attempt(compute, Assignment(job, task, MPI.COMM_SELF), world))
-    # A blocking barrier spins, and would take the core from a rank that still works.
-    everyone_done = world.Ibarrier()
-    while not everyone_done.Test():
-        time.sleep(0.02)
+    compute: Compute = find_kind(kinds, job.kind).compute
+    team_size, environment = math.prod(job.split), _environment()
+    if orders.ranks not in (None, world.size):
+        raise ComputeError(
+            f"MPI counts {world.size} of the {orders.ranks} ranks: the launcher does not suit mpi4py's MPI library"
+        )
+    if world.size % team_size:
+        raise ComputeError(
+            f"this job splits each lattice over {team_size} ranks, and {world.size} is no multiple of that"
+        )
+    team = MPI.Intracomm(world.Split(world.rank // team_size, world.rank))
+    roll_call = team.Dup()
+    # One rank decides, since the others may see the folder at another moment.
+    tasks: list[Task] = world.bcast(_remaining(folder, job, orders) if world.rank == 0 else None)
+    for task in tasks[world.rank // team_size :: world.size // team_size]:
+        start = time.perf_counter()
+        output, cause = _attempt(compute, Assignment(job, task, team), roll_call)
+        if team.rank == 0:
+            seconds, sha256 = time.perf_counter() - start, task.field.sha256 if task.field else None
+            digest = request_digest(task.request)
+            folder.write_result(
+                Result(job.uuid, task.number, sha256, environment, world.rank, seconds, output, cause, digest)
+            )
+            print(f"{task.label}: {f'failed: {cause}' if cause else f'done in {seconds:.1f} s'}", flush=True)
+    _meet(world)
 
 
-def _load_kind(name: str) -> Compute:
-    if name not in {module.name for module in pkgutil.iter_modules(kinds.__path__)}:
-        raise ComputeError(f"this version of cstardb knows no job of kind {name!r}")
-    compute: Compute = importlib.import_module(f"{kinds.__name__}.{name}").compute
-    return compute
+def _remaining(folder: JobFolder, job: Job, orders: Orders) -> list[Task]:
+    share = job.tasks[orders.part - 1 :: orders.parts]
+    return [_relocated(task, orders.configs_dirs) for task in share if not folder.has_answer(job, task)]
 
 
-def _attempt(compute: Compute, assignment: Assignment, world: MPI.Comm) -> Result:
-    machine = {
-        "mpi": " ".join(MPI.Get_library_version().strip("\0").splitlines()[0].split()),
-        "cpu": f"{compilation_target()[1]}, {vector_bits()}-bit vectors",
-    }
-    environment = replace(current_environment(), libraries=current_environment().libraries | machine)
-    task, start = assignment.task, time.perf_counter()
+def _relocated(task: Task, folders: Sequence[Path]) -> Task:
+    """Files of the same names in these folders are tried first. The checksum tells whether they are the same."""
+    if task.field is None:
+        return task
+    moved = [str(folder / Path(path).name) for folder in folders for path in task.field.paths]
+    return replace(task, field=replace(task.field, paths=tuple(dict.fromkeys([*moved, *task.field.paths]))))
+
+
+def _attempt(compute: Compute, assignment: Assignment, roll_call: MPI.Comm) -> tuple[object, str | None]:
+    """The output, or the cause of the failure. `roll_call` is the team, apart from the kind's own messages."""
     output, cause = None, None
     try:
         output = compute(assignment)
     except Exception as error:
+        if roll_call.size > 1 and not isinstance(error, ComputeError):
+            raise
         cause = _cause(error)
-    sha256 = task.field.sha256 if task.field else None
-    seconds = time.perf_counter() - start
-    return Result(assignment.job.uuid, task.number, sha256, environment, world.rank, seconds, output, cause)
+    if not _meet(roll_call, _TEAM_PATIENCE_SECONDS if cause else math.inf):
+        raise ComputeError(f"{assignment.task.label}: {cause}")
+    cause = next(filter(None, roll_call.allgather(cause)), None)
+    return None if cause else output, cause
+
+
+def _meet(ranks: MPI.Comm, patience: float = math.inf) -> bool:
+    """A blocking barrier spins, and would take the core from a rank that still works."""
+    barrier, deadline = ranks.Ibarrier(), time.monotonic() + patience
+    while not barrier.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.005)
+    return True
+
+
+def _environment() -> Environment:
+    machine = {
+        "mpi": " ".join(MPI.Get_library_version().strip("\0").splitlines()[0].split()),
+        "cpu": f"{compilation_target()[1]}, {vector_bits()}-bit vectors",
+    }
+    return replace(current_environment(), libraries=current_environment().libraries | machine)
 
 
 def _cause(error: Exception) -> str:

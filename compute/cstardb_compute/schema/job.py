@@ -66,6 +66,18 @@ class Result(Record, frozen=True):
     seconds: float
     output: Any = None
     error: str | None = None
+    request_sha256: str | None = None
+    """A retry may ask less of a task than the first attempt did, so a result says what it answers."""
+
+    def answers(self, job_uuid: str, task: int, field_sha256: str | None) -> bool:
+        return (self.job_uuid, self.task, self.field_sha256) == (job_uuid, task, field_sha256)
+
+    def answers_request(self, request: Any) -> bool:
+        return self.request_sha256 in (None, request_digest(request))
+
+
+def request_digest(request: Any) -> str:
+    return hashlib.sha256(msgspec.json.encode(request, order="sorted")).hexdigest()
 
 
 class _Envelope(msgspec.Struct):
@@ -96,15 +108,29 @@ class JobFolder:
     def finished_tasks(self) -> set[int]:
         return {int(file.stem) for file in self.result_file(0).parent.glob("*.json") if file.stem.isdecimal()}
 
+    def has_answer(self, job: Job, task: Task) -> bool:
+        """False if the result is missing, damaged, a failure, or that of another task."""
+        try:
+            result = self.read_result(task.number)[0]
+        except FormatError:
+            return False
+        is_its_own = result.answers(job.uuid, task.number, task.field.sha256 if task.field else None)
+        return is_its_own and result.answers_request(task.request) and result.error is None
+
     def write_job(self, job: Job) -> None:
-        self.result_file(0).parent.mkdir(parents=True)
+        self.result_file(0).parent.mkdir(parents=True, exist_ok=True)
         _write(self.job_file, job)
 
     def read_job(self) -> Job:
         return _read(self.job_file, Job)[0]
 
     def write_result(self, result: Result) -> None:
-        _write(self.result_file(result.task), result)
+        file = self.result_file(result.task)
+        try:
+            file.parent.mkdir(exist_ok=True)  # Not every way of copying a job keeps an empty folder.
+            _write(file, result)
+        except OSError as error:
+            raise FormatError(f"{file}: cannot be written: {error.strerror}") from None
 
     def read_result(self, task: int) -> tuple[Result, str]:
         """The result, and the SHA-256 of its file."""
@@ -126,7 +152,8 @@ def _write(path: Path, content: Job | Result) -> None:
 
 def _read(path: Path, kind: type[_Content]) -> tuple[_Content, str]:
     try:
-        data = path.read_bytes()
+        if not (data := path.read_bytes()):
+            raise FormatError(f"{path}: damaged or incomplete: it is empty, as after a copy to a full disk")
         envelope = msgspec.json.decode(data, type=_Envelope)
         if envelope.format != _format_name(kind):
             raise FormatError(f"{path}: not a {_format_name(kind)} file")
@@ -137,5 +164,5 @@ def _read(path: Path, kind: type[_Content]) -> tuple[_Content, str]:
         return msgspec.json.decode(envelope.content, type=kind), hashlib.sha256(data).hexdigest()
     except OSError as error:
         raise FormatError(f"{path}: cannot be read: {error.strerror}") from None
-    except (msgspec.DecodeError, UnicodeDecodeError) as error:
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
         raise FormatError(f"{path}: damaged or incomplete: {error}") from None

@@ -18,7 +18,8 @@ class JobMethods(Methods):
         configs: Numbers | None = None,
         replicas: Names | None = None,
         method: Literal["fast", "paper"] = "fast",
-        ranks: int = 1,
+        ranks: int | None = None,
+        split: str | tuple[int, ...] | None = None,
         seed: int = 0,
         again: bool = False,
         max_iterations: int = 1_000_000,
@@ -33,7 +34,7 @@ class JobMethods(Methods):
         from cstardb.kinds.sign import SignOptions
 
         work = SignOptions(Selection.of(configs, replicas), max_iterations, again, method).work()
-        return run(self._database, name, work, Launch(ranks, seed, work_dir, progress))
+        return run(self._database, name, work, Launch(ranks, seed, work_dir, progress, split))
 
     def run_reweight(
         self,
@@ -43,7 +44,8 @@ class JobMethods(Methods):
         replicas: Names | None = None,
         sources: int = 8,
         steps: int | None = None,
-        ranks: int = 1,
+        ranks: int | None = None,
+        split: str | tuple[int, ...] | None = None,
         seed: int = 0,
         again: bool = False,
         max_iterations: int = 1_000_000,
@@ -55,7 +57,7 @@ class JobMethods(Methods):
         from cstardb.kinds.reweight import ReweightOptions
 
         work = ReweightOptions(Selection.of(configs, replicas), max_iterations, again, sources, steps).work()
-        return run(self._database, name, work, Launch(ranks, seed, work_dir, progress))
+        return run(self._database, name, work, Launch(ranks, seed, work_dir, progress, split))
 
     def run_spectrum(
         self,
@@ -63,7 +65,8 @@ class JobMethods(Methods):
         *,
         configs: Numbers | None = None,
         replicas: Names | None = None,
-        ranks: int = 1,
+        ranks: int | None = None,
+        split: str | tuple[int, ...] | None = None,
         seed: int = 0,
         again: bool = False,
         max_iterations: int = 1_000_000,
@@ -75,7 +78,7 @@ class JobMethods(Methods):
         from cstardb.kinds.spectrum import SpectrumOptions
 
         work = SpectrumOptions(Selection.of(configs, replicas), max_iterations, again).work()
-        return run(self._database, name, work, Launch(ranks, seed, work_dir, progress))
+        return run(self._database, name, work, Launch(ranks, seed, work_dir, progress, split))
 
     def run_flow(
         self,
@@ -86,7 +89,8 @@ class JobMethods(Methods):
         every: int = 10,
         configs: Numbers | None = None,
         replicas: Names | None = None,
-        ranks: int = 1,
+        ranks: int | None = None,
+        split: str | tuple[int, ...] | None = None,
         seed: int = 0,
         again: bool = False,
         work_dir: FilePath | None = None,
@@ -97,7 +101,7 @@ class JobMethods(Methods):
         from cstardb.kinds.flow import FlowOptions
 
         work = FlowOptions(Selection.of(configs, replicas), again, step, t_max, every).work()
-        return run(self._database, name, work, Launch(ranks, seed, work_dir, progress))
+        return run(self._database, name, work, Launch(ranks, seed, work_dir, progress, split))
 
     def run_mesons(
         self,
@@ -108,7 +112,8 @@ class JobMethods(Methods):
         x0: int | Literal["random"] = 0,
         configs: Numbers | None = None,
         replicas: Names | None = None,
-        ranks: int = 1,
+        ranks: int | None = None,
+        split: str | tuple[int, ...] | None = None,
         seed: int = 0,
         again: bool = False,
         max_iterations: int = 1_000_000,
@@ -122,7 +127,7 @@ class JobMethods(Methods):
         work = MesonOptions(
             Selection.of(configs, replicas), max_iterations, again, sources, dressing, x0
         ).work()
-        return run(self._database, name, work, Launch(ranks, seed, work_dir, progress))
+        return run(self._database, name, work, Launch(ranks, seed, work_dir, progress, split))
 
     def jobs(self, ensemble: str | None = None) -> list[JobInfo]:
         """The jobs of one ensemble or of all, oldest first."""

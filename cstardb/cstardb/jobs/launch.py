@@ -1,5 +1,6 @@
 """Turns planned work into a job: its rows, its folder, and a run that is watched to the end."""
 
+import math
 import os
 import subprocess
 import uuid
@@ -8,6 +9,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import msgspec
 from sqlalchemy import select
@@ -35,13 +37,21 @@ _SEED = WHOLE.where("a whole number from 0 to 2^63 - 1", lambda n: 0 <= n < 2**6
 class Launch:
     """How to run, as opposed to what."""
 
-    ranks: int = 1
+    ranks: int | None = None
     seed: int = 0
     work_dir: str | os.PathLike[str] | None = None
     progress: Callable[[int, int], None] | None = None
+    split: Any = None
 
     def __post_init__(self) -> None:
-        self.ranks = COUNT.check("the number of ranks", self.ranks)
+        if isinstance(self.split, str):
+            self.split = [int(n) if n.strip().isdecimal() else n for n in self.split.split(",")]
+        rule = COUNT.list_of("").where("four whole numbers such as 2,1,1,1", lambda n: len(n) == 4)
+        self.split = rule.check("the split", self.split or (1, 1, 1, 1))
+        team = math.prod(self.split)
+        self.ranks = team if self.ranks is None else COUNT.check("the number of ranks", self.ranks)
+        if self.ranks % team:
+            raise CstardbError(f"the number of ranks must be a multiple of {team}, not {self.ranks}")
         self.seed = _SEED.check("the seed", self.seed)
 
 
@@ -114,7 +124,7 @@ def _create(
         ensemble_id=ensemble.id,
         kind=work.kind,
         state="queued",
-        ranks=min(launch.ranks, len(tasks)),
+        ranks=min(launch.ranks or 1, len(tasks) * math.prod(launch.split)),
         backend="local",
         backend_id=local.identify(os.getpid()),
         folder="",
@@ -133,6 +143,7 @@ def _create(
         simulation.groups,
         launch.seed,
         tuple(tasks),
+        launch.split,
     )
     try:
         JobFolder(Path(job.folder)).write_job(content)

@@ -54,9 +54,13 @@ class Job(Base):
     ranks: Mapped[int]
     backend: Mapped[str]
     backend_id: Mapped[str | None]
-    """What the backend needs to tell whether the job still runs."""
+    """The backend's name for the current attempt. NULL until that has been started."""
     folder: Mapped[str]
     finished_at: Mapped[datetime | None]
+    placement: Mapped[dict[str, Any] | None]
+    """Who started the current attempt, where and how, and what became of the earlier ones."""
+    cancelled_by: Mapped[str | None]
+    """Set before the ranks are stopped, so that whoever sees them end knows why."""
 
     activity: Mapped[Activity] = relationship()
     tasks: Mapped[list[Task]] = relationship(order_by="Task.number")
