@@ -1,5 +1,6 @@
 """Runs a user's query on a connection of its own that cannot write."""
 
+import re
 import sqlite3
 import time
 from collections.abc import Sequence
@@ -17,6 +18,11 @@ _DESCRIBING = {"table_info", "table_xinfo", "table_list", "foreign_key_list", "i
 # PostgreSQL's codes for a syntax error, a write in a read-only transaction and a misused cursor.
 _NOT_ONE_SELECT = {"42601", "25006", "0A000", "42P11"}
 _READ_ONLY = "queries are read-only: give one SELECT statement"
+# A read-only transaction still lets functions write files, end sessions or take locks. All such are volatile.
+_VOLATILE_FUNCTIONS = """
+    SELECT lower(proname) FROM pg_proc
+    WHERE provolatile = 'v' AND prorettype <> 'trigger'::regtype AND NOT 'internal'::regtype = ANY(proargtypes)"""
+_HARMLESS = re.compile(r"random(_normal)?|gen_random_uuid|clock_timestamp|pg_sleep|pg_\w+_size")
 
 _Answer = tuple[list[str], Sequence[Sequence[Any]]]
 
@@ -26,6 +32,8 @@ def run_query(database: Database, query: str, time_limit: float) -> list[dict[st
         raise CstardbError(f"the time limit must be a positive number of seconds, not {time_limit}")
     if not query.strip():
         raise CstardbError("the query is empty")
+    if re.search("[\0\ud800-\udfff]", query):
+        raise CstardbError("the query holds characters that are not text")
     if database.file:
         columns, rows = _on_sqlite(database.file, query, time_limit)
     else:
@@ -46,7 +54,7 @@ def _on_sqlite(file: Path, query: str, time_limit: float) -> _Answer:
         with closing(sqlite3.connect(f"{file.as_uri()}?mode=ro", uri=True, timeout=time_limit)) as connection:
             connection.isolation_level = None
             connection.set_authorizer(authorise)
-            connection.set_progress_handler(lambda: time.monotonic() > deadline, 10_000)
+            connection.set_progress_handler(lambda: time.monotonic() > deadline, 100)
             cursor = connection.execute(query)
             return [column[0] for column in cursor.description or ()], cursor.fetchall()
     except sqlite3.Error as error:
@@ -64,21 +72,38 @@ def _on_postgresql(database: Database, query: str, time_limit: float) -> _Answer
 
     with database.read() as session:
         connection: Any = session.connection().connection.driver_connection
+        deadline = time.monotonic() + time_limit
+
+        def limit_next_statement() -> None:
+            milliseconds = max(1, round(1000 * (deadline - time.monotonic())))
+            connection.execute(f"SET LOCAL statement_timeout = {milliseconds}")
+
         try:
-            connection.execute(
-                f"SET TRANSACTION READ ONLY; SET LOCAL statement_timeout = {1 + int(1000 * time_limit)}"
-            )
+            connection.execute("SET TRANSACTION READ ONLY; SET LOCAL cursor_tuple_fraction = 1")
+            _refuse_side_effects(query, {name for (name,) in connection.execute(_VOLATILE_FUNCTIONS)})
             # A cursor on the server takes one SELECT and nothing else: no COMMIT, COPY, DO or second statement.
             with connection.cursor("user_query") as cursor:
+                limit_next_statement()
                 cursor.execute(query)
-                return [column.name for column in cursor.description], cursor.fetchall()
+                limit_next_statement()
+                return [column.name for column in cursor.description or ()], cursor.fetchall()
         except psycopg.errors.QueryCanceled:
             raise _too_slow(time_limit) from None
         except psycopg.Error as error:
             hint = f"; {_READ_ONLY}" if error.sqlstate in _NOT_ONE_SELECT else ""
             raise CstardbError(f"the query failed: {first_line(error)}{hint}") from None
         finally:
-            connection.rollback()
+            if not connection.closed:
+                connection.rollback()
+
+
+def _refuse_side_effects(query: str, volatile: set[str]) -> None:
+    """By every word, quoted or not, so that no quoting rule of the server has to be imitated."""
+    if 'u&"' in query.lower():
+        raise CstardbError('queries are read-only, and U&"…" could hide the name of a function that writes')
+    for word in re.findall(r"[a-z_][a-z0-9_]*", query.lower()):
+        if word in volatile and not _HARMLESS.fullmatch(word):
+            raise CstardbError(f"queries are read-only, and the function {word} may change something")
 
 
 def _too_slow(time_limit: float) -> CstardbError:

@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 HEAD = "0004"
 """The newest revision. It is stated here so that opening a catalogue need not load Alembic."""
 
+REVISIONS = tuple(f"{number:04}" for number in range(1, int(HEAD) + 1))
+
 VERSION_TABLE = "cstardb_version"
 
 
@@ -23,8 +25,8 @@ def configuration(connection: Connection | None = None) -> Config:
     return config
 
 
-def upgrade(connection: Connection) -> None:
+def upgrade(connection: Connection, revision: str = HEAD) -> None:
     """Within the caller's transaction."""
     from alembic import command
 
-    command.upgrade(configuration(connection), "head")
+    command.upgrade(configuration(connection), revision)

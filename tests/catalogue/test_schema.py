@@ -1,4 +1,3 @@
-import re
 from pathlib import Path
 
 import pytest
@@ -41,9 +40,9 @@ def test_models_and_migrations_agree(catalogue, backend):
 
 
 def test_the_stated_head_is_the_newest_revision():
-    assert ScriptDirectory.from_config(cstardb_migrations.configuration()).get_heads() == [
-        cstardb_migrations.HEAD
-    ]
+    scripts = ScriptDirectory.from_config(cstardb_migrations.configuration())
+    assert scripts.get_heads() == [cstardb_migrations.HEAD]
+    assert tuple(script.revision for script in scripts.walk_revisions())[::-1] == cstardb_migrations.REVISIONS
 
 
 def test_views_start_with_their_fixed_columns(catalogue):
@@ -111,9 +110,12 @@ def test_another_programs_database_is_left_alone(empty_url):
 def test_a_newer_catalogue_is_refused(catalogue, url):
     with catalogue._database.write() as session:
         session.execute(text("UPDATE cstardb_version SET version_num = '9999'"))
-    for opening in (Catalogue, Catalogue.create):
+    for opening in (Catalogue, Catalogue.create, Catalogue.upgrade):
         with pytest.raises(CstardbError, match="install a newer cstardb"):
             opening(url)
+    # One that was open during the upgrade stops writing.
+    with pytest.raises(CstardbError, match="install a newer cstardb"):
+        add_ensemble(catalogue)
 
 
 def test_opening_creates_no_file():
@@ -135,16 +137,3 @@ def test_bad_locations(location, cause):
     Path("notes.txt").write_text("These are notes.\n" * 20)
     with pytest.raises(CstardbError, match=cause):
         Catalogue.create(location)
-
-
-def test_passwords_stay_out_of_messages_and_provenance(cli, postgres, postgres_template):
-    name = postgres.new_database(postgres_template)
-    secret_url = postgres.url(name, user="postgres:s3cret") + "&password=s3cret"
-    with Catalogue(secret_url) as catalogue:
-        add_ensemble(catalogue)
-        Path("ensemble.toml").write_text(Path("ensemble.toml").read_text().replace("tiny", "second"))
-        assert cli("ensemble", "add", "ensemble.toml", "--db", secret_url).status == 0
-        commands = catalogue.sql("SELECT command FROM activity")
-    shown = f"{commands} {cli('init', '--db', secret_url)} {cli('init', '--db', secret_url.replace(name, 'absent'))}"
-    assert re.search("--db.*ready.*does not exist", shown)
-    assert "s3cret" not in shown

@@ -1,3 +1,4 @@
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -16,32 +17,73 @@ def test_rows_are_plain_objects(catalogue):
     assert isinstance(catalogue.sql("SELECT created_at FROM activity")[0]["created_at"], str)
 
 
-@pytest.mark.parametrize(
-    "statement",
-    [
-        "DELETE FROM ensemble_flavour",
-        "UPDATE flavour SET kappa = 0.1",
-        "DROP VIEW v_signs",
-        "CREATE TABLE extra (x INTEGER)",
-        "SELECT 1; DELETE FROM ensemble_flavour",
-        "COMMIT; DELETE FROM ensemble_flavour",
-        "WITH gone AS (DELETE FROM ensemble_flavour RETURNING *) SELECT * FROM gone",
-        "WITH x AS (SELECT 1) DELETE FROM ensemble_flavour",
-        "SELECT * INTO extra FROM flavour",
-        "SELECT nextval('flavour_id_seq')",
-        "PRAGMA user_version = 5",
-        "ATTACH 'other.sqlite' AS other",
-        "VACUUM INTO 'other.sqlite'",
-        "",
-    ],
-)
-def test_nothing_can_be_written(catalogue, statement):
+WRITING = [
+    "DELETE FROM ensemble_flavour",
+    "UPDATE flavour SET kappa = 0.1",
+    "UPDATE flavour SET kappa = 0.1 RETURNING id",
+    "REPLACE INTO cstardb_version VALUES ('9999')",
+    "TRUNCATE ensemble_flavour",
+    "DROP VIEW v_signs",
+    "CREATE TABLE extra (x INTEGER)",
+    "CREATE TEMP TABLE extra AS SELECT 1",
+    "SELECT 1; DELETE FROM ensemble_flavour",
+    "SELECT 1; COMMIT; DELETE FROM ensemble_flavour",
+    "COMMIT; DELETE FROM ensemble_flavour",
+    "SET TRANSACTION READ WRITE",
+    "WITH gone AS (DELETE FROM ensemble_flavour RETURNING *) SELECT * FROM gone",
+    "WITH x AS (SELECT 1) DELETE FROM ensemble_flavour",
+    "EXPLAIN ANALYZE DELETE FROM ensemble_flavour",
+    "DO $$ BEGIN DELETE FROM ensemble_flavour; END $$",
+    "SELECT * INTO extra FROM flavour",
+    "SELECT * FROM flavour FOR UPDATE",
+    "SELECT nextval('flavour_id_seq')",
+    "SELECT set_config('transaction_read_only', 'off', true)",
+    "SELECT pg_advisory_lock(1)",
+    'SELECT U&"pg_advisory_\\006Cock"(1)',
+    "SELECT PG_CATALOG.LO_CREAT /* */ (-1)",
+    "SELECT pg_stat_reset()",
+    "SELECT query_to_xml('SELECT pg_advisory' || '_lock(1)', true, true, '')",
+    "PRAGMA user_version = 5",
+    "PRAGMA journal_mode = WAL",
+    "UPDATE sqlite_master SET sql = ''",
+    "ANALYZE",
+    "REINDEX",
+    "BEGIN EXCLUSIVE",
+    "ATTACH 'other.sqlite' AS other",
+    "VACUUM INTO 'other.sqlite'",
+    "SELECT 1\0; DELETE FROM ensemble_flavour",
+    "SELECT '\udcff'",
+    "",
+]
+
+
+def test_nothing_can_be_written(catalogue):
+    """On PostgreSQL this is a superuser, whom no grant restricts."""
     add_ensemble(catalogue)
-    before = row_counts(catalogue), catalogue.ensemble("tiny")
-    with pytest.raises(CstardbError):
-        catalogue.sql(statement)
+    before, accepted = (row_counts(catalogue), catalogue.ensemble("tiny")), []
+    for statement in WRITING:
+        with suppress(CstardbError):
+            catalogue.sql(statement)
+            accepted.append(statement)
+    assert accepted == []
     assert (row_counts(catalogue), catalogue.ensemble("tiny")) == before
     assert not Path("other.sqlite").exists()
+
+
+@pytest.mark.parametrize("backend", ["postgresql"])
+def test_functions_that_change_nothing_may_be_called(catalogue):
+    query = "SELECT random() < 2 AS a, pg_table_size('flavour') >= 0 AS b, 'system' AS c"
+    assert catalogue.sql(query) == [{"a": True, "b": True, "c": "system"}]
+    with pytest.raises(CstardbError, match="time limit"):
+        catalogue.sql("SELECT pg_sleep(100)", time_limit=0.1)
+
+
+def test_the_time_limit_covers_waiting_for_a_lock(catalogue, backend):
+    with catalogue._database.engine.connect() as other:
+        lock = "BEGIN EXCLUSIVE" if backend == "sqlite" else "LOCK flavour"
+        other.connection.driver_connection.execute(lock)
+        with pytest.raises(CstardbError, match="time limit"):
+            catalogue.sql("SELECT * FROM flavour", time_limit=0.1)
 
 
 def test_messages(catalogue):

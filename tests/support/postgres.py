@@ -9,20 +9,32 @@ from contextlib import contextmanager
 from importlib import util
 from itertools import count
 from pathlib import Path
+from urllib.parse import quote
 
 import psycopg
+from psycopg import sql
 
 
 class Server:
-    def __init__(self, folder):
-        self.folder, self._numbers = folder, count()
+    def __init__(self, folder, programs):
+        self.folder, self.programs, self._numbers = folder, programs, count()
 
-    def url(self, database, user="postgres"):
-        return f"postgresql://{user}@/{database}?host={self.folder}"
+    def url(self, database, user="postgres", password=None):
+        secret = "" if password is None else f":{quote(password, safe='')}"
+        return f"postgresql://{quote(user, safe=':')}{secret}@/{quote(database, safe='')}?host={self.folder}"
 
-    def execute(self, statement):
-        with psycopg.connect(self.url("postgres"), autocommit=True) as connection:
+    def execute(self, statement, database="postgres"):
+        with psycopg.connect(self.url(database), autocommit=True) as connection:
             connection.execute(statement)
+
+    def new_login(self, name, password=None, options=""):
+        """Gives its name, which no other test has. The server asks for the password if there is one."""
+        login = f"{name}_{next(self._numbers)}"
+        statement = sql.SQL(f"CREATE ROLE {{}} LOGIN {options}").format(sql.Identifier(login))
+        if password:
+            statement += sql.SQL(" PASSWORD {} IN ROLE with_password").format(password)
+        self.execute(statement)
+        return login
 
     def new_database(self, template="template0"):
         name = f"test_{next(self._numbers)}"
@@ -51,8 +63,13 @@ def running_server():
             subprocess.run(command, check=True, cwd=folder, stdout=subprocess.DEVNULL, **user)
 
         run("initdb", "--auth=trust", "--username=postgres", "--encoding=UTF8", "--locale=C", "--no-sync")
+        (folder / "data" / "pg_hba.conf").write_text(
+            "local all +with_password scram-sha-256\nlocal all all trust\n"
+        )
         run("pg_ctl", "--wait", "--log", folder / "log", "-o", f"-h '' -k {folder} -F", "start")
         try:
-            yield Server(folder)
+            server = Server(folder, package / "pginstall" / "bin")
+            server.execute("CREATE ROLE with_password")
+            yield server
         finally:
             run("pg_ctl", "--wait", "--mode=immediate", "stop")

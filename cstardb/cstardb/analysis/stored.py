@@ -9,10 +9,13 @@ from sqlalchemy import insert, select
 from sqlalchemy.orm import Session, selectinload
 
 from cstardb import models
-from cstardb.activities import record_activity
+from cstardb.activities import may_contribute, record_activity
 from cstardb.configurations import current_cuts
 from cstardb.records.results import Estimate, StoredAnalysis
 from cstardb_compute.schema.environment import current_environment
+
+NOT_STORED = 0
+"""In place of the id of a reader's analysis."""
 
 _STORED = ("value", "error", "tau_int", "tau_int_error", "n", "effective_n", "stochastic_share", "fit")
 
@@ -44,6 +47,9 @@ def store_analysis(
     fingerprint = hashlib.sha256(identity.encode()).hexdigest()
     if known := session.scalar(select(models.Analysis.id).filter_by(fingerprint=fingerprint)):
         return known
+    if not may_contribute(session):
+        findings.warn("this analysis is not stored, since your login may only read the catalogue")
+        return NOT_STORED
     analysis = models.Analysis(
         ensemble_id=ensemble.id,
         activity_id=record_activity(session, "analyse", parameters).id,

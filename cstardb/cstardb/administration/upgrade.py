@@ -1,0 +1,71 @@
+"""`db upgrade`: brings a catalogue to the program's schema in one transaction."""
+
+import os
+import shutil
+import sqlite3
+from contextlib import closing
+from itertools import count
+from pathlib import Path
+
+from sqlalchemy import Connection
+
+import cstardb_migrations
+from cstardb.administration import permissions
+from cstardb.administration.roles import groups_of
+from cstardb.administration.server import act_as_owner, find_home, run
+from cstardb.database import PATIENCE_SECONDS, Database, require_known, revision_of
+from cstardb.errors import CstardbError
+from cstardb.records.administration import Upgrade
+from cstardb_migrations import HEAD
+
+
+def upgrade(database: Database) -> Upgrade:
+    if database.revision() == HEAD:
+        return Upgrade(database.name, HEAD, HEAD, None)
+    with database.restructure() as session:
+        # Someone else may have been first.
+        connection, backup = session.connection(), None
+        revision = str(revision_of(connection))
+        require_known(revision, database.name)
+        if revision != HEAD and database.file:
+            backup = str(_back_up(database.file, revision))
+            cstardb_migrations.upgrade(connection)
+        elif revision != HEAD:
+            _upgrade_server(connection, database.name)
+    return Upgrade(database.name, revision, HEAD, backup)
+
+
+def _upgrade_server(connection: Connection, name: str) -> None:
+    home = find_home(connection)
+    if not home.is_mine:
+        raise CstardbError(f"only an administrator of {name} can upgrade it")
+    run(connection, f"SET LOCAL lock_timeout = '{PATIENCE_SECONDS}s'")
+    act_as_owner(connection, home)
+    permissions.lift(connection)
+    cstardb_migrations.upgrade(connection)
+    if home.has_roles:
+        permissions.impose(connection, home, groups_of(home))
+
+
+def _back_up(file: Path, revision: str) -> Path:
+    """The caller holds the writers' lock, so the copy is exactly what is then upgraded."""
+    names = (f"{file.name}.{revision}{f'-{n}' * (n > 1)}.backup" for n in count(1))
+    backup = next(path for path in map(file.with_name, names) if not os.path.lexists(path))
+    partial = backup.with_name(f"{backup.name}.partial")
+    try:
+        partial.write_bytes(b"")
+        shutil.copymode(file, partial)
+        # Through SQLite: a plain copy would miss a write-ahead log, and closing the file would drop the lock.
+        with closing(sqlite3.connect(file)) as source, closing(sqlite3.connect(partial)) as copy:
+            source.backup(copy)
+            (verdict,) = copy.execute("PRAGMA quick_check(1)").fetchone()
+        if verdict != "ok":
+            raise CstardbError(f"{file} is damaged, so it was not upgraded: {' '.join(verdict.split())}")
+        partial.rename(backup)
+    except (OSError, sqlite3.Error) as error:
+        cause = getattr(error, "strerror", error)
+        raise CstardbError(f"cannot write the backup {backup}, so nothing was upgraded: {cause}") from None
+    finally:
+        if partial.is_file():
+            partial.unlink()
+    return backup
