@@ -5,19 +5,28 @@ from typing import Literal
 
 import msgspec
 
-TimeBoundary = Literal["periodic", "open"]
+TimeBoundary = Literal["periodic", "open", "SF", "open-SF"]
 
 
 class Record(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     """Immutable, and strict about keys: an unknown parameter is never ignored."""
 
 
-class Lattice(Record, frozen=True):
+class FixedLinks(Record, frozen=True):
+    """The angles of the spatial links on an SF boundary."""
+
+    su3: tuple[float, float] = (0.0, 0.0)
+    u1: float = 0.0
+
+
+class Lattice(Record, frozen=True, omit_defaults=True):
     size: tuple[int, int, int, int]
     """Physical T, L1, L2, L3, without the mirror half."""
     cstar: int
     """Directions 1 to `cstar` have C* boundaries."""
     time_boundary: TimeBoundary = "periodic"
+    final_links: FixedLinks = FixedLinks()
+    """At time T, where SF and open-SF have links that no file holds."""
 
     @property
     def volume(self) -> int:

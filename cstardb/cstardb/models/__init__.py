@@ -6,9 +6,11 @@ from cstardb.models.configurations import (
     Configuration,
     GaugeField,
     Location,
+    LocationNote,
     Replica,
     ThermalisationCut,
     Trajectory,
+    TrajectoryFlow,
 )
 from cstardb.models.ensembles import (
     DiracOperator,
@@ -17,6 +19,7 @@ from cstardb.models.ensembles import (
     Flavour,
     Rational,
     Simulation,
+    SimulationParameter,
     WeightTerm,
 )
 from cstardb.models.provenance import Activity, InputFile, Job, Result, Retraction, Task
@@ -33,6 +36,7 @@ from cstardb.models.results import (
     ScanPoint,
     Sign,
     Spectrum,
+    WholeWeight,
 )
 
 __all__ = [
@@ -56,6 +60,7 @@ __all__ = [
     "InputFile",
     "Job",
     "Location",
+    "LocationNote",
     "Measurement",
     "Rational",
     "Replica",
@@ -67,9 +72,12 @@ __all__ = [
     "ScanPoint",
     "Sign",
     "Simulation",
+    "SimulationParameter",
     "Spectrum",
     "Task",
     "ThermalisationCut",
     "Trajectory",
+    "TrajectoryFlow",
     "WeightTerm",
+    "WholeWeight",
 ]

@@ -3,7 +3,7 @@
 from sqlalchemy import BigInteger, ForeignKey, UniqueConstraint
 from sqlalchemy.orm import Mapped, mapped_column, relationship
 
-from cstardb.models.base import Base, check
+from cstardb.models.base import Base, check, finite, one_of
 
 
 class Replica(Base):
@@ -38,6 +38,22 @@ class Trajectory(Base):
     accepted: Mapped[bool]
     plaquette_su3: Mapped[float | None]
     plaquette_u1: Mapped[float | None]
+    activity_id: Mapped[int] = mapped_column(ForeignKey("activity.id"))
+
+
+class TrajectoryFlow(Base):
+    """The flow that a simulation measured as it went, also on fields that it did not save. It enters no analysis."""
+
+    __tablename__ = "trajectory_flow"
+    __table_args__ = (one_of("gauge_group", "su3", "u1"), finite("t", "e_clover", "e_plaquette", "charge"))
+
+    replica_id: Mapped[int] = mapped_column(ForeignKey("replica.id"), primary_key=True)
+    number: Mapped[int] = mapped_column(primary_key=True)
+    gauge_group: Mapped[str] = mapped_column(primary_key=True)
+    t: Mapped[float] = mapped_column(primary_key=True)
+    e_clover: Mapped[float]
+    e_plaquette: Mapped[float]
+    charge: Mapped[float | None]
     activity_id: Mapped[int] = mapped_column(ForeignKey("activity.id"))
 
 
@@ -82,4 +98,16 @@ class Location(Base):
     id: Mapped[int] = mapped_column(primary_key=True)
     configuration_id: Mapped[int] = mapped_column(ForeignKey("configuration.id"))
     path: Mapped[str]
+    activity_id: Mapped[int] = mapped_column(ForeignKey("activity.id"))
+
+
+class LocationNote(Base):
+    """Whether a copy is still there, and at which site. The newest note holds; without one, the copy is there."""
+
+    __tablename__ = "location_note"
+
+    id: Mapped[int] = mapped_column(primary_key=True)
+    location_id: Mapped[int] = mapped_column(ForeignKey("location.id"), index=True)
+    is_there: Mapped[bool]
+    site: Mapped[str | None]
     activity_id: Mapped[int] = mapped_column(ForeignKey("activity.id"))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any, cast
 
 from sqlalchemy import ForeignKey, Index, UniqueConstraint, text
@@ -10,6 +11,7 @@ from sqlalchemy.orm import Mapped, mapped_column, relationship
 from cstardb.models.base import Base, check, finite, one_of
 from cstardb_compute.schema.physics import (
     DiracParameters,
+    FixedLinks,
     Groups,
     Lattice,
     RationalFunction,
@@ -20,6 +22,22 @@ from cstardb_compute.schema.physics import (
 
 _SIZES = ("size_0", "size_1", "size_2", "size_3")
 _SIMULATED = text("parent_id IS NULL")
+
+
+def final_links(further: Mapping[str, tuple[float, ...]]) -> FixedLinks:
+    first, second = further.get("su3phi'", (0.0, 0.0))
+    return FixedLinks((first, second), *further.get("u1phi'", ()))
+
+
+class SimulationParameter(Base):
+    """What else tells one simulation from another: boundary terms and angles, twisted masses, the kind of clover."""
+
+    __tablename__ = "simulation_parameter"
+
+    simulation_id: Mapped[int] = mapped_column(ForeignKey("simulation.id"), primary_key=True)
+    name: Mapped[str] = mapped_column(primary_key=True)
+    numbers: Mapped[list[float]]
+    activity_id: Mapped[int] = mapped_column(ForeignKey("activity.id"))
 
 
 class Simulation(Base):
@@ -47,10 +65,21 @@ class Simulation(Base):
     u1_invqel: Mapped[float | None]
     u1_c0: Mapped[float | None]
 
+    parameters: Mapped[list[SimulationParameter]] = relationship(order_by=SimulationParameter.name)
+
+    @property
+    def further(self) -> dict[str, tuple[float, ...]]:
+        return {parameter.name: tuple(parameter.numbers) for parameter in self.parameters}
+
     @property
     def lattice(self) -> Lattice:
         size = (self.size_0, self.size_1, self.size_2, self.size_3)
-        return Lattice(size, self.cstar, cast(TimeBoundary, self.time_boundary))
+        final = final_links(self.further) if "SF" in self.time_boundary else FixedLinks()
+        return Lattice(size, self.cstar, cast(TimeBoundary, self.time_boundary), final)
+
+    @property
+    def has_exponential_clover(self) -> bool:
+        return any(self.further.get("isw", ()))
 
     @property
     def groups(self) -> Groups:

@@ -114,6 +114,21 @@ class Factor(_OfConfiguration, Base):
     """For each independent part, the logarithms of the estimates from single sources."""
 
 
+class WholeWeight(_OfConfiguration, Base):
+    """A weight from elsewhere, sign · exp(ln_w). Once an ensemble has one, its signs and factors no longer enter."""
+
+    __tablename__ = "whole_weight"
+    __table_args__ = (
+        Index(None, "ensemble_id", "configuration_id", "id"),
+        check("sign", "sign IN (-1, 0, 1)"),
+        finite("ln_w"),
+    )
+
+    ensemble_id: Mapped[int] = mapped_column(ForeignKey("ensemble.id"))
+    sign: Mapped[int]
+    ln_w: Mapped[float]
+
+
 class Measurement(_OfConfiguration, Base):
     """One number under a name of the user's choice."""
 

@@ -3,7 +3,7 @@
 from sqlalchemy import Boolean, ColumnClause, Double, Integer, TableClause, Text, column, table
 
 from cstardb.models.base import Base
-from cstardb.models.results import Correlator, Factor, Flow, Measurement, Sign, Spectrum
+from cstardb.models.results import Correlator, Factor, Flow, Measurement, Sign, Spectrum, WholeWeight
 
 
 def _current(model: type[Base]) -> TableClause:
@@ -20,6 +20,11 @@ current_factor = _current(Factor)
 current_flow = _current(Flow)
 current_correlator = _current(Correlator)
 current_measurement = _current(Measurement)
+current_whole_weight = _current(WholeWeight)
+
+current_location = table(
+    "current_location", *_integers("id", "configuration_id"), column("path", Text), column("site", Text)
+)
 
 current_cut = table("current_cut", *_integers("replica_id", "first_number"))
 
