@@ -9,7 +9,7 @@ import pytest
 from cstardb import Catalogue, CstardbError, models
 from cstardb.activities import may_write
 from cstardb.administration.permissions import author_link
-from support.collaboration import PASSWORD, ROLES, Collaboration
+from support.collaboration import PASSWORD, ROLES, Collaboration, without_rules
 from support.ensembles import (
     RATIONAL,
     add_ensemble,
@@ -29,6 +29,8 @@ ACTIVITY = """
 MINE = ACTIVITY.format("session_user")
 MY_ACTIVITY = "(SELECT id FROM activity WHERE uuid = 'new')"
 JOB_ACTIVITY = "(SELECT activity_id FROM job WHERE id = 1)"
+RATIONAL_COLUMNS = ", ".join(TABLES["rational"].columns.keys()[1:])
+FILLED_IN = {"job", "task", "gauge_field", "configuration"}
 WITHOUT_FILE = "(SELECT id FROM gauge_field WHERE sha256 IS NULL)"
 
 
@@ -95,7 +97,7 @@ def test_only_an_administrator_changes_or_deletes(template, person):
         f'UPDATE {name} SET "{c.name}" = "{c.name}"'
         for name, table in TABLES.items()
         for c in table.columns
-        if name not in ("job", "task", "gauge_field", "configuration") or c.primary_key or person == "reader"
+        if (name not in FILLED_IN and c.name != "rational_id") or c.primary_key or person == "reader"
     ]
     statements += [
         "UPDATE current_factor SET ln_w = 0",
@@ -180,6 +182,25 @@ def test_what_was_unknown_of_a_configuration_can_be_filled_in(template):
         "UPDATE configuration SET field_id = 2 WHERE id = 1",
     ]
     assert accepted(template, "colleague", filling + changing) == filling
+
+
+def test_a_flavour_can_gain_a_rational_but_not_another(collaboration):
+    with collaboration.open("author") as catalogue:
+        add_ensemble(catalogue, "plain")
+    filling = ["UPDATE flavour SET rational_id = 1 WHERE rational_id IS NULL"]
+    changing = [
+        "UPDATE flavour SET rational_id = NULL",
+        "UPDATE flavour SET simulated_id = 1 WHERE simulated_id IS NULL",
+        f"""{filling[0]}; INSERT INTO rational ({RATIONAL_COLUMNS}) SELECT {RATIONAL_COLUMNS} FROM rational;
+            UPDATE flavour SET rational_id = (SELECT MAX(id) FROM rational)""",
+    ]
+    assert accepted(collaboration, "colleague", filling + changing) == filling
+
+
+def test_every_table_and_view_has_its_grants(template):
+    """By the server's own list, so that one which a migration adds cannot be forgotten."""
+    with template.connect("keeper") as connection:
+        assert without_rules(connection, template.logins) == []
 
 
 def test_every_row_has_an_author_unless_all_share_it():

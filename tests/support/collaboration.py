@@ -41,3 +41,16 @@ class Collaboration:
     def connect(self, person):
         """As psql would, with none of cstardb's own checks."""
         return psycopg.connect(self.url(person))
+
+
+def without_rules(connection, logins):
+    """The tables and views that the reader cannot read, or where a contributor cannot append, or can unchecked."""
+    query = """
+        SELECT relname FROM pg_class c
+        WHERE relnamespace = 'public'::regnamespace AND relkind IN ('r', 'v', 'm', 'p') AND NOT (
+            has_table_privilege(%(reader)s, oid, 'SELECT')
+            AND has_table_privilege(%(author)s, oid, 'SELECT')
+            AND pg_get_userbyid(relowner) LIKE '%%administrators'
+            AND relrowsecurity = has_any_column_privilege(%(author)s, oid, 'INSERT')
+            AND relrowsecurity = (relkind = 'r' AND relname <> 'cstardb_version'))"""
+    return [name for (name,) in connection.execute(query, logins)]

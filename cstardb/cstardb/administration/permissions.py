@@ -12,7 +12,11 @@ from cstardb.administration.server import Home, quoted, run
 from cstardb.models import Base
 from cstardb_migrations import VERSION_TABLE
 
-_FILLED_IN_LATER = ("gauge_field", "configuration")
+_FILLED_IN_LATER = {
+    "gauge_field": ["sha256", "size_bytes", "plaquette_su3", "plaquette_u1"],
+    "configuration": ["trajectory", "field_id"],
+    "flavour": ["rational_id"],
+}
 _ASKED_OF_A_JOB = ("kind", "number", "label", "request")
 
 # Transactions are numbered in order, and a row's xmin is the one that wrote it.
@@ -168,7 +172,7 @@ def _points_to_own(link: Column[Any], row: str, is_new: bool = False) -> str:
 
 def _updatable(table: Table) -> list[str]:
     if table.name in _FILLED_IN_LATER:
-        return [c.name for c in table.columns if c.nullable or c.name == "field_id"]
+        return _FILLED_IN_LATER[table.name]
     if _is_of_job(table):
         return [c.name for c in table.c if not (c.primary_key or c.foreign_keys or c.name in _ASKED_OF_A_JOB)]
     return []
