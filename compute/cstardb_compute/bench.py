@@ -52,7 +52,7 @@ def bench_dirac(
     figures: dict[str, object] = {"cpu": compilation_target()[1]}
     precisions: dict[str, Precision] = {"double": "float64", "single": "float32"}
     for name, precision in precisions.items():
-        layout = Layout(lattice, precision)
+        layout = Layout(field.part, precision)
         figures[f"{name}_us"] = microseconds_per_site(field, precision, right_hand_sides)
         figures[f"{name}_lanes"] = layout.simd.width
         figures[f"{name}_vector_fma"] = len(vector_fma_instructions(layout)) if instructions else None

@@ -9,6 +9,7 @@ from cstardb_compute.errors import ComputeError
 from cstardb_compute.formats import export
 from cstardb_compute.gauge.field import GaugeField, unit_field
 from cstardb_compute.noise import Noise
+from cstardb_compute.parallel.part import Part
 from cstardb_compute.schema.physics import DiracParameters, Lattice, bare_mass
 from cstardb_compute.simd.host import compilation_target, widest
 from cstardb_compute.solvers.lanczos import lowest_eigenvalue
@@ -223,7 +224,7 @@ def test_the_kernel_holds_vector_fma_instructions(precision):
     triple, _, features = compilation_target()
     if "x86" in triple and "+fma" not in features.split(","):
         pytest.skip("this processor has no FMA")
-    layout = Layout(REFERENCE_LATTICE, precision)
+    layout = Layout(Part(REFERENCE_LATTICE), precision)
     instructions = vector_fma_instructions(layout)
     # 2 copies × 8 hops × 2 spins × 3 rows × 10 multiply-adds, without the clover term.
     assert len(instructions) >= 960

@@ -8,6 +8,7 @@ from cstardb_compute.gauge.action import GaugeAction
 from cstardb_compute.gauge.field import as_matrices, unit_field
 from cstardb_compute.gauge.hmc import Su3Dynamics, U1Dynamics, trajectory
 from cstardb_compute.noise import Noise
+from cstardb_compute.parallel.part import Part
 from cstardb_compute.schema.physics import Lattice
 from support import independent
 from support.fields import BOTH, rough_field
@@ -21,7 +22,7 @@ def links_of(field, group):
 
 def setting(group, cstar, c0=1.0, steps=6):
     field = rough_field((4, 2, 4, 2), cstar, 0.4)
-    return field, links_of(field, group), GROUPS[group](GaugeAction(field.lattice, 3.0, c0), 0.6, steps)
+    return field, links_of(field, group), GROUPS[group](GaugeAction(field.part, 3.0, c0), 0.6, steps)
 
 
 @pytest.mark.parametrize("cstar", range(4))
@@ -75,7 +76,7 @@ def test_trajectories_reverse_and_are_of_second_order(group):
 )
 def test_strong_coupling_plaquette(group, beta, expected):
     lattice = Lattice((4, 4, 4, 4), 3)
-    dynamics = GROUPS[group](GaugeAction(lattice, beta, 1.0), 2.0, 4)
+    dynamics = GROUPS[group](GaugeAction(Part(lattice), beta, 1.0), 2.0, 4)
     links, plaquettes, boltzmann = [links_of(unit_field(lattice, BOTH), group)], [], []
     for number in range(330):
         step = trajectory([dynamics], links, Noise((3, number)), always_accept=number < 15)

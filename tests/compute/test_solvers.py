@@ -6,6 +6,7 @@ from cstardb_compute.dirac.operator import Dirac, squared
 from cstardb_compute.dirac.space import Space
 from cstardb_compute.errors import ConvergenceError
 from cstardb_compute.noise import Noise
+from cstardb_compute.parallel.part import Part
 from cstardb_compute.schema.physics import Lattice
 from cstardb_compute.solvers import lanczos
 from cstardb_compute.solvers.cg import conjugate_gradient
@@ -20,7 +21,7 @@ NOISE = Noise(("solvers",))
 
 @pytest.fixture(scope="module")
 def space():
-    return Space(Layout(Lattice((4, 4, 2, 2), 0)))
+    return Space(Layout(Part(Lattice((4, 4, 2, 2), 0))))
 
 
 def diagonal(values, calls=None):

@@ -30,7 +30,7 @@ def test_reference_flow(catalogue, reference):
 @pytest.mark.parametrize("cstar", range(4))
 def test_densities_belong_to_their_time_slices(cstar):
     field = rough_field((6, 2, 4, 2), cstar, 0.5)
-    found = densities(field.lattice, as_matrices(field.u1), invqel=6)
+    found = densities(field.part, as_matrices(field.u1), invqel=6)
     links = independent.group_links(field)[1]
 
     def deficit(*planes):
@@ -50,7 +50,7 @@ def test_the_integrator_is_of_third_order():
     field, ends = rough_field((4, 2, 2, 2), 3, 0.4), []
     for steps in (10, 20, 160):
         ends.append(field.su3.copy())
-        flow(field.lattice, ends[-1], 0.2 / steps, steps)
+        flow(field.part, ends[-1], 0.2 / steps, steps)
     assert np.linalg.norm(ends[0] - ends[2]) / np.linalg.norm(ends[1] - ends[2]) == pytest.approx(8, rel=0.15)
 
 

@@ -62,7 +62,7 @@ def test_u1_gauge_invariance_source_by_source(cstar, dressing):
     doubled = np.concatenate([omega, -omega], axis=1)
     ahead = np.stack([independent.shifted(doubled, mu, 1, cstar)[:, :4] for mu in range(4)], axis=-1)
     angles = np.angle(np.exp(1j * (field.u1 + (omega[..., None] - ahead).reshape(-1, 4))))
-    eta = wall_source(field.lattice, 1, Noise((0,)))
+    eta = wall_source(field.part, 1, Noise((0,)))
     before, after = (
         mesons(f, dressing).contract(eta) for f in (field, GaugeField(field.lattice, field.su3, angles))
     )
@@ -96,7 +96,7 @@ def test_the_coulomb_dressing_solves_its_equation(cstar):
 
 def test_both_channels_against_dense_inverses():
     field = rough_field((4, 2, 2, 2), 3, 0.3)
-    eta, phases, chi = wall_source(field.lattice, 2, Noise((1,))), string_phases(field, "string"), []
+    eta, phases, chi = wall_source(field.part, 2, Noise((1,))), string_phases(field, "string"), []
     for quark in QUARKS:
         factor, matrix = (
             dressing_factor(phases, quark.dirac.qhat),

@@ -10,6 +10,7 @@ from cstardb_compute.dirac.layout import Layout
 from cstardb_compute.dirac.spin import PAULI
 from cstardb_compute.gauge.field import GaugeField, as_matrices
 from cstardb_compute.gauge.geometry import STEPS
+from cstardb_compute.gauge.halo import GaugeHalo, Surrounded
 from cstardb_compute.gauge.paths import ELECTRIC, MAGNETIC, PathSum, clover_leaves
 from cstardb_compute.schema.physics import DiracParameters
 
@@ -54,24 +55,30 @@ def unpack_site_matrices(packed: RealArray) -> ComplexArray:
     return matrices
 
 
+def _along(paths: PathSum, field: Surrounded, sites: IndexArray) -> ComplexArray:
+    return paths(field.lattice, field.links, field.sites[sites])
+
+
 class _QuarkField:
     """The gauge field as a quark of given charge and clover coefficients sees it."""
 
     def __init__(self, field: GaugeField, parameters: DiracParameters) -> None:
-        self.lattice, self.parameters, self.su3 = field.lattice, parameters, field.su3
-        self.u1 = as_matrices(field.u1) if field.u1 is not None and parameters.qhat else None
+        self.part, self.parameters = field.part, parameters
+        halo = GaugeHalo(self.part, depth=1)
+        self.su3 = halo.around(field.su3) if field.su3 is not None else None
+        self.u1 = halo.around(as_matrices(field.u1)) if field.u1 is not None and parameters.qhat else None
 
     def link(self, sites: IndexArray, step: int) -> ComplexArray:
         """W(x,μ) for a forward step, W(x−μ,μ)† for a backward one."""
         mu, is_backward = divmod(step, 2)
-        extent, hop = self.lattice.size[mu], PathSum([(1.0, (step,))])
+        extent, hop = self.part.lattice.size[mu], PathSum([(1.0, (step,))])
         link: ComplexArray = np.tile(np.eye(3, dtype=np.complex128), (len(sites), 1, 1))
         if self.su3 is not None:
-            link = hop(self.lattice, self.su3, sites)
+            link = _along(hop, self.su3, sites)
         if self.u1 is not None:
-            link *= hop(self.lattice, self.u1, sites) ** self.parameters.qhat
+            link *= _along(hop, self.u1, sites) ** self.parameters.qhat
         if mu == 0:
-            time = sites // (self.lattice.volume // extent)
+            time = self.part.times.start + sites // (self.part.volume // self.part.size[0])
             link[time == (0 if is_backward else extent - 1)] *= -1
         elif theta := self.parameters.theta[mu - 1]:
             link *= np.exp((-1j if is_backward else 1j) * theta / extent)
@@ -89,8 +96,8 @@ class _QuarkField:
         """X_μν = csw_su3·F_μν + i·csw_u1·qhat·G_μν. F keeps its trace."""
         leaves = np.zeros((len(sites), 3, 3), np.complex128)
         if self.su3 is not None and self.parameters.csw_su3:
-            leaves += self.parameters.csw_su3 * clover_leaves(mu, nu)(self.lattice, self.su3, sites)
+            leaves += self.parameters.csw_su3 * _along(clover_leaves(mu, nu), self.su3, sites)
         if self.u1 is not None and self.parameters.csw_u1:
             strength = self.parameters.csw_u1 * self.parameters.qhat
-            leaves += strength * clover_leaves(mu, nu)(self.lattice, self.u1, sites) * np.eye(3)
+            leaves += strength * _along(clover_leaves(mu, nu), self.u1, sites) * np.eye(3)
         return (leaves - dagger(leaves)) / 8

@@ -58,7 +58,7 @@ class EvenOdd:
             goal = max(0.3 * tolerance * source_size / size, _BEST_ROUND)
             space.update(solution, 1, (1, self._solve_normal_equations(residual, goal, max_iterations)))
             self.dirac.apply(residual, solution, self.mass)
-            size = space.update(residual, -1, (1, source)) ** 0.5
+            size = space.update_and_square(residual, -1, (1, source)) ** 0.5
         raise ConvergenceError(
             f"the Dirac equation at mass {self.mass:.6g} did not converge: "
             f"the residual is {size / source_size:.1e}, the tolerance {tolerance:.1e}"
@@ -89,8 +89,7 @@ class EvenOdd:
         """odd = −D_oo⁻¹·D_oe·even."""
         fields = even.size // self.layout.half_size
         require_size(fields * self.layout.half_size, odd, even)
-        tables = (self._minus_inverse, self.dirac.links[ODD], self.dirac.stencil[ODD])
-        self._kernel(odd, even, *tables, self.layout.blocks, fields)
+        self.dirac.halo.hop(self._kernel, ODD, even, odd, self._minus_inverse, self.dirac.links[ODD])
 
     def _invert_odd_sites(self) -> RealArray:
         minus_inverse = self.layout.zeros(
@@ -107,9 +106,8 @@ class EvenOdd:
 def ln_det_ratio_on_odd_sites(dirac: Dirac, mass: float, new_mass: float) -> float:
     """ln|det D_oo(new_mass) / det D_oo(mass)| on the doubled lattice, whose halves contribute equally."""
     spectra = (np.linalg.eigvalsh(matrices) for _, matrices in _odd_site_matrices(dirac, mass))
-    return dirac.layout.copies * math.fsum(
-        np.log(np.abs(1 + (new_mass - mass) / values)).sum() for values in spectra
-    )
+    own = math.fsum(np.log(np.abs(1 + (new_mass - mass) / values)).sum() for values in spectra)
+    return dirac.layout.copies * dirac.space.team.sum(own)
 
 
 def _odd_site_matrices(dirac: Dirac, mass: float) -> Iterator[tuple[slice, ComplexArray]]:

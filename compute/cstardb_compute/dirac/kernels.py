@@ -1,16 +1,19 @@
-"""The kernels of the Dirac operator. Each writes all sites of one parity.
+"""The kernels of the Dirac operator. They write sites of one parity.
 
 Links are [block][step][3][3][re, im][lane] with the factor −½ in them, and already daggered for the
 backward steps. Site matrices are [block][chirality][36][lane]: the diagonal of a hermitian 6×6 matrix,
 then its upper triangle. Both are stored for the quark; the antiquark's follow by conjugation.
+
+The hopping kernels share their first arguments, which `SpinorHalo` supplies: `fields` half fields of `blocks`
+blocks in `other`, their halos, the stencil, and the `count` blocks to work on, in `chosen`.
 """
 
 from collections.abc import Iterator
 from itertools import combinations
 
-from cstardb_compute.dirac.layout import SPINOR_REALS
+from cstardb_compute.dirac.layout import HALF_SPINOR_REALS, SPINOR_REALS
 from cstardb_compute.dirac.spin import GAMMA, only_entry
-from cstardb_compute.gauge.geometry import STEPS
+from cstardb_compute.gauge.geometry import STEPS, reverse
 from cstardb_compute.simd.emitter import Emitter
 from cstardb_compute.simd.kernel import kernel
 from cstardb_compute.simd.memory import Indices, Pointers, Reals
@@ -27,25 +30,30 @@ _TILE = 16
 @kernel()
 def local_plus_hop(
     emit: Emitter,
-    out: Reals,
-    same: Reals,
     other: Reals,
-    matrices: Reals,
-    links: Reals,
+    halo: Reals,
     stencil: Indices,
     blocks: Index,
+    halo_spinors: Index,
     fields: Index,
+    chosen: Indices,
+    count: Index,
+    out: Reals,
+    same: Reals,
+    matrices: Reals,
+    links: Reals,
     diagonal: Vector,
     lower_sign: Vector,
     *,
     copies: int,
 ) -> None:
     """out = (matrices + diagonal)·same + hop(other), with the lower two spins times `lower_sign`."""
-    for block, copy, field in _each_spinor(emit, blocks, fields, copies):
-        position = block * copies + copy
-        sources = _neighbours(emit, other + field, stencil, position)
+    for block, copy, field in _each_spinor(emit, chosen, count, fields, copies):
+        position, start = block * copies + copy, field * blocks * (copies * SPINOR_REALS)
+        own_halo = halo + field * halo_spinors * HALF_SPINOR_REALS
+        sources = _neighbours(emit, other + start, own_halo, stencil, position)
         hopped = _hop(emit, sources, links + block * (STEPS * LINK_REALS), copy)
-        here = field + position * SPINOR_REALS
+        here = start + position * SPINOR_REALS
         local = _times_site_matrix(matrices + block * SITE_MATRIX_REALS, same + here, copy, diagonal)
         for i, value in enumerate(local):
             total = value + hopped.complex(i)
@@ -55,23 +63,28 @@ def local_plus_hop(
 @kernel()
 def local_times_hop(
     emit: Emitter,
-    out: Reals,
     other: Reals,
-    matrices: Reals,
-    links: Reals,
+    halo: Reals,
     stencil: Indices,
     blocks: Index,
+    halo_spinors: Index,
     fields: Index,
+    chosen: Indices,
+    count: Index,
+    out: Reals,
+    matrices: Reals,
+    links: Reals,
     *,
     copies: int,
 ) -> None:
     """out = matrices·hop(other)."""
-    for block, copy, field in _each_spinor(emit, blocks, fields, copies):
-        position = block * copies + copy
-        sources = _neighbours(emit, other + field, stencil, position)
+    for block, copy, field in _each_spinor(emit, chosen, count, fields, copies):
+        position, start = block * copies + copy, field * blocks * (copies * SPINOR_REALS)
+        own_halo = halo + field * halo_spinors * HALF_SPINOR_REALS
+        sources = _neighbours(emit, other + start, own_halo, stencil, position)
         hopped = _hop(emit, sources, links + block * (STEPS * LINK_REALS), copy)
         for i, value in enumerate(_times_site_matrix(matrices + block * SITE_MATRIX_REALS, hopped, copy)):
-            (out + field + position * SPINOR_REALS).set_complex(i, value)
+            (out + start + position * SPINOR_REALS).set_complex(i, value)
 
 
 @kernel()
@@ -88,28 +101,56 @@ def local_only(
                 (out + here).set_complex(i, value)
 
 
+@kernel()
+def project_faces(
+    emit: Emitter,
+    out: Reals,
+    source: Reals,
+    sent: Indices,
+    face_starts: Indices,
+    spinors: Index,
+    fields: Index,
+) -> None:
+    """The two spin components that the neighbouring rank needs of each spinor in `sent`."""
+    with emit.loop(fields) as field:
+        for step in range(STEPS):
+            with emit.loop(face_starts[step + 1], start=face_starts[step]) as place:
+                psi = source + (field * spinors + sent[place]) * SPINOR_REALS
+                packed = out + (field * face_starts[STEPS] + place) * HALF_SPINOR_REALS
+                for upper in range(2):
+                    for c, value in enumerate(_projected(psi, reverse(step), upper)):
+                        packed.set_complex(3 * upper + c, value)
+
+
 def _each_spinor(
-    emit: Emitter, blocks: Index, fields: Index, copies: int
+    emit: Emitter, chosen: Indices, count: Index, fields: Index, copies: int
 ) -> Iterator[tuple[Index, int, Index]]:
-    """Emit the loops over fields and blocks, and give (block, copy, start of the field) inside them."""
+    """Emit the loops over fields and blocks, and give (block, copy, field) inside them."""
     with (
-        emit.loop((blocks + (_TILE - 1)) // _TILE) as tile,
+        emit.loop((count + (_TILE - 1)) // _TILE) as tile,
         emit.loop(fields) as field,
-        emit.loop(blocks.at_most((tile + 1) * _TILE), start=tile * _TILE) as block,
+        emit.loop(count.at_most((tile + 1) * _TILE), start=tile * _TILE) as place,
     ):
+        block = chosen[place]
         for copy in range(copies):
-            yield block, copy, field * blocks * (copies * SPINOR_REALS)
+            yield block, copy, field
 
 
-def _neighbours(emit: Emitter, field: Reals, stencil: Indices, position: Index) -> Pointers:
-    """The eight neighbouring spinors. Those whose lanes must move are rearranged in scratch memory."""
+def _neighbours(emit: Emitter, field: Reals, halo: Reals, stencil: Indices, position: Index) -> Pointers:
+    """The eight neighbouring spinors. Those from the halo, or whose lanes must move, go to scratch memory."""
     sources, scratch = emit.scratch_pointers(STEPS), emit.scratch(STEPS * SPINOR_REALS)
     with emit.loop(STEPS) as step:
-        entry = (position * STEPS + step) * 3
-        outer, shuffle = field + stencil[entry + 1] * SPINOR_REALS, stencil[entry + 2]
-        sources[step] = outer
+        entry, moved = (position * STEPS + step) * 3, scratch + step * SPINOR_REALS
+        place, shuffle = stencil[entry + 1], stencil[entry + 2]
+        sources[step] = field + place * SPINOR_REALS
+        with emit.when_negative(place):
+            # With zeros for the lower spins, projecting once more changes nothing.
+            projected = halo + (place ^ -1) * HALF_SPINOR_REALS
+            sources[step] = moved
+            for part in range(SPINOR_REALS):
+                moved[part] = projected[part] if part < HALF_SPINOR_REALS else emit.constant(0)
         with emit.when(shuffle.at_most(1), equals=1):
-            inner, moved = field + stencil[entry] * SPINOR_REALS, scratch + step * SPINOR_REALS
+            inner, outer = field + stencil[entry] * SPINOR_REALS, sources[step]
             sources[step] = moved
             for code in range(2 * (emit.width.bit_length() - 1)):
                 bit, is_backward = divmod(code, 2)
@@ -125,18 +166,26 @@ def _hop(emit: Emitter, sources: Pointers, links: Reals, copy: int) -> Reals:
     """Σ (1 ∓ γμ)·link·ψ(x ± μ). The projector has rank two, so the link multiplies only two spins."""
     total = emit.scratch(SPINOR_REALS)
     for step in range(STEPS):
-        mu, is_backward = divmod(step, 2)
-        gamma = GAMMA[mu] if is_backward else -GAMMA[mu]
         psi, link = sources[step], links + step * LINK_REALS
         for upper in range(2):
-            lower, unit = only_entry(gamma, upper)
-            half = [psi.complex(3 * upper + c) + psi.complex(3 * lower + c).rotated(unit) for c in range(3)]
+            (lower, unit), half = _spin_partner(step, upper), _projected(psi, step, upper)
             for c in range(3):
                 row = [link.complex(3 * c + j) for j in range(3)]
                 moved = sum_of_products([x.conj() for x in row] if copy else row, half)
                 for i, term in ((3 * upper + c, moved), (3 * lower + c, moved.rotated(unit.conjugate()))):
                     total.set_complex(i, total.complex(i) + term if step else term)
     return total
+
+
+def _projected(psi: Reals, step: int, upper: int) -> list[Complex]:
+    """One of the upper spins of (1 ∓ γμ)·ψ."""
+    lower, unit = _spin_partner(step, upper)
+    return [psi.complex(3 * upper + c) + psi.complex(3 * lower + c).rotated(unit) for c in range(3)]
+
+
+def _spin_partner(step: int, upper: int) -> tuple[int, complex]:
+    mu, is_backward = divmod(step, 2)
+    return only_entry(GAMMA[mu] if is_backward else -GAMMA[mu], upper)
 
 
 def _times_site_matrix(

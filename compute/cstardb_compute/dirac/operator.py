@@ -8,6 +8,7 @@ The mass is an argument, so a scan in the mass rebuilds nothing.
 
 from cstardb_compute.arrays import RealArray
 from cstardb_compute.dirac import coefficients, kernels
+from cstardb_compute.dirac.halo import SpinorHalo
 from cstardb_compute.dirac.layout import EVEN, ODD, Layout
 from cstardb_compute.dirac.space import Operator, Space, require_size
 from cstardb_compute.errors import ComputeError
@@ -24,10 +25,10 @@ class Dirac:
             raise ComputeError("the Dirac operator needs periodic time boundaries")
         if field.lattice.cstar and any(parameters.theta):
             raise ComputeError("quark phases theta do not exist with C* boundaries")
-        self.layout = Layout(field.lattice, precision)
+        self.layout = Layout(field.part, precision)
         self.space = Space(self.layout)
         self.links, self.clover = coefficients.build(self.layout, field, parameters)
-        self.stencil = self.layout.stencil.reshape(2, -1)
+        self.halo = SpinorHalo(self.layout)
         self._kernel = kernels.local_plus_hop.compiled(self.layout.simd, copies=self.layout.copies)
 
     def apply(self, out: RealArray, x: RealArray, mass: float, gamma5: bool = False) -> None:
@@ -42,10 +43,8 @@ class Dirac:
         """The rows of D or Q on one parity. The arrays may each hold several half fields in a row."""
         fields = out.size // self.layout.half_size
         require_size(fields * self.layout.half_size, out, same, other)
-        tables = (self.clover[parity], self.links[parity], self.stencil[parity])
-        self._kernel(
-            out, same, other, *tables, self.layout.blocks, fields, 4.0 + mass, -1.0 if gamma5 else 1.0
-        )
+        tables = (self.clover[parity], self.links[parity])
+        self.halo.hop(self._kernel, parity, other, out, same, *tables, 4.0 + mass, -1.0 if gamma5 else 1.0)
 
     def q(self, mass: float) -> Operator:
         return lambda out, x: self.apply(out, x, mass, gamma5=True)

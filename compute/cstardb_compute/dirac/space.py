@@ -1,11 +1,11 @@
 """The vector space of quark fields: all that solvers need to know about the lattice.
 
 Under C*, J = CTγ5·(complex conjugation) commutes with Q and squares to −1, so v and Jv are an orthogonal
-pair with one eigenvalue. The `pair_` methods treat such a pair as one vector. All sums over the lattice
-are taken here, so this is the one place that a lattice split over ranks has to reduce.
+pair with one eigenvalue. The `pair_` methods treat such a pair as one vector. Fields hold the sites of
+one rank; all sums are over the whole lattice, and equal on all ranks.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -23,9 +23,10 @@ Operator = Callable[[RealArray, RealArray], None]
 
 class Space:
     def __init__(self, layout: Layout, even_only: bool = False) -> None:
-        self.layout = layout
+        self.layout, self.team = layout, layout.part.team
         self.size = layout.half_size * (1 if even_only else 2)
-        """The dimension over the real numbers."""
+        self.dimension = self.size * self.team.size
+        """Over the real numbers. `size` counts only those that this rank holds."""
         self.paired = layout.copies == 2
         self.block_size = layout.copies * SPINOR_REALS * layout.simd.width
         """A slice of a field that is cut at multiples of this holds whole sites."""
@@ -43,33 +44,33 @@ class Space:
         return duplicate
 
     def gaussian(self, noise: Noise) -> RealArray:
-        """Every real component has variance 1. The values do not depend on the layout."""
+        """Every real component has variance 1. The values do not depend on the layout or the split."""
         layout, field = self.layout, self.zeros()
         by_site = layout.by_site(field)
         sites = layout.sites.reshape(-1, layout.simd.width)[: len(by_site)]
-        per_slice = layout.lattice.volume // layout.lattice.size[0]
-        times = sites // per_slice
-        for time in range(layout.lattice.size[0]):
+        slices = layout.part.global_sites().reshape(layout.part.size[0], -1)
+        times, within_slice = np.divmod(sites, slices.shape[1])
+        for time, global_sites in enumerate(slices):
             block, lane = np.nonzero(times == time)
-            values = noise.normal(
-                range(time * per_slice, (time + 1) * per_slice), layout.copies * SPINOR_REALS
-            )
-            by_site[block, lane] = values.reshape(-1, layout.copies, 12, 2)[sites[block, lane] % per_slice]
+            values = noise.normal(global_sites, layout.copies * SPINOR_REALS)
+            by_site[block, lane] = values.reshape(-1, layout.copies, 12, 2)[within_slice[block, lane]]
         return field
 
     def dot(self, x: RealArray, y: RealArray) -> float:
         """Re (x, y)."""
         require_size(self.size, x, y)
-        return self._dot(x, y, self._vectors)[0]
+        return self.team.sums(self._dot(x, y, self._vectors))[0]
 
     def norm(self, x: RealArray) -> float:
         return float(self.dot(x, x) ** 0.5)
 
-    def update(self, y: RealArray, keep: float, *terms: tuple[float, RealArray]) -> float:
-        """y ← keep·y + Σ factor·field for up to two terms, in one pass. Gives the new ‖y‖²."""
-        (b, x), (c, z) = (*terms, (0.0, y), (0.0, y))[:2]
-        require_size(self.size, y, x, z)
-        return self._updates[len(terms)](y, float(keep), float(b), x, float(c), z, self._vectors)[0]
+    def update(self, y: RealArray, keep: float, *terms: tuple[float, RealArray]) -> None:
+        """y ← keep·y + Σ factor·field for up to two terms, in one pass. No rank waits for another."""
+        self._update(y, keep, terms)
+
+    def update_and_square(self, y: RealArray, keep: float, *terms: tuple[float, RealArray]) -> float:
+        """Like `update`, and gives the new ‖y‖²."""
+        return self.team.sums(self._update(y, keep, terms))[0]
 
     def normalise(self, x: RealArray) -> None:
         self.update(x, 1 / self.norm(x))
@@ -87,13 +88,18 @@ class Space:
     def pair_dot(self, x: RealArray, y: RealArray) -> tuple[complex, complex]:
         """(x, y) and (Jx, y)."""
         require_size(self.size, x, y)
-        parts = self._pair_dot(x, y, self.size // self.block_size)
+        parts = self.team.sums(self._pair_dot(x, y, self.size // self.block_size))
         return complex(*parts[:2]), complex(*parts[2:])
 
     def pair_update(self, y: RealArray, a: complex, b: complex, x: RealArray) -> None:
         """y += a·x + b·Jx, on whole fields or on slices of whole sites."""
         require_size(y.size, x)
         self._pair_update(y, a.real, a.imag, b.real, b.imag, x, y.size // self.block_size)
+
+    def _update(self, y: RealArray, keep: float, terms: Sequence[tuple[float, RealArray]]) -> Sequence[float]:
+        (b, x), (c, z) = (*terms, (0.0, y), (0.0, y))[:2]
+        require_size(self.size, y, x, z)
+        return self._updates[len(terms)](y, float(keep), float(b), x, float(c), z, self._vectors)
 
     @cached_property
     def _pair_dot(self) -> Compiled:

@@ -1,7 +1,7 @@
 """Check, read and write gauge configurations in openQ*D's export format."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+import os
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -49,38 +49,57 @@ def read(path: Path, lattice: Lattice, groups: Groups, sha256: str | None = None
                 layout.swap_mirror_links(time_slice, time, lattice.cstar)
                 links[time] = time_slice
             fields[section] = links.reshape(-1, 4, *section.link_shape)
-    if sha256 not in (None, stream.sha256):
-        raise FormatError(
-            f"{path}: the file has changed since it was registered: its SHA-256 is {stream.sha256}, not {sha256}"
-        )
+    if sha256 is not None:
+        require_checksum(path, stream.sha256, sha256)
     return GaugeField(lattice, fields.get(SU3), fields.get(U1))
 
 
+def require_checksum(path: Path, found: str, registered: str) -> None:
+    if found != registered:
+        raise FormatError(
+            f"{path}: the file has changed since it was registered: its SHA-256 is {found}, not {registered}"
+        )
+
+
 def write(path: Path, field: GaugeField) -> None:
-    lattice = field.lattice
+    write_slices(path, field.lattice, field.groups, lambda section, t: links_of(field, section)[t].copy())
+
+
+def write_slices(
+    path: Path, lattice: Lattice, groups: Groups, true_slice: Callable[[Section, int], Links]
+) -> None:
+    """Asks for the time slices of each section in `slice_order`, and overwrites what it is given."""
+
+    def written(section: Section) -> Iterator[Links]:
+        last, *times = slice_order(lattice)
+        # Time links have no mirror form, so the slice before serves in either.
+        earlier = true_slice(section, last)
+        for time in times:
+            links = true_slice(section, time)
+            layout.swap_mirror_links(links, time, lattice.cstar)
+            file.write(layout.pack_slice(links, earlier, time).astype(section.dtype).tobytes())
+            yield (earlier := links)
+
     with atomic_write(path) as file:
         file.write(layout.EXTENTS.pack(*lattice.size))
-        for section, links in ((SU3, field.su3), (U1, field.u1)):
-            if links is None:
-                continue
-            periodic = _PeriodicForm(lattice, links.reshape(*lattice.size, 4, *section.link_shape))
-            times = range(lattice.size[0])
-            file.write(layout.PLAQUETTE.pack(plaquettes(lattice, map(periodic.slice, times)).header))
-            for time in times:
-                # Time links have no mirror form, so the true slice before serves as it is.
-                packed = layout.pack_slice(periodic.slice(time), periodic.links[time - 1], time)
-                file.write(packed.astype(section.dtype).tobytes())
+        for section in layout.sections(groups):
+            header = file.tell()
+            file.write(bytes(layout.PLAQUETTE.size))
+            plaquette = plaquettes(lattice, written(section)).header
+            file.seek(header)
+            file.write(layout.PLAQUETTE.pack(plaquette))
+            file.seek(0, os.SEEK_END)
 
 
-@dataclass(frozen=True)
-class _PeriodicForm:
-    lattice: Lattice
-    links: Links
+def slice_order(lattice: Lattice) -> list[int]:
+    """The entries of the first time slice hold links of the last."""
+    return [lattice.size[0] - 1, *range(lattice.size[0])]
 
-    def slice(self, time: int) -> Links:
-        links: Links = self.links[time].copy()
-        layout.swap_mirror_links(links, time, self.lattice.cstar)
-        return links
+
+def links_of(field: GaugeField, section: Section) -> Links:
+    links = field.su3 if section is SU3 else field.u1
+    assert links is not None
+    return links.reshape(*field.part.size, 4, *section.link_shape)
 
 
 def _checked_slices(stream: ExportStream, section: Section) -> Iterator[Links]:

@@ -11,13 +11,15 @@ import numpy as np
 from cstardb_compute.arrays import ComplexArray
 from cstardb_compute.gauge.field import project_to_algebra
 from cstardb_compute.gauge.geometry import STEPS, forward, reverse
+from cstardb_compute.gauge.halo import GaugeHalo
 from cstardb_compute.gauge.paths import PLANES, Path, PathSum, plaquette, rectangle, summed_real_trace
-from cstardb_compute.schema.physics import Lattice
+from cstardb_compute.parallel.part import Part
 
 
 class GaugeAction:
-    def __init__(self, lattice: Lattice, beta: float, c0: float) -> None:
-        self.lattice, self.beta = lattice, beta
+    def __init__(self, part: Part, beta: float, c0: float) -> None:
+        self.part, self.beta = part, beta
+        self._halo = GaugeHalo(part, depth=1 if c0 == 1 else 2)
         loops = [(c0, plaquette(forward(mu), forward(nu))) for mu, nu in PLANES]
         if c0 != 1:
             c1 = (1 - c0) / 8
@@ -27,12 +29,13 @@ class GaugeAction:
         self._loops_through_link = [PathSum(_starting_with(step, loops)) for step in range(0, STEPS, 2)]
 
     def value(self, links: ComplexArray) -> float:
-        traces = summed_real_trace(self._loops(self.lattice, links)) / links.shape[-1]
-        return float(self.beta * (self._total_weight * self.lattice.volume - traces))
+        traces = summed_real_trace(self._loops(*self._halo.around(links))) / links.shape[-1]
+        return self.part.team.sum(float(self.beta * (self._total_weight * self.part.volume - traces)))
 
     def force(self, links: ComplexArray) -> ComplexArray:
         """F in the Lie algebra such that S changes by Σ Re tr(F†X) under U → (1 + X)·U."""
-        loops = np.stack([paths(self.lattice, links) for paths in self._loops_through_link], axis=1)
+        surrounded = self._halo.around(links)
+        loops = np.stack([paths(*surrounded) for paths in self._loops_through_link], axis=1)
         return self.beta / int(links.shape[-1]) * project_to_algebra(loops)
 
 

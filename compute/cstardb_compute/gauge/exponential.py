@@ -7,18 +7,21 @@ import numpy as np
 from cstardb_compute.arrays import ComplexArray, as_reals
 from cstardb_compute.errors import ComputeError
 from cstardb_compute.gauge.link_kernels import rotate_links
+from cstardb_compute.parallel.team import Team
 from cstardb_compute.simd.host import widest
 
 # Beyond this the series loses digits, and the integrator that asks for it has long been unstable.
 _LARGEST_EXPONENT = 8.0
 
 
-def rotate(links: ComplexArray, generators: ComplexArray, time: float = 1.0) -> None:
+def rotate(team: Team, links: ComplexArray, generators: ComplexArray, time: float = 1.0) -> None:
     """U ← exp(time·X)·U in place, for either group."""
     if links.shape[-1] == 1:
         links *= np.exp(time * generators)
         return
     largest = abs(time) * math.sqrt(np.square(as_reals(generators)).reshape(-1, 18).sum(axis=1).max())
+    # With the same series on all ranks, the links do not depend on the split.
+    largest = team.largest(largest)
     if not largest < _LARGEST_EXPONENT:
         raise ComputeError("the integration of the SU(3) links is unstable; take smaller steps")
     terms, remainder = 1, largest

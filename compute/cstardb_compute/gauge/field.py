@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from cstardb_compute.arrays import ComplexArray, RealArray, dagger
-from cstardb_compute.noise import Noise
+from cstardb_compute.noise import Noise, Sites
+from cstardb_compute.parallel.part import Part
+from cstardb_compute.parallel.team import ALONE, Team
 from cstardb_compute.schema.physics import Groups, Lattice
 
 
@@ -16,15 +18,22 @@ class GaugeField:
     """U(x,μ), with the shape (site, μ, 3, 3)."""
     u1: RealArray | None
     """The angles A(x,μ), with the shape (site, μ)."""
+    team: Team = ALONE
+    """The ranks that share the field. The sites are those of this rank's `part`."""
+
+    @property
+    def part(self) -> Part:
+        return Part(self.lattice, self.team)
 
     @property
     def groups(self) -> Groups:
         return Groups(su3=self.su3 is not None, u1=self.u1 is not None)
 
 
-def unit_field(lattice: Lattice, groups: Groups) -> GaugeField:
-    su3 = np.tile(np.eye(3, dtype=np.complex128), (lattice.volume, 4, 1, 1)) if groups.su3 else None
-    return GaugeField(lattice, su3, np.zeros((lattice.volume, 4)) if groups.u1 else None)
+def unit_field(lattice: Lattice, groups: Groups, team: Team = ALONE) -> GaugeField:
+    volume = Part(lattice, team).volume
+    su3 = np.tile(np.eye(3, dtype=np.complex128), (volume, 4, 1, 1)) if groups.su3 else None
+    return GaugeField(lattice, su3, np.zeros((volume, 4)) if groups.u1 else None, team)
 
 
 def random_field(lattice: Lattice, groups: Groups, noise: Noise) -> GaugeField:
@@ -35,7 +44,7 @@ def random_field(lattice: Lattice, groups: Groups, noise: Noise) -> GaugeField:
     return GaugeField(lattice, su3, u1)
 
 
-def gaussian_matrices(noise: Noise, sites: range) -> ComplexArray:
+def gaussian_matrices(noise: Noise, sites: Sites) -> ComplexArray:
     """A 3×3 matrix on each link; real and imaginary parts have variance 1."""
     return noise.normal(sites, 72).view(np.complex128).reshape(-1, 4, 3, 3)
 

@@ -48,9 +48,10 @@ class Dynamics(ABC):
 
     def __init__(self, action: GaugeAction, length: float, steps: int) -> None:
         self.action, self.length, self.steps = action, length, steps
+        self.part = action.part
 
     def energy(self, links: ComplexArray, momenta: ComplexArray) -> float:
-        return 0.5 * float(np.square(as_reals(momenta)).sum()) + self.action.value(links)
+        return 0.5 * self.part.team.sum(float(np.square(as_reals(momenta)).sum())) + self.action.value(links)
 
     def integrate(self, links: ComplexArray, momenta: ComplexArray) -> None:
         """Advance both in place by the length of a trajectory."""
@@ -58,7 +59,7 @@ class Dynamics(ABC):
         momenta -= _OMF_LAMBDA * step * self.action.force(links)
         for remaining in reversed(range(self.steps)):
             for kick in (1 - 2 * _OMF_LAMBDA, _OMF_LAMBDA * (2 if remaining else 1)):
-                rotate(links, momenta, step / 2)
+                rotate(self.part.team, links, momenta, step / 2)
                 momenta -= kick * step * self.action.force(links)
 
     @abstractmethod
@@ -70,7 +71,7 @@ class Dynamics(ABC):
 
 class Su3Dynamics(Dynamics):
     def momenta(self, noise: Noise) -> ComplexArray:
-        return project_to_algebra(gaussian_matrices(noise, range(self.action.lattice.volume)))
+        return project_to_algebra(gaussian_matrices(noise, self.part.global_sites()))
 
     def reunitarised(self, links: ComplexArray) -> ComplexArray:
         return project_to_su3(links)
@@ -78,7 +79,7 @@ class Su3Dynamics(Dynamics):
 
 class U1Dynamics(Dynamics):
     def momenta(self, noise: Noise) -> ComplexArray:
-        momenta: ComplexArray = 1j * noise.normal(range(self.action.lattice.volume), 4)[..., None, None]
+        momenta: ComplexArray = 1j * noise.normal(self.part.global_sites(), 4)[..., None, None]
         return momenta
 
     def reunitarised(self, links: ComplexArray) -> ComplexArray:

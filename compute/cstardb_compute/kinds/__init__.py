@@ -1,5 +1,7 @@
 """One module for each kind of job, found by its name. Each has `compute(assignment) -> output`."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
@@ -8,10 +10,13 @@ import msgspec
 from mpi4py import MPI
 
 from cstardb_compute.errors import ComputeError, FormatError
-from cstardb_compute.formats import export
+from cstardb_compute.formats import export_parts
 from cstardb_compute.gauge.field import GaugeField
 from cstardb_compute.noise import Noise
+from cstardb_compute.parallel.mpi_team import teamwork
+from cstardb_compute.parallel.part import Part
 from cstardb_compute.schema.job import Job, Task
+from cstardb_compute.schema.split import check_split
 
 _Request = TypeVar("_Request")
 
@@ -31,7 +36,20 @@ class Assignment:
     def request(self, kind: type[_Request]) -> _Request:
         return msgspec.convert(self.task.request, kind)
 
-    def read_field(self) -> GaugeField:
+    @contextmanager
+    def part(self) -> Iterator[Part]:
+        """This rank's part of the lattice. All work on it belongs in the body, which fails on all ranks or none."""
+        check_split(self.job.lattice, self.job.split)
+        with teamwork(self.team, self.job.split) as team:
+            yield Part(self.job.lattice, team)
+
+    @contextmanager
+    def field(self) -> Iterator[GaugeField]:
+        """Like `part`, with the task's configuration on it."""
+        with self.part() as part:
+            yield self._read_field(part)
+
+    def _read_field(self, part: Part) -> GaugeField:
         """From the first copy that still has the registered contents."""
         source = self.task.field
         if source is None or not source.paths:
@@ -39,7 +57,7 @@ class Assignment:
         faults = []
         for path in source.paths:
             try:
-                return export.read(Path(path), self.job.lattice, self.job.groups, source.sha256)
+                return export_parts.read(Path(path), part, self.job.groups, source.sha256)
             except FormatError as error:
                 faults.append(str(error))
         raise FormatError("; ".join(faults))

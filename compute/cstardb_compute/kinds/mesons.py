@@ -6,6 +6,5 @@ from cstardb_compute.schema.mesons import MesonOutput, MesonRequest
 
 
 def compute(assignment: Assignment) -> MesonOutput:
-    return MesonOutput(
-        Mesons(assignment.read_field(), assignment.request(MesonRequest)).measure(assignment.noise)
-    )
+    with assignment.field() as field:
+        return MesonOutput(Mesons(field, assignment.request(MesonRequest)).measure(assignment.noise))

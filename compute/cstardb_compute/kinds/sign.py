@@ -15,7 +15,8 @@ from cstardb_compute.sign.spectrometer import Spectrometer
 
 
 def compute(assignment: Assignment) -> SignOutput:
-    return find_signs(assignment.read_field(), assignment.request(SignRequest), assignment.noise)
+    with assignment.field() as field:
+        return find_signs(field, assignment.request(SignRequest), assignment.noise)
 
 
 def find_signs(field: GaugeField, request: SignRequest, noise: Noise) -> SignOutput:

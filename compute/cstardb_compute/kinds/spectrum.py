@@ -16,11 +16,12 @@ _ACCURACY = 2e-4
 
 
 def compute(assignment: Assignment) -> SpectrumOutput:
-    request, field = assignment.request(SpectrumRequest), assignment.read_field()
+    request = assignment.request(SpectrumRequest)
     noise, limit = assignment.noise, request.max_iterations
-    return SpectrumOutput(
-        tuple(ends for quarks in request.quarks for ends in _ranges(field, quarks, noise, limit))
-    )
+    with assignment.field() as field:
+        return SpectrumOutput(
+            tuple(ends for quarks in request.quarks for ends in _ranges(field, quarks, noise, limit))
+        )
 
 
 def _ranges(

@@ -14,8 +14,9 @@ from cstardb_compute.dirac.spin import GAMMA
 from cstardb_compute.gauge.field import GaugeField
 from cstardb_compute.mesons.dressing import dressing_factor, string_phases
 from cstardb_compute.noise import Noise
+from cstardb_compute.parallel.part import Part
 from cstardb_compute.schema.mesons import Correlators, MesonRequest
-from cstardb_compute.schema.physics import Lattice, bare_mass
+from cstardb_compute.schema.physics import bare_mass
 
 # The residual is relative to the source, while a heavy quark's propagator falls by many orders towards T/2.
 TOLERANCE = 1e-13
@@ -23,8 +24,10 @@ TOLERANCE = 1e-13
 
 class Mesons:
     def __init__(self, field: GaugeField, request: MesonRequest) -> None:
-        self._lattice, self._request = field.lattice, request
-        operators = {dirac: Dirac(field, dirac) for dirac in {quark.dirac for quark in request.quarks}}
+        self._lattice, self._part, self._request = field.lattice, field.part, request
+        # Not a set: its order may differ between the ranks, which build each operator together.
+        distinct = dict.fromkeys(quark.dirac for quark in request.quarks)
+        operators = {dirac: Dirac(field, dirac) for dirac in distinct}
         phases = string_phases(field, request.dressing)
         self._quarks = {
             quark.name: (
@@ -41,12 +44,12 @@ class Mesons:
             if time is None:
                 time = int(noise.child("time", number).uniform(range(1), 1)[0, 0] * self._lattice.size[0])
             total += np.roll(
-                self.contract(wall_source(self._lattice, time, noise.child(number))), -time, axis=-1
+                self.contract(wall_source(self._part, time, noise.child(number))), -time, axis=-1
             )
         return tuple(Correlators(*map(tuple, pair)) for pair in (total / self._request.sources).tolist())
 
     def contract(self, eta: ComplexArray) -> RealArray:
-        """[pair][P, A0][sink time] for one source on the doubled lattice."""
+        """[pair][P, A0][sink time] for one source on the doubled part."""
         chi = {}
         for name, (solver, factor) in self._quarks.items():
             source = solver.layout.pack(factor.conj() * eta)
@@ -59,18 +62,17 @@ class Mesons:
             ]
             for i, j in self._request.pairs
         ]
-        return np.array(sums, np.float64) / (self._lattice.copies * self._lattice.volume / len(eta))
+        slice_volume = self._lattice.copies * self._lattice.volume // self._lattice.size[0]
+        return self._part.over_all_times(np.array(sums, np.float64) / slice_volume)
 
 
-def wall_source(lattice: Lattice, time: int, noise: Noise) -> ComplexArray:
-    time_extent, first, *rest = lattice.size
-    per_slice = lattice.volume // time_extent
-    angles = noise.uniform(range(time * per_slice, (time + 1) * per_slice), 12 * lattice.copies)
-    eta = np.zeros((time_extent, lattice.copies * first, *rest, 4, 3), np.complex128)
-    eta[time] = (
-        np.exp(2j * np.pi * angles)
-        .reshape(per_slice, lattice.copies, 12)
-        .swapaxes(0, 1)
-        .reshape(eta.shape[1:])
-    )
+def wall_source(part: Part, time: int, noise: Noise) -> ComplexArray:
+    (time_extent, first, *rest), copies = part.size, part.lattice.copies
+    eta = np.zeros((time_extent, copies * first, *rest, 4, 3), np.complex128)
+    if time in part.times:
+        own_time = part.times.index(time)
+        angles = noise.uniform(part.global_sites().reshape(time_extent, -1)[own_time], 12 * copies)
+        eta[own_time] = (
+            np.exp(2j * np.pi * angles).reshape(-1, copies, 12).swapaxes(0, 1).reshape(eta.shape[1:])
+        )
     return eta

@@ -6,6 +6,8 @@ For the string B = A. For the Coulomb dressing B = A + A^C, with Δ A^C_k = Σ_j
 sign across a C* boundary, so on the physical lattice they are antiperiodic and Δ has no zero mode.
 """
 
+import math
+
 import numpy as np
 
 from cstardb_compute.arrays import ComplexArray, RealArray
@@ -15,29 +17,43 @@ from cstardb_compute.schema.mesons import Dressing
 from cstardb_compute.schema.physics import Lattice
 
 _SPACE = (1, 2, 3)
+_SITES_PER_SLAB = 2**15
 
 
 def string_phases(field: GaugeField, dressing: Dressing) -> list[RealArray]:
-    """Φ_k on the physical lattice, for each C* direction. Without a U(1) field there is none."""
-    if field.u1 is None:
+    """Φ_k on this rank's part, for each C* direction. Without a U(1) field there is none."""
+    part, cstar = field.part, field.lattice.cstar
+    if field.u1 is None or not cstar:
         return []
-    lattice, phases = field.lattice, []
-    for k in _SPACE[: lattice.cstar]:
-        b = field.u1[:, k].reshape(lattice.size)
-        if dressing == "coulomb":
-            b = b + _coulomb_part(lattice, as_matrices(field.u1), k)
-        # The sites before x are met beyond the boundary, with the other sign.
-        before = np.cumsum(b, axis=k) - b
-        phases.append(2 * before - b.sum(axis=k, keepdims=True))
-    return phases
+    angles, phases = field.u1.reshape(*part.size, 4), np.empty((cstar, *part.size))
+    # Φ depends on all of its time slice, so the ranks assemble a few slices at a time.
+    thickness = max(1, _SITES_PER_SLAB // math.prod(field.lattice.size[1:]))
+    for start in range(0, part.size[0], thickness):
+        times = slice(start, start + thickness)
+        slab = part.over_all_space(angles[times])
+        for k in _SPACE[:cstar]:
+            phases[k - 1, times] = _phase(slab, cstar, k, dressing)[:, *part.box[1:]]
+    return list(phases)
 
 
 def dressing_factor(phases: list[RealArray], qhat: int) -> ComplexArray:
-    """K on the doubled lattice, shaped to multiply spinors. A sum over directions, not a mean."""
+    """K on the doubled part, shaped to multiply spinors. A sum over directions, not a mean."""
     if not qhat or not phases:
         return np.ones((), np.complex128)
     factor = np.exp(0.5j * qhat * np.array(phases)).sum(axis=0)
     return np.concatenate([factor, factor.conj()], axis=1)[..., None, None]
+
+
+def _phase(slab: RealArray, cstar: int, k: int, dressing: Dressing) -> RealArray:
+    """Φ_k from the angles (x0, x1, x2, x3, μ) of whole time slices."""
+    b = slab[..., k]
+    if dressing == "coulomb":
+        n0, n1, n2, n3 = b.shape
+        b = b + _coulomb_part(Lattice((n0, n1, n2, n3), cstar), as_matrices(slab.reshape(-1, 4)), k)
+    # The sites before x are met beyond the boundary, with the other sign.
+    before = np.cumsum(b, axis=k) - b
+    phase: RealArray = 2 * before - b.sum(axis=k, keepdims=True)
+    return phase
 
 
 def _coulomb_part(lattice: Lattice, links: ComplexArray, k: int) -> RealArray:

@@ -32,6 +32,11 @@ class Emitter:
         with self.builder.if_then(self.builder.icmp_signed("==", index.value, integer(equals))):
             yield
 
+    @contextmanager
+    def when_negative(self, index: Index) -> Iterator[None]:
+        with self.builder.if_then(self.builder.icmp_signed("<", index.value, integer(0)), likely=False):
+            yield
+
     def constant(self, number: float) -> Vector:
         return Vector(self.builder, ir.Constant(self.vector_type, [float(number)] * self.width))
 

@@ -37,11 +37,11 @@ def conjugate_gradient(
         if not (curvature > 0 and product > 0):
             raise ConvergenceError("the conjugate gradient solver met an operator that is not positive")
         space.update(solution, 1, (product / curvature, direction))
-        squared, previous = space.update(residual, 1, (-product / curvature, image)), product
+        squared, previous = space.update_and_square(residual, 1, (-product / curvature, image)), product
         if squared <= goal:
             # Rounding lets the recursion drift from the true residual. If they differ, restart from that.
             operator(residual, solution)
-            squared, previous = space.update(residual, -1, (1, source)), None
+            squared, previous = space.update_and_square(residual, -1, (1, source)), None
             if squared > goal and squared >= best_true:
                 raise _failure("at the limit of rounding", squared / source_squared, tolerance)
             best_true = squared

@@ -66,7 +66,7 @@ def _least_weight(space: Space) -> float:
     """The weight of a random unit vector on an eigenspace of real dimension 2h is below w with
     probability at most (w·size/2)^h / h!."""
     h = 2 if space.paired else 1
-    return float(2 * (MISS_PROBABILITY * math.factorial(h)) ** (1 / h) / space.size)
+    return float(2 * (MISS_PROBABILITY * math.factorial(h)) ** (1 / h) / space.dimension)
 
 
 class _Tridiagonal:

@@ -18,15 +18,15 @@ def largest_eigenvalue(
     for _ in range(max_iterations):
         operator(image, x)
         value = space.dot(x, image)
-        if space.update(residual, 0, (1, image), (-value, x)) ** 0.5 <= tolerance * value:
+        if space.update_and_square(residual, 0, (1, image), (-value, x)) ** 0.5 <= tolerance * value:
             return value
         # The three-term recursion goes on while its interval [0, 2·radius] suits the estimate. Unlike
         # a filter of fixed degree, it can be tested after each of the costly applications.
         if 2 * radius < 0.8 * _DAMPED * value:
             radius = _DAMPED * value / 2
-            size = space.update(previous, 0, (1 / radius, image), (-1, x)) ** 0.5
+            size = space.update_and_square(previous, 0, (1 / radius, image), (-1, x)) ** 0.5
         else:
-            size = space.update(previous, -1, (2 / radius, image), (-2, x)) ** 0.5
+            size = space.update_and_square(previous, -1, (2 / radius, image), (-2, x)) ** 0.5
         space.update(residual, 0, (1 / size, previous))
         space.update(previous, 0, (1 / size, x))
         x[:] = residual

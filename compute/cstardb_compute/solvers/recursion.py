@@ -21,7 +21,7 @@ def lanczos_coefficients(
     for _ in range(max_iterations):
         operator(image, current)
         alpha = space.dot(current, image)
-        beta = math.sqrt(space.update(previous, -beta, (1, image), (-alpha, current)))
+        beta = math.sqrt(space.update_and_square(previous, -beta, (1, image), (-alpha, current)))
         if not math.isfinite(beta):
             raise ConvergenceError("the Lanczos solver met a number that is not finite")
         yield alpha, beta

@@ -97,7 +97,7 @@ class LowModeSolver:
         image, total = self._space.zeros(), 0.0
         for value, vector in zip(values, self._basis, strict=False):
             q(image, vector)
-            total += self._space.update(image, 1, (-value, vector))
+            total += self._space.update_and_square(image, 1, (-value, vector))
         return math.sqrt(total)
 
     def _orthonormalise(self) -> None:
@@ -120,7 +120,8 @@ class LowModeSolver:
 
     def _diagonalise(self, matrix: ComplexArray) -> RealArray:
         """Rotate the first vectors into the eigenvectors of their matrix, and give the eigenvalues."""
-        values, columns = np.linalg.eigh(matrix)
+        # Eigenvectors are not unique, and all ranks must choose the same.
+        values, columns = self._space.team.from_all(np.linalg.eigh(matrix))[0]
         if self._space.paired:
             values, columns = values[::2], _one_of_each_pair(columns)
         else:
