@@ -9,5 +9,9 @@ class FormatError(ComputeError):
     """A file is not what it should be. The message names the file and the cause."""
 
 
+class InstabilityError(ComputeError):
+    """The steps of an integrator are so long that its result is meaningless."""
+
+
 class ConvergenceError(ComputeError):
     """An iteration did not reach its tolerance."""

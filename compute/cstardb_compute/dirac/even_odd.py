@@ -23,7 +23,8 @@ class EvenOdd:
     def __init__(self, dirac: Dirac, mass: float) -> None:
         self.dirac, self.mass, self.layout = dirac, mass, dirac.layout
         self.space = Space(self.layout, even_only=True)
-        self._minus_inverse = self._invert_odd_sites()
+        self.minus_inverse = self._invert_odd_sites()
+        """−D_oo⁻¹, packed like the clover term."""
         self._odd = self.space.zeros()
         self._kernel = kernels.local_times_hop.compiled(self.layout.simd, copies=self.layout.copies)
 
@@ -31,7 +32,7 @@ class EvenOdd:
         """out = D̂·x or Q̂·x. Several fields in a row share each load of the links."""
         if self._odd.size != x.size:
             self._odd = self.layout.zeros(x.size)
-        self._follow_on_odd_sites(self._odd, x)
+        self.follow_on_odd_sites(self._odd, x)
         self.dirac.apply_to_parity(EVEN, out, x, self._odd, self.mass, gamma5)
 
     def q_hat(self, out: RealArray, x: RealArray) -> None:
@@ -40,7 +41,7 @@ class EvenOdd:
     def q_hat_change(self, out: RealArray, x: RealArray, other: "EvenOdd") -> None:
         """out = (Q̂′ − Q̂)·x = (m′ − m)·γ5·(1 + D_eo·D′_oo⁻¹·D_oo⁻¹·D_oe)·x, for Q̂′ at the other's mass."""
         once, twice, nothing = (self.space.zeros() for _ in range(3))
-        self._follow_on_odd_sites(once, x)
+        self.follow_on_odd_sites(once, x)
         other._times_minus_inverse(twice, once)
         self.dirac.apply_to_parity(EVEN, out, nothing, twice, self.mass, gamma5=False)
         self.space.update(out, other.mass - self.mass, (other.mass - self.mass, x))
@@ -76,20 +77,20 @@ class EvenOdd:
         self.space.gamma5(reduced)
         operator = squared(self.space, self.q_hat)
         self.q_hat(even, conjugate_gradient(self.space, operator, reduced, tolerance, max_iterations))
-        self._follow_on_odd_sites(odd, even)
+        self.follow_on_odd_sites(odd, even)
         self.space.update(odd, 1, (-1, minus_odd_part))
         return solution
 
     def _times_minus_inverse(self, out: RealArray, odd: RealArray) -> None:
         require_size(self.layout.half_size, out, odd)
         local = kernels.local_only.compiled(self.layout.simd, copies=self.layout.copies)
-        local(out, odd, self._minus_inverse, self.layout.blocks)
+        local(out, odd, self.minus_inverse, self.layout.blocks)
 
-    def _follow_on_odd_sites(self, odd: RealArray, even: RealArray) -> None:
+    def follow_on_odd_sites(self, odd: RealArray, even: RealArray) -> None:
         """odd = −D_oo⁻¹·D_oe·even."""
         fields = even.size // self.layout.half_size
         require_size(fields * self.layout.half_size, odd, even)
-        self.dirac.halo.hop(self._kernel, ODD, even, odd, self._minus_inverse, self.dirac.links[ODD])
+        self.dirac.halo.hop(self._kernel, ODD, even, odd, self.minus_inverse, self.dirac.links[ODD])
 
     def _invert_odd_sites(self) -> RealArray:
         minus_inverse = self.layout.zeros(
@@ -101,6 +102,12 @@ class EvenOdd:
             except np.linalg.LinAlgError:
                 raise ComputeError(f"D_oo is singular at mass {self.mass:.6g}") from None
         return minus_inverse.reshape(-1)
+
+
+def ln_det_on_odd_sites(dirac: Dirac, mass: float) -> float:
+    """ln|det D_oo| on the doubled lattice."""
+    own = math.fsum(np.linalg.slogdet(matrices)[1].sum() for _, matrices in _odd_site_matrices(dirac, mass))
+    return dirac.layout.copies * dirac.space.team.sum(own)
 
 
 def ln_det_ratio_on_odd_sites(dirac: Dirac, mass: float, new_mass: float) -> float:

@@ -48,10 +48,10 @@ def local_plus_hop(
     copies: int,
 ) -> None:
     """out = (matrices + diagonal)·same + hop(other), with the lower two spins times `lower_sign`."""
-    for block, copy, field in _each_spinor(emit, chosen, count, fields, copies):
+    for block, copy, field in each_spinor(emit, chosen, count, fields, copies):
         position, start = block * copies + copy, field * blocks * (copies * SPINOR_REALS)
         own_halo = halo + field * halo_spinors * HALF_SPINOR_REALS
-        sources = _neighbours(emit, other + start, own_halo, stencil, position)
+        sources = neighbouring_spinors(emit, other + start, own_halo, stencil, position)
         hopped = _hop(emit, sources, links + block * (STEPS * LINK_REALS), copy)
         here = start + position * SPINOR_REALS
         local = _times_site_matrix(matrices + block * SITE_MATRIX_REALS, same + here, copy, diagonal)
@@ -78,10 +78,10 @@ def local_times_hop(
     copies: int,
 ) -> None:
     """out = matrices·hop(other)."""
-    for block, copy, field in _each_spinor(emit, chosen, count, fields, copies):
+    for block, copy, field in each_spinor(emit, chosen, count, fields, copies):
         position, start = block * copies + copy, field * blocks * (copies * SPINOR_REALS)
         own_halo = halo + field * halo_spinors * HALF_SPINOR_REALS
-        sources = _neighbours(emit, other + start, own_halo, stencil, position)
+        sources = neighbouring_spinors(emit, other + start, own_halo, stencil, position)
         hopped = _hop(emit, sources, links + block * (STEPS * LINK_REALS), copy)
         for i, value in enumerate(_times_site_matrix(matrices + block * SITE_MATRIX_REALS, hopped, copy)):
             (out + start + position * SPINOR_REALS).set_complex(i, value)
@@ -118,11 +118,11 @@ def project_faces(
                 psi = source + (field * spinors + sent[place]) * SPINOR_REALS
                 packed = out + (field * face_starts[STEPS] + place) * HALF_SPINOR_REALS
                 for upper in range(2):
-                    for c, value in enumerate(_projected(psi, reverse(step), upper)):
+                    for c, value in enumerate(projection(psi, reverse(step), upper)):
                         packed.set_complex(3 * upper + c, value)
 
 
-def _each_spinor(
+def each_spinor(
     emit: Emitter, chosen: Indices, count: Index, fields: Index, copies: int
 ) -> Iterator[tuple[Index, int, Index]]:
     """Emit the loops over fields and blocks, and give (block, copy, field) inside them."""
@@ -136,7 +136,9 @@ def _each_spinor(
             yield block, copy, field
 
 
-def _neighbours(emit: Emitter, field: Reals, halo: Reals, stencil: Indices, position: Index) -> Pointers:
+def neighbouring_spinors(
+    emit: Emitter, field: Reals, halo: Reals, stencil: Indices, position: Index
+) -> Pointers:
     """The eight neighbouring spinors. Those from the halo, or whose lanes must move, go to scratch memory."""
     sources, scratch = emit.scratch_pointers(STEPS), emit.scratch(STEPS * SPINOR_REALS)
     with emit.loop(STEPS) as step:
@@ -168,7 +170,7 @@ def _hop(emit: Emitter, sources: Pointers, links: Reals, copy: int) -> Reals:
     for step in range(STEPS):
         psi, link = sources[step], links + step * LINK_REALS
         for upper in range(2):
-            (lower, unit), half = _spin_partner(step, upper), _projected(psi, step, upper)
+            (lower, unit), half = _spin_partner(step, upper), projection(psi, step, upper)
             for c in range(3):
                 row = [link.complex(3 * c + j) for j in range(3)]
                 moved = sum_of_products([x.conj() for x in row] if copy else row, half)
@@ -177,7 +179,7 @@ def _hop(emit: Emitter, sources: Pointers, links: Reals, copy: int) -> Reals:
     return total
 
 
-def _projected(psi: Reals, step: int, upper: int) -> list[Complex]:
+def projection(psi: Reals, step: int, upper: int) -> list[Complex]:
     """One of the upper spins of (1 ∓ γμ)·ψ."""
     lower, unit = _spin_partner(step, upper)
     return [psi.complex(3 * upper + c) + psi.complex(3 * lower + c).rotated(unit) for c in range(3)]

@@ -25,11 +25,15 @@ class Dirac:
             raise ComputeError("the Dirac operator needs periodic time boundaries")
         if field.lattice.cstar and any(parameters.theta):
             raise ComputeError("quark phases theta do not exist with C* boundaries")
-        self.layout = Layout(field.part, precision)
+        self.parameters, self.layout = parameters, Layout(field.part, precision)
         self.space = Space(self.layout)
-        self.links, self.clover = coefficients.build(self.layout, field, parameters)
+        self.load(field)
         self.halo = SpinorHalo(self.layout)
         self._kernel = kernels.local_plus_hop.compiled(self.layout.simd, copies=self.layout.copies)
+
+    def load(self, field: GaugeField) -> None:
+        """Move to another field on the same lattice. An `EvenOdd` made before is no longer valid."""
+        self.links, self.clover = coefficients.build(self.layout, field, self.parameters)
 
     def apply(self, out: RealArray, x: RealArray, mass: float, gamma5: bool = False) -> None:
         """out = D·x, or Q·x = γ5·D·x."""

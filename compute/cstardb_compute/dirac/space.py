@@ -79,6 +79,11 @@ class Space:
         """x ← γ5·x."""
         x.reshape(-1, 2, 12 * self.layout.simd.width)[:, 1] *= -1
 
+    def times_i(self, x: RealArray) -> None:
+        """x ← i·x."""
+        parts = x.reshape(-1, 2, self.layout.simd.width)
+        parts[:, 0], parts[:, 1] = -parts[:, 1], parts[:, 0].copy()
+
     def chirality(self, x: RealArray) -> float:
         """(x, γ5·x), which for a unit eigenvector of Q is dλ/dm."""
         flipped = self.copy(x)

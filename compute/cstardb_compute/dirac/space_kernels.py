@@ -47,6 +47,26 @@ def real_update(
     return [_total(sums)]
 
 
+@kernel()
+def advance_shifted_systems(
+    emit: Emitter,
+    solutions: Reals,
+    directions: Reals,
+    residual: Reals,
+    factors: Reals,
+    systems: Index,
+    vectors: Index,
+) -> None:
+    """x += a·p, then p ← b·p + c·residual, for each of the fields in a row. `factors` is [system][a, b, c]."""
+    with emit.loop(systems) as system:
+        a, b, c = (factors.gather([system * 3 + k] * emit.width) for k in range(3))
+        x, p = solutions + system * vectors, directions + system * vectors
+        with emit.loop(vectors) as i:
+            direction = p[i]
+            x[i] += a * direction
+            p[i] = b * direction + c * residual[i]
+
+
 @kernel(sums=4)
 def pair_dot(emit: Emitter, x: Reals, y: Reals, blocks: Index, *, copies: int) -> list[Vector]:
     """(x, y) and (Jx, y), as real and imaginary parts. The second is 0 without C*."""

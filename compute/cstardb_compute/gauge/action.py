@@ -10,9 +10,16 @@ import numpy as np
 
 from cstardb_compute.arrays import ComplexArray
 from cstardb_compute.gauge.field import project_to_algebra
-from cstardb_compute.gauge.geometry import STEPS, forward, reverse
+from cstardb_compute.gauge.geometry import forward
 from cstardb_compute.gauge.halo import GaugeHalo
-from cstardb_compute.gauge.paths import PLANES, Path, PathSum, plaquette, rectangle, summed_real_trace
+from cstardb_compute.gauge.paths import (
+    PLANES,
+    PathSum,
+    plaquette,
+    rectangle,
+    summed_real_trace,
+    through_links,
+)
 from cstardb_compute.parallel.part import Part
 
 
@@ -26,7 +33,7 @@ class GaugeAction:
             loops += [(c1, rectangle(forward(mu), forward(nu))) for mu, nu in permutations(range(4), 2)]
         self._loops = PathSum(loops)
         self._total_weight = sum(weight for weight, _ in loops)
-        self._loops_through_link = [PathSum(_starting_with(step, loops)) for step in range(0, STEPS, 2)]
+        self._loops_through_link = through_links(loops)
 
     def value(self, links: ComplexArray) -> float:
         traces = summed_real_trace(self._loops(*self._halo.around(links))) / links.shape[-1]
@@ -37,14 +44,3 @@ class GaugeAction:
         surrounded = self._halo.around(links)
         loops = np.stack([paths(*surrounded) for paths in self._loops_through_link], axis=1)
         return self.beta / int(links.shape[-1]) * project_to_algebra(loops)
-
-
-def _starting_with(step: int, loops: list[tuple[float, Path]]) -> list[tuple[float, Path]]:
-    """Every way to run through one of the loops, in either sense, that begins with `step`."""
-    return [
-        (weight, path[start:] + path[:start])
-        for weight, loop in loops
-        for path in (loop, tuple(reverse(s) for s in loop[::-1]))
-        for start in range(len(path))
-        if path[start] == step
-    ]

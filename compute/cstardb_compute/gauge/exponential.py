@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from cstardb_compute.arrays import ComplexArray, as_reals
-from cstardb_compute.errors import ComputeError
+from cstardb_compute.errors import InstabilityError
 from cstardb_compute.gauge.link_kernels import rotate_links
 from cstardb_compute.parallel.team import Team
 from cstardb_compute.simd.host import widest
@@ -23,7 +23,7 @@ def rotate(team: Team, links: ComplexArray, generators: ComplexArray, time: floa
     # With the same series on all ranks, the links do not depend on the split.
     largest = team.largest(largest)
     if not largest < _LARGEST_EXPONENT:
-        raise ComputeError("the integration of the SU(3) links is unstable; take smaller steps")
+        raise InstabilityError("the integration of the SU(3) links is unstable; take smaller steps")
     terms, remainder = 1, largest
     while remainder > 1e-17:
         terms += 1

@@ -27,16 +27,19 @@ def reverse(step: int) -> int:
 
 
 @lru_cache(maxsize=4)
-def neighbours(lattice: Lattice) -> IndexArray:
-    """For each site and step: twice the site reached, plus 1 if the step passes a C* boundary."""
+def neighbours(lattice: Lattice, directions: int = 4) -> IndexArray:
+    """For each site and step: twice the site reached, plus 1 if the step passes a C* boundary.
+
+    Directions after the fourth lead back to the site. Their links are matrices to insert into a path.
+    """
     sites = np.arange(lattice.volume, dtype=np.int32).reshape(lattice.size)
-    table = np.empty((*lattice.size, STEPS), np.int32)
+    table = np.repeat(2 * sites[..., None], 2 * directions, axis=-1)
     for mu in range(4):
         for step, shift, edge in ((forward(mu), -1, -1), (backward(mu), 1, 0)):
             table[..., step] = 2 * np.roll(sites, shift, axis=mu)
             if 1 <= mu <= lattice.cstar:
                 np.moveaxis(table[..., step], mu, 0)[edge] += 1
-    return table.reshape(-1, STEPS)
+    return table.reshape(-1, 2 * directions)
 
 
 def is_odd(size: tuple[int, ...]) -> NDArray[np.bool_]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-from cstardb_compute.gauge.geometry import STEPS
 from cstardb_compute.simd.emitter import Emitter
 from cstardb_compute.simd.kernel import kernel
 from cstardb_compute.simd.memory import Indices, Reals
@@ -15,6 +14,7 @@ def sum_over_paths(
     out: Reals,
     links: Reals,
     neighbours: Indices,
+    directions: Index,
     sites: Indices,
     site_count: Index,
     steps: Indices,
@@ -27,14 +27,15 @@ def sum_over_paths(
     """out[i] = Σ_path weight · (the product of the links along the path, starting from sites[i])."""
     size = 2 * colours**2
     product, walkers = emit.scratch(size), emit.scratch_indices(emit.width)
+    field = (links, neighbours, directions, colours)
     with emit.loop(site_count // emit.width) as group:
         total = emit.zeros(size)
         with emit.loop(path_count) as path:
             for lane in range(emit.width):
                 walkers[lane] = sites[group * emit.width + lane] * 2
-            _keep(product, _take_step(emit, walkers, steps[path_starts[path]], links, neighbours, colours))
+            _keep(product, _take_step(emit, walkers, steps[path_starts[path]], *field))
             with emit.loop(path_starts[path + 1], start=path_starts[path] + 1) as position:
-                link = _take_step(emit, walkers, steps[position], links, neighbours, colours)
+                link = _take_step(emit, walkers, steps[position], *field)
                 _keep(product, matrix_product(_kept(product, colours), link))
             weight = weights.gather([path] * emit.width)
             for part in range(size):
@@ -72,17 +73,23 @@ def squared_su3_defects(emit: Emitter, out: Reals, links: Reals, link_count: Ind
 
 
 def _take_step(
-    emit: Emitter, walkers: Indices, step: Index, links: Reals, neighbours: Indices, colours: int
+    emit: Emitter,
+    walkers: Indices,
+    step: Index,
+    links: Reals,
+    neighbours: Indices,
+    directions: Index,
+    colours: int,
 ) -> Matrix:
     """Move each lane's walker, 2·site + (1 in the mirror half), and give the link that it passes."""
     is_backward = step & 1
     starts, signs = [], []
     for lane in range(emit.width):
         here = walkers[lane]
-        there = neighbours[here // 2 * STEPS + step] ^ (here & 1)
+        there = neighbours[here // 2 * directions * 2 + step] ^ (here & 1)
         walkers[lane] = there
         base = here + (there - here) * is_backward
-        starts.append((base // 2 * 4 + step // 2) * (2 * colours**2))
+        starts.append((base // 2 * directions + step // 2) * (2 * colours**2))
         signs.append(((base ^ is_backward) & 1) * -2 + 1)
     conjugation = emit.from_integers(signs)
     stored = _gather(links, starts, colours, transposed=is_backward)

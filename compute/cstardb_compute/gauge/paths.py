@@ -1,6 +1,6 @@
 """Products of links along paths: plaquettes, rectangles, clover leaves and single hops are all this."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import accumulate
 
 import numpy as np
@@ -33,14 +33,14 @@ class PathSum:
         """One matrix for each of `sites`, or for every site. `links` has the shape (site, μ, n, n)."""
         if sites is None:
             sites = np.arange(lattice.volume, dtype=np.int32)
-        simd, colours = widest(), links.shape[-1]
-        if len(sites) % simd.width or links.shape[:2] != (lattice.volume, 4):
+        simd, (volume, directions, _, colours) = widest(), links.shape
+        if len(sites) % simd.width or volume != lattice.volume or self._steps.max() >= 2 * directions:
             raise ValueError("the sites must fill whole vectors, and the links the whole lattice")
         out = np.empty((len(sites), colours, colours), np.complex128)
-        table = neighbours(lattice).reshape(-1)
+        table = neighbours(lattice, directions).reshape(-1)
         paths = (self._steps, self._starts, self._weights, len(self._weights))
         sum_over_paths.compiled(simd, colours=colours)(
-            as_reals(out), as_reals(links), table, sites, len(sites), *paths
+            as_reals(out), as_reals(links), table, directions, sites, len(sites), *paths
         )
         return out
 
@@ -57,10 +57,32 @@ def plaquettes_in(planes: Iterable[tuple[int, int]]) -> PathSum:
     return PathSum((1.0, plaquette(forward(mu), forward(nu))) for mu, nu in planes)
 
 
-def clover_leaves(mu: int, nu: int) -> PathSum:
-    """Q_μν(x): the four plaquettes around x, all with the same orientation."""
+def leaves(mu: int, nu: int) -> list[Path]:
+    """The four plaquettes around a site, all with the same orientation."""
     turns = (forward(mu), forward(nu), backward(mu), backward(nu), forward(mu))
-    return PathSum((1.0, plaquette(turns[i], turns[i + 1])) for i in range(4))
+    return [plaquette(turns[i], turns[i + 1]) for i in range(4)]
+
+
+def clover_leaves(mu: int, nu: int) -> PathSum:
+    """Q_μν(x)."""
+    return PathSum((1.0, leaf) for leaf in leaves(mu, nu))
+
+
+def through_links(loops: Sequence[tuple[float, Path]]) -> list[PathSum]:
+    """For each μ, every way to run through one of the loops, in either sense, that begins along μ.
+
+    With this sum L, Σ Re tr(loop) changes by Re tr(X·L) under U → (1 + X)·U.
+    """
+    return [
+        PathSum(
+            (weight, path[start:] + path[:start])
+            for weight, loop in loops
+            for path in (loop, tuple(map(reverse, loop[::-1])))
+            for start in range(len(path))
+            if path[start] == forward(mu)
+        )
+        for mu in range(4)
+    ]
 
 
 def summed_real_trace(matrices: ComplexArray) -> float:

@@ -1,0 +1,1 @@
+"""The rational hybrid Monte Carlo algorithm, for SU(3), U(1) and any set of quarks."""
