@@ -11,7 +11,7 @@ import pytest
 from hypothesis import settings
 
 from cstardb import Catalogue
-from support.postgres import running_server
+from support.postgres import find_programs, running_server
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
@@ -42,7 +42,10 @@ def isolated(tmp_path, monkeypatch):
 
 @pytest.fixture(scope="session")
 def postgres():
-    with running_server() as server:
+    if (programs := find_programs()) is None:
+        stop = pytest.fail if os.environ.get("CSTARDB_REQUIRE_POSTGRESQL") else pytest.skip
+        stop("no PostgreSQL server is installed; `apt install postgresql`, or put its initdb on the PATH")
+    with running_server(programs) as server:
         yield server
 
 

@@ -119,7 +119,11 @@ def _assign(connection: Connection, groups: Groups, login: str, role: str | None
     if "administrator" in (present, role):
         if _ask(connection, "rolname = session_user", login):
             raise CstardbError("you cannot give up your own role as administrator")
-        may_appoint = text("SELECT pg_has_role(:name, 'MEMBER WITH ADMIN OPTION')")
+        # Before version 16, CREATEROLE is a right over every group.
+        may_appoint = text("""
+            SELECT pg_has_role(:name, 'MEMBER WITH ADMIN OPTION')
+                OR rolcreaterole AND CAST(current_setting('server_version_num') AS integer) < 160000
+            FROM pg_roles WHERE rolname = session_user""")
         if not connection.scalar(may_appoint, {"name": groups.administrator}):
             raise CstardbError(
                 "only a superuser, or whoever set up the roles, can name or remove administrators"
