@@ -11,6 +11,8 @@ from cstardb.errors import CstardbError
 _SHOWN_OPTIONS = ("host", "port", "dbname", "user", "service")
 # Taken for the name of a file, these would put a password into messages and onto the disk.
 _MEANT_FOR_A_SERVER = re.compile(r"^\s*postgres(ql)?(\+\w+)?:|(^|\s)(host|dbname|service|password)\s*=", re.I)
+# Either could end the password, and a wrong guess would show the rest of it as a host.
+_SECOND_AT_SIGN = re.compile(r"://[^:/]*:.*@.*@", re.S)
 _PASSWORD_OPTION = re.compile(r"(password=)[^&]*", re.I)
 _PASSWORD_BEFORE_HOST = re.compile(r"(://[^:/]*:).*(?=@)", re.S)
 
@@ -20,7 +22,7 @@ def resolve_url(location: str) -> URL:
     url = _parse(location)
     backend = url.get_backend_name()
     if backend in ("postgresql", "postgres"):
-        if "@" in f"{url.host}{url.database}" or "password=" in (url.password or ""):
+        if _SECOND_AT_SIGN.search(location) or "@" in f"{url.host}" or "password=" in (url.password or ""):
             raise CstardbError("the catalogue URL is ambiguous: write an @ in a password or a name as %40")
         return url.set(drivername="postgresql+psycopg")
     if backend != "sqlite":
