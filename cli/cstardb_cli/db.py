@@ -1,17 +1,12 @@
 """cstardb db …"""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Option
 
 import cstardb
 from cstardb_cli.options import Db, Json, command_group
 from cstardb_cli.output import note, print_json, print_table
-
-if TYPE_CHECKING:
-    from cstardb.records.administration import Member
 
 app = command_group("Upgrade the catalogue, and set up the roles of a collaboration.")
 
@@ -75,7 +70,7 @@ def members(db: Db = None, json: Json = False) -> None:
         _print_members(catalogue.members(), json)
 
 
-def _print_members(everyone: list[Member], json: bool) -> None:
+def _print_members(everyone: list[cstardb.Member], json: bool) -> None:
     if json:
         print_json(everyone)
     elif everyone:

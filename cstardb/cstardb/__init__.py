@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from cstardb.errors import CstardbError, FilesRefusedError, JobFailedError
 from cstardb.notation import with_error
+from cstardb.records.administration import Archive, Member, Merge, Upgrade
 from cstardb.records.ensembles import (
     ConfigurationInfo,
     EnsembleInfo,
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Analysis",
+    "Archive",
     "Catalogue",
     "ConfigurationInfo",
     "CstardbError",
@@ -47,6 +49,8 @@ __all__ = [
     "FlavourInfo",
     "JobFailedError",
     "JobInfo",
+    "Member",
+    "Merge",
     "ProposedKappa",
     "ProvenanceNode",
     "Registration",
@@ -55,6 +59,7 @@ __all__ = [
     "StoredAnalysis",
     "TaskInfo",
     "Tuning",
+    "Upgrade",
     "WeightEntry",
     "WeightInfo",
     "bench_dirac",

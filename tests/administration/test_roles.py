@@ -1,5 +1,6 @@
 """Each role logs in with its password, through cstardb and past it."""
 
+import shlex
 from contextlib import closing, suppress
 from urllib.parse import quote
 
@@ -9,6 +10,7 @@ import pytest
 from cstardb import Catalogue, CstardbError, models
 from cstardb.activities import may_write
 from cstardb.administration.permissions import author_link
+from support import generated_docs
 from support.collaboration import PASSWORD, ROLES, Collaboration, without_rules
 from support.ensembles import (
     RATIONAL,
@@ -283,6 +285,15 @@ def test_members_come_change_and_go(postgres, cli):
     leaving = [word for login in (logins["author"], logins["colleague"], odd) for word in ("--remove", login)]
     assert members(roles("keeper", *leaving)) == {"keeper": "administrator"}
     assert accepted(collaboration, "author", ["SELECT 1 FROM cstardb_version"]) == []
+
+
+def test_the_examples_in_the_help(collaboration, cli):
+    collaboration.server.execute("CREATE ROLE student LOGIN; CREATE ROLE guest LOGIN")
+    commands = dict(generated_docs.commands())
+    for name in ("roles", "members"):
+        example = shlex.split(generated_docs.example_of(commands["cstardb", "db", name]))
+        lines = cli(*example[1:], "--db", collaboration.url("keeper")).out.splitlines()
+        assert ["student", "contributor"] in map(str.split, lines)
 
 
 def test_setting_up_again_takes_back_stray_grants(collaboration):

@@ -71,6 +71,13 @@ def test_observables_page(after_the_demo):
     assert "window" in Path("report/index.html").read_text()
 
 
+def test_archives_page(cli, after_the_demo):
+    for line in blocks("archives.md", "sh")[0].splitlines():
+        assert cli(*shlex.split(line)[1:]).status == 0
+    there = ("--db", "cstardb-demo/cstardb.sqlite")
+    assert cli("analyse", "heavy", "--json").json == cli("analyse", "heavy", "--json", *there).json
+
+
 def test_python_examples(after_the_demo):
     names = {}
     for block in blocks("python-api.md", "python"):
@@ -85,6 +92,8 @@ def test_examples_in_the_help(cli, after_the_demo, monkeypatch):
     for words, command in generated_docs.commands():
         example = shlex.split(generated_docs.example_of(command))
         assert tuple(example[: len(words)]) == words
+        if words[1:] in (("db", "roles"), ("db", "members")):
+            continue  # They need a server, and run with the tests of the roles.
         outcome = cli(*example[1:])
         assert outcome.status == 0, (example, outcome.err)
 

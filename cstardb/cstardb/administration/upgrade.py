@@ -7,7 +7,7 @@ from contextlib import closing
 from itertools import count
 from pathlib import Path
 
-from sqlalchemy import Connection
+from sqlalchemy import Connection, text
 
 import cstardb_migrations
 from cstardb.administration import permissions
@@ -17,6 +17,8 @@ from cstardb.database import PATIENCE_SECONDS, Database, require_known, revision
 from cstardb.errors import CstardbError
 from cstardb.records.administration import Upgrade
 from cstardb_migrations import HEAD
+
+_IN_SCHEMA = "c.relnamespace = (SELECT oid FROM pg_namespace WHERE nspname = current_schema())"
 
 
 def upgrade(database: Database) -> Upgrade:
@@ -42,9 +44,23 @@ def _upgrade_server(connection: Connection, name: str) -> None:
     run(connection, f"SET LOCAL lock_timeout = '{PATIENCE_SECONDS}s'")
     act_as_owner(connection, home)
     permissions.lift(connection)
+    earlier = list(connection.scalars(text(f"SELECT oid FROM pg_class c WHERE {_IN_SCHEMA}")))
     cstardb_migrations.upgrade(connection)
     if home.has_roles:
         permissions.impose(connection, home, groups_of(home))
+    else:
+        _extend_grants(connection, earlier)
+
+
+def _extend_grants(connection: Connection, earlier: list[int]) -> None:
+    """For a catalogue that is shared by grants made by hand: a new table, view or sequence is like an old one."""
+    grants = text(f"""
+        SELECT format('GRANT %s ON %s TO %s', a.privilege_type, c.oid::regclass,
+            CASE a.grantee WHEN 0 THEN 'PUBLIC' ELSE a.grantee::regrole::text END)
+        FROM pg_class c JOIN pg_class model USING (relnamespace, relkind), aclexplode(model.relacl) a
+        WHERE {_IN_SCHEMA} AND c.oid <> ALL(CAST(:earlier AS oid[]))
+            AND model.relname IN ('result', 'v_weights', 'result_id_seq')""")
+    run(connection, *connection.scalars(grants, {"earlier": earlier}))
 
 
 def _back_up(file: Path, revision: str) -> Path:

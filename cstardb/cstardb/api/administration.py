@@ -1,8 +1,10 @@
 """Upgrades, roles and archives."""
 
-from cstardb.api.base import FilePath, Methods, Names, listed
+from pathlib import Path
+
+from cstardb.api.base import FilePath, Methods, Names, Progress, listed
 from cstardb.database import Database
-from cstardb.records.administration import Member, Upgrade
+from cstardb.records.administration import Archive, Member, Merge, Upgrade
 
 
 class AdministrationMethods(Methods):
@@ -41,3 +43,15 @@ class AdministrationMethods(Methods):
         from cstardb.administration.roles import list_members
 
         return list_members(self._database)
+
+    def export_archive(self, file: FilePath, names: Names | None = None) -> Archive:
+        """Write these ensembles, or all, to one file, with their targets, results and provenance."""
+        from cstardb.archive.export import export
+
+        return export(self._database, listed(names), Path(file))
+
+    def merge_archive(self, file: FilePath, *, progress: Progress | None = None) -> Merge:
+        """Add what the catalogue lacks of an archive. After a conflict, nothing is stored."""
+        from cstardb.archive.merge import merge
+
+        return merge(self._database, Path(file), progress)

@@ -18,3 +18,23 @@ class Upgrade:
     """Of the schema. The two are equal if there was nothing to do."""
     backup: str | None
     """The copy of a SQLite file as it was."""
+
+
+@dataclass(frozen=True)
+class Archive:
+    path: str
+    ensembles: tuple[str, ...]
+    """With their targets."""
+    rows: dict[str, int]
+    """By table."""
+
+
+@dataclass(frozen=True)
+class Merge:
+    ensembles: tuple[str, ...]
+    added: dict[str, int]
+    """Rows, by table."""
+    updated: dict[str, int]
+    """Jobs that have advanced, and rows that gained what they lacked, by table."""
+    computed_twice: int
+    """Signs, factors and measurements that each side has made for itself. The newer one is current."""

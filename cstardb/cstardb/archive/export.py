@@ -1,0 +1,106 @@
+"""`archive export`: chooses the rows of some ensembles, and all that those point to."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from datetime import UTC, datetime
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from sqlalchemy import Column, Connection, Select, Table, select
+
+import cstardb_migrations
+from cstardb.activities import user_name
+from cstardb.archive import file
+from cstardb.archive.layout import TABLES, first_key, is_result, numbered_by, owner, target_of
+from cstardb.archive.rows import Row, batches, converted, rows_with, selection, stream
+from cstardb.database import Database
+from cstardb.ensembles import find_ensemble
+from cstardb.errors import CstardbError
+from cstardb.models import Ensemble
+from cstardb.records.administration import Archive
+from cstardb_compute.schema.environment import current_environment
+
+NEEDED_BY: dict[str, list[Column[Any]]] = {
+    "flavour": [TABLES["ensemble_flavour"].c.flavour_id],
+    "dirac_operator": [TABLES["flavour"].c.operator_id],
+    "rational": [TABLES["flavour"].c.rational_id],
+    "gauge_field": [TABLES["configuration"].c.field_id],
+    "result": [table.c.id for table in TABLES.values() if is_result(table)],
+    "activity": [t.c.activity_id for t in TABLES.values() if "activity_id" in t.c and t.name != "input_file"],
+}
+"""Rows that no ensemble owns go along if one of these columns points to them."""
+
+
+def export(database: Database, names: Sequence[str], path: Path) -> Archive:
+    with database.read() as session:
+        everything = list(session.scalars(select(Ensemble).order_by(Ensemble.id)))
+        simulations = {e.simulation_id for e in [find_ensemble(session, n) for n in names] or everything}
+        if not simulations:
+            raise CstardbError(f"{database.name} has no ensemble to export")
+        header = file.Header(
+            file.VERSION,
+            cstardb_migrations.HEAD,
+            tuple(e.name for e in everything if e.simulation_id in simulations),
+            user_name(session),
+            datetime.now(UTC),
+            current_environment().code_version,
+        )
+        scope = _Scope(session.connection(), simulations, header.ensembles)
+        file.write(path, header, ((table, scope.rows(table)) for table in TABLES.values()))
+    return Archive(str(path), header.ensembles, dict(+scope.counts))
+
+
+class _Scope:
+    def __init__(self, connection: Connection, simulations: set[int], names: Sequence[str]) -> None:
+        self._connection = connection
+        self._values: dict[Column[Any], set[int]] = {TABLES["simulation"].c.id: simulations}
+        self.counts: Counter[str] = Counter()
+        # An activity may own no row: an import that filled in what was unknown, or the retry of a job.
+        activity, jobs = TABLES["activity"].c, self.values(TABLES["job"].c.id)
+        self.values(activity.id).update(
+            key
+            for key, parameters in stream(connection, select(activity.id, activity.parameters))
+            if any(parameters.get(word) in names for word in ("ensemble", "name", "base"))
+            or parameters.get("job") in jobs
+        )
+
+    def rows(self, table: Table) -> Iterator[list[Row]]:
+        """Links that lead outside are cut, such as that of a shared sign to the job of another ensemble."""
+        outward = {
+            position: (column.nullable, self.values(target))
+            for position, column in enumerate(table.columns)
+            if (target := target_of(column)) is not None
+            and numbered_by(column) in ("task", "result")
+            and column is not first_key(table)
+        }
+        for rows in batches(self._select(table, selection(*table.columns))):
+            for position, (is_optional, inside) in outward.items():
+                if is_optional:
+                    rows = converted(rows, {position: partial(_if_among, inside)})
+                else:
+                    rows = [row for row in rows if row[position] in inside]
+            self.counts[table.name] += len(rows)
+            yield rows
+
+    def values(self, column: Column[Any]) -> set[int]:
+        """Those that it has in the chosen rows."""
+        if column not in self._values:
+            if column.name == "id" and column.table.name in NEEDED_BY:
+                self._values[column] = set().union(*map(self.values, NEEDED_BY[column.table.name]))
+            else:
+                query = select(column).where(column.is_not(None))
+                self._values[column] = {value for (value,) in self._select(column.table, query)}
+        return self._values[column]
+
+    def _select(self, table: Table, query: Select[Any]) -> Iterator[Row]:
+        link = None if table.name in NEEDED_BY else owner(table)
+        if link is None or (parent := target_of(link)) is None:
+            return rows_with(self._connection, query, table.c.id, self.values(table.c.id))
+        if is_result(table) and "operator_id" in table.c:
+            query = query.where(table.c.operator_id.in_(self.values(TABLES["dirac_operator"].c.id)))
+        return rows_with(self._connection, query, link, self.values(parent))
+
+
+def _if_among(ids: set[int], wanted: int) -> int | None:
+    return wanted if wanted in ids else None

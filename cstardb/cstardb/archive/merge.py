@@ -1,0 +1,80 @@
+"""`archive merge`: adds what the catalogue lacks, in one transaction."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from sqlalchemy import Connection, func, select
+from sqlalchemy.orm import Session
+
+from cstardb.activities import may_write_for_others, record_activity
+from cstardb.archive import file, order
+from cstardb.archive.identity import Identities
+from cstardb.archive.layout import RESULT, TABLES, is_result
+from cstardb.archive.rows import finish_loading
+from cstardb.archive.transfer import Transfer
+from cstardb.database import Database
+from cstardb.errors import CstardbError
+from cstardb.records.administration import Merge
+
+
+def merge(database: Database, path: Path, progress: Callable[[int, int], None] | None) -> Merge:
+    with database.read() as session:
+        if not may_write_for_others(session):
+            raise CstardbError(
+                f"only an administrator of {database.name} can merge an archive, since its rows keep "
+                "their authors' names"
+            )
+    header, sha256 = file.verify(path)
+    with file.unpacked(path, header) as archive, database.write() as session:
+        outcome = _merge(archive, session, path, header, progress or (lambda done, total: None))
+        if outcome.added or outcome.updated:
+            origin = {"ensembles": header.ensembles, "by": header.user, "at": header.created_at.isoformat()}
+            record_activity(session, "archive merge", origin, inputs={str(path.resolve()): sha256})
+    return outcome
+
+
+def _merge(
+    archive: Connection,
+    session: Session,
+    path: Path,
+    header: file.Header,
+    progress: Callable[[int, int], None],
+) -> Merge:
+    catalogue = session.connection()
+    identities = Identities(archive, catalogue)
+    transfer = Transfer(archive, catalogue, identities)
+    done, total = 0, sum(archive.scalar(select(func.count()).select_from(t)) or 0 for t in TABLES.values())
+    for table in TABLES.values():
+        for rows in transfer.copy(table):
+            progress(done := done + rows, total)
+    transfer.conflicts.refuse(path)
+    if transfer.added["result"] or transfer.added["retraction"]:
+        transfer.added["retraction"] += _retract_dependants(catalogue)
+    contests = order.contests_in_catalogue_ids(identities)
+    order.find_opposite_signs(catalogue, contests, transfer.conflicts)
+    transfer.conflicts.refuse(path)
+    order.restore_order(catalogue, contests)
+    for name in +transfer.added:
+        finish_loading(catalogue, TABLES[name])
+    twice = sum(
+        is_result(table) and table.name != "scan" and not {e.id for e in ours} <= {e.id for e in theirs}
+        for table, ours, theirs in contests
+    )
+    updated = transfer.updated + identities.updated
+    return Merge(header.ensembles, dict(+transfer.added), dict(updated), twice)
+
+
+def _retract_dependants(catalogue: Connection) -> int:
+    """What one side built on a result that the other retracted is retracted with it, as in one catalogue."""
+    retraction = TABLES["retraction"]
+    own = retraction.alias()
+    dependants = (
+        select(RESULT.c.id, retraction.c.activity_id, retraction.c.reason)
+        .join_from(retraction, RESULT, RESULT.c.builds_on_id == retraction.c.result_id)
+        .where(~select(own).where(own.c.result_id == RESULT.c.id).exists())
+    )
+    statement = retraction.insert().from_select(["result_id", "activity_id", "reason"], dependants)
+    total = 0
+    while added := len(catalogue.execute(statement.returning(retraction.c.result_id)).all()):
+        total += added
+    return total

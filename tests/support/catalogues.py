@@ -1,0 +1,130 @@
+"""Whole catalogues: one that the first release wrote, one with a row in every table, and what any holds."""
+
+import json
+from collections import Counter
+from functools import cache
+from pathlib import Path
+
+from sqlalchemy import insert, inspect, select, text
+
+from cstardb import models
+from cstardb.activities import record_activity
+from cstardb.archive import file
+from cstardb.database import Database
+from support.ensembles import rows_of
+
+OLD_ARCHIVE = Path(__file__).parents[1] / "administration" / "data" / "schema-0002.cstardb"
+"""The rows that commit 7bfc68e stored for six fields: every kind of job, a retraction and two analyses."""
+OLD, OLD_TARGET = "Q*D-old", "Q*D-old+RW"
+TABLES = models.Base.metadata.tables
+
+_LOCAL_IDS = {"job", "result", "analysis", "import_id"}
+
+
+def write_old_catalogue(url):
+    database = Database(url)
+    with database.restructure() as session:
+        file.load(OLD_ARCHIVE, file.verify(OLD_ARCHIVE)[0], session.connection())
+    database.engine.dispose()
+
+
+def fill_the_other_tables(catalogue):
+    """Those that the old catalogue leaves empty."""
+    with rows_of(catalogue, OLD) as rows:
+        first, second = rows.existing()[:2]
+        rows.measurements([first, second], "x", [5e-324, 1 / 3])
+        weight = {"ensemble_id": 2, "configuration_id": first.id, "sign": -1, "ln_w": 0.5}
+        rows.add(models.WholeWeight, [weight])
+        rows.signs(rows.configurations([1], replica="it's\t\\N é"), "u", [None])
+        record_activity(rows.session, "job retry", {"job": 8})
+        point = rows.session.scalars(select(models.ScanPoint)).first()
+        by = {"activity_id": rows.activity_id}
+        step = {"replica_id": first.replica_id, "number": 1} | by
+        for model, row in {
+            models.ScanMode: {
+                "scan_id": point.scan_id,
+                "mass": point.mass,
+                "branch": 0,
+                "eigenvalue": 1,
+                "chirality": 1,
+            },
+            models.ScanCrossing: {"scan_id": point.scan_id, "position": 0, "mass": 9.0},
+            models.Trajectory: step | {"delta_h": float("inf"), "accepted": False},
+            models.TrajectoryFlow: step
+            | {"gauge_group": "su3", "t": 0.1, "e_clover": 1.0, "e_plaquette": 2.0},
+            models.SimulationParameter: by | {"simulation_id": 1, "name": "cF", "numbers": [1.0, 0.9]},
+            models.LocationNote: by | {"location_id": 1, "is_there": False, "site": "tape"},
+        }.items():
+            rows.session.execute(insert(model), [row])
+
+
+def contents(catalogue):
+    """The rows of each table, with the row itself in place of each id. Records of merges are left out."""
+    with catalogue._database.read() as session:
+        rows = {name: session.execute(select(table)).mappings().all() for name, table in TABLES.items()}
+    by_id = {name: {row["id"]: row for row in rows[name]} for name in TABLES if "id" in TABLES[name].c}
+    merges = {row["id"] for row in rows["activity"] if row["kind"] == "archive merge"}
+    # A result is told from the others of its task by the sign or factor that has its id.
+    details = {
+        row["id"]: (name, [str(value) for key, value in row.items() if not key.endswith("id")])
+        for name, table in TABLES.items()
+        if "id" in table.c and table.c.id.foreign_keys
+        for row in rows[name]
+    }
+
+    def spelled(column, value):
+        if value is None or column.name == "fingerprint":
+            return None
+        for key in column.foreign_keys:
+            return spelled(key.column, value)
+        if column.name == "id":
+            return row_with(column.table.name, value)
+        if column is TABLES["activity"].c.parameters and "job" in value:
+            return value | {"job": row_with("job", value["job"])}
+        return without_ids(value) if column.name == "request" else value
+
+    def without_ids(value):
+        if isinstance(value, dict):
+            return {
+                key: row_with("result", x) if key in ("id", "extends") and x else without_ids(x)
+                for key, x in value.items()
+            }
+        return [without_ids(x) for x in value] if isinstance(value, list) else value
+
+    def as_text(name, row):
+        columns = (c for c in TABLES[name].columns if c is not TABLES[name].autoincrement_column)
+        detail = details[row["id"]] if name == "result" else None
+        return json.dumps([{c.name: spelled(c, row[c.name]) for c in columns}, detail], default=str)
+
+    @cache
+    def row_with(name, key):
+        return hash(as_text(name, by_id[name][key]))
+
+    return {
+        name: Counter(
+            as_text(name, row)
+            for row in rows[name]
+            if row.get("id" if name == "activity" else "activity_id") not in merges
+        )
+        for name in TABLES
+    }
+
+
+def views(url, with_ids=False):
+    """The rows of each stable view, at whatever revision the catalogue is."""
+    database = Database(url)
+    with database.read() as session:
+        names = [name for name in inspect(session.connection()).get_view_names() if name.startswith("v_")]
+        rows = {name: session.execute(text(f"SELECT * FROM {name}")).mappings().all() for name in names}
+    database.engine.dispose()
+    hidden = () if with_ids else _LOCAL_IDS
+    return {
+        name: sorted(({k: v for k, v in row.items() if k not in hidden} for row in rows[name]), key=str)
+        for name in names
+    }
+
+
+def dump(catalogue):
+    """Every row as it is."""
+    with catalogue._database.read() as session:
+        return {name: sorted(map(str, session.execute(select(table)))) for name, table in TABLES.items()}
