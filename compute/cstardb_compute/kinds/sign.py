@@ -26,9 +26,12 @@ def find_signs(field: GaugeField, request: SignRequest, noise: Noise) -> SignOut
 
 def _scans(field: GaugeField, quarks: Quarks, request: SignRequest, noise: Noise) -> Iterator[ScanResult]:
     noise = noise.child(msgspec.json.encode(quarks.dirac).decode())
+    known = next((entry.scan for entry in request.known if entry.dirac == quarks.dirac), None)
+    if known:
+        # The new points depend on the known ones, so their bounds must not rest on the same noise.
+        noise = noise.child("after", len(known.points))
     spectrometer = Spectrometer(Dirac(field, quarks.dirac), noise, request.max_iterations)
     if request.method == "fast":
-        known = next((entry.scan for entry in request.known if entry.dirac == quarks.dirac), None)
         yield ScanResult(quarks.dirac, *fast.scan(spectrometer, quarks.kappas, known))
         return
     for kappa in quarks.kappas:

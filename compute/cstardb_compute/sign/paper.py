@@ -73,7 +73,7 @@ class _Scanner:
 
         # The last eigenvector starts the iteration, with smoothed noise in case another mode is now lower.
         smoothed = self.space.zeros()
-        q_inverse(smoothed, self.space.gaussian(self.spectrometer.noise.child("power", mass)))
+        q_inverse(smoothed, self.space.gaussian(self.spectrometer.fresh_noise()))
         self.space.update(self._vector, 1, (1 / self.space.norm(smoothed), smoothed))
         operator = squared(self.space, q_inverse)
         top = largest_eigenvalue(

@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from itertools import count
 
 from cstardb_compute.dirac.operator import Dirac, negated, squared
 from cstardb_compute.dirac.space import Operator
@@ -23,24 +24,26 @@ _ISOLATED = 1.0
 
 class Spectrometer:
     def __init__(self, dirac: Dirac, noise: Noise, max_iterations: int) -> None:
-        self.dirac, self.space, self.noise, self.max_iterations = dirac, dirac.space, noise, max_iterations
+        self.dirac, self.space, self.max_iterations = dirac, dirac.space, max_iterations
+        self._noise, self._draws = noise, count()
         self._solver: LowModeSolver | None = None
+
+    def fresh_noise(self) -> Noise:
+        """Keyed by its turn. The mass of a point would not do: its rounding depends on the split."""
+        return self._noise.child("draw", next(self._draws))
 
     def safe_mass(self) -> float:
         """Above this, (D + D†)/2 is positive, so D is invertible. It moves one for one with the mass."""
-        return -self._lowest(
-            self.dirac.hermitian_part(0.0), "hermitian part", absolute=_SAFE_MASS_ACCURACY
-        ).lower
+        operator, noise = self.dirac.hermitian_part(0.0), self._noise.child("hermitian part")
+        return -self._lowest(operator, noise, absolute=_SAFE_MASS_ACCURACY).lower
 
-    def bounded(self, mass: float, accuracy: float = _SCAN_ACCURACY) -> tuple[Point, bool]:
+    def bounded(self, mass: float) -> tuple[Point, bool]:
         """A point of step A, and whether its lowest eigenvalues lie far below the rest."""
-        found = self._lowest(self._q_squared(mass), "bound", mass, relative=1 - (1 - accuracy) ** 2)
-        point = Point(mass, _root(found.lower), _root(found.upper))
-        return point, point.lambda_min * found.iterations < _ISOLATED * math.sqrt(found.scale)
+        return self._bounded(mass, _SCAN_ACCURACY, self.fresh_noise())
 
     def at_quark_mass(self, mass: float) -> tuple[Point, bool]:
         """Like `bounded`, with `lambda_min` good to LAMBDA_MIN_ACCURACY."""
-        point, isolated = self.bounded(mass, LAMBDA_MIN_ACCURACY)
+        point, isolated = self._bounded(mass, LAMBDA_MIN_ACCURACY, self._noise.child("bound", mass))
         if point.bound <= (1 - LAMBDA_MIN_ACCURACY) * point.lambda_min:
             # Rounding in Q² hides so small an eigenvalue, but the modes of Q itself resolve it.
             return self.resolved(mass, LAMBDA_MIN_ACCURACY), True
@@ -52,7 +55,7 @@ class Spectrometer:
         while True:
             pairs = self.eigenpairs(mass, wanted, accuracy)
             rest = deflated(self.space, self._q_squared(mass), pairs.vectors, lift=(2 * pairs.beyond) ** 2)
-            lower = self._lowest(rest, "rest", mass, wanted, relative=2 * _SCAN_ACCURACY).lower
+            lower = self._lowest(rest, self.fresh_noise(), relative=2 * _SCAN_ACCURACY).lower
             # On the complement of the vectors |Q|² ≥ lower − residual², and Weyl's inequality does the rest.
             bound = max(0.0, _root(lower - pairs.residual**2) - pairs.residual)
             smallest = min(map(abs, pairs.values))
@@ -62,7 +65,7 @@ class Spectrometer:
 
     def eigenpairs(self, mass: float, wanted: int, accuracy: float = _MODE_ACCURACY) -> Eigenpairs:
         if self._solver is None:
-            self._solver = LowModeSolver(self.space, self.noise.child("modes", mass), self.max_iterations)
+            self._solver = LowModeSolver(self.space, self.fresh_noise(), self.max_iterations)
         norm_bound = self._norm_at_zero_mass + abs(mass)
         return self._solver.solve(self.dirac.q(mass), norm_bound, wanted, accuracy)
 
@@ -76,17 +79,21 @@ class Spectrometer:
 
     @cached_property
     def _norm_at_zero_mass(self) -> float:
-        return _root(-self._lowest(negated(self.space, self._q_squared(0.0)), "norm", relative=0.02).lower)
+        operator = negated(self.space, self._q_squared(0.0))
+        return _root(-self._lowest(operator, self._noise.child("norm"), relative=0.02).lower)
 
     def _q_squared(self, mass: float) -> Operator:
         return squared(self.space, self.dirac.q(mass))
 
+    def _bounded(self, mass: float, accuracy: float, noise: Noise) -> tuple[Point, bool]:
+        found = self._lowest(self._q_squared(mass), noise, relative=1 - (1 - accuracy) ** 2)
+        point = Point(mass, _root(found.lower), _root(found.upper))
+        return point, point.lambda_min * found.iterations < _ISOLATED * math.sqrt(found.scale)
+
     def _lowest(
-        self, operator: Operator, *key: str | float, relative: float = 0, absolute: float = 0
+        self, operator: Operator, noise: Noise, relative: float = 0, absolute: float = 0
     ) -> Enclosure:
-        return lowest_eigenvalue(
-            self.space, operator, self.noise.child(*key), self.max_iterations, relative, absolute
-        )
+        return lowest_eigenvalue(self.space, operator, noise, self.max_iterations, relative, absolute)
 
 
 def _root(square: float) -> float:
