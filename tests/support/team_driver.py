@@ -1,9 +1,11 @@
 """mpiexec -n N python team_driver.py FOLDER: every rank writes what it got for the cases in the folder."""
 
+import errno
 import importlib
 import itertools
 import math
 import os
+import resource
 import sys
 from contextlib import nullcontext
 from pathlib import Path
@@ -24,10 +26,10 @@ from cstardb_compute.schema.job import Job
 def _failing(owner, name, call, error):
     original, calls = getattr(owner, name), itertools.count(1)
 
-    def method(*arguments):
+    def method(*arguments, **options):
         if next(calls) == call:
             raise error
-        return original(*arguments)
+        return original(*arguments, **options)
 
     return patch.object(owner, name, method)
 
@@ -45,9 +47,19 @@ def before_a_sum():
 
 
 def other_bytes():
-    """As if the file had changed after rank 0 had checked it."""
-    original = os.pread
-    return patch("os.pread", lambda *arguments: b"\1" + original(*arguments)[1:])
+    """As if this node saw another file than the others."""
+    original = os.preadv
+
+    def preadv(file, buffers, offset):
+        count = original(file, buffers, offset)
+        buffers[0][0] ^= 1
+        return count
+
+    return patch("os.preadv", preadv)
+
+
+def no_file():
+    return _failing(Path, "open", 1, FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT)))
 
 
 def other_vectors():
@@ -71,6 +83,7 @@ def main(folder):
                 except ComputeError as error:
                     outcome = str(error)
             (folder / f"{number}.{team.rank}.json").write_bytes(msgspec.json.encode(outcome))
+    (folder / f"{world.rank}.peak").write_text(str(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss))
     wait([world.Ibarrier()])
 
 

@@ -102,7 +102,7 @@ def assert_same_physics(kind, found, expected):
     assert isinstance(expected, dict), expected
     assert isinstance(found, dict), found
     if kind.startswith("sign"):
-        # The noise of a point is keyed by its mass, so rounding sends the scans along different points.
+        # The points of a scan carry rounding, so they need not agree as well as its outcome.
         (sign,), (expected_sign,) = (output["scans"][0]["signs"] for output in (found, expected))
         assert expected_sign["sign"] is not None
         assert _leaves(sign) == pytest.approx(_leaves(expected_sign), rel=1e-8)

@@ -36,12 +36,12 @@ def unit_field(lattice: Lattice, groups: Groups, team: Team = ALONE) -> GaugeFie
     return GaugeField(lattice, su3, np.zeros((volume, 4)) if groups.u1 else None, team)
 
 
-def random_field(lattice: Lattice, groups: Groups, noise: Noise) -> GaugeField:
+def random_field(lattice: Lattice, groups: Groups, noise: Noise, team: Team = ALONE) -> GaugeField:
     """Independent links, uniform in the Haar measure."""
-    sites = range(lattice.volume)
+    sites = Part(lattice, team).global_sites()
     su3 = project_to_su3(gaussian_matrices(noise.child("su3"), sites)) if groups.su3 else None
     u1 = 2 * np.pi * (noise.child("u1").uniform(sites, 4) - 0.5) if groups.u1 else None
-    return GaugeField(lattice, su3, u1)
+    return GaugeField(lattice, su3, u1, team)
 
 
 def gaussian_matrices(noise: Noise, sites: Sites) -> ComplexArray:

@@ -6,6 +6,8 @@ from collections.abc import Callable
 
 from mpi4py import MPI
 
+# A partner that is running answers within this. Yielding sooner could give away a whole time slice.
+_SPIN_SECONDS = 5e-5
 # A sleep overshoots by about 0.1 ms, which is little for a wait that has already lasted this long.
 _PATIENCE_SECONDS = 0.005
 _NAP_SECONDS = 5e-5
@@ -16,7 +18,8 @@ def wait(requests: list[MPI.Request], meanwhile: Callable[[], object] = lambda: 
     start = time.perf_counter()
     while not MPI.Request.Testall(requests):
         meanwhile()
-        if time.perf_counter() - start < _PATIENCE_SECONDS:
-            os.sched_yield()
-        else:
+        waited = time.perf_counter() - start
+        if waited > _PATIENCE_SECONDS:
             time.sleep(_NAP_SECONDS)
+        elif waited > _SPIN_SECONDS:
+            os.sched_yield()
