@@ -31,4 +31,4 @@ class FlowOutput(Record, frozen=True):
 
 
 def peak_bytes(size: Footprint, request: object) -> float:
-    return 6 * size.gauge_field
+    return 5.5 * size.gauge_field + size.gauge_halo

@@ -2,6 +2,8 @@
 
 from typing import Literal
 
+import msgspec
+
 from cstardb_compute.schema.footprint import Footprint
 from cstardb_compute.schema.physics import DiracParameters, Record
 
@@ -37,4 +39,7 @@ class MesonOutput(Record, frozen=True):
 
 
 def peak_bytes(size: Footprint, request: object) -> float:
-    return size.gauge_field + 2 * size.dirac + 14 * size.spinor
+    quarks = msgspec.convert(request, MesonRequest).quarks
+    operators = len({quark.dirac for quark in quarks}) * size.dirac
+    solving = len(quarks) * (size.even_odd + size.spinor) + 8.5 * size.spinor
+    return size.gauge_field + operators + max(size.gauge_halo, solving)

@@ -2,6 +2,9 @@
 
 from typing import Literal
 
+import msgspec
+
+from cstardb_compute.schema import sign
 from cstardb_compute.schema.footprint import Footprint
 from cstardb_compute.schema.physics import DiracParameters, RationalFunction, Record
 from cstardb_compute.schema.sign import SignOutput, SignRequest
@@ -46,4 +49,6 @@ class ReweightOutput(Record, frozen=True):
 
 
 def peak_bytes(size: Footprint, request: object) -> float:
-    return size.gauge_field + size.dirac + 10 * size.spinor
+    signs = msgspec.convert(request, ReweightRequest).signs
+    factors = size.gauge_field + size.dirac + max(size.gauge_halo, 3 * size.even_odd + 5 * size.spinor)
+    return max(factors, sign.peak_bytes(size, msgspec.to_builtins(signs)) if signs else 0)

@@ -2,6 +2,8 @@
 
 from typing import Literal
 
+import msgspec
+
 from cstardb_compute.schema.footprint import Footprint
 from cstardb_compute.schema.physics import DiracParameters, Quarks, Record
 
@@ -83,4 +85,6 @@ class SignOutput(Record, frozen=True):
 
 
 def peak_bytes(size: Footprint, request: object) -> float:
-    return size.gauge_field + size.dirac + 10 * size.spinor
+    """With five eigenvectors in step B. Each further one takes a field, or two by the paper's method."""
+    fields = 10 if msgspec.convert(request, SignRequest).method == "fast" else 19
+    return size.gauge_field + size.dirac + max(size.gauge_halo, fields * size.spinor)

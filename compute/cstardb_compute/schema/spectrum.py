@@ -15,4 +15,4 @@ class SpectrumOutput(Record, frozen=True):
 
 
 def peak_bytes(size: Footprint, request: object) -> float:
-    return size.gauge_field + size.dirac + 4 * size.spinor
+    return size.gauge_field + size.dirac + max(size.gauge_halo, 2 * size.even_odd + 2.5 * size.spinor)

@@ -1,0 +1,27 @@
+"""The estimate of a rank's memory, against the peaks of real ranks."""
+
+import pytest
+
+from cstardb_compute.schema.split import memory_per_rank
+from support.fields import rough_field
+from support.teams import WHOLE, job, requests, run_on_teams, saved
+
+HEAVY = 0.02
+
+
+@pytest.fixture(scope="module")
+def large(tmp_path_factory):
+    field = rough_field((16, 16, 16, 16), 3, 0.05)
+    return field, saved(field, tmp_path_factory.mktemp("large") / "field")
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("split", [WHOLE, (1, 2, 1, 1)], ids=str)
+@pytest.mark.parametrize("kind", ["sign fast", "spectrum", "reweight", "flow", "mesons coulomb"])
+def test_the_estimate_lies_a_little_above_the_peak(tmp_path, large, kind, split):
+    field, source = large
+    measured = job(kind, requests(field, tmp_path, HEAVY, HEAVY)[kind], field, source, split)
+    assert isinstance(run_on_teams({kind: measured}, tmp_path)[kind], dict)
+    peak, estimate = max(int(file.read_text()) for file in tmp_path.glob("*.peak")), memory_per_rank(measured)
+    print(f"{kind}, split {split}: peak {peak >> 20} MiB, estimate {estimate >> 20} MiB")
+    assert peak <= estimate <= 1.5 * peak
