@@ -6,21 +6,20 @@ from pathlib import Path
 
 import numpy as np
 
-from cstardb_compute.arrays import as_reals
 from cstardb_compute.errors import FormatError
 from cstardb_compute.formats import export_stream as layout
 from cstardb_compute.formats.atomic import atomic_write
 from cstardb_compute.formats.export_plaquettes import plaquettes
 from cstardb_compute.formats.export_stream import SU3, U1, ExportStream, Links, Section
 from cstardb_compute.gauge.field import GaugeField
-from cstardb_compute.gauge.link_kernels import squared_su3_defects
 from cstardb_compute.schema.job import FieldSummary
 from cstardb_compute.schema.physics import Groups, Lattice
-from cstardb_compute.simd.host import widest
 
 # Far above the rounding of any writer, and far below the effect of one wrong link on 64×32³.
 PLAQUETTE_TOLERANCE = 1e-11
 UNITARITY_TOLERANCE = 1e-10
+
+_LINKS_AT_ONCE = 2048
 
 
 def inspect(path: Path, lattice: Lattice, groups: Groups) -> FieldSummary:
@@ -120,8 +119,17 @@ def _checked_slices(stream: ExportStream, section: Section) -> Iterator[Links]:
 
 
 def _su3_defects(links: Links) -> Links:
+    """Zero exactly for SU(3): two orthonormal rows, and a third that is their conjugated cross product."""
     squared = np.empty(len(links))
-    squared_su3_defects.compiled(widest())(squared, as_reals(links), len(links))
+    for start in range(0, len(links), _LINKS_AT_ONCE):
+        block = slice(start, start + _LINKS_AT_ONCE)
+        a, b, c = np.moveaxis(links[block], 0, -1).copy()
+        with np.errstate(all="ignore"):
+            defects = [(x.conj() * y).sum(axis=0) - (x is y) for x, y in ((a, a), (b, b), (a, b))]
+            defects += [
+                a[j] * b[k] - a[k] * b[j] - c[i].conj() for i, j, k in ((0, 1, 2), (1, 2, 0), (2, 0, 1))
+            ]
+            squared[block] = sum((x.conj() * x).real for x in defects)
     return np.sqrt(squared)
 
 

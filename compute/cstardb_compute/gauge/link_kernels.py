@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from cstardb_compute.simd.emitter import Emitter
 from cstardb_compute.simd.kernel import kernel
 from cstardb_compute.simd.memory import Indices, Reals
-from cstardb_compute.simd.values import Complex, Index, Matrix, Vector, matrix_product, sum_of_products
+from cstardb_compute.simd.values import Complex, Index, Matrix, Vector, matrix_product
 
 
 @kernel()
@@ -58,18 +58,6 @@ def rotate_links(
             term = matrix_product(generator, _kept(partial, 3))
             _keep(partial, [[link[i][j] + term[i][j] * factor for j in range(3)] for i in range(3)])
         _scatter(links, starts, _kept(partial, 3))
-
-
-@kernel()
-def squared_su3_defects(emit: Emitter, out: Reals, links: Reals, link_count: Index) -> None:
-    """Zero exactly for SU(3): two orthonormal rows, and a third that is their conjugated cross product."""
-    with emit.loop(link_count // emit.width) as group:
-        a, b, c = _gather(links, _consecutive(emit, group, 18), 3)
-        one = Complex(emit.constant(1), emit.constant(0))
-        defects = [sum_of_products([x.conj() for x in row], row) - one for row in (a, b)]
-        defects.append(sum_of_products([x.conj() for x in a], b))
-        defects += [a[j] * b[k] - a[k] * b[j] - c[i].conj() for i, j, k in ((0, 1, 2), (1, 2, 0), (2, 0, 1))]
-        out[group] = sum_of_products([x.conj() for x in defects], defects).re
 
 
 def _take_step(
