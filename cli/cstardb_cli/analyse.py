@@ -85,7 +85,8 @@ def _cells(estimate: cstardb.Estimate) -> dict[str, str]:
 
 
 def _heading(analysis: cstardb.Analysis) -> str:
-    return f"Analysis {analysis.id} of {analysis.ensemble}, {analysis.weighting}"
+    number = f" {analysis.id}" if analysis.id else ""  # A reader's is not stored.
+    return f"Analysis{number} of {analysis.ensemble}, {analysis.weighting}"
 
 
 def analyses(name: AnyName = None, db: Db = None, json: Json = False) -> None:

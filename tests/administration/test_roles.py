@@ -226,6 +226,9 @@ def test_a_reader_gets_numbers_and_clear_refusals(collaboration, cli):
         before = row_counts(catalogue)
         stored = catalogue.analyse("tiny", "plaquette_su3", replicas="a")
         assert "not stored" in stored.warnings[-1]
+        page = catalogue.report("tiny", "report", replicas="a").read_text()
+        assert collaboration.logins["author"] in page
+        assert "provenance --analysis" not in page
         for words in (
             ("run", "sign", "lighter", "--replica", "a"),
             ("ensemble", "cut", "tiny", "--first", 2),

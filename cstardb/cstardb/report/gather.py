@@ -11,6 +11,7 @@ from cstardb import provenance
 from cstardb.analysis.means import Analyser, conclude
 from cstardb.analysis.mesons import QUARKS
 from cstardb.analysis.settings import Settings
+from cstardb.analysis.stored import NOT_STORED
 from cstardb.database import Database
 from cstardb.ensembles import find_ensemble
 from cstardb.errors import CstardbError
@@ -79,9 +80,13 @@ def gather(database: Database, name: str, settings: Settings) -> Subject:
         )
     subject.analysis = conclude(database, name, settings, findings)
     with database.read() as session:
-        subject.provenance = provenance.of_analysis(
-            session, provenance.find_analysis(session, subject.analysis.id)
-        )
+        if subject.analysis.id == NOT_STORED:
+            subject.provenance = provenance.of_ensemble(
+                session, find_ensemble(session, name), settings.selection
+            )
+        else:
+            stored = provenance.find_analysis(session, subject.analysis.id)
+            subject.provenance = provenance.of_analysis(session, stored)
     return subject
 
 
