@@ -36,7 +36,7 @@ def exact(reference):
 def isolated(tmp_path, monkeypatch):
     """No test may find the user's own catalogue."""
     monkeypatch.chdir(tmp_path)
-    for name in ("CSTARDB_URL", "CSTARDB_WORK", "CSTARDB_DEBUG"):
+    for name in ("CSTARDB_URL", "CSTARDB_WORK", "CSTARDB_SITE", "CSTARDB_DEBUG"):
         monkeypatch.setenv(name, "")
 
 

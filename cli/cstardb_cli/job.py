@@ -1,14 +1,19 @@
 """cstardb job …"""
 
-from typing import Annotated
+from pathlib import Path
+from typing import Annotated, Any
 
-from typer import Argument
+from typer import Argument, Option
 
 import cstardb
+from cstardb_cli.launching import Backend, launch, with_options
 from cstardb_cli.options import AnyName, Db, JobNumber, Json, command_group
 from cstardb_cli.output import note, print_fields, print_json, print_table
+from cstardb_cli.progress import ProgressBar
 
-app = command_group("Follow jobs.")
+app = command_group("Follow, cancel and retry jobs.")
+
+_UNFINISHED = ("queued", "running")
 
 
 @app.command("list")
@@ -40,7 +45,9 @@ def show(
     if json:
         print_json(info)
         return
-    print_fields({name.replace("_", " "): value for name, value in vars(info).items() if name != "tasks"})
+    fields = {name.replace("_", " "): value for name, value in vars(info).items() if name != "tasks"}
+    earlier = fields.pop("earlier attempts")
+    print_fields(fields | {f"attempt {number}": ending for number, ending in enumerate(earlier, 1)})
     print()
     rows = ((t.label, t.state, t.host, t.rank, t.seconds and f"{t.seconds:.1f}") for t in info.tasks)
     print_table(("task", "state", "host", "rank", "seconds"), rows)
@@ -52,19 +59,106 @@ def show(
 @app.command()
 def sync(
     job: Annotated[int | None, Argument(metavar="[JOB]", help="This job, even if it has ended.")] = None,
+    wait: Annotated[bool, Option("--wait", help="Go on until the jobs have ended.")] = False,
     db: Db = None,
     json: Json = False,
 ) -> None:
-    """Ingest the waiting results of unfinished jobs, as after a killed `run`. This is safe to repeat.
+    """Ask after unfinished jobs, and ingest their waiting results. This is safe to repeat.
 
-    Example: cstardb job sync
+    Example: cstardb job sync --wait
+    """
+    with cstardb.Catalogue(db) as catalogue, ProgressBar("waiting") as progress:
+        jobs = catalogue.sync_jobs(job, wait=wait, progress=progress, notify=note)
+    _report(jobs, json)
+
+
+@app.command()
+def ingest(
+    folder: Annotated[Path, Argument(metavar="FOLDER", help="The job's folder, wherever it now is.")],
+    db: Db = None,
+    json: Json = False,
+) -> None:
+    """Ingest the folder of a job that was run elsewhere. This is safe to repeat.
+
+    Example: cstardb job ingest cstardb-demo/cstardb-jobs/2-sign-*
     """
     with cstardb.Catalogue(db) as catalogue:
-        jobs = catalogue.sync_jobs(job)
+        info = catalogue.ingest_job(folder)
+    if info.state in _UNFINISHED:
+        note(f"job {info.id} is unfinished: run its folder again, or cancel and retry it")
+    _report([info], json)
+
+
+@app.command()
+def cancel(
+    job: JobNumber,
+    force: Annotated[
+        bool, Option("--force", help="Mark it as cancelled even if it cannot be reached from here.")
+    ] = False,
+    db: Db = None,
+    json: Json = False,
+) -> None:
+    """Stop a job. Its finished configurations are kept, and `job retry` does the rest.
+
+    Example: cstardb job cancel 2
+    """
+    with cstardb.Catalogue(db) as catalogue:
+        info = catalogue.cancel_job(job, force=force)
+    if json:
+        print_json(info)
+    elif info.state in _UNFINISHED:
+        print(f"Job {info.id} has been told to stop. Follow it with: cstardb job sync --wait {info.id}")
+    elif info.state == "cancelled":
+        print(f"Job {info.id}: {info.message}.")
+    else:
+        print(f"Job {info.id} has already {info.state}.")
+
+
+@app.command()
+@with_options()
+def retry(
+    job: JobNumber,
+    on: Annotated[Backend | None, Option(metavar="local|slurm|folder", help="Where to run.")] = None,
+    **options: Any,
+) -> None:
+    """Launch the missing and the failed tasks of a job that has ended. What is not given stays as it was.
+
+    Example: cstardb job retry 2
+    """
+    launch(cstardb.Catalogue.retry_job, job, f"Job {job} has nothing left to do.", on=on, **options)
+
+
+@app.command()
+def logs(
+    job: JobNumber,
+    tail: Annotated[int | None, Option(metavar="N", min=1, help="Only the last lines of each log.")] = None,
+    db: Db = None,
+    json: Json = False,
+) -> None:
+    """Print what the ranks of a job have printed, in all its attempts.
+
+    Example: cstardb job logs 2 --tail 5
+    """
+    with cstardb.Catalogue(db) as catalogue:
+        texts = catalogue.job_logs(job)
+    texts = {path: "".join(text.splitlines(keepends=True)[-(tail or 0) :]) for path, text in texts.items()}
+    if json:
+        print_json(texts)
+    elif texts:
+        print("\n\n".join(f"==> {path} <==\n{text}".rstrip("\n") for path, text in texts.items()))
+    else:
+        note(f"Job {job} has no log yet.")
+
+
+def _report(jobs: list[cstardb.JobInfo], json: bool) -> None:
     _print_jobs(jobs, json, "No job is unfinished.")
-    for info in jobs:
-        if info.state == "failed":
-            raise cstardb.JobFailedError(info)
+    failures = [
+        str(cstardb.JobFailedError(info))
+        for info in jobs
+        if info.state == "failed" or any(task.state == "failed" for task in info.tasks)
+    ]
+    if failures:
+        raise cstardb.CstardbError("\n".join(failures))
 
 
 def _print_jobs(jobs: list[cstardb.JobInfo], json: bool, if_none: str) -> None:
@@ -80,9 +174,10 @@ def _print_jobs(jobs: list[cstardb.JobInfo], json: bool, if_none: str) -> None:
                 f"{sum(t.state == 'done' for t in j.tasks)}/{len(j.tasks)}",
                 j.user,
                 j.created_at,
+                j.message,
             )
             for j in jobs
         )
-        print_table(("job", "kind", "ensemble", "state", "done", "user", "started"), rows)
+        print_table(("job", "kind", "ensemble", "state", "done", "user", "started", "message"), rows)
     else:
         note(if_none)

@@ -1,7 +1,6 @@
 """Arguments and options that several commands share."""
 
 from collections.abc import Callable
-from pathlib import Path
 from typing import Annotated, TypeVar
 
 from typer import Argument, Option, Typer
@@ -28,29 +27,6 @@ Configs = Annotated[
 ]
 Replicas = Annotated[
     list[str] | None, Option("--replica", metavar="NAME", help="Only this replica. May be repeated.")
-]
-Ranks = Annotated[
-    int | None,
-    Option(
-        metavar="N",
-        help="MPI ranks, which share the configurations out. Default: as many as one lattice takes.",
-    ),
-]
-Split = Annotated[
-    str | None,
-    Option(metavar="T,L1,L2,L3", help="Divide each lattice over this many ranks in each direction."),
-]
-Seed = Annotated[int, Option(metavar="S", help="The seed of all random numbers.")]
-Again = Annotated[
-    bool, Option("--again", help="Recompute finished work. The new rows become the current ones.")
-]
-MaxIterations = Annotated[int, Option(metavar="N", help="A solver that needs more iterations fails.")]
-WorkDir = Annotated[
-    Path | None,
-    Option(
-        metavar="DIR",
-        help="Where job folders go. Default: CSTARDB_WORK, then cstardb-jobs beside a SQLite file or here.",
-    ),
 ]
 
 

@@ -8,6 +8,8 @@ if TYPE_CHECKING:
     from cstardb.records.ensembles import Registration
     from cstardb.records.jobs import JobInfo
 
+_MOST_LINES = 20
+
 
 class CstardbError(Exception):
     """A refusal or a failure. The message gives the cause and is meant for the user."""
@@ -29,6 +31,9 @@ class JobFailedError(CstardbError):
 
     def __init__(self, job: JobInfo) -> None:
         lines = [f"job {job.id} {job.state}: {job.message}"]
-        lines += [f"  {task.label}: {task.message}" for task in job.tasks if task.state == "failed"]
+        failed = [f"  {task.label}: {task.message}" for task in job.tasks if task.state == "failed"]
+        lines += failed[:_MOST_LINES]
+        if further := len(failed[_MOST_LINES:]):
+            lines.append(f"  and {further} more; see `cstardb job show {job.id}`")
         super().__init__("\n".join(lines))
         self.job = job

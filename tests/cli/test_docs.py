@@ -94,7 +94,9 @@ def test_examples_in_the_help(cli, after_the_demo, monkeypatch):
         assert tuple(example[: len(words)]) == words
         if words[1:] in (("db", "roles"), ("db", "members")):
             continue  # They need a server, and run with the tests of the roles.
-        outcome = cli(*example[1:])
+        outcome = cli(
+            *(next(Path().glob(word)) if "/" in word and "*" in word else word for word in example[1:])
+        )
         assert outcome.status == 0, (example, outcome.err)
 
 

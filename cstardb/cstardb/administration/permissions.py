@@ -17,7 +17,8 @@ _FILLED_IN_LATER = {
     "configuration": ["trajectory", "field_id"],
     "flavour": ["rational_id"],
 }
-_ASKED_OF_A_JOB = ("kind", "number", "label", "request")
+# Not the request: a retry asks anew for what an unfinished task still lacks.
+_ASKED_OF_A_JOB = ("kind", "number", "label")
 
 # Transactions are numbered in order, and a row's xmin is the one that wrote it.
 _WRITTEN_JUST_NOW = "age({}.xmin) <= 0"

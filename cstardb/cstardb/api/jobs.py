@@ -2,84 +2,50 @@
 
 from __future__ import annotations
 
-from typing import Literal
+from pathlib import Path
+from typing import Any, Literal, Unpack
 
-from cstardb.api.base import FilePath, Methods, Names, Progress
+from cstardb.api.base import FilePath, Methods, Progress
+from cstardb.api.run_options import (
+    AttemptOptions,
+    Backend,
+    LaunchOptions,
+    MeasurementOptions,
+    Notify,
+    SolverOptions,
+    spelled_out,
+)
 from cstardb.ensembles import find_ensemble
 from cstardb.records.jobs import JobInfo
-from cstardb.selection import Numbers, Selection
 
 
 class JobMethods(Methods):
+    @spelled_out
     def run_sign(
-        self,
-        name: str,
-        *,
-        configs: Numbers | None = None,
-        replicas: Names | None = None,
-        method: Literal["fast", "paper"] = "fast",
-        ranks: int | None = None,
-        split: str | tuple[int, ...] | None = None,
-        seed: int = 0,
-        again: bool = False,
-        max_iterations: int = 1_000_000,
-        work_dir: FilePath | None = None,
-        progress: Progress | None = None,
+        self, name: str, *, method: Literal["fast", "paper"] = "fast", **options: Unpack[SolverOptions]
     ) -> JobInfo | None:
-        """Find the signs that are not yet known, wait, and ingest them. None if there was nothing to do.
+        """Find the signs that are neither known nor being computed. None if there was nothing to launch.
 
-        If a configuration fails, the others are stored and `JobFailedError` is raised.
+        `on="local"` waits and ingests; if a configuration fails, the others are stored and `JobFailedError`
+        is raised. `"slurm"` submits and returns, and `"folder"` only writes the job's folder. `split` is
+        four numbers, or text such as "2,1,1,1". `dry_run` stores nothing, and gives a job with its `script`.
+        `notify` is told of work that is left to other jobs; without it, that is a warning.
         """
-        from cstardb.jobs.launch import Launch, run
-        from cstardb.kinds.sign import SignOptions
+        return self._measure("sign", name, method=method, **options)
 
-        work = SignOptions(Selection.of(configs, replicas), max_iterations, again, method).work()
-        return run(self._database, name, work, Launch(ranks, seed, work_dir, progress, split))
-
+    @spelled_out
     def run_reweight(
-        self,
-        name: str,
-        *,
-        configs: Numbers | None = None,
-        replicas: Names | None = None,
-        sources: int = 8,
-        steps: int | None = None,
-        ranks: int | None = None,
-        split: str | tuple[int, ...] | None = None,
-        seed: int = 0,
-        again: bool = False,
-        max_iterations: int = 1_000_000,
-        work_dir: FilePath | None = None,
-        progress: Progress | None = None,
+        self, name: str, *, sources: int = 8, steps: int | None = None, **options: Unpack[SolverOptions]
     ) -> JobInfo | None:
         """Like `run_sign`, for all factors and signs that the weights lack. More `sources` add to earlier ones."""
-        from cstardb.jobs.launch import Launch, run
-        from cstardb.kinds.reweight import ReweightOptions
+        return self._measure("reweight", name, sources=sources, steps=steps, **options)
 
-        work = ReweightOptions(Selection.of(configs, replicas), max_iterations, again, sources, steps).work()
-        return run(self._database, name, work, Launch(ranks, seed, work_dir, progress, split))
-
-    def run_spectrum(
-        self,
-        name: str,
-        *,
-        configs: Numbers | None = None,
-        replicas: Names | None = None,
-        ranks: int | None = None,
-        split: str | tuple[int, ...] | None = None,
-        seed: int = 0,
-        again: bool = False,
-        max_iterations: int = 1_000_000,
-        work_dir: FilePath | None = None,
-        progress: Progress | None = None,
-    ) -> JobInfo | None:
+    @spelled_out
+    def run_spectrum(self, name: str, **options: Unpack[SolverOptions]) -> JobInfo | None:
         """Like `run_sign`, for the ends of the spectrum of |Q̂|."""
-        from cstardb.jobs.launch import Launch, run
-        from cstardb.kinds.spectrum import SpectrumOptions
+        return self._measure("spectrum", name, **options)
 
-        work = SpectrumOptions(Selection.of(configs, replicas), max_iterations, again).work()
-        return run(self._database, name, work, Launch(ranks, seed, work_dir, progress, split))
-
+    @spelled_out
     def run_flow(
         self,
         name: str,
@@ -87,22 +53,12 @@ class JobMethods(Methods):
         step: float = 0.02,
         t_max: float = 2.0,
         every: int = 10,
-        configs: Numbers | None = None,
-        replicas: Names | None = None,
-        ranks: int | None = None,
-        split: str | tuple[int, ...] | None = None,
-        seed: int = 0,
-        again: bool = False,
-        work_dir: FilePath | None = None,
-        progress: Progress | None = None,
+        **options: Unpack[MeasurementOptions],
     ) -> JobInfo | None:
         """Like `run_sign`, for the gradient flow of both groups, measured after each `every` steps."""
-        from cstardb.jobs.launch import Launch, run
-        from cstardb.kinds.flow import FlowOptions
+        return self._measure("flow", name, step=step, t_max=t_max, every=every, **options)
 
-        work = FlowOptions(Selection.of(configs, replicas), again, step, t_max, every).work()
-        return run(self._database, name, work, Launch(ranks, seed, work_dir, progress, split))
-
+    @spelled_out
     def run_mesons(
         self,
         name: str,
@@ -110,24 +66,10 @@ class JobMethods(Methods):
         sources: int = 4,
         dressing: Literal["coulomb", "string"] = "coulomb",
         x0: int | Literal["random"] = 0,
-        configs: Numbers | None = None,
-        replicas: Names | None = None,
-        ranks: int | None = None,
-        split: str | tuple[int, ...] | None = None,
-        seed: int = 0,
-        again: bool = False,
-        max_iterations: int = 1_000_000,
-        work_dir: FilePath | None = None,
-        progress: Progress | None = None,
+        **options: Unpack[SolverOptions],
     ) -> JobInfo | None:
         """Like `run_sign`, for the correlators of all flavour pairs. `x0` is the time of the sources."""
-        from cstardb.jobs.launch import Launch, run
-        from cstardb.kinds.mesons import MesonOptions
-
-        work = MesonOptions(
-            Selection.of(configs, replicas), max_iterations, again, sources, dressing, x0
-        ).work()
-        return run(self._database, name, work, Launch(ranks, seed, work_dir, progress, split))
+        return self._measure("mesons", name, sources=sources, dressing=dressing, x0=x0, **options)
 
     def jobs(self, ensemble: str | None = None) -> list[JobInfo]:
         """The jobs of one ensemble or of all, oldest first."""
@@ -138,17 +80,59 @@ class JobMethods(Methods):
 
     def job(self, job_id: int) -> JobInfo:
         """One job, with the state of each task."""
-        from cstardb.jobs.ingest import find_job
-        from cstardb.jobs.listing import describe_job
+        from cstardb.jobs.listing import job_info
 
-        with self._database.read() as session:
-            return describe_job(session, find_job(session, job_id))
+        return job_info(self._database, job_id)
 
-    def sync_jobs(self, job_id: int | None = None) -> list[JobInfo]:
-        """Ingest the waiting results of one job, or of all unfinished ones. This is safe to repeat."""
-        from cstardb.jobs import ingest
+    def sync_jobs(
+        self,
+        job_id: int | None = None,
+        *,
+        wait: bool = False,
+        progress: Progress | None = None,
+        notify: Notify | None = None,
+    ) -> list[JobInfo]:
+        """Ingest the waiting results of one job, or of all unfinished ones. This is safe to repeat.
 
-        if job_id is None:
-            return [self.job(synced) for synced in ingest.sync_active(self._database)]
-        ingest.sync(self._database, job_id)
-        return [self.job(job_id)]
+        `wait` goes on until they have ended. A job that cannot be followed from here, or by this user, keeps
+        its state, and its `message` says why. `notify` is told such messages during the wait.
+        """
+        from cstardb.jobs import control, sync
+
+        job_ids = sync.active_jobs(self._database) if job_id is None else [job_id]
+        return control.follow(self._database, job_ids, wait, progress, notify)
+
+    def ingest_job(self, folder: FilePath) -> JobInfo:
+        """Ingest a job's folder that was run elsewhere, from wherever it now is. This is safe to repeat."""
+        from cstardb.jobs.control import ingest_folder
+
+        return self.sync_jobs(ingest_folder(self._database, Path(folder)))[0]
+
+    def cancel_job(self, job_id: int, *, force: bool = False) -> JobInfo:
+        """Stop a job and keep its finished tasks. `force` marks it as cancelled even if it cannot be reached."""
+        from cstardb.jobs.control import cancel
+
+        cancel(self._database, job_id, force)
+        return self.job(job_id)
+
+    @spelled_out
+    def retry_job(
+        self, job_id: int, *, on: Backend | None = None, **options: Unpack[AttemptOptions]
+    ) -> JobInfo | None:
+        """Launch what an ended job has left undone, as before unless told otherwise. None if nothing is left."""
+        from cstardb.jobs.retry import retry
+
+        return retry(self._database, job_id, {"on": on, **options})
+
+    def job_logs(self, job_id: int) -> dict[str, str]:
+        """What the ranks have printed, by the path of each log, in the order of the attempts."""
+        from cstardb.jobs.logs import read_logs
+
+        return read_logs(Path(self.job(job_id).folder))
+
+    def _measure(self, kind: str, name: str, **arguments: Any) -> JobInfo | None:
+        from cstardb.jobs.launch import Launch, run
+        from cstardb.jobs.registry import measurement_work
+
+        how = {option: arguments.pop(option) for option in LaunchOptions.__annotations__}
+        return run(self._database, name, measurement_work(kind, arguments), Launch(**how))

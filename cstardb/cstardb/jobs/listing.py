@@ -1,8 +1,13 @@
 """Describes jobs, for `job list` and `job show`."""
 
+from dataclasses import replace
+
 from sqlalchemy import select
 from sqlalchemy.orm import Session, joinedload, selectinload
 
+from cstardb.database import Database
+from cstardb.jobs.ingest import find_job
+from cstardb.jobs.scheduler import Placement
 from cstardb.models import Ensemble, Job, Task
 from cstardb.records.jobs import JobInfo, TaskInfo
 
@@ -17,8 +22,18 @@ def list_jobs(session: Session, ensemble: Ensemble | None) -> list[JobInfo]:
     return [describe_job(session, job) for job in jobs]
 
 
+def job_info(database: Database, job_id: int) -> JobInfo:
+    with database.read() as session:
+        return describe_job(session, find_job(session, job_id))
+
+
+def describe_plan(session: Session, job: Job, script: str) -> JobInfo:
+    """For a dry run."""
+    return replace(describe_job(session, job), state="planned", script=script)
+
+
 def describe_job(session: Session, job: Job) -> JobInfo:
-    activity = job.activity
+    activity, placement = job.activity, Placement.of(job)
     return JobInfo(
         id=job.id,
         kind=job.kind,
@@ -35,4 +50,8 @@ def describe_job(session: Session, job: Job) -> JobInfo:
         code_version=activity.code_version,
         folder=job.folder,
         tasks=tuple(TaskInfo(t.label, t.state, t.message, t.host, t.rank, t.seconds) for t in job.tasks),
+        backend=job.backend,
+        backend_id=job.backend_id,
+        split=placement.split,
+        earlier_attempts=placement.earlier,
     )

@@ -1,7 +1,6 @@
 """Runs a job folder under mpiexec on this machine."""
 
 import os
-import re
 import shlex
 import shutil
 import subprocess
@@ -11,16 +10,20 @@ from pathlib import Path
 
 import psutil
 
-from cstardb.database import URL_VARIABLE
 from cstardb.errors import CstardbError
-from cstardb_compute.schema.job import FATAL_PREFIX, JobFolder
+from cstardb.jobs import logs, processes
+from cstardb.jobs.processes import worker_environment
+from cstardb.jobs.scheduler import Attempt, Memory, NotSubmittedError, Scheduler, Status
+from cstardb.jobs.script import WORKER, shell_script
+
+__all__ = ["Local", "bundled_mpiexec", "find_launcher", "worker_environment"]
 
 LAUNCHER_VARIABLE = "CSTARDB_MPIEXEC"
 
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-_SECRETS = (URL_VARIABLE, "PGPASSWORD")
-_GRACE_SECONDS = 10
-_KILLED = re.compile(r"EXIT STRING: (.+)|exited on (signal .+)")
+
+def bundled_mpiexec() -> str | None:
+    """The one installed beside Python, which belongs to the MPI that mpi4py loads."""
+    return shutil.which("mpiexec", path=sysconfig.get_path("scripts"))
 
 
 def find_launcher() -> list[str]:
@@ -29,63 +32,78 @@ def find_launcher() -> list[str]:
         if found := shutil.which(words[0]):
             return [str(Path(found).absolute()), *words[1:]]
         raise CstardbError(f"{LAUNCHER_VARIABLE} names {words[0]!r}, which is not a program")
-    if found := shutil.which("mpiexec", path=sysconfig.get_path("scripts")) or shutil.which("mpiexec"):
+    if found := bundled_mpiexec() or shutil.which("mpiexec"):
         return [found]
     raise CstardbError(
         "jobs need MPI, and there is no mpiexec: load your site's MPI, or run `pip install mpich`"
     )
 
 
-def worker_environment() -> dict[str, str]:
-    """Ranks share the cores, and have no business with the database."""
-    return _ONE_THREAD | {name: value for name, value in os.environ.items() if name not in _SECRETS}
+class Local(Scheduler):
+    is_watched = True
+    _child: subprocess.Popen[bytes] | None = None
+
+    def connect(self) -> None:
+        find_launcher()
+
+    def memory(self) -> Memory:
+        return Memory("this machine", psutil.virtual_memory().total)
+
+    def sharing_memory(self, ranks: int) -> int:
+        # Another launcher may well use other machines.
+        return 1 if os.environ.get(LAUNCHER_VARIABLE) or os.environ.get("SLURM_JOB_ID") else ranks
+
+    def script(self, attempt: Attempt) -> str:
+        return shell_script([], self.site, f"exec {shlex.join(_command(attempt))}")
+
+    def submit(self, attempt: Attempt) -> Status:
+        try:
+            with attempt.log_file().open("ab") as log:
+                self._child = subprocess.Popen(
+                    _command(attempt),
+                    stdin=subprocess.DEVNULL,
+                    stdout=log,
+                    stderr=log,
+                    env=worker_environment(),
+                )
+        except OSError as error:
+            raise NotSubmittedError(f"cannot start the ranks: {error.filename}: {error.strerror}") from None
+        return Status("running", backend_id=processes.identify(self._child.pid))
+
+    def status(self, attempt: Attempt) -> Status:
+        placement = attempt.placement
+        if not placement.is_on_this_host:
+            return Status("elsewhere", f"it runs on {placement.host}, and only that machine can follow it")
+        if self._child and self._child.poll() is None:
+            return Status("running")
+        # Asked first: a launcher that dies after this has either started the ranks or never will.
+        is_starting = not (self._child or attempt.backend_id) and placement.may_be_submitting
+        if (attempt.backend_id and processes.is_alive(attempt.backend_id)) or _ranks(attempt):
+            return Status("running")
+        if is_starting:
+            return Status("queued")
+        if not placement.is_of_this_user:
+            return Status("elsewhere", "it is another user's, whose processes may be hidden")
+        ending = f"mpiexec ended with status {self._child.returncode}" if self._child else "the ranks stopped"
+        return Status("stopped", logs.cause_of_death(attempt.log_files, ending))
+
+    def cancel(self, attempt: Attempt) -> Status:
+        if attempt.placement.is_on_this_host:
+            try:
+                processes.stop(_ranks(attempt))
+            except psutil.AccessDenied:
+                return Status("elsewhere", "its processes are another user's")
+        if self._child:  # A wrapper in CSTARDB_MPIEXEC need not show its arguments.
+            self._child.kill()
+            self._child.wait()
+        return self.status(attempt)
 
 
-def start(launcher: list[str], folder: JobFolder, ranks: int) -> subprocess.Popen[bytes]:
-    command = [*launcher, "-n", str(ranks), sys.executable, "-P", "-m", "cstardb_compute", str(folder.path)]
-    with folder.log_file.open("ab") as log:
-        return subprocess.Popen(
-            command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, env=worker_environment()
-        )
+def _command(attempt: Attempt) -> list[str]:
+    ranks, folder = str(attempt.ranks), str(attempt.folder.path)
+    return [*find_launcher(), "-n", ranks, sys.executable, *WORKER, "--ranks", ranks, folder]
 
 
-def stop(process: subprocess.Popen[bytes]) -> None:
-    """mpiexec passes the signal on to its ranks."""
-    process.terminate()
-    try:
-        process.wait(_GRACE_SECONDS)
-    except subprocess.TimeoutExpired:
-        process.kill()
-        process.wait()
-
-
-def identify(pid: int) -> str:
-    """Names one process for good: process ids alone are reused."""
-    return f"{pid}@{psutil.Process(pid).create_time():.0f}"
-
-
-def is_alive(identity: str) -> bool:
-    pid, started = identity.split("@")
-    try:
-        process = psutil.Process(int(pid))
-        is_same = abs(process.create_time() - float(started)) < 5
-        return bool(is_same and process.status() != psutil.STATUS_ZOMBIE)
-    except psutil.NoSuchProcess:
-        return False
-
-
-def cause_of_death(folder: JobFolder, exit_status: int | None) -> str:
-    """Why the ranks stopped early, as far as the log tells."""
-    try:
-        lines = folder.log_file.read_text(errors="replace").splitlines()
-    except OSError:
-        lines = []
-    if fatal := [line.partition(FATAL_PREFIX)[2] for line in lines if FATAL_PREFIX in line]:
-        return fatal[0]
-    if killed := [match for line in lines if (match := _KILLED.search(line))]:
-        return f"a rank died: {killed[0][1] or killed[0][2]}"
-    errors = [line.strip() for line in lines if re.match(r"\w+Error\b", line)] or [
-        x.strip() for x in lines if x.strip()
-    ]
-    status = "the ranks stopped" if exit_status is None else f"mpiexec ended with status {exit_status}"
-    return f"{status}: {errors[-1]}" if errors else status
+def _ranks(attempt: Attempt) -> list[psutil.Process]:
+    """With their mpiexec."""
+    return processes.with_arguments(WORKER[-1], str(attempt.folder.path))

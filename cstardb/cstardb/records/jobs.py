@@ -24,7 +24,7 @@ class JobInfo:
     kind: str
     ensemble: str
     state: str
-    """queued, running, succeeded, failed or cancelled."""
+    """queued, running, succeeded, failed or cancelled; planned for a dry run."""
     message: str | None
     user: str
     host: str
@@ -36,6 +36,15 @@ class JobInfo:
     code_version: str
     folder: str
     tasks: tuple[TaskInfo, ...]
+    backend: str = "local"
+    """local, slurm or folder."""
+    backend_id: str | None = None
+    """Slurm's number for the job, or the local process."""
+    split: tuple[int, int, int, int] = (1, 1, 1, 1)
+    earlier_attempts: tuple[str, ...] = ()
+    """How each attempt before the last retry ended."""
+    script: str | None = None
+    """What a dry run would have started."""
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,159 @@
+"""What the commands that launch a job share: their options, and how they report.
+
+Each group of options is written as the parameters of a function. They carry the names of the API's
+arguments, and are passed on as they are.
+"""
+
+import inspect
+import shlex
+from collections.abc import Callable
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+from typer import Option
+
+import cstardb
+from cstardb_cli.options import Configs, Db, Json, Replicas
+from cstardb_cli.output import counted, note, print_json, warn
+from cstardb_cli.progress import ProgressBar
+
+_Command = TypeVar("_Command", bound=Callable[..., None])
+
+
+class Backend(StrEnum):
+    LOCAL = "local"
+    SLURM = "slurm"
+    FOLDER = "folder"
+
+
+def measurement_options(
+    configs: Configs = None,
+    replicas: Replicas = None,
+    again: Annotated[
+        bool, Option("--again", help="Recompute finished work. The new rows become the current ones.")
+    ] = False,
+) -> None: ...
+
+
+def solver_options(
+    max_iterations: Annotated[
+        int, Option(metavar="N", help="A solver that needs more iterations fails.")
+    ] = 1_000_000,
+) -> None: ...
+
+
+def launch_options(
+    seed: Annotated[int, Option(metavar="S", help="The seed of all random numbers.")] = 0,
+    on: Annotated[
+        Backend,
+        Option(
+            metavar="local|slurm|folder", help="Run here and ingest, submit, or write a folder to carry away."
+        ),
+    ] = Backend.LOCAL,
+) -> None: ...
+
+
+def attempt_options(
+    ranks: Annotated[
+        int | None,
+        Option(
+            metavar="N", help="MPI ranks, which share the configurations out. Default: those of one lattice."
+        ),
+    ] = None,
+    split: Annotated[
+        str | None,
+        Option(metavar="T,L1,L2,L3", help="Divide each lattice over this many ranks in each direction."),
+    ] = None,
+    site: Annotated[
+        Path | None, Option(metavar="FILE", help="The cluster's profile. Default for Slurm: CSTARDB_SITE.")
+    ] = None,
+    work_dir: Annotated[
+        Path | None,
+        Option(
+            metavar="DIR",
+            help="Where job folders go. Default: the profile's, CSTARDB_WORK, then cstardb-jobs beside a SQLite "
+            "file or here.",
+        ),
+    ] = None,
+    dry_run: Annotated[bool, Option("--dry-run", help="Print the script, and launch nothing.")] = False,
+    ignore_memory: Annotated[
+        bool, Option("--ignore-memory", help="Launch even if the job is not expected to fit.")
+    ] = False,
+    db: Db = None,
+    json: Json = False,
+) -> None: ...
+
+
+def with_options(*groups: Callable[..., None]) -> Callable[[_Command], _Command]:
+    """Puts these groups and `attempt_options` in the place of a command's `**options`."""
+
+    def extend(command: _Command) -> _Command:
+        signature = inspect.signature(command)
+        *own, _ = signature.parameters.values()
+        shared = [
+            p for group in (*groups, attempt_options) for p in inspect.signature(group).parameters.values()
+        ]
+        vars(command)["__signature__"] = signature.replace(parameters=[*own, *shared])
+        return command
+
+    return extend
+
+
+def launch(
+    method: Callable[..., cstardb.JobInfo | None],
+    subject: str | int,
+    if_nothing: str = "Nothing to compute: all of this is already in the catalogue. --again recomputes it.",
+    /,
+    *,
+    db: str | None,
+    json: bool,
+    on: Backend | None,
+    **arguments: Any,
+) -> None:
+    """`subject` is the name of an ensemble, or the number of a job."""
+    remarks: list[str] = []
+
+    def notify(remark: str) -> None:
+        remarks.append(remark)
+        warn([remark])
+
+    with cstardb.Catalogue(db) as catalogue:
+        try:
+            with ProgressBar("computing") as progress:
+                job = method(
+                    catalogue, subject, on=on and on.value, progress=progress, notify=notify, **arguments
+                )
+        except KeyboardInterrupt:
+            note("Interrupted. Finished configurations are stored, and running again computes the rest.")
+            raise
+        info = catalogue.ensemble(subject if isinstance(subject, str) else catalogue.job(subject).ensemble)
+    if json:
+        print_json({"computed": sum(task.state == "done" for task in job.tasks) if job else 0, "job": job})
+    elif job:
+        print(_outcome(job))
+    else:
+        print("Nothing to launch: the rest is already queued or running." if remarks else if_nothing)
+    warn(
+        f"{flavour.name} has {counted(flavour.undetermined_signs, 'undetermined sign')}; `v_signs.reason` says why"
+        for flavour in info.flavours
+        if flavour.undetermined_signs
+    )
+    warn(info.warnings)
+
+
+def _outcome(job: cstardb.JobInfo) -> str:
+    if job.script:
+        return job.script.rstrip("\n")
+    if job.state == "succeeded":
+        return f"Job {job.id} succeeded: {counted(len(job.tasks), 'configuration')} computed and stored."
+    waiting = counted(sum(task.state != "done" for task in job.tasks), "configuration")
+    if job.backend == Backend.FOLDER:
+        return (
+            f"Job {job.id}, with {waiting}, is written to {job.folder}\n"
+            "Carry that folder over, and run there: "
+            f"mpiexec -n {job.ranks} python -m cstardb_compute {shlex.quote(Path(job.folder).name)} --configs-dir DIR\n"
+            "Carry it back, and run: cstardb job ingest FOLDER"
+        )
+    known_as = f" as {job.backend} job {job.backend_id}" if job.backend_id else ""
+    return f"Job {job.id}, with {waiting}, is {job.state}{known_as}. Follow it with: cstardb job sync --wait"

@@ -1,0 +1,53 @@
+"""Keeps a new job from work that is already queued or running.
+
+The pending tasks of unfinished jobs are the claims. Writers take turns, so a command that reads them and
+adds its own job in one transaction cannot be overtaken.
+"""
+
+from collections.abc import Hashable
+from functools import partial
+from typing import Any
+
+from sqlalchemy import select
+from sqlalchemy.orm import Session
+
+from cstardb.jobs.ingest import ACTIVE_STATES
+from cstardb.models import Configuration, Ensemble, Job, Task
+from cstardb.pieces import Subject, narrowed
+
+
+class Claims:
+    def __init__(self, session: Session) -> None:
+        self._holders: dict[Hashable, tuple[float, Job]] = {}
+        self._met: dict[Job, set[str]] = {}
+        for job in session.scalars(select(Job).where(Job.state.in_(ACTIVE_STATES)).order_by(Job.id)).all():
+            ensemble = session.get_one(Ensemble, job.ensemble_id)
+            query = select(Task.request, Task.label, Task.configuration_id, Configuration.field_id)
+            pending = query.outerjoin(Configuration).where(Task.job_id == job.id, Task.state == "pending")
+            for request, label, configuration_id, field_id in session.execute(pending).all():
+                subject = Subject(ensemble, label, configuration_id, field_id)
+                narrowed(job.kind, subject, request, partial(self._hold, job))
+
+    def unclaimed(self, kind: str, subject: Subject, request: Any) -> Any:
+        """What no job holds of this request, or None."""
+        return narrowed(kind, subject, request, partial(self._is_free, subject.label))
+
+    @property
+    def overlaps(self) -> list[str]:
+        """One line for each job that has held work back so far."""
+        return [
+            f"job {job.id} ({job.kind}, by {job.activity.user_name}) is already {job.state} with some of this "
+            f"work, on {len(labels)} configuration{'s' * (len(labels) > 1)}"
+            for job, labels in self._met.items()
+        ]
+
+    def _hold(self, job: Job, piece: Hashable, extent: float) -> bool:
+        if piece not in self._holders or extent > self._holders[piece][0]:
+            self._holders[piece] = extent, job
+        return False
+
+    def _is_free(self, label: str, piece: Hashable, extent: float) -> bool:
+        if piece not in self._holders or extent > self._holders[piece][0]:
+            return True
+        self._met.setdefault(self._holders[piece][1], set()).add(label)
+        return False

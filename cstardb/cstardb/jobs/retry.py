@@ -1,0 +1,111 @@
+"""Another attempt at the tasks that a job has left undone, under the same number and with the same seed."""
+
+import math
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import msgspec
+from sqlalchemy.orm import Session
+
+from cstardb import models
+from cstardb.activities import record_activity
+from cstardb.database import Database
+from cstardb.errors import CstardbError
+from cstardb.jobs import backends, sync
+from cstardb.jobs.claims import Claims
+from cstardb.jobs.ingest import ACTIVE_STATES, find_job, require_own
+from cstardb.jobs.listing import describe_plan
+from cstardb.jobs.preparation import Preparation, job_file, require_valid_split, tasks_for_file
+from cstardb.jobs.registry import measurement_work
+from cstardb.jobs.scheduler import Placement, folder_name
+from cstardb.jobs.settings import Launch, read_split
+from cstardb.jobs.start import start
+from cstardb.pieces import Subject
+from cstardb.records.jobs import JobInfo
+
+
+def retry(database: Database, job_id: int, changes: Mapping[str, Any]) -> JobInfo | None:
+    """`changes` are arguments of `Launch`; those that are None stay as they were. None if nothing is left."""
+    if not changes.get("dry_run"):
+        sync.sync(database, job_id)
+        sync.sync_active(database)
+    with database.read() as session:
+        job = _ended_job(session, job_id)
+        if job.state == "succeeded":
+            return None
+        launch = _as_before(job, changes)
+        require_valid_split(session.get_one(models.Ensemble, job.ensemble_id), launch)
+    scheduler = backends.for_submission(launch.on, launch.site)
+    preparation = Preparation(launch, scheduler)
+    with database.read() if launch.dry_run else database.write() as session:
+        job = _ended_job(session, job_id)
+        ensemble = session.get_one(models.Ensemble, job.ensemble_id)
+        if launch.dry_run:
+            _detach(session, job)
+        if not (rows := _plan_the_rest(session, job, ensemble)):
+            job.state, job.message = "succeeded", None
+            return None
+        folder = Path(job.folder)
+        if launch.work_dir or not os.access(folder, os.W_OK):
+            folder = launch.work_root(database, scheduler.site) / folder_name(job)
+        content = job_file(job, ensemble, tasks_for_file(session, ensemble, rows), launch)
+        ending = f"{' '.join(filter(None, [job.backend, job.backend_id]))} {job.state}: {job.message}"
+        attempt = preparation.place(job, content, folder, (*Placement.of(job).earlier, ending))
+        if launch.dry_run:
+            return describe_plan(session, job, scheduler.script(attempt))
+        record_activity(session, "job retry", {"job": job.id, "on": launch.on, "tasks": len(rows)})
+        preparation.write(attempt, content)
+    return start(database, scheduler, attempt, launch)
+
+
+def _ended_job(session: Session, job_id: int) -> models.Job:
+    job = require_own(session, find_job(session, job_id), "retry")
+    if job.state in ACTIVE_STATES:
+        raise CstardbError(
+            f"job {job.id} is still {job.state}; wait for it, or run `cstardb job cancel {job.id}`"
+        )
+    return job
+
+
+def _as_before(job: models.Job, changes: Mapping[str, Any]) -> Launch:
+    before, given = Placement.of(job), {name: value for name, value in changes.items() if value is not None}
+    split = read_split(given.get("split", before.split))
+    kept: dict[str, Any] = {
+        "on": job.backend,
+        "site": before.site if given.get("on", job.backend) == job.backend else None,
+        "split": split,
+        "ranks": None if job.ranks % math.prod(split) else job.ranks,
+        "seed": job.activity.seed or 0,
+    }
+    return Launch(**kept | given)
+
+
+def _detach(session: Session, job: models.Job) -> None:
+    """So that a dry run may change these rows without storing them."""
+    for row in (*job.tasks, job.activity, job):
+        session.expunge(row)
+
+
+def _plan_the_rest(session: Session, job: models.Job, ensemble: models.Ensemble) -> list[models.Task]:
+    """Results may have been added or retracted since the job was planned, so its tasks ask anew."""
+    rest, field_ids = [task for task in job.tasks if task.state != "done"], {}
+    if any(task.configuration_id for task in rest):
+        planned = measurement_work(job.kind, job.activity.parameters).plan(session, ensemble)
+        requests = {task.label: msgspec.to_builtins(task.request) for task in planned}
+        field_ids = {task.label: task.configuration.field_id for task in planned if task.configuration}
+        for task in rest:
+            if task.label in requests:
+                task.request = requests[task.label]
+            else:
+                task.state, task.message = "done", "its results have reached the catalogue by another way"
+        rest = [task for task in rest if task.label in requests]
+    claims = Claims(session)
+    for task in rest:
+        subject = Subject(ensemble, task.label, task.configuration_id, field_ids.get(task.label))
+        claims.unclaimed(job.kind, subject, task.request)
+        task.state, task.message = "pending", None
+    if claims.overlaps:
+        raise CstardbError(f"{claims.overlaps[0]}; retry job {job.id} when that has ended")
+    return rest

@@ -1,0 +1,105 @@
+"""Brings the catalogue up to date with a job. Every step is safe to repeat, and to run twice at once."""
+
+import os
+import re
+import shutil
+from collections import Counter
+from datetime import UTC, datetime
+
+from sqlalchemy import select
+
+from cstardb.activities import may_write
+from cstardb.database import Database
+from cstardb.jobs.backends import scheduler_named
+from cstardb.jobs.ingest import ACTIVE_STATES, find_job, ingest_available
+from cstardb.jobs.scheduler import Attempt, Status
+from cstardb.models import Job
+
+_PROGRESS = re.compile(r"\d+ of \d+ tasks are done and stored")
+_FULL_DISK_BYTES = 1 << 20
+
+
+def active_jobs(database: Database) -> list[int]:
+    with database.read() as session:
+        return list(session.scalars(select(Job.id).where(Job.state.in_(ACTIVE_STATES)).order_by(Job.id)))
+
+
+def sync_active(database: Database) -> None:
+    for job_id in active_jobs(database):
+        sync(database, job_id)
+
+
+def sync(database: Database, job_id: int) -> Status:
+    """A job that this user may not write is left alone."""
+    with database.read() as session:
+        job = find_job(session, job_id)
+        attempt, backend, is_active = Attempt.of(job), job.backend, job.state in ACTIVE_STATES
+        if not may_write(session, job.activity):
+            return (
+                Status("elsewhere", f"it is for {job.activity.user_name} to sync")
+                if is_active
+                else Status("stopped")
+            )
+    # The scheduler is asked first: once it says that the ranks have stopped, all results are there.
+    status = scheduler_named(backend)().status(attempt) if is_active else Status("stopped")
+    if status.has_ended:
+        conclude(database, attempt, status)
+    else:
+        record(database, attempt, status)
+        ingest_available(database, attempt.job_id, attempt.folder, ["pending"])
+    return status
+
+
+def record(database: Database, attempt: Attempt, status: Status) -> None:
+    """Notes the status of an attempt that goes on. What cannot be seen changes nothing."""
+    if status.is_unseen:
+        return
+    with database.write() as session:
+        job = session.get_one(Job, attempt.job_id)
+        if attempt.is_current(job) and job.state in ACTIVE_STATES:
+            job.state, job.message = status.state, status.detail
+            job.backend_id = status.backend_id or job.backend_id
+
+
+def conclude(database: Database, attempt: Attempt, status: Status) -> None:
+    """Ingest what is left of an attempt whose ranks have stopped, and set the job's final state."""
+    ingest_available(database, attempt.job_id, attempt.folder, ["pending", "failed"])
+    with database.write() as session:
+        job = session.get_one(Job, attempt.job_id)
+        if not attempt.is_current(job):
+            return
+        counts = Counter(task.state for task in job.tasks)
+        is_complete = counts["done"] == len(job.tasks)
+        progress = f"{counts['done']} of {len(job.tasks)} tasks are done and stored"
+        if job.state not in ACTIVE_STATES:
+            # Results may arrive after the end. The cause of that end stands unless they complete the job.
+            if (message := _PROGRESS.sub(progress, job.message or "")) != (job.message or ""):
+                job.state, job.message = ("succeeded", None) if is_complete else (job.state, message)
+            return
+        if is_complete and status.state != "failed":
+            job.state, job.message = "succeeded", None
+        elif job.cancelled_by or status.state == "cancelled":
+            cause = f"cancelled by {job.cancelled_by}" if job.cancelled_by else status.detail
+            job.state, job.message = "cancelled", f"{cause}; {progress}"
+        elif counts["pending"] or status.state == "failed":
+            parts = (status.detail, _state_of_folder(attempt), progress, _where_the_log_is(attempt))
+            job.state, job.message = "failed", "; ".join(filter(None, parts))
+        else:
+            job.state, job.message = "failed", progress
+        job.backend_id, job.finished_at = status.backend_id or job.backend_id, datetime.now(UTC)
+
+
+def _state_of_folder(attempt: Attempt) -> str | None:
+    """On a full disk the ranks cannot even log why they stop."""
+    path = attempt.folder.path
+    try:
+        return f"the disk of {path} is full" if shutil.disk_usage(path).free < _FULL_DISK_BYTES else None
+    except OSError as error:
+        return f"{path} cannot be read: {error.strerror}"
+
+
+def _where_the_log_is(attempt: Attempt) -> str | None:
+    files = [file for file in attempt.log_files if os.access(file, os.R_OK)]
+    if len(files) > 1:
+        return f"`cstardb job logs {attempt.job_id}` shows the logs"
+    return f"the log is {files[0]}" if files else None
