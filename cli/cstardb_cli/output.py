@@ -1,34 +1,69 @@
 """Printing. Results go to standard output, and all else to standard error. Names are never markup."""
 
-from __future__ import annotations
-
 import dataclasses
 import json
 import math
+import shutil
 import sys
 from collections.abc import Iterable, Sequence
 from datetime import datetime
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-if TYPE_CHECKING:
-    from rich.console import Console
+_GAP = "   "
+_MOST_ROWS_TO_FOLD = 1000
 
 
 def print_json(value: object) -> None:
-    print(json.dumps(_plain(value), indent=2, allow_nan=False))
+    from msgspec.json import format as indented
+
+    try:
+        text = json.dumps(value, default=_plain, allow_nan=False)
+    except ValueError:  # Only an infinity or a NaN is worth a walk through all of it.
+        text = json.dumps(_plain(value))
+    try:
+        print(indented(text, indent=2))
+    except ValueError:  # The name of a file need not be Unicode.
+        print(json.dumps(json.loads(text), indent=2))
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """rich takes a millisecond for each row, so it gets only the tables that need folding."""
+    columns = [[*map(as_text, column)] for column in zip(headings, *rows, strict=True)]
+    padded, widths = zip(*map(_padded, columns), strict=True)
+    width = sum(widths) + len(_GAP) * (len(widths) - 1)
+    is_too_wide = sys.stdout.isatty() and width > shutil.get_terminal_size().columns
+    is_plain = all("".join(column).isprintable() for column in columns)
+    if not is_plain or (is_too_wide and len(columns[0]) <= _MOST_ROWS_TO_FOLD):
+        _print_folded(columns)
+    else:
+        heading, *lines = map(_GAP.join, zip(*padded, strict=True))
+        print("\n".join([heading, ("─" if "utf" in sys.stdout.encoding.lower() else "-") * width, *lines]))
+
+
+def _padded(cells: list[str]) -> tuple[list[str], int]:
+    if "".join(cells).isascii():
+        width = max(map(len, cells))
+        return [cell.ljust(width) for cell in cells], width
+    from rich.cells import cell_len
+
+    width = max(map(cell_len, cells))
+    return [cell + " " * (width - cell_len(cell)) for cell in cells], width
+
+
+def _print_folded(columns: list[list[str]]) -> None:
     from rich import box
+    from rich.console import Console
     from rich.table import Table
     from rich.text import Text
 
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, header_style=None)
+    headings, *rows = zip(*columns, strict=True)
     for heading in headings:
         table.add_column(Text(heading), overflow="fold")
     for row in rows:
-        table.add_row(*(Text(as_text(cell)) for cell in row))
-    console().print(table)
+        table.add_row(*map(Text, row))
+    # A pipe has no width, so nothing in it is folded.
+    Console(width=None if sys.stdout.isatty() else 100_000).print(table)
 
 
 def print_fields(fields: dict[str, object]) -> None:
@@ -36,13 +71,6 @@ def print_fields(fields: dict[str, object]) -> None:
     for name, value in fields.items():
         if value is not None:
             print(f"{name:<{width}}  {as_text(value)}")
-
-
-def console() -> Console:
-    from rich.console import Console
-
-    # A pipe has no width, so nothing in it is folded.
-    return Console(markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 100_000)
 
 
 def note(message: str) -> None:
@@ -60,6 +88,8 @@ def counted(number: int, noun: str) -> str:
 
 
 def as_text(value: object) -> str:
+    if type(value) in (str, int, float):
+        return str(value)
     if isinstance(value, datetime):
         return value.strftime("%Y-%m-%d %H:%M:%S %Z")
     if isinstance(value, dict):

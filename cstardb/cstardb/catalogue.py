@@ -34,7 +34,7 @@ class Catalogue(EnsembleMethods, JobMethods, ResultMethods, AdministrationMethod
         try:
             database.create()
         finally:
-            database.engine.dispose()
+            database.close()
         return cls(url)
 
     @property
@@ -44,7 +44,7 @@ class Catalogue(EnsembleMethods, JobMethods, ResultMethods, AdministrationMethod
 
     def close(self) -> None:
         """Release the connections. Leaving a `with` block does this too."""
-        self._database.engine.dispose()
+        self._database.close()
 
     def __enter__(self) -> Self:
         return self

@@ -1,75 +1,85 @@
-"""Finds, opens and creates a catalogue, and hands out transactions."""
+"""Finds, opens and creates a catalogue, and hands out transactions. The first of those loads SQLAlchemy."""
+
+from __future__ import annotations
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
-from typing import Any
-
-from sqlalchemy import Connection, create_engine, event, inspect, text
-from sqlalchemy.exc import DBAPIError
-from sqlalchemy.orm import Session
+from contextlib import AbstractContextManager, contextmanager
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import cstardb_migrations
+from cstardb.drivers import connected
 from cstardb.errors import CstardbError
-from cstardb.urls import resolve_url, shown
+from cstardb.urls import resolve
+from cstardb_migrations import VERSION_TABLE
+
+if TYPE_CHECKING:
+    from sqlalchemy import Engine
+    from sqlalchemy.orm import Session
 
 URL_VARIABLE = "CSTARDB_URL"
 DEFAULT_FILE = "cstardb.sqlite"
 
-PATIENCE_SECONDS = 120
-"""How long to wait for a lock that someone else holds."""
-
-_WRITER_LOCK = int.from_bytes(b"cstardb")
-_INSUFFICIENT_PRIVILEGE = "42501"
-
 
 class Database:
     def __init__(self, location: str | os.PathLike[str] | None) -> None:
-        self.url = resolve_url(os.fspath(location or os.environ.get(URL_VARIABLE) or DEFAULT_FILE))
-        self.file = Path(str(self.url.database)) if self.url.get_backend_name() == "sqlite" else None
-        """The file of a SQLite catalogue; None for PostgreSQL."""
-        self.name = str(self.file or shown(self.url))
-        """For messages: it never shows a password."""
+        self.address = resolve(os.fspath(location or os.environ.get(URL_VARIABLE) or DEFAULT_FILE))
+        self.name, self.file = self.address.name, self.address.file
         self._is_checked = False
         if self.file and self.file.is_dir():
             raise CstardbError(
                 f"{self.file} is a folder; a SQLite catalogue is a file, such as {self.file / DEFAULT_FILE}"
             )
-        if self.file:
-            self.engine = create_engine(self.url, connect_args={"timeout": PATIENCE_SECONDS})
-            event.listen(self.engine, "connect", _prepare_sqlite)
-            event.listen(self.engine, "begin", _begin_sqlite)
-        else:
-            # A local job may run for longer than the server keeps an idle connection.
-            self.engine = create_engine(self.url, pool_pre_ping=True)
 
-    @contextmanager
-    def read(self) -> Iterator[Session]:
+    @cached_property
+    def engine(self) -> Engine:
+        from cstardb.transactions import new_engine
+
+        return new_engine(self.address)
+
+    def close(self) -> None:
+        if "engine" in vars(self):
+            self.engine.dispose()
+
+    def read(self) -> AbstractContextManager[Session]:
         """All queries see one state of the catalogue."""
-        with self._transaction({} if self.file else {"isolation_level": "REPEATABLE READ"}) as session:
-            yield session
+        from cstardb.transactions import transaction
+
+        return transaction(
+            self.engine, self.name, **{} if self.file else {"isolation_level": "REPEATABLE READ"}
+        )
 
     @contextmanager
     def write(self) -> Iterator[Session]:
         """Commits at the end, or stores nothing. Writers take turns, so "look, then insert" is safe."""
-        with self._turn() as session:
+        from cstardb.transactions import stored_revision, writers_turn
+
+        with writers_turn(self.engine, self.name, foreign_keys=True) as session:
             if self._is_checked:  # It may have been upgraded since, while a job was being watched.
-                self._require_current(_stored_revision(session.connection()))
+                self._require_current(stored_revision(session.connection()))
             yield session
 
     @contextmanager
     def restructure(self) -> Iterator[Session]:
         """A write for migrations. SQLite rebuilds a table to alter it, so foreign keys are checked at the end."""
-        with self._turn(cstardb_foreign_keys=False) as session:
+        from cstardb.transactions import writers_turn
+
+        with writers_turn(self.engine, self.name, foreign_keys=False) as session:
             yield session
-            if self.file and (orphan := session.execute(text("PRAGMA foreign_key_check")).first()):
+            if self.file and (
+                orphan := session.connection().exec_driver_sql("PRAGMA foreign_key_check").first()
+            ):
                 raise CstardbError(
                     f"{self.name}: a row of {orphan[0]} points to a missing row of {orphan[2]}"
                 )
 
     def create(self) -> bool:
         """Create the tables and views. False if the catalogue was already there."""
+        from sqlalchemy import inspect
+
+        from cstardb.transactions import revision_of
+
         if self.file and not self.file.parent.is_dir():
             raise CstardbError(f"cannot create {self.name}: the folder does not exist")
         with self.restructure() as session:
@@ -88,16 +98,22 @@ class Database:
 
     def revision(self) -> str:
         """The version of the schema, which may be older than the program's but not newer."""
-        revision = None
-        if self.file is None or self.file.exists():
-            with self.read() as session:
-                revision = revision_of(session.connection())
-        if revision is None:
+        if (revision := self._stored_revision()) is None:
             raise CstardbError(
                 f"there is no catalogue at {self.name}: create one with `cstardb init`, or give --db"
             )
         require_known(revision, self.name)
         return revision
+
+    def _stored_revision(self) -> str | None:
+        if self.file and not self.file.exists():
+            return None
+        in_file = f"SELECT COUNT(*) FROM sqlite_master WHERE name = '{VERSION_TABLE}'"
+        on_server = f"SELECT to_regclass('{VERSION_TABLE}') IS NOT NULL"
+        with connected(self.address) as connection:
+            if not connection.execute(in_file if self.file else on_server).fetchone()[0]:
+                return None
+            return str(connection.execute(f"SELECT MAX(version_num) FROM {VERSION_TABLE}").fetchone()[0])
 
     def _require_current(self, revision: str) -> None:
         require_known(revision, self.name)
@@ -108,30 +124,6 @@ class Database:
                 + (advice if self.file else "an administrator must run `cstardb db upgrade`")
             )
 
-    @contextmanager
-    def _turn(self, **options: bool) -> Iterator[Session]:
-        with self._transaction({"cstardb_writes": True} | options) as session:
-            if not self.file:
-                session.execute(text(f"SELECT pg_advisory_xact_lock({_WRITER_LOCK})"))
-            yield session
-            session.flush()
-
-    @contextmanager
-    def _transaction(self, options: dict[str, Any]) -> Iterator[Session]:
-        try:
-            with (
-                self.engine.connect().execution_options(**options) as connection,
-                connection.begin(),
-                Session(connection) as session,
-            ):
-                yield session
-        except DBAPIError as error:
-            raise CstardbError(f"{self.name}: {first_line(error.orig)}{_advice(error)}") from error
-
-
-def first_line(error: BaseException | None) -> str:
-    return str(error).strip().partition("\n")[0]
-
 
 def require_known(revision: str, owner: str) -> None:
     if revision not in cstardb_migrations.REVISIONS:
@@ -139,32 +131,3 @@ def require_known(revision: str, owner: str) -> None:
             f"{owner} has schema version {revision}, and this cstardb knows {cstardb_migrations.HEAD}: "
             "install a newer cstardb"
         )
-
-
-def revision_of(connection: Connection) -> str | None:
-    is_catalogue = inspect(connection).has_table(cstardb_migrations.VERSION_TABLE)
-    return _stored_revision(connection) if is_catalogue else None
-
-
-def _stored_revision(connection: Connection) -> str:
-    return str(connection.scalar(text(f"SELECT version_num FROM {cstardb_migrations.VERSION_TABLE}")))
-
-
-def _advice(error: DBAPIError) -> str:
-    if getattr(error.orig, "sqlstate", None) == _INSUFFICIENT_PRIVILEGE:
-        return "; your login's role does not allow this, and an administrator gives roles with `cstardb db roles`"
-    if "no password supplied" in str(error.orig):
-        return "; put the password into ~/.pgpass or PGPASSWORD"
-    return ""
-
-
-def _prepare_sqlite(connection: Any, _record: object) -> None:
-    connection.isolation_level = None  # The driver would begin transactions late, and none for DDL.
-
-
-def _begin_sqlite(connection: Connection) -> None:
-    options = connection.get_execution_options()
-    # This has no effect within a transaction.
-    connection.exec_driver_sql(f"PRAGMA foreign_keys = {options.get('cstardb_foreign_keys', True)}")
-    # A reader that turns into a writer fails at once if another is ahead. Locking up front waits instead.
-    connection.exec_driver_sql("BEGIN IMMEDIATE" if options.get("cstardb_writes") else "BEGIN")

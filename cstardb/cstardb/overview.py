@@ -1,36 +1,18 @@
-"""Summaries of ensembles, for `ensemble list` and `ensemble show`."""
+"""The summary of an ensemble, for `ensemble show`."""
 
 from collections import Counter
 from typing import Any
 
 from msgspec.structs import asdict
-from sqlalchemy import func, select
 from sqlalchemy.orm import Session
 
 from cstardb.configurations import current_cuts
-from cstardb.models import Configuration, Ensemble, Flavour, Rational, Replica
-from cstardb.records.ensembles import EnsembleInfo, EnsembleSummary, FlavourInfo, ReplicaInfo
-from cstardb.selection import Selected, all_configurations, by_replica, format_numbers, natural_order
+from cstardb.models import Ensemble, Flavour, Rational
+from cstardb.records.ensembles import EnsembleInfo, FlavourInfo, ReplicaInfo
+from cstardb.selection import Selected, all_configurations, by_replica, format_numbers
 from cstardb.signs import current_signs
 from cstardb.spectra import range_warnings
 from cstardb.weights import current_factors, terms_of
-
-
-def list_ensembles(session: Session) -> list[EnsembleSummary]:
-    counted = select(Replica.simulation_id, func.count()).join(Configuration).group_by(Replica.simulation_id)
-    counts = dict(session.execute(counted).all())
-    return [
-        EnsembleSummary(
-            ensemble.name,
-            ensemble.parent.name if ensemble.parent else None,
-            ensemble.simulation.lattice.size,
-            ensemble.simulation.cstar,
-            str(ensemble.simulation.groups),
-            {flavour.name: flavour.kappa for flavour in ensemble.flavours},
-            counts.get(ensemble.simulation_id, 0),
-        )
-        for ensemble in sorted(session.scalars(select(Ensemble)), key=lambda e: natural_order(e.name))
-    ]
 
 
 def describe_ensemble(session: Session, ensemble: Ensemble) -> EnsembleInfo:

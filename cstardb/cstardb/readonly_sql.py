@@ -7,10 +7,12 @@ from collections.abc import Sequence
 from contextlib import closing
 from datetime import datetime
 from decimal import Decimal
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from cstardb.database import Database, first_line
+from cstardb.database import Database
+from cstardb.drivers import connected, first_line
 from cstardb.errors import CstardbError
 
 _READING = {sqlite3.SQLITE_SELECT, sqlite3.SQLITE_READ, sqlite3.SQLITE_FUNCTION, sqlite3.SQLITE_RECURSIVE}
@@ -39,7 +41,9 @@ def run_query(database: Database, query: str, time_limit: float) -> list[dict[st
     else:
         columns, rows = _on_postgresql(database, query, time_limit)
     keys = _distinct(columns)
-    return [dict(zip(keys, map(_plain, row), strict=True)) for row in rows]
+    if not database.file and {Decimal, datetime} & set(map(type, chain.from_iterable(rows))):
+        rows = [tuple(map(_plain, row)) for row in rows]
+    return [dict(zip(keys, row, strict=False)) for row in rows]
 
 
 def _on_sqlite(file: Path, query: str, time_limit: float) -> _Answer:
@@ -70,8 +74,7 @@ def _on_sqlite(file: Path, query: str, time_limit: float) -> _Answer:
 def _on_postgresql(database: Database, query: str, time_limit: float) -> _Answer:
     import psycopg
 
-    with database.read() as session:
-        connection: Any = session.connection().connection.driver_connection
+    with connected(database.address) as connection:
         deadline = time.monotonic() + time_limit
 
         def limit_next_statement() -> None:
@@ -92,9 +95,6 @@ def _on_postgresql(database: Database, query: str, time_limit: float) -> _Answer
         except psycopg.Error as error:
             hint = f"; {_READ_ONLY}" if error.sqlstate in _NOT_ONE_SELECT else ""
             raise CstardbError(f"the query failed: {first_line(error)}{hint}") from None
-        finally:
-            if not connection.closed:
-                connection.rollback()
 
 
 def _refuse_side_effects(query: str, volatile: set[str]) -> None:

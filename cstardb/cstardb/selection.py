@@ -1,19 +1,21 @@
 """Chooses configurations by replica and number, and writes such choices as options again."""
 
+from __future__ import annotations
+
 import re
 import shlex
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import groupby
-from typing import NamedTuple
-
-from sqlalchemy import select
-from sqlalchemy.orm import Session
+from typing import TYPE_CHECKING, NamedTuple
 
 from cstardb.errors import CstardbError
-from cstardb.models import Ensemble
-from cstardb.models.views import ensemble_configuration
 from cstardb.rules import COUNT
+
+if TYPE_CHECKING:
+    from sqlalchemy.orm import Session
+
+    from cstardb.models import Ensemble
 
 Numbers = str | int | Iterable[int]
 
@@ -43,7 +45,7 @@ class Selection:
     replicas: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, configs: Numbers | None, replicas: str | Iterable[str] | None) -> "Selection":
+    def of(cls, configs: Numbers | None, replicas: str | Iterable[str] | None) -> Selection:
         names = (replicas,) if isinstance(replicas, str) else tuple(replicas or ())
         if configs is None:
             return cls(None, names)
@@ -84,6 +86,10 @@ class Selection:
 
 
 def all_configurations(session: Session, ensemble: Ensemble) -> list[Selected]:
+    from sqlalchemy import select
+
+    from cstardb.models.views import ensemble_configuration
+
     view = ensemble_configuration.c
     rows = session.execute(
         select(*(view[name] for name in Selected._fields)).where(view.ensemble_id == ensemble.id)

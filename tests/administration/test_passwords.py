@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cstardb import Catalogue, CstardbError
-from cstardb.urls import resolve_url, shown, without_passwords
+from cstardb.urls import resolve, without_passwords
 from support.collaboration import PASSWORD, Collaboration
 from support.ensembles import add_with_files, column
 
@@ -96,7 +96,7 @@ def test_refusals_do_not_repeat_the_password(template, cli):
 def test_no_spelling_of_a_password_shows(before, after, form):
     url = form.format(before + TELLTALE + after)
     try:
-        message = shown(resolve_url(url))
+        message = repr(resolve(url))
     except CstardbError as refusal:
         message = str(refusal)
     assert TELLTALE not in message + without_passwords(f"--db={url}")

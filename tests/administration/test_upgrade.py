@@ -34,7 +34,7 @@ def revision_of(url):
     try:
         return database.revision()
     finally:
-        database.engine.dispose()
+        database.close()
 
 
 def test_an_old_catalogue_is_refused_then_upgraded_with_all_its_numbers(old_url, cli):
@@ -93,7 +93,7 @@ def test_an_upgrade_that_fails_midway_changes_nothing(old_url):
     assert (revision_of(old_url), views(old_url, with_ids=True)) == ("0002", before)
     with database.write() as session:
         session.connection().exec_driver_sql("DROP VIEW v_locations")
-    database.engine.dispose()
+    database.close()
     assert Catalogue.upgrade(old_url).new_version == HEAD
 
 

@@ -25,7 +25,7 @@ def write_old_catalogue(url):
     database = Database(url)
     with database.restructure() as session:
         file.load(OLD_ARCHIVE, file.verify(OLD_ARCHIVE)[0], session.connection())
-    database.engine.dispose()
+    database.close()
 
 
 def fill_the_other_tables(catalogue):
@@ -116,7 +116,7 @@ def views(url, with_ids=False):
     with database.read() as session:
         names = [name for name in inspect(session.connection()).get_view_names() if name.startswith("v_")]
         rows = {name: session.execute(text(f"SELECT * FROM {name}")).mappings().all() for name in names}
-    database.engine.dispose()
+    database.close()
     hidden = () if with_ids else _LOCAL_IDS
     return {
         name: sorted(({k: v for k, v in row.items() if k not in hidden} for row in rows[name]), key=str)

@@ -9,7 +9,8 @@ from sqlalchemy import Connection, text
 from cstardb.administration import permissions
 from cstardb.administration.permissions import Groups
 from cstardb.administration.server import Home, act_as_owner, find_home, quoted, run
-from cstardb.database import PATIENCE_SECONDS, Database
+from cstardb.database import Database
+from cstardb.drivers import PATIENCE_SECONDS
 from cstardb.errors import CstardbError
 from cstardb.records.administration import Member
 

@@ -13,9 +13,11 @@ import cstardb_migrations
 from cstardb.administration import permissions
 from cstardb.administration.roles import groups_of
 from cstardb.administration.server import act_as_owner, find_home, run
-from cstardb.database import PATIENCE_SECONDS, Database, require_known, revision_of
+from cstardb.database import Database, require_known
+from cstardb.drivers import PATIENCE_SECONDS
 from cstardb.errors import CstardbError
 from cstardb.records.administration import Upgrade
+from cstardb.transactions import revision_of
 from cstardb_migrations import HEAD
 
 _IN_SCHEMA = "c.relnamespace = (SELECT oid FROM pg_namespace WHERE nspname = current_schema())"

@@ -17,7 +17,7 @@ class AdministrationMethods(Methods):
         try:
             return upgrade(database)
         finally:
-            database.engine.dispose()
+            database.close()
 
     def set_up_roles(
         self,

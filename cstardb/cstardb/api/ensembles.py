@@ -6,9 +6,7 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
-from cstardb import overview
-from cstardb.api.base import FilePath, Methods, Names, Progress
-from cstardb.ensembles import add_ensemble_file, find_ensemble
+from cstardb.api.base import FilePath, Methods, Names, Progress, find_ensemble
 from cstardb.records.ensembles import ConfigurationInfo, EnsembleInfo, EnsembleSummary, Registration
 from cstardb.selection import Numbers, Selection
 
@@ -16,19 +14,24 @@ from cstardb.selection import Numbers, Selection
 class EnsembleMethods(Methods):
     def add_ensemble(self, file: FilePath) -> EnsembleInfo:
         """Register the ensemble that a TOML file describes. The same definition again changes nothing."""
+        from cstardb.ensembles import add_ensemble_file
+
         with self._database.write() as session:
             name = add_ensemble_file(session, Path(file))
         return self.ensemble(name)
 
     def ensembles(self) -> list[EnsembleSummary]:
         """All ensembles and targets, by name. A target is accepted wherever an ensemble is."""
-        with self._database.read() as session:
-            return overview.list_ensembles(session)
+        from cstardb.ensemble_list import list_ensembles
+
+        return list_ensembles(self._database)
 
     def ensemble(self, name: str) -> EnsembleInfo:
         """Parameters, replicas and the counts of known signs."""
+        from cstardb.overview import describe_ensemble
+
         with self._database.read() as session:
-            return overview.describe_ensemble(session, find_ensemble(session, name))
+            return describe_ensemble(session, find_ensemble(session, name))
 
     def add_target(
         self,

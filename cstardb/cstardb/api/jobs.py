@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any, Literal, Unpack
 
-from cstardb.api.base import FilePath, Methods, Progress
+from cstardb.api.base import FilePath, Methods, Progress, find_ensemble
 from cstardb.api.run_options import (
     AttemptOptions,
     Backend,
@@ -15,7 +15,6 @@ from cstardb.api.run_options import (
     SolverOptions,
     spelled_out,
 )
-from cstardb.ensembles import find_ensemble
 from cstardb.records.jobs import JobInfo
 
 

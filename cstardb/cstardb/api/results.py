@@ -6,8 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-from cstardb.api.base import FilePath, Methods, Names, listed
-from cstardb.ensembles import find_ensemble
+from cstardb.api.base import FilePath, Methods, Names, find_ensemble, listed
 from cstardb.errors import CstardbError
 from cstardb.records.results import Analysis, ProvenanceNode, Retraction, StoredAnalysis, Tuning, WeightInfo
 from cstardb.selection import Numbers, Selection

@@ -30,7 +30,8 @@ from sqlalchemy.exc import IntegrityError
 
 import cstardb_migrations
 from cstardb.archive.rows import Row, batches, converted, finish_loading, insert_rows
-from cstardb.database import Database, first_line, require_known
+from cstardb.database import Database, require_known
+from cstardb.drivers import first_line
 from cstardb.errors import CstardbError
 from cstardb.models.base import Base, UtcDateTime
 from cstardb_compute.formats.atomic import atomic_write
@@ -119,7 +120,7 @@ def unpacked(path: Path, header: Header) -> Iterator[Connection]:
             with scratch.engine.connect() as connection:
                 yield connection
         finally:
-            scratch.engine.dispose()
+            scratch.close()
 
 
 def load(path: Path, header: Header, connection: Connection) -> None:

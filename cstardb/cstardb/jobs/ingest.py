@@ -7,7 +7,8 @@ from sqlalchemy.exc import DataError, IntegrityError
 from sqlalchemy.orm import Session
 
 from cstardb.activities import may_write
-from cstardb.database import Database, first_line
+from cstardb.database import Database
+from cstardb.drivers import first_line
 from cstardb.errors import CstardbError
 from cstardb.jobs.registry import store_function
 from cstardb.jobs.tasks import Delivery, RejectedResult
