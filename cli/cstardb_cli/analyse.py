@@ -12,14 +12,7 @@ from cstardb_cli.output import note, print_json, print_table, warn
 
 def analyse(
     name: Name,
-    observables: Annotated[
-        list[str] | None,
-        Option(
-            "--observable",
-            metavar="X",
-            help="Such as plaquette_su3, t0 or phi1. May be repeated. Default: all that the data give.",
-        ),
-    ] = None,
+    observables: shared.Observables = None,
     configs: Configs = None,
     replicas: Replicas = None,
     assume_positive: shared.AssumePositive = False,
@@ -28,6 +21,7 @@ def analyse(
     dressing: shared.Dressing = None,
     sqrt_8t0_fm: shared.Sqrt8t0 = 0.415,
     tau_exp: shared.TauExp = None,
+    slices: shared.Slices = None,
     jackknife: Annotated[
         int | None, Option(metavar="BIN", help="Also give the error of a jackknife with bins of this size.")
     ] = None,

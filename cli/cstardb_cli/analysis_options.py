@@ -1,12 +1,21 @@
-"""The options that `analyse`, `tune` and `report` share."""
+"""The options that `analyse`, `tune`, `report` and `export results` share."""
 
 import re
 from typing import Annotated, Any
 
 from typer import Option
 
+import cstardb
 from cstardb_cli.options import by_name
 
+Observables = Annotated[
+    list[str] | None,
+    Option(
+        "--observable",
+        metavar="X",
+        help="Such as plaquette_su3, t0 or phi1. May be repeated. Default: all that the data give.",
+    ),
+]
 AssumePositive = Annotated[
     bool, Option("--assume-positive", help="Take a missing or undetermined sign for +1.")
 ]
@@ -28,17 +37,33 @@ Sqrt8t0 = Annotated[
 TauExp = Annotated[
     float | None, Option(metavar="TAU", help="Attach a tail with this decay time, in the unit of tau_int.")
 ]
+Slices = Annotated[
+    str | None,
+    Option(
+        metavar="FIRST-LAST",
+        help="With open or SF boundaries, the time slices that count. Default: the central half.",
+    ),
+]
 
 
 def for_the_api(parameters: dict[str, Any]) -> dict[str, Any]:
     """The shared options among a command's parameters, as keyword arguments."""
     plain = ("configs", "replicas", "assume_positive", "unweighted", "dressing", "sqrt_8t0_fm", "tau_exp")
-    return {name: parameters[name] for name in plain} | {"windows": _parse_windows(parameters["windows"])}
+    parsed = {"windows": _parse_windows(parameters["windows"]), "slices": _parse_slices(parameters["slices"])}
+    return {name: parameters[name] for name in plain} | parsed
 
 
 def _parse_windows(settings: list[str] | None) -> dict[str, tuple[int, int]]:
-    def window(text: str) -> tuple[int, int]:
-        first, last = map(int, re.split("[-,:]", text))
-        return first, last
+    return by_name("--window", [x if "=" in x else f"all={x}" for x in settings or ()], _span, "m_pi=8-20")
 
-    return by_name("--window", [x if "=" in x else f"all={x}" for x in settings or ()], window, "m_pi=8-20")
+
+def _parse_slices(text: str | None) -> tuple[int, int] | None:
+    try:
+        return None if text is None else _span(text)
+    except ValueError:
+        raise cstardb.CstardbError(f"cannot read --slices {text}: write it as --slices 20-43") from None
+
+
+def _span(text: str) -> tuple[int, int]:
+    first, last = map(int, re.split("[-,:]", text))
+    return first, last

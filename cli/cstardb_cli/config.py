@@ -3,16 +3,19 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument
+from typer import Argument, Option
 
 import cstardb
 from cstardb_cli.options import Configs, Db, Json, Name, Replicas, command_group
-from cstardb_cli.output import print_json, print_table, warn
+from cstardb_cli.output import counted, print_json, print_table, warn
 from cstardb_cli.progress import ProgressBar
 
-app = command_group("Register and list gauge configurations.")
+app = command_group("Register, list and follow gauge configurations.")
 
 _NAMED_IN_SUMMARY = 8
+
+Folder = Annotated[Path, Argument(metavar="DIR", help="A folder of configurations.")]
+Site = Annotated[str | None, Option("--at", metavar="SITE", help="The site where the folder is.")]
 
 
 @app.command()
@@ -67,6 +70,68 @@ def list_configurations(
     print_table(("replica", "number", "thermalised", "plaquette_su3", "plaquette_u1", "sha256", "path"), rows)
 
 
+@app.command()
+def relocate(
+    name: Name,
+    folder: Folder,
+    site: Site = None,
+    unchecked: Annotated[
+        bool, Option("--unchecked", help="Take a folder at another site on trust. Jobs check each file.")
+    ] = False,
+    configs: Configs = None,
+    replicas: Replicas = None,
+    db: Db = None,
+    json: Json = False,
+) -> None:
+    """Follow files that were moved or copied to this folder, after comparing their checksums.
+
+    Example: cstardb config relocate demo /scratch/demo --at cluster --unchecked
+    """
+    with cstardb.Catalogue(db) as catalogue, ProgressBar("checking") as progress:
+        outcome = catalogue.relocate(
+            name,
+            folder,
+            site=site,
+            unchecked=unchecked,
+            configs=configs,
+            replicas=replicas,
+            progress=progress,
+        )
+    _report_places(outcome, json)
+
+
+@app.command()
+def forget(
+    name: Name,
+    folder: Folder,
+    site: Site = None,
+    configs: Configs = None,
+    replicas: Replicas = None,
+    db: Db = None,
+    json: Json = False,
+) -> None:
+    """Stop counting on the copies below a folder, as after deleting them. Configurations and results stay.
+
+    Example: cstardb config forget demo /scratch/demo --at cluster
+    """
+    with cstardb.Catalogue(db) as catalogue:
+        _report_places(catalogue.forget(name, folder, site=site, configs=configs, replicas=replicas), json)
+
+
+def _report_places(outcome: cstardb.Relocation, json: bool) -> None:
+    if json:
+        print_json(outcome)
+        return
+    print(f"{counted(len(outcome.found), 'path')} recorded, {len(outcome.forgotten)} forgotten.")
+    if outcome.missing:
+        print(f"Not in this folder: {_some(outcome.missing)}")
+
+
+def _some(names: list[str]) -> str:
+    more = f" and {len(names) - _NAMED_IN_SUMMARY} more" if len(names) > _NAMED_IN_SUMMARY else ""
+    return ", ".join(names[:_NAMED_IN_SUMMARY]) + more
+
+
 def _report(registration: cstardb.Registration, json: bool) -> None:
     if json:
         print_json(registration)
@@ -76,9 +141,7 @@ def _report(registration: cstardb.Registration, json: bool) -> None:
         if registration.new_replicas:
             print(f"New replicas: {', '.join(registration.new_replicas)}")
         if names := [Path(path).name for path in registration.passed_over]:
-            more = f" and {len(names) - _NAMED_IN_SUMMARY} more" if len(names) > _NAMED_IN_SUMMARY else ""
-            listed = ", ".join(names[:_NAMED_IN_SUMMARY])
-            print(f"Passed over, as not named <run>n<number> without leading zeros: {listed}{more}")
+            print(f"Passed over, as not named <run>n<number> without leading zeros: {_some(names)}")
     warn(registration.warnings)
 
 

@@ -16,12 +16,15 @@ from cstardb_cli import (
     config,
     demo,
     ensemble,
+    export,
+    importing,
     job,
     publish,
     retract,
     run,
     target,
     trace,
+    verify,
     weights,
 )
 from cstardb_cli import db as database
@@ -72,10 +75,11 @@ for command in (
     publish.report,
     trace.provenance,
     trace.sql,
+    verify.verify,
 ):
     app.command()(command)
-for group in (ensemble, config, target, run, job, retract, archive, database, bench):
-    app.add_typer(group.app, name=group.__name__.rpartition(".")[2])
+for group in (ensemble, config, importing, target, run, job, retract, export, archive, database, bench):
+    app.add_typer(group.app, name="import" if group is importing else group.__name__.rpartition(".")[2])
 
 
 def main() -> None:

@@ -25,6 +25,7 @@ def tune(
     dressing: shared.Dressing = None,
     sqrt_8t0_fm: shared.Sqrt8t0 = 0.415,
     tau_exp: shared.TauExp = None,
+    slices: shared.Slices = None,
     db: Db = None,
     json: Json = False,
 ) -> None:
@@ -58,6 +59,7 @@ def report(
     dressing: shared.Dressing = None,
     sqrt_8t0_fm: shared.Sqrt8t0 = 0.415,
     tau_exp: shared.TauExp = None,
+    slices: shared.Slices = None,
     db: Db = None,
     json: Json = False,
 ) -> None:

@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from typer import Option
+from typer import Argument, Option
 
 import cstardb
 from cstardb_cli.options import Db, JobNumber, Json, Name, Replicas, command_group
@@ -44,7 +44,9 @@ def factor(
     configs: Configs,
     reason: Reason,
     flavour: Flavour = None,
-    kind: Annotated[str | None, Option(metavar="eo|mass|rat", help="Only this kind of factor.")] = None,
+    kind: Annotated[
+        str | None, Option(metavar="KIND", help="Only this kind: eo, mass, rat or an imported type.")
+    ] = None,
     replicas: Replicas = None,
     db: Db = None,
     json: Json = False,
@@ -58,6 +60,54 @@ def factor(
             name, "factor", configs=configs, reason=reason, replicas=replicas, flavour=flavour, kind=kind
         )
     _report(outcome, json)
+
+
+@app.command()
+def weight(
+    name: Name, configs: Configs, reason: Reason, replicas: Replicas = None, db: Db = None, json: Json = False
+) -> None:
+    """Retract imported whole weights. Once all are gone, the ensemble's signs and factors count again.
+
+    Example: cstardb retract weight T1 --configs 1-9 --replica T1r001 --reason "of another target"
+    """
+    with cstardb.Catalogue(db) as catalogue:
+        _report(catalogue.retract(name, "weight", configs=configs, reason=reason, replicas=replicas), json)
+
+
+@app.command()
+def measurement(
+    name: Name,
+    configs: Configs,
+    reason: Reason,
+    observable: Annotated[str | None, Option(metavar="X", help="Only this column.")] = None,
+    replicas: Replicas = None,
+    db: Db = None,
+    json: Json = False,
+) -> None:
+    """Retract values that came from a table.
+
+    Example: cstardb retract measurement T1 --configs 3 --replica T1r001 --observable pbp --reason "typing error"
+    """
+    with cstardb.Catalogue(db) as catalogue:
+        outcome = catalogue.retract(
+            name, "measurement", configs=configs, reason=reason, replicas=replicas, kind=observable
+        )
+    _report(outcome, json)
+
+
+@app.command("import")
+def whole_import(
+    number: Annotated[int, Argument(metavar="IMPORT", help="The number of an import, as in v_imports.")],
+    reason: Reason,
+    db: Db = None,
+    json: Json = False,
+) -> None:
+    """Retract all results of an import. Its configurations and their history stay.
+
+    Example: cstardb retract import 21 --reason "the wrong file"
+    """
+    with cstardb.Catalogue(db) as catalogue:
+        _report(catalogue.retract_import(number, reason=reason), json)
 
 
 @app.command()

@@ -17,6 +17,7 @@ from cstardb.records.ensembles import (
     Registration,
     ReplicaInfo,
 )
+from cstardb.records.exchange import Export, ImportSummary, Relocation, Verification
 from cstardb.records.jobs import DiracBenchmark, JobInfo, TaskInfo
 from cstardb.records.results import (
     Analysis,
@@ -45,8 +46,10 @@ __all__ = [
     "EnsembleInfo",
     "EnsembleSummary",
     "Estimate",
+    "Export",
     "FilesRefusedError",
     "FlavourInfo",
+    "ImportSummary",
     "JobFailedError",
     "JobInfo",
     "Member",
@@ -54,12 +57,14 @@ __all__ = [
     "ProposedKappa",
     "ProvenanceNode",
     "Registration",
+    "Relocation",
     "ReplicaInfo",
     "Retraction",
     "StoredAnalysis",
     "TaskInfo",
     "Tuning",
     "Upgrade",
+    "Verification",
     "WeightEntry",
     "WeightInfo",
     "bench_dirac",

@@ -1,6 +1,6 @@
 """Stores the definition of an ensemble, and finds it again."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import fields, is_dataclass
 from pathlib import Path
 
@@ -15,7 +15,7 @@ from cstardb.ensemble_file import (
     read_ensemble_file,
 )
 from cstardb.errors import CstardbError
-from cstardb.models import DiracOperator, Ensemble, Flavour, Simulation, WeightTerm
+from cstardb.models import DiracOperator, Ensemble, Flavour, Simulation, SimulationParameter, WeightTerm
 from cstardb.rationals import new_rational, rational_of
 from cstardb_compute.schema.physics import DiracParameters
 
@@ -44,14 +44,31 @@ def add_ensemble_file(session: Session, path: Path) -> str:
     activity = record_activity(
         session, "ensemble add", {"name": definition.name}, inputs={str(path.resolve()): sha256}
     )
+    store_ensemble(session, definition, activity.id)
+    return definition.name
+
+
+def store_ensemble(session: Session, definition: EnsembleDefinition, activity_id: int) -> Ensemble:
     flavours = [
         _new_flavour(session, flavour, position) for position, flavour in enumerate(definition.flavours)
     ]
     simulation = _new_simulation(definition)
-    session.add(
-        Ensemble(name=definition.name, simulation=simulation, flavours=flavours, activity_id=activity.id)
+    add_parameters(simulation, definition.further, activity_id)
+    ensemble = Ensemble(
+        name=definition.name, simulation=simulation, flavours=flavours, activity_id=activity_id
     )
-    return definition.name
+    session.add(ensemble)
+    session.flush()
+    return ensemble
+
+
+def add_parameters(
+    simulation: Simulation, further: Mapping[str, tuple[float, ...]], activity_id: int
+) -> None:
+    simulation.parameters += [
+        SimulationParameter(name=name, numbers=list(numbers), activity_id=activity_id)
+        for name, numbers in further.items()
+    ]
 
 
 def definition_of(ensemble: Ensemble) -> EnsembleDefinition:
@@ -62,7 +79,9 @@ def definition_of(ensemble: Ensemble) -> EnsembleDefinition:
         for f in ensemble.flavours
     )
     simulation = ensemble.simulation
-    return EnsembleDefinition(ensemble.name, simulation.lattice, simulation.su3, simulation.u1, flavours)
+    return EnsembleDefinition(
+        ensemble.name, simulation.lattice, simulation.su3, simulation.u1, flavours, simulation.further
+    )
 
 
 def find_operator(session: Session, parameters: DiracParameters) -> DiracOperator:
@@ -106,6 +125,10 @@ def _differences(stored: object, given: object, what: str, owner: str = "") -> I
     if type(stored) is type(given) and (is_dataclass(stored) or isinstance(stored, msgspec.Struct)):
         for name in [f.name for f in fields(stored)] if is_dataclass(stored) else stored.__struct_fields__:
             yield from _differences(getattr(stored, name), getattr(given, name), name, owner)
+    elif isinstance(stored, dict) and isinstance(given, dict):
+        # An import adds parameters that the file cannot state.
+        for name in stored.keys() & given.keys():
+            yield from _differences(stored[name], given[name], name)
     elif what == "flavours" and isinstance(stored, tuple) and isinstance(given, tuple):
         yield from _differences([f.name for f in stored], [f.name for f in given], "the list of flavours")
         for old, new in zip(stored, given, strict=False):

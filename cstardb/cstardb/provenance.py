@@ -1,7 +1,7 @@
 """The tree from a number down to the checksums of the files behind it."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any
 
 from sqlalchemy import Row, select
@@ -10,6 +10,7 @@ from sqlalchemy.orm import Session
 from cstardb import models
 from cstardb.analysis.stored import list_analyses
 from cstardb.errors import CstardbError
+from cstardb.imports.journal import IMPORT_KINDS
 from cstardb.models.views import ensemble_result
 from cstardb.notation import with_error
 from cstardb.records.results import ProvenanceNode
@@ -106,10 +107,14 @@ def _sources(
         )
         for activity_id, own in results[c.configuration_id].items():
             made[activity_id].append(_results_node(c, own))
+    fields = {c.sha256 for c in all_configurations(session, ensemble)}
     for activity_id, children in sorted(made.items()):
         job_id = session.scalar(select(models.Job.id).filter_by(activity_id=activity_id))
         kind = session.get_one(models.Activity, activity_id).kind
         label = f"job {job_id}: {kind}" if job_id else kind
+        if kind in IMPORT_KINDS:
+            label = f"import {activity_id}: {kind.removeprefix('import ')}"
+            children = [*_input_nodes(session, activity_id, fields), *children]
         nodes.append(
             _activity_node(session, activity_id, "job" if job_id else "import", label, {"job": job_id})
         )
@@ -119,9 +124,16 @@ def _sources(
 
 def _definition_node(session: Session, ensemble: models.Ensemble) -> ProvenanceNode:
     node = _activity_node(session, ensemble.activity_id, "definition", f"definition of {ensemble.name}", {})
-    files = session.scalars(select(models.InputFile).filter_by(activity_id=ensemble.activity_id))
-    node.children.extend(_file_node(file.path, file.sha256) for file in files)
+    # An import lists its files itself.
+    if session.get_one(models.Activity, ensemble.activity_id).kind not in IMPORT_KINDS:
+        node.children.extend(_input_nodes(session, ensemble.activity_id, ()))
     return node
+
+
+def _input_nodes(session: Session, activity_id: int, listed: Container[str | None]) -> list[ProvenanceNode]:
+    """Without the files whose checksums are listed elsewhere."""
+    files = session.scalars(select(models.InputFile).filter_by(activity_id=activity_id).order_by("path"))
+    return [_file_node(file.path, file.sha256) for file in files if file.sha256 not in listed]
 
 
 def _activity_node(

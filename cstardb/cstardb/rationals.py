@@ -88,7 +88,8 @@ def fault_of(definition: RationalDefinition, given: Coefficients, stated_delta: 
 def function_of(flavour: Flavour) -> RationalFunction:
     if flavour.rational is None:
         raise CstardbError(
-            f"flavour {flavour.name} has no `rational` in its ensemble file, so its simulated weight is unknown"
+            f"flavour {flavour.name} has no `rational`, so its simulated weight is unknown to the jobs: "
+            "its ensemble file gives none, or its run has twisted-mass actions and no plain approximation"
         )
     return flavour.rational.function
 

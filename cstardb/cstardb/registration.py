@@ -1,6 +1,5 @@
 """`config add`: checks configuration files and registers them, each in a transaction of its own."""
 
-import hashlib
 import re
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
@@ -14,14 +13,15 @@ from cstardb.activities import record_activity
 from cstardb.database import Database
 from cstardb.ensembles import find_ensemble
 from cstardb.errors import FilesRefusedError
-from cstardb.models import Configuration, InputFile, Location, Replica
+from cstardb.locations import is_located, locate, sha256_of
+from cstardb.models import Configuration, InputFile, Replica
 from cstardb.records.ensembles import Registration
 from cstardb.selection import natural_order
 from cstardb_compute.errors import FormatError
 from cstardb_compute.schema.job import FieldSummary
 
-_EXPORT_NAME = re.compile(r"(?P<replica>[^.].*)n(?P<number>[1-9][0-9]*)")
-_RANK_DUMP_NAME = re.compile(r".+n[0-9]+_[0-9]+")
+EXPORT_NAME = re.compile(r"(?P<replica>[^.].*)n(?P<number>[1-9][0-9]*)")
+RANK_DUMP_NAME = re.compile(r".+n[0-9]+_[0-9]+")
 
 
 class _Candidate(NamedTuple):
@@ -40,7 +40,7 @@ def register(
             progress(done, len(candidates))
         try:
             registrar.register(candidate)
-        except (FormatError, _Refusal) as error:
+        except (FormatError, _Refusal, configurations.ContradictionError) as error:
             registrar.outcome.refused.append(str(error))
     if progress and candidates:
         progress(len(candidates), len(candidates))
@@ -67,15 +67,21 @@ class _Registrar:
 
     def register(self, file: _Candidate) -> None:
         with self.database.read() as session:
-            is_known = self._find(session, file) is not None
+            known = self._find(session, file)
+            is_known = known is not None and known.field.sha256 is not None
         # Reading takes seconds, so it holds no lock. Known contents need no second check of their links.
         summary = None if is_known else self._inspect(file.path)
-        sha256 = summary.sha256 if summary else _sha256_of(file.path)
+        sha256 = summary.sha256 if summary else sha256_of(file.path)
         with self.database.write() as session:
             configuration = self._find(session, file)
             if configuration is None:
                 assert summary is not None
                 configuration = self._add(session, file, summary)
+            elif summary and configuration.field.sha256 is None:
+                self.outcome.warnings.extend(
+                    configurations.give_file(session, configuration, summary, self._activity(session))
+                )
+                self.outcome.added.append(str(file.path))
             elif configuration.field.sha256 != sha256:
                 raise _Refusal(
                     f"{file.path}: configuration {file.number} of replica {file.replica} is already registered "
@@ -83,9 +89,8 @@ class _Registrar:
                 )
             else:
                 self.outcome.known.append(str(file.path))
-            place = {"configuration_id": configuration.id, "path": str(file.path)}
-            if not session.scalar(select(Location.id).filter_by(**place)):
-                session.add(Location(**place, activity_id=self._activity(session)))
+            if not is_located(session, configuration.id, str(file.path)):
+                locate(session, configuration.id, str(file.path), self._activity(session))
                 session.add(
                     InputFile(activity_id=self._activity(session), path=str(file.path), sha256=sha256)
                 )
@@ -133,7 +138,7 @@ def _candidates(path: Path, outcome: Registration) -> Iterator[_Candidate]:
             yield _named_file(path)
             return
         entries = sorted(path.iterdir(), key=lambda entry: natural_order(entry.name))
-        matches = [entry for entry in entries if _EXPORT_NAME.fullmatch(entry.name) and not entry.is_dir()]
+        matches = [entry for entry in entries if EXPORT_NAME.fullmatch(entry.name) and not entry.is_dir()]
         outcome.passed_over.extend(map(str, sorted(set(entries) - set(matches))))
         if not matches:
             raise _Refusal(f"{path}: this folder has no file named <run>n<number>")
@@ -148,9 +153,9 @@ def _candidates(path: Path, outcome: Registration) -> Iterator[_Candidate]:
 def _named_file(path: Path) -> _Candidate:
     if not path.is_file():
         raise _Refusal(f"{path}: {'not a regular file' if path.exists() else 'no such file or folder'}")
-    if _RANK_DUMP_NAME.fullmatch(path.name):
+    if RANK_DUMP_NAME.fullmatch(path.name):
         raise _Refusal(f"{path}: this is the dump of one process, not an exported configuration")
-    match = _EXPORT_NAME.fullmatch(path.name)
+    match = EXPORT_NAME.fullmatch(path.name)
     if not match or int(match["number"]) > configurations.MAX_NUMBER:
         raise _Refusal(
             f"{path}: the name must be <run>n<number>, counted from 1, without padding or extension"
@@ -160,11 +165,3 @@ def _named_file(path: Path) -> _Candidate:
     if not str(absolute).isprintable():
         raise _Refusal(f"{str(path)!r}: the path is not printable text")
     return _Candidate(absolute, match["replica"], int(match["number"]))
-
-
-def _sha256_of(path: Path) -> str:
-    try:
-        with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-    except OSError as error:
-        raise _Refusal(f"{path}: cannot be read: {error.strerror}") from None

@@ -10,9 +10,11 @@ from sqlalchemy.orm import Session
 from cstardb import models
 from cstardb.activities import record_activity
 from cstardb.errors import CstardbError
+from cstardb.imports.journal import IMPORT_KINDS
 from cstardb.jobs.ingest import ACTIVE_STATES, find_job
 from cstardb.models.views import ensemble_result
 from cstardb.records.results import Retraction
+from cstardb.rules import COUNT
 from cstardb.selection import Selection
 
 # Well below the limits of both databases on the number of parameters.
@@ -27,6 +29,16 @@ def retract_job(session: Session, job_id: int, reason: str) -> Retraction:
     if not result_ids:
         raise CstardbError(f"job {job_id} has stored no sign, factor or measurement")
     return _retract(session, result_ids, reason, {"job": job.id})
+
+
+def retract_import(session: Session, import_id: int, reason: str) -> Retraction:
+    activity = session.get(models.Activity, COUNT.check("the number of an import", import_id))
+    if activity is None or activity.kind not in IMPORT_KINDS:
+        raise CstardbError(f"there is no import {import_id}; the view v_imports lists them")
+    result_ids = set(session.scalars(select(models.Result.id).filter_by(activity_id=activity.id)))
+    if not result_ids:
+        raise CstardbError(f"import {import_id} has stored no sign, factor or measurement")
+    return _retract(session, result_ids, reason, {"import": activity.id})
 
 
 def retract_rows(
@@ -46,6 +58,7 @@ def retract_rows(
         raise CstardbError(
             f"several replicas of {ensemble.name} have such configurations; name them with --replica"
         )
+    kind = kind.lower() if kind and record == "measurement" else kind
     view, wanted = ensemble_result.c, {c.configuration_id for c in chosen}
     query = select(view.result_id, view.configuration_id, view.flavour, view.kind)
     result_ids = {

@@ -84,6 +84,13 @@ class Selection:
             wanted |= found
         return [c for c in candidates if c.number in wanted]
 
+    def thermalised(self, session: Session, ensemble: Ensemble) -> list[Selected]:
+        if chosen := [c for c in self.apply(session, ensemble) if c.thermalised]:
+            return chosen
+        raise CstardbError(
+            f"all the chosen configurations of {ensemble.name} lie before the thermalisation cut"
+        )
+
 
 def all_configurations(session: Session, ensemble: Ensemble) -> list[Selected]:
     from sqlalchemy import select
@@ -141,17 +148,14 @@ def describe(configurations: Iterable[Selected]) -> str:
     return "; ".join(f"{format_numbers(c.number for c in group)} of replica {name}" for name, group in groups)
 
 
-def command_for(kind: str, ensemble: Ensemble, configurations: Sequence[Selected], *options: str) -> str:
-    """The command line that runs a job on these configurations."""
-    words = [
-        "cstardb",
-        "run",
-        kind,
-        ensemble.name,
-        "--configs",
-        format_numbers(c.number for c in configurations),
-    ]
-    return shlex.join([*words, *options])
+def remedy(kind: str, ensemble: Ensemble, configurations: Sequence[Selected], *options: str) -> str:
+    """How to get the results of such a job on these configurations."""
+    simulation = ensemble.simulation
+    if simulation.time_boundary != "periodic" or (simulation.has_exponential_clover and kind != "flow"):
+        way = "`cstardb import table`, as columns sign_<flavour>" if kind == "sign" else "`cstardb import run`"
+        return f"no job supports {ensemble.name}, so they must come by {way}"
+    numbers = format_numbers(c.number for c in configurations)
+    return f"run: {shlex.join(['cstardb', 'run', kind, ensemble.name, '--configs', numbers, *options])}"
 
 
 def _format_range(span: range) -> str:

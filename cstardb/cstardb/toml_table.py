@@ -1,22 +1,22 @@
 """Reads TOML that people typed, with messages that name the file, the key and the fix."""
 
-import codecs
 import difflib
+import re
 import tomllib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, TypeVar, overload
 
+from cstardb import text_files
 from cstardb.errors import CstardbError
 from cstardb.rules import Rule
 
 T = TypeVar("T")
 Default = TypeVar("Default")
 
-_MAX_BYTES = 1 << 20
+_LIMIT_MIB = 1
 _REQUIRED: Any = object()
-# UTF-32 first, because its little-endian mark begins like that of UTF-16.
-_MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
+_UNDECODED = re.compile("[\udc80-\udcff]")
 
 
 class Table:
@@ -58,23 +58,22 @@ class Table:
 
 
 def read_bytes(path: Path) -> bytes:
-    try:
-        with path.open("rb") as file:
-            data = file.read(_MAX_BYTES + 1)
-    except OSError as error:
-        raise CstardbError(f"{path}: cannot be read: {error.strerror}") from None
-    if len(data) > _MAX_BYTES:
-        raise CstardbError(f"{path}: over 1 MB, so it is hardly a TOML file")
-    return data
+    return text_files.read_bytes(path, _LIMIT_MIB)
 
 
 def parse(path: Path, data: bytes, keys: Sequence[str]) -> Table:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    text = text_files.decode(path, data)
+    # A comment may be in any encoding, but a name that is misread would be stored.
+    lines = [line.partition("#")[0] if _is_plain_comment(line) else line for line in text.split("\n")]
+    for number, line in enumerate(lines, 1):
+        if _UNDECODED.search(line):
+            raise CstardbError(f"{path}: line {number} is not valid UTF-8; save the file as UTF-8")
     try:
-        text = data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
-        return Table(str(path), tomllib.loads(text), keys)
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise CstardbError(f"{path}: line {line} is not valid UTF-8; save the file as UTF-8") from None
+        return Table(str(path), tomllib.loads("\n".join(lines)), keys)
     except (ValueError, RecursionError) as error:
         raise CstardbError(f"{path}: not valid TOML: {error}") from None
+
+
+def _is_plain_comment(line: str) -> bool:
+    before, _, comment = line.partition("#")
+    return bool(_UNDECODED.search(comment)) and before.count('"') % 2 == before.count("'") % 2 == 0

@@ -7,7 +7,7 @@ from sqlalchemy import select
 
 from cstardb.analysis.formulas import PUBLISHED_LINE
 from cstardb.analysis.means import analyse
-from cstardb.analysis.mesons import roles
+from cstardb.analysis.roles import roles
 from cstardb.analysis.settings import Settings
 from cstardb.analysis.tuning import propose
 from cstardb.database import Database

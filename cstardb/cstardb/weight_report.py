@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 from sqlalchemy import Row, select
@@ -10,7 +11,10 @@ from sqlalchemy.orm import Session
 from cstardb import models
 from cstardb.records.results import WeightEntry, WeightInfo
 from cstardb.selection import Selected, Selection
-from cstardb.weights import Weigher, terms_of
+from cstardb.weights import Weigher, Weight, terms_of
+
+_ALL_FLAVOURS = "all"
+_SUPERSEDED = "superseded by a newer row"
 
 
 def explain_weights(session: Session, ensemble: models.Ensemble, selection: Selection) -> list[WeightInfo]:
@@ -23,11 +27,30 @@ def explain_weights(session: Session, ensemble: models.Ensemble, selection: Sele
             for explain in (_signs, _factors)
             for entry in explain(session, flavour, configuration, weight.result_ids)
         )
+        if weigher.has_whole_weights:
+            entries = tuple(
+                replace(x, why_not="the imported weight is the whole one")
+                for x in entries
+                if x.value is not None
+            )
+        entries = (*_whole(session, ensemble, configuration, weight, weigher.has_whole_weights), *entries)
         ln_w = None if weight.missing_factors else weight.ln_w
         error = None if ln_w is None or weight.variance is None else math.sqrt(weight.variance)
         sign = None if weight.missing_signs else weight.sign
         reports.append(WeightInfo(configuration.replica, configuration.number, sign, ln_w, error, entries))
     return reports
+
+
+def _whole(
+    session: Session, ensemble: models.Ensemble, configuration: Selected, weight: Weight, is_needed: bool
+) -> Iterator[WeightEntry]:
+    whole = models.WholeWeight
+    place = whole.ensemble_id == ensemble.id, whole.configuration_id == configuration.configuration_id
+    for row in _rows(session, whole, *place):
+        why = None if row.WholeWeight.id in weight.result_ids else _retracted(row) or _SUPERSEDED
+        yield WeightEntry(_ALL_FLAVOURS, "weight", row.WholeWeight.ln_w, None, None, None, why is None, why)
+    if is_needed and not weight.result_ids:
+        yield WeightEntry(_ALL_FLAVOURS, "weight", None, None, None, None, False, "missing")
 
 
 def _signs(
@@ -43,7 +66,7 @@ def _signs(
         elif row.reason or sign.kappa != flavour.kappa:
             why = _retracted(row) or f"it belongs to the simulated kappa {sign.kappa}"
         elif is_settled:
-            why = "superseded by a newer row"
+            why = _SUPERSEDED
         else:
             why = f"undetermined: {sign.reason}" if flavour.multiplicity % 2 else "the multiplicity is even"
         is_settled |= not row.reason and sign.kappa == flavour.kappa
@@ -63,9 +86,7 @@ def _factors(
             models.Factor.term_id == term.id,
         )
         rows = _rows(session, models.Factor, *place)
-        otherwise = (
-            "superseded by a newer row" if term in needed else "it is the parent's; the target has its own"
-        )
+        otherwise = _SUPERSEDED if term in needed else "it is the parent's; the target has its own"
         for row in rows:
             factor = row.Factor
             why = None if factor.id in used else _retracted(row) or otherwise
@@ -83,7 +104,9 @@ def _factors(
             yield WeightEntry(flavour.name, term.name, None, None, None, None, False, "missing")
 
 
-def _rows(session: Session, model: type[models.Sign | models.Factor], *conditions: Any) -> list[Row[Any]]:
+def _rows(
+    session: Session, model: type[models.Sign | models.Factor | models.WholeWeight], *conditions: Any
+) -> list[Row[Any]]:
     """The newest first."""
     query = (
         select(model, models.Job.id.label("job"), models.Retraction.reason, models.Activity.user_name)

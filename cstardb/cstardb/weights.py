@@ -1,7 +1,8 @@
 """The one place that composes the weight of a configuration: W = sign · exp(ln_w).
 
 The sign is the product over the flavours of odd multiplicity. ln_w is the sum of one factor for each
-term of each flavour. `v_weights` states the same rule in SQL, and a test holds the two together.
+term of each flavour. An ensemble with imported whole weights has those instead.
+`v_weights` states the same rule in SQL, and a test holds the two together.
 """
 
 import math
@@ -17,12 +18,14 @@ from sqlalchemy.orm import Session
 from cstardb.configurations import configurations_of
 from cstardb.errors import CstardbError
 from cstardb.models import Ensemble, Flavour, WeightTerm
-from cstardb.models.views import current_factor
-from cstardb.selection import Selected, command_for, describe
+from cstardb.models.views import current_factor, current_whole_weight
+from cstardb.selection import Selected, describe, remedy
 from cstardb.signs import current_signs
 from cstardb_compute.schema.reweight import FactorKind
 
 Weighting = Literal["weighted", "assume-positive", "unweighted"]
+
+_WAYS_OUT = "--configs selects a complete subset, and --unweighted drops all weights"
 
 
 class CurrentFactor(NamedTuple):
@@ -31,11 +34,13 @@ class CurrentFactor(NamedTuple):
     ln_w_error: float | None
     sources: int | None
     steps: int | None
+    kind: str
 
 
 @dataclass(frozen=True)
 class Weight:
     sign: int
+    """0 for an imported weight of zero."""
     ln_w: float
     variance: float | None
     """Of ln_w, from the random sources. None if a factor has no error."""
@@ -52,30 +57,43 @@ def terms_of(flavour: Flavour) -> list[WeightTerm]:
 def current_factors(session: Session, ensemble: Ensemble, term: WeightTerm) -> dict[int, CurrentFactor]:
     """By configuration."""
     view = current_factor.c
-    query = select(view.configuration_id, view.id, view.ln_w, view.ln_w_error, view.sources, view.steps)
+    query = select(view.configuration_id, *(view[name] for name in CurrentFactor._fields))
     rows = session.execute(
         query.where(view.term_id == term.id, view.configuration_id.in_(configurations_of(ensemble)))
     )
     return {row[0]: CurrentFactor._make(row[1:]) for row in rows}
 
 
+def whole_weights(session: Session, ensemble: Ensemble) -> dict[int, Weight]:
+    """By configuration."""
+    rows = session.execute(select(current_whole_weight).filter_by(ensemble_id=ensemble.id))
+    return {row.configuration_id: Weight(row.sign, row.ln_w, None, (row.id,), 0, 0) for row in rows}
+
+
 class Weigher:
     def __init__(self, session: Session, ensemble: Ensemble, weighting: Weighting) -> None:
         self.ensemble, self.weighting = ensemble, weighting
-        flavours = [] if weighting == "unweighted" else ensemble.flavours
+        self._whole = {} if weighting == "unweighted" else whole_weights(session, ensemble)
+        flavours = [] if weighting == "unweighted" or self._whole else ensemble.flavours
         self._signs = {f: current_signs(session, ensemble, f) for f in flavours if f.multiplicity % 2}
         self._factors = {
             term: current_factors(session, ensemble, term) for f in flavours for term in terms_of(f)
         }
 
+    @property
+    def has_whole_weights(self) -> bool:
+        return bool(self._whole)
+
     def weigh(self, configurations: Sequence[Selected]) -> list[Weight]:
         """Nothing that is missing is taken for 1, except a sign when the weighting says so."""
         gaps = [] if self.weighting == "assume-positive" else self._sign_gaps(configurations)
-        if gaps := gaps + self._factor_gaps(configurations):
+        if gaps := gaps + self._factor_gaps(configurations) + self._whole_gaps(configurations):
             raise CstardbError("\n  ".join([f"the weights of {self.ensemble.name} are incomplete:", *gaps]))
         return [self.as_far_as_known(configuration) for configuration in configurations]
 
     def as_far_as_known(self, configuration: Selected) -> Weight:
+        if self._whole:
+            return self._whole.get(configuration.configuration_id) or Weight(1, 0.0, None, (), 1, 1)
         signs = [
             row for rows in self._signs.values() if (row := rows.get(configuration.field_id)) and row.sign
         ]
@@ -90,6 +108,11 @@ class Weigher:
             missing_factors=len(self._factors) - len(factors),
         )
 
+    def _whole_gaps(self, configurations: Sequence[Selected]) -> list[str]:
+        missing = [c for c in configurations if self._whole and c.configuration_id not in self._whole]
+        gap = f"the imported `weight` is missing on configurations {describe(missing)}"
+        return [gap, _WAYS_OUT] if missing else []
+
     def _sign_gaps(self, configurations: Sequence[Selected]) -> list[str]:
         missing: dict[Selected, list[str]] = defaultdict(list)
         undetermined: dict[Selected, list[str]] = defaultdict(list)
@@ -100,7 +123,7 @@ class Weigher:
                 undetermined[configuration].append(flavour.name)
         gaps = [
             f"the sign of {', '.join(dict.fromkeys(chain(*affected.values())))} is {state} on configurations "
-            f"{describe(affected)}; run: {command_for('sign', self.ensemble, list(affected), *options)}"
+            f"{describe(affected)}; {remedy('sign', self.ensemble, list(affected), *options)}"
             for state, affected, options in (
                 ("missing", missing, ()),
                 ("undetermined", undetermined, ("--again",)),
@@ -125,5 +148,16 @@ class Weigher:
             for missing, terms in names.items()
         ]
         if computable:
-            gaps.append(f"run: {command_for('reweight', self.ensemble, list(computable))}")
-        return gaps and [*gaps, "--configs selects a complete subset, and --unweighted drops all weights"]
+            gaps.append(remedy("reweight", self.ensemble, list(computable)))
+        if any(
+            term.name not in get_args(FactorKind) and _lacks(rows, configurations)
+            for term, rows in self._factors.items()
+        ):
+            gaps.append(
+                "twisted-mass factors come from ms1: measure them with that program, and `import run` again"
+            )
+        return gaps and [*gaps, _WAYS_OUT]
+
+
+def _lacks(rows: dict[int, CurrentFactor], configurations: Sequence[Selected]) -> bool:
+    return any(c.configuration_id not in rows for c in configurations)

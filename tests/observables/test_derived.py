@@ -11,7 +11,7 @@ from cstardb import CstardbError
 from cstardb.analysis import formulas
 from cstardb.analysis.averages import UnavailableError
 from cstardb.analysis.fits import Correlator
-from cstardb.analysis.mesons import roles
+from cstardb.analysis.roles import roles
 from cstardb.jobs.launch import Launch, run
 from cstardb.kinds.generate import quenched_work
 from cstardb_compute.schema.physics import Lattice

@@ -18,6 +18,11 @@ class FlowRequest(Record, frozen=True):
     """After the one at t = 0."""
 
 
+def flow_time(step: float, steps: int) -> float:
+    """Rounded, so that 3 × 0.2 is found as 0.6, and equal times of different flows are equal."""
+    return round(step * steps, 12)
+
+
 class Densities(Record, frozen=True):
     """For each time slice of the physical lattice: the action densities per site, and its share of the charge."""
 

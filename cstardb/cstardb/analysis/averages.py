@@ -14,8 +14,8 @@ from cstardb.analysis.stored import Findings
 from cstardb.analysis.weight_statistics import WeightStatistics
 from cstardb.errors import CstardbError
 from cstardb.models import Ensemble
-from cstardb.selection import Selected, command_for, describe
-from cstardb.weights import Weigher, Weighting
+from cstardb.selection import Selected, describe, remedy
+from cstardb.weights import Weigher, Weighting, whole_weights
 
 _STANDARD_ERRORS_FROM_ZERO = 2
 
@@ -54,6 +54,16 @@ class Averager:
         self.session, self.ensemble, self.configurations = session, ensemble, configurations
         self.findings = Findings()
         self._weigher = Weigher(session, ensemble, weighting)
+        if (
+            ensemble.parent
+            and weighting != "unweighted"
+            and not self._weigher.has_whole_weights
+            and whole_weights(session, ensemble.parent)
+        ):
+            self.findings.warn(
+                f"the imported `weight` of {ensemble.parent.name} does not enter {ensemble.name}, "
+                "whose weight is made of its own signs and factors"
+            )
         self._samples: dict[tuple[Selected, ...], Sample] = {}
 
     def sample(self, known: Mapping[int, object] | None = None, result_ids: Iterable[int] = ()) -> Sample:
@@ -70,10 +80,8 @@ class Averager:
         return max(fitting, key=lambda sample: len(sample.configurations)).weights
 
     def not_measured(self, what: str, job: str) -> NotMeasuredError:
-        command = command_for(job, self.ensemble, self.configurations)
-        return NotMeasuredError(
-            f"{self.ensemble.name} has no {what} on the chosen configurations; run: {command}"
-        )
+        advice = remedy(job, self.ensemble, self.configurations)
+        return NotMeasuredError(f"{self.ensemble.name} has no {what} on the chosen configurations; {advice}")
 
     def _weigh(self, configurations: list[Selected]) -> Sample:
         weights = self._weigher.weigh(configurations)

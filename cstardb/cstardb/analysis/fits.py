@@ -1,4 +1,4 @@
-"""The mass from a pseudoscalar correlator: effective masses, and a cosh fit in a window.
+"""The mass from a pseudoscalar correlator: effective masses, and a fit of a cosh or a sinh in a window.
 
 The fit is uncorrelated, since a covariance matrix from a short history cannot be inverted safely. The
 correlations still enter its error, and its p-value through the χ² that is expected of such a fit.
@@ -33,10 +33,10 @@ class Fit:
 
 
 class Correlator:
-    """Folded about T/2, so it has the times 0 to T/2."""
+    """Folded about T/2, so it has the times 0 to T/2. With a `wall`, it falls as a sinh to zero at that time."""
 
-    def __init__(self, name: str, points: Sequence[Obs]) -> None:
-        self.name, self._points, self._half = name, points, len(points) - 1
+    def __init__(self, name: str, points: Sequence[Obs], wall: int | None = None) -> None:
+        self.name, self._points, self._half, self._wall = name, points, len(points) - 1, wall
         self._values = np.array([point.value for point in points])
         self._errors = np.maximum([error_of(point) for point in points], 1e-13 * np.abs(self._values))
         fluctuations = np.array(
@@ -49,7 +49,7 @@ class Correlator:
 
     def effective_masses(self) -> dict[float, Obs]:
         """At t + ½: the mass whose cosh has the ratio of the points t and t + 1."""
-        pairs = (t for t in range(self._last_signal) if self._values[t] > self._values[t + 1])
+        pairs = (t for t in range(self._last_signal) if self._falls(t, t + 1))
         return {t + 0.5: self._fit((t, t + 1)).mass for t in pairs}
 
     def fit(self, window: Window | None) -> Fit:
@@ -69,6 +69,11 @@ class Correlator:
                 return self._fit((min(first + 1, last - 2), last))
         return self._fit((last - 1, last))
 
+    def _falls(self, first: int, last: int) -> bool:
+        """Faster than it would without any mass."""
+        massless = (self._wall - last) / (self._wall - first) if self._wall else 1
+        return bool(massless * self._values[first] > self._values[last] > 0)
+
     def _fit(self, window: Window) -> Fit:
         inside = slice(window[0], window[1] + 1)
         times, values, errors = (
@@ -76,23 +81,24 @@ class Correlator:
             self._values[inside],
             self._errors[inside],
         )
-        if not values[0] > values[-1] > 0:
+        if not self._falls(*window):
             raise UnavailableError(
                 f"the fit of {self.name} fails: its correlator does not fall from t = {window[0]} to {window[1]}"
             )
-        distances = self._half - times
+        distances = (self._wall or self._half) - times
 
         def ln_shape(mass: float) -> Values:
             """Normalised at the first point, so that no cosh overflows."""
-            ln_cosh: Values = np.logaddexp(mass * distances, -mass * distances)
-            return ln_cosh - float(ln_cosh[0])
+            x = max(abs(mass), 1e-100) * distances
+            logarithms: Values = x + np.log(-np.expm1(-2 * x) if self._wall else 1 + np.exp(-2 * x))
+            return logarithms - float(logarithms[0])
 
         def model(parameters: Values) -> Values:
             scaled: Values = np.exp(parameters[0] + ln_shape(parameters[1])) / errors
             return scaled
 
         def jacobian(parameters: Values) -> Values:
-            slopes = distances * np.tanh(parameters[1] * distances)
+            slopes = distances * np.tanh(parameters[1] * distances) ** (-1 if self._wall else 1)
             return np.stack([model(parameters), model(parameters) * (slopes - slopes[0])], axis=1)
 
         guess = brentq(lambda mass: ln_shape(mass)[-1] - math.log(values[-1] / values[0]), 0, 1e3)

@@ -47,11 +47,7 @@ def conclude(database: Database, name: str, settings: Settings, findings: Findin
 class Analyser:
     def __init__(self, session: Session, ensemble: Ensemble, settings: Settings) -> None:
         self._settings = settings
-        configurations = [c for c in settings.selection.apply(session, ensemble) if c.thermalised]
-        if not configurations:
-            raise CstardbError(
-                f"all the chosen configurations of {ensemble.name} lie before the thermalisation cut"
-            )
+        configurations = settings.selection.thermalised(session, ensemble)
         self.averager = Averager(session, ensemble, configurations, settings.weighting)
         self.observables, self.findings = Observables(self.averager, settings), self.averager.findings
         self._doubts: dict[str, list[str]] = defaultdict(list)

@@ -1,13 +1,14 @@
 """Which flavours make which meson, and its mass in the box."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 from sqlalchemy import select
 
 from cstardb.analysis.averages import Averager, NotMeasuredError, UnavailableError
 from cstardb.analysis.fits import Correlator, Fit, Window
+from cstardb.analysis.roles import roles
 from cstardb.configurations import configurations_of
 from cstardb.errors import CstardbError
 from cstardb.models import CorrelatorPoint, Flavour
@@ -19,23 +20,11 @@ ALL_MESONS = "all"
 Pair = tuple[Flavour, Flavour]
 
 
-def roles(flavours: Sequence[Flavour]) -> dict[str, Flavour]:
-    """The flavours that serve as u, d, s and c.
-
-    One with such a name serves as that quark. Any other name stands for the next quarks not yet named,
-    and a multiplicity goes on in the order u, d, s: so `d` twice is d and s, and `light` thrice is all three.
-    """
-    found = {flavour.name: flavour for flavour in flavours if flavour.name in ("u", "d", "s", "c")}
-    for flavour in flavours:
-        is_named = flavour.name in found and found[flavour.name] is flavour
-        open_places = "udsc".partition(flavour.name)[2].rstrip("c") if is_named else "udsc"
-        for quark in [q for q in open_places if q not in found][: flavour.multiplicity - is_named]:
-            found[quark] = flavour
-    return found
-
-
 class Mesons:
-    def __init__(self, averager: Averager, dressing: str | None, windows: Mapping[str, Window]) -> None:
+    def __init__(
+        self, averager: Averager, dressing: str | None, windows: Mapping[str, Window], slices: range | None
+    ) -> None:
+        self._slices = slices
         self._averager, self._dressing, self._windows = averager, dressing, windows
         self._roles = roles(averager.ensemble.flavours)
         self._correlators: dict[Pair, tuple[Correlator, str]] = {}
@@ -87,7 +76,7 @@ class Mesons:
     def _load(self, pair: Pair) -> tuple[Correlator, str]:
         averager, view, name = self._averager, current_correlator.c, f"({pair[0].name},{pair[1].name})"
         chosen = {c.configuration_id for c in averager.configurations}
-        query = select(view.dressing, view.configuration_id, view.id, CorrelatorPoint.value)
+        query = select(view.dressing, view.configuration_id, view.id, view.source_time, CorrelatorPoint.value)
         query = query.join(CorrelatorPoint, CorrelatorPoint.correlator_id == view.id).order_by(
             CorrelatorPoint.t
         )
@@ -95,22 +84,42 @@ class Mesons:
             view.first_flavour_id == pair[0].id, view.second_flavour_id == pair[1].id, view.channel == "P"
         )
         values: dict[str, dict[int, list[float]]] = defaultdict(lambda: defaultdict(list))
-        ids = defaultdict(set)
+        ids, source_times = defaultdict(set), defaultdict(set)
         for row in averager.session.execute(
             query.where(view.configuration_id.in_(configurations_of(averager.ensemble)))
         ):
             if row.configuration_id in chosen and self._dressing in (None, row.dressing):
                 values[row.dressing][row.configuration_id].append(row.value)
                 ids[row.dressing].add(row.id)
+                source_times[row.dressing].add(row.source_time)
         if not values:
             raise averager.not_measured(
                 f"{self._dressing or 'meson'} correlators for these flavours", "mesons"
             )
-        if averager.ensemble.simulation.time_boundary != "periodic":
-            raise UnavailableError("a cosh fit needs periodic time boundaries")
         # Dressings differ in their amplitudes, so they are never mixed. Coulomb wins a tie.
         dressing = max(sorted(values), key=lambda key: len(values[key]))
         sample = averager.sample(values[dressing], ids[dressing])
         table = sample.table(values[dressing])
+        if self._slices:
+            times, wall = self._towards_far_boundary(source_times[dressing], self._slices)
+            return Correlator(name, [sample.mean(table[:, t]) for t in times], wall), dressing
         folded = (table + np.roll(table[:, ::-1], 1, axis=1)) / 2
         return Correlator(name, [sample.mean(folded[:, t]) for t in range(table.shape[1] // 2 + 1)]), dressing
+
+    def _towards_far_boundary(self, source_times: set[int | None], slices: range) -> tuple[range, int]:
+        """The times from the source to the end of the bulk, and the distance to the boundary beyond it."""
+        lattice, (source, *others) = self._averager.ensemble.simulation.lattice, source_times
+        if source is None or others:
+            raise UnavailableError(
+                f"with {lattice.time_boundary} time boundaries, a fit needs one source time on all configurations"
+            )
+        far = lattice.size[0] - (lattice.time_boundary == "open")
+        if 2 * source <= far:
+            times, wall = range(min(slices[-1], far - 1) - source + 1), far - source
+        else:
+            times, wall = range(0, max(slices[0], 1) - source - 1, -1), source
+        if len(times) < 3:
+            raise UnavailableError(
+                f"the slices {slices[0]}-{slices[-1]} end too close to the source at {source}"
+            )
+        return times, wall

@@ -9,6 +9,7 @@ from sqlalchemy import select
 
 from cstardb.analysis import formulas
 from cstardb.analysis.averages import Averager, NotMeasuredError
+from cstardb.analysis.bulk_region import bulk_slices
 from cstardb.analysis.mesons import ALL_MESONS, QUARKS, Mesons
 from cstardb.analysis.scale import Scale
 from cstardb.analysis.settings import Settings
@@ -30,8 +31,9 @@ class Observables:
     def __init__(self, averager: Averager, settings: Settings) -> None:
         if unknown := set(settings.windows) - {ALL_MESONS, *QUARKS}:
             raise CstardbError(f"a fit window belongs to one of {', '.join(QUARKS)}, not to {min(unknown)!r}")
-        self.averager, self.scale = averager, Scale(averager)
-        self.mesons = Mesons(averager, settings.dressing, settings.windows)
+        slices = bulk_slices(averager, settings.slices)
+        self.averager, self.scale = averager, Scale(averager, slices)
+        self.mesons = Mesons(averager, settings.dressing, settings.windows, slices)
         self._lattice, self._known = averager.ensemble.simulation.lattice, dict[str, Obs]()
         self._recipes = self._built_in(settings.sqrt_8t0_fm)
         measured = select(Measurement.name).where(
@@ -45,6 +47,8 @@ class Observables:
         return list(self._recipes)
 
     def __getitem__(self, name: str) -> Obs:
+        # Tables are read in any letter case.
+        name = name.lower() if name not in self._recipes and name.lower() in self._imported else name
         if name not in self._recipes:
             raise CstardbError(
                 f"{self.averager.ensemble.name} has no observable {name!r}; it has {', '.join(self.names)}"

@@ -3,12 +3,14 @@
 from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
+from statistics import fmean
+from typing import Any
 
 import numpy as np
 from pyerrors import Obs
 from scipy.interpolate import BarycentricInterpolator
 from scipy.optimize import brentq
-from sqlalchemy import select
+from sqlalchemy import Row, select
 
 from cstardb.analysis.averages import Averager, NotMeasuredError, Sample, UnavailableError
 from cstardb.analysis.formulas import coupling_normalisation
@@ -47,8 +49,8 @@ class Flow:
 
 
 class Scale:
-    def __init__(self, averager: Averager) -> None:
-        self._averager, self._simulation = averager, averager.ensemble.simulation
+    def __init__(self, averager: Averager, slices: range | None) -> None:
+        self._averager, self._simulation, self._slices = averager, averager.ensemble.simulation, slices
 
     @cached_property
     def su3(self) -> Flow:
@@ -110,6 +112,11 @@ class Scale:
         near, for_value, _ = self.su3.around(self.t0.value)
         return self.su3.charge[:, near] @ for_value
 
+    def _density(self, row: Row[Any]) -> float:
+        return (
+            fmean(row.slices["e_clover"][x0] for x0 in self._slices) if self._slices else float(row.e_clover)
+        )
+
     def _load(self, group: str, group_name: str) -> Flow:
         averager, flow = self._averager, current_flow.c
         chosen = {c.configuration_id for c in averager.configurations}
@@ -121,6 +128,7 @@ class Scale:
             FlowPoint.t.label("time"),
             FlowPoint.e_clover,
             FlowPoint.charge,
+            *([FlowPoint.slices] if self._slices else []),
         )
         query = query.join(FlowPoint, FlowPoint.flow_id == flow.id).order_by(FlowPoint.t)
         points, flows = defaultdict(list), {}
@@ -130,10 +138,15 @@ class Scale:
             )
         ):
             if row.configuration_id in chosen:
-                points[row.configuration_id].append((row.time, row.e_clover, row.charge or 0.0))
+                points[row.configuration_id].append((row.time, self._density(row), row.charge or 0.0))
                 flows[row.configuration_id] = row
         if not flows:
             raise averager.not_measured(f"{group_name} flow", "flow")
+        if self._slices:
+            averager.findings.warn(
+                f"with {self._simulation.time_boundary} time boundaries, the action density is averaged over the "
+                f"slices {self._slices[0]}-{self._slices[-1]}; --slices sets them"
+            )
         settings = defaultdict(list)
         for configuration in averager.configurations:
             if known := flows.get(configuration.configuration_id):

@@ -14,6 +14,7 @@ from cstardb_compute.schema.mesons import Dressing
 _WINDOW = INTEGER.list_of("").where(
     "two times, the first before the last", lambda x: len(x) == 2 and 0 <= x[0] < x[1]
 )
+_SLICES = INTEGER.list_of("").where("a first and a last one", lambda x: len(x) == 2 and 0 <= x[0] <= x[1])
 
 
 @dataclass
@@ -26,6 +27,7 @@ class Settings:
     sqrt_8t0_fm: float = SQRT_8T0_FM
     tau_exp: float | None = None
     jackknife: int | None = None
+    slices: tuple[int, ...] | None = None
 
     @classmethod
     def of(
@@ -43,6 +45,7 @@ class Settings:
         self.jackknife = (
             None if self.jackknife is None else COUNT.check("the size of jackknife bins", self.jackknife)
         )
+        self.slices = None if self.slices is None else _SLICES.check("the slices", self.slices)
         if self.dressing not in (None, *get_args(Dressing)):
             raise CstardbError(f"the dressing must be coulomb or string, not {self.dressing!r}")
 
@@ -56,4 +59,4 @@ class Settings:
             key: getattr(self, key)
             for key in ("weighting", "windows", "dressing", "sqrt_8t0_fm", "tau_exp", "jackknife")
         }
-        return own | self.selection.parameters
+        return own | ({"slices": self.slices} if self.slices else {}) | self.selection.parameters

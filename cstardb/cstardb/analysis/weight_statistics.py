@@ -14,7 +14,7 @@ _NAMED_CONFIGURATIONS = 5
 
 class WeightStatistics:
     def __init__(self, weights: Sequence[Weight]) -> None:
-        logarithms = np.array([weight.ln_w for weight in weights])
+        logarithms = np.array([weight.ln_w if weight.sign else -1e300 for weight in weights])
         self.values: Values = np.array([weight.sign for weight in weights]) * np.exp(
             logarithms - logarithms.max()
         )

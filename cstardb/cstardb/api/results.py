@@ -28,7 +28,7 @@ class ResultMethods(Methods):
     def retract(
         self,
         name: str,
-        record: Literal["sign", "factor"],
+        record: Literal["sign", "factor", "weight", "measurement"],
         *,
         configs: Numbers,
         reason: str,
@@ -36,7 +36,7 @@ class ResultMethods(Methods):
         flavour: str | None = None,
         kind: str | None = None,
     ) -> Retraction:
-        """Withdraw the signs or factors of these configurations, so that the work can be run again."""
+        """Withdraw rows, so that the work can be done again. The kind of a measurement is its name."""
         from cstardb.retraction import retract_rows
 
         with self._database.write() as session:
@@ -52,6 +52,13 @@ class ResultMethods(Methods):
         with self._database.write() as session:
             return retract_job(session, job_id, reason)
 
+    def retract_import(self, import_id: int, *, reason: str) -> Retraction:
+        """Withdraw the signs, factors, weights and measurements of an import. Its configurations stay."""
+        from cstardb.retraction import retract_import
+
+        with self._database.write() as session:
+            return retract_import(session, import_id, reason)
+
     def analyse(
         self,
         name: str,
@@ -66,17 +73,27 @@ class ResultMethods(Methods):
         sqrt_8t0_fm: float = 0.415,
         tau_exp: float | None = None,
         jackknife: int | None = None,
+        slices: tuple[int, int] | None = None,
     ) -> Analysis:
         """⟨O·W⟩/⟨W⟩ for these observables, or for all that the data give, stored with the rows that entered.
 
-        `windows` gives the first and last time of a fit by the name of a mass, or under "all".
+        `windows` gives the first and last time of a fit by the name of a mass, or under "all". With open or SF
+        boundaries, `slices` gives the first and last time slice that count; by default, the central half.
         """
         from cstardb.analysis.means import analyse
         from cstardb.analysis.settings import Settings
 
         selection = Selection.of(configs, replicas)
         settings = Settings(
-            selection, assume_positive, unweighted, windows or {}, dressing, sqrt_8t0_fm, tau_exp, jackknife
+            selection,
+            assume_positive,
+            unweighted,
+            windows or {},
+            dressing,
+            sqrt_8t0_fm,
+            tau_exp,
+            jackknife,
+            slices,
         )
         return analyse(self._database, name, listed(observables), settings)
 

@@ -34,7 +34,7 @@ class JobOptions:
         self, session: Session, ensemble: Ensemble, known: KnownFields
     ) -> dict[Selected, tuple[Quarks, ...]]:
         """For results that follow from the gauge field alone. Of equal fields, only the first is listed."""
-        require_periodic_time(ensemble)
+        require_supported_operator(ensemble)
         finished = {f: () if self.again else known(session, ensemble, f) for f in ensemble.flavours}
         missing, seen = {}, set()
         for configuration in self.selection.apply(session, ensemble):
@@ -48,6 +48,16 @@ class JobOptions:
                 )
             seen.add(configuration.field_id)
         return missing
+
+
+def require_supported_operator(ensemble: Ensemble) -> None:
+    faults = []
+    if (boundary := ensemble.simulation.time_boundary) != "periodic":
+        faults.append(f"has {boundary} time boundaries, and this job needs periodic ones")
+    if ensemble.simulation.has_exponential_clover:
+        faults.append("was simulated with an exponential clover term, and this job has only the ordinary one")
+    if faults:
+        raise CstardbError(f"{ensemble.name} {'; it also '.join(faults)}")
 
 
 def require_periodic_time(ensemble: Ensemble) -> None:

@@ -15,7 +15,7 @@ from cstardb.jobs.options import require_periodic_time
 from cstardb.jobs.tasks import Delivery, PlannedTask, RejectedResult, Work
 from cstardb.rules import COUNT, POSITIVE
 from cstardb.selection import Selection
-from cstardb_compute.schema.flow import FlowOutput, FlowRequest, Group
+from cstardb_compute.schema.flow import FlowOutput, FlowRequest, Group, flow_time
 
 # The fastest mode decays at the rate 16, and RK3 is unstable once rate·step exceeds 2.5.
 _STEP = POSITIVE.where("a number above 0 and at most 0.15", lambda step: step <= 0.15)
@@ -64,11 +64,6 @@ class FlowOptions:
                     )
                 )
         return tasks
-
-
-def flow_time(step: float, steps: int) -> float:
-    """Rounded, so that 3 × 0.2 is found as 0.6, and equal times of different flows are equal."""
-    return round(step * steps, 12)
 
 
 def store(delivery: Delivery) -> None:

@@ -12,7 +12,7 @@ from sqlalchemy.orm import Session
 from cstardb import models
 from cstardb.configurations import configurations_of
 from cstardb.errors import CstardbError
-from cstardb.jobs.options import JobOptions, require_periodic_time
+from cstardb.jobs.options import JobOptions, require_supported_operator
 from cstardb.jobs.tasks import Delivery, PlannedTask, RejectedResult, Work
 from cstardb.models.views import current_correlator
 from cstardb.rules import COUNT, INTEGER
@@ -50,8 +50,8 @@ class MesonOptions(JobOptions):
             pairs = tuple(
                 (first.name, second.name)
                 for first, second in combinations_with_replacement(ensemble.flavours, 2)
-                if finished[configuration.configuration_id, first.id, second.id]
-                != set(Correlators.__struct_fields__)
+                if set(Correlators.__struct_fields__)
+                - finished[configuration.configuration_id, first.id, second.id]
             )
             needed = {name for pair in pairs for name in pair}
             quarks = tuple(
@@ -65,7 +65,7 @@ class MesonOptions(JobOptions):
         return tasks
 
     def _check(self, ensemble: models.Ensemble) -> None:
-        require_periodic_time(ensemble)
+        require_supported_operator(ensemble)
         lattice = ensemble.simulation.lattice
         if not ensemble.flavours:
             raise CstardbError(f"{ensemble.name} has no flavours, and so no mesons")

@@ -9,7 +9,7 @@ from sqlalchemy.orm import Session
 from cstardb import models
 from cstardb.errors import CstardbError
 from cstardb.estimates import combine
-from cstardb.jobs.options import JobOptions
+from cstardb.jobs.options import JobOptions, require_supported_operator
 from cstardb.jobs.tasks import Delivery, PlannedTask, RejectedResult, Work
 from cstardb.kinds import sign
 from cstardb.rationals import function_of, independent_copies
@@ -53,8 +53,9 @@ class ReweightOptions(JobOptions):
         if not terms:
             raise CstardbError(
                 f"no flavour of {ensemble.name} has a `rational`, so there is no factor to compute; "
-                "`cstardb run sign` gives its whole weight"
+                "`cstardb run sign` gives its signs"
             )
+        require_supported_operator(ensemble)
         # Flavours of one operator stand together, so that the job builds it once.
         terms.sort(key=lambda term: term.flavour.operator_id)
         known = {term: {} if self.again else current_factors(session, ensemble, term) for term in terms}
@@ -78,7 +79,7 @@ class ReweightOptions(JobOptions):
         self, lattice: Lattice, term: models.WeightTerm, configuration: Selected, known: CurrentFactor | None
     ) -> FactorRequest | None:
         # Exact and imported factors have no sources to add to.
-        if known and (known.sources is None or known.sources >= self.sources):
+        if known and (known.sources is None or known.kind != term.name or known.sources >= self.sources):
             return None
         flavour = term.flavour
         simulated, target = (Quark(f.kappa, function_of(f)) for f in (flavour.simulated or flavour, flavour))

@@ -84,7 +84,7 @@ class Tuning:
 class WeightEntry:
     flavour: str
     kind: str
-    """sign, or the kind of a factor."""
+    """sign, weight (an imported whole one), or the kind of a factor."""
     value: float | None
     """The sign, or ln W."""
     error: float | None

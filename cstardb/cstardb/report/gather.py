@@ -20,7 +20,7 @@ from cstardb.models.views import current_sign
 from cstardb.overview import describe_ensemble
 from cstardb.records.ensembles import EnsembleInfo
 from cstardb.records.results import Analysis, Estimate, ProvenanceNode
-from cstardb.selection import Selected, all_configurations, command_for
+from cstardb.selection import Selected, all_configurations, remedy
 from cstardb.signs import is_of_quark, load_scan
 from cstardb.spectra import current_spectra
 from cstardb.weights import Weigher
@@ -100,7 +100,7 @@ def _to_supply(
         ) < len(chosen):
             gaps.append(
                 f"only {fewest} of {len(chosen)} configurations have {job} data; "
-                f"run: {command_for(job, ensemble, chosen)}"
+                + remedy(job, ensemble, chosen)
             )
     return gaps
 
@@ -162,5 +162,5 @@ def _missing_spectra(session: Session, ensemble: Ensemble, configurations: list[
         return []
     return [
         f"the spectral range is unchecked on {len(unchecked)} configurations; "
-        f"run: {command_for('spectrum', ensemble, unchecked)}"
+        + remedy("spectrum", ensemble, unchecked)
     ]

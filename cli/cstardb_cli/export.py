@@ -1,0 +1,99 @@
+"""cstardb export …"""
+
+from pathlib import Path
+from typing import Annotated, Any, cast
+
+from typer import Option
+
+import cstardb
+from cstardb_cli import analysis_options as shared
+from cstardb_cli.options import Configs, Db, Json, Name, Replicas, command_group
+from cstardb_cli.output import print_json, warn
+
+app = command_group("Write tables, results and weights for other programs.")
+
+OutFile = Annotated[Path, Option("--out", metavar="FILE", help="The file to write. Required.")]
+
+
+@app.command()
+def table(
+    name: Name,
+    out: OutFile,
+    view: Annotated[
+        str | None,
+        Option(
+            "--view", metavar="VIEW", help="Instead the rows of a view, such as flow, correlators or factors."
+        ),
+    ] = None,
+    configs: Configs = None,
+    replicas: Replicas = None,
+    db: Db = None,
+    json: Json = False,
+) -> None:
+    """Write the weight, signs, plaquettes and imported values of each configuration as CSV.
+
+    Example: cstardb export table demo --out demo.csv
+    """
+    with cstardb.Catalogue(db) as catalogue:
+        _report(catalogue.export_table(name, out, view=view, configs=configs, replicas=replicas), json)
+
+
+@app.command()
+def results(
+    name: Name,
+    out: OutFile,
+    observables: shared.Observables = None,
+    configs: Configs = None,
+    replicas: Replicas = None,
+    assume_positive: shared.AssumePositive = False,
+    unweighted: shared.Unweighted = False,
+    windows: shared.Windows = None,
+    dressing: shared.Dressing = None,
+    sqrt_8t0_fm: shared.Sqrt8t0 = 0.415,
+    tau_exp: shared.TauExp = None,
+    slices: shared.Slices = None,
+    db: Db = None,
+    json: Json = False,
+) -> None:
+    """Analyse, and write the results as pyerrors JSON, with their fluctuations.
+
+    Example: cstardb export results demo --out demo.json.gz --observable plaquette_su3
+    """
+    options = shared.for_the_api(locals())
+    with cstardb.Catalogue(db) as catalogue:
+        _report(catalogue.export_results(name, out, observables, **options), json)
+
+
+@app.command()
+def weights(
+    name: Name,
+    out: Annotated[Path, Option(metavar="DIR", help="The folder to write. Required.")],
+    layout: Annotated[str, Option(metavar="2.0|1.6", help="The version of openQCD's format.")] = "2.0",
+    configs: Configs = None,
+    replicas: Replicas = None,
+    assume_positive: shared.AssumePositive = False,
+    db: Db = None,
+    json: Json = False,
+) -> None:
+    """Write |W| of the thermalised configurations as an ms1 file for each replica, and the signs beside it.
+
+    Example: cstardb export weights demo --out weights
+    """
+    with cstardb.Catalogue(db) as catalogue:
+        written = catalogue.export_weights(
+            name,
+            out,
+            layout=cast(Any, layout),
+            configs=configs,
+            replicas=replicas,
+            assume_positive=assume_positive,
+        )
+    _report(written, json)
+
+
+def _report(export: cstardb.Export, json: bool) -> None:
+    if json:
+        print_json(export)
+    else:
+        print(*(f"Wrote {file}" for file in export.files), sep="\n")
+    warn(export.warnings)

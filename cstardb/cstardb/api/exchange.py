@@ -1,0 +1,155 @@
+"""Imports, exports, checks, and the places of files."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any, Literal
+
+from cstardb.api.base import FilePath, Methods, Names, Progress, listed
+from cstardb.ensembles import find_ensemble
+from cstardb.records.exchange import Export, ImportSummary, Relocation, Verification
+from cstardb.selection import Numbers, Selection
+
+
+class ExchangeMethods(Methods):
+    def import_run(
+        self,
+        folder: FilePath,
+        ensemble: str,
+        *,
+        flavours: Names | None = None,
+        replicas: Names | None = None,
+        exclude: Names | None = None,
+        flow_labels: Literal["trajectory", "configuration"] | None = None,
+        trajectories: str | None = None,
+        factors: str | None = None,
+        openqxd_version: Literal["1.0", "1.1"] | None = None,
+        again: bool = False,
+        dry_run: bool = False,
+        progress: Progress | None = None,
+    ) -> ImportSummary:
+        """Store what is new in a tree of openQ*D or openQCD runs, in one transaction. The options are the command's."""
+        from cstardb.imports.run.importer import RunImport
+
+        names = [name.strip() for text in listed(flavours) for name in text.split(",")]
+        hints = flow_labels, trajectories, factors, openqxd_version
+        work = RunImport(
+            Path(folder), ensemble, names, listed(replicas), listed(exclude), *hints, again, dry_run
+        )
+        return work.run(self._database, progress)
+
+    def import_table(
+        self,
+        ensemble: str,
+        file: FilePath,
+        *,
+        replica: str | None = None,
+        ignore: Names | None = None,
+        sheet: str | None = None,
+        decimal: Literal["point", "comma"] | None = None,
+        again: bool = False,
+        dry_run: bool = False,
+    ) -> ImportSummary:
+        """Store the weights, signs and observables of a text or xlsx table, in one transaction."""
+        from cstardb.imports.table.importer import TableImport
+
+        return TableImport(ensemble, Path(file), replica, listed(ignore), sheet, decimal, again, dry_run).run(
+            self._database
+        )
+
+    def export_table(
+        self,
+        name: str,
+        file: FilePath,
+        *,
+        view: str | None = None,
+        configs: Numbers | None = None,
+        replicas: Names | None = None,
+    ) -> Export:
+        """Write a CSV row for each configuration or, with a view such as "flow", that view's rows."""
+        from cstardb.exports.table import export_table, export_view
+
+        with self._database.read() as session:
+            ensemble = find_ensemble(session, name)
+            chosen = Selection.of(configs, replicas).apply(session, ensemble)
+            if view is None:
+                return export_table(session, ensemble, chosen, Path(file))
+            return export_view(session, ensemble, chosen, view, Path(file))
+
+    def export_results(
+        self, name: str, file: FilePath, observables: Names | None = None, **options: Any
+    ) -> Export:
+        """Analyse, and write the results for pyerrors' `load_json_dict`. Options are those of `analyse`."""
+        from cstardb.analysis.means import analyse
+        from cstardb.analysis.settings import Settings
+        from cstardb.exports.results import export_results
+
+        return export_results(
+            analyse(self._database, name, listed(observables), Settings.of(**options)), Path(file)
+        )
+
+    def export_weights(
+        self,
+        name: str,
+        folder: FilePath,
+        *,
+        layout: Literal["2.0", "1.6"] = "2.0",
+        configs: Numbers | None = None,
+        replicas: Names | None = None,
+        assume_positive: bool = False,
+    ) -> Export:
+        """Write |W| of the thermalised configurations as an ms1 file for each replica, and the signs as CSV."""
+        from cstardb.exports.weights import export_weights
+
+        with self._database.read() as session:
+            ensemble = find_ensemble(session, name)
+            chosen = Selection.of(configs, replicas).thermalised(session, ensemble)
+            return export_weights(
+                session,
+                ensemble,
+                chosen,
+                "assume-positive" if assume_positive else "weighted",
+                layout,
+                Path(folder),
+            )
+
+    def verify(
+        self, name: str | None = None, *, quick: bool = False, progress: Progress | None = None
+    ) -> Verification:
+        """Recheck files, certificates, factors and the completeness of weights. Faults are listed, not raised."""
+        from cstardb.verification import verify
+
+        return verify(self._database, name, quick, progress)
+
+    def relocate(
+        self,
+        ensemble: str,
+        folder: FilePath,
+        *,
+        site: str | None = None,
+        unchecked: bool = False,
+        configs: Numbers | None = None,
+        replicas: Names | None = None,
+        progress: Progress | None = None,
+    ) -> Relocation:
+        """Record the copies in this folder. Without a site, they take the place of files that have gone."""
+        from cstardb.relocation import relocate
+
+        return relocate(
+            self._database, ensemble, Path(folder), Selection.of(configs, replicas), site, unchecked, progress
+        )
+
+    def forget(
+        self,
+        ensemble: str,
+        folder: FilePath,
+        *,
+        site: str | None = None,
+        configs: Numbers | None = None,
+        replicas: Names | None = None,
+    ) -> Relocation:
+        """Stop counting on the copies below this folder. No file and no result is deleted."""
+        from cstardb.relocation import forget
+
+        with self._database.write() as session:
+            return forget(session, ensemble, Path(folder), Selection.of(configs, replicas), site)

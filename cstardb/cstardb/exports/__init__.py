@@ -1,0 +1,1 @@
+"""Writes data for other programs: CSV tables, pyerrors JSON and ms1 files."""

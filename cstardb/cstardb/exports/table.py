@@ -1,0 +1,88 @@
+"""`export table`: one row for each configuration, or the rows of a view."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+
+from sqlalchemy import select, text
+from sqlalchemy.orm import Session
+
+from cstardb.configurations import configurations_of
+from cstardb.errors import CstardbError
+from cstardb.exports.files import as_csv, common_offset, write
+from cstardb.models import Ensemble
+from cstardb.models.views import current_measurement
+from cstardb.records.exchange import Export
+from cstardb.selection import Selected, describe
+from cstardb.signs import current_signs
+from cstardb.weights import Weigher
+
+VIEWS = ("configurations", "signs", "factors", "spectra", "weights", "flow", "correlators", "measurements")
+
+Column = Mapping[int, object]
+"""By the id of the configuration."""
+
+
+def export_table(session: Session, ensemble: Ensemble, chosen: list[Selected], path: Path) -> Export:
+    """`import table` reads it again."""
+    warnings: list[str] = []
+
+    def own(name: str) -> Column:
+        return {c.configuration_id: getattr(c, name) for c in chosen}
+
+    columns = {"replica": own("replica"), "config": own("number")}
+    columns |= {name: own(name) for name in ("trajectory", "thermalised")}
+    columns |= _weight_columns(session, ensemble, chosen, warnings)
+    columns |= {name: own(name) for name in ("plaquette_su3", "plaquette_u1")}
+    columns |= _measurements(session, ensemble)
+    cells = {name: [column.get(c.configuration_id) for c in chosen] for name, column in columns.items()}
+    filled = {name: values for name, values in cells.items() if name == "weight" or set(values) != {None}}
+    return Export([write(path, as_csv(list(filled), zip(*filled.values(), strict=True)))], warnings)
+
+
+def export_view(
+    session: Session, ensemble: Ensemble, chosen: list[Selected], view: str, path: Path
+) -> Export:
+    if (view := view.removeprefix("v_")) not in VIEWS:
+        raise CstardbError(f"the view must be one of {', '.join(VIEWS)}, not {view!r}")
+    found = session.execute(text(f"SELECT * FROM v_{view} WHERE ensemble = :name"), {"name": ensemble.name})
+    order = {(c.replica, c.number): position for position, c in enumerate(chosen)}
+    rows = [row for row in found if (row.replica, row.number) in order]
+    rows.sort(key=lambda row: (order[row.replica, row.number], [(x is None, x) for x in row]))
+    return Export(
+        [write(path, as_csv(list(found.keys()), rows))], [] if rows else [f"v_{view} has no such rows"]
+    )
+
+
+def _weight_columns(
+    session: Session, ensemble: Ensemble, chosen: list[Selected], warnings: list[str]
+) -> dict[str, Column]:
+    weigher = Weigher(session, ensemble, "weighted")
+    weights = {c.configuration_id: weigher.as_far_as_known(c) for c in chosen}
+    whole = {key: w for key, w in weights.items() if not (w.missing_signs or w.missing_factors)}
+    if incomplete := [c for c in chosen if c.configuration_id not in whole]:
+        warnings.append(
+            f"the weight is incomplete, and so left empty, on configurations {describe(incomplete)}"
+        )
+    offset = common_offset(whole.values(), warnings)
+    columns: dict[str, Column] = {
+        "weight": {key: w.sign and w.sign * math.exp(w.ln_w - offset) for key, w in whole.items()},
+        "sign": {key: w.sign for key, w in weights.items() if not w.missing_signs},
+        "ln_w": {key: w.ln_w for key, w in weights.items() if w.sign and not w.missing_factors},
+    }
+    for flavour in ensemble.flavours:
+        signs = current_signs(session, ensemble, flavour)
+        columns[f"sign_{flavour.name}"] = {
+            c.configuration_id: signs[c.field_id].sign for c in chosen if c.field_id in signs
+        }
+    return columns
+
+
+def _measurements(session: Session, ensemble: Ensemble) -> dict[str, Column]:
+    view, columns = current_measurement.c, dict[str, dict[int, float]]()
+    query = select(view.name, view.configuration_id, view.value).where(
+        view.configuration_id.in_(configurations_of(ensemble))
+    )
+    for name, configuration_id, value in session.execute(query):
+        columns.setdefault(name, {})[configuration_id] = value
+    return {name: columns[name] for name in sorted(columns)}

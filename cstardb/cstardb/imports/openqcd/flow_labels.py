@@ -1,0 +1,82 @@
+"""Whether the records of a flow file are numbered by trajectory or by configuration.
+
+openQ*D gives the file the same name whether the simulation or ms3 wrote it.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from cstardb.imports.openqcd.chain import TRAJECTORIES, Chain
+from cstardb.imports.openqcd.flow import FlowFile
+from cstardb.imports.openqcd.history import Step
+from cstardb.imports.openqcd.log import Log
+from cstardb.imports.openqcd.parameters import Parameters, real, whole
+from cstardb.rules import COUNT
+from cstardb_compute.schema.physics import Lattice
+
+Labels = Literal["trajectory", "configuration"]
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What the run's own records hold."""
+
+    simulation: Parameters
+    logs: Sequence[Log]
+    chain: Chain
+    history: Mapping[int, Step]
+    lattice: Lattice
+    invqel: float | None
+    measurement_logs: Sequence[Log]
+    has_measurement_par: bool
+
+    def labels_of(self, flow: FlowFile) -> Labels | None:
+        """By the strongest evidence that decides. None if none does."""
+        if all(self.chain.trajectory(label) == label for label in flow.labels):
+            return "configuration"
+        for test in (self._plaquettes, self._measurement_log, self._numbers, self._programs):
+            by_trajectory, by_configuration = test(flow)
+            if by_trajectory != by_configuration:
+                return "trajectory" if by_trajectory else "configuration"
+        return None
+
+    def _plaquettes(self, flow: FlowFile) -> tuple[bool, bool]:
+        """At flow time 0, a record holds the plaquette that the history has for its trajectory."""
+        slices = self.lattice.size[0] - (self.lattice.time_boundary == "open")
+        scale = 6 * slices * (6 if flow.group == "su3" else (self.invqel or 1) ** 2)
+        found = (1 - flow.e_plaquette[:, 0].sum(axis=1) / scale).tolist()
+
+        def agree(trajectories: Sequence[int | None]) -> bool:
+            pairs = [
+                (getattr(self.history[trajectory], f"plaquette_{flow.group}"), value)
+                for trajectory, value in zip(trajectories, found, strict=True)
+                if trajectory and trajectory in self.history
+            ]
+            return len(pairs) > 1 and all(math.isclose(a, b, abs_tol=1e-10) for a, b in pairs)
+
+        return agree(flow.labels), agree([self.chain.trajectory(label) for label in flow.labels])
+
+    def _measurement_log(self, flow: FlowFile) -> tuple[bool, bool]:
+        return False, any(log.measured >= set(flow.labels) for log in self.measurement_logs)
+
+    def _numbers(self, flow: FlowFile) -> tuple[bool, bool]:
+        """A simulation measures at multiples of dtr_ms from nth on, and ms3 only on what has been saved."""
+        every, labels = self.simulation.get(TRAJECTORIES, "dtr_ms", whole(COUNT), None), flow.labels
+        lengths = [
+            whole().convert(word) or 0
+            for x in self.simulation.entries(TRAJECTORIES, "nth")
+            for word in x.words
+        ]
+        fit_trajectories = labels[0] >= max(lengths, default=0) and not any(x % (every or 1) for x in labels)
+        last = self.chain.trajectory(labels[-1])
+        return fit_trajectories, not (
+            last and self.chain.last_trajectory and last > self.chain.last_trajectory
+        )
+
+    def _programs(self, flow: FlowFile) -> tuple[bool, bool]:
+        """Whether there is a trace of the simulation measuring this flow, and of a separate measurement."""
+        step = self.simulation.get("Wilson flow", "eps", real(), None)
+        is_online = any(log.has_online_flow for log in self.logs) and step in (None, flow.step)
+        return is_online, bool(self.measurement_logs) or self.has_measurement_par

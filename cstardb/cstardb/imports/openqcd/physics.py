@@ -1,0 +1,157 @@
+"""What a run simulated, from its input, its log and openQ*D's `.par`."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from cstardb.ensemble_file import MAX_VOLUME, SIZE, EnsembleDefinition, FlavourDefinition, boundary_angles
+from cstardb.errors import CstardbError
+from cstardb.imports.openqcd.log import PROGRAM
+from cstardb.imports.openqcd.parameters import Parameters, Sections, keyword, real, whole
+from cstardb.imports.openqcd.quarks import INDEX, QuarkReader
+from cstardb.imports.openqcd.records import BinaryFile
+from cstardb.imports.openqcd.sea import SeaQuarks, sea_quarks
+from cstardb.imports.openqcd.tree import RunFiles
+from cstardb.models.ensembles import final_links
+from cstardb.rules import COUNT, POSITIVE
+from cstardb_compute.schema.physics import Groups, Lattice, Su3Action, TimeBoundary, U1Action
+
+_BOUNDARY = "Boundary conditions"
+_TYPES: tuple[TimeBoundary, ...] = ("open", "SF", "open-SF", "periodic")
+_TYPE = keyword(
+    {word: name for n, name in enumerate(_TYPES) for word in (str(n), name, name[0].upper() + name[1:])}
+)
+_GROUPS = {"SU(3)": Groups(True, False), "U(1)": Groups(False, True), "SU(3)xU(1)": Groups(True, True)}
+_SF_TYPE = keyword(
+    dict.fromkeys(("0", "orbifold", "Orbifold", "openQCD-1.4"), 0.0)
+    | dict.fromkeys(("1", "AFW-typeB", "openQCD-1.2"), 1.0)
+)
+_VERSION = re.compile(r"(openQ[*x]D|openQCD)-?(\d+)\.(\d+)", re.IGNORECASE)
+_OLDEST = {True: (1, 0), False: (1, 6)}
+
+
+@dataclass(frozen=True)
+class Physics:
+    gauge: EnsembleDefinition
+    """Named after the run, and without flavours."""
+    sea: tuple[SeaQuarks, ...]
+
+    def definition(self, name: str, flavour_names: Sequence[str]) -> EnsembleDefinition:
+        flavours, further = [], dict(self.gauge.further)
+        for position, (flavour, sea) in enumerate(zip(flavour_names, self.sea, strict=True)):
+            flavours.append(
+                FlavourDefinition(flavour, sea.multiplicity, sea.quark.kappa, sea.quark.dirac, sea.rational)
+            )
+            further |= sea.further(position)
+        return replace(self.gauge, name=name, flavours=tuple(flavours), further=further)
+
+
+def program_of(sources: Sequence[Sections]) -> tuple[bool, tuple[int, int] | None] | None:
+    """Whether it is openQ*D, and the version if a log tells it. None if nothing does either."""
+    for words, place in Parameters(sources).entries(PROGRAM, "version"):
+        if match := _VERSION.match(words[0]):
+            is_openqxd, version = match[1].lower() != "openqcd", (int(match[2]), int(match[3]))
+            if version < _OLDEST[is_openqxd]:
+                raise CstardbError(
+                    f"{place}: {words[0]} is older than openQ*D 1.0 and openQCD 1.6, which can be read"
+                )
+            return is_openqxd, version
+    p = Parameters(sources)
+    if any(map(p.has, ("SU(3) action", "U(1) action", "Flavour 0", "Field parameters"))):
+        return True, None
+    return (False, None) if any(map(p.has, ("Lattice parameters", "Dirac operator"))) else None
+
+
+def read_par(file: BinaryFile) -> Sections:
+    """Only its start is known. It counts as one more file that states these parameters."""
+    *size, gauge, _, kind, cstar = file.header("8i")
+    if not (1 <= gauge <= 3 and 0 <= kind <= 3 and 0 <= cstar <= 3):
+        raise file.refuse("it does not start like a parameter file of openQ*D")
+    sections = Sections(file.path)
+    sections.add(PROGRAM, "lattice", map(str, size))
+    sections.add(PROGRAM, "group", [list(_GROUPS)[gauge - 1]])
+    sections.add(_BOUNDARY, "type", [str(kind)])
+    sections.add(_BOUNDARY, "cstar", [str(cstar)])
+    return sections
+
+
+def read_physics(p: Parameters, files: RunFiles, is_openqxd: bool) -> Physics:
+    groups = _groups(p) if is_openqxd else _GROUPS["SU(3)"]
+    cstar = p.get(_BOUNDARY, "cstar", keyword({str(n): n for n in range(4)})) if is_openqxd else 0
+    boundary, su3_section = (
+        p.get(_BOUNDARY, "type", _TYPE),
+        "SU(3) action" if is_openqxd else "Lattice parameters",
+    )
+    su3 = u1 = None
+    extra: dict[str, tuple[float, ...]] = {}
+    if groups.su3:
+        su3 = Su3Action(*(p.get(su3_section, key, real(POSITIVE)) for key in ("beta", "c0")))
+        extra |= _boundary_terms(p, su3_section if is_openqxd else _BOUNDARY, "su3", boundary, su3.c0)
+    if groups.u1:
+        p.get("U(1) action", "type", keyword(dict.fromkeys(("compact", "Compact", "0"), True)), True)
+        u1 = U1Action(*(p.get("U(1) action", key, real(POSITIVE)) for key in ("alpha", "invqel", "c0")))
+        extra |= _boundary_terms(p, "U(1) action", "u1", boundary, u1.c0)
+    for name, zeros in boundary_angles(boundary, groups).items():
+        key = name if is_openqxd else name.removeprefix("su3")
+        extra[name] = zeros if cstar else p.numbers(_BOUNDARY, key, zeros)
+    lattice = Lattice(_size(p, files, cstar), cstar, boundary, final_links(extra))
+    if sea := sea_quarks(QuarkReader(p, lattice, groups, is_openqxd)):
+        extra["isw"] = (0.0 if is_openqxd else float(p.get("Lattice parameters", "isw", whole(), 0) != 0),)
+    return Physics(EnsembleDefinition(files.name, lattice, su3, u1, (), extra), tuple(sea))
+
+
+def check_geometry(stated: Sections, lattice: Lattice) -> None:
+    """A measurement with other boundaries than the simulation's belongs to another theory."""
+    p, (t, x, y, z) = Parameters([stated]), lattice.size
+    size = p.several(PROGRAM, "lattice", whole(), 4) if p.entries(PROGRAM, "lattice") else None
+    for what, found, expected in (
+        ("lattice", size, (t, x * lattice.copies, y, z)),
+        ("time boundary", p.get(_BOUNDARY, "type", _TYPE, None), lattice.time_boundary),
+        ("cstar", p.get(_BOUNDARY, "cstar", whole(), None), lattice.cstar),
+    ):
+        if found not in (None, expected):
+            raise p.refuse(f"its {what} is {found}, but that of the ensemble is {expected}")
+
+
+def _groups(p: Parameters) -> Groups:
+    """An input file does not state them: its program does. It may also hold a section that was not used."""
+    if stated := p.get(PROGRAM, "group", keyword(_GROUPS), None):
+        return stated
+    if p.entries("HMC parameters", "actions"):
+        actions = p.several("HMC parameters", "actions", INDEX)
+        kinds = {
+            word for n in actions for entry in p.entries(f"Action {n}", "action") for word in entry.words
+        }
+        if kinds & {"ACG_SU3", "ACG_U1"}:
+            return Groups("ACG_SU3" in kinds, "ACG_U1" in kinds)
+    if p.has("SU(3) action") == p.has("U(1) action"):
+        raise p.refuse("nothing tells the gauge group: add the run's log or its .par file")
+    return Groups(p.has("SU(3) action"), p.has("U(1) action"))
+
+
+def _size(p: Parameters, files: RunFiles, cstar: int) -> tuple[int, int, int, int]:
+    if p.entries(PROGRAM, "lattice"):
+        t, x, y, z = p.several(PROGRAM, "lattice", whole(COUNT), 4)
+        size, place = (t, x // 2 if cstar else x, y, z), p.entries(PROGRAM, "lattice")[0].place
+    elif files.fields:
+        path = files.fields[min(files.fields)][0]
+        with path.open("rb") as file:
+            t, x, y, z = (int.from_bytes(file.read(4), "little") for _ in range(4))
+        size, place = (t, x, y, z), str(path)
+    else:
+        raise p.refuse("nothing tells the size of the lattice: add the run's log or a configuration")
+    if SIZE.convert(size) is None or size[0] * size[1] * size[2] * size[3] > MAX_VOLUME:
+        raise CstardbError(
+            f"{place}: the lattice must have even extents and at most {MAX_VOLUME} sites, not {size}"
+        )
+    return size
+
+
+def _boundary_terms(
+    p: Parameters, section: str, group: str, boundary: TimeBoundary, c0: float
+) -> dict[str, tuple[float, ...]]:
+    keys = {"periodic": (), "open-SF": ("cG", "cG'")}.get(boundary, ("cG",))
+    terms = {f"{group} {key}": p.numbers(section, key, (1.0,)) for key in keys}
+    if "SF" in boundary and c0 != 1:
+        terms[f"{group} SFtype"] = (p.get(section, "SFtype", _SF_TYPE, 0.0),)
+    return terms

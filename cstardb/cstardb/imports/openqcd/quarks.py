@@ -1,0 +1,116 @@
+"""The parameter sets of quarks and of rational approximations, as simulations and measurements state them."""
+
+import math
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from typing import Self
+
+from cstardb.ensemble_file import DEGREE, KAPPA, POWER, RANGE
+from cstardb.imports.openqcd.parameters import Parameters, real, whole
+from cstardb.rationals import Coefficients, RationalDefinition, fault_of
+from cstardb.rules import COUNT, INTEGER, NUMBER, POSITIVE
+from cstardb_compute.schema.physics import DiracParameters, Groups, Lattice
+
+INDEX = whole(INTEGER.where("an index from 0 to 999", lambda n: 0 <= n < 1000))
+TWIST = real(NUMBER.where("a number from 0 to 1e4", lambda x: 0 <= x <= 1e4))
+
+_BOUNDARY_TERMS = {"periodic": 0, "open": 1, "SF": 1, "open-SF": 2}
+
+
+@dataclass(frozen=True)
+class Quark:
+    kappa: float
+    dirac: DiracParameters
+    boundary_terms: tuple[float, ...]
+    """cF and cF′, as far as the boundaries use them."""
+
+    @classmethod
+    def as_used(
+        cls, lattice: Lattice, groups: Groups, kappa: float, dirac: DiracParameters, terms: tuple[float, ...]
+    ) -> Self:
+        """Without the values that have no effect."""
+        qhat = dirac.qhat * groups.u1
+        theta = (0.0, 0.0, 0.0) if lattice.cstar else dirac.theta
+        used = DiracParameters(
+            qhat, dirac.csw_su3 if groups.su3 else 0.0, dirac.csw_u1 if qhat else 0.0, theta
+        )
+        return cls(kappa, used, terms[: _BOUNDARY_TERMS[lattice.time_boundary]])
+
+    def matches(self, other: "Quark") -> bool:
+        """To the rounding of κ from a bare mass."""
+        pairs = zip(self._numbers, other._numbers, strict=False)
+        return all(math.isclose(a, b, rel_tol=1e-12, abs_tol=1e-14) for a, b in pairs)
+
+    @property
+    def _numbers(self) -> tuple[float, ...]:
+        d = self.dirac
+        return self.kappa, d.qhat, d.csw_su3, d.csw_u1, *d.theta, *self.boundary_terms
+
+    def __str__(self) -> str:
+        d = self.dirac
+        named = {"qhat": d.qhat, "su3csw": d.csw_su3, "u1csw": d.csw_u1, "theta": any(d.theta) and d.theta}
+        named |= dict(zip(("cF", "cF'"), self.boundary_terms, strict=False))
+        return ", ".join([f"kappa {self.kappa:.12g}", *(f"{name} {x}" for name, x in named.items() if x)])
+
+
+@dataclass(frozen=True)
+class Approximation:
+    definition: RationalDefinition
+    twist: float
+    """μ̂ in R ≈ (Q̂² + μ̂²)^power. With one, the coefficients are not read: no job needs them."""
+
+    @property
+    def outline(self) -> tuple[float, ...]:
+        return self.twist, float(self.definition.power), self.definition.degree, *self.definition.range
+
+
+@dataclass(frozen=True)
+class QuarkReader:
+    parameters: Parameters
+    lattice: Lattice
+    groups: Groups
+    is_openqxd: bool
+
+    def index(self, section: str) -> int:
+        return self.parameters.get(section, "ifl" if self.is_openqxd else "im0", INDEX)
+
+    def quark(self, index: int, section: str = "Lattice parameters") -> Quark:
+        """`section` is where openQCD has the list of κ's."""
+        p, groups, qhat, csw_u1 = self.parameters, self.groups, 0, 0.0
+        if self.is_openqxd:
+            section = boundary = f"Flavour {index}"
+            kappa = p.get(section, "kappa", real(KAPPA))
+            csw_su3 = p.get(section, "su3csw", real()) if groups.su3 else 0.0
+            qhat = p.get(section, "qhat", whole()) if groups.u1 else 0
+            csw_u1 = p.get(section, "u1csw", real()) if qhat else 0.0
+        else:
+            boundary = "Boundary conditions"
+            kappa, csw_su3 = p.get(section, "kappa", real(KAPPA), index=index), p.get(section, "csw", real())
+        x, y, z = (0.0, 0.0, 0.0) if self.lattice.cstar else p.numbers(boundary, "theta", (0.0, 0.0, 0.0))
+        keys = ("cF", "cF'")[: _BOUNDARY_TERMS[self.lattice.time_boundary]]
+        terms = tuple(p.get(boundary, key, real(), 1.0) for key in keys)
+        return Quark(kappa, DiracParameters(qhat, csw_su3, csw_u1, (x, y, z)), terms)
+
+    def approximation(self, index: int) -> Approximation:
+        p, section = self.parameters, f"Rational {index}"
+        power, twist = Fraction(-1, 2), 0.0
+        if self.is_openqxd:
+            power = Fraction(p.get(section, "power", whole()), p.get(section, "power", whole(COUNT), index=1))
+            twist = p.get(section, "mu", TWIST, 0.0)
+        low, high = p.several(section, "range", real(POSITIVE), 2)
+        if POWER.convert(power) is None or RANGE.convert((low, high)) is None:
+            raise p.refuse(
+                f"[{section}] needs {POWER.description} as power, and as range {RANGE.description}"
+            )
+        definition = RationalDefinition(power, p.get(section, "degree", whole(DEGREE)), (low, high))
+        # For the power −1/2 the program makes Zolotarev's solution itself, whatever the file holds.
+        if twist or power == Fraction(-1, 2) or not p.entries(section, "A"):
+            return Approximation(definition, twist)
+        nu, mu = (
+            tuple(p.get(section, f"{name}[{j}]", real(POSITIVE)) for j in range(definition.degree))
+            for name in ("nu", "mu")
+        )
+        given = Coefficients(p.get(section, "A", real(POSITIVE)), nu, mu)
+        if fault := fault_of(definition, given, None):
+            raise p.refuse(f"[{section}]: {fault}")
+        return Approximation(replace(definition, given=given), twist)

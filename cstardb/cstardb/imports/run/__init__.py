@@ -1,0 +1,1 @@
+"""`import run`: compares a tree with the catalogue, and stores what is new."""

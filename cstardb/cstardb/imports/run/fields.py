@@ -1,0 +1,95 @@
+"""Checks the configuration files of a tree. That takes seconds for each, so it holds no lock."""
+
+from collections.abc import Callable, Sequence
+from datetime import datetime
+from pathlib import Path
+from typing import NamedTuple
+
+from sqlalchemy import select
+from sqlalchemy.orm import Session
+
+from cstardb import models
+from cstardb.ensemble_file import EnsembleDefinition
+from cstardb.errors import CstardbError
+from cstardb.imports.journal import Journal
+from cstardb.imports.openqcd.chain import Chain
+from cstardb.imports.openqcd.tree import RunFiles
+from cstardb.imports.sightings import Sighting
+from cstardb.locations import sha256_of
+from cstardb.selection import all_configurations
+from cstardb_compute.errors import FormatError
+from cstardb_compute.formats.export_stream import file_size, open_export
+
+
+class KnownFiles(NamedTuple):
+    checksums: dict[tuple[str, int], str | None]
+    """By replica and number."""
+    checked_at: dict[str, datetime]
+    """By path."""
+
+    @classmethod
+    def of(cls, session: Session, ensemble: models.Ensemble | None) -> "KnownFiles":
+        if ensemble is None:
+            return cls({}, {})
+        location, replica = models.Location, models.Replica
+        query = select(location.path, models.Activity.created_at).select_from(location).join(models.Activity)
+        query = query.join(models.Configuration, models.Configuration.id == location.configuration_id)
+        query = query.join(replica, replica.id == models.Configuration.replica_id)
+        times = session.execute(query.where(replica.simulation_id == ensemble.simulation_id))
+        checksums = {(c.replica, c.number): c.sha256 for c in all_configurations(session, ensemble)}
+        return cls(checksums, dict(times.tuples().all()))
+
+
+def drop_unfinished(files: RunFiles, chain: Chain, ensemble: EnsembleDefinition, journal: Journal) -> None:
+    """A live run may be writing its last file just now."""
+    last = max(files.fields, default=None)
+    if last and chain.saved and last > max(chain.saved):
+        for path in files.fields.pop(last):
+            if path.stat().st_size < file_size(ensemble.lattice, ensemble.groups):
+                journal.pass_over(path, "it is incomplete, and the log does not report it yet")
+            else:
+                files.fields[last].append(path)
+
+
+def check_files(
+    candidates: Sequence[tuple[str, int, Path, Sighting]],
+    ensemble: EnsembleDefinition,
+    known: KnownFiles,
+    journal: Journal,
+    dry_run: bool,
+    progress: Callable[[int, int], None] | None,
+) -> None:
+    """Each candidate is a replica, a number, a path and the sighting to complete."""
+    # Following a live run must not read terabytes each time. `verify` does that.
+    changed = [x for x in candidates if not _is_untouched(x[2], known)]
+    for done, (replica, number, path, sighting) in enumerate(changed):
+        if progress and not dry_run:
+            progress(done, len(changed))
+        expected = sighting.summary.sha256 if sighting.summary else known.checksums.get((replica, number))
+        try:
+            if dry_run:
+                with open_export(path, ensemble.lattice, ensemble.groups):
+                    continue
+            if expected is None:
+                from cstardb_compute.formats import export  # Loads numba.
+
+                sighting.summary = export.inspect(path, ensemble.lattice, ensemble.groups)
+                expected = sighting.summary.sha256
+            elif sha256_of(path) != expected:
+                raise FormatError(
+                    f"{path}: configuration {number} of {replica} is already known with other contents"
+                )
+        except FormatError as error:
+            raise CstardbError(f"{error}; nothing was stored, and --exclude leaves a file out") from None
+        journal.checksums[str(path)] = expected
+    if progress and changed and not dry_run:
+        progress(len(changed), len(changed))
+    for _, _, path, sighting in candidates:
+        sighting.paths.append(str(path))
+
+
+def _is_untouched(path: Path, known: KnownFiles) -> bool:
+    checked_at = known.checked_at.get(str(path))
+    return (
+        checked_at is not None and max(path.stat().st_ctime, path.lstat().st_ctime) < checked_at.timestamp()
+    )

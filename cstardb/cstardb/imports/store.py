@@ -1,0 +1,153 @@
+"""The one transaction of an import, and the rule for results that the catalogue may already have."""
+
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import cached_property
+from operator import eq
+from typing import Any, Literal, NamedTuple
+
+from sqlalchemy import ColumnElement, select
+from sqlalchemy.orm import Session
+
+from cstardb import bulk, models
+from cstardb.activities import record_activity
+from cstardb.database import Database
+from cstardb.errors import CstardbError
+from cstardb.imports.journal import Journal
+
+
+class Incoming(NamedTuple):
+    key: tuple[Any, ...]
+    value: Any
+    """What is compared with earlier rows of the same key."""
+    rest: tuple[Any, ...]
+    """The columns after those of the key."""
+    place: str
+    what: str
+    """With `place`, it names the row in a refusal."""
+
+
+class Earlier(NamedTuple):
+    value: Any
+    is_retracted: bool
+    is_computed: bool
+
+
+@dataclass(frozen=True)
+class Kind:
+    """A table of results. Its columns are listed with blanks between them."""
+
+    noun: str
+    model: Any
+    key: str
+    rest: str
+    computed: Literal["superseded", "kept", "compared"]
+    """What becomes of a row that a job made."""
+    same: Callable[[Any, Any], bool] = eq
+
+
+class Store:
+    def __init__(
+        self, session: Session, journal: Journal, kind: str, parameters: Mapping[str, Any], again: bool
+    ) -> None:
+        self.session, self.journal, self._again = session, journal, again
+        self._kind, self._parameters = kind, parameters
+
+    @cached_property
+    def activity_id(self) -> int:
+        """Recorded with the first change, so an import that adds nothing leaves no trace."""
+        return record_activity(self.session, self._kind, self._parameters).id
+
+    @property
+    def recorded_id(self) -> int | None:
+        return vars(self).get("activity_id")
+
+    def earlier(
+        self,
+        kind: Kind,
+        value: Any,
+        *conditions: ColumnElement[bool],
+        points: Mapping[int, Any] | None = None,
+    ) -> dict[tuple[Hashable, ...], list[Earlier]]:
+        """By key, the oldest first. With `points`, the value is looked up there."""
+        model, result = kind.model, models.Result
+        query = select(
+            value, models.Retraction.result_id, result.task_id, *(getattr(model, x) for x in kind.key.split())
+        )
+        query = query.select_from(model).join(result, result.id == model.id)
+        query = query.outerjoin(models.Retraction, models.Retraction.result_id == model.id)
+        found = defaultdict(list)
+        for own, retraction, task, *key in self.session.execute(query.where(*conditions).order_by(model.id)):
+            found[tuple(key)].append(
+                Earlier(points[own] if points else own, retraction is not None, task is not None)
+            )
+        return found
+
+    def add(
+        self, kind: Kind, rows: Iterable[Incoming], earlier: Mapping[tuple[Hashable, ...], Sequence[Earlier]]
+    ) -> list[tuple[int, Incoming]]:
+        """Stores those that are new, and gives them with their ids."""
+        distinct: dict[tuple[Hashable, ...], Incoming] = {}
+        for row in rows:
+            if (first := distinct.setdefault(row.key, row)) is not row and not kind.same(
+                first.value, row.value
+            ):
+                raise CstardbError(f"{row.place}: {row.what} differs from {first.what} in {first.place}")
+        new = [
+            row
+            for key, row in distinct.items()
+            if key not in earlier or self._is_new(kind, row, earlier[key])
+        ]
+        self.count(kind.noun, len(new), len(distinct))
+        if not new:
+            return []
+        values = [(*row.key, *row.rest) for row in new]
+        ids = bulk.insert_results(
+            self.session, kind.model, f"{kind.key} {kind.rest}", values, self.activity_id
+        )
+        return list(zip(ids, new, strict=True))
+
+    def count(self, noun: str, added: int, offered: int) -> None:
+        self.journal.added[noun] += added
+        self.journal.known[noun] += offered - added
+
+    def _is_new(self, kind: Kind, row: Incoming, earlier: Sequence[Earlier]) -> bool:
+        standing = [x for x in earlier if not x.is_retracted]
+        if self._again:
+            return not (standing and kind.same(standing[-1].value, row.value))
+        if equal := [x for x in earlier if kind.same(x.value, row.value)]:
+            if all(x.is_retracted for x in equal):
+                self.journal.warn(
+                    f"some of the {kind.noun} were retracted, and stay so; --again brings them back"
+                )
+            return False
+        if kind.computed == "kept" and any(x.is_computed for x in standing):
+            return False
+        if rivals := [x for x in standing if not x.is_computed or kind.computed == "compared"]:
+            numbers = f" ({row.value!r} against {rivals[-1].value!r})" * isinstance(row.value, int | float)
+            raise CstardbError(
+                f"{row.place}: {row.what} differs from the one {'computed' if rivals[-1].is_computed else 'imported'} "
+                f"before{numbers}; nothing was stored. --again makes the new values the current ones"
+            )
+        return True
+
+
+class _RollBack(Exception):
+    pass
+
+
+@contextmanager
+def importing(
+    database: Database, journal: Journal, kind: str, parameters: Mapping[str, Any], again: bool, dry_run: bool
+) -> Iterator[Store]:
+    """A dry run does everything, and then takes it back."""
+    with suppress(_RollBack), database.write() as session:
+        store = Store(session, journal, kind, parameters, again)
+        yield store
+        if store.recorded_id is not None:
+            files = ((store.activity_id, *file) for file in journal.checksums.items())
+            bulk.insert_rows(session, models.InputFile, "activity_id path sha256", files)
+        if dry_run:
+            raise _RollBack

@@ -1,0 +1,1 @@
+"""`import table`: per-configuration values, as people and spreadsheets save them."""

@@ -1,0 +1,131 @@
+"""Gives the columns of a table their meanings, and checks every cell."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from cstardb.configurations import MAX_NUMBER
+from cstardb.imports import limits
+from cstardb.imports.journal import Journal
+from cstardb.imports.table.grid import CONFIG, Cell, Grid, Row, as_name, as_text, config_column
+from cstardb.imports.table.numbers import NumberError, NumberReader
+from cstardb.registration import EXPORT_NAME
+
+REPLICA, WEIGHT, SIGN, SIGN_OF = "replica", "weight", "sign", "sign_"
+
+_LONGEST_NAME = 200
+
+
+class Entry(NamedTuple):
+    place: str
+    replica: str | None
+    number: int
+    values: dict[str, float]
+    """By column, without the missing ones."""
+
+
+class Table:
+    def __init__(self, grid: Grid, ignore: Sequence[str], decimal: str | None, journal: Journal) -> None:
+        self._grid, self._names = grid, [as_name(cell) for cell in grid.header.cells]
+        self._config = config_column(self._names) or 0
+        self._check_header(ignored := {as_name(name) for name in ignore})
+        self.place = grid.place(grid.header.line)
+        used = {
+            name: n
+            for n, name in enumerate(self._names)
+            if name and name not in ignored and n != self._config
+        }
+        self._replica = used.pop(REPLICA, None)
+        self._columns, self.columns = used, [name for name in used if name != SIGN]
+        if SIGN in used and WEIGHT not in used:
+            raise grid.refuse(
+                grid.header.line,
+                "a column `sign` would enter no weight: call it sign_<flavour> if it is that of one flavour, "
+                "or `weight` if it is the whole weight",
+            )
+        rows = list(self._padded(journal))
+        if not rows:
+            raise grid.refuse(grid.header.line, "no row follows the header")
+        positions = [self._config, *used.values()]
+        self._numbers = NumberReader((row.cells[n] for row in rows for n in positions), decimal)
+        self.entries = [self._entry(row) for row in rows]
+
+    def _check_header(self, ignored: set[str]) -> None:
+        line, seen = self._grid.header.line, set[str]()
+        if unknown := ignored - set(self._names):
+            raise self._grid.refuse(line, f"there is no column {min(unknown)!r} to ignore")
+        for name in filter(None, self._names):
+            meaning = CONFIG[0] if name in CONFIG else name
+            if meaning in seen and name not in ignored:
+                raise self._grid.refuse(line, f"duplicate column: {meaning!r} appears twice")
+            if not name.isprintable() or len(name) > _LONGEST_NAME:
+                raise self._grid.refuse(
+                    line, f"the column name {name[:40]!r} is too long or is not UTF-8 text"
+                )
+            seen |= {meaning} - ignored
+
+    def _padded(self, journal: Journal) -> Iterator[Row]:
+        width, unnamed = len(self._names), [n for n, name in enumerate(self._names) if not name]
+        for line, cells in self._grid.rows:
+            cells = [*cells, *[""] * (width - len(cells))]
+            # Files that were joined with cat repeat their header.
+            if (
+                as_name(cells[self._config]) in CONFIG
+                and [as_name(cell) for cell in cells[:width]] == self._names
+            ):
+                continue
+            for position in (n for n in (*unnamed, *range(width, len(cells))) if cells[n] != ""):
+                if position:
+                    raise self._grid.refuse(
+                        line, f"column {position + 1} has a value, but no name in the header"
+                    )
+                journal.warn(
+                    f"{self.place}: the first column has no name, so it is taken for an index and left out"
+                )
+            yield Row(line, cells)
+
+    def _entry(self, row: Row) -> Entry:
+        name, position, values = CONFIG[0], self._config, {}
+        try:
+            replica, number = self._configuration(row.cells[position])
+            if self._replica is not None:
+                name, position = REPLICA, self._replica
+                replica = _replica(row.cells[position], replica)
+            for name, position in self._columns.items():
+                if (value := self._numbers.read(row.cells[position])) is not None:
+                    values[name] = _checked(name, value)
+        except NumberError as error:
+            advice = "; --ignore leaves a column out" * (
+                name in self._columns and "not a number" in str(error)
+            )
+            cell = as_text(row.cells[position])[:60]
+            raise self._grid.refuse(row.line, f"{cell!r} in column {name} {error}{advice}") from None
+        if values.pop(SIGN, 0) * values.get(WEIGHT, 0) < 0:
+            raise self._grid.refuse(row.line, "`sign` contradicts `weight`, which must include the sign")
+        return Entry(self._grid.place(row.line), replica, number, values)
+
+    def _configuration(self, cell: Cell) -> tuple[str | None, int]:
+        """A number, or the name of a file."""
+        named = (
+            isinstance(cell, str) and "n" in cell and EXPORT_NAME.fullmatch(cell.rpartition("/")[2][-300:])
+        )
+        number = int(named["number"]) if named else self._numbers.read_whole(cell)
+        if number is None or not 1 <= number <= MAX_NUMBER:
+            raise NumberError(f"is no configuration number; they go from 1 to {MAX_NUMBER}")
+        return _replica(named["replica"], None) if named else None, number
+
+
+def _replica(cell: Cell, of_file: str | None) -> str:
+    name = as_text(cell)
+    if not (name and name.isprintable() and len(name) <= _LONGEST_NAME):
+        raise NumberError("is no name of a replica")
+    if of_file not in (None, name):
+        raise NumberError(f"contradicts the name of the configuration, which belongs to {of_file}")
+    return name
+
+
+def _checked(name: str, value: float) -> float:
+    if (name == SIGN or name.startswith(SIGN_OF)) and abs(value) != 1 and (name != SIGN or value):
+        raise NumberError("is neither +1 nor -1")
+    if name != WEIGHT and abs(value) >= limits.LARGEST_VALUE:
+        raise NumberError(f"is too large: the limit is {limits.LARGEST_VALUE:g}")
+    return value

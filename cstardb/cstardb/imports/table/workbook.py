@@ -1,0 +1,90 @@
+"""Finds a table in an xlsx file."""
+
+import io
+import warnings
+import zipfile
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from cstardb.errors import CstardbError
+from cstardb.imports import limits
+from cstardb.imports.table.grid import COMMENT, NO_HEADER, Cell, Grid, Row, as_text, config_column
+
+# The format's own limit.
+_ROWS = 1 << 20
+
+
+def read_workbook(path: Path, data: bytes, sheet: str | None) -> Grid:
+    sheets = _sheets(path, data)
+    if sheet is not None and sheet not in sheets:
+        raise CstardbError(f"{path}: there is no sheet {sheet!r}; it has {', '.join(sheets)}")
+    grids = {
+        name: _grid(f"{path}, sheet {name}, row", sheets[name]) for name in ([sheet] if sheet else sheets)
+    }
+    found = {name: grid for name, grid in grids.items() if grid}
+    if len(found) > 1:
+        raise CstardbError(
+            f"{path}: the sheets {', '.join(found)} each hold a table; choose one with --sheet"
+        )
+    if not found:
+        raise CstardbError(f"{path}: {NO_HEADER}")
+    return found.popitem()[1]
+
+
+def _grid(source: str, rows: list[Row]) -> Grid | None:
+    for position, (line, cells) in enumerate(rows[: limits.LINES_ABOVE_HEADER]):
+        names = [COMMENT.sub("", as_text(cells[0]), count=1) if _is_comment(cells) else cells[0], *cells[1:]]
+        if config_column(names) is not None and (any(names[1:]) or not _is_comment(cells)):
+            return Grid(
+                source, Row(line, names), [x for x in rows[position + 1 :] if not _is_comment(x.cells)]
+            )
+    return None
+
+
+def _is_comment(cells: Any) -> bool:
+    return bool(COMMENT.match(next(as_text(cell) for cell in cells if cell != "")))
+
+
+def _sheets(path: Path, data: bytes) -> dict[str, list[Row]]:
+    import openpyxl
+
+    try:
+        size = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist())
+        if size > limits.TABLE_MIB << 20:
+            raise CstardbError(
+                f"{path}: unpacked it has over {limits.TABLE_MIB} MB, which is the limit for a table"
+            )
+        with warnings.catch_warnings(action="ignore"):
+            values, formulas = (
+                openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=x) for x in (True, False)
+            )
+            return {own.title: _rows(own, formulas[own.title]) for own in values.worksheets}
+    except CstardbError:
+        raise
+    # openpyxl passes on whatever its zip and XML readers raise.
+    except Exception as error:
+        raise CstardbError(
+            f"{path}: it is damaged or no xlsx workbook ({error}); save it as xlsx or CSV"
+        ) from None
+
+
+def _rows(values: Any, formulas: Any) -> list[Row]:
+    # The size that a sheet states may be wrong, and would then cut rows off.
+    values.reset_dimensions()
+    formulas.reset_dimensions()
+    pairs, rows = zip(values.iter_rows(), formulas.iter_rows(values_only=True), strict=True), []
+    for line, (own, written) in enumerate(islice(pairs, _ROWS), 1):
+        cells = list(map(_cell, own, written))
+        if any(cell != "" for cell in cells):
+            rows.append(Row(line, cells))
+    return rows
+
+
+def _cell(cell: Any, written: Any) -> Cell:
+    if type(cell.value) in (int, float):
+        return float(cell.value)
+    if cell.value is None:
+        # A formula that was never calculated is no missing value. Its text gets refused as a number.
+        return "" if written is None or cell.data_type == "str" else str(written)
+    return str(cell.value).strip()

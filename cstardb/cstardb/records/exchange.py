@@ -1,0 +1,45 @@
+"""Imports, exports and checks."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class ImportSummary:
+    id: int | None
+    """None if nothing was stored."""
+    ensemble: str
+    dry_run: bool
+    replicas: list[str]
+    added: dict[str, int]
+    """By the kind of row."""
+    known: dict[str, int]
+    """The rows that the catalogue already had."""
+    files: dict[str, str]
+    """The SHA-256 of each file that was read."""
+    passed_over: dict[str, str]
+    """Each other file, and why."""
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class Export:
+    files: list[str]
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class Verification:
+    checked: dict[str, int]
+    faults: list[str]
+    notes: list[str]
+    """What could not be checked."""
+
+
+@dataclass(frozen=True)
+class Relocation:
+    found: list[str]
+    """The copies that are newly recorded."""
+    forgotten: list[str]
+    """Those that no longer count."""
+    missing: list[str]
+    """The configurations that the folder lacks."""
