@@ -30,8 +30,9 @@ def verify(
         print(
             f"Checked {', '.join(f'{count} {noun}' for noun, count in found.checked.items()) or 'nothing'}."
         )
-        print(
-            *(f"Not checked: {note}" for note in found.notes), *["No fault."] * (not found.faults), sep="\n"
-        )
+        for note in found.notes:
+            print(f"Not checked: {note}")
+        if not found.faults:
+            print("No fault.")
     if found.faults:
         raise cstardb.CstardbError("\n".join([f"{counted(len(found.faults), 'fault')}:", *found.faults]))

@@ -152,7 +152,9 @@ def remedy(kind: str, ensemble: Ensemble, configurations: Sequence[Selected], *o
     """How to get the results of such a job on these configurations."""
     simulation = ensemble.simulation
     if simulation.time_boundary != "periodic" or (simulation.has_exponential_clover and kind != "flow"):
-        way = "`cstardb import table`, as columns sign_<flavour>" if kind == "sign" else "`cstardb import run`"
+        way = (
+            "`cstardb import table`, as columns sign_<flavour>" if kind == "sign" else "`cstardb import run`"
+        )
         return f"no job supports {ensemble.name}, so they must come by {way}"
     numbers = format_numbers(c.number for c in configurations)
     return f"run: {shlex.join(['cstardb', 'run', kind, ensemble.name, '--configs', numbers, *options])}"

@@ -37,7 +37,7 @@ class KnownFiles(NamedTuple):
         query = query.join(replica, replica.id == models.Configuration.replica_id)
         times = session.execute(query.where(replica.simulation_id == ensemble.simulation_id))
         checksums = {(c.replica, c.number): c.sha256 for c in all_configurations(session, ensemble)}
-        return cls(checksums, dict(times.tuples().all()))
+        return cls(checksums, dict(times.all()))
 
 
 def drop_unfinished(files: RunFiles, chain: Chain, ensemble: EnsembleDefinition, journal: Journal) -> None:

@@ -19,7 +19,6 @@ from cstardb.imports.journal import TABLE, Journal
 from cstardb.imports.sightings import Sighting, Stored, store_replica
 from cstardb.imports.store import Incoming, Kind, Store, importing
 from cstardb.imports.table.entries import SIGN_OF, WEIGHT, Entry, Table
-from cstardb.imports.table.grid import Grid
 from cstardb.imports.table.text import read_text
 from cstardb.imports.table.workbook import read_workbook
 from cstardb.models.views import current_factor
@@ -61,9 +60,7 @@ class TableImport:
 
     def run(self, database: Database) -> ImportSummary:
         journal, path = Journal(), self.file.absolute()
-        table = Table(
-            self._grid(path, journal.read(path, limits.TABLE_MIB)), self.ignore, self.decimal, journal
-        )
+        table = read_table(path, journal, self.ignore, self.sheet, self.decimal)
         parameters = {**vars(self), "file": str(path)}
         with importing(database, journal, TABLE, parameters, self.again, self.dry_run) as store:
             ensemble = find_ensemble(store.session, self.ensemble)
@@ -82,17 +79,6 @@ class TableImport:
                 store, ensemble, joined, [x for x in table.columns if x not in (WEIGHT, *flavours)]
             )
         return journal.summary(store.recorded_id, self.ensemble, list(groups), self.dry_run)
-
-    def _grid(self, path: Path, data: bytes) -> Grid:
-        if data.startswith(_ZIP):
-            return read_workbook(path, data, self.sheet)
-        if data.startswith(_OLD_EXCEL):
-            raise CstardbError(
-                f"{path}: this is an old or an encrypted Excel file; save it as plain xlsx or CSV"
-            )
-        if self.sheet is not None:
-            raise CstardbError(f"{path}: this is no xlsx workbook, so it has no sheet {self.sheet!r}")
-        return read_text(path, decode(path, data))
 
     def _by_replica(self, store: Store, ensemble: models.Ensemble, table: Table) -> dict[str, list[Entry]]:
         """A name in another letter case is that of the known replica."""
@@ -117,6 +103,19 @@ class TableImport:
                 f"and join nothing in {', '.join(known)}"
             )
         return {name: groups[name] for name in sorted(groups, key=natural_order)}
+
+
+def read_table(
+    path: Path, journal: Journal, ignore: Sequence[str], sheet: str | None, decimal: str | None
+) -> Table:
+    """By its content, whatever its name ends in."""
+    data = journal.read(path, limits.TABLE_MIB)
+    if data.startswith(_OLD_EXCEL):
+        raise CstardbError(f"{path}: this is an old or an encrypted Excel file; save it as plain xlsx or CSV")
+    if sheet is not None and not data.startswith(_ZIP):
+        raise CstardbError(f"{path}: this is no xlsx workbook, so it has no sheet {sheet!r}")
+    grid = read_workbook(path, data, sheet) if data.startswith(_ZIP) else read_text(path, decode(path, data))
+    return Table(grid, ignore, decimal, journal)
 
 
 def _flavour(ensemble: models.Ensemble, table: Table, column: str) -> models.Flavour:

@@ -1,0 +1,102 @@
+"""Exports, read back by the programs that they are for."""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+import pytest
+from pyerrors.input import json, openQCD
+
+from cstardb import CstardbError
+from support.ensembles import RATIONAL, add_ensemble, flavour, rows_of
+
+NUMBERS = range(2, 21, 2)
+
+
+def fill(catalogue, replicas=("T1r001", "T1r002"), offset=0):
+    """Gives the weights without the offset, by replica and number."""
+    add_ensemble(catalogue, flavours=flavour("u", extra=RATIONAL))
+    random, weights = np.random.default_rng(0), []
+    with rows_of(catalogue) as rows:
+        for replica in replicas:
+            made = rows.configurations(NUMBERS, random.normal(0.5, 0.01, 10), replica)
+            signs, logarithms = np.where(np.arange(10) == 3, -1, 1), random.normal(0, 0.2, 10)
+            rows.signs(made, "u", signs)
+            rows.factors(made, "u", "rat", logarithms + offset)
+            rows.measurements(made[3:], "x", random.normal(size=7))
+            weights.append(signs * np.exp(logarithms))
+    return np.array(weights)
+
+
+def test_a_table_goes_round(catalogue):
+    weights = fill(catalogue)
+    catalogue.export_table("tiny", "out/t.csv")
+    rows = list(csv.DictReader(Path("out/t.csv").read_text().splitlines()))
+    assert [float(row["weight"]) for row in rows] == pytest.approx(weights.ravel(), rel=1e-15)
+    add_ensemble(catalogue, "copy", flavour("u"))
+    catalogue.import_table("copy", "out/t.csv")
+    first, second = (
+        catalogue.analyse(name, ["x", "plaquette_su3", "sign"]).estimates for name in ("tiny", "copy")
+    )
+    for name, estimate in first.items():
+        assert (second[name].value, second[name].error) == pytest.approx(
+            (estimate.value, estimate.error), rel=1e-12
+        )
+
+    catalogue.export_table("tiny", "signs.csv", view="signs", configs="8-10", replicas="T1r002")
+    rows = list(csv.DictReader(Path("signs.csv").read_text().splitlines()))
+    assert [(row["replica"], row["number"], row["sign"]) for row in rows] == [
+        ("T1r002", "8", "-1"),
+        ("T1r002", "10", "1"),
+    ]
+
+
+def test_an_incomplete_weight_is_never_exported_as_a_number(local_catalogue):
+    fill(local_catalogue, ["a"])
+    local_catalogue.retract("tiny", "factor", configs=4, reason="wrong")
+    assert "configurations 4 of" in local_catalogue.export_table("tiny", "t.csv").warnings[0]
+    assert [
+        row["config"] for row in csv.DictReader(Path("t.csv").read_text().splitlines()) if not row["weight"]
+    ] == ["4"]
+    with pytest.raises(CstardbError, match="incomplete"):
+        local_catalogue.export_weights("tiny", "weights")
+    assert not Path("weights").exists()
+
+
+@pytest.mark.parametrize("file", ["results.json", "results"])
+def test_pyerrors_reads_the_results(local_catalogue, file):
+    fill(local_catalogue)
+    (path,) = local_catalogue.export_results("tiny", file, ["x", "plaquette_su3"]).files
+    loaded = json.load_json_dict(path, verbose=False, gz=file == "results")
+    for name, estimate in local_catalogue.analyse("tiny", ["x", "plaquette_su3"]).estimates.items():
+        loaded[name].gamma_method()
+        assert (loaded[name].value, loaded[name].dvalue) == pytest.approx(
+            (estimate.value, estimate.error), rel=1e-12
+        )
+        assert (loaded[name] - estimate.obs).is_zero()
+
+
+@pytest.mark.parametrize(
+    ("layout", "replicas", "prefix", "offset"),
+    [("2.0", ("T1r001", "T1r002"), "T1", 0), ("1.6", ("east", "west"), "weights", 2000)],
+)
+def test_pyerrors_reads_the_weights(local_catalogue, layout, replicas, prefix, offset):
+    weights = fill(local_catalogue, replicas, offset)
+    written = local_catalogue.export_weights("tiny", "out", layout=layout)
+    assert any("exp(2000)" in warning for warning in written.warnings) == bool(offset)
+    (obs,) = openQCD.read_rwms("out", prefix, version=layout, postfix="ms1")
+    moduli = np.array([obs.deltas[name] + obs.r_values[name] for name in obs.names])
+    signs = [
+        np.loadtxt(file, delimiter=",", skiprows=1, usecols=2)
+        for file in written.files
+        if file.endswith(".csv")
+    ]
+    np.testing.assert_allclose(moduli * signs, weights, rtol=1e-12)
+
+
+def test_a_measured_ms1_file_is_not_overwritten(local_catalogue):
+    fill(local_catalogue)
+    Path("T1r002.ms1.dat").write_text("measured")
+    with pytest.raises(CstardbError, match="no earlier export"):
+        local_catalogue.export_weights("tiny", ".")
+    assert [path.read_text() for path in Path().glob("T1*")] == ["measured"]
