@@ -59,7 +59,7 @@ def run(
 ) -> None:
     """Import a tree of runs, each as a replica. Importing again adds only what is new.
 
-    Example: cstardb import run runs/T1 --ensemble T1 --flavours l,s
+    Example: cstardb import run runs/Q1 --ensemble Q1 --flavours u,d,c
     """
     with cstardb.Catalogue(db) as catalogue, ProgressBar("checking") as progress:
         summary = catalogue.import_run(
@@ -102,7 +102,7 @@ def table(
 
     `weight` is the whole weight, sign included. Unknown configurations are created without files.
 
-    Example: cstardb import table T1 signs.csv
+    Example: cstardb import table Q1 weights.csv
     """
     with cstardb.Catalogue(db) as catalogue:
         summary = catalogue.import_table(

@@ -68,7 +68,7 @@ def weight(
 ) -> None:
     """Retract imported whole weights. Once all are gone, the ensemble's signs and factors count again.
 
-    Example: cstardb retract weight T1 --configs 1-9 --replica T1r001 --reason "of another target"
+    Example: cstardb retract weight Q1 --configs 1-6 --reason "of another target"
     """
     with cstardb.Catalogue(db) as catalogue:
         _report(catalogue.retract(name, "weight", configs=configs, reason=reason, replicas=replicas), json)
@@ -86,7 +86,7 @@ def measurement(
 ) -> None:
     """Retract values that came from a table.
 
-    Example: cstardb retract measurement T1 --configs 3 --replica T1r001 --observable pbp --reason "typing error"
+    Example: cstardb retract measurement Q1 --configs 3 --observable pbp --reason "typing error"
     """
     with cstardb.Catalogue(db) as catalogue:
         outcome = catalogue.retract(
@@ -104,7 +104,7 @@ def whole_import(
 ) -> None:
     """Retract all results of an import. Its configurations and their history stay.
 
-    Example: cstardb retract import 21 --reason "the wrong file"
+    Example: cstardb retract import 2 --reason "the wrong file"
     """
     with cstardb.Catalogue(db) as catalogue:
         _report(catalogue.retract_import(number, reason=reason), json)

@@ -180,9 +180,9 @@ def test_python_sql_and_the_definition_agree(catalogue, quarks):
             Weigher(rows.session, rows.ensemble, "weighted"),
             all_configurations(rows.session, rows.ensemble),
         )
+        if sign is None:
+            with pytest.raises(CstardbError, match="incomplete"):
+                weigher.weigh(chosen)
+        else:
+            assert [(weight.sign, weight.ln_w) for weight in weigher.weigh(chosen)] == [(sign, ln_w)]
     assert tuples(catalogue, f"SELECT sign, ln_w FROM v_weights WHERE ensemble = '{name}'") == [(sign, ln_w)]
-    if sign is None:
-        with pytest.raises(CstardbError, match="incomplete"):
-            weigher.weigh(chosen)
-    else:
-        assert [(weight.sign, weight.ln_w) for weight in weigher.weigh(chosen)] == [(sign, ln_w)]

@@ -106,8 +106,9 @@ def test_faults_are_named(old, new, cause):
 
 
 def test_unreadable_files():
-    with pytest.raises(CstardbError, match="line 1 is not valid UTF-8"):
-        read(TEXT.encode("latin-1"))
+    assert read(TEXT.encode("latin-1")) == read(TEXT)
+    with pytest.raises(CstardbError, match="name must be printable"):
+        read(description("Jürgen").encode("latin-1"))
     with pytest.raises(CstardbError, match="double brackets"):
         read(description(flavours=flavour("u").replace("[[flavour]]", "[flavour]")))
     with pytest.raises(CstardbError, match=r"absent\.toml: cannot be read"):

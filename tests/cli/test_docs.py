@@ -14,6 +14,7 @@ from cstardb import Catalogue, demo, models
 from support import generated_docs
 from support.ensembles import add_ensemble, rows_of
 from support.generated_docs import DOCS
+from support.openqxd import Run
 
 PAGES = [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))]
 
@@ -85,6 +86,29 @@ def test_python_examples(after_the_demo):
     assert names["ratio"].dvalue > 0
 
 
+@pytest.fixture
+def files_to_import(local_catalogue):
+    Run(folder=Path("runs/Q1")).write()
+    for name, header, cells in (("signs", "sign_u,sign_c", "1,-1"), ("weights", "weight,pbp", "0.9,0.1")):
+        Path(f"{name}.csv").write_text(f"config,{header}\n" + "".join(f"{n},{cells}\n" for n in range(1, 7)))
+
+
+def test_importing_page(cli, files_to_import):
+    for line in blocks("importing.md", "sh")[0].splitlines():
+        assert cli(*shlex.split(line, comments=True)[1:]).status == 0
+    Path("table.txt").write_text(blocks("importing.md", "text")[0])
+    assert cli("import", "table", "Q1", "table.txt", "--json").json["added"]["weights"] == 2
+
+
+def is_about_imports(example):
+    return "Q1" in example or "import" in example
+
+
+def test_examples_of_imports(cli, files_to_import):
+    examples = [shlex.split(generated_docs.example_of(command)) for _, command in generated_docs.commands()]
+    assert [cli(*example[1:]).status for example in filter(is_about_imports, examples)] == [0] * 5
+
+
 def test_examples_in_the_help(cli, after_the_demo, monkeypatch):
     monkeypatch.setenv("CSTARDB_URL", "cstardb-demo/cstardb.sqlite")
     shutil.copy("cstardb-demo/demo.toml", "ensemble.toml")
@@ -94,6 +118,8 @@ def test_examples_in_the_help(cli, after_the_demo, monkeypatch):
         assert tuple(example[: len(words)]) == words
         if words[1:] in (("db", "roles"), ("db", "members")):
             continue  # They need a server, and run with the tests of the roles.
+        if is_about_imports(example):
+            continue
         outcome = cli(
             *(next(Path().glob(word)) if "/" in word and "*" in word else word for word in example[1:])
         )

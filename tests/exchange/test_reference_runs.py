@@ -69,7 +69,8 @@ def test_jobs_run_on_imported_fields(local_catalogue, reference):
         other.import_run(tree, "T1", flavours="l,s", replicas="T1r001", exclude=["*.ms.dat", "*.ms3.dat"])
         every, intervals, _, step = struct.unpack_from("<3id", (tree / "dat" / "T1r001.ms3.dat").read_bytes())
         other.run_flow("T1", configs="2,7", step=step, every=every, t_max=step * every * intervals)
-        query = "SELECT number, t, e_su3_clover, e_su3_plaquette, charge FROM v_flow WHERE number IN (2, 7) ORDER BY 1, 2"
+        values = "number, t, e_su3_clover, e_su3_plaquette, charge"
+        query = f"SELECT {values} FROM v_flow WHERE number IN (2, 7) ORDER BY 1, 2"
         computed = np.array(tuples(other, query))
     assert len(computed) == 2 * (intervals + 1)
     np.testing.assert_allclose(computed, tuples(local_catalogue, query), rtol=0, atol=1e-9)
