@@ -14,7 +14,7 @@ from cstardb.imports.journal import IMPORT_KINDS
 from cstardb.jobs.ingest import ACTIVE_STATES, find_job
 from cstardb.models.views import ensemble_result
 from cstardb.records.results import Retraction
-from cstardb.rules import COUNT
+from cstardb.rules import COUNT, column_name
 from cstardb.selection import Selection
 
 # Well below the limits of both databases on the number of parameters.
@@ -58,7 +58,7 @@ def retract_rows(
         raise CstardbError(
             f"several replicas of {ensemble.name} have such configurations; name them with --replica"
         )
-    kind = kind.lower() if kind and record == "measurement" else kind
+    kind = column_name(kind) if kind and record == "measurement" else kind
     view, wanted = ensemble_result.c, {c.configuration_id for c in chosen}
     query = select(view.result_id, view.configuration_id, view.flavour, view.kind)
     result_ids = {

@@ -39,6 +39,11 @@ class Rule(Generic[T]):
         return value
 
 
+def column_name(text: str) -> str:
+    """The one spelling of a table's column, and of the observable that it gives."""
+    return "_".join(text.lower().split()).replace("sign-", "sign_")
+
+
 def _fraction(raw: Any) -> Fraction | None:
     try:
         # Fraction would expand an exponent such as 1e999999999 in full.

@@ -107,7 +107,7 @@ def test_faults_are_named(old, new, cause):
 
 def test_unreadable_files():
     assert read(TEXT.encode("latin-1")) == read(TEXT)
-    with pytest.raises(CstardbError, match="name must be printable"):
+    with pytest.raises(CstardbError, match="line 1 is not valid UTF-8"):
         read(description("Jürgen").encode("latin-1"))
     with pytest.raises(CstardbError, match="double brackets"):
         read(description(flavours=flavour("u").replace("[[flavour]]", "[flavour]")))

@@ -57,6 +57,8 @@ SAVED = {
     "quoted decimal commas": "".join(
         f'"{line}"\n' for line in CLEAN.replace(",", '","').replace(".", ",").split()
     ),
+    "both decimal marks": SEMICOLONS.replace("1.5", "1,5"),
+    "remarks": CLEAN.replace("\n", ",checked\n"),
     "BOM and CRLF": CLEAN.replace("\n", "\r\n").encode("utf-8-sig"),
     "CR": CLEAN.replace("\n", "\r"),
     "UTF-16": CLEAN.replace(",", "\t").encode("utf-16"),
@@ -94,7 +96,10 @@ def test_ways_of_saving(way):
         ("config,weight\n1,1e-999\n", "line 2: '1e-999' in column weight is too small"),
         ("config;q\n1;1,234\n", "line 2: '1,234' in column q is ambiguous"),
         ("config;q\n1;0,5\n2;1.234\n", "line 3: '1.234' in column q is ambiguous"),
-        ("config;q\n1;0.5\n2;0,25\n", "line 3: '0,25' in column q is ambiguous"),
+        ("config;q\n1;0.5\n2;1,250\n", "line 3: '1,250' in column q is ambiguous"),
+        ("config,Weights\n1,2\n", "line 1: the column 'weights' would be a mere observable"),
+        ("config,weight\n1,high\n", "line 2: 'high' in column weight is not a number"),
+        ("config,q\n1,lost\n2,3\n", "line 2: 'lost' in column q is not a number"),
         ("config;q\n1;1.234,5\n", "line 2: '1.234,5' in column q is ambiguous"),
         ("config;q\n1.000;2\n", "line 2: '1.000' in column config is ambiguous"),
         ("config,q\n1,0,5\n", "line 2: it has 3 cells, but the header in line 1 has 2; a decimal comma"),
@@ -136,7 +141,7 @@ def test_refusals_name_the_file_and_the_line(content, cause):
 
 
 def test_options_settle_what_the_file_leaves_open():
-    assert entries("config;q;note\n1;1,234;redone\n", ["Note"], decimal="comma") == [(None, 1, {"q": 1.234})]
+    assert entries("config;q;note\n1;1,234;2 May\n", ["Note"], decimal="comma") == [(None, 1, {"q": 1.234})]
     assert entries(workbook(a=[["config"], [7]], b=CELLS), sheet="b") == ENTRIES
 
 

@@ -70,7 +70,7 @@ def test_observables_on_different_subsets_have_their_own_normalisation(catalogue
 
 def test_a_whole_weight_replaces_signs_and_factors_until_it_is_retracted(catalogue):
     add_ensemble(catalogue, flavours=flavour("u", extra=RATIONAL))
-    load(catalogue, as_table("config,sign_U,x", ((n, -1 if n == 2 else 1, n) for n in range(1, 7))))
+    load(catalogue, as_table("config,Sign U,x", ((n, -1 if n == 2 else 1, n) for n in range(1, 7))))
     with rows_of(catalogue) as rows:
         rows.factors(rows.existing(), "u", "rat", [0.5] * 6)
     assert catalogue.analyse("tiny", "x")["x"].value == pytest.approx(17 / 4)

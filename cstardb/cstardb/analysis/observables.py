@@ -17,6 +17,7 @@ from cstardb.configurations import configurations_of
 from cstardb.errors import CstardbError
 from cstardb.models import Measurement
 from cstardb.models.views import current_measurement
+from cstardb.rules import column_name
 
 _PHIS: dict[str, tuple[Callable[..., Obs], tuple[str, ...]]] = {
     "phi0": (formulas.phi0, ("t0", "m_pi", "m_kpm")),
@@ -48,7 +49,9 @@ class Observables:
 
     def __getitem__(self, name: str) -> Obs:
         # Tables are read in any letter case.
-        name = name.lower() if name not in self._recipes and name.lower() in self._imported else name
+        name = (
+            column_name(name) if name not in self._recipes and column_name(name) in self._imported else name
+        )
         if name not in self._recipes:
             raise CstardbError(
                 f"{self.averager.ensemble.name} has no observable {name!r}; it has {', '.join(self.names)}"

@@ -1,5 +1,6 @@
 """Gives the columns of a table their meanings, and checks every cell."""
 
+import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -7,12 +8,13 @@ from cstardb.configurations import MAX_NUMBER
 from cstardb.imports import limits
 from cstardb.imports.journal import Journal
 from cstardb.imports.table.grid import CONFIG, Cell, Grid, Row, as_name, as_text, config_column
-from cstardb.imports.table.numbers import NumberError, NumberReader
+from cstardb.imports.table.numbers import NumberError, NumberReader, is_missing, is_remark
 from cstardb.registration import EXPORT_NAME
 
 REPLICA, WEIGHT, SIGN, SIGN_OF = "replica", "weight", "sign", "sign_"
 
 _LONGEST_NAME = 200
+_NEARLY_SPECIAL = re.compile(rf"({REPLICA}|{WEIGHT}|{SIGN})(s|_?[(\[].*)")
 
 
 class Entry(NamedTuple):
@@ -35,7 +37,6 @@ class Table:
             if name and name not in ignored and n != self._config
         }
         self._replica = used.pop(REPLICA, None)
-        self._columns, self.columns = used, [name for name in used if name != SIGN]
         if SIGN in used and WEIGHT not in used:
             raise grid.refuse(
                 grid.header.line,
@@ -45,6 +46,10 @@ class Table:
         rows = list(self._padded(journal))
         if not rows:
             raise grid.refuse(grid.header.line, "no row follows the header")
+        for name in [name for name, n in used.items() if not _weighs(name) and _has_remarks(rows, n)]:
+            journal.warn(f"{self.place}: the column {name} holds words and no number, so it is left out")
+            del used[name]
+        self._columns, self.columns = used, [name for name in used if name != SIGN]
         positions = [self._config, *used.values()]
         self._numbers = NumberReader((row.cells[n] for row in rows for n in positions), decimal)
         self.entries = [self._entry(row) for row in rows]
@@ -60,6 +65,10 @@ class Table:
             if not name.isprintable() or len(name) > _LONGEST_NAME:
                 raise self._grid.refuse(
                     line, f"the column name {name[:40]!r} is too long or is not UTF-8 text"
+                )
+            if name not in ignored and (near := _NEARLY_SPECIAL.fullmatch(name)):
+                raise self._grid.refuse(
+                    line, f"the column {name!r} would be a mere observable; call it `{near[1]}` if it is that"
                 )
             seen |= {meaning} - ignored
 
@@ -95,7 +104,7 @@ class Table:
                     values[name] = _checked(name, value)
         except NumberError as error:
             advice = "; --ignore leaves a column out" * (
-                name in self._columns and "not a number" in str(error)
+                name in self._columns and not _weighs(name) and "not a number" in str(error)
             )
             cell = as_text(row.cells[position])[:60]
             raise self._grid.refuse(row.line, f"{cell!r} in column {name} {error}{advice}") from None
@@ -112,6 +121,15 @@ class Table:
         if number is None or not 1 <= number <= MAX_NUMBER:
             raise NumberError(f"is no configuration number; they go from 1 to {MAX_NUMBER}")
         return _replica(named["replica"], None) if named else None, number
+
+
+def _weighs(column: str) -> bool:
+    return column in (WEIGHT, SIGN) or column.startswith(SIGN_OF)
+
+
+def _has_remarks(rows: Sequence[Row], position: int) -> bool:
+    filled = (row.cells[position] for row in rows if not is_missing(row.cells[position]))
+    return is_remark(next(filled, "")) and all(map(is_remark, filled))
 
 
 def _replica(cell: Cell, of_file: str | None) -> str:

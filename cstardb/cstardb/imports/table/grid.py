@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from cstardb.errors import CstardbError
 from cstardb.imports import limits
+from cstardb.rules import column_name
 
 Cell = str | float
 """A spreadsheet has numbers of its own, which need no reading."""
@@ -47,7 +48,7 @@ def as_text(cell: Cell) -> str:
 
 
 def as_name(cell: Cell) -> str:
-    return " ".join(as_text(cell).lower().split())
+    return column_name(as_text(cell))
 
 
 def config_column(cells: Sequence[Cell]) -> int | None:

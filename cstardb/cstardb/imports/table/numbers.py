@@ -1,4 +1,4 @@
-"""Reads the numbers of a table, which has one decimal mark throughout."""
+"""Reads the numbers of a table, with decimal points or decimal commas."""
 
 import math
 import re
@@ -23,12 +23,11 @@ class NumberError(Exception):
 
 class NumberReader:
     def __init__(self, cells: Iterable[Cell], decimal: str | None) -> None:
-        """The first cell that can be read in one way only settles the mark."""
+        """The cells that can be read in one way only tell how to read one like 1,234."""
         if decimal not in (None, *MARKS):
             raise CstardbError(f"the decimal mark must be point or comma, not {decimal!r}")
         proofs = (text for cell in cells if isinstance(cell, str) and _proves_mark(text := _plain(cell)))
-        self._proof = None if decimal else next(proofs, None)
-        self._mark = MARKS[decimal] if decimal else self._proof and ("," if "," in self._proof else ".")
+        self._marks = {MARKS[decimal]} if decimal else {"," if "," in text else "." for text in proofs}
 
     def read(self, cell: Cell) -> float | None:
         """None for a missing value."""
@@ -38,7 +37,7 @@ class NumberReader:
         return value
 
     def read_whole(self, cell: Cell) -> int | None:
-        if isinstance(cell, str) and _MAY_BE_THOUSANDS.fullmatch(cell) and not self._mark:
+        if isinstance(cell, str) and _MAY_BE_THOUSANDS.fullmatch(cell) and not self._marks:
             raise NumberError("is ambiguous; write it without a separator of thousands")
         value = self.read(cell)
         if value is not None and not value.is_integer():
@@ -52,18 +51,29 @@ class NumberReader:
             if _GROUPED.fullmatch(text):
                 raise NumberError("is ambiguous; write it without separators of thousands")
             raise NumberError("is not finite" if _NOT_FINITE.fullmatch(text) else "is not a number")
-        if ("." if self._mark == "," else ",") in text:
-            raise NumberError(self._other_mark())
+        if (
+            self._marks != {text[-4:-3]}
+            and _MAY_BE_THOUSANDS.fullmatch(text)
+            and (self._marks or "," in text)
+        ):
+            raise NumberError(
+                f"is ambiguous: `{text[-4]}` may mark decimals or thousands. Write it without a separator "
+                "of thousands, or name the decimal mark with --decimal"
+            )
         value = float(text.translate(_FOR_PYTHON))
         if not value and re.match("[^ed]*[1-9]", text):
             raise NumberError("is too small for a floating-point number")
         return value
 
-    def _other_mark(self) -> str:
-        if not self._mark:
-            return "is ambiguous: its comma may mark decimals or thousands; --decimal comma says the first"
-        known = f"as in {self._proof}" if self._proof else "by --decimal"
-        return f"is ambiguous: the decimal mark of this table is `{self._mark}`, {known}"
+
+def is_remark(cell: Cell) -> bool:
+    """Words, and not a number that went wrong."""
+    text = _plain(cell) if isinstance(cell, str) else ""
+    return text[:1].isalpha() and text not in _MISSING and not _NOT_FINITE.fullmatch(text)
+
+
+def is_missing(cell: Cell) -> bool:
+    return isinstance(cell, str) and cell.lower() in _MISSING
 
 
 def _plain(text: str) -> str:
