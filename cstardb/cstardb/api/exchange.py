@@ -5,8 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any, Literal
 
-from cstardb.api.base import FilePath, Methods, Names, Progress, listed
-from cstardb.ensembles import find_ensemble
+from cstardb.api.base import FilePath, Methods, Names, Progress, find_ensemble, listed
 from cstardb.records.exchange import Export, ImportSummary, Relocation, Verification
 from cstardb.selection import Numbers, Selection
 
