@@ -23,6 +23,11 @@ _STANDARD_ERRORS_FROM_ZERO = 2
 class UnavailableError(CstardbError):
     """The data do not give this observable. Others may still be fine."""
 
+    def __init__(self, cause: str, remedy: str | None = None) -> None:
+        """`remedy` is the work that would supply it."""
+        super().__init__(f"{cause}; {remedy}" if remedy else cause)
+        self.remedy = remedy
+
 
 class NotMeasuredError(UnavailableError):
     """There are no data for it at all."""
@@ -81,7 +86,7 @@ class Averager:
 
     def not_measured(self, what: str, job: str) -> NotMeasuredError:
         advice = remedy(job, self.ensemble, self.configurations)
-        return NotMeasuredError(f"{self.ensemble.name} has no {what} on the chosen configurations; {advice}")
+        return NotMeasuredError(f"{self.ensemble.name} has no {what} on the chosen configurations", advice)
 
     def _weigh(self, configurations: list[Selected]) -> Sample:
         weights = self._weigher.weigh(configurations)

@@ -71,6 +71,8 @@ class Analyser:
                 if names:
                     raise CstardbError(f"{name}: {error}") from None
                 findings.unavailable[name] = str(error)
+                if error.remedy and str(error) not in findings.to_supply:
+                    findings.to_supply.append(str(error))
                 if not isinstance(error, NotMeasuredError):
                     findings.warn(f"some observables are left out: {error}")
         findings.warnings += range_warnings(averager.session, averager.ensemble, averager.configurations)

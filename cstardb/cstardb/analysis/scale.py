@@ -67,12 +67,13 @@ class Scale:
         if not (curve >= REFERENCE_VALUE).any():
             raise UnavailableError(
                 f"the flow does not reach t²E = {REFERENCE_VALUE}: up to t = {flow.times[-1]:g} it gets to "
-                f"{curve.max():.3f}; run the flow further with a larger --t-max"
+                f"{curve.max():.3f}",
+                "run the flow further with a larger --t-max",
             )
         above = int(np.argmax(curve >= REFERENCE_VALUE))
         if above < 2:
             raise UnavailableError(
-                "t0 lies before the first measurement of the flow; run it with a smaller --every"
+                "t0 lies before the first measurement of the flow", "run it with a smaller --every"
             )
 
         def excess(t: float) -> float:
@@ -95,7 +96,7 @@ class Scale:
         t0, flow = self.t0, self._load("u1", "U(1)")
         if flow.times[-1] < t0.value:
             raise UnavailableError(
-                f"the U(1) flow ends at t = {flow.times[-1]:g}, before t0; run it with a larger --t-max"
+                f"the U(1) flow ends at t = {flow.times[-1]:g}, before t0", "run it with a larger --t-max"
             )
         table, near = np.zeros_like(flow.e_clover), flow.around(t0.value)[0]
         # 𝒩/t² stays finite at t = 0.
@@ -156,8 +157,8 @@ class Scale:
                 f"{setting} on {describe(configurations)}" for setting, configurations in settings.items()
             )
             raise UnavailableError(
-                f"the {group_name} flows have different steps: {listed}; "
-                f"flow them alike and equally far with --again, or choose with --configs"
+                f"the {group_name} flows have different steps: {listed}",
+                "flow them alike and equally far with --again, or choose with --configs",
             )
         sample, length = (
             averager.sample(flows, (row.id for row in flows.values())),

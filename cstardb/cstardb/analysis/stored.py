@@ -24,6 +24,8 @@ _STORED = ("value", "error", "tau_int", "tau_int_error", "n", "effective_n", "st
 class Findings:
     estimates: dict[str, Estimate] = field(default_factory=dict)
     unavailable: dict[str, str] = field(default_factory=dict)
+    to_supply: list[str] = field(default_factory=list)
+    """Those of the reasons that further work would remove."""
     warnings: list[str] = field(default_factory=list)
     configuration_ids: set[int] = field(default_factory=set)
     result_ids: set[int] = field(default_factory=set)

@@ -75,8 +75,8 @@ def gather(database: Database, name: str, settings: Settings) -> Subject:
             )
             return subject
         _add_curves(subject, analyser)
-        subject.missing += _to_supply(
-            findings.unavailable, findings.estimates, analyser.averager.configurations, ensemble
+        subject.missing += findings.to_supply + _partly_measured(
+            findings.estimates, analyser.averager.configurations, ensemble
         )
     subject.analysis = conclude(database, name, settings, findings)
     with database.read() as session:
@@ -90,10 +90,8 @@ def gather(database: Database, name: str, settings: Settings) -> Subject:
     return subject
 
 
-def _to_supply(
-    unavailable: dict[str, str], estimates: dict[str, Estimate], chosen: list[Selected], ensemble: Ensemble
-) -> list[str]:
-    gaps = [reason for reason in dict.fromkeys(unavailable.values()) if "run" in reason]
+def _partly_measured(estimates: dict[str, Estimate], chosen: list[Selected], ensemble: Ensemble) -> list[str]:
+    gaps = []
     for job, observables in (("flow", ["t0"]), ("mesons", [f"{meson}_box" for meson in QUARKS])):
         if (
             fewest := min((estimates[x].n for x in observables if x in estimates), default=len(chosen))
