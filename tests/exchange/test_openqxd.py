@@ -9,6 +9,7 @@ import pytest
 
 from cstardb import CstardbError
 from support import openqxd
+from support.collaboration import Collaboration
 from support.ensembles import column, row_counts, tuples
 from support.openqxd import Run, trajectory_of
 
@@ -310,3 +311,21 @@ def test_a_file_over_the_limit_is_refused_unread(local_catalogue):
     with Run().write().path("ms1.dat").open("r+b") as file:
         file.truncate(1 << 40)
     assert "ms1.dat: over 2000 MB" in refusal(local_catalogue)
+
+
+def test_a_contributor_imports_and_another_follows(postgres):
+    team = Collaboration(postgres).set_up()
+    Run(last=4, on_disk=(2,)).simulation()
+    Path("tree/cnfg/Q1r001n2").unlink()
+    with team.open("author") as catalogue:
+        load(catalogue)
+        import_signs(catalogue)
+    Run(on_disk=(2,)).write()
+    with team.open("reader") as catalogue, pytest.raises(CstardbError, match="read"):
+        load(catalogue)
+    with team.open("colleague") as catalogue:
+        assert load(catalogue).added["completed configurations"] == 1
+        import_signs(catalogue)
+        Path("tree/cnfg").rename("moved")
+        catalogue.relocate("Q", "moved")
+        assert catalogue.verify().faults == []
