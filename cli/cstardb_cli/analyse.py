@@ -1,38 +1,31 @@
 """cstardb analyse, and cstardb analyses"""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
 import cstardb
 from cstardb_cli import analysis_options as shared
-from cstardb_cli.options import AnyName, Configs, Db, Json, Name, Replicas
+from cstardb_cli.options import AnyName, Db, Json, Name
 from cstardb_cli.output import note, print_json, print_table, warn
 
 
+@shared.with_options
 def analyse(
     name: Name,
     observables: shared.Observables = None,
-    configs: Configs = None,
-    replicas: Replicas = None,
-    assume_positive: shared.AssumePositive = False,
-    unweighted: shared.Unweighted = False,
-    windows: shared.Windows = None,
-    dressing: shared.Dressing = None,
-    sqrt_8t0_fm: shared.Sqrt8t0 = 0.415,
-    tau_exp: shared.TauExp = None,
-    slices: shared.Slices = None,
     jackknife: Annotated[
         int | None, Option(metavar="BIN", help="Also give the error of a jackknife with bins of this size.")
     ] = None,
     db: Db = None,
     json: Json = False,
+    **options: Any,
 ) -> None:
     """Compute and store ⟨O·W⟩/⟨W⟩ on the thermalised configurations, with autocorrelation in the error.
 
     Example: cstardb analyse demo --observable plaquette_su3
     """
-    options = shared.for_the_api(locals())
+    options = shared.for_the_api(options)
     with cstardb.Catalogue(db) as catalogue:
         analysis = catalogue.analyse(name, observables, jackknife=jackknife, **options)
     if json:

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from typer import Option
 
 import cstardb
-from cstardb_cli.options import by_name
+from cstardb_cli.options import Configs, Replicas, by_name, sharing
 
 Observables = Annotated[
     list[str] | None,
@@ -46,11 +46,27 @@ Slices = Annotated[
 ]
 
 
-def for_the_api(parameters: dict[str, Any]) -> dict[str, Any]:
-    """The shared options among a command's parameters, as keyword arguments."""
-    plain = ("configs", "replicas", "assume_positive", "unweighted", "dressing", "sqrt_8t0_fm", "tau_exp")
-    parsed = {"windows": _parse_windows(parameters["windows"]), "slices": _parse_slices(parameters["slices"])}
-    return {name: parameters[name] for name in plain} | parsed
+def _options(
+    configs: Configs = None,
+    replicas: Replicas = None,
+    assume_positive: AssumePositive = False,
+    unweighted: Unweighted = False,
+    windows: Windows = None,
+    dressing: Dressing = None,
+    sqrt_8t0_fm: Sqrt8t0 = 0.415,
+    tau_exp: TauExp = None,
+    slices: Slices = None,
+) -> None: ...
+
+
+with_options = sharing(_options)
+
+
+def for_the_api(options: dict[str, Any]) -> dict[str, Any]:
+    return options | {
+        "windows": _parse_windows(options["windows"]),
+        "slices": _parse_slices(options["slices"]),
+    }
 
 
 def _parse_windows(settings: list[str] | None) -> dict[str, tuple[int, int]]:

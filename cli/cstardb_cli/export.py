@@ -39,27 +39,20 @@ def table(
 
 
 @app.command()
+@shared.with_options
 def results(
     name: Name,
     out: OutFile,
     observables: shared.Observables = None,
-    configs: Configs = None,
-    replicas: Replicas = None,
-    assume_positive: shared.AssumePositive = False,
-    unweighted: shared.Unweighted = False,
-    windows: shared.Windows = None,
-    dressing: shared.Dressing = None,
-    sqrt_8t0_fm: shared.Sqrt8t0 = 0.415,
-    tau_exp: shared.TauExp = None,
-    slices: shared.Slices = None,
     db: Db = None,
     json: Json = False,
+    **options: Any,
 ) -> None:
     """Analyse, and write the results as pyerrors JSON, with their fluctuations.
 
     Example: cstardb export results demo --out demo.json.gz --observable plaquette_su3
     """
-    options = shared.for_the_api(locals())
+    options = shared.for_the_api(options)
     with cstardb.Catalogue(db) as catalogue:
         _report(catalogue.export_results(name, out, observables, **options), json)
 

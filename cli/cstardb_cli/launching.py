@@ -4,21 +4,18 @@ Each group of options is written as the parameters of a function. They carry the
 arguments, and are passed on as they are.
 """
 
-import inspect
 import shlex
 from collections.abc import Callable
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any
 
 from typer import Option
 
 import cstardb
-from cstardb_cli.options import Configs, Db, Json, Replicas
+from cstardb_cli.options import Command, Configs, Db, Json, Replicas, sharing
 from cstardb_cli.output import counted, note, print_json, warn
 from cstardb_cli.progress import ProgressBar
-
-_Command = TypeVar("_Command", bound=Callable[..., None])
 
 
 class Backend(StrEnum):
@@ -85,19 +82,8 @@ def attempt_options(
 ) -> None: ...
 
 
-def with_options(*groups: Callable[..., None]) -> Callable[[_Command], _Command]:
-    """Puts these groups and `attempt_options` in the place of a command's `**options`."""
-
-    def extend(command: _Command) -> _Command:
-        signature = inspect.signature(command)
-        *own, _ = signature.parameters.values()
-        shared = [
-            p for group in (*groups, attempt_options) for p in inspect.signature(group).parameters.values()
-        ]
-        vars(command)["__signature__"] = signature.replace(parameters=[*own, *shared])
-        return command
-
-    return extend
+def with_options(*groups: Callable[..., None]) -> Callable[[Command], Command]:
+    return sharing(*groups, attempt_options)
 
 
 def launch(

@@ -1,5 +1,6 @@
 """Arguments and options that several commands share."""
 
+import inspect
 from collections.abc import Callable
 from typing import Annotated, TypeVar
 
@@ -8,6 +9,7 @@ from typer import Argument, Option, Typer
 import cstardb
 
 T = TypeVar("T")
+Command = TypeVar("Command", bound=Callable[..., None])
 
 Name = Annotated[str, Argument(metavar="NAME", help="The name of an ensemble or a target.")]
 Names = Annotated[list[str], Argument(metavar="NAME...", help="Ensembles and targets.")]
@@ -39,6 +41,19 @@ def command_group(help: str) -> Typer:
         rich_markup_mode=None,
         pretty_exceptions_enable=False,
     )
+
+
+def sharing(*groups: Callable[..., None]) -> Callable[[Command], Command]:
+    """Puts the parameters of these functions in the place of a command's `**options`."""
+
+    def extend(command: Command) -> Command:
+        signature = inspect.signature(command)
+        *own, _ = signature.parameters.values()
+        shared = [p for group in groups for p in inspect.signature(group).parameters.values()]
+        vars(command)["__signature__"] = signature.replace(parameters=[*own, *shared])
+        return command
+
+    return extend
 
 
 def by_name(
