@@ -34,10 +34,12 @@ def exact(reference):
 
 @pytest.fixture(autouse=True)
 def isolated(tmp_path, monkeypatch):
-    """No test may find the user's own catalogue."""
+    """No test may find the user's own catalogue, profiles or cluster."""
     monkeypatch.chdir(tmp_path)
     for name in ("CSTARDB_URL", "CSTARDB_WORK", "CSTARDB_SITE", "CSTARDB_DEBUG"):
         monkeypatch.setenv(name, "")
+    monkeypatch.setenv("XDG_CONFIG_HOME", str(tmp_path / "settings"))
+    monkeypatch.setenv("SLURM_CONF", os.devnull)
 
 
 @pytest.fixture(scope="session")

@@ -63,7 +63,11 @@ def attempt_options(
         Option(metavar="T,L1,L2,L3", help="Divide each lattice over this many ranks in each direction."),
     ] = None,
     site: Annotated[
-        Path | None, Option(metavar="FILE", help="The cluster's profile. Default for Slurm: CSTARDB_SITE.")
+        str | None,
+        Option(
+            metavar="FILE|NAME",
+            help="The cluster's profile. Default for Slurm: CSTARDB_SITE, then the one named default.",
+        ),
     ] = None,
     work_dir: Annotated[
         Path | None,

@@ -1,43 +1,100 @@
 """Result files from a real job, ingested by hand after something has happened to them."""
 
+import multiprocessing
+import resource
 import shutil
-import subprocess
-import sys
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 from msgspec.structs import replace
+from sqlalchemy import event
 
-from cstardb import Catalogue, JobFailedError
-from cstardb.jobs import local
+from cstardb import Catalogue, CstardbError, JobFailedError
 from cstardb_compute.schema.job import JobFolder
 from support.ensembles import add_with_files, column, row_counts
+from support.jobs import run_folder, task_states
+
+
+@pytest.fixture(scope="module")
+def computed():
+    """Results by task. They are the same for every job of `folder`, so real ranks compute them only once."""
+    return {}
 
 
 @pytest.fixture
-def folder(catalogue, monkeypatch):
+def folder(catalogue, computed, monkeypatch):
     """A job that the catalogue knows, and whose ranks ran later and unseen."""
     add_with_files(catalogue, 3)
-    launcher = local.find_launcher()
-    monkeypatch.setenv("CSTARDB_MPIEXEC", "false")
-    with pytest.raises(JobFailedError, match="mpiexec ended with status 1; 0 of 3"):
-        catalogue.run_sign("tiny")
-    path = Path(catalogue.job(1).folder)
-    subprocess.run([*launcher, "-n", "1", sys.executable, "-m", "cstardb_compute", path], check=True)
-    return JobFolder(path)
+    with monkeypatch.context() as patch:
+        patch.setenv("CSTARDB_MPIEXEC", "false")
+        with pytest.raises(JobFailedError, match="mpiexec ended with status 1; 0 of 3"):
+            catalogue.run_sign("tiny")
+    folder = JobFolder(Path(catalogue.job(1).folder))
+    if not computed:
+        run_folder(folder.path).check_returncode()
+        computed |= {number: folder.read_result(number)[0] for number in (1, 2, 3)}
+    for result in computed.values():
+        folder.write_result(replace(result, job_uuid=folder.read_job().uuid))
+    return folder
 
 
-def test_ingest_may_be_repeated_and_run_twice_at_once(catalogue, url, folder):
-    def sync(_):
+def test_several_processes_ingest_at_once(catalogue, url, folder):
+    def sync(barrier):
         with Catalogue(url) as own:
-            return own.sync_jobs(1)[0].state
+            barrier.wait()
+            assert own.sync_jobs(1)[0].state == "succeeded"
 
-    assert list(ThreadPoolExecutor(3).map(sync, range(3))) == ["succeeded"] * 3
+    context = multiprocessing.get_context("fork")
+    barrier = context.Barrier(6)
+    processes = [context.Process(target=sync, args=[barrier]) for _ in range(barrier.parties)]
+    for process in processes:
+        process.start()
+    for process in processes:
+        process.join()
+    assert {process.exitcode for process in processes} == {0}
     counts = row_counts(catalogue)
     assert (counts["sign"], counts["scan"]) == (6, 6)
     catalogue.sync_jobs(1)
     assert row_counts(catalogue) == counts
+
+
+@pytest.mark.parametrize("backend", ["postgresql"])
+@pytest.mark.parametrize("moment", ["INSERT INTO sign", "RELEASE SAVEPOINT"])
+def test_a_dropped_connection_loses_nothing(catalogue, postgres, folder, moment):
+    def drop(connection, cursor, statement, *_):
+        if statement.startswith(moment) and row_counts(catalogue)["sign"] == 2:
+            postgres.execute(f"SELECT pg_terminate_backend({cursor.connection.info.backend_pid}, 10000)")
+
+    event.listen(catalogue._database.engine, "after_cursor_execute", drop)
+    with pytest.raises(CstardbError, match="connection"):
+        catalogue.sync_jobs(1)
+    event.remove(catalogue._database.engine, "after_cursor_execute", drop)
+    assert task_states(catalogue.job(1)) == ["done", "pending", "pending"]
+    assert catalogue.sync_jobs(1)[0].state == "succeeded"
+    assert row_counts(catalogue)["result"] == 12
+
+
+@pytest.mark.parametrize("backend", ["sqlite"])
+def test_a_catalogue_that_cannot_be_written_loses_nothing(catalogue, folder):
+    """As on a full disk, a write fails in the middle of the transaction."""
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1 << 16, limits[1]))
+    try:
+        with pytest.raises(CstardbError, match=r"test\.sqlite: .*disk"):
+            catalogue.sync_jobs(1)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert "failed" not in task_states(catalogue.job(1))
+    assert catalogue.sync_jobs(1)[0].state == "succeeded"
+    assert row_counts(catalogue)["result"] == 12
+
+
+@pytest.mark.parametrize("backend", ["sqlite"])
+def test_a_retry_replaces_a_damaged_result(catalogue, folder):
+    folder.result_file(2).write_bytes(b"")
+    assert task_states(catalogue.retry_job(1, on="local")) == ["done"] * 3
+    assert row_counts(catalogue)["result"] == 12
+    assert folder.result_file(2).with_suffix(".attempt1").read_bytes() == b""
 
 
 def test_faulty_results_are_refused_and_the_good_ones_go_in(catalogue, folder):
@@ -51,6 +108,8 @@ def test_faulty_results_are_refused_and_the_good_ones_go_in(catalogue, folder):
 
     faults = [
         (lambda: file.write_bytes(good[:200]), "damaged or incomplete"),
+        (lambda: file.write_bytes(b""), "full disk"),
+        (lambda: file.write_bytes(good[:200].ljust(len(good), b"\0")), "damaged or incomplete"),
         (lambda: file.write_bytes(good.replace(b'"sign":1', b'"sign":-1')), "does not match its checksum"),
         (lambda: file.write_bytes(good.replace(b'"version":1', b'"version":99')), "needs a newer cstardb"),
         (lambda: shutil.copy(folder.result_file(1), file), "another job or configuration"),

@@ -3,7 +3,6 @@ import os
 import shutil
 import signal
 import subprocess
-import time
 from pathlib import Path
 
 import psutil
@@ -24,14 +23,7 @@ from support.ensembles import (
     write_fields,
 )
 from support.fields import UP, rough_field
-
-
-def wait_until(condition):
-    deadline = time.monotonic() + 120
-    while not (outcome := condition()):
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
-    return outcome
+from support.processes import is_running, wait_until
 
 
 def test_only_missing_work_is_done(catalogue):
@@ -146,27 +138,20 @@ def test_requests_that_cannot_run_leave_no_job(local_catalogue, monkeypatch):
 
 
 @pytest.fixture
-def running(catalogue, url):
+def running(local_catalogue):
     """A command whose job has stored some of its results, and the processes below it."""
-    add_ensemble(catalogue, flavours=flavour("u", 0.17))
-    catalogue.add_configurations("tiny", write_fields("cnfg", range(1, 25), roughness=0.55))
+    add_ensemble(local_catalogue, flavours=flavour("u", 0.17))
+    local_catalogue.add_configurations("tiny", write_fields("cnfg", range(1, 25), roughness=0.55))
     command = subprocess.Popen(
-        [*CSTARDB, "run", "sign", "tiny", "--ranks", "2", "--db", url], stderr=subprocess.PIPE, text=True
+        [*CSTARDB, "run", "sign", "tiny", "--ranks", "2"], stderr=subprocess.PIPE, text=True
     )
-    wait_until(lambda: catalogue.sql("SELECT * FROM v_signs"))
+    wait_until(lambda: local_catalogue.sql("SELECT * FROM v_signs"))
     family = psutil.Process(command.pid).children(recursive=True)
     yield command, family
     command.kill()
     command.communicate()
     for process in filter(is_running, family):
         process.kill()
-
-
-def is_running(process):
-    try:
-        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return False
 
 
 def check_that_a_second_run_finishes_the_rest(catalogue, state):
@@ -177,33 +162,33 @@ def check_that_a_second_run_finishes_the_rest(catalogue, state):
     assert row_counts(catalogue)["sign"] == 24
 
 
-def test_a_rank_that_dies_ends_the_job(catalogue, running):
+def test_a_rank_that_dies_ends_the_job(local_catalogue, running):
     command, family = running
     next(process for process in family if not process.children()).kill()
     message = command.communicate(timeout=60)[1]
     assert command.returncode == 1
     assert "a rank died: Killed (signal 9)" in message
     wait_until(lambda: not any(map(is_running, family)))
-    check_that_a_second_run_finishes_the_rest(catalogue, "failed")
+    check_that_a_second_run_finishes_the_rest(local_catalogue, "failed")
 
 
-def test_an_interrupted_command_stops_its_ranks_and_keeps_their_work(catalogue, running):
+def test_an_interrupted_command_stops_its_ranks_and_keeps_their_work(local_catalogue, running):
     command, family = running
     command.terminate()
     assert command.communicate(timeout=60)[1].splitlines()[-1].startswith("Interrupted.")
     assert command.returncode != 0
     wait_until(lambda: not any(map(is_running, family)))
-    check_that_a_second_run_finishes_the_rest(catalogue, "cancelled")
+    check_that_a_second_run_finishes_the_rest(local_catalogue, "cancelled")
 
 
-def test_sync_collects_a_job_whose_command_was_killed(catalogue, running):
+def test_sync_collects_a_job_whose_command_was_killed(local_catalogue, running):
     command, family = running
     os.kill(command.pid, signal.SIGKILL)
-    assert [job.state for job in catalogue.sync_jobs()] == ["running"]
+    assert [job.state for job in local_catalogue.sync_jobs()] == ["running"]
     wait_until(lambda: not any(map(is_running, family)))
-    assert [job.state for job in catalogue.sync_jobs()] == ["succeeded"]
-    assert row_counts(catalogue)["sign"] == 24
-    assert catalogue.run_sign("tiny") is None
+    assert [job.state for job in local_catalogue.sync_jobs()] == ["succeeded"]
+    assert row_counts(local_catalogue)["sign"] == 24
+    assert local_catalogue.run_sign("tiny") is None
 
 
 def test_four_ranks_start_together_on_an_empty_cache(local_catalogue, monkeypatch):

@@ -45,12 +45,20 @@ class Cluster:
                 [program, *arguments], env=self.environment, cwd=self.folder, stdout=log, stderr=log
             )
 
-    def stop(self, program):
-        daemon = self._daemons.pop(program)
-        daemon.terminate()
-        daemon.wait()
+    def stop(self, *programs):
+        for daemon in [self._daemons.pop(program) for program in programs if program in self._daemons]:
+            daemon.terminate()
+            daemon.wait()
 
-    def wait_for_the_node(self):
+    def restart(self):
+        """The controller forgets all jobs, and numbers them from 1 again."""
+        self.stop("slurmd", "slurmctld")
+        for state in ("state", "spool"):
+            shutil.rmtree(self.folder / state, ignore_errors=True)
+        self.start("slurmctld", "-D")
+        # A node that comes before its controller waits for seconds until it tries again.
+        wait_until(lambda: "UP" in self.ask("scontrol", "ping"))
+        self.start("slurmd", "-D", "-N", "localhost")
         wait_until(lambda: self.ask("sinfo", "--noheader", "--format=%t").strip() in ("idle", "mix", "alloc"))
 
 
@@ -61,23 +69,20 @@ def _free_ports(count):
 
 
 @contextmanager
-def running_cluster(template, *settings):
+def running_cluster(template):
     with tempfile.TemporaryDirectory(prefix="cstardb-slurm-") as name, ExitStack() as cleanup:
         cluster = Cluster(folder := Path(name))
+        cleanup.callback(cluster.stop, "slurmd", "slurmctld", "munged")
         folder.chmod(0o755)
         ports = _free_ports(2)  # Several test processes may each have a cluster.
         text = re.sub(r"(?m)^(Slurm\w+Port)=\d+", lambda key: f"{key[1]}={ports.pop()}", template.read_text())
         promptly = "SchedulerParameters=batch_sched_delay=0,sched_min_interval=0"
-        cluster.conf.write_text("\n".join([text.replace("@DIR@", name), promptly, *settings, ""]))
+        cluster.conf.write_text("\n".join([text.replace("@DIR@", name), promptly, ""]))
         (folder / "key").touch(0o600)
         (folder / "key").write_bytes(os.urandom(128))
         files = [f"--{kind}-file={folder}/munge.{kind}" for kind in ("pid", "log", "seed")]
         cluster.start("munged", "-F", "-f", f"--key-file={folder}/key", f"--socket={folder}/munge", *files)
-        cleanup.callback(cluster.stop, "munged")
         wait_until((folder / "munge").exists)
-        for program, *arguments in (("slurmctld", "-D"), ("slurmd", "-D", "-N", "localhost")):
-            cluster.start(program, *arguments)
-            cleanup.callback(cluster.stop, program)
-        cluster.wait_for_the_node()
+        cluster.restart()
         cleanup.callback(cluster.clear)
         yield cluster

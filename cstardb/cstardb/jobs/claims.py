@@ -20,6 +20,7 @@ class Claims:
     def __init__(self, session: Session) -> None:
         self._holders: dict[Hashable, tuple[float, Job]] = {}
         self._met: dict[Job, set[str]] = {}
+        self.last_holder: int | None = None
         for job in session.scalars(select(Job).where(Job.state.in_(ACTIVE_STATES)).order_by(Job.id)).all():
             ensemble = session.get_one(Ensemble, job.ensemble_id)
             query = select(Task.request, Task.label, Task.configuration_id, Configuration.field_id)
@@ -37,7 +38,7 @@ class Claims:
         """One line for each job that has held work back so far."""
         return [
             f"job {job.id} ({job.kind}, by {job.activity.user_name}) is already {job.state} with some of this "
-            f"work, on {len(labels)} configuration{'s' * (len(labels) > 1)}"
+            f"work, on {len(labels)} configuration{'s' * (len(labels) > 1)}; that is not launched again"
             for job, labels in self._met.items()
         ]
 
@@ -49,5 +50,7 @@ class Claims:
     def _is_free(self, label: str, piece: Hashable, extent: float) -> bool:
         if piece not in self._holders or extent > self._holders[piece][0]:
             return True
-        self._met.setdefault(self._holders[piece][1], set()).add(label)
+        holder = self._holders[piece][1]
+        self._met.setdefault(holder, set()).add(label)
+        self.last_holder = holder.id
         return False

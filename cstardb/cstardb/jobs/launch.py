@@ -42,10 +42,10 @@ def run(database: Database, name: str, work: Work, launch: Launch) -> JobInfo | 
         ensemble, claims = find_ensemble(session, name), Claims(session)
         rows = _unclaimed(claims, ensemble, work.kind, work.plan(session, ensemble))
         for overlap in claims.overlaps:
-            launch.tell(f"{overlap}; that is not launched again")
+            launch.tell(overlap)
         if not rows:
             return None
-        tasks = tasks_for_file(session, ensemble, rows)
+        tasks = tasks_for_file(session, ensemble, rows, scheduler.site.name)
         job = models.Job(
             ensemble_id=ensemble.id,
             kind=work.kind,

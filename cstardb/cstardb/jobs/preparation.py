@@ -34,9 +34,9 @@ def require_valid_split(ensemble: models.Ensemble, launch: Launch) -> None:
 
 
 def tasks_for_file(
-    session: Session, ensemble: models.Ensemble, rows: Sequence[models.Task]
+    session: Session, ensemble: models.Ensemble, rows: Sequence[models.Task], site: str | None
 ) -> tuple[Task, ...]:
-    """Each with all copies of its configuration: those of this site first, and then the newest."""
+    """Each with all copies of its configuration: those of the site, of no site, of others; the newest first."""
     location = current_location.c
     query = (
         select(location.configuration_id, models.GaugeField.sha256, location.path)
@@ -46,7 +46,7 @@ def tasks_for_file(
         .join(models.GaugeField)
         .join(models.Replica)
         .where(models.Replica.simulation_id == ensemble.simulation_id, models.GaugeField.sha256.is_not(None))
-        .order_by(location.site.is_not(None), location.id.desc())
+        .order_by(location.site.is_distinct_from(site), location.site.is_not(None), location.id.desc())
     )
     copies = defaultdict(list)
     for configuration_id, sha256, path in session.execute(query):

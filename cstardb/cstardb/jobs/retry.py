@@ -44,13 +44,14 @@ def retry(database: Database, job_id: int, changes: Mapping[str, Any]) -> JobInf
         ensemble = session.get_one(models.Ensemble, job.ensemble_id)
         if launch.dry_run:
             _detach(session, job)
-        if not (rows := _plan_the_rest(session, job, ensemble)):
+        if not (rows := _plan_the_rest(session, job, ensemble, launch)):
             job.state, job.message = "succeeded", None
             return None
         folder = Path(job.folder)
         if launch.work_dir or not os.access(folder, os.W_OK):
             folder = launch.work_root(database, scheduler.site) / folder_name(job)
-        content = job_file(job, ensemble, tasks_for_file(session, ensemble, rows), launch)
+        tasks = tasks_for_file(session, ensemble, rows, scheduler.site.name)
+        content = job_file(job, ensemble, tasks, launch)
         ending = f"{' '.join(filter(None, [job.backend, job.backend_id]))} {job.state}: {job.message}"
         attempt = preparation.place(job, content, folder, (*Placement.of(job).earlier, ending))
         if launch.dry_run:
@@ -88,7 +89,9 @@ def _detach(session: Session, job: models.Job) -> None:
         session.expunge(row)
 
 
-def _plan_the_rest(session: Session, job: models.Job, ensemble: models.Ensemble) -> list[models.Task]:
+def _plan_the_rest(
+    session: Session, job: models.Job, ensemble: models.Ensemble, launch: Launch
+) -> list[models.Task]:
     """Results may have been added or retracted since the job was planned, so its tasks ask anew."""
     rest, field_ids = [task for task in job.tasks if task.state != "done"], {}
     if any(task.configuration_id for task in rest):
@@ -104,8 +107,13 @@ def _plan_the_rest(session: Session, job: models.Job, ensemble: models.Ensemble)
     claims = Claims(session)
     for task in rest:
         subject = Subject(ensemble, task.label, task.configuration_id, field_ids.get(task.label))
-        claims.unclaimed(job.kind, subject, task.request)
-        task.state, task.message = "pending", None
-    if claims.overlaps:
-        raise CstardbError(f"{claims.overlaps[0]}; retry job {job.id} when that has ended")
+        # A task that is wholly left to another job would be neither done nor to do.
+        if (request := claims.unclaimed(job.kind, subject, task.request)) is None:
+            raise CstardbError(
+                f"job {claims.last_holder} is already queued or running with the work on {task.label}; "
+                f"retry job {job.id} when that has ended"
+            )
+        task.request, task.state, task.message = request, "pending", None
+    for overlap in claims.overlaps:
+        launch.tell(overlap)
     return rest

@@ -1,5 +1,7 @@
 """A site profile: how jobs are submitted and started on one cluster."""
 
+# ruff: noqa: PTH111, PTH113  (Unlike those of pathlib, these functions never raise.)
+
 import os
 import re
 from dataclasses import dataclass, fields
@@ -33,6 +35,8 @@ class Site:
     """The defaults leave every choice to Slurm."""
 
     file: Path | None = None
+    name: str | None = None
+    """Under which the catalogue knows the copies of configurations at this site."""
     partition: str | None = None
     account: str | None = None
     time_limit: str | None = None
@@ -63,7 +67,8 @@ def _time_limit(raw: Any) -> str | None:
 
 def _is_free_option(text: str) -> bool:
     match = re.fullmatch(r"--([a-z][a-z-]+)(=.+)?", text)
-    return bool(match and match[1] not in _OWN_OPTIONS)
+    # sbatch accepts abbreviations.
+    return bool(match and not any(own.startswith(match[1]) for own in _OWN_OPTIONS))
 
 
 def _one_or_more(rule: Rule[str], description: str) -> Rule[tuple[str, ...]]:
@@ -74,6 +79,7 @@ def _one_or_more(rule: Rule[str], description: str) -> Rule[tuple[str, ...]]:
 _LINE = TEXT.where("one line of text in quotes", lambda text: text.strip() and text.isprintable())
 _WORD = _LINE.where("a name in quotes, without spaces", lambda text: " " not in text)
 _RULES: dict[str, Rule[Any]] = {
+    "name": _LINE,
     "partition": _WORD,
     "account": _WORD,
     "time_limit": Rule('minutes, or "HH:MM:SS" or "D-HH:MM:SS" in quotes', _time_limit),
@@ -90,8 +96,16 @@ _RULES: dict[str, Rule[Any]] = {
 }
 
 
-def read_site(file: str | os.PathLike[str]) -> Site:
-    path = Path(file).expanduser().absolute()
+def default_site() -> Site:
+    """Of the cluster at hand: the profile in CSTARDB_SITE, then the one called `default`, then none."""
+    if given := os.environ.get(SITE_VARIABLE):
+        return read_site(given)
+    file = _own_profile("default")
+    return read_site(file) if os.path.lexists(file) else Site()
+
+
+def read_site(file_or_name: str | os.PathLike[str]) -> Site:
+    path = _find(os.fspath(file_or_name)).absolute()
     keys = [field.name for field in fields(Site) if field.name != "file"]
     table = toml_table.parse(path, toml_table.read_bytes(path), keys)
     values = {key: table.get(key, _RULES.get(key, COUNT)) for key in keys if key in table}
@@ -104,5 +118,18 @@ def read_site(file: str | os.PathLike[str]) -> Site:
             raise table.refuse(f"work_dir uses ${error.args[0]}, which is not set") from None
         except ValueError:
             raise table.refuse("work_dir has a $ that starts no variable; write it as $$") from None
-        values["work_dir"] = path.parent / os.path.expanduser(expanded)  # noqa: PTH111  (It never raises.)
+        values["work_dir"] = path.parent / os.path.expanduser(expanded)
+    values.setdefault("name", path.resolve().stem)
     return Site(path, **values)
+
+
+def _find(given: str) -> Path:
+    path = Path(os.path.expanduser(given))
+    is_name = os.sep not in given and path.suffix != ".toml"
+    # A folder of job files may well be named after its cluster.
+    return _own_profile(given) if is_name and not os.path.isfile(path) else path
+
+
+def _own_profile(name: str) -> Path:
+    settings = os.environ.get("XDG_CONFIG_HOME") or os.path.expanduser("~/.config")
+    return Path(settings, "cstardb", "sites", f"{name}.toml")

@@ -58,7 +58,7 @@ class Slurm(Scheduler):
             )
         except SlurmError as error:
             # sbatch may fail after the controller has accepted the job, or even before it does.
-            if elements := slurm_queries.find(attempt.name, None):
+            if elements := slurm_queries.find(attempt):
                 return _waiting(elements)
             raise error if "timed out" in str(error) else NotSubmittedError(str(error)) from None
         numbers = re.findall(r"(?m)^(\d+)(?:;\S+)?$", said)
@@ -98,7 +98,7 @@ class Slurm(Scheduler):
         try:
             if (here := self.connect()) != placement.cluster:
                 return Status("elsewhere", f"it is in Slurm on {placement.cluster}, and this is {here}"), []
-            elements = slurm_queries.find(name, attempt.backend_id)
+            elements = slurm_queries.find(attempt)
         except SlurmError as error:
             return Status("unknown", f"Slurm does not answer: {error}"), []
         if any(element.state not in FINAL_STATES for element in elements):
@@ -154,7 +154,8 @@ def _ending(attempt: Attempt, elements: list[Element]) -> Status:
     job, states = elements[0].job if elements else attempt.backend_id, {element.state for element in elements}
     if len(elements) < attempt.placement.parts:  # The controller forgets after some minutes.
         states |= {element.state for element in (slurm_queries.recall(attempt.name, job) if job else ())}
-        states |= slurm_queries.states_in_log(logs.last_lines(attempt.log_files))
+    # A job may be just FAILED or CANCELLED although Slurm killed its ranks for their memory.
+    states |= slurm_queries.states_in_log(logs.last_lines(attempt.log_files))
     if causes := [f"{state} ({words})" for state, words in FAILURES.items() if state in states and words]:
         return Status("failed", f"Slurm says {' and '.join(causes)}", job)
     if "CANCELLED" in states:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from cstardb.errors import CstardbError
 from cstardb.jobs.processes import worker_environment
+from cstardb.jobs.scheduler import Attempt
 
 # Any other state, such as COMPLETING, SUSPENDED or one of a later Slurm, may still write results.
 FAILURES = {
@@ -86,19 +87,20 @@ def node_memory(partitions: str | None) -> int | None:
     return max(sizes) * 2**20 if sizes and max(sizes) > 1 else None
 
 
-def find(name: str, job: str | None) -> list[Element]:
+def find(attempt: Attempt) -> list[Element]:
     """Empty only if the controller itself says that it knows no such job."""
+    name, parts = attempt.name, attempt.placement.parts
     try:
         listed = call("squeue", "--noheader", "--all", "--states=all", f"--name={name}", "--format=%F|%T|%r")
-        if elements := parse_squeue(listed):
+        elements = parse_squeue(listed)
+        if len(elements) >= parts or any(element.state not in FINAL_STATES for element in elements):
             return elements
     except SlurmError:
         pass
-    # An empty answer from squeue proves nothing, whereas scontrol says in words that a job is unknown.
+    # What squeue leaves out proves nothing, whereas scontrol says in words that a job is unknown.
     try:
-        return parse_scontrol(
-            call("scontrol", "--all", "--oneliner", "show", "job", *filter(None, [job])), name
-        )
+        shown = call("scontrol", "--all", "--oneliner", "show", "job", *filter(None, [attempt.backend_id]))
+        return parse_scontrol(shown, attempt)
     except SlurmError as error:
         if "Invalid job id specified" in str(error):
             return []
@@ -121,16 +123,19 @@ def parse_squeue(text: str) -> list[Element]:
     return [Element(*row.groups()) for row in rows if row] if all(rows) else []
 
 
-def parse_scontrol(text: str, name: str) -> list[Element]:
-    """Numbers are reused and differ between clusters, so only a job of this name counts."""
+def parse_scontrol(text: str, attempt: Attempt) -> list[Element]:
+    """Numbers are reused, so a job must also have the name or, since it may be renamed, the folder."""
     pattern = (
-        r"(?m)^JobId=(\d+) (?:ArrayJobId=(\d+) )?.*?JobName=(.*?) UserId=.*? JobState=([A-Z_]+) Reason=(\S*)"
+        r"(?m)^JobId=(\d+) (?:ArrayJobId=(\d+) )?.*?JobName=(.*?) UserId=.*? "
+        r"JobState=([A-Z_]+) Reason=(\S*)(.*)"
     )
     rows = re.findall(pattern, text)
     if len(rows) != len(re.findall(r"(?m)^JobId=", text)) or not (rows or "No jobs in the system" in text):
         raise SlurmError("the answer of scontrol is empty or cut short")
     return [
-        Element(array or job, state, reason) for job, array, called, state, reason in rows if called == name
+        Element(array or job, state, reason)
+        for job, array, name, state, reason, rest in rows
+        if name == attempt.name or (attempt.backend_id and f" WorkDir={attempt.folder.path} " in rest)
     ]
 
 
