@@ -8,7 +8,7 @@ from typer import Argument, Option
 import cstardb
 from cstardb_cli.launching import Backend, launch, with_options
 from cstardb_cli.options import AnyName, Db, JobNumber, Json, command_group
-from cstardb_cli.output import note, print_fields, print_json, print_table
+from cstardb_cli.output import note, print_fields, print_json, print_table, warn
 from cstardb_cli.progress import ProgressBar
 
 app = command_group("Follow, cancel and retry jobs.")
@@ -70,6 +70,11 @@ def sync(
     with cstardb.Catalogue(db) as catalogue, ProgressBar("waiting") as progress:
         jobs = catalogue.sync_jobs(job, wait=wait, progress=progress, notify=note)
     _report(jobs, json)
+    if wait:
+        left = [f"job {j.id} is still {j.state}: {j.message}" for j in jobs if j.state in _UNFINISHED]
+        if left and job is not None:
+            raise cstardb.CstardbError(left[0])
+        warn(left)
 
 
 @app.command()

@@ -3,6 +3,7 @@ import os
 import shutil
 import signal
 import subprocess
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -189,6 +190,31 @@ def test_sync_collects_a_job_whose_command_was_killed(local_catalogue, running):
     assert [job.state for job in local_catalogue.sync_jobs()] == ["succeeded"]
     assert row_counts(local_catalogue)["sign"] == 24
     assert local_catalogue.run_sign("tiny") is None
+
+
+@pytest.fixture
+def small_disk():
+    (disk := Path("disk").resolve()).mkdir()
+    if subprocess.run(["mount", "-t", "tmpfs", "-o", "size=256k", "tmpfs", disk]).returncode:
+        pytest.skip("a small disk can only be mounted by root")
+    yield disk
+    subprocess.run(["umount", "--lazy", disk], check=True)
+
+
+@pytest.mark.validation
+def test_a_job_whose_disk_fills_up_is_completed_elsewhere(local_catalogue, small_disk):
+    def fill(done, total):
+        if done == 1:
+            with suppress(OSError):
+                (small_disk / "filler").write_bytes(bytes(1 << 20))
+
+    add_with_files(local_catalogue, 24)
+    with pytest.raises(JobFailedError, match=r"the disk of .* is full; [1-9]\d* of 24 tasks are done"):
+        local_catalogue.run_sign("tiny", work_dir=small_disk, progress=fill)
+    with pytest.raises(CstardbError, match="No space left on device; choose another with --work-dir"):
+        local_catalogue.retry_job(1)
+    assert local_catalogue.retry_job(1, work_dir="roomy").state == "succeeded"
+    assert row_counts(local_catalogue)["sign"] == 48
 
 
 def test_four_ranks_start_together_on_an_empty_cache(local_catalogue, monkeypatch):

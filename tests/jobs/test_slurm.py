@@ -1,6 +1,7 @@
 """Jobs in a real Slurm. Where it cannot be made to misbehave, a wrapper alters what its programs print."""
 
 import re
+import shlex
 import shutil
 import signal
 import subprocess
@@ -141,6 +142,14 @@ def test_a_refused_submission_is_retried_with_another_profile(local_catalogue, s
     assert local_catalogue.cancel_job(1).state == "cancelled"
 
 
+def test_nobody_waits_for_a_job_that_cannot_start(cli, local_catalogue, slurm):
+    add_with_files(local_catalogue, 3)
+    local_catalogue.run_sign("tiny", on="slurm", ranks=3)
+    this, every = cli("job", "sync", "--wait", 1), cli("job", "sync", "--wait")
+    assert (this.status, every.status) == (1, 0)
+    assert all("still queued: it asks for more than its partition has" in x.err for x in (this, every))
+
+
 def test_a_failing_set_up_line_is_named(local_catalogue, slurm):
     add_with_files(local_catalogue, 1)
     submit(local_catalogue, setup="modul load mpi")
@@ -225,6 +234,26 @@ def test_a_forgotten_job_is_not_mistaken_for_another_of_its_number(local_catalog
     assert slurm.ask("sbatch", "--parsable", "--hold", "--wrap=true").strip() == number
     assert local_catalogue.cancel_job(1).message.startswith("cancelled in Slurm")
     assert slurm.jobs() == {number: "PENDING"}
+
+
+def test_the_accounts_know_what_the_controller_has_forgotten(local_catalogue, slurm, wrap):
+    add_with_files(local_catalogue, 2)
+    number = submit(local_catalogue, configs_per_job=1, options="--hold").backend_id
+    name = slurm.ask("squeue", "--noheader", "--format=%j").strip()
+    slurm.restart()
+    rows = [
+        f"{number}_1|OUT_OF_MEMORY|{name}",
+        f"{number}_[2]|CANCELLED by 0|{name}",
+        f"{number}|TIMEOUT|other",
+    ]
+    # Without accounts, the real sacct gets as far as checking its options.
+    wrap(
+        "sacct",
+        f"""real "$@" 2>&1 | grep -qx 'Slurm accounting storage is disabled' && printf '%s\\n' {shlex.join(rows)}""",
+    )
+    assert local_catalogue.sync_jobs()[0].message.startswith(
+        "Slurm says OUT_OF_MEMORY (a node ran out of memory);"
+    )
 
 
 def test_a_renamed_job_is_still_followed(local_catalogue, slurm):

@@ -93,8 +93,8 @@ class JobMethods(Methods):
     ) -> list[JobInfo]:
         """Ingest the waiting results of one job, or of all unfinished ones. This is safe to repeat.
 
-        `wait` goes on until they have ended. A job that cannot be followed from here, or by this user, keeps
-        its state, and its `message` says why. `notify` is told such messages during the wait.
+        `wait` goes on until they have ended, and tells `notify` what they wait for. It passes over a job that
+        cannot start, or cannot be followed from here or by this user. Its `message` says why.
         """
         from cstardb.jobs import control, sync
 

@@ -31,7 +31,7 @@ def follow(
     progress: Callable[[int, int], None] | None,
     notify: Callable[[str], None] | None,
 ) -> list[JobInfo]:
-    """There is no waiting for a job that cannot be followed from here. Its message then says why."""
+    """There is no waiting for a job that cannot start, or be followed from here. Its message then says why."""
     infos: dict[int, JobInfo] = {}
     started, waiting = time.monotonic(), list(job_ids)
     while True:
@@ -39,7 +39,7 @@ def follow(
             status, info = sync.sync(database, job_id), job_info(database, job_id)
             if status.is_unseen and info.state in ACTIVE_STATES:
                 info = replace(info, message=status.detail)
-            if info.state not in ACTIVE_STATES or status.state == "elsewhere":
+            if info.state not in ACTIVE_STATES or status.state == "elsewhere" or status.is_stuck:
                 waiting.remove(job_id)
             elif (
                 wait

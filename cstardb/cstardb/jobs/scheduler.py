@@ -113,6 +113,8 @@ class Status:
     """`stopped` leaves the verdict to the results. `unknown` may pass; `elsewhere` cannot be seen from here."""
     detail: str | None = None
     backend_id: str | None = None
+    is_stuck: bool = False
+    """Queued, but it will not start unless someone steps in."""
 
     @property
     def has_ended(self) -> bool:

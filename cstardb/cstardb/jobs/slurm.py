@@ -20,7 +20,8 @@ from cstardb.jobs.script import shell_script, worker_command
 from cstardb.jobs.slurm_queries import FAILURES, FINAL_STATES, Element, SlurmError
 
 # A job that waits for one of these reasons asks for what its partition does not have.
-_BEYOND_LIMITS = ("PartitionConfig", "PartitionNodeLimit", "PartitionTimeLimit")
+# PartitionNodeLimit may only mean that nodes are down.
+_BEYOND_LIMITS = ("PartitionConfig", "PartitionTimeLimit")
 
 
 class Slurm(Scheduler):
@@ -145,7 +146,10 @@ def _waiting(elements: list[Element]) -> Status:
     if any(element.state != "PENDING" for element in elements):
         return Status("running", backend_id=job)
     if (reason := elements[0].reason) in _BEYOND_LIMITS:
-        return Status("queued", f"Slurm will not start it, since it asks for too much ({reason})", job)
+        advice = "cancel it, and retry with fewer ranks or another profile"
+        return Status(
+            "queued", f"it asks for more than its partition has ({reason}): {advice}", job, is_stuck=True
+        )
     return Status("queued", None if reason == "None" else f"waiting in Slurm ({reason})", job)
 
 
