@@ -19,7 +19,7 @@ def demo(
         Argument(metavar="[DIR]", help="For the fields and a catalogue of its own. Default: cstardb-demo."),
     ] = Path("cstardb-demo"),
 ) -> None:
-    """Go from nothing to a signed expectation value, its provenance and a report, on small quenched fields.
+    """Generate a small QCD+QED ensemble, weigh, measure and analyse it, and write a report.
 
     Example: cstardb demo
     """
@@ -33,13 +33,18 @@ def demo(
         analyses = cstardb.demo(folder, on_step)
     file = folder / "cstardb.sqlite"
     with cstardb.Catalogue(file) as catalogue:
+        simulated, target, aside = analyses.values()
         print()
-        print_ensemble(catalogue.ensemble("demo"))
-        for analysis in analyses.values():
+        print_ensemble(catalogue.ensemble(simulated.ensemble))
+        for analysis in (simulated, target):
             print()
             print_analysis(analysis)
         print("\nWhere this comes from:")
-        print_tree(catalogue.provenance(analysis=analysis.id), limit=3)
+        print_tree(catalogue.provenance(analysis=target.id), limit=2)
+        print("\nThe aside with negative signs, which is quenched and no physics result:")
+        print_ensemble(catalogue.ensemble(aside.ensemble))
+        print()
+        print_analysis(aside)
     query = "SELECT * FROM v_signs WHERE sign < 0"
     print(f'\nLook further with: cstardb --db {shlex.quote(str(file))} sql "{query}"')
     print(f"The report is {folder / 'report' / 'index.html'}")

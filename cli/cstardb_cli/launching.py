@@ -24,6 +24,14 @@ class Backend(StrEnum):
     FOLDER = "folder"
 
 
+On = Annotated[
+    Backend,
+    Option(
+        metavar="local|slurm|folder", help="Run here and ingest, submit, or write a folder to carry away."
+    ),
+]
+
+
 def measurement_options(
     configs: Configs = None,
     replicas: Replicas = None,
@@ -42,12 +50,7 @@ def solver_options(
 
 def launch_options(
     seed: Annotated[int, Option(metavar="S", help="The seed of all random numbers.")] = 0,
-    on: Annotated[
-        Backend,
-        Option(
-            metavar="local|slurm|folder", help="Run here and ingest, submit, or write a folder to carry away."
-        ),
-    ] = Backend.LOCAL,
+    on: On = Backend.LOCAL,
 ) -> None: ...
 
 
@@ -119,7 +122,7 @@ def launch(
             raise
         info = catalogue.ensemble(subject if isinstance(subject, str) else catalogue.job(subject).ensemble)
     if json:
-        print_json({"computed": sum(task.state == "done" for task in job.tasks) if job else 0, "job": job})
+        print_json({"computed": _configurations(job).count("done") if job else 0, "job": job})
     elif job:
         print(_outcome(job))
     else:
@@ -132,12 +135,19 @@ def launch(
     warn(info.warnings)
 
 
+def _configurations(job: cstardb.JobInfo) -> list[str]:
+    """The state of each. A task that thermalises gives none."""
+    return [
+        task.state for task in job.tasks if not task.label.rstrip("0123456789").endswith(".thermalising.")
+    ]
+
+
 def _outcome(job: cstardb.JobInfo) -> str:
     if job.script:
         return job.script.rstrip("\n")
     if job.state == "succeeded":
-        return f"Job {job.id} succeeded: {counted(len(job.tasks), 'configuration')} computed and stored."
-    waiting = counted(sum(task.state != "done" for task in job.tasks), "configuration")
+        return f"Job {job.id} succeeded: {counted(len(_configurations(job)), 'configuration')} computed and stored."
+    waiting = counted(sum(state != "done" for state in _configurations(job)), "configuration")
     if job.backend == Backend.FOLDER:
         return (
             f"Job {job.id}, with {waiting}, is written to {job.folder}\n"

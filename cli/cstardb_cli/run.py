@@ -6,10 +6,12 @@ from typing import Annotated, Any
 from typer import Option
 
 import cstardb
+from cstardb_cli.generate import generate
 from cstardb_cli.launching import launch, launch_options, measurement_options, solver_options, with_options
 from cstardb_cli.options import Name, command_group
 
 app = command_group("Launch MPI jobs. Work that is finished, queued or running is not launched again.")
+app.command()(generate)
 
 
 class Method(StrEnum):

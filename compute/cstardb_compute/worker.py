@@ -1,6 +1,6 @@
 """What each MPI rank does. The ranks form teams of one lattice each, and the teams share the tasks out.
 
-A task that fails leaves its cause in its result file, and the team goes on. Anything else that goes
+A task that fails leaves its cause in its result file, and the team goes on to the next series. Anything else that goes
 wrong aborts all ranks, so that none waits for ever.
 """
 
@@ -10,8 +10,10 @@ import time
 import traceback
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 from pathlib import Path
 
+import msgspec
 from mpi4py import MPI
 from msgspec.structs import replace
 
@@ -19,11 +21,22 @@ from cstardb_compute import kinds
 from cstardb_compute.errors import ComputeError
 from cstardb_compute.kinds import Assignment
 from cstardb_compute.schema.environment import Environment, current_environment
-from cstardb_compute.schema.job import FATAL_PREFIX, Job, JobFolder, Result, Task, request_digest
+from cstardb_compute.schema.job import (
+    FATAL_PREFIX,
+    NOT_REACHED,
+    Job,
+    JobFolder,
+    Result,
+    Task,
+    in_series,
+    request_digest,
+)
 from cstardb_compute.schema.kinds import find_kind
 from cstardb_compute.simd.host import compilation_target, vector_bits
 
 Compute = Callable[[Assignment], object]
+_Rest = tuple[list[Task], object]
+"""What is left of a series, and the output that it goes on from."""
 
 # How long a rank whose task has failed waits for the rest of its team to fail too.
 _TEAM_PATIENCE_SECONDS = 300
@@ -69,31 +82,37 @@ def _work(orders: Orders, world: MPI.Intracomm) -> None:
     team = MPI.Intracomm(world.Split(world.rank // team_size, world.rank))
     roll_call = team.Dup()
     # One rank decides, since the others may see the folder at another moment.
-    tasks: list[Task] = world.bcast(_remaining(folder, job, orders) if world.rank == 0 else None)
-    for task in tasks[world.rank // team_size :: world.size // team_size]:
-        start = time.perf_counter()
-        output, cause = _attempt(compute, Assignment(job, task, team), roll_call)
-        if team.rank == 0:
-            seconds, sha256 = time.perf_counter() - start, task.field.sha256 if task.field else None
-            digest = request_digest(task.request)
-            folder.write_result(
-                Result(job.uuid, task.number, sha256, environment, world.rank, seconds, output, cause, digest)
+    shares: list[_Rest] = world.bcast(_remaining(folder, job, orders) if world.rank == 0 else None)
+    for tasks, output in shares[world.rank // team_size :: world.size // team_size]:
+        cause = None
+        for task in tasks:
+            start, assignment = (
+                time.perf_counter(),
+                Assignment(job, task, team, folder.path, orders.configs_dirs, output),
             )
-            print(f"{task.label}: {f'failed: {cause}' if cause else f'done in {seconds:.1f} s'}", flush=True)
+            output, cause = (None, NOT_REACHED) if cause else _attempt(compute, assignment, roll_call)
+            if team.rank == 0:
+                seconds, sha256 = time.perf_counter() - start, task.field.sha256 if task.field else None
+                digest = request_digest(task.request)
+                folder.write_result(
+                    Result(
+                        job.uuid, task.number, sha256, environment, world.rank, seconds, output, cause, digest
+                    )
+                )
+                print(
+                    f"{task.label}: {f'failed: {cause}' if cause else f'done in {seconds:.1f} s'}", flush=True
+                )
+            output = msgspec.to_builtins(output)
     _meet(world)
 
 
-def _remaining(folder: JobFolder, job: Job, orders: Orders) -> list[Task]:
-    share = job.tasks[orders.part - 1 :: orders.parts]
-    return [_relocated(task, orders.configs_dirs) for task in share if not folder.has_answer(job, task)]
-
-
-def _relocated(task: Task, folders: Sequence[Path]) -> Task:
-    """Files of the same names in these folders are tried first. The checksum tells whether they are the same."""
-    if task.field is None:
-        return task
-    moved = [str(folder / Path(path).name) for folder in folders for path in task.field.paths]
-    return replace(task, field=replace(task.field, paths=tuple(dict.fromkeys([*moved, *task.field.paths]))))
+def _remaining(folder: JobFolder, job: Job, orders: Orders) -> list[_Rest]:
+    shares = []
+    for tasks in in_series(job.tasks)[orders.part - 1 :: orders.parts]:
+        done = list(takewhile(lambda task: folder.has_answer(job, task), tasks))
+        if rest := tasks[len(done) :]:
+            shares.append((rest, folder.read_result(done[-1].number)[0].output if done else None))
+    return shares
 
 
 def _attempt(compute: Compute, assignment: Assignment, roll_call: MPI.Comm) -> tuple[object, str | None]:

@@ -6,13 +6,16 @@ from cstardb.api.administration import AdministrationMethods
 from cstardb.api.base import FilePath
 from cstardb.api.ensembles import EnsembleMethods
 from cstardb.api.exchange import ExchangeMethods
+from cstardb.api.generation import GenerationMethods
 from cstardb.api.jobs import JobMethods
 from cstardb.api.results import ResultMethods
 from cstardb.database import Database
 from cstardb.errors import CstardbError
 
 
-class Catalogue(EnsembleMethods, JobMethods, ResultMethods, ExchangeMethods, AdministrationMethods):
+class Catalogue(
+    EnsembleMethods, GenerationMethods, JobMethods, ResultMethods, ExchangeMethods, AdministrationMethods
+):
     """An existing catalogue, given by a URL or the path of a SQLite file.
 
     Without either, it is the one in CSTARDB_URL, or else ./cstardb.sqlite. Every refusal or failure

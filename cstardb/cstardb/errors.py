@@ -30,8 +30,14 @@ class JobFailedError(CstardbError):
     """A job ended with unfinished tasks. The results of the others are stored, and `.job` describes it."""
 
     def __init__(self, job: JobInfo) -> None:
+        from cstardb_compute.schema.job import NOT_REACHED
+
         lines = [f"job {job.id} {job.state}: {job.message}"]
-        failed = [f"  {task.label}: {task.message}" for task in job.tasks if task.state == "failed"]
+        failed = [
+            f"  {task.label}: {task.message}"
+            for task in job.tasks
+            if task.state == "failed" and task.message != NOT_REACHED
+        ]
         lines += failed[:_MOST_LINES]
         if further := len(failed[_MOST_LINES:]):
             lines.append(f"  and {further} more; see `cstardb job show {job.id}`")

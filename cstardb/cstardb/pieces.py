@@ -3,7 +3,7 @@
 A request of a kind that is not listed here is a single piece.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,10 +36,15 @@ class Subject:
         return next(flavour.id for flavour in self.ensemble.flavours if flavour.name == name)
 
 
+def series_of(request: Mapping[str, Any]) -> str | None:
+    """Tasks that name a replica make it, so they follow one another and are a single piece."""
+    return request.get("replica")
+
+
 def narrowed(kind: str, subject: Subject, request: Any, keep: Keep) -> Any:
     """The request, as plain data, with only the pieces that `keep` accepts. None if there are none."""
     if kind not in _KINDS:
-        return request if keep((kind, subject.ensemble.id, subject.label), 0) else None
+        return request if keep((kind, subject.ensemble.id, series_of(request) or subject.label), 0) else None
     structure, narrow = _KINDS[kind]
     return msgspec.to_builtins(narrow(msgspec.convert(request, structure), subject, keep))
 

@@ -7,10 +7,11 @@ import shutil
 import subprocess
 import sysconfig
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 
-from cstardb import Catalogue, demo, models
+from cstardb import Catalogue, demo, demonstration, models
 from support import generated_docs
 from support.ensembles import add_ensemble, rows_of
 from support.generated_docs import DOCS
@@ -28,8 +29,13 @@ def blocks(page, language):
 @pytest.fixture(scope="module")
 def demo_folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("docs") / "cstardb-demo"
-    demo(folder)
-    return folder
+    # Shorter chains. `make validate` runs the demo as it is.
+    with (
+        patch.dict(demonstration._DYNAMICAL_CHAIN, thermalise=8, count=10, every=1),
+        patch.dict(demonstration._QUENCHED_CHAIN, thermalise=30, count=15),
+    ):
+        demo(folder)
+        yield folder
 
 
 @pytest.fixture
@@ -55,10 +61,12 @@ def run_shell_blocks(page):
 
 
 def test_tutorial(after_the_demo):
-    Path("first.toml").write_text(blocks("tutorial.md", "toml")[0])
+    for name, text in zip(("first.toml", "second.toml"), blocks("tutorial.md", "toml"), strict=True):
+        Path(name).write_text(text)
     run_shell_blocks("tutorial.md")
     with Catalogue() as catalogue:
         assert [analysis.weighting for analysis in catalogue.analyses()] == ["weighted", "unweighted"]
+        assert len(catalogue.configurations("second")) == 6
 
 
 def test_reweighting_page(after_the_demo):
@@ -113,7 +121,8 @@ def test_examples_in_the_help(cli, after_the_demo, monkeypatch):
     monkeypatch.setenv("CSTARDB_URL", "cstardb-demo/cstardb.sqlite")
     shutil.copy("cstardb-demo/demo.toml", "ensemble.toml")
     shutil.copytree("cstardb-demo/cnfg", "cnfg")
-    for words, command in generated_docs.commands():
+    # The others need what these retract.
+    for words, command in sorted(generated_docs.commands(), key=lambda entry: "retract" in entry[0]):
         example = shlex.split(generated_docs.example_of(command))
         assert tuple(example[: len(words)]) == words
         if words[1:] in (("db", "roles"), ("db", "members")):
@@ -130,9 +139,9 @@ def test_the_demo_shows_both_signs_and_is_repeated_for_free(cli, after_the_demo)
     outcome = cli("demo")
     assert all(words in outcome.out for words in ("quenched", "negative", "sha256", "report/index.html"))
     with Catalogue("cstardb-demo/cstardb.sqlite") as catalogue:
-        assert [(job.kind, job.ranks) for job in catalogue.jobs()] == [
-            (kind, 2) for kind in ("generate", "sign", "reweight", "mesons", "reweight", "mesons", "flow")
-        ]
+        kinds = " ".join(job.kind for job in catalogue.jobs() if job.ranks == 2)
+        assert kinds == "generate sign reweight reweight flow mesons mesons generate sign"
+        assert len(catalogue.jobs()) == 9
 
 
 def test_sql_recipes_find_rows_in_the_demo(demo_folder):

@@ -12,8 +12,6 @@ from cstardb.analysis import formulas
 from cstardb.analysis.averages import UnavailableError
 from cstardb.analysis.fits import Correlator
 from cstardb.analysis.roles import roles
-from cstardb.jobs.launch import Launch, run
-from cstardb.kinds.generate import quenched_work
 from cstardb_compute.schema.physics import Lattice
 from support.ensembles import add_ensemble, column
 from support.synthetic import ALPHA_R, KAPPAS, MASSES, T0, TIMES, Synthetic, masses_at, true_phis
@@ -240,14 +238,9 @@ def test_errors_cover_the_truth(local_catalogue):
 
 
 @pytest.mark.validation
-def test_pure_gauge_coupling_is_the_bare_one(local_catalogue, tmp_path):
+def test_pure_gauge_coupling_is_the_bare_one(local_catalogue):
     add_ensemble(local_catalogue, flavours="", size=(4, 4, 4, 4))
-    run(
-        local_catalogue._database,
-        "tiny",
-        quenched_work(["a", "b"], tmp_path, count=150, every=10, thermalise=200),
-        Launch(2),
-    )
+    local_catalogue.run_generate("tiny", count=150, every=5, thermalise=100, replicas=2, ranks=2)
     local_catalogue.run_flow("tiny", step=0.04, every=2, t_max=0.8, ranks=2)
     found = local_catalogue.analyse("tiny", "alpha_r").estimates["alpha_r"]
     print(found)

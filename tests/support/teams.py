@@ -11,7 +11,7 @@ import pytest
 from cstardb.jobs.local import find_launcher, worker_environment
 from cstardb_compute.formats import export
 from cstardb_compute.schema.flow import FlowRequest
-from cstardb_compute.schema.generate import GenerateRequest
+from cstardb_compute.schema.generate import Chain, Checkpoint, GenerateRequest, SeaQuark, Theory
 from cstardb_compute.schema.job import FieldSource, Job, Task
 from cstardb_compute.schema.mesons import MesonRequest, Valence
 from cstardb_compute.schema.physics import Quarks, RationalFunction, Su3Action, U1Action
@@ -59,7 +59,16 @@ def requests(field, folder, sign_kappa=0.12, kappa=0.1):
         "flow": FlowRequest(("su3", "u1"), 6.0, 0.02, 2, 1),
         "mesons coulomb": MesonRequest(ITERATIONS, quarks, pairs, "coulomb", 1, None),
         "mesons string": MesonRequest(ITERATIONS, quarks, pairs, "string", 1, field.lattice.size[0] - 1),
-        "generate": GenerateRequest("a", str(folder), su3, u1, count=1, every=1, thermalise=2),
+        "generate": GenerateRequest(
+            "a",
+            Theory(su3, u1, (SeaQuark("u", up, kappa, old.rational, 1),)),
+            Chain(start="random", thermalise=2, length=0.1, integrator="omf2", steps=1),
+            ITERATIONS,
+            Checkpoint(0, None, None),
+            last_trajectory=2,
+            configuration=1,
+            path=str(folder / "an1"),
+        ),
     }
 
 
@@ -107,8 +116,10 @@ def assert_same_physics(kind, found, expected):
         assert expected_sign["sign"] is not None
         assert _leaves(sign) == pytest.approx(_leaves(expected_sign), rel=1e-8)
     elif kind == "generate":
-        assert [field["summary"] for field in found["saved"]] == [f["summary"] for f in expected["saved"]]
-        assert _leaves(found["history"]) == pytest.approx(_leaves(expected["history"]), abs=1e-8)
+        assert expected["history"][0]["accepted"]
+        assert _leaves(found["history"]) == pytest.approx(_leaves(expected["history"]), abs=1e-7)
+        assert found["field"]["plaquette_su3"] == pytest.approx(expected["field"]["plaquette_su3"], abs=1e-9)
+        assert _leaves(found["spectra"]) == pytest.approx(_leaves(expected["spectra"]), rel=1e-4)
     else:
         assert _leaves(found) == pytest.approx(_leaves(expected), rel=1e-8, abs=1e-14)
 

@@ -55,8 +55,8 @@ class Dynamics:
         self.quarks = QuarkAction(part, theory.quarks, max_iterations)
         self._levels: list[Action] = [self.quarks, self.gauge] if theory.quarks else [self.gauge]
 
-    def trajectory(self, field: GaugeField, steps: int, noise: Noise) -> Trajectory:
-        """`field` stays as it is."""
+    def trajectory(self, field: GaugeField, steps: int, noise: Noise, forgiven: float = 0.0) -> Trajectory:
+        """`field` stays as it is. The accept step overlooks a ΔH of `forgiven`, and is exact only without."""
         links, momenta = links_of(field), self.momenta(noise.child("momenta"))
         before = (
             self.kinetic(momenta) + self.gauge.value(links) + self.quarks.draw(links, noise.child("quarks"))
@@ -69,7 +69,7 @@ class Dynamics:
         if "su3" in links:
             links["su3"] = project_to_su3(links["su3"])
         delta_h = self.energy(links, momenta) - before
-        accepted = math.log(_uniform(noise.child("accept"))) < -delta_h
+        accepted = math.log(_uniform(noise.child("accept"))) < forgiven - delta_h
         return Trajectory(
             field_of(self.part, links) if accepted else field,
             delta_h if delta_h < UNSTABLE else UNSTABLE,

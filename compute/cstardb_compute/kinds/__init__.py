@@ -1,6 +1,6 @@
 """One module for each kind of job, found by its name. Each has `compute(assignment) -> output`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,7 +15,7 @@ from cstardb_compute.gauge.field import GaugeField
 from cstardb_compute.noise import Noise
 from cstardb_compute.parallel.mpi_team import teamwork
 from cstardb_compute.parallel.part import Part
-from cstardb_compute.schema.job import Job, Task
+from cstardb_compute.schema.job import FieldSource, Job, Task
 from cstardb_compute.schema.split import check_split
 
 _Request = TypeVar("_Request")
@@ -27,6 +27,12 @@ class Assignment:
     task: Task
     team: MPI.Intracomm
     """The ranks that share the lattice. All of them compute, and all return or all raise a ComputeError."""
+    folder: Path = Path()
+    """That of the job."""
+    configs_dirs: Sequence[Path] = ()
+    """Where this site keeps the configuration files."""
+    previous_output: object = None
+    """That of the task before, in a series."""
 
     @property
     def noise(self) -> Noise:
@@ -47,15 +53,15 @@ class Assignment:
     def field(self) -> Iterator[GaugeField]:
         """Like `part`, with the task's configuration on it."""
         with self.part() as part:
-            yield self._read_field(part)
+            yield self.read_field(part, self.task.field)
 
-    def _read_field(self, part: Part) -> GaugeField:
-        """From the first copy that still has the registered contents."""
-        source = self.task.field
+    def read_field(self, part: Part, source: FieldSource | None) -> GaugeField:
+        """From the first copy that still has the registered contents. Those in `configs_dirs` come first."""
         if source is None or not source.paths:
             raise ComputeError("the task names no configuration file")
+        moved = [str(folder / Path(path).name) for folder in self.configs_dirs for path in source.paths]
         faults = []
-        for path in source.paths:
+        for path in dict.fromkeys([*moved, *source.paths]):
             try:
                 return export_parts.read(Path(path), part, self.job.groups, source.sha256)
             except FormatError as error:

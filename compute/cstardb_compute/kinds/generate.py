@@ -1,64 +1,93 @@
-"""One Markov chain of quenched gauge fields, from a unit field, saved as export files."""
+"""One stretch of a Markov chain, from the file of one checkpoint to that of the next."""
 
-import math
+import filecmp
 from pathlib import Path
 
-import numpy as np
+import msgspec
 
-from cstardb_compute.errors import ComputeError
+from cstardb_compute.errors import ComputeError, ConvergenceError
 from cstardb_compute.formats import export_parts
-from cstardb_compute.gauge.action import GaugeAction
-from cstardb_compute.gauge.field import GaugeField, as_matrices, unit_field
-from cstardb_compute.gauge.hmc import Dynamics, Su3Dynamics, U1Dynamics, trajectory
+from cstardb_compute.gauge.field import GaugeField
+from cstardb_compute.hmc.chain import MarkovChain, solver_failure
 from cstardb_compute.kinds import Assignment
+from cstardb_compute.kinds.spectrum import spectral_ranges
 from cstardb_compute.noise import Noise
-from cstardb_compute.parallel.part import Part
-from cstardb_compute.schema.generate import GenerateOutput, GenerateRequest, SavedField, TrajectoryRecord
-from cstardb_compute.schema.physics import Groups
-
-# In units of 1/sqrt(β/n), which is the time scale of the fastest oscillations of n×n links.
-_TRAJECTORY_LENGTH = 2.0
+from cstardb_compute.schema.generate import Checkpoint, GenerateOutput, GenerateRequest, is_of_first_release
+from cstardb_compute.schema.job import FieldSource, FieldSummary
+from cstardb_compute.schema.physics import Quarks
 
 
 def compute(assignment: Assignment) -> GenerateOutput:
+    if is_of_first_release(msgspec.to_builtins(assignment.task.request)):
+        raise ComputeError("this job is from the demo of an earlier cstardb; use `cstardb run generate`")
+    request = assignment.request(GenerateRequest)
+    start, history = request.start or _end_of_previous_task(assignment), []
     with assignment.part() as part:
-        return _chain(part, assignment.job.groups, assignment.request(GenerateRequest), assignment.noise)
-
-
-def _chain(part: Part, groups: Groups, request: GenerateRequest, noise: Noise) -> GenerateOutput:
-    lattice = part.lattice
-    if lattice.time_boundary != "periodic":
-        raise ComputeError("generating fields needs periodic time boundaries")
-    start = unit_field(lattice, groups, part.team)
-    links = [x for x in (start.su3, None if start.u1 is None else as_matrices(start.u1)) if x is not None]
-    del start  # Or it would stay in memory for the whole chain.
-    dynamics, noise = _dynamics(part, request), noise.child(request.replica)
-    history, saved = [], []
-    for number in range(1, request.thermalise + request.count * request.every + 1):
-        # Far from equilibrium ΔH is large and of one sign, so the chain would never leave its start.
-        step = trajectory(
-            dynamics, links, noise.child(number), always_accept=2 * number <= request.thermalise
+        chain = MarkovChain(
+            part, request, start, assignment.read_field(part, start.field) if start.field else None
         )
-        links = step.links
-        history.append(TrajectoryRecord(number, step.delta_h, step.accepted))
-        configuration, overshoot = divmod(number - request.thermalise, request.every)
-        if configuration > 0 and not overshoot:
-            path = Path(request.folder) / f"{request.replica}n{configuration}"
-            u1 = np.angle(links[-1][..., 0, 0]) if groups.u1 else None
-            field = GaugeField(lattice, links[0] if groups.su3 else None, u1, part.team)
-            saved.append(SavedField(configuration, number, str(path), export_parts.write(path, field)))
-    return GenerateOutput(tuple(history), tuple(saved))
+        while chain.trajectory < request.last_trajectory:
+            steps = chain.pace.steps
+            history.append(record := chain.advance())
+            verdict = "accepted" if record.accepted else "rejected"
+            _log(
+                chain.field,
+                request,
+                f"trajectory {record.number}, {steps} steps, ΔH {record.delta_h:+.3g}, {verdict}",
+            )
+        field, pace = chain.field, chain.pace
+        del chain  # Its operators make room for those of the spectra.
+        spectra = _watched_spectra(field, request) if request.configuration else ()
+        summary = _save(field, assignment.folder / request.path, may_replace=not request.configuration)
+    return GenerateOutput(
+        start.field.sha256 if start.field else None, tuple(history), summary, request.path, pace, spectra
+    )
 
 
-def _dynamics(part: Part, request: GenerateRequest) -> list[Dynamics]:
-    # The variance of ΔH grows as volume·step⁴.
-    steps = math.ceil(2.5 * part.lattice.volume**0.25)
-    return [
-        kind(
-            GaugeAction(part, action.beta, action.c0),
-            _TRAJECTORY_LENGTH / math.sqrt(action.beta / n),
-            steps,
-        )
-        for kind, action, n in ((Su3Dynamics, request.su3, 3), (U1Dynamics, request.u1, 1))
-        if action is not None
-    ]
+def _end_of_previous_task(assignment: Assignment) -> Checkpoint:
+    before = msgspec.convert(assignment.previous_output, GenerateOutput)
+    source = FieldSource(before.field.sha256, (str(assignment.folder / before.path),))
+    return Checkpoint(before.history[-1].number, source, before.pace)
+
+
+def _watched_spectra(field: GaugeField, request: GenerateRequest) -> tuple[tuple[float, float], ...]:
+    spectra, noise = [], Noise((request.chain.seed, "spectrum", request.replica, request.last_trajectory))
+    for quark in request.theory.quarks:
+        try:
+            (ends,) = spectral_ranges(
+                field, Quarks(quark.dirac, (quark.kappa,)), noise, request.max_iterations
+            )
+        except ConvergenceError as error:
+            raise solver_failure(
+                f"in the spectrum after trajectory {request.last_trajectory}", error
+            ) from None
+        spectra.append(ends)
+        (least, most), (low, high) = ends, quark.rational.range
+        if least < low or most > high:
+            found = f"|Q̂| of {quark.name} spans [{least:.4g}, {most:.4g}]"
+            _log(field, request, f"warning: {found}, outside the range [{low:g}, {high:g}] of its rational")
+    return tuple(spectra)
+
+
+def _save(field: GaugeField, path: Path, may_replace: bool) -> FieldSummary:
+    """A task that was killed may have written the very same file already. Any other is left alone."""
+    draft, is_writer = path.with_name(f".{path.name}.draft"), field.team.rank == 0
+    try:
+        if is_writer:
+            path.parent.mkdir(parents=True, exist_ok=True)
+        summary = export_parts.write(draft, field)
+        if is_writer:
+            if path.exists() and not may_replace and not filecmp.cmp(draft, path, shallow=False):
+                draft.unlink()
+                raise ComputeError(
+                    f"{path} already holds another field; move it away, or choose another --out"
+                )
+            draft.replace(path)
+    except OSError as error:
+        raise ComputeError(f"{path}: cannot be written: {error.strerror}") from None
+    return summary
+
+
+def _log(field: GaugeField, request: GenerateRequest, line: str) -> None:
+    if field.team.rank == 0:
+        print(f"{request.replica}: {line}", flush=True)

@@ -20,11 +20,11 @@ def compute(assignment: Assignment) -> SpectrumOutput:
     noise, limit = assignment.noise, request.max_iterations
     with assignment.field() as field:
         return SpectrumOutput(
-            tuple(ends for quarks in request.quarks for ends in _ranges(field, quarks, noise, limit))
+            tuple(ends for quarks in request.quarks for ends in spectral_ranges(field, quarks, noise, limit))
         )
 
 
-def _ranges(
+def spectral_ranges(
     field: GaugeField, quarks: Quarks, noise: Noise, max_iterations: int
 ) -> Iterator[tuple[float, float]]:
     dirac = Dirac(field, quarks.dirac)

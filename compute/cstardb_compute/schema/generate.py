@@ -1,9 +1,15 @@
-"""What a job that generates fields is asked, and what it answers. Each task is one replica."""
+"""What a job that generates fields is asked, and what it answers.
 
-from typing import Literal
+Each task is one stretch of a replica: it reads the field of a checkpoint, runs some trajectories and writes
+the next. An uninterrupted chain takes the same way through the files, so an interruption changes nothing.
+"""
+
+from typing import Any, Literal
+
+import msgspec
 
 from cstardb_compute.schema.footprint import Footprint
-from cstardb_compute.schema.job import FieldSummary
+from cstardb_compute.schema.job import FieldSource, FieldSummary
 from cstardb_compute.schema.physics import DiracParameters, RationalFunction, Record, Su3Action, U1Action
 
 Integrator = Literal["omf2", "omf4"]
@@ -32,22 +38,71 @@ class Theory(Record, frozen=True):
         return {group: action for group, action in both.items() if action is not None}
 
 
+class Chain(Record, frozen=True):
+    """All that decides the fields of a replica, apart from its name and the theory."""
+
+    seed: int = 0
+    start: str = "unit"
+    """That, "random", or the checksum of a configuration."""
+    thermalise: int = 100
+    """Trajectories before the count starts."""
+    every: int = 10
+    """Trajectories from one configuration to the next."""
+    length: float = 1.0
+    integrator: Integrator = "omf4"
+    steps: int | None = None
+    """None to tune them during thermalisation."""
+
+
+class Pace(Record, frozen=True):
+    """What a chain remembers of its last trajectories."""
+
+    steps: int
+    """For the next one."""
+    ideal_steps: float
+    """The tuner's running estimate."""
+    rejected: tuple[float, ...] = ()
+    """The ΔH of all since the last accepted one."""
+
+
+class Checkpoint(Record, frozen=True):
+    trajectory: int
+    field: FieldSource | None
+    """None for a unit or random start."""
+    pace: Pace | None
+    """None before the first trajectory."""
+
+
 class GenerateRequest(Record, frozen=True):
     replica: str
-    folder: str
-    su3: Su3Action | None
-    u1: U1Action | None
-    count: int
-    every: int
-    """Trajectories from one saved configuration to the next."""
-    thermalise: int
-    """Trajectories before the count starts."""
+    theory: Theory
+    chain: Chain
+    max_iterations: int
+    start: Checkpoint | None
+    """None to go on from the task before."""
+    last_trajectory: int
+    configuration: int | None
+    """The number of the field at the end. None during thermalisation."""
+    path: str
+    """For that field. A relative one is within the job's folder."""
 
 
 class TrajectoryRecord(Record, frozen=True):
     number: int
     delta_h: float
     accepted: bool
+    plaquette_su3: float | None = None
+    plaquette_u1: float | None = None
+
+
+class GenerateOutput(Record, frozen=True):
+    start_sha256: str | None
+    history: tuple[TrajectoryRecord, ...]
+    field: FieldSummary
+    path: str
+    pace: Pace
+    spectra: tuple[tuple[float, float], ...]
+    """The ends of the spectrum of |Q̂| for each quark, on a configuration."""
 
 
 class SavedField(Record, frozen=True):
@@ -57,10 +112,27 @@ class SavedField(Record, frozen=True):
     summary: FieldSummary
 
 
-class GenerateOutput(Record, frozen=True):
+class QuenchedOutput(Record, frozen=True):
+    """A whole replica, as the demo of the first release gave it."""
+
     history: tuple[TrajectoryRecord, ...]
     saved: tuple[SavedField, ...]
 
 
-def peak_bytes(size: Footprint, request: object) -> float:
-    return 8 * size.gauge_field
+def is_of_first_release(request: Any) -> bool:
+    return "chain" not in request
+
+
+def peak_bytes(size: Footprint, request: Any) -> float:
+    quarks = () if is_of_first_release(request) else msgspec.convert(request, GenerateRequest).theory.quarks
+    if not quarks:
+        return 8 * size.gauge_field
+    # For each pole a solution and three more half fields. The derivative is about two operators large.
+    spinors = (
+        2 * max(len(quark.rational.mu) for quark in quarks) + sum(quark.copies for quark in quarks) / 2 + 3
+    )
+    return (
+        13 * size.gauge_field
+        + (len({quark.dirac for quark in quarks}) + 2) * size.dirac
+        + spinors * size.spinor
+    )

@@ -6,6 +6,7 @@ What a task asks and what it gives depend on the kind of job, whose own schema m
 """
 
 import hashlib
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -21,6 +22,8 @@ VERSION = 1
 
 FATAL_PREFIX = "cstardb worker failed: "
 """Starts the line in the log that says why a whole job stopped."""
+
+NOT_REACHED = "not reached, since the task before it failed"
 
 
 class FieldSummary(Record, frozen=True):
@@ -43,6 +46,16 @@ class Task(Record, frozen=True):
     label: str
     field: FieldSource | None
     request: Any
+    series: str | None = None
+    """Tasks of one series run in their order on one team, and each gets the output of the one before."""
+
+
+def in_series(tasks: Iterable[Task]) -> list[list[Task]]:
+    """The units in which tasks are shared out."""
+    units: dict[str | int, list[Task]] = {}
+    for task in tasks:
+        units.setdefault(task.number if task.series is None else task.series, []).append(task)
+    return list(units.values())
 
 
 class Job(Record, frozen=True):

@@ -34,6 +34,11 @@ def vector_bits() -> int:
         if forced not in ("64", "128", "256", "512"):
             raise ComputeError(f"{_FORCED_BITS} must be 64, 128, 256 or 512, not {forced!r}")
         return int(forced)
+    return _host_bits()
+
+
+@cache
+def _host_bits() -> int:
     features = compilation_target()[2].split(",")
     if "+avx512f" in features:
         return 512

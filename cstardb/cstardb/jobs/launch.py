@@ -59,6 +59,7 @@ def run(database: Database, name: str, work: Work, launch: Launch) -> JobInfo | 
             job.id, job.activity = 0, _unrecorded_activity(work, launch)
         else:
             inputs = {task.field.paths[0]: task.field.sha256 for task in tasks if task.field}
+            inputs |= work.inputs
             job.activity = record_activity(session, f"run {work.kind}", work.parameters, launch.seed, inputs)
             session.add(job)
             session.flush()

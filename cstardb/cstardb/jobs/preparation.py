@@ -18,10 +18,11 @@ from cstardb.jobs import processes
 from cstardb.jobs.scheduler import Attempt, Placement, Scheduler
 from cstardb.jobs.settings import Launch
 from cstardb.models.views import current_location
+from cstardb.pieces import series_of
 from cstardb_compute.errors import ComputeError
 from cstardb_compute.formats.atomic import atomic_write
 from cstardb_compute.schema.environment import current_environment
-from cstardb_compute.schema.job import FieldSource, Job, JobFolder, Task
+from cstardb_compute.schema.job import FieldSource, Job, JobFolder, Task, in_series
 from cstardb_compute.schema.split import check_split, memory_per_rank
 
 
@@ -55,7 +56,10 @@ def tasks_for_file(
     sources |= {key[0]: FieldSource(key[1], tuple(paths)) for key, paths in copies.items()}
     if lost := [row.label for row in rows if row.configuration_id not in sources]:
         raise CstardbError(f"configuration {lost[0]} has no file; add it with `cstardb config add`")
-    return tuple(Task(row.number, row.label, sources[row.configuration_id], row.request) for row in rows)
+    return tuple(
+        Task(row.number, row.label, sources[row.configuration_id], row.request, series_of(row.request))
+        for row in rows
+    )
 
 
 def job_file(job: models.Job, ensemble: models.Ensemble, tasks: tuple[Task, ...], launch: Launch) -> Job:
@@ -79,8 +83,10 @@ class Preparation:
     def place(self, job: models.Job, content: Job, folder: Path, earlier: tuple[str, ...] = ()) -> Attempt:
         """Sets the job's columns for a new attempt at the tasks of `content`."""
         launch, site = self.launch, self.scheduler.site
-        parts = self.scheduler.parts(len(content.tasks), launch.teams)
-        ranks = launch.team_size * min(launch.teams, -(-len(content.tasks) // parts))
+        units = in_series(content.tasks)
+        # A series takes as long as all its tasks, so in an array each has a team to itself.
+        parts = min(self.scheduler.parts(len(content.tasks), launch.teams), -(-len(units) // launch.teams))
+        ranks = launch.team_size * min(launch.teams, -(-len(units) // parts))
         self._check_memory(content, ranks)
         placement = Placement(
             host=current_environment().host,

@@ -7,6 +7,7 @@ from typing import Any
 from cstardb import kinds
 from cstardb.errors import CstardbError
 from cstardb.jobs.tasks import Delivery, Work
+from cstardb.models import Job
 from cstardb.selection import Selection
 from cstardb_compute.errors import ComputeError
 from cstardb_compute.schema.kinds import find_kind
@@ -26,6 +27,14 @@ def measurement_work(kind: str, parameters: Mapping[str, Any]) -> Work:
     (options,) = (x for x in vars(module).values() if hasattr(x, "work") and x.__module__ == module.__name__)
     work: Work = options(Selection.of(others.pop("configs"), others.pop("replicas")), **others).work()
     return work
+
+
+def work_of(job: Job) -> Work:
+    """That of a stored job. A kind that is no measurement has its own `work_of`."""
+    if hasattr(module := _module(job.kind), "work_of"):
+        work: Work = module.work_of(job)
+        return work
+    return measurement_work(job.kind, job.activity.parameters)
 
 
 def _module(kind: str) -> ModuleType:

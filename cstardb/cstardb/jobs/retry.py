@@ -18,7 +18,7 @@ from cstardb.jobs.claims import Claims
 from cstardb.jobs.ingest import ACTIVE_STATES, find_job, require_own
 from cstardb.jobs.listing import describe_plan
 from cstardb.jobs.preparation import Preparation, job_file, require_valid_split, tasks_for_file
-from cstardb.jobs.registry import measurement_work
+from cstardb.jobs.registry import work_of
 from cstardb.jobs.scheduler import Placement, folder_name
 from cstardb.jobs.settings import Launch, read_split
 from cstardb.jobs.start import start
@@ -93,17 +93,16 @@ def _plan_the_rest(
     session: Session, job: models.Job, ensemble: models.Ensemble, launch: Launch
 ) -> list[models.Task]:
     """Results may have been added or retracted since the job was planned, so its tasks ask anew."""
-    rest, field_ids = [task for task in job.tasks if task.state != "done"], {}
-    if any(task.configuration_id for task in rest):
-        planned = measurement_work(job.kind, job.activity.parameters).plan(session, ensemble)
-        requests = {task.label: msgspec.to_builtins(task.request) for task in planned}
-        field_ids = {task.label: task.configuration.field_id for task in planned if task.configuration}
-        for task in rest:
-            if task.label in requests:
-                task.request = requests[task.label]
-            else:
-                task.state, task.message = "done", "its results have reached the catalogue by another way"
-        rest = [task for task in rest if task.label in requests]
+    rest = [task for task in job.tasks if task.state != "done"]
+    planned = work_of(job).plan(session, ensemble) if rest else ()
+    requests = {task.label: msgspec.to_builtins(task.request) for task in planned}
+    field_ids = {task.label: task.configuration.field_id for task in planned if task.configuration}
+    for task in rest:
+        if task.label in requests:
+            task.request = requests[task.label]
+        else:
+            task.state, task.message = "done", "its results have reached the catalogue by another way"
+    rest = [task for task in rest if task.label in requests]
     claims = Claims(session)
     for task in rest:
         subject = Subject(ensemble, task.label, task.configuration_id, field_ids.get(task.label))

@@ -1,7 +1,7 @@
 """What a kind of job hands to the launcher, and what it gets back at ingest."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import msgspec
@@ -26,6 +26,8 @@ class Work:
     parameters: Mapping[str, Any]
     """For the provenance."""
     plan: Callable[[Session, models.Ensemble], Sequence[PlannedTask]]
+    inputs: Mapping[str, str] = field(default_factory=dict)
+    """The checksum of each file that is read, apart from the tasks' configurations."""
 
 
 class RejectedResult(Exception):

@@ -1,52 +1,111 @@
-"""Quenched gauge fields for the demo: one task for each new replica."""
+"""`run generate`: how a stretch of a chain is stored. `cstardb.generation` plans them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
-from sqlalchemy import select
-from sqlalchemy.orm import Session
+import msgspec
 
 from cstardb import models
-from cstardb.configurations import find_replica, store_configuration
-from cstardb.jobs.tasks import Delivery, PlannedTask, Work
-from cstardb_compute.schema.generate import GenerateOutput, GenerateRequest
+from cstardb.configurations import current_cuts, find_replica, store_configuration
+from cstardb.errors import CstardbError
+from cstardb.generation.plan import Generation
+from cstardb.generation.replicas import Progress, progress_of
+from cstardb.jobs.tasks import Delivery, RejectedResult, Work
+from cstardb.kinds.spectrum import store_ranges
+from cstardb_compute.schema.generate import (
+    Checkpoint,
+    GenerateOutput,
+    GenerateRequest,
+    QuenchedOutput,
+    SavedField,
+    TrajectoryRecord,
+    is_of_first_release,
+)
+from cstardb_compute.schema.job import FieldSource
 
 
-def quenched_work(replicas: Sequence[str], folder: Path, count: int, every: int, thermalise: int) -> Work:
-    def plan(session: Session, ensemble: models.Ensemble) -> list[PlannedTask]:
-        simulation = ensemble.simulation
-        existing = set(session.scalars(select(models.Replica.name).filter_by(simulation_id=simulation.id)))
-        chain = (str(folder), simulation.su3, simulation.u1, count, every, thermalise)
-        return [
-            PlannedTask(name, None, GenerateRequest(name, *chain))
-            for name in replicas
-            if name not in existing
-        ]
-
-    return Work(
-        "generate", {"quenched": True, "count": count, "every": every, "thermalise": thermalise}, plan
-    )
+def work_of(job: models.Job) -> Work:
+    if job.activity.parameters.get("quenched"):
+        raise CstardbError(f"job {job.id} is from the demo of an earlier cstardb; use `cstardb run generate`")
+    return Work("generate", job.activity.parameters, Generation.of(job.activity.parameters).plan)
 
 
 def store(delivery: Delivery) -> None:
-    session, activity_id, output = delivery.session, delivery.job.activity_id, delivery.output(GenerateOutput)
+    session, activity_id = delivery.session, delivery.job.activity_id
     replica = find_replica(
-        session, delivery.ensemble.simulation_id, delivery.request(GenerateRequest).replica, activity_id
+        session, delivery.ensemble.simulation_id, delivery.task.request["replica"], activity_id
     )
-    session.add_all(
-        models.Trajectory(
-            replica_id=replica.id,
-            number=t.number,
-            delta_h=t.delta_h,
-            accepted=t.accepted,
-            activity_id=activity_id,
+    if is_of_first_release(delivery.task.request):
+        whole = delivery.output(QuenchedOutput)
+        _store_history(delivery, replica, whole.history)
+        for saved in whole.saved:
+            _store_field(delivery, replica, saved)
+    else:
+        _store_stretch(delivery, replica, delivery.request(GenerateRequest), delivery.output(GenerateOutput))
+
+
+def _store_stretch(
+    delivery: Delivery, replica: models.Replica, request: GenerateRequest, output: GenerateOutput
+) -> None:
+    session, before = delivery.session, progress_of(delivery.session, delivery.ensemble, replica.name)
+    start = _start_of(request, output, before)
+    path, end = str(Path(delivery.job.folder, request.path)), request.last_trajectory
+    checkpoint = Checkpoint(end, FieldSource(output.field.sha256, (path,)), output.pace)
+    _store_history(delivery, replica, output.history)[-1].checkpoint = Progress(
+        request.chain, checkpoint
+    ).as_column()
+    if request.configuration:
+        stored = _store_field(delivery, replica, SavedField(request.configuration, end, path, output.field))
+        store_ranges(
+            delivery, stored.field_id, [(q.dirac, q.kappa) for q in request.theory.quarks], output.spectra
         )
-        for t in output.history
+        if replica.name not in current_cuts(session, replica.simulation_id):
+            activity_id = delivery.job.activity_id
+            session.add(
+                models.ThermalisationCut(replica_id=replica.id, first_number=1, activity_id=activity_id)
+            )
+    session.flush()
+    if start.field and 0 < start.trajectory <= request.chain.thermalise:
+        _remove_checkpoint(Path(start.field.paths[0]), f"{replica.name}.thermalising.{start.trajectory}")
+
+
+def _start_of(request: GenerateRequest, output: GenerateOutput, before: Progress | None) -> Checkpoint:
+    """The result must follow on from what is stored."""
+    if start := before.checkpoint if before else request.start:
+        numbers = list(range(start.trajectory + 1, request.last_trajectory + 1))
+        if (
+            (before is None or before.chain == request.chain)
+            and output.start_sha256 == (start.field.sha256 if start.field else None)
+            and [record.number for record in output.history] == numbers != []
+        ):
+            return start
+    stored = before.checkpoint.trajectory if before else 0
+    raise RejectedResult(
+        f"it does not continue replica {request.replica}, which is stored up to trajectory {stored}"
     )
-    for saved in output.saved:
-        configuration = store_configuration(
-            session, replica, saved.number, saved.summary, activity_id, saved.trajectory
-        )
-        session.add(
-            models.Location(configuration_id=configuration.id, path=saved.path, activity_id=activity_id)
-        )
+
+
+def _store_history(
+    delivery: Delivery, replica: models.Replica, history: Iterable[TrajectoryRecord]
+) -> list[models.Trajectory]:
+    origin = {"replica_id": replica.id, "activity_id": delivery.job.activity_id}
+    rows = [models.Trajectory(**origin, **msgspec.structs.asdict(record)) for record in history]
+    delivery.session.add_all(rows)
+    return rows
+
+
+def _store_field(delivery: Delivery, replica: models.Replica, saved: SavedField) -> models.Configuration:
+    session, activity_id = delivery.session, delivery.job.activity_id
+    configuration = store_configuration(
+        session, replica, saved.number, saved.summary, activity_id, saved.trajectory
+    )
+    session.add(models.Location(configuration_id=configuration.id, path=saved.path, activity_id=activity_id))
+    return configuration
+
+
+def _remove_checkpoint(file: Path, expected_name: str) -> None:
+    """The next one replaces it. The path comes from the catalogue, so it is not trusted to name such a file."""
+    if file.name == expected_name:
+        with suppress(OSError):
+            file.unlink()

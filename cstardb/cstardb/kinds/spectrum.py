@@ -1,5 +1,7 @@
 """`run spectrum`: which spectral ranges are still to be found, and how they are stored."""
 
+from collections.abc import Sequence
+
 from sqlalchemy.orm import Session
 
 from cstardb import models
@@ -7,6 +9,7 @@ from cstardb.ensembles import find_operator
 from cstardb.jobs.options import JobOptions
 from cstardb.jobs.tasks import Delivery, PlannedTask, RejectedResult, Work
 from cstardb.spectra import current_spectra
+from cstardb_compute.schema.physics import DiracParameters
 from cstardb_compute.schema.spectrum import SpectrumOutput, SpectrumRequest
 
 
@@ -25,12 +28,20 @@ def store(delivery: Delivery) -> None:
     asked = [
         (group.dirac, kappa) for group in delivery.request(SpectrumRequest).quarks for kappa in group.kappas
     ]
-    ranges = delivery.output(SpectrumOutput).ranges
+    store_ranges(delivery, delivery.configuration.field_id, asked, delivery.output(SpectrumOutput).ranges)
+
+
+def store_ranges(
+    delivery: Delivery,
+    field_id: int,
+    asked: Sequence[tuple[DiracParameters, float]],
+    ranges: Sequence[tuple[float, float]],
+) -> None:
+    """One for each operator and κ."""
     if len(ranges) != len(asked):
         raise RejectedResult("it holds the spectra of other quarks than the job asked for")
     for (dirac, kappa), (low, high) in zip(asked, ranges, strict=True):
         quark = {"operator_id": find_operator(delivery.session, dirac).id, "kappa": kappa}
-        field_id = delivery.configuration.field_id
         delivery.session.add(
             models.Spectrum(
                 id=delivery.new_result_id(), field_id=field_id, qhat_min=low, qhat_max=high, **quark

@@ -1,5 +1,7 @@
 """Markov chains and the fields that they saved."""
 
+from typing import Any
+
 from sqlalchemy import BigInteger, ForeignKey, UniqueConstraint
 from sqlalchemy.orm import Mapped, mapped_column, relationship
 
@@ -39,6 +41,8 @@ class Trajectory(Base):
     plaquette_su3: Mapped[float | None]
     plaquette_u1: Mapped[float | None]
     activity_id: Mapped[int] = mapped_column(ForeignKey("activity.id"))
+    checkpoint: Mapped[dict[str, Any] | None]
+    """Where `run generate` saved the field: the replica's settings, and all that it takes to go on."""
 
 
 class TrajectoryFlow(Base):

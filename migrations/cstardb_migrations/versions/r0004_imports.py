@@ -1,4 +1,4 @@
-"""What imports bring: further parameters, flow histories and whole weights; and copies that moved."""
+"""What imports bring: further parameters, flow histories and whole weights; copies that moved; checkpoints."""
 
 from typing import Any
 
@@ -85,6 +85,7 @@ _CHANGED_VIEWS = {
 
 def upgrade() -> None:
     _create_tables()
+    op.add_column("trajectory", sa.Column("checkpoint", sa.JSON(), nullable=True))
     for name, query in _NEW_VIEWS.items():
         op.execute(f"CREATE VIEW {name} AS {query}")
     for name, query in _CHANGED_VIEWS.items():

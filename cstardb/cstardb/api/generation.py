@@ -1,0 +1,58 @@
+"""Generating configurations."""
+
+from __future__ import annotations
+
+from typing import Literal, Unpack
+
+from cstardb.api.base import FilePath, Methods, Names
+from cstardb.api.run_options import AttemptOptions, Backend, spelled_out
+from cstardb.records.jobs import JobInfo
+
+
+class GenerationMethods(Methods):
+    @spelled_out
+    def run_generate(
+        self,
+        name: str,
+        *,
+        count: int = 10,
+        thermalise: int | None = None,
+        every: int | None = None,
+        replicas: int | Names | None = None,
+        start: str | None = None,
+        start_ensemble: str | None = None,
+        length: float | None = None,
+        integrator: Literal["omf2", "omf4"] | None = None,
+        steps: int | None = None,
+        seed: int | None = None,
+        out: FilePath | None = None,
+        max_iterations: int = 100_000,
+        on: Backend = "local",
+        **options: Unpack[AttemptOptions],
+    ) -> JobInfo | None:
+        """Like `run_sign`, for an RHMC that brings each replica to `count` configurations.
+
+        `replicas` is a number or names. `start` is "unit", "random" or a configuration such as "r1n20", of this
+        ensemble or of `start_ensemble`. A setting that is None stays as the replica was begun, or takes the
+        default of `cstardb run generate`.
+        """
+        from cstardb.generation.command import generate
+
+        return generate(
+            self._database,
+            name,
+            count=count,
+            thermalise=thermalise,
+            every=every,
+            replicas=replicas,
+            start=start,
+            start_ensemble=start_ensemble,
+            length=length,
+            integrator=integrator,
+            steps=steps,
+            seed=seed,
+            out=out,
+            max_iterations=max_iterations,
+            on=on,
+            **options,
+        )

@@ -1,0 +1,1 @@
+"""What `run generate` settles before it launches: the theory, the replicas and their stretches."""
