@@ -1,21 +1,22 @@
 """Times D̂ on one core. Run as a program, it prints the figures as JSON."""
 
 import json
+import math
 import re
 import statistics
 import sys
 import time
-
-import numpy as np
+from collections.abc import Callable
 
 from cstardb_compute.dirac import kernels
 from cstardb_compute.dirac.even_odd import EvenOdd
 from cstardb_compute.dirac.layout import Layout
 from cstardb_compute.dirac.operator import Dirac
-from cstardb_compute.gauge.field import GaugeField, random_field
+from cstardb_compute.gauge.field import random_field
 from cstardb_compute.noise import Noise
+from cstardb_compute.parallel.team import ALONE, Team
 from cstardb_compute.schema.physics import DiracParameters, Groups, Lattice
-from cstardb_compute.simd.host import Precision, compilation_target
+from cstardb_compute.simd.host import compilation_target
 
 _ROUNDS = 9
 _SECONDS_PER_ROUND = 0.15
@@ -26,36 +27,51 @@ _VECTOR_FMA = re.compile(r"^\s*(vfn?m(?:add|sub)\d{3}p[sd]\s.*|fml[as](?:\.\w+)?
 
 def vector_fma_instructions(layout: Layout) -> list[str]:
     """The vector fused multiply-adds in the machine code of the main kernel."""
-    return _VECTOR_FMA.findall(kernels.local_plus_hop.assembly(layout.simd, copies=layout.copies))
+    return _VECTOR_FMA.findall(kernels.local_plus_hop.assembly(layout.simd))
 
 
-def microseconds_per_site(field: GaugeField, precision: Precision, right_hand_sides: int) -> float:
-    """The median time of D̂, for each site of the doubled lattice and each right-hand side."""
-    operator = EvenOdd(Dirac(field, DiracParameters(qhat=4, csw_su3=1.0, csw_u1=1.0), precision), mass=0.1)
-    x, out = (operator.layout.zeros(right_hand_sides * operator.space.size) for _ in range(2))
-    x[:] = np.tile(operator.space.gaussian(Noise(("bench", "source"))), right_hand_sides)
-    rounds = []
-    for _ in range(_ROUNDS):
-        start, applications = time.perf_counter(), 0
-        while (elapsed := time.perf_counter() - start) < _SECONDS_PER_ROUND or not applications:
-            operator.apply(out, x)
-            applications += 1
-        rounds.append(elapsed / applications)
-    return 1e6 * statistics.median(rounds) / (field.lattice.copies * field.lattice.volume * right_hand_sides)
+def benchmark_operator(size: tuple[int, int, int, int], team: Team = ALONE) -> EvenOdd:
+    field = random_field(Lattice(size, cstar=3), Groups(su3=True, u1=True), Noise(("bench", "field")), team)
+    return EvenOdd(Dirac(field, DiracParameters(qhat=4, csw_su3=1.0, csw_u1=1.0)), mass=0.1)
+
+
+class Timer:
+    """Gives microseconds for each doubled site that a rank holds, and each right-hand side."""
+
+    def __init__(
+        self, operator: EvenOdd, right_hand_sides: int, clock: Callable[[], float] = time.perf_counter
+    ) -> None:
+        self._operator, self._clock, layout = operator, clock, operator.layout
+        self._x, self._out = (layout.zeros(right_hand_sides * operator.space.size) for _ in range(2))
+        self._x.reshape(right_hand_sides, -1)[:] = operator.space.gaussian(Noise(("bench", "source")))
+        self._sites = layout.copies * layout.part.volume * right_hand_sides
+        self._seconds(1)  # The first call may compile.
+        self._applications = math.ceil(_SECONDS_PER_ROUND / layout.part.team.largest(self._seconds(1)))
+
+    def one_round(self) -> float:
+        return 1e6 * self._seconds(self._applications) / (self._applications * self._sites)
+
+    def median(self) -> float:
+        return statistics.median(self.one_round() for _ in range(_ROUNDS))
+
+    def _seconds(self, applications: int) -> float:
+        start = self._clock()
+        for _ in range(applications):
+            self._operator.apply(self._out, self._x)
+        return self._clock() - start
 
 
 def bench_dirac(
     size: tuple[int, int, int, int], right_hand_sides: int, instructions: bool
 ) -> dict[str, object]:
-    lattice = Lattice(size, cstar=3)
-    field = random_field(lattice, Groups(su3=True, u1=True), Noise(("bench", "field")))
+    double = benchmark_operator(size)
     figures: dict[str, object] = {"cpu": compilation_target()[1]}
-    precisions: dict[str, Precision] = {"double": "float64", "single": "float32"}
-    for name, precision in precisions.items():
-        layout = Layout(field.part, precision)
-        figures[f"{name}_us"] = microseconds_per_site(field, precision, right_hand_sides)
-        figures[f"{name}_lanes"] = layout.simd.width
-        figures[f"{name}_vector_fma"] = len(vector_fma_instructions(layout)) if instructions else None
+    for name, operator in (("double", double), ("single", double.single)):
+        figures[f"{name}_us"] = Timer(operator, right_hand_sides).median()
+        figures[f"{name}_lanes"] = operator.layout.simd.width
+        figures[f"{name}_vector_fma"] = (
+            len(vector_fma_instructions(operator.layout)) if instructions else None
+        )
     return figures
 
 

@@ -35,10 +35,10 @@ class Noise:
         words: NDArray[np.uint64] = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
         return ((words >> np.uint64(12)) + 0.5) * 2.0**-52
 
-    def normal(self, sites: Sites, per_site: int) -> RealArray:
-        """Gaussian numbers of variance 1. `per_site` must be even."""
+    def normal(self, sites: Sites, per_site: int, rows: IndexArray | None = None) -> RealArray:
+        """Gaussian numbers of variance 1, for all the sites or for those in `rows`. `per_site` must be even."""
         # Box-Muller uses a fixed number of draws; numpy's own method does not, so it cannot skip to a site.
-        uniform = self.uniform(sites, per_site)
+        uniform = self.uniform(sites, per_site)[slice(None) if rows is None else rows]
         radius, angle = np.sqrt(-2 * np.log(uniform[:, 0::2])), 2 * np.pi * uniform[:, 1::2]
         return np.concatenate([radius * np.cos(angle), radius * np.sin(angle)], axis=1)
 

@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 
 from cstardb_compute.bench import vector_fma_instructions
+from cstardb_compute.dirac.coefficients import unpack_site_matrices
 from cstardb_compute.dirac.even_odd import EvenOdd
 from cstardb_compute.dirac.layout import Layout
+from cstardb_compute.dirac.odd_sites import ln_det_on_odd_sites
 from cstardb_compute.dirac.operator import Dirac, squared
 from cstardb_compute.errors import ComputeError
 from cstardb_compute.formats import export
@@ -155,6 +157,23 @@ def test_even_odd_solve_inverts_the_full_operator(field):
     assert np.linalg.norm(apply_dirac(dirac, solution, 1.5) - source) <= 1e-12 * np.linalg.norm(source)
 
 
+@pytest.mark.parametrize(("mass", "is_positive"), [(0.0, True), (-3.0, False), (-4.0, False)])
+def test_the_odd_sites_against_lapack(mass, is_positive):
+    dirac = Dirac(haar_field((4, 2, 2, 4), 3), DiracParameters(4, 1.0, 0.2))
+    by_block = (dirac.layout.blocks, 72, -1)
+    matrices = unpack_site_matrices(dirac.clover[1].reshape(by_block)) + (4 + mass) * np.eye(6)
+    assert (np.linalg.eigvalsh(matrices).min() > 0) == is_positive
+    inverse = -unpack_site_matrices(EvenOdd(dirac, mass).minus_inverse.reshape(by_block))
+    assert np.abs(inverse @ matrices - np.eye(6)).max() < 1e-10
+    expected = 2 * np.linalg.slogdet(matrices)[1].sum()
+    assert ln_det_on_odd_sites(dirac, mass) == pytest.approx(expected, abs=1e-9)
+
+
+def test_a_singular_site_matrix_is_refused():
+    with pytest.raises(ComputeError, match="D_oo is singular"):
+        EvenOdd(Dirac(unit_field(Lattice((4, 2, 2, 4), 3), BOTH), UP), -4.0)
+
+
 def test_schur_complement_has_the_reference_spectrum(reference, exact):
     point = exact["refn1"]["points"][0]
     field = export.read(reference / "cstar" / "refn1", REFERENCE_LATTICE, BOTH)
@@ -226,8 +245,8 @@ def test_the_kernel_holds_vector_fma_instructions(precision):
         pytest.skip("this processor has no FMA")
     layout = Layout(Part(REFERENCE_LATTICE), precision)
     instructions = vector_fma_instructions(layout)
-    # 2 copies × 8 hops × 2 spins × 3 rows × 10 multiply-adds, without the clover term.
-    assert len(instructions) >= 960
+    # For each of 2 copies, a link on 2 spins × 3 rows × 10 multiply-adds, and 6 rows of 20 for the clover term.
+    assert len(instructions) >= 2 * (60 + 120)
     if "x86" in triple:
         register = {128: "%xmm", 256: "%ymm", 512: "%zmm"}[
             layout.simd.width * np.dtype(precision).itemsize * 8

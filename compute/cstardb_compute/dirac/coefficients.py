@@ -4,20 +4,22 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cstardb_compute.arrays import ComplexArray, IndexArray, RealArray, dagger
+from cstardb_compute.arrays import ComplexArray, IndexArray, RealArray, as_reals, dagger
+from cstardb_compute.dirac.conversion import Conversion
 from cstardb_compute.dirac.kernels import LINK_REALS, SITE_MATRIX_REALS, UPPER_TRIANGLE
 from cstardb_compute.dirac.layout import Layout
-from cstardb_compute.dirac.spin import PAULI
+from cstardb_compute.dirac.table_kernels import fill_clover, fill_links
 from cstardb_compute.gauge.field import GaugeField, as_matrices
 from cstardb_compute.gauge.geometry import STEPS
 from cstardb_compute.gauge.halo import GaugeHalo, Surrounded
-from cstardb_compute.gauge.paths import ELECTRIC, MAGNETIC, PathSum, clover_leaves
+from cstardb_compute.gauge.paths import PLANES, PathSum, clover_leaves
 from cstardb_compute.schema.physics import DiracParameters
 
 # Temporary arrays cover this many blocks, so that they stay small on any lattice.
 _CHUNK = 512
 
 _ROWS, _COLUMNS = np.array(UPPER_TRIANGLE).T
+_LEAVES = [clover_leaves(*plane) for plane in PLANES]
 
 
 def chunks(blocks: int) -> Iterator[slice]:
@@ -26,16 +28,23 @@ def chunks(blocks: int) -> Iterator[slice]:
 
 def build(layout: Layout, field: GaugeField, parameters: DiracParameters) -> tuple[RealArray, RealArray]:
     """The links and the clover term without the mass, each with the parity as its first index."""
-    quark_field = _QuarkField(field, parameters)
-    width = layout.simd.width
-    links = layout.zeros(2 * layout.blocks, STEPS, LINK_REALS, width)
-    clover = layout.zeros(2 * layout.blocks, SITE_MATRIX_REALS, width)
+    if layout.simd.precision != "float64":
+        double = Layout(layout.part)
+        links, clover = map(Conversion(double, layout).table, build(double, field, parameters))
+        return links, clover
+    quark_field, width = _QuarkField(field, parameters), layout.simd.width
+    links = layout.zeros(2 * layout.blocks, STEPS * LINK_REALS * width)
+    clover = layout.zeros(2 * layout.blocks, SITE_MATRIX_REALS * width)
+    # The tensor is csw_su3·F + i·csw_u1·qhat·G, where F keeps its trace. It enters with 1/2, and a leaf with 1/8.
+    su3_weight, u1_weight = parameters.csw_su3 / 16, parameters.csw_u1 * parameters.qhat / 16
     for chunk in chunks(2 * layout.blocks):
         sites = layout.sites.reshape(-1, width)[chunk].reshape(-1)
+        blocks = len(sites) // width
         for step in range(STEPS):
-            hop = -0.5 * quark_field.link(sites, step)
-            links[chunk, step] = hop.view(np.float64).reshape(-1, width, LINK_REALS).swapaxes(1, 2)
-        clover[chunk] = pack_site_matrices(quark_field.clover(sites).reshape(-1, width, 2, 6, 6))
+            su3, factors = map(as_reals, quark_field.hop(sites, step))
+            fill_links.compiled(layout.simd)(links[chunk].reshape(-1), su3, factors, blocks, step)
+        su3, u1 = map(as_reals, quark_field.leaves(sites))
+        fill_clover.compiled(layout.simd)(clover[chunk].reshape(-1), su3, su3_weight, u1, u1_weight, blocks)
     return links.reshape(2, -1), clover.reshape(2, -1)
 
 
@@ -68,36 +77,30 @@ class _QuarkField:
         self.su3 = halo.around(field.su3) if field.su3 is not None else None
         self.u1 = halo.around(as_matrices(field.u1)) if field.u1 is not None and parameters.qhat else None
 
-    def link(self, sites: IndexArray, step: int) -> ComplexArray:
-        """W(x,μ) for a forward step, W(x−μ,μ)† for a backward one."""
+    def hop(self, sites: IndexArray, step: int) -> tuple[ComplexArray, ComplexArray]:
+        """Matrices and factors whose product is −W(x,μ)/2 for a forward step, −W(x−μ,μ)†/2 for a backward one."""
         mu, is_backward = divmod(step, 2)
         extent, hop = self.part.lattice.size[mu], PathSum([(1.0, (step,))])
-        link: ComplexArray = np.tile(np.eye(3, dtype=np.complex128), (len(sites), 1, 1))
-        if self.su3 is not None:
-            link = _along(hop, self.su3, sites)
+        factors = np.full(len(sites), -0.5, np.complex128)
         if self.u1 is not None:
-            link *= _along(hop, self.u1, sites) ** self.parameters.qhat
+            factors *= _along(hop, self.u1, sites).reshape(-1) ** self.parameters.qhat
         if mu == 0:
             time = self.part.times.start + sites // (self.part.volume // self.part.size[0])
-            link[time == (0 if is_backward else extent - 1)] *= -1
+            factors[time == (0 if is_backward else extent - 1)] *= -1
         elif theta := self.parameters.theta[mu - 1]:
-            link *= np.exp((-1j if is_backward else 1j) * theta / extent)
-        return link
+            factors *= np.exp((-1j if is_backward else 1j) * theta / extent)
+        if self.su3 is None:
+            return np.tile(np.eye(3, dtype=np.complex128), (len(sites), 1, 1)), factors
+        return _along(hop, self.su3, sites), factors
 
-    def clover(self, sites: IndexArray) -> ComplexArray:
-        """±(i/2) Σ_k σk (E_k ∓ B_k) for the upper and the lower spins, as [site][chirality][6][6]."""
-        electric = np.array([self._tensor(sites, *plane) for plane in ELECTRIC])
-        magnetic = np.array([self._tensor(sites, *plane) for plane in MAGNETIC])
-        both = 0.5j * np.array([electric - magnetic, -electric - magnetic])
-        matrices: ComplexArray = np.einsum("kst,hkxab->xhsatb", PAULI, both, optimize=True)
-        return matrices.reshape(-1, 2, 6, 6)
-
-    def _tensor(self, sites: IndexArray, mu: int, nu: int) -> ComplexArray:
-        """X_μν = csw_su3·F_μν + i·csw_u1·qhat·G_μν. F keeps its trace."""
-        leaves = np.zeros((len(sites), 3, 3), np.complex128)
-        if self.su3 is not None and self.parameters.csw_su3:
-            leaves += self.parameters.csw_su3 * _along(clover_leaves(mu, nu), self.su3, sites)
-        if self.u1 is not None and self.parameters.csw_u1:
-            strength = self.parameters.csw_u1 * self.parameters.qhat
-            leaves += strength * _along(clover_leaves(mu, nu), self.u1, sites) * np.eye(3)
-        return (leaves - dagger(leaves)) / 8
+    def leaves(self, sites: IndexArray) -> tuple[ComplexArray, ComplexArray]:
+        """Those of SU(3) and of U(1), as [plane][site]. They are zero where the quark does not feel them."""
+        su3, u1 = (np.zeros((len(PLANES), len(sites), n, n), np.complex128) for n in (3, 1))
+        for out, field, csw in (
+            (su3, self.su3, self.parameters.csw_su3),
+            (u1, self.u1, self.parameters.csw_u1),
+        ):
+            if field is not None and csw:
+                for row, paths in zip(out, _LEAVES, strict=True):
+                    row[:] = _along(paths, field, sites)
+        return su3, u1

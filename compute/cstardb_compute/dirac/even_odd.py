@@ -1,18 +1,16 @@
 """Even-odd preconditioning at one mass: D̂ = D_ee − D_eo·D_oo⁻¹·D_oe on the even sites."""
 
-import math
-from collections.abc import Iterator
+from functools import cached_property
 
-import numpy as np
-
-from cstardb_compute.arrays import ComplexArray, RealArray
+from cstardb_compute.arrays import RealArray
 from cstardb_compute.dirac import kernels
-from cstardb_compute.dirac.coefficients import chunks, pack_site_matrices, unpack_site_matrices
 from cstardb_compute.dirac.layout import EVEN, ODD
+from cstardb_compute.dirac.odd_sites import minus_inverse_on_odd_sites
 from cstardb_compute.dirac.operator import Dirac, squared
 from cstardb_compute.dirac.space import Space, require_size
-from cstardb_compute.errors import ComputeError, ConvergenceError
+from cstardb_compute.errors import ConvergenceError
 from cstardb_compute.solvers.cg import conjugate_gradient
+from cstardb_compute.solvers.mixed import Rough, mixed_conjugate_gradient
 
 _REFINEMENTS = 8
 # The normal equations square the condition number. Rounding limits one solve, but not the refinement.
@@ -20,13 +18,15 @@ _BEST_ROUND = 1e-7
 
 
 class EvenOdd:
-    def __init__(self, dirac: Dirac, mass: float) -> None:
+    def __init__(self, dirac: Dirac, mass: float, minus_inverse: RealArray | None = None) -> None:
         self.dirac, self.mass, self.layout = dirac, mass, dirac.layout
         self.space = Space(self.layout, even_only=True)
-        self.minus_inverse = self._invert_odd_sites()
+        self.minus_inverse = (
+            minus_inverse_on_odd_sites(dirac, mass) if minus_inverse is None else minus_inverse
+        )
         """−D_oo⁻¹, packed like the clover term."""
         self._odd = self.space.zeros()
-        self._kernel = kernels.local_times_hop.compiled(self.layout.simd, copies=self.layout.copies)
+        self._kernel = kernels.local_times_hop.compiled(self.layout.simd)
 
     def apply(self, out: RealArray, x: RealArray, gamma5: bool = False) -> None:
         """out = D̂·x or Q̂·x. Several fields in a row share each load of the links."""
@@ -65,6 +65,25 @@ class EvenOdd:
             f"the residual is {size / source_size:.1e}, the tolerance {tolerance:.1e}"
         )
 
+    def solve_squared(
+        self, source: RealArray, shift: float, tolerance: float, max_iterations: int
+    ) -> RealArray:
+        """(Q̂² + shift)⁻¹·source, in mixed precision where that pays. The tolerance holds in double precision."""
+        operator = squared(self.space, self.q_hat, shift)
+        if not self.dirac.gains_from_single:
+            return conjugate_gradient(self.space, operator, source, tolerance, max_iterations)
+        single, (_, there, back) = self.single, self.dirac.single
+        rough = Rough(single.space, squared(single.space, single.q_hat, shift), there.update, back.update)
+        return mixed_conjugate_gradient(self.space, operator, rough, source, tolerance, max_iterations)
+
+    @cached_property
+    def single(self) -> "EvenOdd":
+        """The same operator, rounded to single precision."""
+        dirac, there, _ = self.dirac.single
+        minus_inverse = dirac.layout.zeros(self.minus_inverse.size)
+        there.update(minus_inverse, 0, 1, self.minus_inverse, ODD)
+        return EvenOdd(dirac, self.mass, minus_inverse)
+
     def _solve_normal_equations(self, source: RealArray, tolerance: float, max_iterations: int) -> RealArray:
         solution = self.dirac.space.zeros()
         (even, odd), (source_even, source_odd) = self.layout.halves(solution), self.layout.halves(source)
@@ -75,49 +94,19 @@ class EvenOdd:
         self.space.update(reduced, 1, (1, source_even))
         # D̂⁻¹ = Q̂·Q̂⁻²·γ5. In this order the solver's residual is that of D̂ itself.
         self.space.gamma5(reduced)
-        operator = squared(self.space, self.q_hat)
-        self.q_hat(even, conjugate_gradient(self.space, operator, reduced, tolerance, max_iterations))
+        self.q_hat(even, self.solve_squared(reduced, 0.0, tolerance, max_iterations))
         self.follow_on_odd_sites(odd, even)
         self.space.update(odd, 1, (-1, minus_odd_part))
         return solution
 
     def _times_minus_inverse(self, out: RealArray, odd: RealArray) -> None:
         require_size(self.layout.half_size, out, odd)
-        local = kernels.local_only.compiled(self.layout.simd, copies=self.layout.copies)
-        local(out, odd, self.minus_inverse, self.layout.blocks)
+        local = kernels.local_only.compiled(self.layout.simd)
+        local(out, odd, self.minus_inverse, self.layout.blocks, self.layout.copies)
 
     def follow_on_odd_sites(self, odd: RealArray, even: RealArray) -> None:
         """odd = −D_oo⁻¹·D_oe·even."""
         fields = even.size // self.layout.half_size
         require_size(fields * self.layout.half_size, odd, even)
-        self.dirac.halo.hop(self._kernel, ODD, even, odd, self.minus_inverse, self.dirac.links[ODD])
-
-    def _invert_odd_sites(self) -> RealArray:
-        minus_inverse = self.layout.zeros(
-            self.layout.blocks, kernels.SITE_MATRIX_REALS, self.layout.simd.width
-        )
-        for chunk, matrices in _odd_site_matrices(self.dirac, self.mass):
-            try:
-                minus_inverse[chunk] = pack_site_matrices(-np.linalg.inv(matrices))
-            except np.linalg.LinAlgError:
-                raise ComputeError(f"D_oo is singular at mass {self.mass:.6g}") from None
-        return minus_inverse.reshape(-1)
-
-
-def ln_det_on_odd_sites(dirac: Dirac, mass: float) -> float:
-    """ln|det D_oo| on the doubled lattice."""
-    own = math.fsum(np.linalg.slogdet(matrices)[1].sum() for _, matrices in _odd_site_matrices(dirac, mass))
-    return dirac.layout.copies * dirac.space.team.sum(own)
-
-
-def ln_det_ratio_on_odd_sites(dirac: Dirac, mass: float, new_mass: float) -> float:
-    """ln|det D_oo(new_mass) / det D_oo(mass)| on the doubled lattice, whose halves contribute equally."""
-    spectra = (np.linalg.eigvalsh(matrices) for _, matrices in _odd_site_matrices(dirac, mass))
-    own = math.fsum(np.log(np.abs(1 + (new_mass - mass) / values)).sum() for values in spectra)
-    return dirac.layout.copies * dirac.space.team.sum(own)
-
-
-def _odd_site_matrices(dirac: Dirac, mass: float) -> Iterator[tuple[slice, ComplexArray]]:
-    clover = dirac.clover[ODD].reshape(dirac.layout.blocks, kernels.SITE_MATRIX_REALS, -1)
-    for chunk in chunks(dirac.layout.blocks):
-        yield chunk, unpack_site_matrices(clover[chunk]) + (4 + mass) * np.eye(6)
+        tables = (self.minus_inverse, self.dirac.links[ODD])
+        self.dirac.halo.hop(self._kernel, ODD, even, odd, *tables, self.layout.copies)

@@ -9,15 +9,16 @@ blocks in `other`, their halos, the stencil, and the `count` blocks to work on, 
 """
 
 from collections.abc import Iterator
-from itertools import combinations
+from dataclasses import dataclass
+from itertools import combinations, product
 
 from cstardb_compute.dirac.layout import HALF_SPINOR_REALS, SPINOR_REALS
 from cstardb_compute.dirac.spin import GAMMA, only_entry
-from cstardb_compute.gauge.geometry import STEPS, reverse
+from cstardb_compute.gauge.geometry import STEPS, backward, forward, reverse
 from cstardb_compute.simd.emitter import Emitter
 from cstardb_compute.simd.kernel import kernel
 from cstardb_compute.simd.memory import Indices, Pointers, Reals
-from cstardb_compute.simd.values import Complex, Index, Vector, sum_of_products
+from cstardb_compute.simd.values import Complex, Index, Vector
 
 LINK_REALS = 18
 SITE_MATRIX_REALS = 72
@@ -44,20 +45,19 @@ def local_plus_hop(
     links: Reals,
     diagonal: Vector,
     lower_sign: Vector,
-    *,
-    copies: int,
+    copies: Index,
 ) -> None:
     """out = (matrices + diagonal)·same + hop(other), with the lower two spins times `lower_sign`."""
+    hop = _Hop(emit, other, halo, stencil, blocks, halo_spinors, links, copies)
     for block, copy, field in each_spinor(emit, chosen, count, fields, copies):
-        position, start = block * copies + copy, field * blocks * (copies * SPINOR_REALS)
-        own_halo = halo + field * halo_spinors * HALF_SPINOR_REALS
-        sources = neighbouring_spinors(emit, other + start, own_halo, stencil, position)
-        hopped = _hop(emit, sources, links + block * (STEPS * LINK_REALS), copy)
-        here = start + position * SPINOR_REALS
-        local = _times_site_matrix(matrices + block * SITE_MATRIX_REALS, same + here, copy, diagonal)
-        for i, value in enumerate(local):
-            total = value + hopped.complex(i)
-            (out + here).set_complex(i, total if i < 6 else total * lower_sign)
+        hopped = hop(block, copy, field, matrices, out, same)
+        here, signs = ((field * blocks + block) * copies + copy) * SPINOR_REALS, emit.scratch(2)
+        signs[0], signs[1] = emit.constant(1), lower_sign
+        for chirality, matrix, fixed_copy in _each_site_matrix(emit, matrices, block, copy):
+            half = chirality * HALF_SPINOR_REALS
+            local = _times_site_matrix(emit, matrix, same + here + half, fixed_copy, diagonal)
+            for i, value in enumerate(local):
+                (out + here + half).set_complex(i, (value + (hopped + half).complex(i)) * signs[chirality])
 
 
 @kernel()
@@ -74,31 +74,22 @@ def local_times_hop(
     out: Reals,
     matrices: Reals,
     links: Reals,
-    *,
-    copies: int,
+    copies: Index,
 ) -> None:
     """out = matrices·hop(other)."""
+    hop = _Hop(emit, other, halo, stencil, blocks, halo_spinors, links, copies)
     for block, copy, field in each_spinor(emit, chosen, count, fields, copies):
-        position, start = block * copies + copy, field * blocks * (copies * SPINOR_REALS)
-        own_halo = halo + field * halo_spinors * HALF_SPINOR_REALS
-        sources = neighbouring_spinors(emit, other + start, own_halo, stencil, position)
-        hopped = _hop(emit, sources, links + block * (STEPS * LINK_REALS), copy)
-        for i, value in enumerate(_times_site_matrix(matrices + block * SITE_MATRIX_REALS, hopped, copy)):
-            (out + start + position * SPINOR_REALS).set_complex(i, value)
+        hopped = hop(block, copy, field, matrices, out)
+        here = ((field * blocks + block) * copies + copy) * SPINOR_REALS
+        _multiply_locally(emit, out + here, hopped, matrices, block, copy)
 
 
 @kernel()
-def local_only(
-    emit: Emitter, out: Reals, same: Reals, matrices: Reals, blocks: Index, *, copies: int
-) -> None:
+def local_only(emit: Emitter, out: Reals, same: Reals, matrices: Reals, blocks: Index, copies: Index) -> None:
     """out = matrices·same."""
-    with emit.loop(blocks) as block:
-        for copy in range(copies):
-            here = (block * copies + copy) * SPINOR_REALS
-            for i, value in enumerate(
-                _times_site_matrix(matrices + block * SITE_MATRIX_REALS, same + here, copy)
-            ):
-                (out + here).set_complex(i, value)
+    with emit.loop(blocks) as block, emit.loop(copies) as copy:
+        here = (block * copies + copy) * SPINOR_REALS
+        _multiply_locally(emit, out + here, same + here, matrices, block, copy)
 
 
 @kernel()
@@ -123,17 +114,16 @@ def project_faces(
 
 
 def each_spinor(
-    emit: Emitter, chosen: Indices, count: Index, fields: Index, copies: int
-) -> Iterator[tuple[Index, int, Index]]:
-    """Emit the loops over fields and blocks, and give (block, copy, field) inside them."""
+    emit: Emitter, chosen: Indices, count: Index, fields: Index, copies: Index | int
+) -> Iterator[tuple[Index, Index, Index]]:
+    """Emit the loops over fields, blocks and copies, and give (block, copy, field) inside them."""
     with (
         emit.loop((count + (_TILE - 1)) // _TILE) as tile,
         emit.loop(fields) as field,
         emit.loop(count.at_most((tile + 1) * _TILE), start=tile * _TILE) as place,
+        emit.loop(copies) as copy,
     ):
-        block = chosen[place]
-        for copy in range(copies):
-            yield block, copy, field
+        yield chosen[place], copy, field
 
 
 def neighbouring_spinors(
@@ -164,18 +154,102 @@ def neighbouring_spinors(
     return sources
 
 
-def _hop(emit: Emitter, sources: Pointers, links: Reals, copy: int) -> Reals:
-    """Σ (1 ∓ γμ)·link·ψ(x ± μ). The projector has rank two, so the link multiplies only two spins."""
-    total = emit.scratch(SPINOR_REALS)
+@dataclass(frozen=True)
+class _Hop:
+    """Σ (1 ∓ γμ)·link·ψ(x ± μ). The projector has rank two, so the link multiplies only two spins.
+
+    Projecting, multiplying and adding up are separate passes. So the multiplication is one short loop,
+    and the whole kernel fits the processor's cache of decoded instructions.
+    """
+
+    emit: Emitter
+    other: Reals
+    halo: Reals
+    stencil: Indices
+    blocks: Index
+    halo_spinors: Index
+    links: Reals
+    copies: Index
+
+    def __call__(self, block: Index, copy: Index, field: Index, matrices: Reals, *spinors: Reals) -> Reals:
+        """Meanwhile it prefetches what comes next, also from `matrices` and `spinors`."""
+        emit, position = self.emit, block * self.copies + copy
+        start, last = field * self.blocks * self.copies, self.blocks * self.copies - 1
+        other, halves = self.other + start * SPINOR_REALS, emit.stored(STEPS * HALF_SPINOR_REALS)
+        halo = self.halo + field * self.halo_spinors * HALF_SPINOR_REALS
+        sources = neighbouring_spinors(emit, other, halo, self.stencil, position)
+        _project(emit, halves, sources)
+        for fixed_copy in _known(emit, copy):
+            with emit.loop(STEPS) as step:
+                neighbour = self.stencil[((position + 1).at_most(last) * STEPS + step) * 3]
+                ahead = self._share_of_tables(matrices, block + 1, step, fixed_copy)
+                ahead += (other + neighbour * SPINOR_REALS).cache_lines(SPINOR_REALS)
+                for spinor in spinors:
+                    ahead += _share(spinor, start + position + 2, SPINOR_REALS, step, STEPS)
+                if not fixed_copy:
+                    with emit.when(self.copies, equals=1):
+                        for line in self._share_of_tables(matrices, block + 1, step, copy=1):
+                            line.prefetch()
+                link = self.links + (block * STEPS + step) * LINK_REALS
+                _times_link(emit, halves + step * HALF_SPINOR_REALS, link, fixed_copy, ahead)
+        return _added_up(emit, halves)
+
+    def _share_of_tables(self, matrices: Reals, block: Index, step: Index, copy: int) -> list[Reals]:
+        tables = ((self.links, STEPS * LINK_REALS), (matrices, SITE_MATRIX_REALS))
+        turn = step + copy * STEPS
+        return [line for table, size in tables for line in _share(table, block, size, turn, 2 * STEPS)]
+
+
+def _share(array: Reals, record: Index, size: int, turn: Index, turns: int) -> list[Reals]:
+    """The cache lines that fall to one turn, when several fetch a record of `size` vectors."""
+    return (array + record * size + turn * size // turns).cache_lines(-(-size // turns))
+
+
+def _known(emit: Emitter, copy: Index) -> Iterator[int]:
+    """Emit a branch for the quark and one for the antiquark."""
+    for value in range(2):
+        with emit.when(copy, equals=value):
+            yield value
+
+
+def _project(emit: Emitter, halves: Reals, sources: Pointers) -> None:
     for step in range(STEPS):
-        psi, link = sources[step], links + step * LINK_REALS
-        for upper in range(2):
-            (lower, unit), half = _spin_partner(step, upper), projection(psi, step, upper)
-            for c in range(3):
-                row = [link.complex(3 * c + j) for j in range(3)]
-                moved = sum_of_products([x.conj() for x in row] if copy else row, half)
-                for i, term in ((3 * upper + c, moved), (3 * lower + c, moved.rotated(unit.conjugate()))):
-                    total.set_complex(i, total.complex(i) + term if step else term)
+        psi = sources[step]
+        for i, value in enumerate([*projection(psi, step, 0), *projection(psi, step, 1)]):
+            halves.set_complex(6 * step + i, value)
+        emit.fence()
+
+
+def _times_link(emit: Emitter, half: Reals, link: Reals, copy: int, ahead: list[Reals]) -> None:
+    """In place. Twelve sums advance together, which hides the latency of the multiply-adds."""
+    totals: dict[int, Complex] = {}
+    for turn, (j, part) in enumerate(product(range(3), range(2))):
+        for line in ahead[turn * len(ahead) // 6 : (turn + 1) * len(ahead) // 6]:
+            line.prefetch()
+        factors = [half[2 * (3 * spin + j) + part] for spin in range(2)]
+        for c in range(3):
+            entry = link.complex(3 * c + j)
+            entry = (entry.conj() if copy else entry).rotated(1j**part)
+            for spin, factor in enumerate(factors):
+                totals[3 * spin + c] = totals[3 * spin + c] + entry * factor if turn else entry * factor
+        emit.fence()
+    for i, total in totals.items():
+        half.set_complex(i, total)
+
+
+def _added_up(emit: Emitter, halves: Reals) -> Reals:
+    """The sum of the eight spinors whose upper spins are `halves`."""
+    total = emit.stored(SPINOR_REALS)
+    for c in range(3):
+        terms: list[list[Complex]] = [[], [], [], []]
+        for mu, upper in product(range(4), range(2)):
+            ahead, behind = (halves.complex(6 * step + 3 * upper + c) for step in (forward(mu), backward(mu)))
+            lower, unit = _spin_partner(forward(mu), upper)
+            terms[upper].append(ahead + behind)
+            terms[lower].append((ahead - behind).rotated(unit.conjugate()))
+        for spin, (first, *rest) in enumerate(terms):
+            total.set_complex(3 * spin + c, sum(rest, first))
+        emit.fence()
     return total
 
 
@@ -190,19 +264,37 @@ def _spin_partner(step: int, upper: int) -> tuple[int, complex]:
     return only_entry(GAMMA[mu] if is_backward else -GAMMA[mu], upper)
 
 
+def _multiply_locally(
+    emit: Emitter, out: Reals, psi: Reals, matrices: Reals, block: Index, copy: Index
+) -> None:
+    for chirality, matrix, fixed_copy in _each_site_matrix(emit, matrices, block, copy):
+        half = chirality * HALF_SPINOR_REALS
+        for i, value in enumerate(_times_site_matrix(emit, matrix, psi + half, fixed_copy)):
+            (out + half).set_complex(i, value)
+
+
+def _each_site_matrix(
+    emit: Emitter, matrices: Reals, block: Index, copy: Index
+) -> Iterator[tuple[Index, Reals, int]]:
+    """Emit the loop over chiralities, and give each with its matrix and the copy."""
+    for fixed_copy in _known(emit, copy):
+        with emit.loop(2) as chirality:
+            yield chirality, matrices + (block * 2 + chirality) * (SITE_MATRIX_REALS // 2), fixed_copy
+
+
 def _times_site_matrix(
-    matrices: Reals, psi: Reals, copy: int, shift: Vector | None = None
-) -> Iterator[Complex]:
-    for chirality in range(2):
-        matrix = matrices + 36 * chirality
-        half = [psi.complex(6 * chirality + i) for i in range(6)]
+    emit: Emitter, matrix: Reals, half: Reals, copy: int, shift: Vector | None = None
+) -> list[Complex]:
+    """Column by column, so that twelve sums advance together."""
+    diagonal = [matrix[(i + 3) % 6 if copy else i] for i in range(6)]
+    totals = [half.complex(i) * (x if shift is None else x + shift) for i, x in enumerate(diagonal)]
+    for j, part in product(range(6), range(2)):
+        emit.fence()
+        factor = half[2 * j + part]
         for i in range(6):
-            diagonal = matrix[(i + 3) % 6 if copy else i]
-            total = half[i] * (diagonal if shift is None else diagonal + shift)
-            for j in range(6):
-                if j != i:
-                    total = total.plus_product(_off_diagonal(matrix, i, j, copy), half[j])
-            yield total
+            if i != j:
+                totals[i] += _off_diagonal(matrix, i, j, copy).rotated(1j**part) * factor
+    return totals
 
 
 def _off_diagonal(matrix: Reals, i: int, j: int, copy: int) -> Complex:

@@ -6,8 +6,12 @@ with W = U·exp(i·qhat·A) and antiperiodic time. Under C* it acts on quark and
 The mass is an argument, so a scan in the mass rebuilds nothing.
 """
 
+import copy
+from typing import NamedTuple
+
 from cstardb_compute.arrays import RealArray
 from cstardb_compute.dirac import coefficients, kernels
+from cstardb_compute.dirac.conversion import Conversion
 from cstardb_compute.dirac.halo import SpinorHalo
 from cstardb_compute.dirac.layout import EVEN, ODD, Layout
 from cstardb_compute.dirac.space import Operator, Space, require_size
@@ -15,6 +19,9 @@ from cstardb_compute.errors import ComputeError
 from cstardb_compute.gauge.field import GaugeField
 from cstardb_compute.schema.physics import DiracParameters
 from cstardb_compute.simd.host import Precision
+
+# Below this, the calls cost more than the arithmetic.
+_LEAST_VOLUME_FOR_SINGLE = 4**4
 
 
 class Dirac:
@@ -25,15 +32,36 @@ class Dirac:
             raise ComputeError("the Dirac operator needs periodic time boundaries")
         if field.lattice.cstar and any(parameters.theta):
             raise ComputeError("quark phases theta do not exist with C* boundaries")
-        self.parameters, self.layout = parameters, Layout(field.part, precision)
-        self.space = Space(self.layout)
+        self.parameters = parameters
+        self._arrange(Layout(field.part, precision))
         self.load(field)
+
+    def _arrange(self, layout: Layout) -> None:
+        self.layout, self.space = layout, Space(layout)
         self.halo = SpinorHalo(self.layout)
-        self._kernel = kernels.local_plus_hop.compiled(self.layout.simd, copies=self.layout.copies)
+        self._kernel = kernels.local_plus_hop.compiled(self.layout.simd)
 
     def load(self, field: GaugeField) -> None:
         """Move to another field on the same lattice. An `EvenOdd` made before is no longer valid."""
         self.links, self.clover = coefficients.build(self.layout, field, self.parameters)
+        self._single: Single | None = None
+
+    @property
+    def gains_from_single(self) -> bool:
+        """By the whole lattice, so that the split does not change how results are rounded."""
+        return (
+            self.layout.simd.precision == "float64" and self.layout.lattice.volume >= _LEAST_VOLUME_FOR_SINGLE
+        )
+
+    @property
+    def single(self) -> "Single":
+        if self._single is None:
+            dirac = copy.copy(self)
+            dirac._arrange(Layout(self.layout.part, "float32"))
+            there, back = Conversion(self.layout, dirac.layout), Conversion(dirac.layout, self.layout)
+            dirac.links, dirac.clover = there.table(self.links), there.table(self.clover)
+            self._single = Single(dirac, there, back)
+        return self._single
 
     def apply(self, out: RealArray, x: RealArray, mass: float, gamma5: bool = False) -> None:
         """out = D·x, or Q·x = γ5·D·x."""
@@ -48,7 +76,8 @@ class Dirac:
         fields = out.size // self.layout.half_size
         require_size(fields * self.layout.half_size, out, same, other)
         tables = (self.clover[parity], self.links[parity])
-        self.halo.hop(self._kernel, parity, other, out, same, *tables, 4.0 + mass, -1.0 if gamma5 else 1.0)
+        numbers = (4.0 + mass, -1.0 if gamma5 else 1.0, self.layout.copies)
+        self.halo.hop(self._kernel, parity, other, out, same, *tables, *numbers)
 
     def q(self, mass: float) -> Operator:
         return lambda out, x: self.apply(out, x, mass, gamma5=True)
@@ -65,6 +94,14 @@ class Dirac:
             self.space.update(out, 0.5, (0.5, adjoint))
 
         return apply
+
+
+class Single(NamedTuple):
+    """An operator rounded to single precision, and the conversions of its fields."""
+
+    dirac: Dirac
+    there: Conversion
+    back: Conversion
 
 
 def negated(space: Space, operator: Operator) -> Operator:

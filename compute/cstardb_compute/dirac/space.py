@@ -52,8 +52,8 @@ class Space:
         times, within_slice = np.divmod(sites, slices.shape[1])
         for time, global_sites in enumerate(slices):
             block, lane = np.nonzero(times == time)
-            values = noise.normal(global_sites, layout.copies * SPINOR_REALS)
-            by_site[block, lane] = values.reshape(-1, layout.copies, 12, 2)[within_slice[block, lane]]
+            values = noise.normal(global_sites, layout.copies * SPINOR_REALS, within_slice[block, lane])
+            by_site[block, lane] = values.reshape(-1, layout.copies, 12, 2)
         return field
 
     def dot(self, x: RealArray, y: RealArray) -> float:

@@ -13,11 +13,11 @@ CHAINS = 4
 
 @kernel(sums=1)
 def real_dot(emit: Emitter, x: Reals, y: Reals, vectors: Index) -> list[Vector]:
-    sums = emit.zeros(CHAINS)
+    sums = emit.in_double().zeros(CHAINS)
     with emit.loop(vectors // CHAINS) as group:
         for chain in range(CHAINS):
             i = group * CHAINS + chain
-            sums[chain] += x[i] * y[i]
+            sums[chain] += x[i].in_double() * y[i].in_double()
     return [_total(sums)]
 
 
@@ -35,7 +35,7 @@ def real_update(
     terms: int,
 ) -> list[Vector]:
     """y ← the first `terms` terms of a·y + b·x + c·z. Gives the new ‖y‖²."""
-    sums = emit.zeros(CHAINS)
+    sums = emit.in_double().zeros(CHAINS)
     with emit.loop(vectors // CHAINS) as group:
         for chain in range(CHAINS):
             i = group * CHAINS + chain
@@ -43,7 +43,7 @@ def real_update(
             for factor, field in ((b, x), (c, z))[: terms - 1]:
                 value += factor * field[i]
             y[i] = value
-            sums[chain] += value * value
+            sums[chain] += value.in_double() * value.in_double()
     return [_total(sums)]
 
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from cstardb_compute.arrays import ComplexArray, as_reals
+from cstardb_compute.arrays import ComplexArray, RealArray, as_reals
 from cstardb_compute.errors import InstabilityError
 from cstardb_compute.gauge.link_kernels import rotate_links
 from cstardb_compute.parallel.team import Team
@@ -21,11 +21,17 @@ def rotate(team: Team, links: ComplexArray, generators: ComplexArray, time: floa
         return
     largest = abs(time) * math.sqrt(np.square(as_reals(generators)).reshape(-1, 18).sum(axis=1).max())
     # With the same series on all ranks, the links do not depend on the split.
-    largest = team.largest(largest)
+    coefficients = series(team.largest(largest))
+    arguments = (links.size // 9, time, coefficients, len(coefficients))
+    rotate_links.compiled(widest())(as_reals(links), as_reals(generators), *arguments)
+
+
+def series(largest: float) -> RealArray:
+    """The descending coefficients of exp, for exponents up to this norm."""
     if not largest < _LARGEST_EXPONENT:
         raise InstabilityError("the integration of the SU(3) links is unstable; take smaller steps")
-    terms, remainder = 1, largest
+    degree, remainder = 1, largest
     while remainder > 1e-17:
-        terms += 1
-        remainder *= largest / terms
-    rotate_links.compiled(widest())(as_reals(links), as_reals(generators), links.size // 9, time, terms)
+        degree += 1
+        remainder *= largest / degree
+    return np.array([1 / math.factorial(n) for n in range(degree, -1, -1)])

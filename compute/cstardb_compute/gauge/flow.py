@@ -5,28 +5,40 @@ The flow always uses the plaquette action, and neither a coupling nor the factor
 
 import numpy as np
 
-from cstardb_compute.arrays import ComplexArray, RealArray
-from cstardb_compute.gauge.action import GaugeAction
-from cstardb_compute.gauge.exponential import rotate
-from cstardb_compute.gauge.field import project_to_algebra
+from cstardb_compute.arrays import ComplexArray, RealArray, aligned_zeros, as_reals
+from cstardb_compute.gauge.exponential import series
+from cstardb_compute.gauge.flow_kernels import flow_stage, tensor_products
+from cstardb_compute.gauge.geometry import neighbours
 from cstardb_compute.gauge.halo import GaugeHalo
 from cstardb_compute.gauge.paths import ELECTRIC, MAGNETIC, clover_leaves, plaquettes_in
 from cstardb_compute.parallel.part import Part
 from cstardb_compute.schema.flow import Densities
+from cstardb_compute.simd.host import widest
 
 # Lüscher's third-order scheme. Each exponent is a·Z + b·(the exponent before), for the generator Z of that stage.
 _RK3 = ((1 / 4, 0.0), (8 / 9, -17 / 9), (3 / 4, -1.0))
+# Six plaquettes less their trace have a norm of at most 8, and the last exponent adds up 19/9 such forces.
+_LARGEST_RATE = 8 * 19 / 9
 
 
 def flow(part: Part, links: ComplexArray, step: float, steps: int) -> None:
     """In place."""
-    action = GaugeAction(part, beta=links.shape[-1], c0=1.0)
-    exponent = np.zeros_like(links)
-    for _ in range(steps):
-        for new, old in _RK3:
-            exponent *= old
-            exponent -= new * step * action.force(links)
-            rotate(part.team, links, exponent)
+    halo, colours = GaugeHalo(part, depth=1), links.shape[-1]
+    stage, exponents = (
+        flow_stage.compiled(widest(), colours=colours),
+        aligned_zeros((links.size,), np.float64),
+    )
+    # A bound that needs no look at the field, and so is the same on all ranks.
+    coefficients = series(_LARGEST_RATE * abs(step))
+    # The halo of a split lattice is a copy already.
+    current, spare = links, links if part.team.directions else np.empty_like(links)
+    for new, old in _RK3 * steps:
+        lattice, source, sites = halo.around(current)
+        field = (as_reals(source), neighbours(lattice, 4).reshape(-1), sites, len(sites))
+        stage(as_reals(spare), *field, exponents, old, new * step, coefficients, len(coefficients))
+        current, spare = spare, current
+    if current is not links:
+        links[:] = current
 
 
 def densities(part: Part, links: ComplexArray, invqel: float | None) -> Densities:
@@ -44,11 +56,14 @@ def densities(part: Part, links: ComplexArray, invqel: float | None) -> Densitie
         for planes in (ELECTRIC, MAGNETIC)
     )
     clover, charge = np.zeros((2, part.size[0]))
+    products = tensor_products.compiled(widest(), colours=colours)
     for planes in zip(ELECTRIC, MAGNETIC, strict=True):
-        e, b = (project_to_algebra(clover_leaves(*plane)(*surrounded)) / 4 for plane in planes)
-        # For anti-hermitian matrices, −tr(a·b) = Re Σ a*·b.
-        clover += by_slice((e.conj() * e + b.conj() * b).real)
-        charge += by_slice((e.conj() * b).real) / (4 * np.pi**2)
+        e, b = (as_reals(clover_leaves(*plane)(*surrounded)).reshape(part.size[0], -1) for plane in planes)
+        sums = (
+            np.array([products(*pair, part.volume // part.size[0]) for pair in zip(e, b, strict=True)]) / 16
+        )
+        clover += sums[:, 0]
+        charge += sums[:, 1] / (4 * np.pi**2)
     temporal, spatial, clover, charge = part.over_all_times(np.array([temporal, spatial, clover, charge]))
     plaquette = 2 * spatial + temporal + np.roll(temporal, 1)
     return Densities(

@@ -10,7 +10,8 @@ import numpy as np
 
 from cstardb_compute.arrays import ComplexArray
 from cstardb_compute.dirac.derivative import Derivative
-from cstardb_compute.dirac.even_odd import EvenOdd, ln_det_on_odd_sites
+from cstardb_compute.dirac.even_odd import EvenOdd
+from cstardb_compute.dirac.odd_sites import ln_det_on_odd_sites
 from cstardb_compute.dirac.operator import Dirac
 from cstardb_compute.gauge.field import project_to_algebra
 from cstardb_compute.gauge.geometry import forward

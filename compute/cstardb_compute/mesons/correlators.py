@@ -7,10 +7,9 @@
 
 import numpy as np
 
-from cstardb_compute.arrays import ComplexArray, RealArray
+from cstardb_compute.arrays import ComplexArray, RealArray, as_reals
 from cstardb_compute.dirac.even_odd import EvenOdd
 from cstardb_compute.dirac.operator import Dirac
-from cstardb_compute.dirac.spin import GAMMA
 from cstardb_compute.gauge.field import GaugeField
 from cstardb_compute.mesons.dressing import dressing_factor, string_phases
 from cstardb_compute.noise import Noise
@@ -55,15 +54,15 @@ class Mesons:
             source = solver.layout.pack(factor.conj() * eta)
             solution = solver.layout.unpack(solver.solve(source, TOLERANCE, self._request.max_iterations))
             chi[name] = (factor * solution).reshape(len(eta), -1, 4, 3)
-        sums = [
-            [
-                [np.vdot(left, gamma @ right).real for left, right in zip(chi[i], chi[j], strict=True)]
-                for gamma in (np.eye(4), GAMMA[0])
-            ]
-            for i, j in self._request.pairs
-        ]
+        sums = [_by_time(chi[i], chi[j]) for i, j in self._request.pairs]
         slice_volume = self._lattice.copies * self._lattice.volume // self._lattice.size[0]
         return self._part.over_all_times(np.array(sums, np.float64) / slice_volume)
+
+
+def _by_time(left: ComplexArray, right: ComplexArray) -> RealArray:
+    """Re left†·right and Re left†·γ0·right, for fields [time][site][spin][colour]. γ0 swaps the chiralities."""
+    a, b = (as_reals(x).reshape(len(x), -1, 2, 12) for x in (left, right))
+    return np.array([np.einsum("txhi,txhi->t", a, b), -np.einsum("txhi,txhi->t", a, b[:, :, ::-1])])
 
 
 def wall_source(part: Part, time: int, noise: Noise) -> ComplexArray:

@@ -15,7 +15,8 @@ from itertools import pairwise, product
 import numpy as np
 
 from cstardb_compute.arrays import RealArray
-from cstardb_compute.dirac.even_odd import EvenOdd, ln_det_ratio_on_odd_sites
+from cstardb_compute.dirac.even_odd import EvenOdd
+from cstardb_compute.dirac.odd_sites import ln_det_ratio_on_odd_sites
 from cstardb_compute.dirac.operator import Dirac, squared
 from cstardb_compute.dirac.space import Space
 from cstardb_compute.noise import Noise

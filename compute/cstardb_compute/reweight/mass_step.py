@@ -9,8 +9,6 @@ form, so the exponent never comes from the difference of two large norms.
 
 from cstardb_compute.arrays import RealArray
 from cstardb_compute.dirac.even_odd import EvenOdd
-from cstardb_compute.dirac.operator import squared
-from cstardb_compute.solvers.cg import conjugate_gradient
 
 TOLERANCE = 1e-9
 
@@ -32,11 +30,8 @@ class MassStep:
 
     def _solve(self, operator: EvenOdd, shift: float, source: RealArray) -> RealArray:
         """(Q̂ + i·shift)⁻¹ = (Q̂ − i·shift)(Q̂² + shift²)⁻¹."""
-        normal = squared(self._space, operator.q_hat, shift**2)
-        x, solution = (
-            conjugate_gradient(self._space, normal, source, TOLERANCE, self._max_iterations),
-            self._space.zeros(),
-        )
+        x = operator.solve_squared(source, shift**2, TOLERANCE, self._max_iterations)
+        solution = self._space.zeros()
         operator.q_hat(solution, x)
         self._space.pair_update(solution, -1j * shift, 0j, x)
         return solution

@@ -8,7 +8,7 @@ from cstardb_compute.dirac.operator import Dirac, negated, squared
 from cstardb_compute.dirac.space import Operator
 from cstardb_compute.noise import Noise
 from cstardb_compute.schema.sign import Mode, Point
-from cstardb_compute.solvers.lanczos import Enclosure, lowest_eigenvalue
+from cstardb_compute.solvers.lanczos import ROUNDING, Enclosure, lowest_eigenvalue
 from cstardb_compute.solvers.subspace import Eigenpairs, LowModeSolver, deflated
 
 LAMBDA_MIN_ACCURACY = 1e-3
@@ -27,6 +27,8 @@ class Spectrometer:
         self.dirac, self.space, self.max_iterations = dirac, dirac.space, max_iterations
         self._noise, self._draws = noise, count()
         self._solver: LowModeSolver | None = None
+        self._is_far_from_zero = False
+        """Whether single precision would have served the last point, and so is worth a try for the next."""
 
     def fresh_noise(self) -> Noise:
         """Keyed by its turn. The mass of a point would not do: its rounding depends on the split."""
@@ -34,16 +36,22 @@ class Spectrometer:
 
     def safe_mass(self) -> float:
         """Above this, (D + D†)/2 is positive, so D is invertible. It moves one for one with the mass."""
-        operator, noise = self.dirac.hermitian_part(0.0), self._noise.child("hermitian part")
-        return -self._lowest(operator, noise, absolute=_SAFE_MASS_ACCURACY).lower
+        dirac, noise = self._rough(), self._noise.child("hermitian part")
+        return -self._lowest(dirac, dirac.hermitian_part(0.0), noise, absolute=_SAFE_MASS_ACCURACY).lower
 
     def bounded(self, mass: float) -> tuple[Point, bool]:
         """A point of step A, and whether its lowest eigenvalues lie far below the rest."""
-        return self._bounded(mass, _SCAN_ACCURACY, self.fresh_noise())
+        if self._is_far_from_zero:
+            found = self._bounded(self._rough(), mass, _SCAN_ACCURACY, self.fresh_noise())
+            if found[0].bound > (1 - 2 * _SCAN_ACCURACY) * found[0].lambda_min:
+                return found
+        return self._bounded(self.dirac, mass, _SCAN_ACCURACY, self.fresh_noise())
 
     def at_quark_mass(self, mass: float) -> tuple[Point, bool]:
         """Like `bounded`, with `lambda_min` good to LAMBDA_MIN_ACCURACY."""
-        point, isolated = self._bounded(mass, LAMBDA_MIN_ACCURACY, self._noise.child("bound", mass))
+        point, isolated = self._bounded(
+            self.dirac, mass, LAMBDA_MIN_ACCURACY, self._noise.child("bound", mass)
+        )
         if point.bound <= (1 - LAMBDA_MIN_ACCURACY) * point.lambda_min:
             # Rounding in Q² hides so small an eigenvalue, but the modes of Q itself resolve it.
             return self.resolved(mass, LAMBDA_MIN_ACCURACY), True
@@ -54,8 +62,10 @@ class Spectrometer:
         wanted = 1
         while True:
             pairs = self.eigenpairs(mass, wanted, accuracy)
-            rest = deflated(self.space, self._q_squared(mass), pairs.vectors, lift=(2 * pairs.beyond) ** 2)
-            lower = self._lowest(rest, self.fresh_noise(), relative=2 * _SCAN_ACCURACY).lower
+            rest = deflated(
+                self.space, _q_squared(self.dirac, mass), pairs.vectors, lift=(2 * pairs.beyond) ** 2
+            )
+            lower = self._lowest(self.dirac, rest, self.fresh_noise(), relative=2 * _SCAN_ACCURACY).lower
             # On the complement of the vectors |Q|² ≥ lower − residual², and Weyl's inequality does the rest.
             bound = max(0.0, _root(lower - pairs.residual**2) - pairs.residual)
             smallest = min(map(abs, pairs.values))
@@ -79,21 +89,28 @@ class Spectrometer:
 
     @cached_property
     def _norm_at_zero_mass(self) -> float:
-        operator = negated(self.space, self._q_squared(0.0))
-        return _root(-self._lowest(operator, self._noise.child("norm"), relative=0.02).lower)
+        dirac = self._rough()
+        operator = negated(dirac.space, _q_squared(dirac, 0.0))
+        return _root(-self._lowest(dirac, operator, self._noise.child("norm"), relative=0.02).lower)
 
-    def _q_squared(self, mass: float) -> Operator:
-        return squared(self.space, self.dirac.q(mass))
+    def _rough(self) -> Dirac:
+        """For bounds that are much wider than the rounding of single precision. They allow for it."""
+        return self.dirac.single.dirac if self.dirac.gains_from_single else self.dirac
 
-    def _bounded(self, mass: float, accuracy: float, noise: Noise) -> tuple[Point, bool]:
-        found = self._lowest(self._q_squared(mass), noise, relative=1 - (1 - accuracy) ** 2)
+    def _bounded(self, dirac: Dirac, mass: float, accuracy: float, noise: Noise) -> tuple[Point, bool]:
+        found = self._lowest(dirac, _q_squared(dirac, mass), noise, relative=1 - (1 - accuracy) ** 2)
+        self._is_far_from_zero = _SCAN_ACCURACY * found.lower > ROUNDING["float32"] * found.scale
         point = Point(mass, _root(found.lower), _root(found.upper))
         return point, point.lambda_min * found.iterations < _ISOLATED * math.sqrt(found.scale)
 
     def _lowest(
-        self, operator: Operator, noise: Noise, relative: float = 0, absolute: float = 0
+        self, dirac: Dirac, operator: Operator, noise: Noise, relative: float = 0, absolute: float = 0
     ) -> Enclosure:
-        return lowest_eigenvalue(self.space, operator, noise, self.max_iterations, relative, absolute)
+        return lowest_eigenvalue(dirac.space, operator, noise, self.max_iterations, relative, absolute)
+
+
+def _q_squared(dirac: Dirac, mass: float) -> Operator:
+    return squared(dirac.space, dirac.q(mass))
 
 
 def _root(square: float) -> float:

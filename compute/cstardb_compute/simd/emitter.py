@@ -37,6 +37,14 @@ class Emitter:
         with self.builder.if_then(self.builder.icmp_signed("<", index.value, integer(0)), likely=False):
             yield
 
+    def fence(self) -> None:
+        """No load or store moves across this. Left alone, LLVM hoists loads until the registers overflow."""
+        self.builder.asm(ir.FunctionType(ir.VoidType(), []), "", "~{memory}", [], side_effect=True)
+
+    def in_double(self) -> "Emitter":
+        """For sums, which need double precision whatever their terms have."""
+        return Emitter(self.builder, Simd("float64", self.width))
+
     def constant(self, number: float) -> Vector:
         return Vector(self.builder, ir.Constant(self.vector_type, [float(number)] * self.width))
 
@@ -62,6 +70,13 @@ class Emitter:
 
     def scratch(self, vectors: int) -> Reals:
         return Reals(self.builder, self._stack(self.real_type, vectors * self.width), self.vector_type)
+
+    def stored(self, vectors: int) -> Reals:
+        """Scratch that stays in memory. Plain scratch goes to registers, and LLVM then chooses what to spill."""
+        scratch = self.scratch(vectors)
+        signature = ir.FunctionType(ir.VoidType(), [scratch.pointer.type])
+        self.builder.asm(signature, "", "r,~{memory}", [scratch.pointer], side_effect=True)
+        return scratch
 
     def zeros(self, vectors: int) -> Reals:
         scratch = self.scratch(vectors)

@@ -19,6 +19,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
@@ -26,7 +27,7 @@ from numba.extending import intrinsic
 import cstardb_compute
 from cstardb_compute.simd.emitter import Emitter
 from cstardb_compute.simd.host import Simd, compilation_target
-from cstardb_compute.simd.memory import Indices, Reals
+from cstardb_compute.simd.memory import Indices, OtherReals, Reals
 from cstardb_compute.simd.values import Index, Vector
 
 Body = Callable[..., Sequence[Vector] | None]
@@ -68,17 +69,19 @@ class Kernel:
         entry.__qualname__ = f"{name}_{_build_digest()}"
         numba_types = {
             Reals: getattr(types, simd.precision)[::1],
+            OtherReals: (types.float32 if simd.precision == "float64" else types.float64)[::1],
             Indices: types.int32[::1],
             Index: types.int64,
             Vector: types.float64,
         }
         signature = (types.Tuple([numba_types[kind] for kind in self.parameter_kinds]),)
+        options = {"nogil": True, "no_cfunc_wrapper": True}
         if use_cache:
             try:
-                return numba.njit(signature, cache=True, nogil=True)(entry)
+                return numba.njit(signature, cache=True, **options)(entry)
             except (RuntimeError, OSError):
                 pass  # No writable cache folder, or a full disk: that costs time, but nothing else.
-        return numba.njit(signature, nogil=True)(entry)
+        return numba.njit(signature, **options)(entry)
 
 
 _VARIANTS: dict[str, tuple[Kernel, Simd, dict[str, int]]] = {}
@@ -114,7 +117,9 @@ def _typed_expansion(typing_context: Any, name: Any, arguments: Any) -> Any:
             if kind is Vector:
                 return emit.broadcast(value)
             data = context.make_array(numba_type)(context, builder, value).data
-            return Reals(builder, data, emit.vector_type) if kind is Reals else Indices(builder, data)
+            if kind is Indices:
+                return Indices(builder, data)
+            return Reals(builder, data, ir.VectorType(context.get_data_type(numba_type.dtype), simd.width))
 
         wrapped = map(wrap, source.parameter_kinds, arguments, cgutils.unpack_tuple(builder, values[1]))
         sums = source.body(emit, *wrapped, **fixed) or ()

@@ -8,6 +8,7 @@ from typing import Any
 
 from llvmlite import ir
 
+from cstardb_compute.arrays import CACHE_LINE
 from cstardb_compute.simd.values import INT32, INT64, Complex, Index, Vector, integer
 
 
@@ -30,7 +31,7 @@ class Indices:
 
 @dataclass(frozen=True)
 class Reals:
-    """An array of real numbers. Positions count whole vectors, except in `gather` and `scatter`."""
+    """An array of real numbers. Positions count whole vectors, except in gathers and scatters."""
 
     builder: Any
     pointer: Any
@@ -53,6 +54,20 @@ class Reals:
         self[2 * position] = number.re
         self[2 * position + 1] = number.im
 
+    def cache_lines(self, vectors: int) -> list[Reals]:
+        """A place in each cache line of the first vectors."""
+        size = 8 if self.vector_type.element == ir.DoubleType() else 4
+        elements = range(0, vectors * int(self.vector_type.count), CACHE_LINE // size)
+        return [replace(self, pointer=self._address(element)) for element in elements]
+
+    def prefetch(self) -> None:
+        """Start to load this cache line."""
+        address = ir.IntType(8).as_pointer()
+        signature = ir.FunctionType(ir.VoidType(), [address, INT32, INT32, INT32])
+        function = self.builder.module.declare_intrinsic("llvm.prefetch", [address], signature)
+        read, nearest_cache, data = INT32(0), INT32(3), INT32(1)
+        self.builder.call(function, [self.builder.bitcast(self.pointer, address), read, nearest_cache, data])
+
     def gather(self, elements: Sequence[Index | int]) -> Vector:
         """One element for each lane."""
         vector = ir.Constant(self.vector_type, ir.Undefined)
@@ -62,17 +77,42 @@ class Reals:
             )
         return Vector(self.builder, vector)
 
-    def scatter(self, elements: Sequence[Index | int], vector: Vector) -> None:
+    def gather_complex(self, elements: Sequence[Index]) -> Complex:
+        """For each lane, an element and the one after it."""
+        pairs = [Vector(self.builder, self.builder.load(self._pair_address(e), align=4)) for e in elements]
+        width = len(pairs)
+        if width == 1:
+            return Complex(*(pairs[0].shuffle(pairs[0], [part]) for part in range(2)))
+        # In this order no shuffle crosses a 128-bit boundary, which would be slow.
+        even, odd = _joined(pairs[0::2]), _joined(pairs[1::2])
+        lanes = [lane // 2 * 2 + lane % 2 * width for lane in range(width)]
+        return Complex(*(even.shuffle(odd, [lane + part for lane in lanes]) for part in range(2)))
+
+    def scatter_complex(self, elements: Sequence[Index], number: Complex) -> None:
         for lane, element in enumerate(elements):
-            self.builder.store(
-                self.builder.extract_element(vector.value, INT32(lane)), self._address(element)
-            )
+            pair = number.re.shuffle(number.im, [lane, lane + len(elements)])
+            self.builder.store(pair.value, self._pair_address(element), align=4)
+
+    def _pair_address(self, element: Index) -> Any:
+        pair_type = ir.VectorType(self.vector_type.element, 2)
+        return self.builder.bitcast(self._address(element), pair_type.as_pointer())
 
     def _address(self, element: Index | int) -> Any:
         return self.builder.gep(self.pointer, [integer(element)], inbounds=True)
 
     def _vector_address(self, position: Index | int) -> Any:
         return self.builder.bitcast((self + position).pointer, self.vector_type.as_pointer())
+
+
+def _joined(parts: Sequence[Vector]) -> Vector:
+    if len(parts) == 1:
+        return parts[0]
+    first, second = _joined(parts[: len(parts) // 2]), _joined(parts[len(parts) // 2 :])
+    return first.shuffle(second, range(2 * first.width))
+
+
+class OtherReals(Reals):
+    """An array in the other precision than the kernel's."""
 
 
 @dataclass(frozen=True)

@@ -81,6 +81,13 @@ class Vector:
     def __neg__(self) -> Vector:
         return Vector(self.builder, self.builder.fneg(self.value, flags=_FUSE))
 
+    def converted(self, real_type: Any) -> Vector:
+        convert = self.builder.fpext if real_type == ir.DoubleType() else self.builder.fptrunc
+        return Vector(self.builder, convert(self.value, ir.VectorType(real_type, self.width)))
+
+    def in_double(self) -> Vector:
+        return self.converted(ir.DoubleType())
+
     def shuffle(self, other: Vector, lanes: Sequence[int]) -> Vector:
         """Pick lanes from this vector and `other`, whose lanes are numbered from `width`."""
         mask = ir.Constant(ir.VectorType(INT32, len(lanes)), list(lanes))

@@ -12,17 +12,21 @@ def conjugate_gradient(
     tolerance: float,
     max_iterations: int,
     preconditioner: Operator | None = None,
+    guess: RealArray | None = None,
 ) -> RealArray:
     """A solution whose true residual is at most tolerance·‖source‖.
 
-    `preconditioner` is a hermitian positive approximation to the inverse.
+    `preconditioner` is a hermitian positive approximation to the inverse. A `guess` is improved in place.
     """
-    solution, residual = space.zeros(), space.copy(source)
+    solution, residual = space.zeros() if guess is None else guess, space.copy(source)
     direction, image = space.zeros(), space.zeros()
     smoothed = space.zeros() if preconditioner else residual
     squared = source_squared = space.dot(source, source)
     goal = tolerance**2 * source_squared
-    previous, best_true, iterations = None, source_squared, 0
+    if guess is not None:
+        operator(image, guess)
+        squared = space.update_and_square(residual, 1, (-1, image))
+    previous, best_true, iterations = None, squared, 0
     while not squared <= goal:
         if iterations == max_iterations:
             raise _failure(f"after {iterations} iterations", squared / source_squared, tolerance)

@@ -21,7 +21,8 @@ from cstardb_compute.solvers.recursion import lanczos_coefficients
 
 MISS_PROBABILITY = 1e-10
 
-_ROUNDING = 200 * float(np.finfo(np.float64).eps)
+ROUNDING = {precision: 200 * float(np.finfo(precision).eps) for precision in ("float64", "float32")}
+"""No enclosure is narrower than this, in units of the operator's norm."""
 
 
 @dataclass(frozen=True)
@@ -52,9 +53,9 @@ def lowest_eigenvalue(
         for alpha, beta in islice(coefficients, 8 + iterations // 25):
             matrix.extend(alpha, beta)
             iterations += 1
-            if exhausted := beta <= _ROUNDING * matrix.scale:
+            if exhausted := beta <= ROUNDING["float64"] * matrix.scale:
                 break
-        upper, rounding = matrix.lowest_ritz_value(), _ROUNDING * matrix.scale
+        upper, rounding = matrix.lowest_ritz_value(), ROUNDING[space.layout.simd.precision] * matrix.scale
         width = max(relative * abs(upper) - rounding, absolute - rounding, rounding)
         if exhausted or matrix.excludes_below(upper - width):
             return Enclosure(

@@ -16,15 +16,15 @@ def lanczos_coefficients(
     The caller stops when it has converged, and at the latest when β vanishes.
     """
     current, previous, image = start, space.zeros(), space.zeros()
-    space.normalise(current)
-    beta = 0.0
+    # The vectors keep their norms, which saves a pass over the field in each step.
+    norm, previous_norm, beta = space.norm(current), 1.0, 0.0
     for _ in range(max_iterations):
         operator(image, current)
-        alpha = space.dot(current, image)
-        beta = math.sqrt(space.update_and_square(previous, -beta, (1, image), (-alpha, current)))
+        alpha = space.dot(current, image) / norm**2
+        terms = (1 / norm, image), (-alpha / norm, current)
+        beta = math.sqrt(space.update_and_square(previous, -beta / previous_norm, *terms))
         if not math.isfinite(beta):
             raise ConvergenceError("the Lanczos solver met a number that is not finite")
         yield alpha, beta
-        space.update(previous, 1 / beta)
-        current, previous = previous, current
+        current, previous, norm, previous_norm = previous, current, beta, norm
     raise ConvergenceError(f"the Lanczos solver did not converge in {max_iterations} iterations")
