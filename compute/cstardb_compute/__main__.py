@@ -1,6 +1,7 @@
 """Run the unfinished tasks of a job folder. This needs no catalogue."""
 
 import argparse
+import gc
 from pathlib import Path
 
 parser = argparse.ArgumentParser(prog="mpiexec -n N python -m cstardb_compute", description=__doc__)
@@ -21,6 +22,9 @@ arguments = parser.parse_args()
 part, parts = arguments.part
 if not 1 <= part <= parts:
     parser.error("--part I N needs 1 <= I <= N")
+
+# The libraries make many objects and no garbage. `main` turns the collector on again once they are loaded.
+gc.disable()
 
 from cstardb_compute.worker import Orders, main  # noqa: E402  (This starts MPI, which --help can do without.)
 

@@ -4,6 +4,7 @@ A task that fails leaves its cause in its result file, and the team goes on to t
 wrong aborts all ranks, so that none waits for ever.
 """
 
+import gc
 import math
 import sys
 import time
@@ -70,6 +71,8 @@ def _work(orders: Orders, world: MPI.Intracomm) -> None:
     folder = JobFolder(orders.folder)
     job = folder.read_job()
     compute: Compute = find_kind(kinds, job.kind).compute
+    gc.freeze()
+    gc.enable()
     team_size, environment = math.prod(job.split), _environment()
     if orders.ranks not in (None, world.size):
         raise ComputeError(

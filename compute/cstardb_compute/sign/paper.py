@@ -10,7 +10,6 @@ from itertools import count
 
 import numpy as np
 from msgspec.structs import replace
-from scipy.optimize import linear_sum_assignment
 
 from cstardb_compute.arrays import RealArray
 from cstardb_compute.dirac.even_odd import EvenOdd
@@ -112,6 +111,8 @@ class _Scanner:
 
     def _match(self, left: Point, before: Eigenpairs, right: Point, after: Eigenpairs) -> Point | None:
         """`right` with its branches labelled and its crossings counted, or None if the step was too long."""
+        from scipy.optimize import linear_sum_assignment  # Slow to load, and no other job needs it.
+
         width = right.mass - left.mass
         overlaps = np.array(
             [
