@@ -14,6 +14,7 @@ from itertools import combinations, product
 
 from cstardb_compute.dirac.layout import HALF_SPINOR_REALS, SPINOR_REALS
 from cstardb_compute.dirac.spin import GAMMA, only_entry
+from cstardb_compute.dirac.stencil import HOP_ENTRIES, INNER, OUTER, SHUFFLE, UNUSUAL, UNUSUAL_COUNT
 from cstardb_compute.gauge.geometry import STEPS, backward, forward, reverse
 from cstardb_compute.simd.emitter import Emitter
 from cstardb_compute.simd.kernel import kernel
@@ -131,10 +132,13 @@ def neighbouring_spinors(
 ) -> Pointers:
     """The eight neighbouring spinors. Those from the halo, or whose lanes must move, go to scratch memory."""
     sources, scratch = emit.scratch_pointers(STEPS), emit.scratch(STEPS * SPINOR_REALS)
-    with emit.loop(STEPS) as step:
-        entry, moved = (position * STEPS + step) * 3, scratch + step * SPINOR_REALS
-        place, shuffle = stencil[entry + 1], stencil[entry + 2]
-        sources[step] = field + place * SPINOR_REALS
+    entries = position * HOP_ENTRIES
+    for usual in range(STEPS):
+        sources[usual] = field + stencil[entries + OUTER + usual] * SPINOR_REALS
+    with emit.loop(stencil[entries + UNUSUAL_COUNT]) as turn:
+        step = stencil[entries + UNUSUAL + turn]
+        entry, moved = entries + step, scratch + step * SPINOR_REALS
+        place, shuffle = stencil[entry + OUTER], stencil[entry + SHUFFLE]
         with emit.when_negative(place):
             # With zeros for the lower spins, projecting once more changes nothing.
             projected = halo + (place ^ -1) * HALF_SPINOR_REALS
@@ -142,7 +146,7 @@ def neighbouring_spinors(
             for part in range(SPINOR_REALS):
                 moved[part] = projected[part] if part < HALF_SPINOR_REALS else emit.constant(0)
         with emit.when(shuffle.at_most(1), equals=1):
-            inner, outer = field + stencil[entry] * SPINOR_REALS, sources[step]
+            inner, outer = field + stencil[entry + INNER] * SPINOR_REALS, sources[step]
             sources[step] = moved
             for code in range(2 * (emit.width.bit_length() - 1)):
                 bit, is_backward = divmod(code, 2)
@@ -181,7 +185,7 @@ class _Hop:
         _project(emit, halves, sources)
         for fixed_copy in _known(emit, copy):
             with emit.loop(STEPS) as step:
-                neighbour = self.stencil[((position + 1).at_most(last) * STEPS + step) * 3]
+                neighbour = self.stencil[(position + 1).at_most(last) * HOP_ENTRIES + INNER + step]
                 ahead = self._share_of_tables(matrices, block + 1, step, fixed_copy)
                 ahead += (other + neighbour * SPINOR_REALS).cache_lines(SPINOR_REALS)
                 for spinor in spinors:

@@ -9,6 +9,9 @@ from cstardb_compute.arrays import IndexArray
 from cstardb_compute.gauge.geometry import STEPS, is_odd
 from cstardb_compute.parallel.part import Part
 
+INNER, OUTER, SHUFFLE, UNUSUAL, UNUSUAL_COUNT = range(0, 5 * STEPS, STEPS)
+HOP_ENTRIES = UNUSUAL_COUNT + 1
+
 
 class Stencil:
     """All tables but `face_starts` have the parity as their first index."""
@@ -41,20 +44,25 @@ class Stencil:
             starts.append(starts[-1] + count)
             hops[parity_at, block_at, :, step] = entries
 
-        self.hops = hops.reshape(2, -1)
-        """[block][copy][step] → (inner, outer, shuffle).
+        inner, outer, shuffle = np.moveaxis(hops, -1, 0)
+        is_plain = (outer >= 0) & (shuffle == 0)
+        unusual = np.argsort(is_plain, axis=-1, kind="stable").astype(np.int32)
+        number = (~is_plain).sum(axis=-1, keepdims=True, dtype=np.int32)
+        self.hops = np.concatenate([inner, outer, shuffle, unusual, number], axis=-1).reshape(2, -1)
+        """[block][copy] → inner[step], outer[step], shuffle[step], and the unusual steps with their number.
 
         `inner` and `outer` count spinors in the half field of the other parity. With shuffle 0 all lanes
         read `outer`. Otherwise the hop leaves the tiles: half the lanes go on in the next tile (`inner`)
         and half leave the part (`outer`), and the shuffle is 1 + 2·(lane bit) + (1 if backwards).
         A C* boundary points `outer` at the other copy. Place n of the halo is written as −1 − n.
+        Steps are unusual if they shuffle or read the halo.
         """
         self.sent = np.array([np.concatenate(faces) for faces in sent], np.int32)
         """The spinors to send, face by face."""
         self.face_starts = np.array(starts, np.int32)
         """Where the face of each step begins, both in `sent` and in the halo."""
         self.halo_spinors = starts[-1]
-        lowest = hops[..., 1].min(axis=(2, 3))
+        lowest = outer.min(axis=(2, 3))
         self.surface = [np.flatnonzero(row < 0).astype(np.int32) for row in lowest]
         self.interior = [np.flatnonzero(row >= 0).astype(np.int32) for row in lowest]
         """The blocks that need no halo."""
