@@ -5,8 +5,11 @@ import json
 import math
 import shutil
 import sys
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from datetime import datetime
+from itertools import chain
+from types import NoneType
 from typing import Any
 
 _GAP = "   "
@@ -24,6 +27,18 @@ def print_json(value: object) -> None:
         print(indented(text, indent=2))
     except ValueError:  # The name of a file need not be Unicode.
         print(json.dumps(json.loads(text), indent=2))
+
+
+def print_rows_as_json(rows: list[dict[str, Any]]) -> None:
+    """msgspec is several times quicker, but spells some values otherwise: a NaN, for one, as null."""
+    import msgspec
+
+    kinds = Counter(map(type, chain.from_iterable(map(dict.values, rows))))
+    if kinds.keys() <= {str, int, float, bool, NoneType}:
+        text = msgspec.json.encode(rows)
+        if text.isascii() and text.count(b":null") == kinds[NoneType]:
+            return print(msgspec.json.format(text, indent=2).decode())
+    return print_json(rows)
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 import cstardb
 from cstardb_cli.options import Configs, Db, Json, Replicas
-from cstardb_cli.output import as_text, note, print_json, print_table
+from cstardb_cli.output import as_text, note, print_json, print_rows_as_json, print_table
 
 
 def provenance(
@@ -51,7 +51,7 @@ def sql(
     with cstardb.Catalogue(db) as catalogue:
         rows = catalogue.sql(query, time_limit=time_limit)
     if json:
-        print_json(rows)
+        print_rows_as_json(rows)
     elif rows:
         print_table(list(rows[0]), (list(row.values()) for row in rows))
     else:

@@ -1,16 +1,32 @@
-"""Inserts many plain rows at the speed of the driver."""
+"""Inserts and picks many plain rows at the speed of the driver."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
-import msgspec
-from sqlalchemy import JSON, Table, func, select
+from msgspec.json import encode
+from sqlalchemy import JSON, ColumnElement, Float, Integer, Table, func, select, text
 from sqlalchemy.orm import Session
 
 from cstardb.models import Base, Result
 
+T = TypeVar("T")
+
 _BATCH = 10_000
+_WORTH_NEW_PLANS = 500
+
+
+def batches(items: Iterable[T], size: int = 2000) -> Iterator[list[T]]:
+    remaining = iter(items)
+    while batch := list(islice(remaining, size)):
+        yield batch
+
+
+def among(column: ColumnElement[Any], values: Sequence[Any]) -> ColumnElement[bool]:
+    # Ids are written out, which is many times faster than a parameter for each.
+    if values and all(type(value) is int for value in values):
+        return column.bool_op("IN")(text(f"({', '.join(map(str, values))})"))
+    return column.in_(values)
 
 
 def insert_rows(session: Session, model: type[Base], names: str, rows: Iterable[Sequence[Any]]) -> int:
@@ -19,23 +35,35 @@ def insert_rows(session: Session, model: type[Base], names: str, rows: Iterable[
     connection, table = session.connection(), cast(Table, model.__table__)
     columns, quote = [table.c[name] for name in names.split()], connection.dialect.identifier_preparer.quote
     start = f"INSERT INTO {quote(table.name)} ({', '.join(quote(column.name) for column in columns)})"
-    count, remaining = 0, iter(rows)
-    while batch := list(islice(remaining, _BATCH)):
+    count = 0
+    for batch in batches(rows, _BATCH):
         arrays = [
-            [x and msgspec.json.encode(x).decode() for x in values]
+            [None if x is None else encode(x).decode() for x in values]
             if isinstance(column.type, JSON)
-            else list(values)
+            else values
             for column, values in zip(columns, zip(*batch, strict=True), strict=True)
         ]
         if connection.dialect.name == "sqlite":
             marks = ", ".join("?" * len(columns))
             connection.exec_driver_sql(f"{start} VALUES ({marks})", list(zip(*arrays, strict=True)))
         else:
+            if len(batch) >= _WORTH_NEW_PLANS:
+                # A foreign key is checked by a cached plan, which scans the table if that was small at the time.
+                connection.exec_driver_sql("DISCARD PLANS")
             # COPY is not allowed under row-level policies. One array for each column comes close.
-            marks = ", ".join(f"%s::{column.type.compile(connection.dialect)}[]" for column in columns)
-            connection.exec_driver_sql(f"{start} SELECT * FROM unnest({marks})", tuple(arrays))
+            marks, parameters = zip(*map(_as_array, arrays, columns), strict=True)
+            types = (column.type.compile(connection.dialect) for column in columns)
+            casts = ", ".join(f"{mark}::{kind}[]" for mark, kind in zip(marks, types, strict=True))
+            connection.exec_driver_sql(f"{start} SELECT * FROM unnest({casts})", parameters)
         count += len(batch)
     return count
+
+
+def _as_array(values: Sequence[Any], column: ColumnElement[Any]) -> tuple[str, str | list[Any]]:
+    """A placeholder and its parameter. The driver would look at each number in Python, and quote each text."""
+    if isinstance(column.type, Integer | Float) or all(value is None for value in values):
+        return "%s", "{" + ",".join(map(str, values)).replace("None", "NULL") + "}"
+    return "%b", list(values)
 
 
 def insert_numbered(

@@ -11,6 +11,12 @@ from cstardb.urls import Address
 PATIENCE_SECONDS = 120
 """How long to wait for a lock that someone else holds."""
 
+SQLITE_CACHE = "PRAGMA cache_size = -65536"
+"""Up to 64 MiB. With the usual 2, a long write spills its pages to the file again and again."""
+
+WITHOUT_JIT = "SET jit = off"
+"""PostgreSQL would take longer to compile the plan of a view than to run it."""
+
 _INSUFFICIENT_PRIVILEGE = "42501"
 
 

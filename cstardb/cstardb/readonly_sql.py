@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from cstardb.database import Database
-from cstardb.drivers import connected, first_line
+from cstardb.drivers import WITHOUT_JIT, connected, first_line
 from cstardb.errors import CstardbError
 
 _READING = {sqlite3.SQLITE_SELECT, sqlite3.SQLITE_READ, sqlite3.SQLITE_FUNCTION, sqlite3.SQLITE_RECURSIVE}
@@ -82,7 +82,9 @@ def _on_postgresql(database: Database, query: str, time_limit: float) -> _Answer
             connection.execute(f"SET LOCAL statement_timeout = {milliseconds}")
 
         try:
-            connection.execute("SET TRANSACTION READ ONLY; SET LOCAL cursor_tuple_fraction = 1")
+            connection.execute(
+                f"SET TRANSACTION READ ONLY; SET LOCAL cursor_tuple_fraction = 1; {WITHOUT_JIT}"
+            )
             _refuse_side_effects(query, {name for (name,) in connection.execute(_VOLATILE_FUNCTIONS)})
             # A cursor on the server takes one SELECT and nothing else: no COMMIT, COPY, DO or second statement.
             with connection.cursor("user_query") as cursor:

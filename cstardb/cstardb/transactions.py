@@ -1,14 +1,17 @@
 """SQLAlchemy's side of a catalogue: its engine, and sessions that each are one transaction."""
 
+import json
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
+import msgspec
 from sqlalchemy import URL, Connection, Engine, create_engine, event, inspect, text
 from sqlalchemy.exc import DBAPIError
 from sqlalchemy.orm import Session
 
-from cstardb.drivers import PATIENCE_SECONDS, refusal
+from cstardb.drivers import PATIENCE_SECONDS, SQLITE_CACHE, WITHOUT_JIT, refusal
 from cstardb.urls import Address
 from cstardb_migrations import VERSION_TABLE
 
@@ -16,12 +19,16 @@ _WRITER_LOCK = int.from_bytes(b"cstardb")
 
 
 def new_engine(address: Address) -> Engine:
+    create = partial(create_engine, json_deserializer=_from_json)
     if address.file is None:
         # A local job may run for longer than the server keeps an idle connection.
-        return create_engine("postgresql+psycopg://", connect_args=address.options, pool_pre_ping=True)
+        engine = create("postgresql+psycopg://", connect_args=address.options, pool_pre_ping=True)
+        event.listen(engine, "connect", lambda connection, _: connection.execute(f"{WITHOUT_JIT}; COMMIT"))
+        return engine
     url = URL.create("sqlite", database=str(address.file))
     # The driver would begin transactions late, and none for DDL.
-    engine = create_engine(url, connect_args={"timeout": PATIENCE_SECONDS, "isolation_level": None})
+    engine = create(url, connect_args={"timeout": PATIENCE_SECONDS, "isolation_level": None})
+    event.listen(engine, "connect", lambda connection, _: connection.execute(SQLITE_CACHE))
     event.listen(engine, "begin", _begin_sqlite)
     return engine
 
@@ -54,6 +61,13 @@ def revision_of(connection: Connection) -> str | None:
 
 def stored_revision(connection: Connection) -> str:
     return str(connection.scalar(text(f"SELECT version_num FROM {VERSION_TABLE}")))
+
+
+def _from_json(text: str | bytes) -> Any:
+    try:
+        return msgspec.json.decode(text)
+    except msgspec.DecodeError:  # It takes no NaN and no lone surrogate, which the slower parser does.
+        return json.loads(text)
 
 
 def _begin_sqlite(connection: Connection) -> None:

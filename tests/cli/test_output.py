@@ -32,6 +32,16 @@ def test_json(odd, shown, capsys):
     assert capsys.readouterr().out == json.dumps(expected, indent=2) + "\n"
 
 
+@pytest.mark.parametrize("cell", [None, 5e-324, 2**63 - 1, ":null", "é", float("inf"), b"x", [float("nan")]])
+def test_rows_give_the_same_json_by_either_way(cell, capsys):
+    rows, printed = [{"a": cell, "b": None, "c": True}], []
+    for way in (output.print_rows_as_json, output.print_json):
+        way(rows)
+        printed.append(capsys.readouterr().out)
+    assert json.loads(printed[0]) == json.loads(printed[1])
+    assert printed[0].isascii()
+
+
 def packages_loaded_by(*words):
     command = [sys.executable, "-X", "importtime", "-m", "cstardb_cli", *words]
     lines = subprocess.run(command, capture_output=True, text=True, check=True).stderr.splitlines()

@@ -13,7 +13,8 @@ import cstardb_migrations
 from cstardb.activities import user_name
 from cstardb.archive import file
 from cstardb.archive.layout import TABLES, first_key, is_result, numbered_by, owner, target_of
-from cstardb.archive.rows import Row, batches, converted, rows_with, selection, stream
+from cstardb.archive.rows import Row, converted, rows_with, selection, stream
+from cstardb.bulk import batches
 from cstardb.database import Database
 from cstardb.ensembles import find_ensemble
 from cstardb.errors import CstardbError

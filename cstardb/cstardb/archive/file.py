@@ -29,7 +29,8 @@ from sqlalchemy import JSON, Column, Connection, Float, MetaData, Table
 from sqlalchemy.exc import IntegrityError
 
 import cstardb_migrations
-from cstardb.archive.rows import Row, batches, converted, finish_loading, insert_rows
+from cstardb.archive.rows import Row, converted, finish_loading, insert_rows
+from cstardb.bulk import batches
 from cstardb.database import Database, require_known
 from cstardb.drivers import first_line
 from cstardb.errors import CstardbError

@@ -17,8 +17,6 @@ from cstardb.archive.identity import Contest, Entry, Identities
 from cstardb.archive.layout import IDS_IN_JSON, TABLES, numbered_by, with_other_ids
 from cstardb.archive.rows import (
     Row,
-    among,
-    batches,
     converted,
     insert_rows,
     next_id,
@@ -27,6 +25,7 @@ from cstardb.archive.rows import (
     stream,
     update_row,
 )
+from cstardb.bulk import among, batches
 
 
 def contests_in_catalogue_ids(identities: Identities) -> list[Contest]:

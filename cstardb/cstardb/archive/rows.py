@@ -2,34 +2,21 @@
 
 import json
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from itertools import islice
-from typing import Any, TypeVar
+from typing import Any
 
-from sqlalchemy import JSON, Column, ColumnElement, Connection, Select, Table, Text, cast, func, select, text
+from sqlalchemy import JSON, Column, ColumnElement, Connection, Select, Table, Text, cast, func, select
 from sqlalchemy.exc import DBAPIError
 
-T = TypeVar("T")
+from cstardb.bulk import among, batches
+
 Row = tuple[Any, ...]
 Query = Select[*tuple[Any, ...]]
 
 BATCH = 2000
 
 
-def batches(items: Iterable[T], size: int = BATCH) -> Iterator[list[T]]:
-    remaining = iter(items)
-    while batch := list(islice(remaining, size)):
-        yield batch
-
-
 def selection(*columns: Column[Any]) -> Query:
     return select(*(cast(c, Text) if isinstance(c.type, JSON) else c for c in columns))
-
-
-def among(column: ColumnElement[Any], values: Sequence[Any]) -> ColumnElement[bool]:
-    # Ids are written out, which is many times faster than a parameter for each.
-    if values and all(type(value) is int for value in values):
-        return column.bool_op("IN")(text(f"({', '.join(map(str, values))})"))
-    return column.in_(values)
 
 
 def stream(connection: Connection, query: Query) -> Iterator[Row]:

@@ -16,7 +16,6 @@ from cstardb.archive.reconcile import ADAPTED, Fields, Reconciler, on_arrival
 from cstardb.archive.rows import (
     BATCH,
     Row,
-    batches,
     converted,
     insert_rows,
     rows_with,
@@ -24,6 +23,7 @@ from cstardb.archive.rows import (
     stream,
     update_row,
 )
+from cstardb.bulk import batches
 
 
 class Transfer:
