@@ -1,11 +1,13 @@
 """Stores configurations and thermalisation cuts."""
 
 import math
+from collections.abc import Sequence
 
-from sqlalchemy import Select, select
+from sqlalchemy import ColumnElement, Select, TableClause, select
 from sqlalchemy.orm import Session
 
 from cstardb.activities import record_activity
+from cstardb.bulk import among
 from cstardb.errors import CstardbError
 from cstardb.models import (
     Configuration,
@@ -20,8 +22,10 @@ from cstardb.models import (
 )
 from cstardb.models.views import current_cut, current_sign, current_spectrum
 from cstardb.rules import COUNT
-from cstardb.selection import Selection, by_replica
+from cstardb.selection import Selected, Selection, by_replica
 from cstardb_compute.schema.job import FieldSummary
+
+_MOST_IDS_LISTED = 10_000
 
 MAX_NUMBER = 2**31 - 1
 
@@ -34,6 +38,17 @@ class ContradictionError(CstardbError):
 
 def configurations_of(ensemble: Ensemble) -> Select[int]:
     return select(Configuration.id).join(Replica).filter_by(simulation_id=ensemble.simulation_id)
+
+
+def is_of(
+    view: TableClause, ensemble: Ensemble, chosen: Sequence[Selected] | None = None
+) -> ColumnElement[bool]:
+    """Picks the results on the ensemble's configurations, and spares those beyond `chosen` where that is quicker."""
+    name = "field_id" if "field_id" in view.c else "configuration_id"
+    if chosen is not None and len(chosen) <= _MOST_IDS_LISTED:
+        return among(view.c[name], sorted({getattr(c, name) for c in chosen}))
+    own = configurations_of(ensemble)
+    return view.c[name].in_(own.with_only_columns(Configuration.field_id) if name == "field_id" else own)
 
 
 def find_replica(session: Session, simulation_id: int, name: str, activity_id: int) -> Replica:

@@ -1,13 +1,16 @@
 """Reads and writes signs and the scans behind them."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import Literal, NamedTuple, cast
 
 from sqlalchemy import ColumnElement, Select, TableClause, and_, func, select
 from sqlalchemy.orm import Session
 
 from cstardb import models
+from cstardb.configurations import is_of
 from cstardb.models.views import current_sign
+from cstardb.selection import Selected
 from cstardb_compute.schema.physics import DiracParameters
 from cstardb_compute.schema.sign import Method, Mode, Point, Scan
 
@@ -22,22 +25,30 @@ def fields_of(ensemble: models.Ensemble) -> Select[int]:
     return query.where(models.Replica.simulation_id == ensemble.simulation_id)
 
 
-def is_of_quark(view: TableClause, ensemble: models.Ensemble, flavour: models.Flavour) -> ColumnElement[bool]:
+def is_of_quark(
+    view: TableClause,
+    ensemble: models.Ensemble,
+    flavour: models.Flavour,
+    chosen: Sequence[Selected] | None = None,
+) -> ColumnElement[bool]:
     """Picks a flavour's rows from results that belong to a field, an operator and a κ."""
     return and_(
-        view.c.field_id.in_(fields_of(ensemble)),
+        is_of(view, ensemble, chosen),
         view.c.operator_id == flavour.operator_id,
         view.c.kappa == flavour.kappa,
     )
 
 
 def current_signs(
-    session: Session, ensemble: models.Ensemble, flavour: models.Flavour
+    session: Session,
+    ensemble: models.Ensemble,
+    flavour: models.Flavour,
+    chosen: Sequence[Selected] | None = None,
 ) -> dict[int, CurrentSign]:
     """By gauge field."""
     view = current_sign.c
     query = select(view.field_id, view.id, view.sign).where(
-        is_of_quark(current_sign, ensemble, flavour),
+        is_of_quark(current_sign, ensemble, flavour, chosen)
     )
     return {field_id: CurrentSign(result_id, sign) for field_id, result_id, sign in session.execute(query)}
 
@@ -60,37 +71,6 @@ def reusable_scans(session: Session, ensemble: models.Ensemble) -> dict[tuple[in
         query.where(scan.operator_id.in_(operators)).group_by(scan.field_id, scan.operator_id)
     )
     return {(field_id, operators[operator_id]): scan_id for field_id, operator_id, scan_id in rows}
-
-
-def store_scan(session: Session, scan_id: int, field_id: int, operator_id: int, scan: Scan) -> None:
-    # The models declare no relationships among these tables, so the order of insertion is set here.
-    session.add(
-        models.Scan(
-            id=scan_id,
-            field_id=field_id,
-            operator_id=operator_id,
-            method=scan.method,
-            safe_mass=scan.safe_mass,
-        )
-    )
-    session.flush()
-    session.add_all(
-        models.ScanPoint(
-            scan_id=scan_id, mass=p.mass, bound=p.bound, lambda_min=p.lambda_min, residual=p.residual
-        )
-        for p in scan.points
-    )
-    session.flush()
-    session.add_all(
-        models.ScanMode(
-            scan_id=scan_id, mass=p.mass, branch=m.branch, eigenvalue=m.value, chirality=m.chirality
-        )
-        for p in scan.points
-        for m in p.modes
-    )
-    session.add_all(
-        models.ScanCrossing(scan_id=scan_id, position=n, mass=mass) for n, mass in enumerate(scan.crossings)
-    )
 
 
 def load_scan(session: Session, scan_id: int) -> Scan:

@@ -10,6 +10,7 @@ from msgspec.structs import replace
 from sqlalchemy import event
 
 from cstardb import Catalogue, CstardbError, JobFailedError
+from cstardb.jobs import ingest
 from cstardb_compute.schema.job import JobFolder
 from support.ensembles import add_with_files, column, row_counts
 from support.jobs import run_folder, task_states
@@ -60,7 +61,9 @@ def test_several_processes_ingest_at_once(catalogue, url, folder):
 
 @pytest.mark.parametrize("backend", ["postgresql"])
 @pytest.mark.parametrize("moment", ["INSERT INTO sign", "RELEASE SAVEPOINT"])
-def test_a_dropped_connection_loses_nothing(catalogue, postgres, folder, moment):
+def test_a_dropped_connection_loses_nothing(catalogue, postgres, folder, moment, monkeypatch):
+    monkeypatch.setattr(ingest, "_FILES_AT_ONCE", 1)
+
     def drop(connection, cursor, statement, *_):
         if statement.startswith(moment) and row_counts(catalogue)["sign"] == 2:
             postgres.execute(f"SELECT pg_terminate_backend({cursor.connection.info.backend_pid}, 10000)")
@@ -95,6 +98,17 @@ def test_a_retry_replaces_a_damaged_result(catalogue, folder):
     assert task_states(catalogue.retry_job(1, on="local")) == ["done"] * 3
     assert row_counts(catalogue)["result"] == 12
     assert folder.result_file(2).with_suffix(".attempt1").read_bytes() == b""
+
+
+def test_results_that_go_in_together_keep_their_own_tasks_and_scans(catalogue, folder):
+    catalogue.sync_jobs(1)
+    query = """
+        SELECT COUNT(*) FROM sign JOIN result own ON own.id = sign.id
+        JOIN scan ON scan.id = sign.scan_id AND (scan.field_id, scan.operator_id) = (sign.field_id, sign.operator_id)
+        JOIN result base ON base.id = own.builds_on_id AND base.id = scan.id AND base.task_id = own.task_id
+        JOIN task ON task.id = own.task_id
+        JOIN configuration c ON c.id = task.configuration_id AND c.field_id = sign.field_id"""
+    assert column(catalogue, query) == [6]
 
 
 def test_faulty_results_are_refused_and_the_good_ones_go_in(catalogue, folder):

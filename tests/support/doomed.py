@@ -18,7 +18,7 @@ steps_left, has_begun = int(sys.argv.pop(1)), False
 @event.listens_for(Engine, "commit")
 def step(*_):
     global steps_left, has_begun
-    has_begun |= any(frame.f_code.co_name == "ingest_task" for frame, _ in traceback.walk_stack(None))
+    has_begun |= any(frame.f_code.co_name == "ingest_tasks" for frame, _ in traceback.walk_stack(None))
     if has_begun:
         steps_left -= 1
         if steps_left == 0:

@@ -1,27 +1,35 @@
 """Moves result files into the catalogue. Each goes in whole or not at all, and never twice."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from sqlalchemy import select
 from sqlalchemy.exc import DataError, IntegrityError
-from sqlalchemy.orm import Session
+from sqlalchemy.orm import Session, defer, selectinload
+from sqlalchemy.orm.interfaces import ORMOption
 
 from cstardb.activities import may_write
+from cstardb.bulk import batches
 from cstardb.database import Database
 from cstardb.drivers import first_line
 from cstardb.errors import CstardbError
 from cstardb.jobs.registry import store_function
-from cstardb.jobs.tasks import Delivery, RejectedResult
-from cstardb.models import Job, Task
+from cstardb.jobs.tasks import Delivery, Intake, RejectedResult
+from cstardb.models import Configuration, GaugeField, Job, Task
 from cstardb.rules import COUNT
 from cstardb_compute.errors import FormatError
-from cstardb_compute.schema.job import JobFolder
+from cstardb_compute.schema.job import JobFolder, Result
 
 ACTIVE_STATES = ("queued", "running")
 
+# One transaction: long enough to be worth its fixed costs, and short enough for the writers who wait.
+_FILES_AT_ONCE = 250
 
-def find_job(session: Session, job_id: int) -> Job:
-    job = session.get(Job, COUNT.check("the number of a job", job_id))
+WITH_STATES_OF_TASKS = selectinload(Job.tasks).options(defer(Task.request), defer(Task.libraries))
+"""Spares the JSON, which is most of a task."""
+
+
+def find_job(session: Session, job_id: int, *options: ORMOption) -> Job:
+    job = session.get(Job, COUNT.check("the number of a job", job_id), options=options)
     if job is None:
         raise CstardbError(f"there is no job {job_id}; see `cstardb job list`")
     return job
@@ -40,37 +48,59 @@ def ingest_available(database: Database, job_id: int, folder: JobFolder, states:
     with database.read() as session:
         query = select(Task.number).filter_by(job_id=job_id).where(Task.state.in_(states))
         waiting = set(session.scalars(query))
-    for number in sorted(waiting & folder.finished_tasks()):
-        ingest_task(database, job_id, folder, number)
+    for numbers in batches(sorted(waiting & folder.finished_tasks()), _FILES_AT_ONCE):
+        ingest_tasks(database, job_id, folder, numbers)
 
 
-def ingest_task(database: Database, job_id: int, folder: JobFolder, number: int) -> None:
+def ingest_tasks(database: Database, job_id: int, folder: JobFolder, numbers: Sequence[int]) -> None:
     with database.write() as session:
-        job = session.get_one(Job, job_id)
-        task = session.scalars(select(Task).filter_by(job_id=job_id, number=number)).one()
-        # Since the caller looked, another process may have stored the file, or a retry put it aside.
-        if task.state == "done" or not folder.result_file(number).exists():
-            return
-        try:
-            with session.begin_nested():
-                _store(session, job, task, folder)
-        except FormatError as error:
-            task.state, task.message = "failed", str(error)
-        except (RejectedResult, CstardbError, IntegrityError, DataError) as error:
+        _store_or_divide(session, session.get_one(Job, job_id), folder, numbers)
+
+
+def _store_or_divide(session: Session, job: Job, folder: JobFolder, numbers: Sequence[int]) -> None:
+    """If a file is rejected, each half is tried by itself, until the good ones are in."""
+    try:
+        with session.begin_nested():
+            _store(session, job, folder, numbers)
+    except (RejectedResult, CstardbError, IntegrityError, DataError) as error:
+        if half := len(numbers) // 2:
+            _store_or_divide(session, job, folder, numbers[:half])
+            _store_or_divide(session, job, folder, numbers[half:])
+        else:
+            task = session.scalars(select(Task).filter_by(job_id=job.id, number=numbers[0])).one()
             cause = first_line(getattr(error, "orig", error))
-            task.state, task.message = "failed", f"{folder.result_file(number)}: rejected: {cause}"
+            task.state, task.message = "failed", f"{folder.result_file(task.number)}: rejected: {cause}"
 
 
-def _store(session: Session, job: Job, task: Task, folder: JobFolder) -> None:
-    result, task.result_sha256 = folder.read_result(task.number)
-    delivery = Delivery(session, job, task, result.output)
-    sha256 = delivery.configuration.field.sha256 if task.configuration_id else None
-    if not result.answers(job.activity.uuid, task.number, sha256):
-        raise RejectedResult("it belongs to another job or configuration")
-    if not result.answers_request(task.request):
-        raise RejectedResult("it answers another request than the job's; it may be from before a retry")
-    task.host, task.rank, task.seconds = result.environment.host, result.rank, result.seconds
-    task.code_version, task.libraries = result.environment.code_version, result.environment.libraries
-    task.state, task.message = "done" if result.error is None else "failed", result.error
-    if result.error is None:
-        store_function(job.kind)(delivery)
+def _store(session: Session, job: Job, folder: JobFolder, numbers: Sequence[int]) -> None:
+    # Since the caller looked, another process may have stored a file, or a retry put it aside.
+    query = select(Task, GaugeField.id, GaugeField.sha256).select_from(Task).outerjoin(Configuration)
+    query = query.outerjoin(GaugeField).where(
+        Task.job_id == job.id, Task.number.in_(numbers), Task.state != "done"
+    )
+    if not (waiting := session.execute(query.order_by(Task.number)).all()):
+        return
+    intake, store = Intake(session, job, [row[0] for row in waiting]), store_function(job.kind)
+    for task, field_id, sha256 in waiting:
+        if (result := _read(task, folder)) is None:
+            continue
+        if not result.answers(job.activity.uuid, task.number, sha256):
+            raise RejectedResult("it belongs to another job or configuration")
+        if not result.answers_request(task.request):
+            raise RejectedResult("it answers another request than the job's; it may be from before a retry")
+        task.host, task.rank, task.seconds = result.environment.host, result.rank, result.seconds
+        task.code_version, task.libraries = result.environment.code_version, result.environment.libraries
+        task.state, task.message = "done" if result.error is None else "failed", result.error
+        if result.error is None:
+            store(Delivery(intake, task, field_id, result.output))
+    intake.write()
+
+
+def _read(task: Task, folder: JobFolder) -> Result | None:
+    try:
+        result, task.result_sha256 = folder.read_result(task.number)
+    except FormatError as error:
+        if folder.result_file(task.number).exists():
+            task.state, task.message = "failed", str(error)
+        return None
+    return result

@@ -3,28 +3,24 @@
 from dataclasses import replace
 
 from sqlalchemy import select
-from sqlalchemy.orm import Session, joinedload, selectinload
+from sqlalchemy.orm import Session, joinedload
 
 from cstardb.database import Database
-from cstardb.jobs.ingest import find_job
+from cstardb.jobs.ingest import WITH_STATES_OF_TASKS, find_job
 from cstardb.jobs.scheduler import Placement
-from cstardb.models import Ensemble, Job, Task
+from cstardb.models import Ensemble, Job
 from cstardb.records.jobs import JobInfo, TaskInfo
 
 
 def list_jobs(session: Session, ensemble: Ensemble | None) -> list[JobInfo]:
-    query = (
-        select(Job)
-        .options(joinedload(Job.activity), selectinload(Job.tasks).defer(Task.request))
-        .order_by(Job.id)
-    )
+    query = select(Job).options(joinedload(Job.activity), WITH_STATES_OF_TASKS).order_by(Job.id)
     jobs = session.scalars(query.filter_by(ensemble_id=ensemble.id) if ensemble else query)
     return [describe_job(session, job) for job in jobs]
 
 
 def job_info(database: Database, job_id: int) -> JobInfo:
     with database.read() as session:
-        return describe_job(session, find_job(session, job_id))
+        return describe_job(session, find_job(session, job_id, WITH_STATES_OF_TASKS))
 
 
 def describe_plan(session: Session, job: Job, script: str) -> JobInfo:

@@ -6,7 +6,7 @@ from contextlib import suppress
 from cstardb.database import Database
 from cstardb.errors import CstardbError, JobFailedError
 from cstardb.jobs import sync
-from cstardb.jobs.ingest import ACTIVE_STATES, ingest_task
+from cstardb.jobs.ingest import ACTIVE_STATES, ingest_tasks
 from cstardb.jobs.listing import job_info
 from cstardb.jobs.scheduler import Attempt, NotSubmittedError, Scheduler, Status
 from cstardb.jobs.settings import Launch
@@ -46,7 +46,7 @@ def _watch(database: Database, scheduler: Scheduler, attempt: Attempt, launch: L
         for number in sorted((attempt.folder.finished_tasks() & attempt.unfinished) - seen):
             # A database that is away for a moment must not cost the run. The end ingests what is left.
             with suppress(CstardbError):
-                ingest_task(database, attempt.job_id, attempt.folder, number)
+                ingest_tasks(database, attempt.job_id, attempt.folder, [number])
             seen.add(number)
             progress(len(seen), total)
         if status.has_ended:

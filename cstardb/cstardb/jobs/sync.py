@@ -11,7 +11,7 @@ from sqlalchemy import select
 from cstardb.activities import may_write
 from cstardb.database import Database
 from cstardb.jobs.backends import scheduler_named
-from cstardb.jobs.ingest import ACTIVE_STATES, find_job, ingest_available
+from cstardb.jobs.ingest import ACTIVE_STATES, WITH_STATES_OF_TASKS, find_job, ingest_available
 from cstardb.jobs.scheduler import Attempt, Status
 from cstardb.models import Job
 
@@ -32,7 +32,7 @@ def sync_active(database: Database) -> None:
 def sync(database: Database, job_id: int) -> Status:
     """A job that this user may not write is left alone."""
     with database.read() as session:
-        job = find_job(session, job_id)
+        job = find_job(session, job_id, WITH_STATES_OF_TASKS)
         attempt, backend, is_active = Attempt.of(job), job.backend, job.state in ACTIVE_STATES
         if not may_write(session, job.activity):
             return (
@@ -65,7 +65,7 @@ def conclude(database: Database, attempt: Attempt, status: Status) -> None:
     """Ingest what is left of an attempt whose ranks have stopped, and set the job's final state."""
     ingest_available(database, attempt.job_id, attempt.folder, ["pending", "failed"])
     with database.write() as session:
-        job = session.get_one(Job, attempt.job_id)
+        job = find_job(session, attempt.job_id, WITH_STATES_OF_TASKS)
         if not attempt.is_current(job):
             return
         counts = Counter(task.state for task in job.tasks)

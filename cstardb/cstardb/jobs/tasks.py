@@ -1,13 +1,17 @@
 """What a kind of job hands to the launcher, and what it gets back at ingest."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from functools import cache
+from typing import Any, TypeVar, cast
 
 import msgspec
+from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from cstardb import models
+from cstardb.ensembles import find_operator
+from cstardb.jobs.new_rows import NewResult, NewRows
 from cstardb.selection import Selected
 
 T = TypeVar("T")
@@ -34,20 +38,48 @@ class RejectedResult(Exception):
     """A result file is whole, but its content cannot be right."""
 
 
+class Intake:
+    """What the result files of one job share while they are stored together."""
+
+    def __init__(self, session: Session, job: models.Job, tasks: Sequence[models.Task]) -> None:
+        self.session, self.job, self.tasks, self.rows = session, job, tasks, NewRows()
+        self.ensemble = session.get_one(models.Ensemble, job.ensemble_id)
+        self.operator_id = cache(lambda dirac: find_operator(session, dirac).id)
+        self._known: dict[Callable[[Intake], Any], Any] = {}
+
+    def once(self, look_up: Callable[["Intake"], T]) -> T:
+        if look_up not in self._known:
+            self._known[look_up] = look_up(self)
+        return cast(T, self._known[look_up])
+
+    def write(self) -> None:
+        bases = {result.builds_on for result in self.rows.results if isinstance(result.builds_on, int)}
+        retracted = models.Retraction.result_id
+        if bases and self.session.scalar(select(retracted).where(retracted.in_(bases)).limit(1)):
+            raise RejectedResult("it builds on a result that was retracted while the job ran")
+        self.rows.write(self.session, self.job.activity_id)
+
+
 @dataclass(frozen=True)
 class Delivery:
-    session: Session
-    job: models.Job
+    """One result file. Rows that are added here reach the session only after those of the other files."""
+
+    intake: Intake
     task: models.Task
+    field_id: int | None
     raw_output: Any
 
     @property
-    def ensemble(self) -> models.Ensemble:
-        return self.session.get_one(models.Ensemble, self.job.ensemble_id)
+    def session(self) -> Session:
+        return self.intake.session
 
     @property
-    def configuration(self) -> models.Configuration:
-        return self.session.get_one(models.Configuration, self.task.configuration_id)
+    def job(self) -> models.Job:
+        return self.intake.job
+
+    @property
+    def ensemble(self) -> models.Ensemble:
+        return self.intake.ensemble
 
     def request(self, kind: type[T]) -> T:
         return msgspec.convert(self.task.request, kind)
@@ -59,10 +91,13 @@ class Delivery:
             # A number that is not finite arrives as null.
             raise RejectedResult(f"a value is missing or not finite: {error}") from None
 
-    def new_result_id(self, builds_on: int | None = None) -> int:
-        if builds_on is not None and self.session.get(models.Retraction, builds_on) is not None:
-            raise RejectedResult("it builds on a result that was retracted while the job ran")
-        result = models.Result(activity_id=self.job.activity_id, task_id=self.task.id, builds_on_id=builds_on)
-        self.session.add(result)
-        self.session.flush()
-        return result.id
+    def add_result(
+        self, model: type[models.Base], builds_on: NewResult | int | None = None, **columns: Any
+    ) -> NewResult:
+        """A sign, a factor or the like. What it gives serves as its id in further rows."""
+        self.intake.rows.results.append(result := NewResult(self.task.id, builds_on))
+        self.add_rows(model, " ".join(["id", *columns]), [(result, *columns.values())])
+        return result
+
+    def add_rows(self, model: type[models.Base], names: str, rows: Iterable[Sequence[Any]]) -> None:
+        self.intake.rows.add(model, names, rows)

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 from statistics import fmean
 
-import msgspec
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
@@ -74,24 +73,23 @@ def store(delivery: Delivery) -> None:
         raise RejectedResult("it holds other flows than the job asked for")
     times = [flow_time(request.step, request.every * n) for n in range(request.measurements + 1)]
     for group, history in flows.items():
-        flow = models.Flow(
-            id=delivery.new_result_id(),
+        flow = delivery.add_result(
+            models.Flow,
             configuration_id=delivery.task.configuration_id,
             gauge_group=group,
             step=request.step,
             every=request.every,
             t_max=times[-1],
         )
-        delivery.session.add(flow)
-        delivery.session.flush()
-        delivery.session.add_all(
-            models.FlowPoint(
-                flow_id=flow.id,
-                t=t,
-                e_clover=fmean(slices.e_clover),
-                e_plaquette=fmean(slices.e_plaquette),
-                charge=None if slices.charge is None else math.fsum(slices.charge),
-                slices=msgspec.to_builtins(slices),
+        points = (
+            (
+                flow,
+                t,
+                fmean(x.e_clover),
+                fmean(x.e_plaquette),
+                None if x.charge is None else math.fsum(x.charge),
+                x,
             )
-            for t, slices in zip(times, history, strict=True)
+            for t, x in zip(times, history, strict=True)
         )
+        delivery.add_rows(models.FlowPoint, "flow_id t e_clover e_plaquette charge slices", points)

@@ -105,8 +105,8 @@ def store(delivery: Delivery) -> None:
     flavour_ids = {flavour.name: flavour.id for flavour in delivery.ensemble.flavours}
     for (first, second), correlators in zip(request.pairs, output.pairs, strict=True):
         for channel, values in msgspec.structs.asdict(correlators).items():
-            row = models.Correlator(
-                id=delivery.new_result_id(),
+            correlator = delivery.add_result(
+                models.Correlator,
                 configuration_id=delivery.task.configuration_id,
                 first_flavour_id=flavour_ids[first],
                 second_flavour_id=flavour_ids[second],
@@ -115,8 +115,5 @@ def store(delivery: Delivery) -> None:
                 source_time=request.source_time,
                 sources=request.sources,
             )
-            delivery.session.add(row)
-            delivery.session.flush()
-            delivery.session.add_all(
-                models.CorrelatorPoint(correlator_id=row.id, t=t, value=x) for t, x in enumerate(values)
-            )
+            points = ((correlator, t, x) for t, x in enumerate(values))
+            delivery.add_rows(models.CorrelatorPoint, "correlator_id t value", points)

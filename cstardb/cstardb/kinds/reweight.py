@@ -4,13 +4,14 @@ import math
 from dataclasses import dataclass
 from typing import cast, get_args
 
+from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from cstardb import models
 from cstardb.errors import CstardbError
 from cstardb.estimates import combine
 from cstardb.jobs.options import JobOptions, require_supported_operator
-from cstardb.jobs.tasks import Delivery, PlannedTask, RejectedResult, Work
+from cstardb.jobs.tasks import Delivery, Intake, PlannedTask, RejectedResult, Work
 from cstardb.kinds import sign
 from cstardb.rationals import function_of, independent_copies
 from cstardb.rules import COUNT
@@ -129,7 +130,7 @@ def store(delivery: Delivery) -> None:
         raise RejectedResult("it holds other factors than the job asked for")
     if request.signs and output.signs:
         sign.store_signs(delivery, request.signs, output.signs)
-    terms = {(f.name, term.name): term.id for f in delivery.ensemble.flavours for term in f.terms}
+    terms = delivery.intake.once(_term_ids)
     for asked, estimates in zip(request.factors, output.factors, strict=True):
         is_exact = asked.kind == "eo"
         if {len(values) for values in estimates.values()} != {1 if is_exact else len(range(*asked.sources))}:
@@ -137,23 +138,30 @@ def store(delivery: Delivery) -> None:
                 f"the factor {asked.kind} of {asked.flavour} has other sources than the job asked for"
             )
         if asked.extends is not None:
-            estimates = _joined(
-                delivery.session.get_one(models.Factor, asked.extends).estimates or {}, estimates
-            )
+            estimates = _joined(delivery.intake.once(_extended_estimates).get(asked.extends) or {}, estimates)
         ln_w, error = combine(estimates)
-        delivery.session.add(
-            models.Factor(
-                id=delivery.new_result_id(builds_on=asked.extends),
-                configuration_id=delivery.task.configuration_id,
-                term_id=terms[asked.flavour, asked.kind],
-                kind=asked.kind,
-                ln_w=ln_w,
-                ln_w_error=0.0 if is_exact else error,
-                sources=None if is_exact else asked.sources[1],
-                steps=asked.steps if asked.kind == "mass" else None,
-                estimates=None if is_exact else estimates,
-            )
+        delivery.add_result(
+            models.Factor,
+            builds_on=asked.extends,
+            configuration_id=delivery.task.configuration_id,
+            term_id=terms[asked.flavour, asked.kind],
+            kind=asked.kind,
+            ln_w=ln_w,
+            ln_w_error=0.0 if is_exact else error,
+            sources=None if is_exact else asked.sources[1],
+            steps=asked.steps if asked.kind == "mass" else None,
+            estimates=None if is_exact else estimates,
         )
+
+
+def _term_ids(intake: Intake) -> dict[tuple[str, str], int]:
+    return {(f.name, term.name): term.id for f in intake.ensemble.flavours for term in f.terms}
+
+
+def _extended_estimates(intake: Intake) -> dict[int, Estimates | None]:
+    ids = {factor["extends"] for task in intake.tasks for factor in task.request["factors"]}
+    query = select(models.Factor.id, models.Factor.estimates).where(models.Factor.id.in_(ids))
+    return dict(intake.session.execute(query).all())
 
 
 def _joined(earlier: Estimates, further: Estimates) -> Estimates:

@@ -3,18 +3,19 @@
 from dataclasses import dataclass
 from typing import get_args
 
+from msgspec.structs import asdict
 from sqlalchemy.orm import Session
 
 from cstardb import models
-from cstardb.ensembles import find_operator
 from cstardb.errors import CstardbError
+from cstardb.jobs.new_rows import NewResult
 from cstardb.jobs.options import JobOptions
 from cstardb.jobs.tasks import Delivery, PlannedTask, RejectedResult, Work
 from cstardb.selection import Selected
-from cstardb.signs import current_signs, load_scan, reusable_scans, store_scan
+from cstardb.signs import current_signs, load_scan, reusable_scans
 from cstardb_compute.schema.certificate import certified_sign
 from cstardb_compute.schema.physics import bare_mass
-from cstardb_compute.schema.sign import KnownScan, Method, ScanResult, SignOutput, SignRequest
+from cstardb_compute.schema.sign import KnownScan, Method, Scan, ScanResult, SignOutput, SignRequest
 
 
 @dataclass
@@ -53,23 +54,23 @@ def store_signs(delivery: Delivery, request: SignRequest, output: SignOutput) ->
     reused = {known.dirac: known.id for known in request.known}
     for result in output.scans:
         _check_certificate(result)
-        operator = find_operator(delivery.session, result.dirac)
-        owner = {"field_id": delivery.configuration.field_id, "operator_id": operator.id}
-        scan_id = delivery.new_result_id(builds_on=reused.get(result.dirac))
-        store_scan(delivery.session, scan_id, scan=result.scan, **owner)
+        owner = {"field_id": delivery.field_id, "operator_id": delivery.intake.operator_id(result.dirac)}
+        scan = _store_scan(delivery, result.scan, owner, reused.get(result.dirac))
         for sign in result.signs:
-            delivery.session.add(
-                models.Sign(
-                    id=delivery.new_result_id(builds_on=scan_id),
-                    kappa=sign.kappa,
-                    sign=sign.sign,
-                    lambda_min=sign.lambda_min,
-                    crossings=sign.crossings,
-                    reason=sign.reason,
-                    scan_id=scan_id,
-                    **owner,
-                )
-            )
+            delivery.add_result(models.Sign, scan, scan_id=scan, **owner, **asdict(sign))
+
+
+def _store_scan(
+    delivery: Delivery, scan: Scan, owner: dict[str, int | None], reused: int | None
+) -> NewResult:
+    key = delivery.add_result(models.Scan, reused, method=scan.method, safe_mass=scan.safe_mass, **owner)
+    points = ((key, p.mass, p.bound, p.lambda_min, p.residual) for p in scan.points)
+    delivery.add_rows(models.ScanPoint, "scan_id mass bound lambda_min residual", points)
+    modes = ((key, p.mass, m.branch, m.value, m.chirality) for p in scan.points for m in p.modes)
+    delivery.add_rows(models.ScanMode, "scan_id mass branch eigenvalue chirality", modes)
+    crossings = ((key, position, mass) for position, mass in enumerate(scan.crossings))
+    delivery.add_rows(models.ScanCrossing, "scan_id position mass", crossings)
+    return key
 
 
 def _check_certificate(result: ScanResult) -> None:

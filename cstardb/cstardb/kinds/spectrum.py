@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from sqlalchemy.orm import Session
 
 from cstardb import models
-from cstardb.ensembles import find_operator
 from cstardb.jobs.options import JobOptions
 from cstardb.jobs.tasks import Delivery, PlannedTask, RejectedResult, Work
 from cstardb.spectra import current_spectra
@@ -28,12 +27,12 @@ def store(delivery: Delivery) -> None:
     asked = [
         (group.dirac, kappa) for group in delivery.request(SpectrumRequest).quarks for kappa in group.kappas
     ]
-    store_ranges(delivery, delivery.configuration.field_id, asked, delivery.output(SpectrumOutput).ranges)
+    store_ranges(delivery, delivery.field_id, asked, delivery.output(SpectrumOutput).ranges)
 
 
 def store_ranges(
     delivery: Delivery,
-    field_id: int,
+    field_id: int | None,
     asked: Sequence[tuple[DiracParameters, float]],
     ranges: Sequence[tuple[float, float]],
 ) -> None:
@@ -41,9 +40,5 @@ def store_ranges(
     if len(ranges) != len(asked):
         raise RejectedResult("it holds the spectra of other quarks than the job asked for")
     for (dirac, kappa), (low, high) in zip(asked, ranges, strict=True):
-        quark = {"operator_id": find_operator(delivery.session, dirac).id, "kappa": kappa}
-        delivery.session.add(
-            models.Spectrum(
-                id=delivery.new_result_id(), field_id=field_id, qhat_min=low, qhat_max=high, **quark
-            )
-        )
+        owner = {"field_id": field_id, "operator_id": delivery.intake.operator_id(dirac)}
+        delivery.add_result(models.Spectrum, kappa=kappa, qhat_min=low, qhat_max=high, **owner)
