@@ -50,6 +50,8 @@ def test_an_old_catalogue_is_refused_then_upgraded_with_all_its_numbers(old_url,
     after = views(old_url, with_ids=True)
     assert len(before["v_provenance"]) > 30
     for name, rows in before.items():
+        if name == "v_weights":  # Its factors may be summed in another order.
+            rows = [row | {"ln_w": row["ln_w"] and pytest.approx(row["ln_w"], rel=1e-14)} for row in rows]
         # A view may gain columns at its end.
         assert [dict(list(new.items())[: len(rows[0])]) for new in after[name]] == rows, name
     with Catalogue(old_url) as catalogue:

@@ -1,3 +1,6 @@
+import sqlite3
+from contextlib import closing
+
 from cstardb import models
 from support.ensembles import add_ensemble, column, rows_of, tuples
 
@@ -74,3 +77,20 @@ def test_spectra_correlators_and_measurements(catalogue):
     assert tuples(catalogue, "SELECT * FROM v_measurements") == [("tiny", "a", 7, "x", 1.5)]
     records = column(catalogue, "SELECT record FROM v_provenance WHERE is_current ORDER BY record")
     assert records == ["configuration", "correlator", "measurement", "spectrum"]
+
+
+def test_no_view_of_one_ensemble_reads_a_whole_table_of_results(local_catalogue):
+    """SQLite plans without statistics, so its plan for an empty catalogue is that for any."""
+    views = """
+        SELECT v.name FROM sqlite_master v, pragma_table_info(v.name) c WHERE v.name GLOB 'v_*' AND c.name = 'number'"""
+    with closing(sqlite3.connect(local_catalogue.location)) as connection:
+        names = [name for (name,) in connection.execute(views)]
+        assert len(names) > 10
+        for name in set(names) - {"v_analysis_inputs"}:
+            plan = connection.execute(
+                f"EXPLAIN QUERY PLAN SELECT * FROM {name} WHERE ensemble = 'x'"
+            ).fetchall()
+            made = {step.split()[-1] for *_, step in plan if step.startswith(("CO-ROUTINE", "MATERIALIZE"))}
+            scanned = {step.split()[1] for *_, step in plan if step.startswith("SCAN")}
+            # t is a term of the weight, of which an ensemble has a few.
+            assert scanned - made <= {"t"}, name
