@@ -1,23 +1,28 @@
 """The summary of an ensemble, for `ensemble show`."""
 
 from collections import Counter
+from collections.abc import Iterator
 from typing import Any
 
 from msgspec.structs import asdict
+from sqlalchemy import exists, func, select
 from sqlalchemy.orm import Session
 
-from cstardb.configurations import current_cuts
-from cstardb.models import Ensemble, Flavour, Rational
+from cstardb.configurations import configurations_of, current_cuts
+from cstardb.models import Configuration, Ensemble, Factor, Flavour, Rational, Replica, Retraction, WeightTerm
+from cstardb.models.views import current_sign
 from cstardb.records.ensembles import EnsembleInfo, FlavourInfo, ReplicaInfo
-from cstardb.selection import Selected, all_configurations, by_replica, format_numbers
-from cstardb.signs import current_signs
-from cstardb.spectra import range_warnings
-from cstardb.weights import current_factors, terms_of
+from cstardb.selection import all_configurations, format_numbers, natural_order
+from cstardb.spectra import has_spectra_out_of_range, range_warnings
+from cstardb.weights import terms_of
 
 
 def describe_ensemble(session: Session, ensemble: Ensemble) -> EnsembleInfo:
-    simulation, configurations = ensemble.simulation, all_configurations(session, ensemble)
-    cuts = current_cuts(session, simulation.id)
+    """The database counts, since a chain may be long."""
+    simulation, is_out_of_range = ensemble.simulation, has_spectra_out_of_range(session, ensemble)
+    warnings = (
+        range_warnings(session, ensemble, all_configurations(session, ensemble)) if is_out_of_range else []
+    )
     return EnsembleInfo(
         ensemble.name,
         ensemble.parent.name if ensemble.parent else None,
@@ -26,21 +31,46 @@ def describe_ensemble(session: Session, ensemble: Ensemble) -> EnsembleInfo:
         simulation.time_boundary,
         asdict(simulation.su3) if simulation.su3 else None,
         asdict(simulation.u1) if simulation.u1 else None,
-        tuple(_describe_flavour(session, ensemble, flavour, configurations) for flavour in ensemble.flavours),
-        tuple(
-            ReplicaInfo(name, len(group), format_numbers(c.number for c in group), cuts.get(name, 1))
-            for name, group in by_replica(configurations).items()
-        ),
-        tuple(range_warnings(session, ensemble, configurations)),
+        tuple(_describe_flavour(session, ensemble, flavour) for flavour in ensemble.flavours),
+        tuple(_describe_replicas(session, simulation.id)),
+        tuple(warnings),
     )
 
 
-def _describe_flavour(
-    session: Session, ensemble: Ensemble, flavour: Flavour, configurations: list[Selected]
-) -> FlavourInfo:
-    signs = current_signs(session, ensemble, flavour)
-    factors = [set(current_factors(session, ensemble, term)) for term in terms_of(flavour)]
-    counts = Counter(signs[c.field_id].sign for c in configurations if c.field_id in signs)
+def _describe_replicas(session: Session, simulation_id: int) -> Iterator[ReplicaInfo]:
+    cuts = current_cuts(session, simulation_id)
+    replicas = session.scalars(select(Replica).filter_by(simulation_id=simulation_id))
+    for replica in sorted(replicas, key=lambda replica: natural_order(replica.name)):
+        query = select(Configuration.number).filter_by(replica_id=replica.id)
+        if numbers := session.connection().scalars(query).all():
+            yield ReplicaInfo(replica.name, len(numbers), format_numbers(numbers), cuts.get(replica.name, 1))
+
+
+def _count_signs(session: Session, ensemble: Ensemble, flavour: Flavour) -> Counter[int]:
+    """0 stands for undetermined. One look-up for each configuration leaves no room for a bad plan."""
+    sign = select(func.coalesce(current_sign.c.sign, 0)).where(
+        current_sign.c.field_id == Configuration.field_id
+    )
+    sign = sign.where(
+        current_sign.c.operator_id == flavour.operator_id, current_sign.c.kappa == flavour.kappa
+    )
+    query = configurations_of(ensemble).with_only_columns(sign.scalar_subquery(), maintain_column_froms=True)
+    return Counter(session.connection().scalars(query).all())
+
+
+def _count_complete(session: Session, ensemble: Ensemble, terms: list[WeightTerm]) -> int:
+    """A term has a current factor if it has any that is not retracted."""
+    standing = select(Factor.id).where(
+        Factor.configuration_id == Configuration.id, ~exists().where(Retraction.result_id == Factor.id)
+    )
+    query = configurations_of(ensemble).where(
+        *(standing.where(Factor.term_id == term.id).exists() for term in terms)
+    )
+    return session.scalar(query.with_only_columns(func.count(Configuration.id))) or 0
+
+
+def _describe_flavour(session: Session, ensemble: Ensemble, flavour: Flavour) -> FlavourInfo:
+    counts, terms = _count_signs(session, ensemble, flavour), terms_of(flavour)
     return FlavourInfo(
         flavour.name,
         flavour.multiplicity,
@@ -49,8 +79,8 @@ def _describe_flavour(
         rational=_describe_rational(flavour.rational) if flavour.rational else None,
         positive_signs=counts[1],
         negative_signs=counts[-1],
-        undetermined_signs=counts[None],
-        complete_factors=len(set.intersection(*factors)) if factors else None,
+        undetermined_signs=counts[0],
+        complete_factors=_count_complete(session, ensemble, terms) if terms else None,
     )
 
 

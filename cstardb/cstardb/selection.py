@@ -5,7 +5,9 @@ from __future__ import annotations
 import re
 import shlex
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from itertools import groupby
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -60,10 +62,15 @@ class Selection:
 
     def apply(self, session: Session, ensemble: Ensemble, may_be_empty: bool = False) -> list[Selected]:
         """Ordered by replica and number. A number or range that matches nothing is refused."""
+        if self.numbers:
+            limits = min(span[0] for span in self.numbers), max(span[-1] for span in self.numbers)
+            with suppress(CstardbError):  # The message below names all that there are.
+                return self._among(all_configurations(session, ensemble, limits), ensemble)
         everything = all_configurations(session, ensemble)
+        return self._among(everything, ensemble) if everything or not may_be_empty else []
+
+    def _among(self, everything: list[Selected], ensemble: Ensemble) -> list[Selected]:
         if not everything:
-            if may_be_empty:
-                return []
             raise CstardbError(f"{ensemble.name} has no configurations; add them with `cstardb config add`")
         known = dict.fromkeys(c.replica for c in everything)
         if unknown := [name for name in self.replicas if name not in known]:
@@ -92,16 +99,23 @@ class Selection:
         )
 
 
-def all_configurations(session: Session, ensemble: Ensemble) -> list[Selected]:
-    from sqlalchemy import select
+def all_configurations(
+    session: Session, ensemble: Ensemble, limits: tuple[int, int] | None = None
+) -> list[Selected]:
+    """Or those with numbers from the one limit to the other."""
+    from sqlalchemy import BigInteger, literal, select
 
     from cstardb.models.views import ensemble_configuration
 
     view = ensemble_configuration.c
-    rows = session.execute(
-        select(*(view[name] for name in Selected._fields)).where(view.ensemble_id == ensemble.id)
+    query = select(*(view[name] for name in Selected._fields)).where(view.ensemble_id == ensemble.id)
+    if limits:
+        first, last = (literal(limit, BigInteger) for limit in limits)
+        query = query.where(view.number.between(first, last))
+    order = cache(natural_order)
+    return sorted(
+        map(Selected._make, session.execute(query).all()), key=lambda c: (order(c.replica), c.number)
     )
-    return sorted(map(Selected._make, rows), key=lambda c: (natural_order(c.replica), c.number))
 
 
 def natural_order(name: str) -> tuple[str, str]:

@@ -15,11 +15,13 @@ from cstardb.signs import is_of_quark
 _MARGINS = (0.8, 1.05)
 
 
-def current_spectra(session: Session, ensemble: Ensemble, flavour: Flavour) -> dict[int, tuple[float, float]]:
+def current_spectra(
+    session: Session, ensemble: Ensemble, flavour: Flavour, chosen: Sequence[Selected] | None = None
+) -> dict[int, tuple[float, float]]:
     """By gauge field."""
     view = current_spectrum.c
     query = select(view.field_id, view.qhat_min, view.qhat_max).where(
-        is_of_quark(current_spectrum, ensemble, flavour),
+        is_of_quark(current_spectrum, ensemble, flavour, chosen)
     )
     return {field_id: (low, high) for field_id, low, high in session.execute(query)}
 
@@ -29,7 +31,8 @@ def range_warnings(session: Session, ensemble: Ensemble, configurations: Sequenc
     for flavour in ensemble.flavours:
         if flavour.rational is None:
             continue
-        (low, high), spectra = flavour.rational.function.range, current_spectra(session, ensemble, flavour)
+        low, high = flavour.rational.function.range
+        spectra = current_spectra(session, ensemble, flavour, configurations)
         ends = {c: spectra[c.field_id] for c in configurations if c.field_id in spectra}
         if outside := [c for c, (least, most) in ends.items() if least < low or most > high]:
             least, most = min(x for x, _ in ends.values()), max(x for _, x in ends.values())
@@ -43,6 +46,22 @@ def range_warnings(session: Session, ensemble: Ensemble, configurations: Sequenc
                 f"suggested range: [{suggested[0]:g}, {suggested[1]:g}]"
             )
     return warnings
+
+
+def has_spectra_out_of_range(session: Session, ensemble: Ensemble) -> bool:
+    view = current_spectrum.c
+    return any(
+        session.scalar(
+            select(view.id)
+            .where(is_of_quark(current_spectrum, ensemble, flavour))
+            .where(
+                (view.qhat_min < flavour.rational.range_min) | (view.qhat_max > flavour.rational.range_max)
+            )
+            .limit(1)
+        )
+        for flavour in ensemble.flavours
+        if flavour.rational
+    )
 
 
 def _two_digits(value: float, rounding: Callable[[float], int]) -> float:

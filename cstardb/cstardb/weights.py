@@ -15,7 +15,7 @@ from typing import Literal, NamedTuple, get_args
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cstardb.configurations import configurations_of
+from cstardb.configurations import is_of
 from cstardb.errors import CstardbError
 from cstardb.models import Ensemble, Flavour, WeightTerm
 from cstardb.models.views import current_factor, current_whole_weight
@@ -54,35 +54,49 @@ def terms_of(flavour: Flavour) -> list[WeightTerm]:
     return [*inherited, *flavour.terms]
 
 
-def current_factors(session: Session, ensemble: Ensemble, term: WeightTerm) -> dict[int, CurrentFactor]:
+def current_factors(
+    session: Session, ensemble: Ensemble, term: WeightTerm, chosen: Sequence[Selected] | None = None
+) -> dict[int, CurrentFactor]:
     """By configuration."""
     view = current_factor.c
     query = select(view.configuration_id, *(view[name] for name in CurrentFactor._fields))
     rows = session.execute(
-        query.where(view.term_id == term.id, view.configuration_id.in_(configurations_of(ensemble)))
-    )
+        query.where(view.term_id == term.id, is_of(current_factor, ensemble, chosen))
+    ).all()
     return {row[0]: CurrentFactor._make(row[1:]) for row in rows}
 
 
-def whole_weights(session: Session, ensemble: Ensemble) -> dict[int, Weight]:
+def has_whole_weights(session: Session, ensemble: Ensemble) -> bool:
+    return bool(session.scalar(select(current_whole_weight.c.id).filter_by(ensemble_id=ensemble.id).limit(1)))
+
+
+def whole_weights(
+    session: Session, ensemble: Ensemble, chosen: Sequence[Selected] | None
+) -> dict[int, Weight]:
     """By configuration."""
-    rows = session.execute(select(current_whole_weight).filter_by(ensemble_id=ensemble.id))
+    query = select(current_whole_weight).where(is_of(current_whole_weight, ensemble, chosen))
+    rows = session.execute(query.filter_by(ensemble_id=ensemble.id))
     return {row.configuration_id: Weight(row.sign, row.ln_w, None, (row.id,), 0, 0) for row in rows}
 
 
 class Weigher:
-    def __init__(self, session: Session, ensemble: Ensemble, weighting: Weighting) -> None:
-        self.ensemble, self.weighting = ensemble, weighting
-        self._whole = {} if weighting == "unweighted" else whole_weights(session, ensemble)
-        flavours = [] if weighting == "unweighted" or self._whole else ensemble.flavours
-        self._signs = {f: current_signs(session, ensemble, f) for f in flavours if f.multiplicity % 2}
-        self._factors = {
-            term: current_factors(session, ensemble, term) for f in flavours for term in terms_of(f)
-        }
+    """For the configurations in `chosen`, or for all."""
 
-    @property
-    def has_whole_weights(self) -> bool:
-        return bool(self._whole)
+    def __init__(
+        self,
+        session: Session,
+        ensemble: Ensemble,
+        weighting: Weighting,
+        chosen: Sequence[Selected] | None = None,
+    ) -> None:
+        self.ensemble, self.weighting = ensemble, weighting
+        self.has_whole_weights = weighting != "unweighted" and has_whole_weights(session, ensemble)
+        self._whole = whole_weights(session, ensemble, chosen) if self.has_whole_weights else {}
+        flavours = [] if weighting == "unweighted" or self.has_whole_weights else ensemble.flavours
+        self._signs = {f: current_signs(session, ensemble, f, chosen) for f in flavours if f.multiplicity % 2}
+        self._factors = {
+            term: current_factors(session, ensemble, term, chosen) for f in flavours for term in terms_of(f)
+        }
 
     def weigh(self, configurations: Sequence[Selected]) -> list[Weight]:
         """Nothing that is missing is taken for 1, except a sign when the weighting says so."""
@@ -92,7 +106,7 @@ class Weigher:
         return [self.as_far_as_known(configuration) for configuration in configurations]
 
     def as_far_as_known(self, configuration: Selected) -> Weight:
-        if self._whole:
+        if self.has_whole_weights:
             return self._whole.get(configuration.configuration_id) or Weight(1, 0.0, None, (), 1, 1)
         signs = [
             row for rows in self._signs.values() if (row := rows.get(configuration.field_id)) and row.sign
@@ -109,7 +123,9 @@ class Weigher:
         )
 
     def _whole_gaps(self, configurations: Sequence[Selected]) -> list[str]:
-        missing = [c for c in configurations if self._whole and c.configuration_id not in self._whole]
+        missing = [
+            c for c in configurations if self.has_whole_weights and c.configuration_id not in self._whole
+        ]
         gap = f"the imported `weight` is missing on configurations {describe(missing)}"
         return [gap, _WAYS_OUT] if missing else []
 

@@ -186,3 +186,17 @@ def test_python_sql_and_the_definition_agree(catalogue, quarks):
         else:
             assert [(weight.sign, weight.ln_w) for weight in weigher.weigh(chosen)] == [(sign, ln_w)]
     assert tuples(catalogue, f"SELECT sign, ln_w FROM v_weights WHERE ensemble = '{name}'") == [(sign, ln_w)]
+
+
+def test_a_choice_too_long_to_list_gives_the_same_numbers(catalogue, monkeypatch):
+    add_ensemble(catalogue)
+    with rows_of(catalogue) as rows:
+        chain = rows.configurations(range(1, 13))
+        rows.signs(chain, "u", [1, 1, 1, -1] * 3)
+        rows.factors(chain, "d", "RWTM", np.sin(range(12)))
+        rows.measurements(chain, "x", np.cos(range(12)))
+    listed = catalogue.analyse("tiny", "x", configs="2-9")
+    monkeypatch.setattr("cstardb.configurations._MOST_IDS_LISTED", 3)
+    unlisted = catalogue.analyse("tiny", "x", configs="2-9")
+    assert (unlisted.id, unlisted.estimates["x"].n) == (listed.id, 8)
+    assert unlisted.estimates["x"].value == listed.estimates["x"].value

@@ -17,6 +17,7 @@ from support.ensembles import (
     column,
     flavour,
     row_counts,
+    rows_of,
     tuples,
     write_fields,
 )
@@ -206,3 +207,17 @@ def test_notation_of_numbers():
     for text in ("", "8-1", "1-", "a", "1,,2", "1-8:0", "-3", "1.5"):
         with pytest.raises(CstardbError, match="cannot read"):
             parse_numbers(text)
+
+
+def test_the_summary_counts_only_what_stands(catalogue):
+    add_ensemble(catalogue)
+    with rows_of(catalogue) as rows:
+        chain = rows.configurations([1, 2, 3, 4])
+        rows.signs(chain[:3], "u", [1, 1, None])
+        rows.signs(chain[:1], "u", [-1])
+        rows.retract(*rows.signs(chain[1:2], "u", [-1]))
+        rows.factors(chain + chain[:1], "u", "RWTM", [0.1] * 5)
+        rows.retract(rows.factors(chain[:3], "u", "RWTM_EO", [0.1] * 3)[-1])
+    up, down = catalogue.ensemble("tiny").flavours
+    assert (up.positive_signs, up.negative_signs, up.undetermined_signs, up.complete_factors) == (1, 1, 1, 2)
+    assert (down.positive_signs, down.complete_factors) == (0, None)

@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from pyerrors import Obs
+from sqlalchemy import Row, Select, TableClause
 from sqlalchemy.orm import Session
 
 from cstardb.analysis.gamma import Chains, ErrorAnalysis, Values
 from cstardb.analysis.stored import Findings
 from cstardb.analysis.weight_statistics import WeightStatistics
+from cstardb.configurations import is_of
 from cstardb.errors import CstardbError
 from cstardb.models import Ensemble
 from cstardb.selection import Selected, describe, remedy
-from cstardb.weights import Weigher, Weighting, whole_weights
+from cstardb.weights import Weigher, Weighting, has_whole_weights
 
 _STANDARD_ERRORS_FROM_ZERO = 2
 
@@ -58,12 +60,12 @@ class Averager:
     ) -> None:
         self.session, self.ensemble, self.configurations = session, ensemble, configurations
         self.findings = Findings()
-        self._weigher = Weigher(session, ensemble, weighting)
+        self._weigher = Weigher(session, ensemble, weighting, configurations)
         if (
             ensemble.parent
             and weighting != "unweighted"
             and not self._weigher.has_whole_weights
-            and whole_weights(session, ensemble.parent)
+            and has_whole_weights(session, ensemble.parent)
         ):
             self.findings.warn(
                 f"the imported `weight` of {ensemble.parent.name} does not enter {ensemble.name}, "
@@ -78,6 +80,12 @@ class Averager:
             self._samples[chosen] = self._weigh(list(chosen))
         self.findings.result_ids.update(result_ids)
         return self._samples[chosen]
+
+    def chosen_rows(self, view: TableClause, query: Select[*tuple[Any, ...]]) -> list[Row[*tuple[Any, ...]]]:
+        """Those on the chosen configurations. The query's first column is their id."""
+        chosen = {c.configuration_id for c in self.configurations}
+        rows = self.session.execute(query.where(is_of(view, self.ensemble, self.configurations))).all()
+        return [row for row in rows if row[0] in chosen]
 
     def statistics_of(self, obs: Obs) -> WeightStatistics:
         """Those of the largest sample that can have entered it."""

@@ -64,12 +64,16 @@ def phi3(t0: Quantity, m_ds: Quantity, m_d0: Quantity, m_dpm: Quantity) -> Quant
 @lru_cache(maxsize=256)
 def coupling_normalisation(lattice: Lattice, t: float) -> float:
     """𝒩 = t²⟨E_U1⟩/α at tree level, for the Wilson action and the clover density. It tends to 3/(32π)."""
-    momenta = [
-        (2 * np.arange(n) + (1 <= mu <= lattice.cstar)) * np.pi / n for mu, n in enumerate(lattice.size)
-    ]
+    # p and 2π − p contribute alike, which spares 15 of 16 modes.
+    momenta, counts = [], np.ones(())
+    for mu, n in enumerate(lattice.size):
+        steps = 2 * np.arange(n) + (1 <= mu <= lattice.cstar)
+        distinct, repeats = np.unique(np.minimum(steps, 2 * n - steps), return_counts=True)
+        momenta.append(distinct * np.pi / n)
+        counts = np.multiply.outer(counts, repeats)
     h = np.meshgrid(*(4 * np.sin(p / 2) ** 2 for p in momenta), indexing="ij", sparse=True)
     total = np.asarray(sum(h))
     planes = sum((h[mu] + h[nu]) * (1 - h[mu] / 4) * (1 - h[nu] / 4) for mu in range(4) for nu in range(mu))
     # Without C* there is a constant mode, which has no field strength.
     modes = np.exp(-2 * t * total) * planes / np.where(total > 0, total, 1)
-    return float(2 * np.pi * t**2 * modes.mean())
+    return float(2 * np.pi * t**2 * np.average(modes, weights=counts))

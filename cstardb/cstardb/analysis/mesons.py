@@ -1,15 +1,16 @@
 """Which flavours make which meson, and its mass in the box."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from sqlalchemy import select
 
 from cstardb.analysis.averages import Averager, NotMeasuredError, UnavailableError
 from cstardb.analysis.fits import Correlator, Fit, Window
+from cstardb.analysis.gamma import Values
 from cstardb.analysis.roles import roles
-from cstardb.configurations import configurations_of
+from cstardb.bulk import among, batches
 from cstardb.errors import CstardbError
 from cstardb.models import CorrelatorPoint, Flavour
 from cstardb.models.views import current_correlator
@@ -75,36 +76,39 @@ class Mesons:
 
     def _load(self, pair: Pair) -> tuple[Correlator, str]:
         averager, view, name = self._averager, current_correlator.c, f"({pair[0].name},{pair[1].name})"
-        chosen = {c.configuration_id for c in averager.configurations}
-        query = select(view.dressing, view.configuration_id, view.id, view.source_time, CorrelatorPoint.value)
-        query = query.join(CorrelatorPoint, CorrelatorPoint.correlator_id == view.id).order_by(
-            CorrelatorPoint.t
-        )
-        query = query.where(
+        query = select(view.configuration_id, view.id, view.source_time, view.dressing).where(
             view.first_flavour_id == pair[0].id, view.second_flavour_id == pair[1].id, view.channel == "P"
         )
-        values: dict[str, dict[int, list[float]]] = defaultdict(lambda: defaultdict(list))
-        ids, source_times = defaultdict(set), defaultdict(set)
-        for row in averager.session.execute(
-            query.where(view.configuration_id.in_(configurations_of(averager.ensemble)))
-        ):
-            if row.configuration_id in chosen and self._dressing in (None, row.dressing):
-                values[row.dressing][row.configuration_id].append(row.value)
-                ids[row.dressing].add(row.id)
-                source_times[row.dressing].add(row.source_time)
-        if not values:
+        found = defaultdict(list)
+        for *row, dressing in averager.chosen_rows(current_correlator, query.order_by(view.id)):
+            if self._dressing in (None, dressing):
+                found[dressing].append(row)
+        if not found:
             raise averager.not_measured(
                 f"{self._dressing or 'meson'} correlators for these flavours", "mesons"
             )
         # Dressings differ in their amplitudes, so they are never mixed. Coulomb wins a tie.
-        dressing = max(sorted(values), key=lambda key: len(values[key]))
-        sample = averager.sample(values[dressing], ids[dressing])
-        table = sample.table(values[dressing])
+        dressing = max(sorted(found), key=lambda key: len(found[key]))
+        configuration_ids, ids, source_times = zip(*found[dressing], strict=True)
+        values = dict(zip(configuration_ids, self._points(name, ids), strict=True))
+        sample = averager.sample(values, ids)
+        table = sample.table(values)
         if self._slices:
-            times, wall = self._towards_far_boundary(source_times[dressing], self._slices)
+            times, wall = self._towards_far_boundary(set(source_times), self._slices)
             return Correlator(name, [sample.mean(table[:, t]) for t in times], wall), dressing
         folded = (table + np.roll(table[:, ::-1], 1, axis=1)) / 2
         return Correlator(name, [sample.mean(folded[:, t]) for t in range(table.shape[1] // 2 + 1)]), dressing
+
+    def _points(self, name: str, ids: Sequence[int]) -> Values:
+        """[correlator][time], for ascending ids."""
+        point, extent = CorrelatorPoint, self._averager.ensemble.simulation.size_0
+        query = select(point.value).where(point.t < extent).order_by(point.correlator_id, point.t)
+        connection, values = self._averager.session.connection(), list[float]()
+        for batch in batches(ids):
+            values += connection.scalars(query.where(among(point.correlator_id.expression, batch))).all()
+        if len(values) != len(ids) * extent:
+            raise UnavailableError(f"some correlators of {name} lack some of their {extent} times")
+        return np.reshape(values, (-1, extent))
 
     def _towards_far_boundary(self, source_times: set[int | None], slices: range) -> tuple[range, int]:
         """The times from the source to the end of the bulk, and the distance to the boundary beyond it."""

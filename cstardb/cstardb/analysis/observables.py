@@ -107,12 +107,10 @@ class Observables:
         return self._mean(name, known, [])
 
     def _measured(self, name: str) -> Obs:
-        view, chosen = current_measurement.c, {c.configuration_id for c in self.averager.configurations}
-        query = select(view.configuration_id, view.id, view.value).where(
-            view.name == name, view.configuration_id.in_(configurations_of(self.averager.ensemble))
-        )
-        rows = [row for row in self.averager.session.execute(query) if row.configuration_id in chosen]
-        return self._mean(name, {row.configuration_id: row.value for row in rows}, [row.id for row in rows])
+        view = current_measurement.c
+        query = select(view.configuration_id, view.value, view.id).where(view.name == name)
+        rows = self.averager.chosen_rows(current_measurement, query)
+        return self._mean(name, {key: value for key, value, _ in rows}, [result for *_, result in rows])
 
     def _mean(self, name: str, known: dict[int, float], result_ids: list[int]) -> Obs:
         if not known:

@@ -1,6 +1,7 @@
 """What the gradient flow gives: t0, and the coupling and the topological charge there."""
 
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from statistics import fmean
@@ -10,12 +11,12 @@ import numpy as np
 from pyerrors import Obs
 from scipy.interpolate import BarycentricInterpolator
 from scipy.optimize import brentq
-from sqlalchemy import Row, select
+from sqlalchemy import select
 
 from cstardb.analysis.averages import Averager, NotMeasuredError, Sample, UnavailableError
 from cstardb.analysis.formulas import coupling_normalisation
 from cstardb.analysis.gamma import Values, linear
-from cstardb.configurations import configurations_of
+from cstardb.bulk import among, batches
 from cstardb.models import FlowPoint
 from cstardb.models.views import current_flow
 from cstardb.selection import describe
@@ -113,34 +114,22 @@ class Scale:
         near, for_value, _ = self.su3.around(self.t0.value)
         return self.su3.charge[:, near] @ for_value
 
-    def _density(self, row: Row[Any]) -> float:
-        return (
-            fmean(row.slices["e_clover"][x0] for x0 in self._slices) if self._slices else float(row.e_clover)
-        )
+    def _points(self, flow_ids: Iterable[int]) -> dict[int, list[tuple[float, float, float]]]:
+        """The time, the action density and the charge, by flow."""
+        point, points = FlowPoint, defaultdict(list)
+        densities: Any = point.slices if self._slices else point.e_clover
+        query = select(point.flow_id, point.t, densities, point.charge)
+        for batch in batches(flow_ids):
+            chosen = query.where(among(point.flow_id.expression, batch)).order_by(point.flow_id, point.t)
+            for key, t, density, charge in self._averager.session.connection().execute(chosen).all():
+                mean = fmean(density["e_clover"][x0] for x0 in self._slices) if self._slices else density
+                points[key].append((t, mean, charge or 0.0))
+        return points
 
     def _load(self, group: str, group_name: str) -> Flow:
         averager, flow = self._averager, current_flow.c
-        chosen = {c.configuration_id for c in averager.configurations}
-        query = select(
-            flow.configuration_id,
-            flow.id,
-            flow.step,
-            flow.every,
-            FlowPoint.t.label("time"),
-            FlowPoint.e_clover,
-            FlowPoint.charge,
-            *([FlowPoint.slices] if self._slices else []),
-        )
-        query = query.join(FlowPoint, FlowPoint.flow_id == flow.id).order_by(FlowPoint.t)
-        points, flows = defaultdict(list), {}
-        for row in averager.session.execute(
-            query.where(
-                flow.gauge_group == group, flow.configuration_id.in_(configurations_of(averager.ensemble))
-            )
-        ):
-            if row.configuration_id in chosen:
-                points[row.configuration_id].append((row.time, self._density(row), row.charge or 0.0))
-                flows[row.configuration_id] = row
+        query = select(flow.configuration_id, flow.id, flow.step, flow.every).where(flow.gauge_group == group)
+        flows = {row.configuration_id: row for row in averager.chosen_rows(current_flow, query)}
         if not flows:
             raise averager.not_measured(f"{group_name} flow", "flow")
         if self._slices:
@@ -160,9 +149,8 @@ class Scale:
                 f"the {group_name} flows have different steps: {listed}",
                 "flow them alike and equally far with --again, or choose with --configs",
             )
-        sample, length = (
-            averager.sample(flows, (row.id for row in flows.values())),
-            min(map(len, points.values())),
-        )
-        table = sample.table({key: rows[:length] for key, rows in points.items()})
+        ids = {key: row.id for key, row in flows.items()}
+        sample, points = averager.sample(ids, ids.values()), self._points(ids.values())
+        length = min(map(len, points.values()))
+        table = sample.table({key: points[flow_id][:length] for key, flow_id in ids.items()})
         return Flow(sample, table[0, :, 0], table[..., 1], table[..., 2])

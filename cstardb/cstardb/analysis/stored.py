@@ -3,13 +3,15 @@
 import hashlib
 import json
 from dataclasses import dataclass, field
+from itertools import product
 from typing import Any
 
-from sqlalchemy import insert, select
+from sqlalchemy import select
 from sqlalchemy.orm import Session, selectinload
 
 from cstardb import models
 from cstardb.activities import may_contribute, record_activity
+from cstardb.bulk import insert_rows
 from cstardb.configurations import current_cuts
 from cstardb.records.results import Estimate, StoredAnalysis
 from cstardb_compute.schema.environment import current_environment
@@ -67,8 +69,7 @@ def store_analysis(
     session.flush()
     links = ((models.AnalysisConfiguration, "configuration_id"), (models.AnalysisResult, "result_id"))
     for (table, column), ids in zip(links, rows, strict=True):
-        if ids:
-            session.execute(insert(table), [{"analysis_id": analysis.id, column: row_id} for row_id in ids])
+        insert_rows(session, table, f"analysis_id {column}", product([analysis.id], ids))
     return analysis.id
 
 
