@@ -60,9 +60,12 @@ def _memory_folder():
 
 
 @contextmanager
-def running_server(programs):
+def running_server(programs, is_durable=False):
+    """Only a benchmark needs one that waits for the disk."""
     # Not pytest's folder: a socket's path must be short.
-    with tempfile.TemporaryDirectory(prefix="cstardb-pg-", dir=_memory_folder()) as name:
+    with tempfile.TemporaryDirectory(
+        prefix="cstardb-pg-", dir=None if is_durable else _memory_folder()
+    ) as name:
         folder, user = Path(name), {}
         if os.geteuid() == 0:  # PostgreSQL refuses root.
             nobody = pwd.getpwnam("nobody")
@@ -77,7 +80,15 @@ def running_server(programs):
         (folder / "data" / "pg_hba.conf").write_text(
             "local all +with_password scram-sha-256\nlocal all all trust\n"
         )
-        run("pg_ctl", "--wait", "--log", folder / "log", "-o", f"-h '' -k {folder} -F", "start")
+        run(
+            "pg_ctl",
+            "--wait",
+            "--log",
+            folder / "log",
+            "-o",
+            f"-h '' -k {folder} -c fsync={is_durable}",
+            "start",
+        )
         try:
             server = Server(folder, programs)
             server.execute("CREATE ROLE with_password")
