@@ -1,7 +1,10 @@
 """Single precision inside the solvers must not show in their results."""
 
+from itertools import islice
+
 import numpy as np
 import pytest
+from scipy.linalg import eigvalsh_tridiagonal
 
 from cstardb_compute.dirac import operator
 from cstardb_compute.dirac.even_odd import EvenOdd
@@ -9,6 +12,8 @@ from cstardb_compute.dirac.operator import Dirac, squared
 from cstardb_compute.errors import ConvergenceError
 from cstardb_compute.noise import Noise
 from cstardb_compute.sign.spectrometer import Spectrometer
+from cstardb_compute.solvers import lanczos
+from cstardb_compute.solvers.recursion import coefficients_of_square
 from support import independent
 from support.fields import UP, apply_dirac, haar_field, random_spinors, rough_field
 
@@ -92,3 +97,29 @@ def test_the_bounds_of_a_scan_hold_as_it_nears_a_zero_mode():
         assert 0.9 * exact < point.bound <= exact
     matrix = independent.dense_dirac(field, UP, spectrometer.safe_mass())
     assert 0 <= np.linalg.eigvalsh(matrix + matrix.conj().T)[0] / 2 < 0.01
+
+
+def test_the_rounding_of_a_long_recursion_stays_far_within_its_allowance():
+    dirac = Dirac(rough_field((4, 4, 4, 4), 3, 0.4), UP)
+    lowest = []
+    for x in (dirac, dirac.single.dirac):
+        alphas, betas = np.transpose(
+            list(
+                islice(
+                    coefficients_of_square(x.space, x.q_update(-0.6), x.space.gaussian(Noise((0,))), 9999),
+                    3000,
+                )
+            )
+        )
+        lowest.append(eigvalsh_tridiagonal(alphas, betas[:-1], select="i", select_range=(0, 0))[0] ** 0.5)
+    allowance = lanczos._ROUNDING["float32"] * alphas.max() ** 0.5
+    assert 0 < abs(lowest[1] - lowest[0]) < allowance / 30
+
+
+def test_an_update_is_the_operator_and_a_sum():
+    dirac = Dirac(haar_field((4, 4, 4, 4), 3), UP)
+    x, y, image = (dirac.space.gaussian(Noise((n,))) for n in range(3))
+    dirac.q(0.1)(image, x)
+    expected = 0.3 * y - 1.7 * image
+    assert dirac.q_update(0.1)(y, 0.3, -1.7, x) == pytest.approx(expected @ expected, rel=1e-13)
+    assert np.abs(y - expected).max() < 1e-13

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cstardb_compute.arrays import RealArray
-from cstardb_compute.dirac.layout import EVEN, Layout
+from cstardb_compute.dirac.layout import EVEN, ODD, Layout
 from cstardb_compute.simd.emitter import Emitter
 from cstardb_compute.simd.kernel import kernel
 from cstardb_compute.simd.memory import Indices, OtherReals, Reals
@@ -17,20 +17,25 @@ class Conversion:
         place_of_site[source.sites.reshape(2, -1)] = np.arange(source.part.volume // 2)
         self._places = place_of_site[target.sites.reshape(2, -1)]
 
-    def update(self, out: RealArray, keep: float, factor: float, x: RealArray, parity: int = EVEN) -> None:
-        """out ← keep·out + factor·x, for any quantity [block][real][lane] on the sites of one parity."""
-        reals, remainder = divmod(x.size, self._places.shape[1])
-        if remainder or out.size != x.size:
-            raise ValueError("the arrays do not cover the sites of one parity")
-        sizes = (self._target.blocks, reals, self._source.simd.width)
-        _convert.compiled(self._target.simd)(out, float(keep), float(factor), x, self._places[parity], *sizes)
+    def update(self, out: RealArray, keep: float, factor: float, x: RealArray) -> None:
+        """out ← keep·out + factor·x, for whole quark fields or their even halves."""
+        if x.size not in (self._source.half_size, 2 * self._source.half_size):
+            raise ValueError("this is no quark field of the layout")
+        outs, xs = (y.reshape(-1, self._source.half_size) for y in (out, x))
+        for parity, (out_half, half) in enumerate(zip(outs, xs, strict=True)):
+            self._on_parity(parity, out_half, half, float(keep), float(factor))
 
-    def table(self, x: RealArray) -> RealArray:
-        """A copy of a table with the parity as its first index."""
+    def table(self, x: RealArray, parities: tuple[int, ...] = (EVEN, ODD)) -> RealArray:
+        """A copy of any quantity [parity][block][real][lane]."""
         out = self._target.zeros(*x.shape)
-        for parity in range(2):
-            self.update(out[parity], 0, 1, x[parity], parity)
+        outs, xs = (y.reshape(len(parities), -1) for y in (out, x))
+        for parity, out_row, row in zip(parities, outs, xs, strict=True):
+            self._on_parity(parity, out_row, row, 0.0, 1.0)
         return out
+
+    def _on_parity(self, parity: int, out: RealArray, x: RealArray, keep: float, factor: float) -> None:
+        sizes = (self._target.blocks, x.size // len(self._places[parity]), self._source.simd.width)
+        _convert.compiled(self._target.simd)(out, keep, factor, x, self._places[parity], *sizes)
 
 
 @kernel()

@@ -80,9 +80,7 @@ class EvenOdd:
     def single(self) -> "EvenOdd":
         """The same operator, rounded to single precision."""
         dirac, there, _ = self.dirac.single
-        minus_inverse = dirac.layout.zeros(self.minus_inverse.size)
-        there.update(minus_inverse, 0, 1, self.minus_inverse, ODD)
-        return EvenOdd(dirac, self.mass, minus_inverse)
+        return EvenOdd(dirac, self.mass, there.table(self.minus_inverse, (ODD,)))
 
     def _solve_normal_equations(self, source: RealArray, tolerance: float, max_iterations: int) -> RealArray:
         solution = self.dirac.space.zeros()

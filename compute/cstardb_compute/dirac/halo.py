@@ -19,8 +19,11 @@ class SpinorHalo:
         self._layout, self._team = layout, layout.part.team
         self._buffers: dict[int, tuple[RealArray, RealArray, list[Faces]]] = {}
 
-    def hop(self, kernel: Compiled, parity: int, other: RealArray, *arguments: RealArray | float) -> None:
-        """Call a kernel of `kernels` for all sites of `parity`. `other` holds one or more half fields."""
+    def hop(self, kernel: Compiled, parity: int, other: RealArray, *arguments: RealArray | float) -> float:
+        """Call a kernel of `kernels` for all sites of `parity`. `other` holds one or more half fields.
+
+        Gives the kernel's sum over this rank's sites, if it has one.
+        """
         layout, stencil = self._layout, self._layout.stencil
         fields = other.size // layout.half_size
         if fields not in self._buffers:
@@ -29,17 +32,18 @@ class SpinorHalo:
         common = (other, incoming, stencil.hops[parity], layout.blocks, stencil.halo_spinors, fields)
         interior = stencil.interior[parity]
         if not faces:
-            kernel(*common, interior, len(interior), *arguments)
-            return
+            return sum(kernel(*common, interior, len(interior), *arguments))
         pack = kernels.project_faces.compiled(layout.simd)
         spinors = layout.blocks * layout.copies
         pack(outgoing, other, stencil.sent[1 - parity], stencil.face_starts, spinors, fields)
+        sums: list[float] = []
         with self._team.exchange(faces) as poll:
             for start in range(0, len(interior), _BLOCKS_PER_POLL):
                 poll()
                 blocks = interior[start : start + _BLOCKS_PER_POLL]
-                kernel(*common, blocks, len(blocks), *arguments)
-        kernel(*common, stencil.surface[parity], len(stencil.surface[parity]), *arguments)
+                sums += kernel(*common, blocks, len(blocks), *arguments)
+        sums += kernel(*common, stencil.surface[parity], len(stencil.surface[parity]), *arguments)
+        return sum(sums)
 
     def _allocate(self, fields: int) -> tuple[RealArray, RealArray, list[Faces]]:
         layout, starts = self._layout, self._layout.stencil.face_starts

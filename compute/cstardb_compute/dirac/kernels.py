@@ -29,7 +29,7 @@ UPPER_TRIANGLE = tuple(combinations(range(6), 2))
 _TILE = 16
 
 
-@kernel()
+@kernel(sums=1)
 def local_plus_hop(
     emit: Emitter,
     other: Reals,
@@ -45,20 +45,39 @@ def local_plus_hop(
     matrices: Reals,
     links: Reals,
     diagonal: Vector,
-    lower_sign: Vector,
+    upper_factor: Vector,
+    lower_factor: Vector,
+    is_update: Index,
+    keep: Vector,
     copies: Index,
-) -> None:
-    """out = (matrices + diagonal)·same + hop(other), with the lower two spins times `lower_sign`."""
+) -> list[Vector]:
+    """out = (matrices + diagonal)·same + hop(other), with a factor for the upper and for the lower spins.
+
+    An update adds keep·out, and gives the new ‖out‖².
+    """
     hop = _Hop(emit, other, halo, stencil, blocks, halo_spinors, links, copies)
+    factors, squared = emit.scratch(2), emit.in_double().zeros(1)
+    factors[0], factors[1] = upper_factor, lower_factor
     for block, copy, field in each_spinor(emit, chosen, count, fields, copies):
         hopped = hop(block, copy, field, matrices, out, same)
-        here, signs = ((field * blocks + block) * copies + copy) * SPINOR_REALS, emit.scratch(2)
-        signs[0], signs[1] = emit.constant(1), lower_sign
+        here = ((field * blocks + block) * copies + copy) * SPINOR_REALS
         for chirality, matrix, fixed_copy in _each_site_matrix(emit, matrices, block, copy):
             half = chirality * HALF_SPINOR_REALS
-            local = _times_site_matrix(emit, matrix, same + here + half, fixed_copy, diagonal)
-            for i, value in enumerate(local):
-                (out + here + half).set_complex(i, (value + (hopped + half).complex(i)) * signs[chirality])
+            local, target = (
+                _times_site_matrix(emit, matrix, same + here + half, fixed_copy, diagonal),
+                out + here + half,
+            )
+            values = [(x + (hopped + half).complex(i)) * factors[chirality] for i, x in enumerate(local)]
+            with emit.when(is_update, equals=1):
+                updated = [x + target.complex(i) * keep for i, x in enumerate(values)]
+                for i, x in enumerate(updated):
+                    target.set_complex(i, x)
+                first, *rest = (x.re * x.re + x.im * x.im for x in updated)
+                squared[0] += sum(rest, first).in_double()
+            with emit.when(is_update, equals=0):
+                for i, x in enumerate(values):
+                    target.set_complex(i, x)
+    return [squared[0]]
 
 
 @kernel()

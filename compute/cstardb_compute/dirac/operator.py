@@ -14,7 +14,7 @@ from cstardb_compute.dirac import coefficients, kernels
 from cstardb_compute.dirac.conversion import Conversion
 from cstardb_compute.dirac.halo import SpinorHalo
 from cstardb_compute.dirac.layout import EVEN, ODD, Layout
-from cstardb_compute.dirac.space import Operator, Space, require_size
+from cstardb_compute.dirac.space import Operator, OperatorUpdate, Space, require_size
 from cstardb_compute.errors import ComputeError
 from cstardb_compute.gauge.field import GaugeField
 from cstardb_compute.schema.physics import DiracParameters
@@ -73,11 +73,23 @@ class Dirac:
         self, parity: int, out: RealArray, same: RealArray, other: RealArray, mass: float, gamma5: bool
     ) -> None:
         """The rows of D or Q on one parity. The arrays may each hold several half fields in a row."""
+        self._rows(parity, out, same, other, 4.0 + mass, 1.0, -1.0 if gamma5 else 1.0, 0, 0.0)
+
+    def q_update(self, mass: float) -> OperatorUpdate:
+        def update(out: RealArray, keep: float, factor: float, x: RealArray) -> float:
+            outs, xs = self.layout.halves(out), self.layout.halves(x)
+            numbers = (4.0 + mass, float(factor), -float(factor), 1, float(keep))
+            return self.space.team.sum(
+                sum(self._rows(p, outs[p], xs[p], xs[1 - p], *numbers) for p in (EVEN, ODD))
+            )
+
+        return update
+
+    def _rows(self, parity: int, out: RealArray, same: RealArray, other: RealArray, *numbers: float) -> float:
         fields = out.size // self.layout.half_size
         require_size(fields * self.layout.half_size, out, same, other)
         tables = (self.clover[parity], self.links[parity])
-        numbers = (4.0 + mass, -1.0 if gamma5 else 1.0, self.layout.copies)
-        self.halo.hop(self._kernel, parity, other, out, same, *tables, *numbers)
+        return self.halo.hop(self._kernel, parity, other, out, same, *tables, *numbers, self.layout.copies)
 
     def q(self, mass: float) -> Operator:
         return lambda out, x: self.apply(out, x, mass, gamma5=True)

@@ -20,6 +20,9 @@ from cstardb_compute.simd.kernel import Compiled
 Operator = Callable[[RealArray, RealArray], None]
 """operator(out, x) overwrites `out`, which must not be `x`."""
 
+OperatorUpdate = Callable[[RealArray, float, float, RealArray], float]
+"""update(out, keep, factor, x) sets out ← keep·out + factor·operator·x in one pass, and gives the new ‖out‖²."""
+
 
 class Space:
     def __init__(self, layout: Layout, even_only: bool = False) -> None:

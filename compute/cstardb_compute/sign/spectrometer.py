@@ -8,7 +8,8 @@ from cstardb_compute.dirac.operator import Dirac, negated, squared
 from cstardb_compute.dirac.space import Operator
 from cstardb_compute.noise import Noise
 from cstardb_compute.schema.sign import Mode, Point
-from cstardb_compute.solvers.lanczos import ROUNDING, Enclosure, lowest_eigenvalue
+from cstardb_compute.solvers.lanczos import Enclosure, lowest_eigenvalue, lowest_of_square
+from cstardb_compute.solvers.mixed import Rough
 from cstardb_compute.solvers.subspace import Eigenpairs, LowModeSolver, deflated
 
 LAMBDA_MIN_ACCURACY = 1e-3
@@ -27,8 +28,6 @@ class Spectrometer:
         self.dirac, self.space, self.max_iterations = dirac, dirac.space, max_iterations
         self._noise, self._draws = noise, count()
         self._solver: LowModeSolver | None = None
-        self._is_far_from_zero = False
-        """Whether single precision would have served the last point, and so is worth a try for the next."""
 
     def fresh_noise(self) -> Noise:
         """Keyed by its turn. The mass of a point would not do: its rounding depends on the split."""
@@ -41,17 +40,11 @@ class Spectrometer:
 
     def bounded(self, mass: float) -> tuple[Point, bool]:
         """A point of step A, and whether its lowest eigenvalues lie far below the rest."""
-        if self._is_far_from_zero:
-            found = self._bounded(self._rough(), mass, _SCAN_ACCURACY, self.fresh_noise())
-            if found[0].bound > (1 - 2 * _SCAN_ACCURACY) * found[0].lambda_min:
-                return found
-        return self._bounded(self.dirac, mass, _SCAN_ACCURACY, self.fresh_noise())
+        return self._bounded(mass, _SCAN_ACCURACY, self.fresh_noise())
 
     def at_quark_mass(self, mass: float) -> tuple[Point, bool]:
         """Like `bounded`, with `lambda_min` good to LAMBDA_MIN_ACCURACY."""
-        point, isolated = self._bounded(
-            self.dirac, mass, LAMBDA_MIN_ACCURACY, self._noise.child("bound", mass)
-        )
+        point, isolated = self._bounded(mass, LAMBDA_MIN_ACCURACY, self._noise.child("bound", mass))
         if point.bound <= (1 - LAMBDA_MIN_ACCURACY) * point.lambda_min:
             # Rounding in Q² hides so small an eigenvalue, but the modes of Q itself resolve it.
             return self.resolved(mass, LAMBDA_MIN_ACCURACY), True
@@ -77,7 +70,11 @@ class Spectrometer:
         if self._solver is None:
             self._solver = LowModeSolver(self.space, self.fresh_noise(), self.max_iterations)
         norm_bound = self._norm_at_zero_mass + abs(mass)
-        return self._solver.solve(self.dirac.q(mass), norm_bound, wanted, accuracy)
+        rough = None
+        if self.dirac.gains_from_single:
+            single, there, back = self.dirac.single
+            rough = Rough(single.space, _q_squared(single, mass), there.update, back.update)
+        return self._solver.solve(self.dirac.q(mass), norm_bound, wanted, accuracy, rough)
 
     def modes(self, pairs: Eigenpairs) -> tuple[Mode, ...]:
         return tuple(
@@ -97,9 +94,12 @@ class Spectrometer:
         """For bounds that are much wider than the rounding of single precision. They allow for it."""
         return self.dirac.single.dirac if self.dirac.gains_from_single else self.dirac
 
-    def _bounded(self, dirac: Dirac, mass: float, accuracy: float, noise: Noise) -> tuple[Point, bool]:
-        found = self._lowest(dirac, _q_squared(dirac, mass), noise, relative=1 - (1 - accuracy) ** 2)
-        self._is_far_from_zero = _SCAN_ACCURACY * found.lower > ROUNDING["float32"] * found.scale
+    def _bounded(self, mass: float, accuracy: float, noise: Noise) -> tuple[Point, bool]:
+        limits = (self.max_iterations, 1 - (1 - accuracy) ** 2)
+        attempts = (
+            lowest_of_square(x.space, x.q_update(mass), noise, *limits) for x in (self._rough(), self.dirac)
+        )
+        found = next(filter(None, attempts))
         point = Point(mass, _root(found.lower), _root(found.upper))
         return point, point.lambda_min * found.iterations < _ISOLATED * math.sqrt(found.scale)
 

@@ -1,4 +1,4 @@
-"""The lowest eigenvalue of a hermitian operator, enclosed from both sides, with three stored fields.
+"""The lowest eigenvalue of a hermitian operator, enclosed from both sides, with two or three stored fields.
 
 The lowest Ritz value is an upper bound. The lower bound is not "Ritz value minus residual", which only
 says that some eigenvalue is near. With the Lanczos polynomials p_j, the start vector has at most the
@@ -9,20 +9,24 @@ orthogonality, but that only repeats eigenvalues and leaves their weights, so bo
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal, lapack
 
-from cstardb_compute.dirac.space import Operator, Space
+from cstardb_compute.dirac.space import Operator, OperatorUpdate, Space
 from cstardb_compute.noise import Noise
-from cstardb_compute.solvers.recursion import lanczos_coefficients
+from cstardb_compute.solvers.recursion import coefficients_of_square, lanczos_coefficients
 
 MISS_PROBABILITY = 1e-10
 
-ROUNDING = {precision: 200 * float(np.finfo(precision).eps) for precision in ("float64", "float32")}
-"""No enclosure is narrower than this, in units of the operator's norm."""
+# No enclosure is narrower than this, in units of the operator's norm.
+_ROUNDING = {
+    "float64": 200 * float(np.finfo(np.float64).eps),
+    "float32": 50 * float(np.finfo(np.float32).eps),
+}
 
 
 @dataclass(frozen=True)
@@ -47,20 +51,40 @@ def lowest_eigenvalue(
     The operator must commute with i and, under C*, with J.
     """
     coefficients = lanczos_coefficients(space, operator, space.gaussian(noise), max_iterations)
-    matrix, iterations = _Tridiagonal(_least_weight(space)), 0
+    matrices = _grown(space, coefficients)
     while True:
-        # Testing costs more than a step on a small lattice, so it is done ever less often.
-        for alpha, beta in islice(coefficients, 8 + iterations // 25):
+        matrix = next(matrices)
+        upper, rounding = matrix.lowest_ritz_value(), _ROUNDING[space.layout.simd.precision] * matrix.scale
+        if found := matrix.enclosure(upper, max(relative * abs(upper), absolute), rounding):
+            return found
+
+
+def lowest_of_square(
+    space: Space, update: OperatorUpdate, noise: Noise, max_iterations: int, relative: float
+) -> Enclosure | None:
+    """The same for the square of an operator. None as soon as single precision proves too coarse."""
+    coefficients = coefficients_of_square(space, update, space.gaussian(noise), max_iterations)
+    precision = space.layout.simd.precision
+    for matrix in _grown(space, coefficients):
+        upper = matrix.lowest_ritz_value()
+        # The first term is from the recursion, the second from squaring its coefficients.
+        rounding = 2 * _ROUNDING[precision] * math.sqrt(abs(upper) * matrix.scale) + matrix.rounding
+        if precision == "float32" and 2 * rounding > relative * upper:
+            break
+        if found := matrix.enclosure(upper, relative * abs(upper), rounding):
+            return found
+    return None
+
+
+def _grown(space: Space, coefficients: Iterator[tuple[float, float]]) -> Iterator["_Tridiagonal"]:
+    """Testing costs more than a step on a small lattice, so it is offered ever less often."""
+    matrix = _Tridiagonal(_least_weight(space))
+    while True:
+        for alpha, beta in islice(coefficients, 8 + matrix.rows // 25):
             matrix.extend(alpha, beta)
-            iterations += 1
-            if exhausted := beta <= ROUNDING["float64"] * matrix.scale:
+            if matrix.is_exhausted:
                 break
-        upper, rounding = matrix.lowest_ritz_value(), ROUNDING[space.layout.simd.precision] * matrix.scale
-        width = max(relative * abs(upper) - rounding, absolute - rounding, rounding)
-        if exhausted or matrix.excludes_below(upper - width):
-            return Enclosure(
-                matrix.best_bound(upper - width, upper) - rounding, upper, matrix.scale, iterations
-            )
+        yield matrix
 
 
 def _least_weight(space: Space) -> float:
@@ -75,17 +99,26 @@ class _Tridiagonal:
         self._least_weight = least_weight
         self._alphas: list[float] = []
         self._betas: list[float] = []
-        self.scale = 0.0
+        self.rows, self.scale, self.rounding, self.is_exhausted = 0, 0.0, 0.0, False
 
     def extend(self, alpha: float, beta: float) -> None:
         self._alphas.append(alpha)
         self._betas.append(max(beta, 1e-300))
         self.scale = max(self.scale, abs(alpha) + 2 * beta)
+        self.rows, self.rounding = self.rows + 1, _ROUNDING["float64"] * self.scale
+        self.is_exhausted = beta <= self.rounding
+
+    def enclosure(self, upper: float, tolerance: float, rounding: float) -> Enclosure | None:
+        """If the rows so far give one as narrow as the tolerance, or as the rounding allows."""
+        point = upper - max(tolerance - rounding, rounding)
+        if not (self.is_exhausted or self._excludes_below(point)):
+            return None
+        return Enclosure(self._best_bound(point, upper) - rounding, upper, self.scale, self.rows)
 
     def lowest_ritz_value(self) -> float:
         return float(eigvalsh_tridiagonal(self._alphas, self._betas[:-1], select="i", select_range=(0, 0))[0])
 
-    def excludes_below(self, point: float) -> bool:
+    def _excludes_below(self, point: float) -> bool:
         # The pivots of T − t are β_j·|p_{j+1}/p_j|, and all are positive when t lies below the Ritz values.
         betas = np.array(self._betas)
         pivots, _, failed = lapack.dpttrf(np.array(self._alphas) - point, betas[: max(len(betas) - 1, 1)])
@@ -94,8 +127,8 @@ class _Tridiagonal:
         log_polynomials = np.cumsum(np.log(pivots) - np.log(betas))
         return bool(np.logaddexp.reduce(2 * log_polynomials) >= -math.log(self._least_weight))
 
-    def best_bound(self, excluded: float, upper: float) -> float:
+    def _best_bound(self, excluded: float, upper: float) -> float:
         for _ in range(8):
             middle = (excluded + upper) / 2
-            excluded, upper = (middle, upper) if self.excludes_below(middle) else (excluded, middle)
+            excluded, upper = (middle, upper) if self._excludes_below(middle) else (excluded, middle)
         return excluded

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 
 from cstardb_compute.arrays import RealArray
-from cstardb_compute.dirac.space import Operator, Space
+from cstardb_compute.dirac.space import Operator, OperatorUpdate, Space
 from cstardb_compute.errors import ConvergenceError
 
 
@@ -23,8 +23,34 @@ def lanczos_coefficients(
         alpha = space.dot(current, image) / norm**2
         terms = (1 / norm, image), (-alpha / norm, current)
         beta = math.sqrt(space.update_and_square(previous, -beta / previous_norm, *terms))
-        if not math.isfinite(beta):
-            raise ConvergenceError("the Lanczos solver met a number that is not finite")
-        yield alpha, beta
+        yield alpha, _finite(beta)
         current, previous, norm, previous_norm = previous, current, beta, norm
-    raise ConvergenceError(f"the Lanczos solver did not converge in {max_iterations} iterations")
+    raise _exceeded(max_iterations)
+
+
+def coefficients_of_square(
+    space: Space, update: OperatorUpdate, start: RealArray, max_iterations: int
+) -> Iterator[tuple[float, float]]:
+    """The same for Q², by the bidiagonalisation of a hermitian Q (Golub and Kahan).
+
+    That needs no pass over a field but those of Q, and rounding moves the eigenvalues of Q, not those of Q².
+    """
+    right, left = start, space.zeros()
+    right_norm, left_norm, coupling = space.norm(right), 1.0, 0.0
+    for _ in range(max_iterations):
+        left_norm = _finite(math.sqrt(update(left, -coupling / left_norm, 1 / right_norm, right)))
+        if left_norm:
+            right_norm = _finite(math.sqrt(update(right, -left_norm / right_norm, 1 / left_norm, left)))
+        yield left_norm**2 + coupling**2, left_norm * right_norm
+        coupling = right_norm
+    raise _exceeded(max_iterations)
+
+
+def _finite(number: float) -> float:
+    if not math.isfinite(number):
+        raise ConvergenceError("the Lanczos solver met a number that is not finite")
+    return number
+
+
+def _exceeded(max_iterations: int) -> ConvergenceError:
+    return ConvergenceError(f"the Lanczos solver did not converge in {max_iterations} iterations")

@@ -17,6 +17,7 @@ from cstardb_compute.dirac.space import Operator, Space
 from cstardb_compute.errors import ConvergenceError
 from cstardb_compute.noise import Noise
 from cstardb_compute.solvers.chebyshev import apply_filter, degree_for
+from cstardb_compute.solvers.mixed import Rough
 
 MAX_VECTORS = 40
 
@@ -25,6 +26,9 @@ _GAIN = 100.0
 _BLOCKS_PER_CHUNK = 1024
 # Residuals are found from Q², so they cannot be resolved below this fraction of the next eigenvalue.
 _BEST_ACCURACY = 1e-6
+# Single precision leaves residuals well below this fraction of ‖Q‖. Should it stall, double precision takes over.
+_BEST_IN_SINGLE = 2e-5
+_FILTERS_IN_SINGLE = 12
 
 
 @dataclass(frozen=True)
@@ -44,19 +48,27 @@ class LowModeSolver:
         self._noise = (noise.child(number) for number in count())
         self._basis: list[RealArray] = []
 
-    def solve(self, q: Operator, norm_bound: float, wanted: int, accuracy: float) -> Eigenpairs:
-        """At least `wanted` eigenpairs, each to `accuracy` times the smallest modulus if rounding allows."""
+    def solve(
+        self, q: Operator, norm_bound: float, wanted: int, accuracy: float, rough: Rough | None = None
+    ) -> Eigenpairs:
+        """At least `wanted` eigenpairs, each to `accuracy` times the smallest modulus if rounding allows.
+
+        `rough` is Q² in single precision, for the filters. Eigenpairs and residuals are found with `q` alone.
+        """
         q_squared = squared(self._space, q)
         # A fresh vector lets a mode enter that the old subspace knows nothing of.
         del self._basis[-1:]
         size, iterations = max(wanted + _GUARD_VECTORS, len(self._basis) + 1), 0
-        damped = (0.0, norm_bound**2)
+        damped, is_polished, most = (0.0, norm_bound**2), False, MAX_VECTORS
         while size <= MAX_VECTORS:
             self._basis += [self._space.gaussian(next(self._noise)) for _ in range(size - len(self._basis))]
             self._orthonormalise()
             squares = self._diagonalise(self._matrix(q_squared, size))
-            if (pairs := self._converged(q, squares, wanted, accuracy)) is not None:
-                return pairs
+            if (pairs := self._converged(q, squares[: most + 1], wanted, accuracy)) is not None:
+                if is_polished or pairs.residual <= accuracy * min(map(abs, pairs.values)):
+                    return pairs
+                # Rounding hides further progress from the test, but one more filter still makes it.
+                is_polished, most = True, len(pairs.values)
             if squares[-1] < damped[0] / _GAIN:
                 # All vectors have fallen into one cluster, so none marks the start of the rest.
                 size += _GUARD_VECTORS
@@ -68,8 +80,12 @@ class LowModeSolver:
                 raise ConvergenceError(
                     f"the eigensolver did not converge in {self._max_iterations} iterations"
                 )
+            is_loose = accuracy * math.sqrt(abs(squares[0])) > _BEST_IN_SINGLE * norm_bound
             for vector in self._basis:
-                apply_filter(self._space, q_squared, vector, degree, damped)
+                if rough and is_loose and iterations <= _FILTERS_IN_SINGLE * degree:
+                    _filter_in_single(rough, vector, degree, damped)
+                else:
+                    apply_filter(self._space, q_squared, vector, degree, damped)
             # Once the vectors have settled, the rate is set by the gap to the last one. Widen a narrow gap.
             if iterations > 3 * degree and squares[wanted - 1] > 0.6 * squares[-1]:
                 size += _GUARD_VECTORS
@@ -136,6 +152,13 @@ class LowModeSolver:
                 for original, (direct, partner) in zip(originals, column.reshape(-1, 2), strict=True):
                     self._space.pair_update(part, direct, partner, original)
         return values
+
+
+def _filter_in_single(rough: Rough, vector: RealArray, degree: int, damped: tuple[float, float]) -> None:
+    rounded = rough.space.zeros()
+    rough.to_single(rounded, 0, 1, vector)
+    apply_filter(rough.space, rough.operator, rounded, degree, damped)
+    rough.to_double(vector, 0, 1, rounded)
 
 
 def deflated(space: Space, operator: Operator, vectors: list[RealArray], lift: float) -> Operator:
