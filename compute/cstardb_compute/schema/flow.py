@@ -36,4 +36,4 @@ class FlowOutput(Record, frozen=True):
 
 
 def peak_bytes(size: Footprint, request: object) -> float:
-    return 5.5 * size.gauge_field + size.gauge_halo
+    return 3 * size.gauge_field + size.gauge_halo

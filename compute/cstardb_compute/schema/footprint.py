@@ -12,7 +12,7 @@ class Footprint:
     groups: Groups
     split: tuple[int, int, int, int]
 
-    program = 250 * 2**20
+    program = 220 * 2**20
     """Python, its libraries, MPI and the compiler."""
 
     def sites(self, halo: int = 0) -> int:
@@ -38,7 +38,12 @@ class Footprint:
     def dirac(self) -> int:
         """Links in eight directions, the clover term, the tables, and faces to send and to receive."""
         faces = sum(2 * self.sites() * n // extent for extent, n in self._cuts())
-        return self.sites() * (1152 + 576 + 120) + faces * 192 * self.lattice.copies
+        return self.sites() * (1152 + 576 + 130) + faces * 192 * self.lattice.copies
+
+    @property
+    def mixed_dirac(self) -> float:
+        """With its copy in single precision."""
+        return 1.5 * self.dirac
 
     @property
     def even_odd(self) -> int:

@@ -40,6 +40,6 @@ class MesonOutput(Record, frozen=True):
 
 def peak_bytes(size: Footprint, request: object) -> float:
     quarks = msgspec.convert(request, MesonRequest).quarks
-    operators = len({quark.dirac for quark in quarks}) * size.dirac
-    solving = len(quarks) * (size.even_odd + size.spinor) + 8.5 * size.spinor
+    operators = len({quark.dirac for quark in quarks}) * size.mixed_dirac
+    solving = len(quarks) * (1.5 * size.even_odd + size.spinor) + 8 * size.spinor
     return size.gauge_field + operators + max(size.gauge_halo, solving)

@@ -50,5 +50,7 @@ class ReweightOutput(Record, frozen=True):
 
 def peak_bytes(size: Footprint, request: object) -> float:
     signs = msgspec.convert(request, ReweightRequest).signs
-    factors = size.gauge_field + size.dirac + max(size.gauge_halo, 3 * size.even_odd + 5 * size.spinor)
+    factors = (
+        size.gauge_field + size.mixed_dirac + max(size.gauge_halo, 4 * size.even_odd + 5.5 * size.spinor)
+    )
     return max(factors, sign.peak_bytes(size, msgspec.to_builtins(signs)) if signs else 0)

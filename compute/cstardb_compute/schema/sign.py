@@ -86,5 +86,5 @@ class SignOutput(Record, frozen=True):
 
 def peak_bytes(size: Footprint, request: object) -> float:
     """With five eigenvectors in step B. Each further one takes a field, or two by the paper's method."""
-    fields = 10 if msgspec.convert(request, SignRequest).method == "fast" else 19
-    return size.gauge_field + size.dirac + max(size.gauge_halo, fields * size.spinor)
+    fields = 9 if msgspec.convert(request, SignRequest).method == "fast" else 19
+    return size.gauge_field + size.mixed_dirac + max(size.gauge_halo, fields * size.spinor)
