@@ -3,15 +3,14 @@
 import hashlib
 import shutil
 import subprocess
-import sys
 from pathlib import Path
 
 import psutil
 import pytest
 
 from cstardb import Catalogue, CstardbError, JobFailedError
-from cstardb.jobs.local import find_launcher, worker_environment
 from support.ensembles import CSTARDB, add_ensemble, add_with_files, column, flavour, rational
+from support.jobs import run_folder
 from support.processes import wait_until
 
 # The range is too narrow on purpose.
@@ -32,11 +31,6 @@ def uninterrupted(tmp_path_factory):
             add_ensemble(catalogue, flavours=QUARK)
             catalogue.run_generate("tiny", count=4, replicas=2, ranks=4, **SETTINGS)
             yield catalogue
-
-
-def run_carried(folder, *options):
-    command = [*find_launcher(), "-n", "1", sys.executable, "-m", "cstardb_compute", folder, *options]
-    subprocess.run(command, check=True, env=worker_environment())
 
 
 def test_fields_and_history_are_stored(uninterrupted):
@@ -146,7 +140,12 @@ def test_a_carried_job_starts_from_a_field_of_another_ensemble(catalogue):
     job = catalogue.run_generate("second", count=2, on="folder", work_dir="jobs", **options)
     with pytest.warns(UserWarning, match="already queued"):
         assert catalogue.run_generate("second", count=3, **options) is None
-    run_carried(Path(job.folder).rename("away"), "--configs-dir", start.parent.rename("fields-there"))
+    assert (
+        run_folder(
+            Path(job.folder).rename("away"), "--configs-dir", start.parent.rename("fields-there")
+        ).returncode
+        == 0
+    )
     # A damaged result is refused with all that builds on it, until a sound copy comes.
     sound = (first := Path("away/results/1.json")).read_bytes()
     first.write_bytes(sound[:-9])

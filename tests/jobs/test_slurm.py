@@ -11,7 +11,7 @@ import pytest
 
 from cstardb import Catalogue, CstardbError, JobFailedError
 from support.collaboration import PASSWORD, Collaboration
-from support.ensembles import CSTARDB, RATIONAL, add_with_files, flavour, row_counts, tuples
+from support.ensembles import CSTARDB, RATIONAL, add_ensemble, add_with_files, flavour, row_counts, tuples
 from support.jobs import MANUAL, profile, run_shell, stalled, task_states
 from support.processes import wait_until
 
@@ -279,3 +279,21 @@ def test_the_memory_of_the_partition_is_respected(local_catalogue, slurm, wrap):
     with pytest.raises(CstardbError, match="the largest node of the partition has 64 MiB"):
         submit(local_catalogue)
     assert local_catalogue.jobs() == []
+
+
+def test_replicas_are_generated_side_by_side_and_continue_here(local_catalogue, sqlite_template, slurm):
+    query, chain = (
+        "SELECT replica, number, sha256 FROM v_configurations ORDER BY 1, 2",
+        {"thermalise": 5, "every": 1},
+    )
+    add_ensemble(local_catalogue, flavours="")
+    local_catalogue.run_generate(
+        "tiny", count=2, replicas=2, on="slurm", site=profile(configs_per_job=1), **chain
+    )
+    assert local_catalogue.sync_jobs(1, wait=True)[0].state == "succeeded"
+    assert [text.count("done in") for text in local_catalogue.job_logs(1).values()] == [3, 3]
+    local_catalogue.run_generate("tiny", count=3)
+    with Catalogue(shutil.copy(sqlite_template, "here.sqlite")) as here:
+        add_ensemble(here, flavours="")
+        here.run_generate("tiny", count=3, replicas=2, **chain)
+        assert tuples(local_catalogue, query) == tuples(here, query)
