@@ -17,7 +17,7 @@ def large(tmp_path_factory):
 
 @pytest.mark.validation
 @pytest.mark.parametrize("split", [WHOLE, (1, 2, 1, 1)], ids=str)
-@pytest.mark.parametrize("kind", ["sign fast", "spectrum", "reweight", "flow", "mesons coulomb"])
+@pytest.mark.parametrize("kind", ["sign fast", "spectrum", "reweight", "flow", "mesons coulomb", "generate"])
 def test_the_estimate_lies_a_little_above_the_peak(tmp_path, large, kind, split):
     field, source = large
     measured = job(kind, requests(field, tmp_path, HEAVY, HEAVY)[kind], field, source, split)

@@ -126,13 +126,10 @@ def is_of_first_release(request: Any) -> bool:
 def peak_bytes(size: Footprint, request: Any) -> float:
     quarks = () if is_of_first_release(request) else msgspec.convert(request, GenerateRequest).theory.quarks
     if not quarks:
-        return 8 * size.gauge_field
-    # For each pole a solution and three more half fields. The derivative is about two operators large.
+        return 8 * size.gauge_field + 3 * size.gauge_halo
+    # The derivative is about as large as two operators, and needs four half fields for each pole.
+    operators = len({quark.dirac for quark in quarks}) + 2
     spinors = (
         2 * max(len(quark.rational.mu) for quark in quarks) + sum(quark.copies for quark in quarks) / 2 + 3
     )
-    return (
-        13 * size.gauge_field
-        + (len({quark.dirac for quark in quarks}) + 2) * size.dirac
-        + spinors * size.spinor
-    )
+    return 13 * size.gauge_field + 6 * size.gauge_halo + operators * size.dirac + spinors * size.spinor
