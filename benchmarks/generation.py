@@ -1,6 +1,6 @@
 """The cost of reweighting a configuration, against that of generating one.
 
-    python benchmarks/generation.py [--size 8,4,4,4] [--every 10] [--sources 8]
+    python benchmarks/generation.py [--size 8,4,4,4] [--every 10] [--sources 1 8]
 
 Both run on one rank, on the demo's N_f = 1+2+1 ensemble, with all four quarks moved. Times are those of the
 tasks, without the first of each job, which loads or compiles the kernels.

@@ -24,7 +24,7 @@ def tune(
 ) -> None:
     """Propose the κ's at which linear fits of the φ's reach their goals. One name brings its targets along.
 
-    Example: cstardb tune heavy --phi phi1=23
+    Example: cstardb tune heavy --phi phi1=34
     """
     options = shared.for_the_api(options)
     with cstardb.Catalogue(db) as catalogue:
