@@ -54,7 +54,7 @@ def reweight(
 ) -> None:
     """Compute the factors and signs that the weights of an ensemble or a target still lack.
 
-    Example: cstardb run reweight heavy+RW --configs 1-2 --sources 3 --ranks 2
+    Example: cstardb run reweight heavy+RW --configs 1-2 --sources 5 --ranks 2
     """
     launch(cstardb.Catalogue.run_reweight, name, sources=sources, steps=steps, **options)
 

@@ -18,7 +18,7 @@ _REPLICAS = ("demo-a", "demo-b")
 _DYNAMICAL_CHAIN: dict[str, Any] = {"thermalise": 20, "count": 20, "every": 3}
 _QUENCHED_CHAIN: dict[str, Any] = {"thermalise": 60, "count": 20, "every": 5}
 _SIMULATED, _TARGET, _QUENCHED, _LIGHT = "heavy", "heavy+RW", "quenched", "demo"
-_TARGET_KAPPA = 0.1293
+_TARGET_KAPPA = 0.1298
 
 _Step = Callable[[str], Progress | None]
 
@@ -61,11 +61,10 @@ def _generate(catalogue: Catalogue, root: Path, step: _Step) -> None:
 def _weigh_and_measure(catalogue: Catalogue, step: _Step) -> None:
     catalogue.run_sign(_SIMULATED, ranks=_RANKS, progress=step("Finding the signs of the Pfaffians."))
     catalogue.add_target(_SIMULATED, _TARGET, kappa={"d": _TARGET_KAPPA})
-    for name, purpose in (
-        (_SIMULATED, "Correcting for the rational approximations."),
-        (_TARGET, f"Reweighting to the target {_TARGET}, where d and s have kappa = {_TARGET_KAPPA}."),
-    ):
-        catalogue.run_reweight(name, sources=1, steps=1, ranks=_RANKS, progress=step(purpose))
+    progress = step("Correcting for the rational approximations.")
+    catalogue.run_reweight(_SIMULATED, sources=1, ranks=_RANKS, progress=progress)
+    progress = step(f"Reweighting to the target {_TARGET}, where d and s have kappa = {_TARGET_KAPPA}.")
+    catalogue.run_reweight(_TARGET, sources=4, steps=1, ranks=_RANKS, progress=progress)
     progress = step("Measuring the gradient flow.")
     catalogue.run_flow(_SIMULATED, step=0.04, t_max=0.8, every=2, ranks=_RANKS, progress=progress)
     for name in (_SIMULATED, _TARGET):

@@ -30,6 +30,7 @@ def check_demo(program, **options):
     with Catalogue("here/cstardb.sqlite") as catalogue:
         assert column(catalogue, "SELECT DISTINCT sign FROM v_weights ORDER BY sign") == [-1, 1]
         assert set(column(catalogue, "SELECT ranks FROM v_jobs")) == {2}
+        assert catalogue.tune("heavy", {"phi1": 34}).kappas
 
 
 def test_a_wheel_in_a_read_only_folder():

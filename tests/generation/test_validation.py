@@ -7,6 +7,7 @@ import numpy as np
 import pyerrors
 import pytest
 
+from cstardb.notation import with_error
 from support.ensembles import column, description, flavour, rational
 
 pytestmark = [pytest.mark.validation, pytest.mark.timeout(7200)]
@@ -111,7 +112,9 @@ def test_reweighting_leads_to_the_ensemble_simulated_at_the_new_masses(local_cat
     near, far = (
         (x.value - direct.value) / math.hypot(x.error, direct.error) for x in (reweighted, unweighted)
     )
-    print(f"direct {direct}\nreweighted {reweighted}: {near:.1f}σ\nunweighted {unweighted}: {far:.1f}σ")
+    print(
+        *(with_error(x.value, x.error) for x in (direct, reweighted, unweighted)), f"{near:.1f}σ {far:.1f}σ"
+    )
     assert abs(near) < 2.5
     assert abs(far) > 4
     # Weights without any effect would fail, even with the larger error that they bring.
