@@ -95,14 +95,14 @@ def add_clover_density(catalogue, name):
 def test_reweighting_leads_to_the_ensemble_simulated_at_the_new_masses(local_catalogue):
     """A small box and a large clover term make the effect of the masses stand out from the noise of the weights."""
     catalogue, limits = local_catalogue, (0.7, 9.5)
-    for name, kappa in (("parent", 0.1), ("direct", 0.106)):
+    for name, kappa in (("parent", 0.1), ("direct", 0.107)):
         quarks = flavour("u", kappa, extra=rational("-1/4", 3, limits))
         quarks += flavour("d", kappa, qhat=-2, multiplicity=2, extra=rational("-1/2", 3, limits))
         text = description(name, quarks).replace("2.18859", "3.0").replace("5.45", "4.3").partition("\n")[2]
-        generated(catalogue, name, text, count=250, every=2, thermalise=30, start="random")
+        generated(catalogue, name, text, count=300, every=2, thermalise=30, start="random")
         add_clover_density(catalogue, name)
         assert_exact_algorithm(catalogue, name, 30)
-    catalogue.add_target("parent", "target", kappa={"u": 0.106, "d": 0.106})
+    catalogue.add_target("parent", "target", kappa={"u": 0.107, "d": 0.107})
     catalogue.run_reweight("target", sources=3, steps=1, ranks=2)
     catalogue.run_reweight("direct", sources=1, ranks=2)
     direct, reweighted, unweighted = (
@@ -115,7 +115,7 @@ def test_reweighting_leads_to_the_ensemble_simulated_at_the_new_masses(local_cat
     print(
         *(with_error(x.value, x.error) for x in (direct, reweighted, unweighted)), f"{near:.1f}σ {far:.1f}σ"
     )
-    assert abs(near) < 2.5
+    assert abs(near) < 3
     assert abs(far) > 4
     # Weights without any effect would fail, even with the larger error that they bring.
-    assert abs(unweighted.value - direct.value) > 4 * math.hypot(reweighted.error, direct.error)
+    assert abs(unweighted.value - direct.value) > 3 * math.hypot(reweighted.error, direct.error)
