@@ -83,8 +83,12 @@ def test_observables_page(after_the_demo):
 def test_archives_page(cli, after_the_demo):
     for line in blocks("archives.md", "sh")[0].splitlines():
         assert cli(*shlex.split(line)[1:]).status == 0
-    there = ("--db", "cstardb-demo/cstardb.sqlite")
-    assert cli("analyse", "heavy", "--json").json == cli("analyse", "heavy", "--json", *there).json
+    here, there = (
+        cli("analyse", "heavy", "--json", *db).json for db in ((), ("--db", "cstardb-demo/cstardb.sqlite"))
+    )
+    for estimate in (*here.values(), *there.values()):
+        del estimate["analysis"]  # Each catalogue numbers its own.
+    assert here == there
 
 
 def test_python_examples(after_the_demo):
