@@ -1,6 +1,5 @@
 """The entry point: it joins the commands, and turns every failure into one message."""
 
-import gc
 import io
 import os
 import signal
@@ -52,8 +51,6 @@ def before_any_command(
         bool, Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
     ] = False,
 ) -> None:
-    # Commands build rows by the hundred thousand. Searching them for cycles every 700 would take half the time.
-    gc.set_threshold(200_000)
     # --db may stand before or after the command. Given here, it becomes the default there.
     if db:
         os.environ["CSTARDB_URL"] = db
