@@ -48,6 +48,7 @@ def of_one_rank(tmp_path_factory, reference):
 
 
 @pytest.mark.validation
+@pytest.mark.timeout(3000)
 @pytest.mark.parametrize(
     "split",
     [

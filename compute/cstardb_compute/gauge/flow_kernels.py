@@ -6,7 +6,6 @@ from itertools import combinations_with_replacement, product
 from cstardb_compute.gauge.geometry import STEPS
 from cstardb_compute.gauge.lane_matrices import (
     adjoint,
-    conjugated,
     consecutive,
     exponential,
     gather,
@@ -20,6 +19,9 @@ from cstardb_compute.simd.emitter import Emitter
 from cstardb_compute.simd.kernel import kernel
 from cstardb_compute.simd.memory import Indices, Reals
 from cstardb_compute.simd.values import Complex, Index, Matrix, Vector, matrix_product
+
+_Factor = tuple[Reals, bool]
+"""A matrix, and whether to take its adjoint."""
 
 
 @kernel()
@@ -113,38 +115,45 @@ class _Surroundings:
             below = [self._walkers[nu * emit.width + lane] for lane in range(emit.width)]
             self._load(self._first, below, mu)
             self._load(self._second, self._moved(below, mu * 2), nu)
-            self._multiply(self._product, self._ahead + nu * (5 * size), self._ahead + (nu * 4 + mu) * size)
-            self._multiply(total, self._ahead + (mu * 4 + nu) * size, self._product, daggered=1)
-            self._multiply(self._product, self._first, self._second)
-            self._multiply(total, self._product, self._behind + nu * size, daggered=0)
+            ahead, own = self._ahead + (mu * 4 + nu) * size, self._ahead + nu * (5 * size)
+            self._add_product(total, (ahead, False), (self._ahead + (nu * 4 + mu) * size, True), (own, True))
+            self._add_product(
+                total, (self._second, True), (self._first, True), (self._behind + nu * size, False)
+            )
 
-    def _multiply(self, out: Reals, a: Reals, b: Reals, daggered: int | None = None) -> None:
-        """out = a·b. If the factor number `daggered` is to be daggered, the product is added to `out`."""
-        n = self._colours
-        # As many sums at a time as the registers hold.
-        for rows in ([0, 1], [2]) if n == 3 else ([0],):
-            places = [(i, j) for i in rows for j in range(n)]
-            totals = {} if daggered is None else {(i, j): out.complex(i * n + j) for i, j in places}
-            for k, part in product(range(n), range(2)):
-                left, right = (
-                    adjoint(kept(x, n)) if m == daggered else kept(x, n) for m, x in enumerate((a, b))
-                )
-                for j, i in product(range(n), rows):
-                    term = right[k][j].rotated(1j) * left[i][k].im if part else right[k][j] * left[i][k].re
-                    totals[i, j] = totals[i, j] + term if (i, j) in totals else term
-                self._emit.fence()
-            for i, j in places:
-                out.set_complex(i * n + j, totals[i, j])
+    def _add_product(self, total: Reals, first: _Factor, second: _Factor, third: _Factor) -> None:
+        keep(self._product, self._first_rows(first, second))
+        self._emit.fence()
+        rows = self._first_rows((self._product, False), third)
+        if self._colours == 3:
+            a, b = rows
+            rows.append([(a[j] * b[k]).plus_product(-a[k], b[j]).conj() for j, k in ((1, 2), (2, 0), (0, 1))])
+        for position, entry in enumerate(x for row in rows for x in row):
+            total.set_complex(position, total.complex(position) + entry)
+        self._emit.fence()
+
+    def _first_rows(self, *factors: _Factor) -> Matrix:
+        """Of a product. Two determine an SU(3) matrix, and their twelve sums just fit the registers."""
+        n, rows = self._colours, range(min(self._colours, 2))
+        totals: dict[tuple[int, int], Complex] = {}
+        for k, part in product(range(n), range(2)):
+            left, right = (adjoint(kept(x, n)) if is_daggered else kept(x, n) for x, is_daggered in factors)
+            for j, i in product(range(n), rows):
+                term = right[k][j].rotated(1j) * left[i][k].im if part else right[k][j] * left[i][k].re
+                totals[i, j] = totals[i, j] + term if (i, j) in totals else term
+            self._emit.fence()
+        return [[totals[i, j] for j in range(n)] for i in rows]
 
     def _moved(self, walkers: Sequence[Index], step: Index) -> list[Index]:
         return [self._neighbours[walker // 2 * STEPS + step] ^ (walker & 1) for walker in walkers]
 
     def _load(self, out: Reals, walkers: Sequence[Index], mu: Index) -> None:
-        stored = gather(
-            self._links, [(walker // 2 * 4 + mu) * self._size for walker in walkers], self._colours
-        )
-        keep(out, conjugated(stored, self._emit.from_integers([(walker & 1) * -2 + 1 for walker in walkers])))
-        self._emit.fence()
+        starts = [(walker // 2 * 4 + mu) * self._size for walker in walkers]
+        signs = self._emit.from_integers([(walker & 1) * -2 + 1 for walker in walkers])
+        for position in range(self._colours**2):
+            entry = self._links.gather_complex([start + 2 * position for start in starts])
+            out.set_complex(position, Complex(entry.re, entry.im * signs))
+            self._emit.fence()
 
 
 def _updated(emit: Emitter, packed: Reals, old: Vector, new: Vector, force: Matrix) -> Matrix:
