@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test validate lint docs
+.PHONY: demo test validate bench lint docs
 
 demo: .venv/.installed
 	$(BIN)/cstardb demo cstardb-demo
@@ -11,6 +11,12 @@ test: .venv/.installed-dev
 
 validate: .venv/.installed-dev
 	$(BIN)/pytest -n 2 -m validation -raP
+
+# PEER names a build of openQCD 2.4.2 to compare with; docs/performance.md says which.
+bench: .venv/.installed-dev
+	$(BIN)/python benchmarks/compute $(if $(PEER),--peer "$(PEER)")
+	$(BIN)/python benchmarks/generation.py
+	$(BIN)/python benchmarks/catalogue.py
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
