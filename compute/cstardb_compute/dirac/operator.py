@@ -65,9 +65,7 @@ class Dirac:
 
     def apply(self, out: RealArray, x: RealArray, mass: float, gamma5: bool = False) -> None:
         """out = D·x, or Q·x = γ5·D·x."""
-        outs, xs = self.layout.halves(out), self.layout.halves(x)
-        for parity in (EVEN, ODD):
-            self.apply_to_parity(parity, outs[parity], xs[parity], xs[1 - parity], mass, gamma5)
+        self._all_rows(out, x, 4.0 + mass, 1.0, -1.0 if gamma5 else 1.0, 0, 0.0)
 
     def apply_to_parity(
         self, parity: int, out: RealArray, same: RealArray, other: RealArray, mass: float, gamma5: bool
@@ -77,13 +75,14 @@ class Dirac:
 
     def q_update(self, mass: float) -> OperatorUpdate:
         def update(out: RealArray, keep: float, factor: float, x: RealArray) -> float:
-            outs, xs = self.layout.halves(out), self.layout.halves(x)
-            numbers = (4.0 + mass, float(factor), -float(factor), 1, float(keep))
-            return self.space.team.sum(
-                sum(self._rows(p, outs[p], xs[p], xs[1 - p], *numbers) for p in (EVEN, ODD))
-            )
+            squared = self._all_rows(out, x, 4.0 + mass, float(factor), -float(factor), 1, float(keep))
+            return self.space.team.sum(squared)
 
         return update
+
+    def _all_rows(self, out: RealArray, x: RealArray, *numbers: float) -> float:
+        (out_even, out_odd), (even, odd) = self.layout.halves(out), self.layout.halves(x)
+        return self._rows(EVEN, out_even, even, odd, *numbers) + self._rows(ODD, out_odd, odd, even, *numbers)
 
     def _rows(self, parity: int, out: RealArray, same: RealArray, other: RealArray, *numbers: float) -> float:
         fields = out.size // self.layout.half_size
@@ -96,14 +95,12 @@ class Dirac:
 
     def hermitian_part(self, mass: float) -> Operator:
         """(D + D†)/2."""
-        flipped, adjoint = self.space.zeros(), self.space.zeros()
+        flipped = self.space.zeros()
 
         def apply(out: RealArray, x: RealArray) -> None:
-            flipped[:] = x
-            self.space.gamma5(flipped)
-            self.apply(adjoint, flipped, mass, gamma5=True)
             self.apply(out, x, mass)
-            self.space.update(out, 0.5, (0.5, adjoint))
+            self.space.gamma5(x, out=flipped)
+            self._all_rows(out, flipped, 4.0 + mass, 0.5, -0.5, 1, 0.5)  # D† = Q·γ5.
 
         return apply
 

@@ -78,9 +78,11 @@ class Space:
     def normalise(self, x: RealArray) -> None:
         self.update(x, 1 / self.norm(x))
 
-    def gamma5(self, x: RealArray) -> None:
-        """x ← γ5·x."""
-        x.reshape(-1, 2, 12 * self.layout.simd.width)[:, 1] *= -1
+    def gamma5(self, x: RealArray, out: RealArray | None = None) -> None:
+        """out ← γ5·x, by default in place."""
+        out = x if out is None else out
+        require_size(self.size, x, out)
+        self._gamma5(out, x, self.size // (SPINOR_REALS * self.layout.simd.width))
 
     def times_i(self, x: RealArray) -> None:
         """x ← i·x."""
@@ -89,8 +91,8 @@ class Space:
 
     def chirality(self, x: RealArray) -> float:
         """(x, γ5·x), which for a unit eigenvector of Q is dλ/dm."""
-        flipped = self.copy(x)
-        self.gamma5(flipped)
+        flipped = self.zeros()
+        self.gamma5(x, out=flipped)
         return self.dot(x, flipped)
 
     def pair_dot(self, x: RealArray, y: RealArray) -> tuple[complex, complex]:
@@ -108,6 +110,10 @@ class Space:
         (b, x), (c, z) = (*terms, (0.0, y), (0.0, y))[:2]
         require_size(self.size, y, x, z)
         return self._updates[len(terms)](y, float(keep), float(b), x, float(c), z, self._vectors)
+
+    @cached_property
+    def _gamma5(self) -> Compiled:
+        return space_kernels.times_gamma5.compiled(self.layout.simd)
 
     @cached_property
     def _pair_dot(self) -> Compiled:

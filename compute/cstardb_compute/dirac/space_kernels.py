@@ -1,6 +1,6 @@
 """Kernels for linear algebra on quark fields. The real ones ignore the layout and use the full width."""
 
-from cstardb_compute.dirac.layout import SPINOR_REALS
+from cstardb_compute.dirac.layout import HALF_SPINOR_REALS, SPINOR_REALS
 from cstardb_compute.dirac.spin import CHARGE_CONJUGATION, GAMMA5, only_entry
 from cstardb_compute.simd.emitter import Emitter
 from cstardb_compute.simd.kernel import kernel
@@ -45,6 +45,14 @@ def real_update(
             y[i] = value
             sums[chain] += value.in_double() * value.in_double()
     return [_total(sums)]
+
+
+@kernel()
+def times_gamma5(emit: Emitter, out: Reals, x: Reals, spinors: Index) -> None:
+    with emit.loop(spinors) as spinor:
+        for part in range(SPINOR_REALS):
+            i = spinor * SPINOR_REALS + part
+            out[i] = x[i] if part < HALF_SPINOR_REALS else -x[i]
 
 
 @kernel()

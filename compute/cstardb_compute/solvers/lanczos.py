@@ -80,10 +80,7 @@ def _grown(space: Space, coefficients: Iterator[tuple[float, float]]) -> Iterato
     """Testing costs more than a step on a small lattice, so it is offered ever less often."""
     matrix = _Tridiagonal(_least_weight(space))
     while True:
-        for alpha, beta in islice(coefficients, 8 + matrix.rows // 25):
-            matrix.extend(alpha, beta)
-            if matrix.is_exhausted:
-                break
+        matrix.extend(islice(coefficients, 8 + matrix.rows // 25))
         yield matrix
 
 
@@ -97,16 +94,21 @@ def _least_weight(space: Space) -> float:
 class _Tridiagonal:
     def __init__(self, least_weight: float) -> None:
         self._least_weight = least_weight
-        self._alphas: list[float] = []
-        self._betas: list[float] = []
+        self._alphas, self._betas = np.zeros(0), np.zeros(0)
         self.rows, self.scale, self.rounding, self.is_exhausted = 0, 0.0, 0.0, False
 
-    def extend(self, alpha: float, beta: float) -> None:
-        self._alphas.append(alpha)
-        self._betas.append(max(beta, 1e-300))
-        self.scale = max(self.scale, abs(alpha) + 2 * beta)
-        self.rows, self.rounding = self.rows + 1, _ROUNDING["float64"] * self.scale
-        self.is_exhausted = beta <= self.rounding
+    def extend(self, coefficients: Iterator[tuple[float, float]]) -> None:
+        alphas, betas = [], []
+        for alpha, beta in coefficients:
+            alphas.append(alpha)
+            betas.append(max(beta, 1e-300))
+            self.scale = max(self.scale, abs(alpha) + 2 * beta)
+            self.rounding = _ROUNDING["float64"] * self.scale
+            self.is_exhausted = beta <= self.rounding
+            if self.is_exhausted:
+                break
+        self._alphas, self._betas = np.append(self._alphas, alphas), np.append(self._betas, betas)
+        self.rows = len(self._alphas)
 
     def enclosure(self, upper: float, tolerance: float, rounding: float) -> Enclosure | None:
         """If the rows so far give one as narrow as the tolerance, or as the rounding allows."""
@@ -120,11 +122,10 @@ class _Tridiagonal:
 
     def _excludes_below(self, point: float) -> bool:
         # The pivots of T − t are β_j·|p_{j+1}/p_j|, and all are positive when t lies below the Ritz values.
-        betas = np.array(self._betas)
-        pivots, _, failed = lapack.dpttrf(np.array(self._alphas) - point, betas[: max(len(betas) - 1, 1)])
+        pivots, _, failed = lapack.dpttrf(self._alphas - point, self._betas[: max(self.rows - 1, 1)])
         if failed:
             return False
-        log_polynomials = np.cumsum(np.log(pivots) - np.log(betas))
+        log_polynomials = np.cumsum(np.log(pivots) - np.log(self._betas))
         return bool(np.logaddexp.reduce(2 * log_polynomials) >= -math.log(self._least_weight))
 
     def _best_bound(self, excluded: float, upper: float) -> float:
