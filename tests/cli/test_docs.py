@@ -13,7 +13,8 @@ import pytest
 
 from cstardb import Catalogue, demo, demonstration, models
 from support import generated_docs
-from support.ensembles import add_ensemble, rows_of
+from support.collaboration import Collaboration
+from support.ensembles import add_ensemble, rows_of, tuples
 from support.generated_docs import DOCS
 from support.openqxd import Run
 
@@ -89,6 +90,18 @@ def test_archives_page(cli, after_the_demo):
     for estimate in (*here.values(), *there.values()):
         del estimate["analysis"]  # Each catalogue numbers its own.
     assert here == there
+
+
+def test_collaboration_page_ends_in_a_job_of_the_colleague(cli, after_the_demo, postgres, monkeypatch):
+    people = Collaboration(postgres).set_up()
+    *_, merging, first_job, _ = blocks("collaboration.md", "sh")
+    for person, block in (("keeper", merging), ("author", first_job)):
+        monkeypatch.setenv("CSTARDB_URL", people.url(person))
+        for command in re.findall(r"^cstardb (.*)", block, re.MULTILINE):
+            assert cli(*shlex.split(command)).status == 0
+    with people.open("reader") as catalogue:
+        jobs = tuples(catalogue, "SELECT state, user_name FROM v_jobs ORDER BY job")
+    assert jobs[-1] == ("succeeded", people.logins["author"])
 
 
 def test_python_examples(after_the_demo):
