@@ -61,6 +61,11 @@ def run_shell_blocks(page):
     subprocess.run(["bash", "-euc", "".join(blocks(page, "sh"))], check=True, env=os.environ | {"PATH": path})
 
 
+def run_commands(cli, lines):
+    for line in lines:
+        assert cli(*shlex.split(line, comments=True)[1:]).status == 0
+
+
 def test_tutorial(after_the_demo):
     for name, text in zip(("first.toml", "second.toml"), blocks("tutorial.md", "toml"), strict=True):
         Path(name).write_text(text)
@@ -82,8 +87,7 @@ def test_observables_page(after_the_demo):
 
 
 def test_archives_page(cli, after_the_demo):
-    for line in blocks("archives.md", "sh")[0].splitlines():
-        assert cli(*shlex.split(line)[1:]).status == 0
+    run_commands(cli, blocks("archives.md", "sh")[0].splitlines())
     here, there = (
         cli("analyse", "heavy", "--json", *db).json for db in ((), ("--db", "cstardb-demo/cstardb.sqlite"))
     )
@@ -97,8 +101,7 @@ def test_collaboration_page_ends_in_a_job_of_the_colleague(cli, after_the_demo, 
     *_, merging, first_job, _ = blocks("collaboration.md", "sh")
     for person, block in (("keeper", merging), ("author", first_job)):
         monkeypatch.setenv("CSTARDB_URL", people.url(person))
-        for command in re.findall(r"^cstardb (.*)", block, re.MULTILINE):
-            assert cli(*shlex.split(command)).status == 0
+        run_commands(cli, re.findall(r"^cstardb .*", block, re.MULTILINE))
     with people.open("reader") as catalogue:
         jobs = tuples(catalogue, "SELECT state, user_name FROM v_jobs ORDER BY job")
     assert jobs[-1] == ("succeeded", people.logins["author"])
@@ -119,8 +122,7 @@ def files_to_import(local_catalogue):
 
 
 def test_importing_page(cli, files_to_import):
-    for line in blocks("importing.md", "sh")[0].splitlines():
-        assert cli(*shlex.split(line, comments=True)[1:]).status == 0
+    run_commands(cli, blocks("importing.md", "sh")[0].splitlines())
     Path("table.txt").write_text(blocks("importing.md", "text")[0])
     assert cli("import", "table", "Q1", "table.txt", "--json").json["added"]["weights"] == 2
 
