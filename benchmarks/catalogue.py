@@ -24,7 +24,8 @@ from pathlib import Path
 import made_up
 import psutil
 
-from cstardb import Catalogue, models
+from cstardb import Catalogue
+from cstardb.storage import models
 from cstardb_cli.main import app
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))

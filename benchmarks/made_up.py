@@ -10,11 +10,12 @@ import msgspec
 import numpy as np
 from sqlalchemy.orm import Session
 
-from cstardb import Catalogue, models
-from cstardb.activities import record_activity
-from cstardb.bulk import insert_numbered, insert_results, insert_rows
-from cstardb.configurations import find_replica
-from cstardb.ensembles import find_ensemble
+from cstardb import Catalogue
+from cstardb.ensembles.configurations import find_replica
+from cstardb.ensembles.definition import find_ensemble
+from cstardb.storage import models
+from cstardb.storage.activities import record_activity
+from cstardb.storage.bulk_rows import insert_numbered, insert_results, insert_rows
 from cstardb_compute.formats import export
 from cstardb_compute.formats.export_stream import Links, Section
 from cstardb_compute.gauge.field import random_field

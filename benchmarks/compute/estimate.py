@@ -6,7 +6,7 @@ from fractions import Fraction
 from bench import Bench, show
 from operators import SIZE
 
-from cstardb.remez import best_approximation
+from cstardb.ensembles.remez import best_approximation
 from cstardb_compute.bench import Timer, benchmark_operator
 
 _CONFIGURATIONS, _DOUBLED_SITES = 2000, 2 * 64 * 32**3

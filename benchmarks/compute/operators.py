@@ -8,7 +8,7 @@ from functools import partial
 
 from bench import Bench, show
 
-from cstardb.jobs.local import find_launcher
+from cstardb.jobs.schedulers.local import find_launcher
 from cstardb_compute.arrays import aligned_zeros
 from cstardb_compute.bench import Timer, benchmark_operator
 from cstardb_compute.dirac.even_odd import EvenOdd

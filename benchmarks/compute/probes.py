@@ -13,12 +13,11 @@ from unittest.mock import patch
 import msgspec
 from mpi4py import MPI
 
-from cstardb_compute import kinds
 from cstardb_compute.bench import Timer, benchmark_operator
 from cstardb_compute.kinds import Assignment
+from cstardb_compute.kinds.registry import compute_function
 from cstardb_compute.parallel.mpi_team import teamwork
 from cstardb_compute.schema.job import JobFolder
-from cstardb_compute.schema.kinds import find_kind
 from cstardb_compute.simd.kernel import Compiled, Kernel
 
 Clock = Callable[[], float]
@@ -40,7 +39,7 @@ def job(clock: Clock, folder: str) -> dict[str, Any]:
 
         return timed
 
-    compute, tasks = find_kind(kinds, content.kind).compute, []
+    compute, tasks = compute_function(content.kind), []
     with patch.object(Kernel, "compiled", with_timer):
         for task in content.tasks:
             start, in_kernels = clock(), 0.0

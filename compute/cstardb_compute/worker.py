@@ -9,7 +9,7 @@ import math
 import sys
 import time
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import takewhile
 from pathlib import Path
@@ -18,9 +18,9 @@ import msgspec
 from mpi4py import MPI
 from msgspec.structs import replace
 
-from cstardb_compute import kinds
 from cstardb_compute.errors import ComputeError
 from cstardb_compute.kinds import Assignment
+from cstardb_compute.kinds.registry import Compute, compute_function
 from cstardb_compute.schema.environment import Environment, current_environment
 from cstardb_compute.schema.job import (
     FATAL_PREFIX,
@@ -32,10 +32,8 @@ from cstardb_compute.schema.job import (
     in_series,
     request_digest,
 )
-from cstardb_compute.schema.kinds import find_kind
 from cstardb_compute.simd.host import compilation_target, vector_bits
 
-Compute = Callable[[Assignment], object]
 _Rest = tuple[list[Task], object]
 """What is left of a series, and the output that it goes on from."""
 
@@ -70,7 +68,7 @@ def main(orders: Orders) -> None:
 def _work(orders: Orders, world: MPI.Intracomm) -> None:
     folder = JobFolder(orders.folder)
     job = folder.read_job()
-    compute: Compute = find_kind(kinds, job.kind).compute
+    compute = compute_function(job.kind)
     gc.freeze()
     gc.enable()
     team_size, environment = math.prod(job.split), _environment()

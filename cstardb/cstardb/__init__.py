@@ -7,7 +7,6 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from cstardb.errors import CstardbError, FilesRefusedError, JobFailedError
-from cstardb.notation import with_error
 from cstardb.records.administration import Archive, Member, Merge, Upgrade
 from cstardb.records.ensembles import (
     ConfigurationInfo,
@@ -30,11 +29,12 @@ from cstardb.records.results import (
     WeightEntry,
     WeightInfo,
 )
+from cstardb.text.notation import with_error
 
 if TYPE_CHECKING:
-    from cstardb.bench import bench_dirac
-    from cstardb.catalogue import Catalogue
-    from cstardb.demonstration import demo
+    from cstardb.api.catalogue import Catalogue
+    from cstardb.demonstration.run import demo
+    from cstardb.jobs.bench import bench_dirac
 
 __all__ = [
     "Analysis",
@@ -73,7 +73,7 @@ __all__ = [
 ]
 
 # These load SQLAlchemy, which `cstardb --help` should not wait for.
-_LAZY = {"Catalogue": "catalogue", "bench_dirac": "bench", "demo": "demonstration"}
+_LAZY = {"Catalogue": "api.catalogue", "bench_dirac": "jobs.bench", "demo": "demonstration.run"}
 
 if not TYPE_CHECKING:
 

@@ -6,7 +6,7 @@ import pytest
 
 from cstardb import CstardbError, with_error
 from cstardb.analysis.gamma import Chains, ErrorAnalysis
-from cstardb.selection import Selected
+from cstardb.ensembles.selection import Selected
 from support.ensembles import add_ensemble, rows_of
 from support.synthetic import ar1
 

@@ -6,8 +6,9 @@ from pathlib import Path
 import pytest
 from sqlalchemy import select
 
-from cstardb import CstardbError, models
-from cstardb.activities import record_activity
+from cstardb import CstardbError
+from cstardb.storage import models
+from cstardb.storage.activities import record_activity
 from cstardb_compute.schema.job import JobFolder
 from cstardb_compute.schema.split import memory_per_rank
 from support.ensembles import CSTARDB, RATIONAL, add_with_files, column, flavour, row_counts, write_fields

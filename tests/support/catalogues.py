@@ -7,13 +7,13 @@ from pathlib import Path
 
 from sqlalchemy import insert, inspect, select, text
 
-from cstardb import models
-from cstardb.activities import record_activity
 from cstardb.archive import file
-from cstardb.database import Database
+from cstardb.storage import models
+from cstardb.storage.activities import record_activity
+from cstardb.storage.database import Database
 from support.ensembles import rows_of
 
-OLD_ARCHIVE = Path(__file__).parents[1] / "administration" / "data" / "schema-0002.cstardb"
+OLD_ARCHIVE = Path(__file__).parents[1] / "release" / "data" / "schema-0002" / "archive.cstardb"
 """The rows that commit 7bfc68e stored for six fields: every kind of job, a retraction and two analyses."""
 OLD, OLD_TARGET = "Q*D-old", "Q*D-old+RW"
 TABLES = models.Base.metadata.tables

@@ -6,10 +6,10 @@ from pathlib import Path
 
 from sqlalchemy import select
 
-from cstardb import models
-from cstardb.activities import record_activity
-from cstardb.configurations import find_replica
-from cstardb.ensembles import find_ensemble
+from cstardb.ensembles.configurations import find_replica
+from cstardb.ensembles.definition import find_ensemble
+from cstardb.storage import models
+from cstardb.storage.activities import record_activity
 from cstardb_compute.formats import export
 from support.fields import rough_field
 

@@ -8,7 +8,7 @@ import sysconfig
 from contextlib import contextmanager
 from pathlib import Path
 
-from cstardb.jobs.local import find_launcher
+from cstardb.jobs.schedulers.local import find_launcher
 
 MANUAL = Path(__file__).parents[2] / "docs" / "clusters.md"
 

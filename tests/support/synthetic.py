@@ -6,8 +6,8 @@ import numpy as np
 from scipy.signal import lfilter
 from sqlalchemy import insert
 
-from cstardb import models
 from cstardb.analysis import formulas
+from cstardb.storage import models
 from cstardb_compute.schema.physics import Lattice, bare_mass
 from support.ensembles import RATIONAL, add_ensemble, flavour, rows_of
 

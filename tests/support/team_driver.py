@@ -1,7 +1,6 @@
 """mpiexec -n N python team_driver.py FOLDER: every rank writes what it got for the cases in the folder."""
 
 import errno
-import importlib
 import itertools
 import math
 import os
@@ -19,6 +18,7 @@ from cstardb_compute.dirac.space import Space
 from cstardb_compute.errors import ComputeError
 from cstardb_compute.gauge.halo import GaugeHalo
 from cstardb_compute.kinds import Assignment
+from cstardb_compute.kinds.registry import compute_function
 from cstardb_compute.parallel.waiting import wait
 from cstardb_compute.schema.job import Job
 
@@ -76,7 +76,7 @@ def main(folder):
         whole_teams = world.size // size
         for number in numbers[world.rank // size :: whole_teams] if team.size == size else ():
             job, fault = cases[number]
-            compute = importlib.import_module(f"cstardb_compute.kinds.{job.kind}").compute
+            compute = compute_function(job.kind)
             with globals()[fault]() if fault and team.rank == size - 1 else nullcontext():
                 try:
                     outcome = compute(Assignment(job, job.tasks[0], team))

@@ -8,7 +8,7 @@ from pathlib import Path
 import msgspec
 import pytest
 
-from cstardb.jobs.local import find_launcher, worker_environment
+from cstardb.jobs.schedulers.local import find_launcher, worker_environment
 from cstardb_compute.formats import export
 from cstardb_compute.schema.flow import FlowRequest
 from cstardb_compute.schema.generate import Chain, Checkpoint, GenerateRequest, SeaQuark, Theory

@@ -1,4 +1,4 @@
-"""One module for each kind of job, found by its name. Each has `compute(assignment) -> output`."""
+"""What each kind of job computes from an `Assignment`. `registry` lists them all."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager

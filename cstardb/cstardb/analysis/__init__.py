@@ -1,1 +1,1 @@
-"""Weighted means and their errors."""
+"""Turns measurements and weights into results: weighted means, their errors, fits and tuning."""

@@ -13,11 +13,11 @@ from sqlalchemy.orm import Session
 from cstardb.analysis.gamma import Chains, ErrorAnalysis, Values
 from cstardb.analysis.stored import Findings
 from cstardb.analysis.weight_statistics import WeightStatistics
-from cstardb.configurations import is_of
+from cstardb.ensembles.configurations import is_of
+from cstardb.ensembles.selection import Selected, describe, remedy
 from cstardb.errors import CstardbError
-from cstardb.models import Ensemble
-from cstardb.selection import Selected, describe, remedy
-from cstardb.weights import Weigher, Weighting, has_whole_weights
+from cstardb.storage.models import Ensemble
+from cstardb.weights.composition import Weigher, Weighting, has_whole_weights
 
 _STANDARD_ERRORS_FROM_ZERO = 2
 

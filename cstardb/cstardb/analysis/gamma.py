@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from pyerrors import Obs, derived_observable
 from scipy.special import gammaincc
 
+from cstardb.ensembles.selection import Selected, by_replica
 from cstardb.errors import CstardbError
 from cstardb.records.results import Estimate
-from cstardb.selection import Selected, by_replica
 
 Values = NDArray[np.floating[Any]]
 

@@ -13,13 +13,13 @@ from cstardb.analysis.gamma import ErrorAnalysis
 from cstardb.analysis.observables import Observables
 from cstardb.analysis.settings import Settings
 from cstardb.analysis.stored import Findings, store_analysis
-from cstardb.database import Database
-from cstardb.ensembles import find_ensemble
+from cstardb.ensembles.definition import find_ensemble
 from cstardb.errors import CstardbError
-from cstardb.models import Ensemble
 from cstardb.records.results import Analysis, Estimate
-from cstardb.spectra import range_warnings
-from cstardb.weights import Weighting
+from cstardb.storage.database import Database
+from cstardb.storage.models import Ensemble
+from cstardb.weights.composition import Weighting
+from cstardb.weights.spectra import range_warnings
 
 # In units of τ_int of the charge.
 _SHORTEST_UNFROZEN = 20

@@ -9,11 +9,11 @@ from sqlalchemy import select
 from cstardb.analysis.averages import Averager, NotMeasuredError, UnavailableError
 from cstardb.analysis.fits import Correlator, Fit, Window
 from cstardb.analysis.gamma import Values
-from cstardb.analysis.roles import roles
-from cstardb.bulk import among, batches
+from cstardb.analysis.quark_roles import roles
 from cstardb.errors import CstardbError
-from cstardb.models import CorrelatorPoint, Flavour
-from cstardb.models.views import current_correlator
+from cstardb.storage.bulk_rows import among, batches
+from cstardb.storage.models import CorrelatorPoint, Flavour
+from cstardb.storage.models.views import current_correlator
 
 QUARKS = {"m_pi": "ud", "m_kpm": "us", "m_k0": "ds", "m_d0": "uc", "m_dpm": "dc", "m_ds": "sc"}
 ALL_MESONS = "all"

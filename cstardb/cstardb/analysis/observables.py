@@ -13,11 +13,11 @@ from cstardb.analysis.bulk_region import bulk_slices
 from cstardb.analysis.mesons import ALL_MESONS, QUARKS, Mesons
 from cstardb.analysis.scale import Scale
 from cstardb.analysis.settings import Settings
-from cstardb.configurations import configurations_of
+from cstardb.ensembles.configurations import configurations_of
 from cstardb.errors import CstardbError
-from cstardb.models import Measurement
-from cstardb.models.views import current_measurement
-from cstardb.rules import column_name
+from cstardb.storage.models import Measurement
+from cstardb.storage.models.views import current_measurement
+from cstardb.text.value_checks import column_name
 
 _PHIS: dict[str, tuple[Callable[..., Obs], tuple[str, ...]]] = {
     "phi0": (formulas.phi0, ("t0", "m_pi", "m_kpm")),

@@ -16,10 +16,10 @@ from sqlalchemy import select
 from cstardb.analysis.averages import Averager, NotMeasuredError, Sample, UnavailableError
 from cstardb.analysis.formulas import coupling_normalisation
 from cstardb.analysis.gamma import Values, linear
-from cstardb.bulk import among, batches
-from cstardb.models import FlowPoint
-from cstardb.models.views import current_flow
-from cstardb.selection import describe
+from cstardb.ensembles.selection import describe
+from cstardb.storage.bulk_rows import among, batches
+from cstardb.storage.models import FlowPoint
+from cstardb.storage.models.views import current_flow
 
 REFERENCE_VALUE = 0.3
 

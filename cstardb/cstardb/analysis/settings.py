@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from typing import Any, get_args
 
 from cstardb.analysis.formulas import SQRT_8T0_FM
+from cstardb.ensembles.selection import Numbers, Selection
 from cstardb.errors import CstardbError
-from cstardb.rules import COUNT, INTEGER, POSITIVE
-from cstardb.selection import Numbers, Selection
-from cstardb.weights import Weighting
+from cstardb.text.value_checks import COUNT, INTEGER, POSITIVE
+from cstardb.weights.composition import Weighting
 from cstardb_compute.schema.mesons import Dressing
 
 _WINDOW = INTEGER.list_of("").where(

@@ -9,11 +9,11 @@ from typing import Any
 from sqlalchemy import select
 from sqlalchemy.orm import Session, selectinload
 
-from cstardb import models
-from cstardb.activities import may_contribute, record_activity
-from cstardb.bulk import insert_rows
-from cstardb.configurations import current_cuts
+from cstardb.ensembles.configurations import current_cuts
 from cstardb.records.results import Estimate, StoredAnalysis
+from cstardb.storage import models
+from cstardb.storage.activities import may_contribute, record_activity
+from cstardb.storage.bulk_rows import insert_rows
 from cstardb_compute.schema.environment import current_environment
 
 NOT_STORED = 0

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from cstardb.analysis.gamma import Values
-from cstardb.selection import Selected
-from cstardb.weights import Weight
+from cstardb.ensembles.selection import Selected
+from cstardb.weights.composition import Weight
 
 _NAMED_CONFIGURATIONS = 5
 

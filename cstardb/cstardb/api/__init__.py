@@ -1,1 +1,4 @@
-"""The methods of `Catalogue`, by topic. They import what they need, so that a quick command stays quick."""
+"""The class `Catalogue`, with its methods grouped by topic.
+
+Each method imports what it needs, so that a quick command stays quick.
+"""

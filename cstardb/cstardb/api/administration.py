@@ -3,15 +3,15 @@
 from pathlib import Path
 
 from cstardb.api.base import FilePath, Methods, Names, Progress, listed
-from cstardb.database import Database
 from cstardb.records.administration import Archive, Member, Merge, Upgrade
+from cstardb.storage.database import Database
 
 
 class AdministrationMethods(Methods):
     @staticmethod
     def upgrade(url: FilePath | None = None) -> Upgrade:
         """Bring an older catalogue to this version's schema, whole or not at all. A SQLite file is copied first."""
-        from cstardb.administration.upgrade import upgrade
+        from cstardb.storage.administration.upgrade import upgrade
 
         database = Database(url)
         try:
@@ -28,7 +28,7 @@ class AdministrationMethods(Methods):
         remove: Names | None = None,
     ) -> list[Member]:
         """Have PostgreSQL enforce the three roles, and give them to these logins. Other members keep theirs."""
-        from cstardb.administration.roles import set_up_roles
+        from cstardb.storage.administration.roles import set_up_roles
 
         named = {
             "reader": readers,
@@ -40,7 +40,7 @@ class AdministrationMethods(Methods):
 
     def members(self) -> list[Member]:
         """The logins that have a role, by name."""
-        from cstardb.administration.roles import list_members
+        from cstardb.storage.administration.roles import list_members
 
         return list_members(self._database)
 

@@ -6,12 +6,13 @@ import os
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING
 
-from cstardb.database import Database
+from cstardb.storage.database import Database
 
 if TYPE_CHECKING:
     from sqlalchemy.orm import Session
 
-    from cstardb.models import Ensemble
+    from cstardb.jobs.kind import Kinds
+    from cstardb.storage.models import Ensemble
 
 FilePath = str | os.PathLike[str]
 Names = str | Iterable[str]
@@ -23,9 +24,15 @@ class Methods:
 
 
 def find_ensemble(session: Session, name: str) -> Ensemble:
-    from cstardb import ensembles
+    from cstardb.ensembles import definition
 
-    return ensembles.find_ensemble(session, name)
+    return definition.find_ensemble(session, name)
+
+
+def all_kinds() -> Kinds:
+    from cstardb.kinds.registry import KINDS
+
+    return KINDS
 
 
 def listed(names: Names | None) -> list[str]:

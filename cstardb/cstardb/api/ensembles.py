@@ -7,14 +7,14 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 from cstardb.api.base import FilePath, Methods, Names, Progress, find_ensemble
+from cstardb.ensembles.selection import Numbers, Selection
 from cstardb.records.ensembles import ConfigurationInfo, EnsembleInfo, EnsembleSummary, Registration
-from cstardb.selection import Numbers, Selection
 
 
 class EnsembleMethods(Methods):
     def add_ensemble(self, file: FilePath) -> EnsembleInfo:
         """Register the ensemble that a TOML file describes. The same definition again changes nothing."""
-        from cstardb.ensembles import add_ensemble_file
+        from cstardb.ensembles.definition import add_ensemble_file
 
         with self._database.write() as session:
             name = add_ensemble_file(session, Path(file))
@@ -22,13 +22,13 @@ class EnsembleMethods(Methods):
 
     def ensembles(self) -> list[EnsembleSummary]:
         """All ensembles and targets, by name. A target is accepted wherever an ensemble is."""
-        from cstardb.ensemble_list import list_ensembles
+        from cstardb.ensembles.listing import list_ensembles
 
         return list_ensembles(self._database)
 
     def ensemble(self, name: str) -> EnsembleInfo:
         """Parameters, replicas and the counts of known signs."""
-        from cstardb.overview import describe_ensemble
+        from cstardb.audit.overview import describe_ensemble
 
         with self._database.read() as session:
             return describe_ensemble(session, find_ensemble(session, name))
@@ -43,7 +43,7 @@ class EnsembleMethods(Methods):
         range: Mapping[str, Sequence[float]] | None = None,
     ) -> EnsembleInfo:
         """Define the ensemble reweighted to other κ's or rational approximations, each given by flavour."""
-        from cstardb.targets import Changes, add_target
+        from cstardb.ensembles.targets import Changes, add_target
 
         with self._database.write() as session:
             add_target(
@@ -56,7 +56,7 @@ class EnsembleMethods(Methods):
 
     def set_cut(self, ensemble: str, first: int, *, replicas: Names | None = None) -> None:
         """Count configurations as thermalised from number `first` on, in these replicas or in all."""
-        from cstardb.configurations import set_cut
+        from cstardb.ensembles.configurations import set_cut
 
         with self._database.write() as session:
             set_cut(session, find_ensemble(session, ensemble), first, Selection.of(None, replicas))
@@ -68,7 +68,7 @@ class EnsembleMethods(Methods):
 
         If a file is refused, the others are stored and `FilesRefusedError` is raised.
         """
-        from cstardb.registration import register
+        from cstardb.ensembles.registration import register
 
         given = [paths] if isinstance(paths, str | os.PathLike) else paths
         return register(self._database, ensemble, map(Path, given), progress)

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any, Literal
 
 from cstardb.api.base import FilePath, Methods, Names, Progress, find_ensemble, listed
+from cstardb.ensembles.selection import Numbers, Selection
 from cstardb.records.exchange import Export, ImportSummary, Relocation, Verification
-from cstardb.selection import Numbers, Selection
 
 
 class ExchangeMethods(Methods):
@@ -116,7 +116,7 @@ class ExchangeMethods(Methods):
         self, name: str | None = None, *, quick: bool = False, progress: Progress | None = None
     ) -> Verification:
         """Recheck files, certificates, factors and the completeness of weights. Faults are listed, not raised."""
-        from cstardb.verification import verify
+        from cstardb.audit.verification import verify
 
         return verify(self._database, name, quick, progress)
 
@@ -132,7 +132,7 @@ class ExchangeMethods(Methods):
         progress: Progress | None = None,
     ) -> Relocation:
         """Record the copies in this folder. Without a site, they take the place of files that have gone."""
-        from cstardb.relocation import relocate
+        from cstardb.ensembles.relocation import relocate
 
         return relocate(
             self._database, ensemble, Path(folder), Selection.of(configs, replicas), site, unchecked, progress
@@ -148,7 +148,7 @@ class ExchangeMethods(Methods):
         replicas: Names | None = None,
     ) -> Relocation:
         """Stop counting on the copies below this folder. No file and no result is deleted."""
-        from cstardb.relocation import forget
+        from cstardb.ensembles.relocation import forget
 
         with self._database.write() as session:
             return forget(session, ensemble, Path(folder), Selection.of(configs, replicas), site)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Literal, Unpack
 
-from cstardb.api.base import FilePath, Methods, Names
+from cstardb.api.base import FilePath, Methods, Names, all_kinds
 from cstardb.api.run_options import AttemptOptions, Backend, spelled_out
 from cstardb.records.jobs import JobInfo
 
@@ -36,10 +36,11 @@ class GenerationMethods(Methods):
         ensemble or of `start_ensemble`. A setting that is None stays as the replica was begun, or takes the
         default of `cstardb run generate`.
         """
-        from cstardb.generation.command import generate
+        from cstardb.kinds.generation.command import generate
 
         return generate(
             self._database,
+            all_kinds(),
             name,
             count=count,
             thermalise=thermalise,

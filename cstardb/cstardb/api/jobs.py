@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any, Literal, Unpack
 
-from cstardb.api.base import FilePath, Methods, Progress, find_ensemble
+from cstardb.api.base import FilePath, Methods, Progress, all_kinds, find_ensemble
 from cstardb.api.run_options import (
     AttemptOptions,
     Backend,
@@ -99,19 +99,19 @@ class JobMethods(Methods):
         from cstardb.jobs import control, sync
 
         job_ids = sync.active_jobs(self._database) if job_id is None else [job_id]
-        return control.follow(self._database, job_ids, wait, progress, notify)
+        return control.follow(self._database, all_kinds(), job_ids, wait, progress, notify)
 
     def ingest_job(self, folder: FilePath) -> JobInfo:
         """Ingest a job's folder that was run elsewhere, from wherever it now is. This is safe to repeat."""
         from cstardb.jobs.control import ingest_folder
 
-        return self.sync_jobs(ingest_folder(self._database, Path(folder)))[0]
+        return self.sync_jobs(ingest_folder(self._database, all_kinds(), Path(folder)))[0]
 
     def cancel_job(self, job_id: int, *, force: bool = False) -> JobInfo:
         """Stop a job and keep its finished tasks. `force` marks it as cancelled even if it cannot be reached."""
         from cstardb.jobs.control import cancel
 
-        cancel(self._database, job_id, force)
+        cancel(self._database, all_kinds(), job_id, force)
         return self.job(job_id)
 
     @spelled_out
@@ -121,17 +121,18 @@ class JobMethods(Methods):
         """Launch what an ended job has left undone, as before unless told otherwise. None if nothing is left."""
         from cstardb.jobs.retry import retry
 
-        return retry(self._database, job_id, {"on": on, **options})
+        return retry(self._database, all_kinds(), job_id, {"on": on, **options})
 
     def job_logs(self, job_id: int) -> dict[str, str]:
         """What the ranks have printed, by the path of each log, in the order of the attempts."""
-        from cstardb.jobs.logs import read_logs
+        from cstardb.jobs.schedulers.logs import read_logs
 
         return read_logs(Path(self.job(job_id).folder))
 
     def _measure(self, kind: str, name: str, **arguments: Any) -> JobInfo | None:
-        from cstardb.jobs.launch import Launch, run
-        from cstardb.jobs.registry import measurement_work
+        from cstardb.jobs.launch import run
+        from cstardb.jobs.launch_settings import Launch
 
         how = {option: arguments.pop(option) for option in LaunchOptions.__annotations__}
-        return run(self._database, name, measurement_work(kind, arguments), Launch(**how))
+        kinds = all_kinds()
+        return run(self._database, kinds, name, kinds[kind].work(arguments), Launch(**how))

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from cstardb.api.base import FilePath, Methods, Names, find_ensemble, listed
+from cstardb.ensembles.selection import Numbers, Selection
 from cstardb.errors import CstardbError
 from cstardb.records.results import Analysis, ProvenanceNode, Retraction, StoredAnalysis, Tuning, WeightInfo
-from cstardb.selection import Numbers, Selection
 
 if TYPE_CHECKING:
     from pyerrors import Obs
@@ -20,7 +20,7 @@ class ResultMethods(Methods):
         self, name: str, *, configs: Numbers | None = None, replicas: Names | None = None
     ) -> list[WeightInfo]:
         """The weight of each configuration, with the rows that entered it and those that did not."""
-        from cstardb.weight_report import explain_weights
+        from cstardb.weights.explanation import explain_weights
 
         with self._database.read() as session:
             return explain_weights(session, find_ensemble(session, name), Selection.of(configs, replicas))
@@ -37,7 +37,7 @@ class ResultMethods(Methods):
         kind: str | None = None,
     ) -> Retraction:
         """Withdraw rows, so that the work can be done again. The kind of a measurement is its name."""
-        from cstardb.retraction import retract_rows
+        from cstardb.audit.retraction import retract_rows
 
         with self._database.write() as session:
             selection = Selection.of(configs, replicas)
@@ -47,14 +47,14 @@ class ResultMethods(Methods):
 
     def retract_job(self, job_id: int, *, reason: str) -> Retraction:
         """Withdraw all results of a job, and those that build on them. Rows that it superseded return."""
-        from cstardb.retraction import retract_job
+        from cstardb.audit.retraction import retract_job
 
         with self._database.write() as session:
             return retract_job(session, job_id, reason)
 
     def retract_import(self, import_id: int, *, reason: str) -> Retraction:
         """Withdraw the signs, factors, weights and measurements of an import. Its configurations stay."""
-        from cstardb.retraction import retract_import
+        from cstardb.audit.retraction import retract_import
 
         with self._database.write() as session:
             return retract_import(session, import_id, reason)
@@ -112,7 +112,7 @@ class ResultMethods(Methods):
         A single name stands for that ensemble and its targets.
         """
         from cstardb.analysis.settings import Settings
-        from cstardb.tune import tune
+        from cstardb.analysis.tuning_inputs import tune
 
         return tune(self._database, listed(names), goals or {}, Settings.of(**options))
 
@@ -142,7 +142,7 @@ class ResultMethods(Methods):
         replicas: Names | None = None,
     ) -> ProvenanceNode:
         """Where the data of an ensemble or a stored analysis came from. By default, the newest analysis."""
-        from cstardb import provenance
+        from cstardb.audit import provenance
 
         selection = Selection.of(configs, replicas)
         if (name is not None and analysis is not None) or (name is None and selection != Selection()):
@@ -156,6 +156,6 @@ class ResultMethods(Methods):
 
     def sql(self, query: str, *, time_limit: float = 60.0) -> list[dict[str, Any]]:
         """The rows of one read-only query. The time limit is in seconds."""
-        from cstardb.readonly_sql import run_query
+        from cstardb.storage.readonly_sql import run_query
 
         return run_query(self._database, query, time_limit)

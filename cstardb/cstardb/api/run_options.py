@@ -6,7 +6,7 @@ from functools import wraps
 from typing import Any, Literal, ParamSpec, TypedDict, TypeVar, get_args, get_type_hints
 
 from cstardb.api.base import FilePath, Names, Progress
-from cstardb.selection import Numbers
+from cstardb.ensembles.selection import Numbers
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")

@@ -10,16 +10,16 @@ from typing import Any
 from sqlalchemy import Column, Connection, Select, Table, select
 
 import cstardb_migrations
-from cstardb.activities import user_name
 from cstardb.archive import file
 from cstardb.archive.layout import TABLES, first_key, is_result, numbered_by, owner, target_of
 from cstardb.archive.rows import Row, converted, rows_with, selection, stream
-from cstardb.bulk import batches
-from cstardb.database import Database
-from cstardb.ensembles import find_ensemble
+from cstardb.ensembles.definition import find_ensemble
 from cstardb.errors import CstardbError
-from cstardb.models import Ensemble
 from cstardb.records.administration import Archive
+from cstardb.storage.activities import user_name
+from cstardb.storage.bulk_rows import batches
+from cstardb.storage.database import Database
+from cstardb.storage.models import Ensemble
 from cstardb_compute.schema.environment import current_environment
 
 NEEDED_BY: dict[str, list[Column[Any]]] = {

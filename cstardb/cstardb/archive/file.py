@@ -30,11 +30,11 @@ from sqlalchemy.exc import IntegrityError
 
 import cstardb_migrations
 from cstardb.archive.rows import Row, converted, finish_loading, insert_rows
-from cstardb.bulk import batches
-from cstardb.database import Database, require_known
-from cstardb.drivers import first_line
 from cstardb.errors import CstardbError
-from cstardb.models.base import Base, UtcDateTime
+from cstardb.storage.bulk_rows import batches
+from cstardb.storage.database import Database, require_known
+from cstardb.storage.models.base import Base, UtcDateTime
+from cstardb.storage.plain_connections import first_line
 from cstardb_compute.formats.atomic import atomic_write
 
 VERSION = 1

@@ -9,7 +9,7 @@ from sqlalchemy import Connection, Select, Table, func, select
 
 from cstardb.archive.layout import RESULT, SLOTS, TABLES, is_result, natural_key, numbered_by
 from cstardb.archive.rows import Row, converted, next_id, rows_with, stream
-from cstardb.bulk import batches
+from cstardb.storage.bulk_rows import batches
 
 PLAQUETTE_TOLERANCE = 1e-5
 """A log gives only so many digits."""

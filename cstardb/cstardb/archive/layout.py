@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import Column, Table, UniqueConstraint
 
-from cstardb.models import Base
+from cstardb.storage.models import Base
 
 TABLES = {table.name: table for table in Base.metadata.sorted_tables}
 """Each after those that it points to."""

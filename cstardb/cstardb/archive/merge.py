@@ -6,15 +6,15 @@ from pathlib import Path
 from sqlalchemy import Connection, func, select
 from sqlalchemy.orm import Session
 
-from cstardb.activities import may_write_for_others, record_activity
 from cstardb.archive import file, order
 from cstardb.archive.identity import Identities
 from cstardb.archive.layout import RESULT, TABLES, is_result
 from cstardb.archive.rows import finish_loading
 from cstardb.archive.transfer import Transfer
-from cstardb.database import Database
 from cstardb.errors import CstardbError
 from cstardb.records.administration import Merge
+from cstardb.storage.activities import may_write_for_others, record_activity
+from cstardb.storage.database import Database
 
 
 def merge(database: Database, path: Path, progress: Callable[[int, int], None] | None) -> Merge:

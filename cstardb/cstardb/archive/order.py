@@ -25,7 +25,7 @@ from cstardb.archive.rows import (
     stream,
     update_row,
 )
-from cstardb.bulk import among, batches
+from cstardb.storage.bulk_rows import among, batches
 
 
 def contests_in_catalogue_ids(identities: Identities) -> list[Contest]:

@@ -7,7 +7,7 @@ from typing import Any
 from sqlalchemy import JSON, Column, ColumnElement, Connection, Select, Table, Text, cast, func, select
 from sqlalchemy.exc import DBAPIError
 
-from cstardb.bulk import among, batches
+from cstardb.storage.bulk_rows import among, batches
 
 Row = tuple[Any, ...]
 Query = Select[*tuple[Any, ...]]

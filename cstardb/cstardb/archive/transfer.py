@@ -23,7 +23,7 @@ from cstardb.archive.rows import (
     stream,
     update_row,
 )
-from cstardb.bulk import batches
+from cstardb.storage.bulk_rows import batches
 
 
 class Transfer:

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from cstardb.errors import CstardbError
-from cstardb.weights import Weight
+from cstardb.weights.composition import Weight
 from cstardb_compute.formats.atomic import atomic_write
 
 # The square of exp(300) is still finite.

@@ -7,15 +7,15 @@ from pathlib import Path
 from sqlalchemy import select, text
 from sqlalchemy.orm import Session
 
-from cstardb.configurations import configurations_of
+from cstardb.ensembles.configurations import configurations_of
+from cstardb.ensembles.selection import Selected, describe
 from cstardb.errors import CstardbError
 from cstardb.exports.files import as_csv, common_offset, write
-from cstardb.models import Ensemble
-from cstardb.models.views import current_measurement
 from cstardb.records.exchange import Export
-from cstardb.selection import Selected, describe
-from cstardb.signs import current_signs
-from cstardb.weights import Weigher
+from cstardb.storage.models import Ensemble
+from cstardb.storage.models.views import current_measurement
+from cstardb.weights.composition import Weigher
+from cstardb.weights.signs import current_signs
 
 VIEWS = ("configurations", "signs", "factors", "spectra", "weights", "flow", "correlators", "measurements")
 

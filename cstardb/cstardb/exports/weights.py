@@ -7,13 +7,13 @@ from pathlib import Path
 
 from sqlalchemy.orm import Session
 
+from cstardb.ensembles.selection import Selected, by_replica, describe
 from cstardb.errors import CstardbError
 from cstardb.exports.files import as_csv, common_offset, write
 from cstardb.imports.openqcd.ms1 import as_factor_file
-from cstardb.models import Ensemble
 from cstardb.records.exchange import Export
-from cstardb.selection import Selected, by_replica, describe
-from cstardb.weights import Weigher, Weighting
+from cstardb.storage.models import Ensemble
+from cstardb.weights.composition import Weigher, Weighting
 
 LAYOUTS = ("2.0", "1.6")
 

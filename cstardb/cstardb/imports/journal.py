@@ -6,10 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from cstardb.records.exchange import ImportSummary
-from cstardb.text_files import read_bytes
-
-IMPORT_KINDS = RUN, TABLE = "import run", "import table"
-"""Of their activities."""
+from cstardb.text.files import read_bytes
 
 
 @dataclass

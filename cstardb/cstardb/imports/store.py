@@ -11,11 +11,11 @@ from typing import Any, Literal, NamedTuple
 from sqlalchemy import ColumnElement, select
 from sqlalchemy.orm import Session
 
-from cstardb import bulk, models
-from cstardb.activities import record_activity
-from cstardb.database import Database
 from cstardb.errors import CstardbError
 from cstardb.imports.journal import Journal
+from cstardb.storage import bulk_rows, models
+from cstardb.storage.activities import record_activity
+from cstardb.storage.database import Database
 
 
 class Incoming(NamedTuple):
@@ -104,7 +104,7 @@ class Store:
         if not new:
             return []
         values = [(*row.key, *row.rest) for row in new]
-        ids = bulk.insert_results(
+        ids = bulk_rows.insert_results(
             self.session, kind.model, f"{kind.key} {kind.rest}", values, self.activity_id
         )
         return list(zip(ids, new, strict=True))
@@ -148,6 +148,6 @@ def importing(
         yield store
         if store.recorded_id is not None:
             files = ((store.activity_id, *file) for file in journal.checksums.items())
-            bulk.insert_rows(session, models.InputFile, "activity_id path sha256", files)
+            bulk_rows.insert_rows(session, models.InputFile, "activity_id path sha256", files)
         if dry_run:
             raise _RollBack

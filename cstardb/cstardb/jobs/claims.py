@@ -12,12 +12,14 @@ from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from cstardb.jobs.ingest import ACTIVE_STATES
-from cstardb.models import Configuration, Ensemble, Job, Task
-from cstardb.pieces import Subject, narrowed
+from cstardb.jobs.kind import Kinds
+from cstardb.jobs.overlap import Subject
+from cstardb.storage.models import Configuration, Ensemble, Job, Task
 
 
 class Claims:
-    def __init__(self, session: Session) -> None:
+    def __init__(self, session: Session, kinds: Kinds) -> None:
+        self._kinds = kinds
         self._holders: dict[Hashable, tuple[float, Job]] = {}
         self._met: dict[Job, set[str]] = {}
         self.last_holder: int | None = None
@@ -27,11 +29,11 @@ class Claims:
             pending = query.outerjoin(Configuration).where(Task.job_id == job.id, Task.state == "pending")
             for request, label, configuration_id, field_id in session.execute(pending).all():
                 subject = Subject(ensemble, label, configuration_id, field_id)
-                narrowed(job.kind, subject, request, partial(self._hold, job))
+                kinds[job.kind].narrowed(request, subject, partial(self._hold, job))
 
     def unclaimed(self, kind: str, subject: Subject, request: Any) -> Any:
         """What no job holds of this request, or None."""
-        return narrowed(kind, subject, request, partial(self._is_free, subject.label))
+        return self._kinds[kind].narrowed(request, subject, partial(self._is_free, subject.label))
 
     @property
     def overlaps(self) -> list[str]:

@@ -7,16 +7,17 @@ from pathlib import Path
 
 from sqlalchemy import select
 
-from cstardb.activities import record_activity
-from cstardb.database import Database
 from cstardb.errors import CstardbError
 from cstardb.jobs import sync
-from cstardb.jobs.backends import scheduler_named
 from cstardb.jobs.ingest import ACTIVE_STATES, find_job, ingest_available, require_own
+from cstardb.jobs.kind import Kinds
 from cstardb.jobs.listing import job_info
-from cstardb.jobs.scheduler import Attempt, Status
-from cstardb.models import Job
+from cstardb.jobs.schedulers.base import Attempt, Status
+from cstardb.jobs.schedulers.registry import scheduler_named
 from cstardb.records.jobs import JobInfo
+from cstardb.storage.activities import record_activity
+from cstardb.storage.database import Database
+from cstardb.storage.models import Job
 from cstardb_compute.errors import FormatError
 from cstardb_compute.schema.job import JobFolder
 
@@ -26,6 +27,7 @@ _CANCEL_PATIENCE_SECONDS = 60
 
 def follow(
     database: Database,
+    kinds: Kinds,
     job_ids: Sequence[int],
     wait: bool,
     progress: Callable[[int, int], None] | None,
@@ -36,7 +38,7 @@ def follow(
     started, waiting = time.monotonic(), list(job_ids)
     while True:
         for job_id in list(waiting):
-            status, info = sync.sync(database, job_id), job_info(database, job_id)
+            status, info = sync.sync(database, kinds, job_id), job_info(database, job_id)
             if status.is_unseen and info.state in ACTIVE_STATES:
                 info = replace(info, message=status.detail)
             if info.state not in ACTIVE_STATES or status.state == "elsewhere" or status.is_stuck:
@@ -57,14 +59,14 @@ def follow(
         _pause(started)
 
 
-def cancel(database: Database, job_id: int, force: bool) -> None:
+def cancel(database: Database, kinds: Kinds, job_id: int, force: bool) -> None:
     with database.write() as session:
         job = require_own(session, find_job(session, job_id), "cancel")
         attempt, scheduler = Attempt.of(job), scheduler_named(job.backend)()
         if job.state not in ACTIVE_STATES:
             return
     # A job that has ended unnoticed keeps the cause of its own end.
-    if (status := sync.sync(database, job_id)).has_ended:
+    if (status := sync.sync(database, kinds, job_id)).has_ended:
         return
     _mark(database, attempt, is_cancelled=True)
     started = time.monotonic()
@@ -73,7 +75,7 @@ def cancel(database: Database, job_id: int, force: bool) -> None:
             break
         _pause(started)
     if status.has_ended or force:
-        sync.conclude(database, attempt, status if status.has_ended else Status("cancelled"))
+        sync.conclude(database, kinds, attempt, status if status.has_ended else Status("cancelled"))
     elif status.is_unseen:
         _mark(database, attempt, is_cancelled=False)
         raise CstardbError(
@@ -81,7 +83,7 @@ def cancel(database: Database, job_id: int, force: bool) -> None:
         )
 
 
-def ingest_folder(database: Database, path: Path) -> int:
+def ingest_folder(database: Database, kinds: Kinds, path: Path) -> int:
     """Gives the number of the job."""
     folder = JobFolder(path.resolve())
     try:
@@ -96,7 +98,7 @@ def ingest_folder(database: Database, path: Path) -> int:
         # Ranks that may still run go on writing to the folder that they have.
         if job.state not in ACTIVE_STATES or scheduler_named(job.backend).is_carried:
             job.folder = str(folder.path)
-    ingest_available(database, job_id, folder, ["pending", "failed"])
+    ingest_available(database, kinds, job_id, folder, ["pending", "failed"])
     return job_id
 
 

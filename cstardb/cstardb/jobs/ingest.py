@@ -7,15 +7,15 @@ from sqlalchemy.exc import DataError, IntegrityError
 from sqlalchemy.orm import Session, defer, selectinload
 from sqlalchemy.orm.interfaces import ORMOption
 
-from cstardb.activities import may_write
-from cstardb.bulk import batches
-from cstardb.database import Database
-from cstardb.drivers import first_line
 from cstardb.errors import CstardbError
-from cstardb.jobs.registry import store_function
+from cstardb.jobs.kind import Kinds
 from cstardb.jobs.tasks import Delivery, Intake, RejectedResult
-from cstardb.models import Configuration, GaugeField, Job, Task
-from cstardb.rules import COUNT
+from cstardb.storage.activities import may_write
+from cstardb.storage.bulk_rows import batches
+from cstardb.storage.database import Database
+from cstardb.storage.models import Configuration, GaugeField, Job, Task
+from cstardb.storage.plain_connections import first_line
+from cstardb.text.value_checks import COUNT
 from cstardb_compute.errors import FormatError
 from cstardb_compute.schema.job import JobFolder, Result
 
@@ -43,36 +43,42 @@ def require_own(session: Session, job: Job, action: str) -> Job:
     return job
 
 
-def ingest_available(database: Database, job_id: int, folder: JobFolder, states: Iterable[str]) -> None:
+def ingest_available(
+    database: Database, kinds: Kinds, job_id: int, folder: JobFolder, states: Iterable[str]
+) -> None:
     """The results that the folder has for tasks in these states."""
     with database.read() as session:
         query = select(Task.number).filter_by(job_id=job_id).where(Task.state.in_(states))
         waiting = set(session.scalars(query))
     for numbers in batches(sorted(waiting & folder.finished_tasks()), _FILES_AT_ONCE):
-        ingest_tasks(database, job_id, folder, numbers)
+        ingest_tasks(database, kinds, job_id, folder, numbers)
 
 
-def ingest_tasks(database: Database, job_id: int, folder: JobFolder, numbers: Sequence[int]) -> None:
+def ingest_tasks(
+    database: Database, kinds: Kinds, job_id: int, folder: JobFolder, numbers: Sequence[int]
+) -> None:
     with database.write() as session:
-        _store_or_divide(session, session.get_one(Job, job_id), folder, numbers)
+        _store_or_divide(session, kinds, session.get_one(Job, job_id), folder, numbers)
 
 
-def _store_or_divide(session: Session, job: Job, folder: JobFolder, numbers: Sequence[int]) -> None:
+def _store_or_divide(
+    session: Session, kinds: Kinds, job: Job, folder: JobFolder, numbers: Sequence[int]
+) -> None:
     """If a file is rejected, each half is tried by itself, until the good ones are in."""
     try:
         with session.begin_nested():
-            _store(session, job, folder, numbers)
+            _store(session, kinds, job, folder, numbers)
     except (RejectedResult, CstardbError, IntegrityError, DataError) as error:
         if half := len(numbers) // 2:
-            _store_or_divide(session, job, folder, numbers[:half])
-            _store_or_divide(session, job, folder, numbers[half:])
+            _store_or_divide(session, kinds, job, folder, numbers[:half])
+            _store_or_divide(session, kinds, job, folder, numbers[half:])
         else:
             task = session.scalars(select(Task).filter_by(job_id=job.id, number=numbers[0])).one()
             cause = first_line(getattr(error, "orig", error))
             task.state, task.message = "failed", f"{folder.result_file(task.number)}: rejected: {cause}"
 
 
-def _store(session: Session, job: Job, folder: JobFolder, numbers: Sequence[int]) -> None:
+def _store(session: Session, kinds: Kinds, job: Job, folder: JobFolder, numbers: Sequence[int]) -> None:
     # Since the caller looked, another process may have stored a file, or a retry put it aside.
     query = select(Task, GaugeField.id, GaugeField.sha256).select_from(Task).outerjoin(Configuration)
     query = query.outerjoin(GaugeField).where(
@@ -80,7 +86,7 @@ def _store(session: Session, job: Job, folder: JobFolder, numbers: Sequence[int]
     )
     if not (waiting := session.execute(query.order_by(Task.number)).all()):
         return
-    intake, store = Intake(session, job, [row[0] for row in waiting]), store_function(job.kind)
+    intake, store = Intake(session, job, [row[0] for row in waiting]), kinds[job.kind].store
     for task, field_id, sha256 in waiting:
         if (result := _read(task, folder)) is None:
             continue

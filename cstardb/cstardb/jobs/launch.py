@@ -6,31 +6,31 @@ from datetime import UTC, datetime
 
 import msgspec
 
-from cstardb import models
-from cstardb.activities import record_activity
-from cstardb.database import Database
-from cstardb.ensembles import find_ensemble
-from cstardb.jobs import backends, sync
+from cstardb.ensembles.definition import find_ensemble
+from cstardb.jobs import sync
 from cstardb.jobs.claims import Claims
+from cstardb.jobs.kind import Kinds
+from cstardb.jobs.launch_settings import Launch
 from cstardb.jobs.listing import describe_plan
+from cstardb.jobs.overlap import Subject
 from cstardb.jobs.preparation import Preparation, job_file, require_valid_split, tasks_for_file
-from cstardb.jobs.scheduler import folder_name
-from cstardb.jobs.settings import Launch
+from cstardb.jobs.schedulers.base import folder_name
+from cstardb.jobs.schedulers.registry import for_submission
 from cstardb.jobs.start import start
 from cstardb.jobs.tasks import PlannedTask, Work
-from cstardb.pieces import Subject
 from cstardb.records.jobs import JobInfo
+from cstardb.storage import models
+from cstardb.storage.activities import record_activity
+from cstardb.storage.database import Database
 from cstardb_compute.schema.environment import current_environment
 
-__all__ = ["Launch", "run"]
 
-
-def run(database: Database, name: str, work: Work, launch: Launch) -> JobInfo | None:
+def run(database: Database, kinds: Kinds, name: str, work: Work, launch: Launch) -> JobInfo | None:
     """None if there was nothing to launch."""
-    scheduler = backends.for_submission(launch.on, launch.site)
+    scheduler = for_submission(launch.on, launch.site)
     root = launch.work_root(database, scheduler.site)
     if not launch.dry_run:
-        sync.sync_active(database)
+        sync.sync_active(database, kinds)
     with database.read() as session:
         ensemble = find_ensemble(session, name)
         require_valid_split(ensemble, launch)
@@ -39,7 +39,7 @@ def run(database: Database, name: str, work: Work, launch: Launch) -> JobInfo | 
     preparation = Preparation(launch, scheduler)
     # Planned again where no other writer can come between the look at the claims and the new job.
     with database.read() if launch.dry_run else database.write() as session:
-        ensemble, claims = find_ensemble(session, name), Claims(session)
+        ensemble, claims = find_ensemble(session, name), Claims(session, kinds)
         rows = _unclaimed(claims, ensemble, work.kind, work.plan(session, ensemble))
         for overlap in claims.overlaps:
             launch.tell(overlap)
@@ -68,7 +68,7 @@ def run(database: Database, name: str, work: Work, launch: Launch) -> JobInfo | 
         if launch.dry_run:
             return describe_plan(session, job, scheduler.script(attempt))
         preparation.write(attempt, content)
-    return start(database, scheduler, attempt, launch)
+    return start(database, kinds, scheduler, attempt, launch)
 
 
 def _unclaimed(

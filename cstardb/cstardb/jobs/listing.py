@@ -5,11 +5,11 @@ from dataclasses import replace
 from sqlalchemy import select
 from sqlalchemy.orm import Session, joinedload
 
-from cstardb.database import Database
 from cstardb.jobs.ingest import WITH_STATES_OF_TASKS, find_job
-from cstardb.jobs.scheduler import Placement
-from cstardb.models import Ensemble, Job
+from cstardb.jobs.schedulers.base import Placement
 from cstardb.records.jobs import JobInfo, TaskInfo
+from cstardb.storage.database import Database
+from cstardb.storage.models import Ensemble, Job
 
 
 def list_jobs(session: Session, ensemble: Ensemble | None) -> list[JobInfo]:

@@ -7,8 +7,8 @@ from typing import Any
 
 from sqlalchemy.orm import Session
 
-from cstardb import bulk
-from cstardb.models import Base, Result
+from cstardb.storage import bulk_rows
+from cstardb.storage.models import Base, Result
 
 
 @dataclass(eq=False, slots=True)
@@ -37,13 +37,13 @@ class NewRows:
                 [_id_of(x) for x in values] if name.endswith("id") else values
                 for name, *values in zip(names.split(), *self._rows[model, names], strict=True)
             ]
-            bulk.insert_rows(session, model, names, zip(*columns, strict=True))
+            bulk_rows.insert_rows(session, model, names, zip(*columns, strict=True))
 
     def _number_results(self, session: Session, activity_id: int) -> None:
         """A scan first, and then the signs that build on it."""
         while ready := [r for r in self.results if r.id is None and not _is_unnumbered(r.builds_on)]:
             rows = ((activity_id, r.task_id, _id_of(r.builds_on)) for r in ready)
-            ids = bulk.insert_numbered(session, Result, "activity_id task_id builds_on_id", rows)
+            ids = bulk_rows.insert_numbered(session, Result, "activity_id task_id builds_on_id", rows)
             for result, key in zip(ready, ids, strict=True):
                 result.id = key
 

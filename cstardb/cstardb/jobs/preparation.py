@@ -12,13 +12,13 @@ import msgspec
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cstardb import models
 from cstardb.errors import CstardbError
-from cstardb.jobs import processes
-from cstardb.jobs.scheduler import Attempt, Placement, Scheduler
-from cstardb.jobs.settings import Launch
-from cstardb.models.views import current_location
-from cstardb.pieces import series_of
+from cstardb.jobs.launch_settings import Launch
+from cstardb.jobs.overlap import series_of
+from cstardb.jobs.schedulers import processes
+from cstardb.jobs.schedulers.base import Attempt, Placement, Scheduler
+from cstardb.storage import models
+from cstardb.storage.models.views import current_location
 from cstardb_compute.errors import ComputeError
 from cstardb_compute.formats.atomic import atomic_write
 from cstardb_compute.schema.environment import current_environment

@@ -9,42 +9,43 @@ from typing import Any
 import msgspec
 from sqlalchemy.orm import Session
 
-from cstardb import models
-from cstardb.activities import record_activity
-from cstardb.database import Database
 from cstardb.errors import CstardbError
-from cstardb.jobs import backends, sync
+from cstardb.jobs import sync
 from cstardb.jobs.claims import Claims
 from cstardb.jobs.ingest import ACTIVE_STATES, find_job, require_own
+from cstardb.jobs.kind import Kinds
+from cstardb.jobs.launch_settings import Launch, read_split
 from cstardb.jobs.listing import describe_plan
+from cstardb.jobs.overlap import Subject
 from cstardb.jobs.preparation import Preparation, job_file, require_valid_split, tasks_for_file
-from cstardb.jobs.registry import work_of
-from cstardb.jobs.scheduler import Placement, folder_name
-from cstardb.jobs.settings import Launch, read_split
+from cstardb.jobs.schedulers.base import Placement, folder_name
+from cstardb.jobs.schedulers.registry import for_submission
 from cstardb.jobs.start import start
-from cstardb.pieces import Subject
 from cstardb.records.jobs import JobInfo
+from cstardb.storage import models
+from cstardb.storage.activities import record_activity
+from cstardb.storage.database import Database
 
 
-def retry(database: Database, job_id: int, changes: Mapping[str, Any]) -> JobInfo | None:
+def retry(database: Database, kinds: Kinds, job_id: int, changes: Mapping[str, Any]) -> JobInfo | None:
     """`changes` are arguments of `Launch`; those that are None stay as they were. None if nothing is left."""
     if not changes.get("dry_run"):
-        sync.sync(database, job_id)
-        sync.sync_active(database)
+        sync.sync(database, kinds, job_id)
+        sync.sync_active(database, kinds)
     with database.read() as session:
         job = _ended_job(session, job_id)
         if job.state == "succeeded":
             return None
         launch = _as_before(job, changes)
         require_valid_split(session.get_one(models.Ensemble, job.ensemble_id), launch)
-    scheduler = backends.for_submission(launch.on, launch.site)
+    scheduler = for_submission(launch.on, launch.site)
     preparation = Preparation(launch, scheduler)
     with database.read() if launch.dry_run else database.write() as session:
         job = _ended_job(session, job_id)
         ensemble = session.get_one(models.Ensemble, job.ensemble_id)
         if launch.dry_run:
             _detach(session, job)
-        if not (rows := _plan_the_rest(session, job, ensemble, launch)):
+        if not (rows := _plan_the_rest(session, kinds, job, ensemble, launch)):
             job.state, job.message = "succeeded", None
             return None
         folder = Path(job.folder)
@@ -58,7 +59,7 @@ def retry(database: Database, job_id: int, changes: Mapping[str, Any]) -> JobInf
             return describe_plan(session, job, scheduler.script(attempt))
         record_activity(session, "job retry", {"job": job.id, "on": launch.on, "tasks": len(rows)})
         preparation.write(attempt, content)
-    return start(database, scheduler, attempt, launch)
+    return start(database, kinds, scheduler, attempt, launch)
 
 
 def _ended_job(session: Session, job_id: int) -> models.Job:
@@ -90,11 +91,11 @@ def _detach(session: Session, job: models.Job) -> None:
 
 
 def _plan_the_rest(
-    session: Session, job: models.Job, ensemble: models.Ensemble, launch: Launch
+    session: Session, kinds: Kinds, job: models.Job, ensemble: models.Ensemble, launch: Launch
 ) -> list[models.Task]:
     """Results may have been added or retracted since the job was planned, so its tasks ask anew."""
     rest = [task for task in job.tasks if task.state != "done"]
-    planned = work_of(job).plan(session, ensemble) if rest else ()
+    planned = kinds[job.kind].work(job.activity.parameters).plan(session, ensemble) if rest else ()
     requests = {task.label: msgspec.to_builtins(task.request) for task in planned}
     field_ids = {task.label: task.configuration.field_id for task in planned if task.configuration}
     for task in rest:
@@ -103,7 +104,7 @@ def _plan_the_rest(
         else:
             task.state, task.message = "done", "its results have reached the catalogue by another way"
     rest = [task for task in rest if task.label in requests]
-    claims = Claims(session)
+    claims = Claims(session, kinds)
     for task in rest:
         subject = Subject(ensemble, task.label, task.configuration_id, field_ids.get(task.label))
         # A task that is wholly left to another job would be neither done nor to do.

@@ -3,25 +3,28 @@
 import time
 from contextlib import suppress
 
-from cstardb.database import Database
 from cstardb.errors import CstardbError, JobFailedError
 from cstardb.jobs import sync
 from cstardb.jobs.ingest import ACTIVE_STATES, ingest_tasks
+from cstardb.jobs.kind import Kinds
+from cstardb.jobs.launch_settings import Launch
 from cstardb.jobs.listing import job_info
-from cstardb.jobs.scheduler import Attempt, NotSubmittedError, Scheduler, Status
-from cstardb.jobs.settings import Launch
+from cstardb.jobs.schedulers.base import Attempt, NotSubmittedError, Scheduler, Status
 from cstardb.records.jobs import JobInfo
+from cstardb.storage.database import Database
 
 _POLL_SECONDS = 0.1
 
 
-def start(database: Database, scheduler: Scheduler, attempt: Attempt, launch: Launch) -> JobInfo:
+def start(
+    database: Database, kinds: Kinds, scheduler: Scheduler, attempt: Attempt, launch: Launch
+) -> JobInfo:
     try:
         sync.record(database, attempt, scheduler.submit(attempt))
         if scheduler.is_watched:
-            sync.conclude(database, attempt, _watch(database, scheduler, attempt, launch))
+            sync.conclude(database, kinds, attempt, _watch(database, kinds, scheduler, attempt, launch))
     except NotSubmittedError as refusal:
-        sync.conclude(database, attempt, Status("failed", str(refusal)))
+        sync.conclude(database, kinds, attempt, Status("failed", str(refusal)))
     except CstardbError as error:
         raise CstardbError(
             f"{error}; job {attempt.job_id} may still go on, and `cstardb job sync` catches up with it"
@@ -29,7 +32,7 @@ def start(database: Database, scheduler: Scheduler, attempt: Attempt, launch: La
     except BaseException:
         if scheduler.is_watched:
             scheduler.cancel(attempt)
-            sync.conclude(database, attempt, Status("cancelled", "interrupted"))
+            sync.conclude(database, kinds, attempt, Status("cancelled", "interrupted"))
         raise
     info = job_info(database, attempt.job_id)
     if info.state not in ("succeeded", *ACTIVE_STATES):
@@ -37,7 +40,9 @@ def start(database: Database, scheduler: Scheduler, attempt: Attempt, launch: La
     return info
 
 
-def _watch(database: Database, scheduler: Scheduler, attempt: Attempt, launch: Launch) -> Status:
+def _watch(
+    database: Database, kinds: Kinds, scheduler: Scheduler, attempt: Attempt, launch: Launch
+) -> Status:
     progress, total = launch.progress or (lambda done, total: None), len(attempt.unfinished)
     seen: set[int] = set()
     progress(0, total)
@@ -46,7 +51,7 @@ def _watch(database: Database, scheduler: Scheduler, attempt: Attempt, launch: L
         for number in sorted((attempt.folder.finished_tasks() & attempt.unfinished) - seen):
             # A database that is away for a moment must not cost the run. The end ingests what is left.
             with suppress(CstardbError):
-                ingest_tasks(database, attempt.job_id, attempt.folder, [number])
+                ingest_tasks(database, kinds, attempt.job_id, attempt.folder, [number])
             seen.add(number)
             progress(len(seen), total)
         if status.has_ended:

@@ -8,12 +8,13 @@ from datetime import UTC, datetime
 
 from sqlalchemy import select
 
-from cstardb.activities import may_write
-from cstardb.database import Database
-from cstardb.jobs.backends import scheduler_named
 from cstardb.jobs.ingest import ACTIVE_STATES, WITH_STATES_OF_TASKS, find_job, ingest_available
-from cstardb.jobs.scheduler import Attempt, Status
-from cstardb.models import Job
+from cstardb.jobs.kind import Kinds
+from cstardb.jobs.schedulers.base import Attempt, Status
+from cstardb.jobs.schedulers.registry import scheduler_named
+from cstardb.storage.activities import may_write
+from cstardb.storage.database import Database
+from cstardb.storage.models import Job
 
 _PROGRESS = re.compile(r"\d+ of \d+ tasks are done and stored")
 _FULL_DISK_BYTES = 1 << 20
@@ -24,12 +25,12 @@ def active_jobs(database: Database) -> list[int]:
         return list(session.scalars(select(Job.id).where(Job.state.in_(ACTIVE_STATES)).order_by(Job.id)))
 
 
-def sync_active(database: Database) -> None:
+def sync_active(database: Database, kinds: Kinds) -> None:
     for job_id in active_jobs(database):
-        sync(database, job_id)
+        sync(database, kinds, job_id)
 
 
-def sync(database: Database, job_id: int) -> Status:
+def sync(database: Database, kinds: Kinds, job_id: int) -> Status:
     """A job that this user may not write is left alone."""
     with database.read() as session:
         job = find_job(session, job_id, WITH_STATES_OF_TASKS)
@@ -43,10 +44,10 @@ def sync(database: Database, job_id: int) -> Status:
     # The scheduler is asked first: once it says that the ranks have stopped, all results are there.
     status = scheduler_named(backend)().status(attempt) if is_active else Status("stopped")
     if status.has_ended:
-        conclude(database, attempt, status)
+        conclude(database, kinds, attempt, status)
     else:
         record(database, attempt, status)
-        ingest_available(database, attempt.job_id, attempt.folder, ["pending"])
+        ingest_available(database, kinds, attempt.job_id, attempt.folder, ["pending"])
     return status
 
 
@@ -61,9 +62,9 @@ def record(database: Database, attempt: Attempt, status: Status) -> None:
             job.backend_id = status.backend_id or job.backend_id
 
 
-def conclude(database: Database, attempt: Attempt, status: Status) -> None:
+def conclude(database: Database, kinds: Kinds, attempt: Attempt, status: Status) -> None:
     """Ingest what is left of an attempt whose ranks have stopped, and set the job's final state."""
-    ingest_available(database, attempt.job_id, attempt.folder, ["pending", "failed"])
+    ingest_available(database, kinds, attempt.job_id, attempt.folder, ["pending", "failed"])
     with database.write() as session:
         job = find_job(session, attempt.job_id, WITH_STATES_OF_TASKS)
         if not attempt.is_current(job):

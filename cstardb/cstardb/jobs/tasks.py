@@ -9,10 +9,10 @@ import msgspec
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cstardb import models
-from cstardb.ensembles import find_operator
+from cstardb.ensembles.definition import find_operator
+from cstardb.ensembles.selection import Selected
 from cstardb.jobs.new_rows import NewResult, NewRows
-from cstardb.selection import Selected
+from cstardb.storage import models
 
 T = TypeVar("T")
 

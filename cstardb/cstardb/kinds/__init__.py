@@ -1,5 +1,4 @@
-"""One module for each kind of job, found by its name.
+"""What each kind of job plans and stores, as a `cstardb.jobs.kind.Kind`. `registry` lists them all.
 
-Each has a `plan` that lists the work still to do, and `store(delivery)`, which checks one result and adds
-its rows. The module of the same name in `cstardb_compute.kinds` does the computing.
+The module of the same name in `cstardb_compute.kinds` does the computing.
 """

@@ -3,17 +3,22 @@
 import math
 from dataclasses import dataclass
 from statistics import fmean
+from typing import Any
 
+import msgspec
+from msgspec.structs import replace
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cstardb import models
-from cstardb.configurations import configurations_of
+from cstardb.ensembles.configurations import configurations_of
+from cstardb.ensembles.selection import Selection
 from cstardb.errors import CstardbError
-from cstardb.jobs.options import require_periodic_time
+from cstardb.jobs.kind import Kind
+from cstardb.jobs.overlap import Keep, Subject
 from cstardb.jobs.tasks import Delivery, PlannedTask, RejectedResult, Work
-from cstardb.rules import COUNT, POSITIVE
-from cstardb.selection import Selection
+from cstardb.kinds.options import require_periodic_time, with_selection
+from cstardb.storage import models
+from cstardb.text.value_checks import COUNT, POSITIVE
 from cstardb_compute.schema.flow import FlowOutput, FlowRequest, Group, flow_time
 
 # The fastest mode decays at the rate 16, and RK3 is unstable once rate·step exceeds 2.5.
@@ -65,6 +70,13 @@ class FlowOptions:
         return tasks
 
 
+def narrow(plain: Any, subject: Subject, keep: Keep) -> FlowRequest | None:
+    request = msgspec.convert(plain, FlowRequest)
+    flow = ("flow", subject.configuration_id, request.step, request.every)
+    groups = tuple(group for group in request.groups if keep((*flow, group), request.measurements))
+    return replace(request, groups=groups) if groups else None
+
+
 def store(delivery: Delivery) -> None:
     request, flows = delivery.request(FlowRequest), delivery.output(FlowOutput).flows
     if {group: len(history) for group, history in flows.items()} != dict.fromkeys(
@@ -93,3 +105,6 @@ def store(delivery: Delivery) -> None:
             for t, x in zip(times, history, strict=True)
         )
         delivery.add_rows(models.FlowPoint, "flow_id t e_clover e_plaquette charge slices", points)
+
+
+KIND = Kind("flow", lambda given: FlowOptions(**with_selection(given)).work(), narrow, store)

@@ -1,18 +1,21 @@
-"""`run generate`: how a stretch of a chain is stored. `cstardb.generation` plans them."""
+"""`run generate`: how a stretch of a chain is stored. `cstardb.kinds.generation` plans them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import msgspec
 
-from cstardb import models
-from cstardb.configurations import current_cuts, find_replica, store_configuration
+from cstardb.ensembles.configurations import current_cuts, find_replica, store_configuration
 from cstardb.errors import CstardbError
-from cstardb.generation.plan import Generation
-from cstardb.generation.replicas import Progress, progress_of
+from cstardb.jobs.kind import Kind
+from cstardb.jobs.overlap import Keep, Subject, series_of
 from cstardb.jobs.tasks import Delivery, RejectedResult, Work
+from cstardb.kinds.generation.plan import Generation
+from cstardb.kinds.generation.replicas import Progress, progress_of
 from cstardb.kinds.spectrum import store_ranges
+from cstardb.storage import models
 from cstardb_compute.schema.generate import (
     Checkpoint,
     GenerateOutput,
@@ -25,10 +28,15 @@ from cstardb_compute.schema.generate import (
 from cstardb_compute.schema.job import FieldSource
 
 
-def work_of(job: models.Job) -> Work:
-    if job.activity.parameters.get("quenched"):
-        raise CstardbError(f"job {job.id} is from the demo of an earlier cstardb; use `cstardb run generate`")
-    return Work("generate", job.activity.parameters, Generation.of(job.activity.parameters).plan)
+def work(parameters: Mapping[str, Any]) -> Work:
+    if parameters.get("quenched"):
+        raise CstardbError("this job is from the demo of an earlier cstardb; use `cstardb run generate`")
+    return Work("generate", parameters, Generation.of(parameters).plan)
+
+
+def narrow(plain: Any, subject: Subject, keep: Keep) -> object | None:
+    """The stretches of a replica follow one another, so together they are a single piece."""
+    return plain if keep(("generate", subject.ensemble.id, series_of(plain)), 0) else None
 
 
 def store(delivery: Delivery) -> None:
@@ -109,3 +117,6 @@ def _remove_checkpoint(file: Path, expected_name: str) -> None:
     if file.name == expected_name:
         with suppress(OSError):
             file.unlink()
+
+
+KIND = Kind("generate", work, narrow, store)

@@ -3,19 +3,22 @@
 from collections import defaultdict
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 import msgspec
+from msgspec.structs import replace
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cstardb import models
-from cstardb.configurations import configurations_of
+from cstardb.ensembles.configurations import configurations_of
 from cstardb.errors import CstardbError
-from cstardb.jobs.options import JobOptions, require_supported_operator
+from cstardb.jobs.kind import Kind
+from cstardb.jobs.overlap import Keep, Subject
 from cstardb.jobs.tasks import Delivery, PlannedTask, RejectedResult, Work
-from cstardb.models.views import current_correlator
-from cstardb.rules import COUNT, INTEGER
+from cstardb.kinds.options import JobOptions, require_supported_operator, with_selection
+from cstardb.storage import models
+from cstardb.storage.models.views import current_correlator
+from cstardb.text.value_checks import COUNT, INTEGER
 from cstardb_compute.schema.mesons import Correlators, Dressing, MesonOutput, MesonRequest, Valence
 
 _TIME = INTEGER.where("a time slice or random", lambda time: time >= 0)
@@ -97,6 +100,15 @@ class MesonOptions(JobOptions):
         return channels
 
 
+def narrow(plain: Any, subject: Subject, keep: Keep) -> MesonRequest | None:
+    request = msgspec.convert(plain, MesonRequest)
+    # Whatever the number of sources: the job that ends last would win, even with fewer.
+    correlator = ("correlator", subject.configuration_id, request.dressing, request.source_time)
+    pairs = tuple(pair for pair in request.pairs if keep((*correlator, *map(subject.flavour_id, pair)), 0))
+    quarks = tuple(quark for quark in request.quarks if any(quark.name in pair for pair in pairs))
+    return replace(request, quarks=quarks, pairs=pairs) if pairs else None
+
+
 def store(delivery: Delivery) -> None:
     request, output = delivery.request(MesonRequest), delivery.output(MesonOutput)
     lengths = {len(values) for pair in output.pairs for values in msgspec.structs.astuple(pair)}
@@ -117,3 +129,6 @@ def store(delivery: Delivery) -> None:
             )
             points = ((correlator, t, x) for t, x in enumerate(values))
             delivery.add_rows(models.CorrelatorPoint, "correlator_id t value", points)
+
+
+KIND = Kind("mesons", lambda given: MesonOptions(**with_selection(given)).work(), narrow, store)

@@ -2,21 +2,25 @@
 
 import math
 from dataclasses import dataclass
-from typing import cast, get_args
+from typing import Any, cast, get_args
 
+import msgspec
+from msgspec.structs import replace
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cstardb import models
+from cstardb.ensembles.rationals import function_of, independent_copies
+from cstardb.ensembles.selection import Selected
 from cstardb.errors import CstardbError
-from cstardb.estimates import combine
-from cstardb.jobs.options import JobOptions, require_supported_operator
+from cstardb.jobs.kind import Kind
+from cstardb.jobs.overlap import Keep, Subject
 from cstardb.jobs.tasks import Delivery, Intake, PlannedTask, RejectedResult, Work
 from cstardb.kinds import sign
-from cstardb.rationals import function_of, independent_copies
-from cstardb.rules import COUNT
-from cstardb.selection import Selected
-from cstardb.weights import CurrentFactor, current_factors
+from cstardb.kinds.options import JobOptions, require_supported_operator, with_selection
+from cstardb.storage import models
+from cstardb.text.value_checks import COUNT
+from cstardb.weights.composition import CurrentFactor, current_factors
+from cstardb.weights.source_estimates import combine
 from cstardb_compute.schema.physics import Lattice, bare_mass
 from cstardb_compute.schema.reweight import (
     Estimates,
@@ -124,6 +128,18 @@ def automatic_steps(lattice: Lattice, simulated: Quark, target: Quark) -> int:
     return steps
 
 
+def narrow(plain: Any, subject: Subject, keep: Keep) -> ReweightRequest | None:
+    request = msgspec.convert(plain, ReweightRequest)
+    # Whatever the number of sources: further ones must wait for those that they add to.
+    factors = tuple(
+        factor
+        for factor in request.factors
+        if keep(("factor", subject.configuration_id, subject.flavour_id(factor.flavour), factor.kind), 0)
+    )
+    signs = sign.narrow(plain["signs"], subject, keep) if request.signs else None
+    return replace(request, factors=factors, signs=signs) if factors or signs else None
+
+
 def store(delivery: Delivery) -> None:
     request, output = delivery.request(ReweightRequest), delivery.output(ReweightOutput)
     if len(output.factors) != len(request.factors) or (output.signs is None) != (request.signs is None):
@@ -168,3 +184,6 @@ def _joined(earlier: Estimates, further: Estimates) -> Estimates:
     if earlier.keys() != further.keys():
         raise RejectedResult("its parts differ from those of the factor that it extends")
     return {part: [*earlier[part], *further[part]] for part in earlier}
+
+
+KIND = Kind("reweight", lambda given: ReweightOptions(**with_selection(given)).work(), narrow, store)

@@ -1,18 +1,21 @@
 """`run sign`: which signs are still to be found, and how they are stored."""
 
 from dataclasses import dataclass
-from typing import get_args
+from typing import Any, get_args
 
-from msgspec.structs import asdict
+import msgspec
+from msgspec.structs import asdict, replace
 from sqlalchemy.orm import Session
 
-from cstardb import models
+from cstardb.ensembles.selection import Selected
 from cstardb.errors import CstardbError
+from cstardb.jobs.kind import Kind
 from cstardb.jobs.new_rows import NewResult
-from cstardb.jobs.options import JobOptions
+from cstardb.jobs.overlap import Keep, Subject
 from cstardb.jobs.tasks import Delivery, PlannedTask, RejectedResult, Work
-from cstardb.selection import Selected
-from cstardb.signs import current_signs, load_scan, reusable_scans
+from cstardb.kinds.options import JobOptions, kept_quarks, with_selection
+from cstardb.storage import models
+from cstardb.weights.signs import current_signs, load_scan, reusable_scans
 from cstardb_compute.schema.certificate import certified_sign
 from cstardb_compute.schema.physics import bare_mass
 from cstardb_compute.schema.sign import KnownScan, Method, Scan, ScanResult, SignOutput, SignRequest
@@ -40,6 +43,12 @@ class SignOptions(JobOptions):
             )
             requests[configuration] = SignRequest(self.method, self.max_iterations, quarks, known)
         return requests
+
+
+def narrow(plain: Any, subject: Subject, keep: Keep) -> SignRequest | None:
+    request = msgspec.convert(plain, SignRequest)
+    quarks = kept_quarks("sign", request.quarks, subject, keep)
+    return replace(request, quarks=quarks) if quarks else None
 
 
 def store(delivery: Delivery) -> None:
@@ -79,3 +88,6 @@ def _check_certificate(result: ScanResult) -> None:
     for sign in result.signs:
         if sign.sign is not None and certified_sign(result.scan, bare_mass(sign.kappa)) != sign.sign:
             raise RejectedResult(f"the certificate does not prove the sign at kappa = {sign.kappa}")
+
+
+KIND = Kind("sign", lambda given: SignOptions(**with_selection(given)).work(), narrow, store)

@@ -1,13 +1,18 @@
 """`run spectrum`: which spectral ranges are still to be found, and how they are stored."""
 
 from collections.abc import Sequence
+from typing import Any
 
+import msgspec
+from msgspec.structs import replace
 from sqlalchemy.orm import Session
 
-from cstardb import models
-from cstardb.jobs.options import JobOptions
+from cstardb.jobs.kind import Kind
+from cstardb.jobs.overlap import Keep, Subject
 from cstardb.jobs.tasks import Delivery, PlannedTask, RejectedResult, Work
-from cstardb.spectra import current_spectra
+from cstardb.kinds.options import JobOptions, kept_quarks, with_selection
+from cstardb.storage import models
+from cstardb.weights.spectra import current_spectra
 from cstardb_compute.schema.physics import DiracParameters
 from cstardb_compute.schema.spectrum import SpectrumOutput, SpectrumRequest
 
@@ -21,6 +26,12 @@ class SpectrumOptions(JobOptions):
         return [
             PlannedTask(c.label, c, SpectrumRequest(self.max_iterations, quarks)) for c, quarks in missing
         ]
+
+
+def narrow(plain: Any, subject: Subject, keep: Keep) -> SpectrumRequest | None:
+    request = msgspec.convert(plain, SpectrumRequest)
+    quarks = kept_quarks("spectrum", request.quarks, subject, keep)
+    return replace(request, quarks=quarks) if quarks else None
 
 
 def store(delivery: Delivery) -> None:
@@ -42,3 +53,6 @@ def store_ranges(
     for (dirac, kappa), (low, high) in zip(asked, ranges, strict=True):
         owner = {"field_id": field_id, "operator_id": delivery.intake.operator_id(dirac)}
         delivery.add_result(models.Spectrum, kappa=kappa, qhat_min=low, qhat_max=high, **owner)
+
+
+KIND = Kind("spectrum", lambda given: SpectrumOptions(**with_selection(given)).work(), narrow, store)

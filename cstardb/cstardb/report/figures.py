@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 
 from cstardb.analysis.formulas import PUBLISHED_LINE, in_mev
 from cstardb.analysis.gamma import ErrorAnalysis, error_of
+from cstardb.ensembles.selection import by_replica
 from cstardb.report.gather import Subject
-from cstardb.selection import by_replica
 
 # Names may hold $ or _, so no text is parsed as mathematics.
 STYLE: Any = {"text.parse_math": False, "font.size": 9, "axes.spines.top": False, "axes.spines.right": False}

@@ -7,23 +7,23 @@ from pyerrors import Obs
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cstardb import provenance
 from cstardb.analysis.means import Analyser, conclude
 from cstardb.analysis.mesons import QUARKS
 from cstardb.analysis.settings import Settings
 from cstardb.analysis.stored import NOT_STORED
-from cstardb.database import Database
-from cstardb.ensembles import find_ensemble
+from cstardb.audit import provenance
+from cstardb.audit.overview import describe_ensemble
+from cstardb.ensembles.definition import find_ensemble
+from cstardb.ensembles.selection import Selected, all_configurations, remedy
 from cstardb.errors import CstardbError
-from cstardb.models import Ensemble
-from cstardb.models.views import current_sign
-from cstardb.overview import describe_ensemble
 from cstardb.records.ensembles import EnsembleInfo
 from cstardb.records.results import Analysis, Estimate, ProvenanceNode
-from cstardb.selection import Selected, all_configurations, remedy
-from cstardb.signs import is_of_quark, load_scan
-from cstardb.spectra import current_spectra
-from cstardb.weights import Weigher
+from cstardb.storage.database import Database
+from cstardb.storage.models import Ensemble
+from cstardb.storage.models.views import current_sign
+from cstardb.weights.composition import Weigher
+from cstardb.weights.signs import is_of_quark, load_scan
+from cstardb.weights.spectra import current_spectra
 from cstardb_compute.schema.physics import bare_mass
 from cstardb_compute.schema.sign import Scan
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from cstardb.notation import with_error
 from cstardb.report.gather import Subject
+from cstardb.text.notation import with_error
 
 
 class Heading(NamedTuple):

@@ -14,13 +14,13 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from cstardb.analysis.settings import Settings
-from cstardb.database import Database
-from cstardb.ensembles import find_ensemble
+from cstardb.ensembles.definition import find_ensemble
 from cstardb.errors import CstardbError
-from cstardb.notation import with_error
 from cstardb.report import figures, table_formats
 from cstardb.report.gather import Subject, gather
 from cstardb.report.tables import build_tables
+from cstardb.storage.database import Database
+from cstardb.text.notation import with_error
 from cstardb_compute.formats.atomic import atomic_write
 from cstardb_compute.schema.environment import current_environment
 

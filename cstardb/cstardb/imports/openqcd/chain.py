@@ -7,7 +7,7 @@ from functools import cached_property
 from cstardb.errors import CstardbError
 from cstardb.imports.openqcd.log import PROGRAM, Log
 from cstardb.imports.openqcd.parameters import Parameters, whole
-from cstardb.rules import COUNT, INTEGER
+from cstardb.text.value_checks import COUNT, INTEGER
 
 TRAJECTORIES = "MD trajectories"
 

@@ -5,8 +5,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from cstardb.ensemble_file import EnsembleDefinition
+from cstardb.ensembles.file import EnsembleDefinition
+from cstardb.ensembles.selection import format_numbers
 from cstardb.errors import CstardbError
+from cstardb.imports.configurations import Mention
 from cstardb.imports.openqcd.chain import read_chain
 from cstardb.imports.openqcd.factor_types import FactorType, read_types
 from cstardb.imports.openqcd.flow import FlowFile, read_flow
@@ -20,8 +22,6 @@ from cstardb.imports.openqcd.physics import check_geometry, program_of
 from cstardb.imports.openqcd.quarks import Quark, QuarkReader
 from cstardb.imports.openqcd.records import BinaryFile
 from cstardb.imports.openqcd.run import Measurement, Run
-from cstardb.imports.sightings import Sighting
-from cstardb.selection import format_numbers
 from cstardb_compute.schema.flow import Group
 
 
@@ -45,7 +45,7 @@ class LabelledFlow(NamedTuple):
 @dataclass
 class RunData:
     name: str
-    sightings: dict[int, Sighting] = field(default_factory=dict)
+    mentions: dict[int, Mention] = field(default_factory=dict)
     """Measurements on other configurations are not stored."""
     history: dict[int, Step] = field(default_factory=dict)
     last_safe_trajectory: int | None = None
@@ -67,10 +67,10 @@ class RunReader:
         data.ranges = [pair for x in self._measurements("ms2") for pair in self._ranges(x)]
         data.flows = list(self._flows())
         data.correlators = [self._correlators(x) for x in self._measurements("ms6")]
-        data.sightings = {number: self._sighting(number) for number in self._numbers(data)}
+        data.mentions = {number: self._mention(number) for number in self._numbers(data)}
         if self.chain.saved:
             # After a crash the run goes on from its last configuration, and what follows may come out otherwise.
-            data.last_safe_trajectory = max(x.trajectory or 0 for x in data.sightings.values()) or None
+            data.last_safe_trajectory = max(x.trajectory or 0 for x in data.mentions.values()) or None
         self._run.pass_over_the_rest()
         return data
 
@@ -94,14 +94,14 @@ class RunReader:
             )
         return sorted(saved | measured - ahead)
 
-    def _sighting(self, number: int) -> Sighting:
+    def _mention(self, number: int) -> Mention:
         trajectory = self.chain.trajectory(number)
         if trajectory and trajectory >= 2**31:
             raise CstardbError(
                 f"{self._run.name}: configuration {number} would belong to trajectory {trajectory}"
             )
         step = self._history.get(trajectory or 0)
-        return Sighting(trajectory, (step.plaquette_su3, step.plaquette_u1) if step else (None, None))
+        return Mention(trajectory, (step.plaquette_su3, step.plaquette_u1) if step else (None, None))
 
     def _read_history(self) -> dict[int, Step]:
         history: dict[int, Step] = {}

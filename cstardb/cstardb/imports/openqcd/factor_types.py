@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from itertools import combinations
 from typing import NamedTuple
 
+from cstardb.ensembles.rationals import RationalDefinition
 from cstardb.errors import CstardbError
 from cstardb.imports.openqcd.ms1 import FactorFile
 from cstardb.imports.openqcd.parameters import agree, keyword, whole
 from cstardb.imports.openqcd.quarks import INDEX, TWIST, Approximation, Quark, QuarkReader
 from cstardb.imports.openqcd.sea import SeaDetails, Twist, net_twists
-from cstardb.rationals import RationalDefinition
-from cstardb.rules import COUNT
+from cstardb.text.value_checks import COUNT
 
 TERMS = dict.fromkeys(("RWTM1", "RWTM1_EO", "RWTM2", "RWTM2_EO"), "RWTM") | {"RWRTM": "RWRTM", "RWRAT": "rat"}
 """By type. An imported RWRAT and a computed `rat` are one term, so only one of them enters."""

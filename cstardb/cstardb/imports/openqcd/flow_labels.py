@@ -13,7 +13,7 @@ from cstardb.imports.openqcd.flow import FlowFile
 from cstardb.imports.openqcd.history import Step
 from cstardb.imports.openqcd.log import Log
 from cstardb.imports.openqcd.parameters import Parameters, real, whole
-from cstardb.rules import COUNT
+from cstardb.text.value_checks import COUNT
 from cstardb_compute.schema.physics import Lattice
 
 Labels = Literal["trajectory", "configuration"]

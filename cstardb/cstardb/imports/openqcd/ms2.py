@@ -8,7 +8,7 @@ from typing import NamedTuple
 from cstardb.errors import CstardbError
 from cstardb.imports.openqcd.log import parse_header, whole_lines
 from cstardb.imports.openqcd.parameters import Sections, real
-from cstardb.rules import POSITIVE
+from cstardb.text.value_checks import POSITIVE
 
 _TITLE = re.compile(r"^(?=Spectral range of the [hH]ermitian)", re.MULTILINE)
 _CONFIGURATION = re.compile(r"Configuration no +(\d{1,9})")

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar, overload
 
 from cstardb.errors import CstardbError
-from cstardb.rules import INTEGER, NUMBER, Rule
+from cstardb.text.value_checks import INTEGER, NUMBER, Rule
 
 T = TypeVar("T")
 Default = TypeVar("Default")

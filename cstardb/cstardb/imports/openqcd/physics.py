@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from cstardb.ensemble_file import MAX_VOLUME, SIZE, EnsembleDefinition, FlavourDefinition, boundary_angles
+from cstardb.ensembles.file import MAX_VOLUME, SIZE, EnsembleDefinition, FlavourDefinition, boundary_angles
 from cstardb.errors import CstardbError
 from cstardb.imports.openqcd.log import PROGRAM
 from cstardb.imports.openqcd.parameters import Parameters, Sections, keyword, real, whole
@@ -12,8 +12,8 @@ from cstardb.imports.openqcd.quarks import INDEX, QuarkReader
 from cstardb.imports.openqcd.records import BinaryFile
 from cstardb.imports.openqcd.sea import SeaQuarks, sea_quarks
 from cstardb.imports.openqcd.tree import RunFiles
-from cstardb.models.ensembles import final_links
-from cstardb.rules import COUNT, POSITIVE
+from cstardb.storage.models.ensembles import final_links
+from cstardb.text.value_checks import COUNT, POSITIVE
 from cstardb_compute.schema.physics import Groups, Lattice, Su3Action, TimeBoundary, U1Action
 
 _BOUNDARY = "Boundary conditions"

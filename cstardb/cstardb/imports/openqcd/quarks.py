@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Self
 
-from cstardb.ensemble_file import DEGREE, KAPPA, POWER, RANGE
+from cstardb.ensembles.file import DEGREE, KAPPA, POWER, RANGE
+from cstardb.ensembles.rationals import Coefficients, RationalDefinition, fault_of
 from cstardb.imports.openqcd.parameters import Parameters, real, whole
-from cstardb.rationals import Coefficients, RationalDefinition, fault_of
-from cstardb.rules import COUNT, INTEGER, NUMBER, POSITIVE
+from cstardb.text.value_checks import COUNT, INTEGER, NUMBER, POSITIVE
 from cstardb_compute.schema.physics import DiracParameters, Groups, Lattice
 
 INDEX = whole(INTEGER.where("an index from 0 to 999", lambda n: 0 <= n < 1000))

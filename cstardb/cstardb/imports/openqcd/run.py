@@ -12,7 +12,7 @@ from cstardb.imports.openqcd.parameters import Parameters, Sections
 from cstardb.imports.openqcd.physics import Physics, program_of, read_par, read_physics
 from cstardb.imports.openqcd.records import BinaryFile
 from cstardb.imports.openqcd.tree import RunFiles, nearest
-from cstardb.text_files import decode
+from cstardb.text.files import decode
 
 # An input file is known by a section that only its program reads. One file may serve several programs.
 _MARKS = {

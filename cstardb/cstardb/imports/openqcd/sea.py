@@ -6,9 +6,9 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from cstardb.ensembles.rationals import RationalDefinition
 from cstardb.imports.openqcd.parameters import keyword
 from cstardb.imports.openqcd.quarks import INDEX, TWIST, Approximation, Quark, QuarkReader
-from cstardb.rationals import RationalDefinition
 
 Twist = tuple[bool, float, int]
 """Stands for det(Y + μ²)^n, as (whether Y is Q̂² rather than D†D, μ, n)."""

@@ -8,14 +8,14 @@ from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from pathlib import Path
 
-from cstardb.configurations import MAX_NUMBER
+from cstardb.ensembles.configurations import MAX_NUMBER
+from cstardb.ensembles.registration import EXPORT_NAME, RANK_DUMP_NAME
+from cstardb.ensembles.selection import natural_order
 from cstardb.errors import CstardbError
 from cstardb.imports import limits
 from cstardb.imports.journal import Journal
 from cstardb.imports.openqcd.parameters import Sections, parse_input
-from cstardb.registration import EXPORT_NAME, RANK_DUMP_NAME
-from cstardb.selection import natural_order
-from cstardb.text_files import decode
+from cstardb.text.files import decode
 
 _OUTPUT_NAME = re.compile(r"(?P<run>.+?)\.(?P<kind>((ms[0-9]?|rwms)\.)?(dat|log|par))")
 

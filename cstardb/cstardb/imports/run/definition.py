@@ -6,10 +6,10 @@ from dataclasses import replace
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cstardb import models
-from cstardb.analysis.roles import roles
-from cstardb.ensemble_file import FLAVOUR_NAME, EnsembleDefinition, FlavourDefinition
-from cstardb.ensembles import add_parameters, definition_of, store_ensemble
+from cstardb.analysis.quark_roles import roles
+from cstardb.ensembles.definition import add_parameters, definition_of, store_ensemble
+from cstardb.ensembles.file import FLAVOUR_NAME, EnsembleDefinition, FlavourDefinition
+from cstardb.ensembles.rationals import new_rational
 from cstardb.errors import CstardbError
 from cstardb.imports.journal import Journal
 from cstardb.imports.openqcd.parameters import agree
@@ -17,7 +17,7 @@ from cstardb.imports.openqcd.physics import Physics
 from cstardb.imports.openqcd.quarks import Quark
 from cstardb.imports.openqcd.sea import SeaDetails
 from cstardb.imports.store import Store
-from cstardb.rationals import new_rational
+from cstardb.storage import models
 
 
 def find_simulated(session: Session, name: str) -> models.Ensemble | None:

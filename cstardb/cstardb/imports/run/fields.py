@@ -8,15 +8,15 @@ from typing import NamedTuple
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cstardb import models
-from cstardb.ensemble_file import EnsembleDefinition
+from cstardb.ensembles.file import EnsembleDefinition
+from cstardb.ensembles.locations import sha256_of
+from cstardb.ensembles.selection import all_configurations
 from cstardb.errors import CstardbError
+from cstardb.imports.configurations import Mention
 from cstardb.imports.journal import Journal
 from cstardb.imports.openqcd.chain import Chain
 from cstardb.imports.openqcd.tree import RunFiles
-from cstardb.imports.sightings import Sighting
-from cstardb.locations import sha256_of
-from cstardb.selection import all_configurations
+from cstardb.storage import models
 from cstardb_compute.errors import FormatError
 from cstardb_compute.formats.export_stream import file_size, open_export
 
@@ -52,20 +52,20 @@ def drop_unfinished(files: RunFiles, chain: Chain, ensemble: EnsembleDefinition,
 
 
 def check_files(
-    candidates: Sequence[tuple[str, int, Path, Sighting]],
+    candidates: Sequence[tuple[str, int, Path, Mention]],
     ensemble: EnsembleDefinition,
     known: KnownFiles,
     journal: Journal,
     dry_run: bool,
     progress: Callable[[int, int], None] | None,
 ) -> None:
-    """Each candidate is a replica, a number, a path and the sighting to complete."""
+    """Each candidate is a replica, a number, a path and the mention to complete."""
     # Following a live run must not read terabytes each time. `verify` does that.
     changed = [x for x in candidates if not _is_untouched(x[2], known)]
-    for done, (replica, number, path, sighting) in enumerate(changed):
+    for done, (replica, number, path, mention) in enumerate(changed):
         if progress and not dry_run:
             progress(done, len(changed))
-        expected = sighting.summary.sha256 if sighting.summary else known.checksums.get((replica, number))
+        expected = mention.summary.sha256 if mention.summary else known.checksums.get((replica, number))
         try:
             if dry_run:
                 with open_export(path, ensemble.lattice, ensemble.groups):
@@ -73,8 +73,8 @@ def check_files(
             if expected is None:
                 from cstardb_compute.formats import export  # Loads numba.
 
-                sighting.summary = export.inspect(path, ensemble.lattice, ensemble.groups)
-                expected = sighting.summary.sha256
+                mention.summary = export.inspect(path, ensemble.lattice, ensemble.groups)
+                expected = mention.summary.sha256
             elif sha256_of(path) != expected:
                 raise FormatError(
                     f"{path}: configuration {number} of {replica} is already known with other contents"
@@ -84,8 +84,8 @@ def check_files(
         journal.checksums[str(path)] = expected
     if progress and changed and not dry_run:
         progress(len(changed), len(changed))
-    for _, _, path, sighting in candidates:
-        sighting.paths.append(str(path))
+    for _, _, path, mention in candidates:
+        mention.paths.append(str(path))
 
 
 def _is_untouched(path: Path, known: KnownFiles) -> bool:

@@ -5,11 +5,11 @@ from typing import Any
 
 from sqlalchemy import select
 
-from cstardb import bulk, models
 from cstardb.errors import CstardbError
+from cstardb.imports.configurations import StoredReplica
 from cstardb.imports.openqcd.data import RunData
-from cstardb.imports.sightings import StoredReplica
 from cstardb.imports.store import Store
+from cstardb.storage import bulk_rows, models
 
 Rows = Mapping[tuple[Any, ...], tuple[Any, ...]]
 
@@ -59,5 +59,5 @@ def _append(store: Store, replica: StoredReplica, model: Any, key: str, rest: st
             )
     new = {own: values for own, values in rows.items() if own not in known}
     complete = ((replica.id, store.activity_id, *own, *values) for own, values in new.items())
-    bulk.insert_rows(store.session, model, f"replica_id activity_id {key} {rest}", complete)
+    bulk_rows.insert_rows(store.session, model, f"replica_id activity_id {key} {rest}", complete)
     return new

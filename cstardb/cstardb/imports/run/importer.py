@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import cast, get_args
 
-from cstardb.database import Database
-from cstardb.ensemble_file import NAME, EnsembleDefinition
-from cstardb.ensembles import definition_of
+from cstardb.ensembles.definition import definition_of
+from cstardb.ensembles.file import NAME, EnsembleDefinition
 from cstardb.errors import CstardbError
-from cstardb.imports.journal import RUN, Journal
+from cstardb.imports.configurations import store_replica
+from cstardb.imports.journal import Journal
 from cstardb.imports.openqcd.data import Hints, RunReader
 from cstardb.imports.openqcd.flow_labels import Labels
 from cstardb.imports.openqcd.run import Run
@@ -19,9 +19,10 @@ from cstardb.imports.run.definition import common_definition, find_simulated, st
 from cstardb.imports.run.fields import KnownFiles, check_files, drop_unfinished
 from cstardb.imports.run.history import store_history
 from cstardb.imports.run.results import RunResults
-from cstardb.imports.sightings import store_replica
 from cstardb.imports.store import importing
 from cstardb.records.exchange import ImportSummary
+from cstardb.storage.activities import IMPORT_RUN
+from cstardb.storage.database import Database
 
 
 @dataclass(frozen=True)
@@ -58,16 +59,16 @@ class RunImport:
             drop_unfinished(run.files, reader.chain, definition, journal)
             contents.append(data := reader.read())
             files += [
-                (run.name, n, path, data.sightings[n])
+                (run.name, n, path, data.mentions[n])
                 for n, paths in run.files.fields.items()
                 for path in paths
             ]
         check_files(files, definition, known_files, journal, self.dry_run, progress)
         parameters = {**vars(self), "folder": str(self.folder.resolve())}
-        with importing(database, journal, RUN, parameters, self.again, self.dry_run) as store:
+        with importing(database, journal, IMPORT_RUN, parameters, self.again, self.dry_run) as store:
             ensemble = store_definition(store, definition, bool(self.flavours))
             for data in contents:
-                replica = store_replica(store, ensemble.simulation, data.name, data.sightings)
+                replica = store_replica(store, ensemble.simulation, data.name, data.mentions)
                 store_history(store, replica, data)
                 results = RunResults(store, ensemble, replica, data)
                 results.store_factors(self.factors)

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from sqlalchemy import select
 
-from cstardb import bulk, models
-from cstardb.estimates import combine
+from cstardb.ensembles.rationals import new_rational, rational_of
+from cstardb.imports.configurations import StoredReplica
 from cstardb.imports.openqcd.data import RunData
 from cstardb.imports.openqcd.factor_types import FactorType, SeaFlavour, Share, named_shares, share_out
 from cstardb.imports.openqcd.ms1 import FactorFile
@@ -18,9 +18,9 @@ from cstardb.imports.openqcd.ms6 import CHANNELS, CorrelatorFile
 from cstardb.imports.openqcd.quarks import Quark
 from cstardb.imports.openqcd.sea import SeaDetails
 from cstardb.imports.run.definition import term_of
-from cstardb.imports.sightings import StoredReplica
 from cstardb.imports.store import Incoming, Kind, Store
-from cstardb.rationals import new_rational, rational_of
+from cstardb.storage import bulk_rows, models
+from cstardb.weights.source_estimates import combine
 
 _FACTORS = Kind(
     "factors", models.Factor, "configuration_id term_id", "kind ln_w ln_w_error sources estimates", "superseded",
@@ -65,7 +65,7 @@ class RunResults:
             flavour = next((f for f, own in flavours.items() if own.matches(quark)), None)
             if flavour is None:
                 self._stranger(f"the spectral ranges of {self._replica.name}", quark)
-            elif x.number in self._data.sightings:
+            elif x.number in self._data.mentions:
                 key = self._replica.configurations[x.number].field_id, flavour.operator_id, flavour.kappa
                 what = f"the spectral range of {flavour.name} on {self._replica.label(x.number)}"
                 rows.append(Incoming(key, x.low, (x.low, x.high), x.place, what))
@@ -94,7 +94,7 @@ class RunResults:
                 for flow_id, row in self._store.add(_FLOWS, rows, earlier)
                 for n, (t, values) in enumerate(zip(file.times, file.points(places[row.key[0]]), strict=True))
             )
-            bulk.insert_rows(
+            bulk_rows.insert_rows(
                 self._store.session, point, "flow_id t e_clover e_plaquette charge slices", points
             )
 
@@ -105,7 +105,7 @@ class RunResults:
                 _CORRELATORS, rows, self._earlier(_CORRELATORS, point.correlator_id, point.t, point.value)
             )
             points = ((key, t, value) for key, row in added for t, value in enumerate(row.value.tolist()))
-            bulk.insert_rows(self._store.session, point, "correlator_id t value", points)
+            bulk_rows.insert_rows(self._store.session, point, "correlator_id t value", points)
 
     def _factor_rows(
         self, file: FactorFile, types: list[FactorType] | None, named: str | None
@@ -176,7 +176,7 @@ class RunResults:
     def _joined(self, numbers: list[int] | list[int | None]) -> Iterator[tuple[int, int, int]]:
         """The position of each record that is stored, with the number and the id of its configuration."""
         for position, number in enumerate(numbers):
-            if number is not None and number in self._data.sightings:
+            if number is not None and number in self._data.mentions:
                 yield position, number, self._replica.configurations[number].id
 
     def _earlier(self, kind: Kind, owner: Any, time: Any, value: Any, *conditions: Any) -> Any:

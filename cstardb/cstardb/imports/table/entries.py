@@ -4,12 +4,12 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from cstardb.configurations import MAX_NUMBER
+from cstardb.ensembles.configurations import MAX_NUMBER
+from cstardb.ensembles.registration import EXPORT_NAME
 from cstardb.imports import limits
 from cstardb.imports.journal import Journal
 from cstardb.imports.table.grid import CONFIG, Cell, Grid, Row, as_name, as_text, config_column
 from cstardb.imports.table.numbers import NumberError, NumberReader, is_missing, is_remark
-from cstardb.registration import EXPORT_NAME
 
 REPLICA, WEIGHT, SIGN, SIGN_OF = "replica", "weight", "sign", "sign_"
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from cstardb.errors import CstardbError
 from cstardb.imports import limits
-from cstardb.rules import column_name
+from cstardb.text.value_checks import column_name
 
 Cell = str | float
 """A spreadsheet has numbers of its own, which need no reading."""

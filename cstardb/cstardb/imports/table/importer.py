@@ -8,24 +8,25 @@ from pathlib import Path
 
 from sqlalchemy import select
 
-from cstardb import models
-from cstardb.configurations import configurations_of
-from cstardb.database import Database
-from cstardb.ensemble_file import NAME
-from cstardb.ensembles import find_ensemble
+from cstardb.ensembles.configurations import configurations_of
+from cstardb.ensembles.definition import find_ensemble
+from cstardb.ensembles.file import NAME
+from cstardb.ensembles.selection import natural_order
 from cstardb.errors import CstardbError
 from cstardb.imports import limits
-from cstardb.imports.journal import TABLE, Journal
-from cstardb.imports.sightings import Sighting, Stored, store_replica
+from cstardb.imports.configurations import Mention, Stored, store_replica
+from cstardb.imports.journal import Journal
 from cstardb.imports.store import Incoming, Kind, Store, importing
 from cstardb.imports.table.entries import SIGN_OF, WEIGHT, Entry, Table
 from cstardb.imports.table.text import read_text
 from cstardb.imports.table.workbook import read_workbook
-from cstardb.models.views import current_factor
 from cstardb.records.exchange import ImportSummary
-from cstardb.selection import natural_order
-from cstardb.signs import fields_of
-from cstardb.text_files import decode
+from cstardb.storage import models
+from cstardb.storage.activities import IMPORT_TABLE
+from cstardb.storage.database import Database
+from cstardb.storage.models.views import current_factor
+from cstardb.text.files import decode
+from cstardb.weights.signs import fields_of
 
 FIRST_REPLICA = "r1"
 
@@ -62,7 +63,7 @@ class TableImport:
         journal, path = Journal(), self.file.absolute()
         table = read_table(path, journal, self.ignore, self.sheet, self.decimal)
         parameters = {**vars(self), "file": str(path)}
-        with importing(database, journal, TABLE, parameters, self.again, self.dry_run) as store:
+        with importing(database, journal, IMPORT_TABLE, parameters, self.again, self.dry_run) as store:
             ensemble = find_ensemble(store.session, self.ensemble)
             flavours = {
                 name: _flavour(ensemble, table, name) for name in table.columns if name.startswith(SIGN_OF)
@@ -70,8 +71,8 @@ class TableImport:
             joined: Joined = []
             groups = self._by_replica(store, ensemble, table)
             for name, entries in groups.items():
-                sightings = dict.fromkeys((entry.number for entry in entries), Sighting())
-                replica = store_replica(store, ensemble.simulation, name, sightings)
+                mentions = dict.fromkeys((entry.number for entry in entries), Mention())
+                replica = store_replica(store, ensemble.simulation, name, mentions)
                 joined += [(x, replica.label(x.number), replica.configurations[x.number]) for x in entries]
             _store_signs(store, ensemble, joined, flavours)
             _store_weights(store, ensemble, joined)

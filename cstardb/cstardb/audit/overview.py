@@ -1,0 +1,105 @@
+"""The summary of an ensemble, for `ensemble show`."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+from msgspec.structs import asdict
+from sqlalchemy import exists, func, select
+from sqlalchemy.orm import Session
+
+from cstardb.ensembles.configurations import configurations_of, current_cuts
+from cstardb.ensembles.selection import all_configurations, format_numbers, natural_order
+from cstardb.records.ensembles import EnsembleInfo, FlavourInfo, ReplicaInfo
+from cstardb.storage.models import (
+    Configuration,
+    Ensemble,
+    Factor,
+    Flavour,
+    Rational,
+    Replica,
+    Retraction,
+    WeightTerm,
+)
+from cstardb.storage.models.views import current_sign
+from cstardb.weights.composition import terms_of
+from cstardb.weights.spectra import has_spectra_out_of_range, range_warnings
+
+
+def describe_ensemble(session: Session, ensemble: Ensemble) -> EnsembleInfo:
+    """The database counts, since a chain may be long."""
+    simulation, is_out_of_range = ensemble.simulation, has_spectra_out_of_range(session, ensemble)
+    warnings = (
+        range_warnings(session, ensemble, all_configurations(session, ensemble)) if is_out_of_range else []
+    )
+    return EnsembleInfo(
+        ensemble.name,
+        ensemble.parent.name if ensemble.parent else None,
+        simulation.lattice.size,
+        simulation.cstar,
+        simulation.time_boundary,
+        asdict(simulation.su3) if simulation.su3 else None,
+        asdict(simulation.u1) if simulation.u1 else None,
+        tuple(_describe_flavour(session, ensemble, flavour) for flavour in ensemble.flavours),
+        tuple(_describe_replicas(session, simulation.id)),
+        tuple(warnings),
+    )
+
+
+def _describe_replicas(session: Session, simulation_id: int) -> Iterator[ReplicaInfo]:
+    cuts = current_cuts(session, simulation_id)
+    replicas = session.scalars(select(Replica).filter_by(simulation_id=simulation_id))
+    for replica in sorted(replicas, key=lambda replica: natural_order(replica.name)):
+        query = select(Configuration.number).filter_by(replica_id=replica.id)
+        if numbers := session.connection().scalars(query).all():
+            yield ReplicaInfo(replica.name, len(numbers), format_numbers(numbers), cuts.get(replica.name, 1))
+
+
+def _count_signs(session: Session, ensemble: Ensemble, flavour: Flavour) -> Counter[int]:
+    """0 stands for undetermined. One look-up for each configuration leaves no room for a bad plan."""
+    sign = select(func.coalesce(current_sign.c.sign, 0)).where(
+        current_sign.c.field_id == Configuration.field_id
+    )
+    sign = sign.where(
+        current_sign.c.operator_id == flavour.operator_id, current_sign.c.kappa == flavour.kappa
+    )
+    query = configurations_of(ensemble).with_only_columns(sign.scalar_subquery(), maintain_column_froms=True)
+    return Counter(session.connection().scalars(query).all())
+
+
+def _count_complete(session: Session, ensemble: Ensemble, terms: list[WeightTerm]) -> int:
+    """A term has a current factor if it has any that is not retracted."""
+    standing = select(Factor.id).where(
+        Factor.configuration_id == Configuration.id, ~exists().where(Retraction.result_id == Factor.id)
+    )
+    query = configurations_of(ensemble).where(
+        *(standing.where(Factor.term_id == term.id).exists() for term in terms)
+    )
+    return session.scalar(query.with_only_columns(func.count(Configuration.id))) or 0
+
+
+def _describe_flavour(session: Session, ensemble: Ensemble, flavour: Flavour) -> FlavourInfo:
+    counts, terms = _count_signs(session, ensemble, flavour), terms_of(flavour)
+    return FlavourInfo(
+        flavour.name,
+        flavour.multiplicity,
+        flavour.kappa,
+        **asdict(flavour.operator.parameters),
+        rational=_describe_rational(flavour.rational) if flavour.rational else None,
+        positive_signs=counts[1],
+        negative_signs=counts[-1],
+        undetermined_signs=counts[0],
+        complete_factors=_count_complete(session, ensemble, terms) if terms else None,
+    )
+
+
+def _describe_rational(rational: Rational) -> dict[str, Any]:
+    """With the keys of the ensemble file."""
+    power = f"{rational.power_numerator}/{rational.power_denominator}"
+    outline = {
+        "power": power,
+        "degree": rational.degree,
+        "range": rational.function.range,
+        "delta": rational.delta,
+    }
+    return outline | rational.coefficients

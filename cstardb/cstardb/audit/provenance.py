@@ -1,0 +1,182 @@
+"""The tree from a number down to the checksums of the files behind it."""
+
+from collections import defaultdict
+from collections.abc import Container, Sequence
+from typing import Any
+
+from sqlalchemy import Row, select
+from sqlalchemy.orm import Session
+
+from cstardb.analysis.stored import list_analyses
+from cstardb.ensembles.selection import Selected, Selection, all_configurations
+from cstardb.errors import CstardbError
+from cstardb.records.results import ProvenanceNode
+from cstardb.storage import models
+from cstardb.storage.activities import IMPORT_KINDS
+from cstardb.storage.models.views import ensemble_result
+from cstardb.text.notation import with_error
+from cstardb.text.value_checks import COUNT
+
+
+def find_analysis(session: Session, analysis_id: int | None) -> models.Analysis:
+    """The newest, if no id is given."""
+    if analysis_id is None:
+        analysis = session.scalar(select(models.Analysis).order_by(models.Analysis.id.desc()).limit(1))
+    else:
+        analysis = session.get(models.Analysis, COUNT.check("the number of an analysis", analysis_id))
+    if analysis is None:
+        which = "yet" if analysis_id is None else analysis_id
+        raise CstardbError(
+            f"there is no analysis {which}; run `cstardb analyse`, or give the name of an ensemble"
+        )
+    return analysis
+
+
+def of_analysis(session: Session, analysis: models.Analysis) -> ProvenanceNode:
+    ensemble = session.get_one(models.Ensemble, analysis.ensemble_id)
+    used = set(
+        session.scalars(
+            select(models.AnalysisConfiguration.configuration_id).filter_by(analysis_id=analysis.id)
+        )
+    )
+    configurations = [c for c in all_configurations(session, ensemble) if c.configuration_id in used]
+    result_ids = select(models.AnalysisResult.result_id).filter_by(analysis_id=analysis.id)
+    rows = _results(session, ensemble, ensemble_result.c.result_id.in_(result_ids))
+    is_stale = any(row.reason for row in rows)
+    label = f"analysis {analysis.id} of {ensemble.name}, {analysis.weighting}" + " (stale)" * is_stale
+    details = {"id": analysis.id, "stale": is_stale, "weighting": analysis.weighting}
+    node = _activity_node(session, analysis.activity_id, "analysis", label, details)
+    for v in analysis.values:
+        numbers = {
+            key: getattr(v, key) for key in ("observable", "value", "error", "tau_int", "tau_int_error", "n")
+        }
+        node.children.append(
+            ProvenanceNode("value", f"{v.observable} = {with_error(v.value, v.error)}", numbers)
+        )
+    node.children.extend(ProvenanceNode("warning", f"warning: {text}") for text in analysis.warnings)
+    node.children.extend(_sources(session, ensemble, configurations, rows))
+    return node
+
+
+def of_ensemble(session: Session, ensemble: models.Ensemble, selection: Selection) -> ProvenanceNode:
+    """Everything stored for the configurations, superseded and retracted rows too, and the analyses."""
+    configurations = selection.apply(session, ensemble, may_be_empty=True)
+    children = _sources(session, ensemble, configurations, _results(session, ensemble))
+    for analysis in list_analyses(session, ensemble):
+        values = ", ".join(f"{name} = {with_error(*result)}" for name, result in analysis.results.items())
+        label = f"analysis {analysis.id}, {analysis.weighting}{' (stale)' * analysis.stale}: {values}"
+        activity_id = session.get_one(models.Analysis, analysis.id).activity_id
+        children.append(
+            _activity_node(
+                session, activity_id, "analysis", label, {"id": analysis.id, "stale": analysis.stale}
+            )
+        )
+    return ProvenanceNode("ensemble", ensemble.name, children=children)
+
+
+def _results(session: Session, ensemble: models.Ensemble, *conditions: Any) -> Sequence[Row[Any]]:
+    view = ensemble_result.c
+    task = (models.Task.host, models.Task.code_version)
+    query = (
+        select(ensemble_result, models.Result.activity_id, models.Retraction.reason, *task)
+        .join(models.Result, models.Result.id == view.result_id)
+        .outerjoin(models.Task, models.Task.id == models.Result.task_id)
+        .outerjoin(models.Retraction, models.Retraction.result_id == view.result_id)
+    )
+    return session.execute(
+        query.where(view.ensemble_id == ensemble.id, *conditions).order_by(view.result_id)
+    ).all()
+
+
+def _sources(
+    session: Session, ensemble: models.Ensemble, configurations: list[Selected], rows: Sequence[Row[Any]]
+) -> list[ProvenanceNode]:
+    """The definition, then each import or job with the files or results that it gave."""
+    nodes = [_definition_node(session, e) for e in dict.fromkeys((ensemble.simulated, ensemble))]
+    origins = select(models.Configuration.id, models.Configuration.activity_id).join(models.Replica)
+    origin = {
+        row[0]: row[1] for row in session.execute(origins.filter_by(simulation_id=ensemble.simulation_id))
+    }
+    results: dict[int, dict[int, list[Row[Any]]]] = defaultdict(lambda: defaultdict(list))
+    for row in rows:
+        results[row.configuration_id][row.activity_id].append(row)
+    made: dict[int, list[ProvenanceNode]] = defaultdict(list)
+    for c in configurations:
+        made[origin[c.configuration_id]].append(
+            _file_node(c.path or c.label, c.sha256, replica=c.replica, number=c.number)
+        )
+        for activity_id, own in results[c.configuration_id].items():
+            made[activity_id].append(_results_node(c, own))
+    fields = {c.sha256 for c in all_configurations(session, ensemble)}
+    for activity_id, children in sorted(made.items()):
+        job_id = session.scalar(select(models.Job.id).filter_by(activity_id=activity_id))
+        kind = session.get_one(models.Activity, activity_id).kind
+        label = f"job {job_id}: {kind}" if job_id else kind
+        if kind in IMPORT_KINDS:
+            label = f"import {activity_id}: {kind.removeprefix('import ')}"
+            children = [*_input_nodes(session, activity_id, fields), *children]
+        nodes.append(
+            _activity_node(session, activity_id, "job" if job_id else "import", label, {"job": job_id})
+        )
+        nodes[-1].children.extend(children)
+    return nodes
+
+
+def _definition_node(session: Session, ensemble: models.Ensemble) -> ProvenanceNode:
+    node = _activity_node(session, ensemble.activity_id, "definition", f"definition of {ensemble.name}", {})
+    # An import lists its files itself.
+    if session.get_one(models.Activity, ensemble.activity_id).kind not in IMPORT_KINDS:
+        node.children.extend(_input_nodes(session, ensemble.activity_id, ()))
+    return node
+
+
+def _input_nodes(session: Session, activity_id: int, listed: Container[str | None]) -> list[ProvenanceNode]:
+    """Without the files whose checksums are listed elsewhere."""
+    files = session.scalars(select(models.InputFile).filter_by(activity_id=activity_id).order_by("path"))
+    return [_file_node(file.path, file.sha256) for file in files if file.sha256 not in listed]
+
+
+def _activity_node(
+    session: Session, activity_id: int, kind: str, label: str, details: dict[str, Any]
+) -> ProvenanceNode:
+    activity = session.get_one(models.Activity, activity_id)
+    keys = ("host", "created_at", "command", "code_version", "libraries", "parameters", "seed")
+    return ProvenanceNode(
+        kind, label, details | {"user": activity.user_name} | {k: getattr(activity, k) for k in keys}
+    )
+
+
+def _file_node(path: str, sha256: str | None, **details: object) -> ProvenanceNode:
+    return ProvenanceNode(
+        "file", f"{path}  sha256 {sha256 or 'unknown'}", {"path": path, "sha256": sha256} | details
+    )
+
+
+def _results_node(configuration: Selected, rows: list[Row[Any]]) -> ProvenanceNode:
+    keys = ("record", "flavour", "kind", "value", "is_current", "host", "code_version")
+    results = [
+        {"result": r.result_id, "retracted": r.reason} | {key: getattr(r, key) for key in keys} for r in rows
+    ]
+    details = {
+        "replica": configuration.replica,
+        "number": configuration.number,
+        "sha256": configuration.sha256,
+    }
+    return ProvenanceNode(
+        "results", f"{configuration.label}: {', '.join(map(_describe, rows))}", details | {"results": results}
+    )
+
+
+def _describe(row: Row[Any]) -> str:
+    name = " ".join(part for part in (row.record, row.kind, row.flavour) if part)
+    if row.record == "sign":
+        name += " undetermined" if row.value is None else f" = {row.value:+.0f}"
+    elif row.value is not None:
+        name += f" = {row.value:.6g}"
+    return (
+        f"{name} (retracted: {row.reason})"
+        if row.reason
+        else name
+        if row.is_current
+        else f"{name} (superseded)"
+    )

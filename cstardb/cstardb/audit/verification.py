@@ -1,0 +1,146 @@
+"""`verify`: checks again what the catalogue states about files, signs and weights."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from sqlalchemy import select
+from sqlalchemy.orm import Session
+
+from cstardb.ensembles.configurations import configurations_of
+from cstardb.ensembles.definition import find_ensemble
+from cstardb.ensembles.locations import Copy, copies_of, sha256_of
+from cstardb.ensembles.selection import Selected, all_configurations, describe
+from cstardb.errors import CstardbError
+from cstardb.records.exchange import Verification
+from cstardb.storage import models
+from cstardb.storage.database import Database
+from cstardb.storage.models.views import current_factor, current_sign
+from cstardb.weights.composition import Weigher, terms_of
+from cstardb.weights.signs import is_of_quark, load_scan
+from cstardb.weights.source_estimates import combine
+from cstardb_compute.errors import FormatError
+from cstardb_compute.schema.certificate import certified_sign
+from cstardb_compute.schema.physics import bare_mass
+
+
+def verify(
+    database: Database, name: str | None, quick: bool, progress: Callable[[int, int], None] | None
+) -> Verification:
+    verifier = _Verifier()
+    with database.read() as session:
+        everything = select(models.Ensemble).order_by(models.Ensemble.id)
+        ensembles = list(session.scalars(everything)) if name is None else [find_ensemble(session, name)]
+        for ensemble in ensembles:
+            verifier.check_rows(session, ensemble)
+        copies = {e.name: copies_of(session, e) for e in dict.fromkeys(e.simulated for e in ensembles)}
+    # Reading the files may take hours, and holds no transaction.
+    verifier.check_files(copies, quick, progress)
+    return Verification(dict(+verifier.checked), verifier.faults, verifier.notes)
+
+
+class _Scope(NamedTuple):
+    session: Session
+    ensemble: models.Ensemble
+    configurations: list[Selected]
+
+
+class _Verifier:
+    def __init__(self) -> None:
+        self.checked, self.faults, self.notes = Counter[str](), list[str](), list[str]()
+        self._seen: set[int] = set()
+        """Results, which targets share with their ensembles."""
+
+    def check_rows(self, session: Session, ensemble: models.Ensemble) -> None:
+        scope = _Scope(session, ensemble, all_configurations(session, ensemble))
+        for flavour in ensemble.flavours:
+            self._check_signs(scope, flavour)
+            self._check_factors(scope, flavour)
+        thermalised = [c for c in scope.configurations if c.thermalised]
+        self.checked["weights"] += len(thermalised)
+        try:
+            Weigher(session, ensemble, "weighted").weigh(thermalised)
+        except CstardbError as gaps:
+            self.faults.append(
+                "\n".join(line for line in str(gaps).split("\n") if "--unweighted" not in line)
+            )
+
+    def check_files(
+        self, copies: dict[str, list[Copy]], quick: bool, progress: Callable[[int, int], None] | None
+    ) -> None:
+        present = [copy for name, own in copies.items() for copy in self._present(name, own)]
+        for done, copy in enumerate(present, 1):
+            if fault := _fault_of(copy, quick):
+                self.faults.append(fault)
+            self.checked["file sizes" if quick else "checksums"] += 1
+            if progress:
+                progress(done, len(present))
+
+    def _present(self, name: str, copies: Sequence[Copy]) -> list[Copy]:
+        present = [copy for copy in copies if copy.is_here]
+        absent = set(copies) - set(present)
+        if lost := [copy for copy in copies if copy in absent and not copy.site]:
+            self.faults.append(
+                f"{name}: the files of configurations {describe(copy.configuration for copy in lost)} are missing, "
+                f"such as {lost[0].path}; `cstardb config relocate` follows them, and `config forget` gives them up"
+            )
+        for site, count in sorted(Counter(copy.site for copy in absent if copy.site).items()):
+            self.notes.append(f"{name}: {count} files at {site} cannot be reached from here")
+        return present
+
+    def _check_signs(self, scope: _Scope, flavour: models.Flavour) -> None:
+        labels, uncertified = {c.field_id: c.label for c in scope.configurations}, 0
+        query = select(current_sign).where(is_of_quark(current_sign, scope.ensemble, flavour))
+        for row in scope.session.execute(query).all():
+            if row.sign is None or not self._is_new(row.id):
+                continue
+            scan, mass = row.scan_id and load_scan(scope.session, row.scan_id), bare_mass(row.kappa)
+            if not scan or scan.method != "fast":
+                uncertified += 1
+                continue
+            self.checked["certificates"] += 1
+            if certified_sign(scan, mass) != row.sign:
+                self.faults.append(
+                    f"{scope.ensemble.name}: the certificate does not prove the sign {row.sign:+d} of {flavour.name} "
+                    f"on {labels[row.field_id]}; retract it, and run it again"
+                )
+        if uncertified:
+            self.notes.append(
+                f"{scope.ensemble.name}: {uncertified} signs of {flavour.name} have no certificate, "
+                "since they were imported or found by the paper's method"
+            )
+
+    def _check_factors(self, scope: _Scope, flavour: models.Flavour) -> None:
+        labels, view = {c.configuration_id: c.label for c in scope.configurations}, current_factor.c
+        query = select(view.id, view.configuration_id, view.kind, view.ln_w, view.estimates).where(
+            view.term_id.in_(term.id for term in terms_of(flavour)),
+            view.configuration_id.in_(configurations_of(scope.ensemble)),
+        )
+        for row in scope.session.execute(query):
+            if row.estimates and self._is_new(row.id):
+                self.checked["factors"] += 1
+                if not math.isclose(
+                    expected := combine(row.estimates)[0], row.ln_w, rel_tol=1e-12, abs_tol=1e-12
+                ):
+                    self.faults.append(
+                        f"{scope.ensemble.name}: the factor {row.kind} of {flavour.name} on "
+                        f"{labels[row.configuration_id]} is ln W = {row.ln_w!r}, but its sources give {expected!r}"
+                    )
+
+    def _is_new(self, result_id: int) -> bool:
+        is_new = result_id not in self._seen
+        self._seen.add(result_id)
+        return is_new
+
+
+def _fault_of(copy: Copy, quick: bool) -> str | None:
+    try:
+        if (size := Path(copy.path).stat().st_size) != (copy.size_bytes or size):
+            return f"{copy.path}: it has {size} bytes, but {copy.size_bytes} were registered"
+        if not quick and (found := sha256_of(Path(copy.path))) != copy.configuration.sha256:
+            return f"{copy.path}: its SHA-256 checksum is {found}, but {copy.configuration.sha256} was registered"
+    except (FormatError, OSError) as error:
+        return str(error)
+    return None

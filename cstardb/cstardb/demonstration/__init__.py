@@ -1,0 +1,4 @@
+"""The demo and its ensemble files.
+
+A folder called `demo` would hide the public function `cstardb.demo`.
+"""

@@ -1,0 +1,1 @@
+"""What was simulated: ensembles and their targets, their configurations, and where the files are."""

@@ -1,0 +1,163 @@
+"""Stores configurations and thermalisation cuts."""
+
+import math
+from collections.abc import Sequence
+
+from sqlalchemy import ColumnElement, Select, TableClause, select
+from sqlalchemy.orm import Session
+
+from cstardb.ensembles.selection import Selected, Selection, by_replica
+from cstardb.errors import CstardbError
+from cstardb.storage.activities import record_activity
+from cstardb.storage.bulk_rows import among
+from cstardb.storage.models import (
+    Configuration,
+    Ensemble,
+    GaugeField,
+    Replica,
+    Result,
+    Sign,
+    Simulation,
+    Spectrum,
+    ThermalisationCut,
+)
+from cstardb.storage.models.views import current_cut, current_sign, current_spectrum
+from cstardb.text.value_checks import COUNT
+from cstardb_compute.schema.job import FieldSummary
+
+_MOST_IDS_LISTED = 10_000
+
+MAX_NUMBER = 2**31 - 1
+
+_SAME_PLAQUETTE = 1e-9
+
+
+class ContradictionError(CstardbError):
+    """A file does not fit what is known of its configuration."""
+
+
+def configurations_of(ensemble: Ensemble) -> Select[int]:
+    return select(Configuration.id).join(Replica).filter_by(simulation_id=ensemble.simulation_id)
+
+
+def is_of(
+    view: TableClause, ensemble: Ensemble, chosen: Sequence[Selected] | None = None
+) -> ColumnElement[bool]:
+    """Picks the results on the ensemble's configurations, and spares those beyond `chosen` where that is quicker."""
+    name = "field_id" if "field_id" in view.c else "configuration_id"
+    if chosen is not None and len(chosen) <= _MOST_IDS_LISTED:
+        return among(view.c[name], sorted({getattr(c, name) for c in chosen}))
+    own = configurations_of(ensemble)
+    return view.c[name].in_(own.with_only_columns(Configuration.field_id) if name == "field_id" else own)
+
+
+def find_replica(session: Session, simulation_id: int, name: str, activity_id: int) -> Replica:
+    """It is added if it is new."""
+    replica = session.scalar(select(Replica).filter_by(simulation_id=simulation_id, name=name))
+    if replica is None:
+        replica = Replica(simulation_id=simulation_id, name=name, activity_id=activity_id)
+        session.add(replica)
+        session.flush()
+    return replica
+
+
+def store_configuration(
+    session: Session,
+    replica: Replica,
+    number: int,
+    summary: FieldSummary,
+    activity_id: int,
+    trajectory: int | None = None,
+) -> Configuration:
+    simulation = session.get_one(Simulation, replica.simulation_id)
+    field = _field_of(session, summary, simulation.cstar, simulation.time_boundary)
+    configuration = Configuration(
+        replica=replica, number=number, trajectory=trajectory, field=field, activity_id=activity_id
+    )
+    session.add(configuration)
+    session.flush()
+    return configuration
+
+
+def give_file(
+    session: Session, configuration: Configuration, summary: FieldSummary, activity_id: int
+) -> list[str]:
+    """For a configuration that was known without one. It keeps its signs and spectra. Gives warnings."""
+    old, label = configuration.field, f"{configuration.replica.name}n{configuration.number}"
+    new = _field_of(session, summary, old.cstar, old.time_boundary)
+    warnings = plaquette_warnings(label, summary, (old.plaquette_su3, old.plaquette_u1))
+    if new.id is None and not warnings:
+        for name in ("sha256", "size_bytes", "plaquette_su3", "plaquette_u1"):
+            if getattr(old, name) is None:
+                setattr(old, name, getattr(new, name))
+    else:
+        configuration.field = new
+        session.flush()
+        _carry_over(session, old.id, new.id, label, activity_id)
+    session.flush()
+    return warnings
+
+
+def plaquette_warnings(
+    label: str, summary: FieldSummary, history: tuple[float | None, float | None]
+) -> list[str]:
+    pairs = zip(("SU(3)", "U(1)"), (summary.plaquette_su3, summary.plaquette_u1), history, strict=True)
+    return [
+        f"the {group} plaquette of {label} is {own:.9f}, but the history has {logged:.9f} for its trajectory; "
+        "is it the right file?"
+        for group, own, logged in pairs
+        if own is not None and logged is not None and not math.isclose(own, logged, abs_tol=_SAME_PLAQUETTE)
+    ]
+
+
+def _field_of(session: Session, summary: FieldSummary, cstar: int, time_boundary: str) -> GaugeField:
+    identity = {"sha256": summary.sha256, "cstar": cstar, "time_boundary": time_boundary}
+    return session.scalar(select(GaugeField).filter_by(**identity)) or GaugeField(
+        **identity,
+        size_bytes=summary.size_bytes,
+        plaquette_su3=summary.plaquette_su3,
+        plaquette_u1=summary.plaquette_u1,
+    )
+
+
+def _carry_over(session: Session, old_id: int, new_id: int, label: str, activity_id: int) -> None:
+    for model, view in ((Sign, current_sign), (Spectrum, current_spectrum)):
+        old, new = (
+            {(x.operator_id, x.kappa): x for x in session.execute(select(view).filter_by(field_id=field_id))}
+            for field_id in (old_id, new_id)
+        )
+        for quark, row in old.items():
+            if quark not in new:
+                result = Result(activity_id=activity_id, builds_on_id=row.id)
+                session.add(result)
+                session.flush()
+                session.add(model(**row._asdict() | {"id": result.id, "field_id": new_id}))
+            elif model is Sign and {row.sign, new[quark].sign} == {1, -1}:
+                raise ContradictionError(
+                    f"{label} has the sign {row.sign:+d} at kappa = {row.kappa}, but the contents of its file "
+                    f"are known to have {new[quark].sign:+d}; retract the wrong one"
+                )
+
+
+def current_cuts(session: Session, simulation_id: int) -> dict[str, int]:
+    """The first thermalised number of each replica that has a cut."""
+    query = select(Replica.name, current_cut.c.first_number).join(
+        current_cut, current_cut.c.replica_id == Replica.id
+    )
+    return dict(
+        session.execute(query.where(Replica.simulation_id == simulation_id).order_by(Replica.id)).all()
+    )
+
+
+def set_cut(session: Session, ensemble: Ensemble, first: int, selection: Selection) -> None:
+    first, cuts = (
+        COUNT.check("the first thermalised configuration", first),
+        current_cuts(session, ensemble.simulation_id),
+    )
+    if names := [name for name in by_replica(selection.apply(session, ensemble)) if cuts.get(name) != first]:
+        activity = record_activity(
+            session, "ensemble cut", {"ensemble": ensemble.name, "first": first, "replicas": names}
+        )
+        for name in names:
+            replica = find_replica(session, ensemble.simulation_id, name, activity.id)
+            session.add(ThermalisationCut(replica_id=replica.id, first_number=first, activity_id=activity.id))

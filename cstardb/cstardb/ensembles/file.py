@@ -1,0 +1,156 @@
+"""The TOML file that describes an ensemble."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import cast, get_args
+
+from cstardb.ensembles.rationals import Coefficients, RationalDefinition, fault_of
+from cstardb.storage.models.ensembles import final_links
+from cstardb.text import toml_table
+from cstardb.text.toml_table import Table
+from cstardb.text.value_checks import COUNT, FRACTION, INTEGER, NUMBER, POSITIVE, TEXT
+from cstardb_compute.schema.physics import DiracParameters, Groups, Lattice, Su3Action, TimeBoundary, U1Action
+
+MAX_DEGREE = 48
+# Sites are counted in 32 bits, with room for the mirror half and the stencil.
+MAX_VOLUME = 2**28
+
+NAME = TEXT.where(
+    "printable text without blanks at its ends", lambda x: x and x.isprintable() and x == x.strip()
+)
+# The critical κ of Wilson quarks grows from 1/8 in the free theory to 1/4 at infinite coupling.
+KAPPA = NUMBER.where("a number between 0 and 0.25", lambda x: 0 < x < 0.25)
+DEGREE = INTEGER.where(f"a whole number from 1 to {MAX_DEGREE}", lambda n: 1 <= n <= MAX_DEGREE)
+RANGE = POSITIVE.list_of("").where(
+    "two numbers with 0 < low < high, between 1e-8 and 1e4",
+    lambda x: len(x) == 2 and 1e-8 <= x[0] < x[1] <= 1e4,
+)
+
+FLAVOUR_NAME = NAME.where("a name without blanks, commas or =", lambda x: not set(x) & set(" ,="))
+SIZE = INTEGER.list_of("").where(
+    "four even, positive numbers: T, L1, L2, L3",
+    lambda x: len(x) == 4 and all(n > 0 and n % 2 == 0 for n in x),
+)
+_TIME_BOUNDARY = TEXT.where('"periodic", "open", "SF" or "open-SF"', lambda x: x in get_args(TimeBoundary))
+POWER = FRACTION.where(
+    'a fraction between -1 and 0, such as "-1/4"', lambda x: -1 < x < 0 and x.denominator <= 64
+)
+_SHIFTS = POSITIVE.list_of("a list of positive numbers")
+_THETA = NUMBER.list_of("").where("three numbers", lambda x: len(x) == 3)
+
+
+@dataclass(frozen=True)
+class FlavourDefinition:
+    name: str
+    multiplicity: int
+    kappa: float
+    dirac: DiracParameters
+    rational: RationalDefinition | None
+
+
+@dataclass(frozen=True)
+class EnsembleDefinition:
+    name: str
+    lattice: Lattice
+    su3: Su3Action | None
+    u1: U1Action | None
+    flavours: tuple[FlavourDefinition, ...]
+    further: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
+    """See `SimulationParameter`."""
+
+    @property
+    def groups(self) -> Groups:
+        return Groups(self.su3 is not None, self.u1 is not None)
+
+
+def boundary_angles(boundary: TimeBoundary, groups: Groups) -> dict[str, tuple[float, ...]]:
+    """The angles that these boundaries have, all zero, under openQ*D's names. A prime marks time T."""
+    marks = {"SF": ("", "'"), "open-SF": ("'",)}.get(boundary, ())
+    counts = {"su3phi": 2 * groups.su3, "u1phi": 1 * groups.u1}
+    return {name + mark: (0.0,) * count for name, count in counts.items() if count for mark in marks}
+
+
+def read_ensemble_file(path: Path) -> tuple[EnsembleDefinition, str]:
+    """The definition, and the SHA-256 of the file."""
+    data = toml_table.read_bytes(path)
+    top = toml_table.parse(
+        path, data, ("name", "size", "cstar", "time_boundary", "angles", "su3", "u1", "flavour")
+    )
+    name, lattice = top.get("name", NAME), _lattice(top)
+    su3 = u1 = None
+    if table := top.table("su3", ("beta", "c0")):
+        su3 = Su3Action(table.get("beta", POSITIVE), table.get("c0", POSITIVE, 1.0))
+    if table := top.table("u1", ("alpha", "invqel", "c0")):
+        u1 = U1Action(
+            table.get("alpha", POSITIVE), table.get("invqel", POSITIVE), table.get("c0", POSITIVE, 1.0)
+        )
+    if not (su3 or u1):
+        raise top.refuse("there is no gauge group: add [su3], [u1] or both")
+    angles = _angles(top, lattice, Groups(bool(su3), bool(u1)))
+    lattice = Lattice(lattice.size, lattice.cstar, lattice.time_boundary, final_links(angles))
+    keys = ("name", "multiplicity", "kappa", "qhat", "csw_su3", "csw_u1", "theta", "rational")
+    flavours = tuple(_flavour(table, lattice, bool(su3), bool(u1)) for table in top.tables("flavour", keys))
+    names = [flavour.name for flavour in flavours]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise top.refuse(f"two flavours have the name {repeated[0]!r}")
+    return EnsembleDefinition(name, lattice, su3, u1, flavours, angles), hashlib.sha256(data).hexdigest()
+
+
+def _lattice(top: Table) -> Lattice:
+    lattice = Lattice(
+        cast(tuple[int, int, int, int], top.get("size", SIZE)),
+        top.get("cstar", INTEGER.where("0, 1, 2 or 3", lambda n: 0 <= n <= 3)),
+        cast(TimeBoundary, top.get("time_boundary", _TIME_BOUNDARY, "periodic")),
+    )
+    if lattice.volume > MAX_VOLUME:
+        raise top.refuse(f"size gives {lattice.volume} sites, and the limit is {MAX_VOLUME}")
+    return lattice
+
+
+def _angles(top: Table, lattice: Lattice, groups: Groups) -> dict[str, tuple[float, ...]]:
+    angles = boundary_angles(lattice.time_boundary, groups)
+    if "angles" in top and (lattice.cstar or not angles):
+        raise top.refuse("[angles] belong to SF and open-SF boundaries with cstar = 0")
+    keys = {name.replace("'", "_final"): name for name in angles}
+    if table := top.table("angles", list(keys)):
+        for key, name in keys.items():
+            pair = NUMBER.list_of("").where("two numbers", lambda x: len(x) == 2)
+            angles[name] = (
+                table.get(key, pair, angles[name]) if "su3" in key else (table.get(key, NUMBER, 0.0),)
+            )
+    return angles
+
+
+def _flavour(table: Table, lattice: Lattice, has_su3: bool, has_u1: bool) -> FlavourDefinition:
+    qhat = table.get("qhat", INTEGER, 0, required=has_u1)
+    dirac = DiracParameters(
+        qhat,
+        table.get("csw_su3", NUMBER, 0.0, required=has_su3),
+        table.get("csw_u1", NUMBER, 0.0, required=has_u1 and qhat != 0),
+        cast(tuple[float, float, float], table.get("theta", _THETA, (0.0, 0.0, 0.0))),
+    )
+    if lattice.cstar and any(dirac.theta):
+        raise table.refuse("theta must be zero with C* boundaries")
+    return FlavourDefinition(
+        table.get("name", FLAVOUR_NAME),
+        table.get("multiplicity", COUNT, 1),
+        table.get("kappa", KAPPA),
+        dirac,
+        _rational(table.table("rational", ("power", "degree", "range", "A", "nu", "mu", "delta"))),
+    )
+
+
+def _rational(table: Table | None) -> RationalDefinition | None:
+    if table is None:
+        return None
+    low, high = table.get("range", RANGE)
+    definition = RationalDefinition(table.get("power", POWER), table.get("degree", DEGREE), (low, high))
+    if not any(key in table for key in ("A", "nu", "mu", "delta")):
+        return definition
+    nu, mu = (tuple(sorted(table.get(key, _SHIFTS), reverse=True)) for key in ("nu", "mu"))
+    given = Coefficients(table.get("A", POSITIVE), nu, mu)
+    if fault := fault_of(definition, given, table.get("delta", NUMBER, None)):
+        raise table.refuse(fault)
+    return replace(definition, given=given)

@@ -1,0 +1,140 @@
+"""Stores the configurations that an import has heard of, with or without their files."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from sqlalchemy import select, update
+
+from cstardb.ensembles import configurations
+from cstardb.ensembles.locations import is_located, locate
+from cstardb.errors import CstardbError
+from cstardb.imports.store import Store
+from cstardb.storage import bulk_rows, models
+from cstardb_compute.schema.job import FieldSummary
+
+
+@dataclass
+class Mention:
+    """What the files of an import say of one configuration."""
+
+    trajectory: int | None = None
+    plaquettes: tuple[float | None, float | None] = (None, None)
+    """From the history."""
+    summary: FieldSummary | None = None
+    paths: list[str] = field(default_factory=list)
+    """Copies whose contents are those of the summary, or those that the catalogue knows."""
+
+
+class Stored(NamedTuple):
+    id: int
+    field_id: int
+    trajectory: int | None
+    sha256: str | None
+    plaquette_su3: float | None
+    plaquette_u1: float | None
+
+
+class StoredReplica(NamedTuple):
+    id: int
+    name: str
+    configurations: dict[int, Stored]
+    """By number."""
+
+    def label(self, number: int) -> str:
+        return f"configuration {number} of {self.name}"
+
+
+def store_replica(
+    store: Store, simulation: models.Simulation, name: str, mentions: Mapping[int, Mention]
+) -> StoredReplica:
+    session = store.session
+    replica = session.scalar(select(models.Replica).filter_by(simulation_id=simulation.id, name=name))
+    store.count("replicas", replica is None, 1)
+    if replica is None:
+        replica = configurations.find_replica(session, simulation.id, name, store.activity_id)
+        if configurations.current_cuts(session, simulation.id):
+            store.journal.warn(f"the new replica {name} has no thermalisation cut yet, as others have")
+    known = _stored(store, replica)
+    new = {number: mention for number, mention in sorted(mentions.items()) if number not in known}
+    store.count("configurations", len(new), len(mentions))
+    _add_without_files(store, simulation, replica, {n: x for n, x in new.items() if not x.summary})
+    for number, mention in mentions.items():
+        if number in known:
+            _complete(store, f"{name}n{number}", known[number], mention)
+        elif summary := mention.summary:
+            configurations.store_configuration(
+                session, replica, number, summary, store.activity_id, mention.trajectory
+            )
+            for warning in configurations.plaquette_warnings(f"{name}n{number}", summary, mention.plaquettes):
+                store.journal.warn(warning)
+    known = _stored(store, replica)
+    for number, mention in mentions.items():
+        for path in mention.paths:
+            if is_new := not is_located(session, known[number].id, path):
+                locate(session, known[number].id, path, store.activity_id)
+            store.count("configuration files", is_new, 1)
+    return StoredReplica(replica.id, name, known)
+
+
+def _stored(store: Store, replica: models.Replica) -> dict[int, Stored]:
+    own, contents = models.Configuration, models.GaugeField
+    query = select(
+        own.number,
+        own.id,
+        own.field_id,
+        own.trajectory,
+        contents.sha256,
+        contents.plaquette_su3,
+        contents.plaquette_u1,
+    )
+    rows = store.session.execute(query.join(contents).where(own.replica_id == replica.id))
+    return {row[0]: Stored._make(row[1:]) for row in rows}
+
+
+def _add_without_files(
+    store: Store, simulation: models.Simulation, replica: models.Replica, mentions: Mapping[int, Mention]
+) -> None:
+    fields = ((simulation.cstar, simulation.time_boundary, *x.plaquettes) for x in mentions.values())
+    ids = bulk_rows.insert_numbered(
+        store.session, models.GaugeField, "cstar time_boundary plaquette_su3 plaquette_u1", fields
+    )
+    rows = (
+        (replica.id, number, mention.trajectory, field_id, store.activity_id)
+        for (number, mention), field_id in zip(mentions.items(), ids, strict=True)
+    )
+    bulk_rows.insert_rows(
+        store.session, models.Configuration, "replica_id number trajectory field_id activity_id", rows
+    )
+
+
+def _complete(store: Store, label: str, known: Stored, mention: Mention) -> None:
+    """Fills in what was unknown, and never changes anything else."""
+    session, summary = store.session, mention.summary
+    if known.trajectory and mention.trajectory not in (None, known.trajectory):
+        raise CstardbError(
+            f"{label} belongs to trajectory {known.trajectory} in the catalogue, "
+            f"but to {mention.trajectory} in the run"
+        )
+    if summary and known.sha256 not in (None, summary.sha256):
+        raise CstardbError(f"{mention.paths[0]}: {label} is already registered with other contents")
+    plaquettes = {
+        name: value
+        for name, value in zip(("plaquette_su3", "plaquette_u1"), mention.plaquettes, strict=True)
+        if value is not None and getattr(known, name) is None
+    }
+    gains_trajectory = mention.trajectory and not known.trajectory
+    if not (gains_trajectory or plaquettes or (summary and not known.sha256)):
+        return
+    activity_id = store.activity_id
+    store.count("completed configurations", 1, 1)
+    if gains_trajectory:
+        session.execute(
+            update(models.Configuration).filter_by(id=known.id).values(trajectory=mention.trajectory)
+        )
+    if plaquettes:
+        session.execute(update(models.GaugeField).filter_by(id=known.field_id).values(plaquettes))
+    if summary and not known.sha256:
+        configuration = session.get_one(models.Configuration, known.id)
+        for warning in configurations.give_file(session, configuration, summary, activity_id):
+            store.journal.warn(warning)

@@ -1,0 +1,43 @@
+"""What a kind of job must offer. Each module of `cstardb.kinds` fills in one `Kind`."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import msgspec
+
+from cstardb.errors import CstardbError
+from cstardb.jobs.overlap import Keep, Subject
+from cstardb.jobs.tasks import Delivery, Work
+
+
+@dataclass(frozen=True)
+class Kind:
+    name: str
+    """As in the catalogue and in job files. `cstardb_compute.kinds` computes under the same name."""
+
+    work: Callable[[Mapping[str, Any]], Work]
+    """Checks the options, and says how to plan the tasks. A retry hands it the stored `Work.parameters`."""
+
+    narrow: Callable[[Any, Subject, Keep], object | None]
+    """Names each piece of a task's request to `Keep`, and gives the request without the refused ones.
+
+    The request arrives as plain data. None means that no piece is left.
+    """
+
+    store: Callable[[Delivery], None]
+    """Checks one result against its request and adds its rows, or raises `RejectedResult`."""
+
+    def narrowed(self, request: Any, subject: Subject, keep: Keep) -> Any:
+        """`narrow`, with plain data as its outcome."""
+        return msgspec.to_builtins(self.narrow(request, subject, keep))
+
+
+class Kinds(dict[str, Kind]):
+    """By name. The launcher is handed these, so that it depends on none of them."""
+
+    def __init__(self, *kinds: Kind) -> None:
+        super().__init__((kind.name, kind) for kind in kinds)
+
+    def __missing__(self, name: str) -> Kind:
+        raise CstardbError(f"this version of cstardb knows no job of kind {name!r}")

@@ -1,0 +1,179 @@
+"""What the launcher needs of a place where jobs run: this machine, Slurm, or a folder carried elsewhere."""
+
+import math
+import os
+import re
+import time
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from pathlib import Path
+from typing import ClassVar, Literal, NamedTuple, Self
+
+import msgspec
+
+from cstardb.errors import CstardbError
+from cstardb.jobs.schedulers import processes
+from cstardb.jobs.schedulers.site import Site
+from cstardb.storage import models
+from cstardb_compute.schema.environment import current_environment
+from cstardb_compute.schema.job import JobFolder
+
+Split = tuple[int, int, int, int]
+
+# Longer than any submission takes, with room for clocks that disagree.
+_SUBMISSION_SECONDS = 600
+
+
+def folder_name(job: models.Job) -> str:
+    """Several catalogues may share one work folder, so the job's number alone is not unique."""
+    return re.sub(r"[^\w-]", "_", f"{job.id}-{job.kind}-{job.activity.uuid[:8]}")
+
+
+class Placement(msgspec.Struct, frozen=True, kw_only=True):
+    """Where and how the current attempt at a job was started. It is stored before the start."""
+
+    host: str
+    uid: int | None = None
+    since: float = 0.0
+    launcher: str | None = None
+    """The process that submits it."""
+    cluster: str | None = None
+    site: str | None = None
+    """The path of the profile."""
+    split: Split = (1, 1, 1, 1)
+    parts: int = 1
+    earlier: tuple[str, ...] = ()
+    """How each earlier attempt ended."""
+
+    @classmethod
+    def of(cls, job: models.Job) -> Self:
+        return msgspec.convert(job.placement or {"host": job.activity.host}, cls)
+
+    @property
+    def attempt(self) -> int:
+        return len(self.earlier) + 1
+
+    @property
+    def is_on_this_host(self) -> bool:
+        return self.host == current_environment().host
+
+    @property
+    def is_of_this_user(self) -> bool:
+        """Other users' processes and Slurm jobs may be hidden, so their absence proves nothing."""
+        return self.uid in (None, os.getuid())
+
+    @property
+    def may_be_submitting(self) -> bool:
+        if self.is_on_this_host and self.launcher and not processes.is_alive(self.launcher):
+            return False
+        return time.time() < self.since + _SUBMISSION_SECONDS
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """One submission of a job. A retry is another."""
+
+    job_id: int
+    name: str
+    """No other attempt of any catalogue has it."""
+    folder: JobFolder
+    ranks: int
+    unfinished: frozenset[int]
+    placement: Placement
+    backend_id: str | None = None
+
+    @classmethod
+    def of(cls, job: models.Job) -> Self:
+        unfinished = frozenset(task.number for task in job.tasks if task.state != "done")
+        folder, placement = JobFolder(Path(job.folder)), Placement.of(job)
+        name = f"cstardb-{folder_name(job)}.{placement.attempt}"
+        return cls(job.id, name, folder, job.ranks, unfinished, placement, job.backend_id)
+
+    def is_current(self, job: models.Job) -> bool:
+        """False if the job has been retried since."""
+        return Placement.of(job).attempt == self.placement.attempt
+
+    @property
+    def script_file(self) -> Path:
+        return self.folder.path / "job.sh"
+
+    def log_file(self, part: object = None) -> Path:
+        attempt = f"-attempt{self.placement.attempt}" if self.placement.earlier else ""
+        return self.folder.log_file.with_stem(f"log{attempt}{'' if part is None else f'-part{part}'}")
+
+    @property
+    def log_files(self) -> list[Path]:
+        parts = self.placement.parts
+        return [self.log_file()] if parts == 1 else [self.log_file(n) for n in range(1, parts + 1)]
+
+
+@dataclass(frozen=True)
+class Status:
+    state: Literal["queued", "running", "stopped", "failed", "cancelled", "unknown", "elsewhere"]
+    """`stopped` leaves the verdict to the results. `unknown` may pass; `elsewhere` cannot be seen from here."""
+    detail: str | None = None
+    backend_id: str | None = None
+    is_stuck: bool = False
+    """Queued, but it will not start unless someone steps in."""
+
+    @property
+    def has_ended(self) -> bool:
+        return self.state in ("stopped", "failed", "cancelled")
+
+    @property
+    def is_unseen(self) -> bool:
+        return self.state in ("unknown", "elsewhere")
+
+
+class Memory(NamedTuple):
+    place: str
+    size_bytes: int
+
+
+class NotSubmittedError(CstardbError):
+    """It is certain that nothing was started."""
+
+
+class Scheduler(ABC):
+    """`status` and `cancel` need no profile, and never say that an attempt has ended unless that is certain."""
+
+    is_watched: ClassVar[bool] = False
+    """Whether the launching command stays to ingest."""
+    is_carried: ClassVar[bool] = False
+    """Whether the folder may move while the job is unfinished."""
+
+    def __init__(self, site: Site | None = None) -> None:
+        self.site = site or Site()
+
+    def connect(self) -> str | None:
+        """Refuse if nothing can be submitted from here. Gives the name of the cluster, if it has one."""
+        return None
+
+    def parts(self, tasks: int, teams: int) -> int:
+        """Into how many independent runs the tasks are divided."""
+        return 1
+
+    def memory(self) -> Memory | None:
+        """Of one node. None if it is not known."""
+        return Memory(f"a node in {self.site.file}", self.site.node_memory) if self.site.node_memory else None
+
+    def sharing_memory(self, ranks: int) -> int:
+        """At least this many of the ranks are on one node. Left to itself, a cluster may give each its own."""
+        return (
+            math.ceil(ranks / self.site.nodes)
+            if self.site.nodes
+            else min(ranks, self.site.ranks_per_node or 1)
+        )
+
+    @abstractmethod
+    def script(self, attempt: Attempt) -> str: ...
+
+    @abstractmethod
+    def submit(self, attempt: Attempt) -> Status: ...
+
+    @abstractmethod
+    def status(self, attempt: Attempt) -> Status: ...
+
+    @abstractmethod
+    def cancel(self, attempt: Attempt) -> Status:
+        """Ask the attempt to stop, and give its status after that. Safe to repeat."""

@@ -1,0 +1,83 @@
+"""What the kinds that measure on configurations have in common."""
+
+from collections import defaultdict
+from collections.abc import Callable, Container, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from sqlalchemy.orm import Session
+
+from cstardb.ensembles.selection import Selected, Selection
+from cstardb.errors import CstardbError
+from cstardb.jobs.overlap import Keep, Subject
+from cstardb.storage.models import Ensemble, Flavour
+from cstardb.text.value_checks import COUNT
+from cstardb_compute.schema.physics import DiracParameters, Quarks
+
+KnownFields = Callable[[Session, Ensemble, Flavour], Container[int]]
+
+
+@dataclass
+class JobOptions:
+    selection: Selection
+    max_iterations: int
+    again: bool
+
+    def __post_init__(self) -> None:
+        self.max_iterations = COUNT.check("the iteration limit", self.max_iterations)
+        self.again = bool(self.again)
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return {"max_iterations": self.max_iterations, "again": self.again} | self.selection.parameters
+
+    def missing_quarks(
+        self, session: Session, ensemble: Ensemble, known: KnownFields
+    ) -> dict[Selected, tuple[Quarks, ...]]:
+        """For results that follow from the gauge field alone. Of equal fields, only the first is listed."""
+        require_supported_operator(ensemble)
+        finished = {f: () if self.again else known(session, ensemble, f) for f in ensemble.flavours}
+        missing, seen = {}, set()
+        for configuration in self.selection.apply(session, ensemble):
+            kappas: dict[DiracParameters, set[float]] = defaultdict(set)
+            for flavour, fields in finished.items():
+                if configuration.field_id not in fields and configuration.field_id not in seen:
+                    kappas[flavour.operator.parameters].add(flavour.kappa)
+            if kappas:
+                missing[configuration] = tuple(
+                    Quarks(d, tuple(sorted(k, reverse=True))) for d, k in kappas.items()
+                )
+            seen.add(configuration.field_id)
+        return missing
+
+
+def with_selection(parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments of a kind's options, in which one `selection` stands for `configs` and `replicas`."""
+    others = dict(parameters)
+    return {"selection": Selection.of(others.pop("configs"), others.pop("replicas")), **others}
+
+
+def kept_quarks(record: str, quarks: tuple[Quarks, ...], subject: Subject, keep: Keep) -> tuple[Quarks, ...]:
+    """For results that follow from the gauge field alone: each operator and κ is a piece."""
+    groups = (
+        Quarks(q.dirac, tuple(k for k in q.kappas if keep((record, subject.field_id, q.dirac, k), 0)))
+        for q in quarks
+    )
+    return tuple(group for group in groups if group.kappas)
+
+
+def require_supported_operator(ensemble: Ensemble) -> None:
+    faults = []
+    if (boundary := ensemble.simulation.time_boundary) != "periodic":
+        faults.append(f"has {boundary} time boundaries, and this job needs periodic ones")
+    if ensemble.simulation.has_exponential_clover:
+        faults.append("was simulated with an exponential clover term, and this job has only the ordinary one")
+    if faults:
+        raise CstardbError(f"{ensemble.name} {'; it also '.join(faults)}")
+
+
+def require_periodic_time(ensemble: Ensemble) -> None:
+    if (boundary := ensemble.simulation.time_boundary) != "periodic":
+        raise CstardbError(
+            f"{ensemble.name} has {boundary} time boundaries, and this job needs periodic ones"
+        )

@@ -1,0 +1,6 @@
+"""All kinds of job."""
+
+from cstardb.jobs.kind import Kinds
+from cstardb.kinds import flow, generate, mesons, reweight, sign, spectrum
+
+KINDS = Kinds(generate.KIND, sign.KIND, reweight.KIND, spectrum.KIND, flow.KIND, mesons.KIND)

@@ -1,0 +1,93 @@
+"""Records who is changing the catalogue, and with which code."""
+
+import getpass
+import os
+import shlex
+import sys
+import uuid
+from collections.abc import Mapping
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from sqlalchemy import text
+from sqlalchemy.orm import Session
+
+from cstardb.errors import CstardbError
+from cstardb.storage.models import Activity, InputFile
+from cstardb.storage.urls import without_passwords
+from cstardb_compute.schema.environment import current_environment
+
+IMPORT_KINDS = IMPORT_RUN, IMPORT_TABLE = "import run", "import table"
+
+
+def record_activity(
+    session: Session,
+    kind: str,
+    parameters: Mapping[str, Any],
+    seed: int | None = None,
+    inputs: Mapping[str, str] | None = None,
+) -> Activity:
+    """`inputs` gives the SHA-256 of each file that was read."""
+    environment, user = current_environment(), user_name(session)
+    if not may_contribute(session):
+        raise CstardbError(
+            f"{user} may only read this catalogue; an administrator can change that with "
+            f"`cstardb db roles --contributor {shlex.quote(user)}`"
+        )
+    activity = Activity(
+        uuid=str(uuid.uuid4()),
+        kind=kind,
+        user_name=user,
+        host=environment.host,
+        created_at=datetime.now(UTC),
+        command=_command_line(),
+        code_version=environment.code_version,
+        libraries=environment.libraries,
+        parameters=dict(parameters),
+        seed=seed,
+    )
+    session.add(activity)
+    session.flush()
+    session.add_all(
+        InputFile(activity_id=activity.id, path=path, sha256=sha) for path, sha in (inputs or {}).items()
+    )
+    return activity
+
+
+def may_contribute(session: Session) -> bool:
+    """False for a reader."""
+    allowed = text("SELECT has_any_column_privilege('activity', 'INSERT')")
+    return not _has_logins(session) or bool(session.scalar(allowed))
+
+
+def may_write_for_others(session: Session) -> bool:
+    """True for an administrator, and for all who can write to a catalogue without roles."""
+    allowed = text("SELECT has_table_privilege('activity', 'INSERT') AND NOT row_security_active('activity')")
+    return not _has_logins(session) or bool(session.scalar(allowed))
+
+
+def may_write(session: Session, activity: Activity) -> bool:
+    """Whether this user may write rows of the activity, for instance ingest its job."""
+    return may_write_for_others(session) or (
+        may_contribute(session) and activity.user_name == user_name(session)
+    )
+
+
+def user_name(session: Session) -> str:
+    """The login on a server, which has checked it. For SQLite, the user of this machine."""
+    if _has_logins(session):
+        return str(session.scalar(text("SELECT session_user")))
+    try:
+        return getpass.getuser()
+    except (KeyError, OSError):  # Containers often run under a number that has no name.
+        return f"uid {os.getuid()}"
+
+
+def _has_logins(session: Session) -> bool:
+    return session.connection().dialect.name == "postgresql"
+
+
+def _command_line() -> str:
+    words = [Path(sys.argv[0]).name, *sys.argv[1:]] if sys.argv else []
+    return shlex.join(map(without_passwords, words)).encode(errors="replace").decode()

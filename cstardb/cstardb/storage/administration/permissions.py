@@ -1,0 +1,189 @@
+"""What readers and contributors may do, as grants, row-level policies and triggers that follow from the models.
+
+The administrators' group owns the tables, so none of this binds it. The server enforces it for every client.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from sqlalchemy import Column, Connection, Table, text
+
+from cstardb.storage.administration.server import Home, quoted, run
+from cstardb.storage.models import Base
+from cstardb_migrations import VERSION_TABLE
+
+_FILLED_IN_LATER = {
+    "gauge_field": ["sha256", "size_bytes", "plaquette_su3", "plaquette_u1"],
+    "configuration": ["trajectory", "field_id"],
+    "flavour": ["rational_id"],
+}
+# Not the request: a retry asks anew for what an unfinished task still lacks.
+_ASKED_OF_A_JOB = ("kind", "number", "label")
+
+# Transactions are numbered in order, and a row's xmin is the one that wrote it.
+_WRITTEN_JUST_NOW = "age({}.xmin) <= 0"
+_REFUSE = "RAISE insufficient_privilege USING MESSAGE ="
+_GUARDS = {
+    "cstardb_only_fill_in": f"""
+        DECLARE changed text;
+        BEGIN
+            SELECT min(key) INTO changed FROM jsonb_each(to_jsonb(OLD))
+            WHERE value <> 'null' AND value <> to_jsonb(NEW) -> key AND key <> 'field_id';
+            IF changed IS NOT NULL THEN
+                {_REFUSE} format('the %s of a %s cannot be changed once it is known', changed, TG_TABLE_NAME);
+            END IF;
+            RETURN NEW;
+        END""",
+    "cstardb_only_gain_a_file": f"""
+        BEGIN
+            IF NEW.field_id <> OLD.field_id AND NOT EXISTS (
+                SELECT 1 FROM gauge_field was JOIN gauge_field becomes USING (cstar, time_boundary)
+                WHERE was.id = OLD.field_id AND was.sha256 IS NULL
+                    AND becomes.id = NEW.field_id AND becomes.sha256 IS NOT NULL
+            ) THEN
+                {_REFUSE} 'only a configuration without a file can be given one, with the same boundaries';
+            END IF;
+            RETURN NEW;
+        END""",
+    "cstardb_keep_when_done": f"""
+        BEGIN
+            IF OLD.state = 'done' AND NOT {_WRITTEN_JUST_NOW.format("OLD")} THEN
+                {_REFUSE} 'a task that is done cannot be changed';
+            END IF;
+            RETURN NEW;
+        END""",
+}
+_GUARDED = (
+    *((table, "cstardb_only_fill_in") for table in _FILLED_IN_LATER),
+    ("configuration", "cstardb_only_gain_a_file"),
+    ("task", "cstardb_keep_when_done"),
+)
+
+
+class Groups(NamedTuple):
+    reader: str
+    contributor: str
+    administrator: str
+
+
+def author_link(table: Table) -> Column[Any] | None:
+    """The column that leads towards the activity of a row. None for definitions that all share."""
+    candidates = (table.c.get("activity_id"), table.primary_key.columns[0], table.c.get("job_id"))
+    return next((column for column in candidates if column is not None and column.foreign_keys), None)
+
+
+def lift(connection: Connection) -> None:
+    """Policies and triggers would stand in the way of a migration."""
+    policies = text(r"""
+        SELECT policyname, tablename FROM pg_policies
+        WHERE schemaname = current_schema() AND policyname LIKE 'cstardb\_%'""")
+    for policy, table in connection.execute(policies).all():
+        run(connection, f"DROP POLICY {quoted(policy)} ON {quoted(table)}")
+    run(connection, *(f"DROP FUNCTION IF EXISTS {guard} CASCADE" for guard in _GUARDS))
+
+
+def impose(connection: Connection, home: Home, groups: Groups) -> None:
+    """As the owner, and whatever was granted before."""
+    lift(connection)
+    relations, members = quoted(*relations_of(connection)), quoted(groups.reader, groups.contributor)
+    run(connection, f"REVOKE ALL ON {relations} FROM PUBLIC, {members} CASCADE")
+    for grantee in _other_grantees(connection):
+        writing = "INSERT, UPDATE, DELETE, TRUNCATE, REFERENCES, TRIGGER"
+        run(connection, f"REVOKE {writing} ON {relations} FROM {quoted(grantee)} CASCADE")
+    run(connection, f"GRANT SELECT ON {relations} TO {members}")
+    for table in Base.metadata.sorted_tables:
+        run(connection, *_rules(table, quoted(groups.contributor)))
+        if (serial := table.autoincrement_column) is not None:
+            sequence = connection.scalar(
+                text(f"SELECT pg_get_serial_sequence('{table.name}', '{serial.name}')")
+            )
+            run(connection, f"GRANT USAGE ON SEQUENCE {sequence} TO {quoted(groups.contributor)}")
+    # Temporary tables come last, or a contributor could put one in the place of a real table.
+    path = f"SET search_path = pg_catalog, {quoted(home.schema)}, pg_temp"
+    for guard, body in _GUARDS.items():
+        run(connection, f"CREATE FUNCTION {guard}() RETURNS trigger LANGUAGE plpgsql {path} AS $${body}$$")
+    for name, guard in _GUARDED:
+        run(
+            connection,
+            f"CREATE TRIGGER {guard} BEFORE UPDATE ON {name} FOR EACH ROW "
+            f"WHEN (row_security_active('{name}'::regclass)) EXECUTE FUNCTION {guard}()",
+        )
+
+
+def relations_of(connection: Connection) -> list[str]:
+    """The catalogue's tables, and the views of their owner."""
+    views = text(f"""
+        SELECT v.relname FROM pg_class v JOIN pg_class t USING (relnamespace, relowner)
+        WHERE v.relkind = 'v' AND t.oid = '{VERSION_TABLE}'::regclass""")
+    return [VERSION_TABLE, *Base.metadata.tables, *connection.scalars(views)]
+
+
+def _other_grantees(connection: Connection) -> list[str]:
+    query = text("""
+        SELECT DISTINCT pg_get_userbyid(a.grantee) FROM pg_class c, aclexplode(c.relacl) a
+        WHERE c.relnamespace = (SELECT oid FROM pg_namespace WHERE nspname = current_schema())
+            AND a.grantee NOT IN (0, c.relowner) AND pg_get_userbyid(a.grantee) <> current_user""")
+    return list(connection.scalars(query))
+
+
+def _rules(table: Table, contributors: str) -> Iterator[str]:
+    name = quoted(table.name)
+    yield f"ALTER TABLE {name} ENABLE ROW LEVEL SECURITY"
+    yield f"CREATE POLICY cstardb_read ON {name} FOR SELECT USING (true)"
+    # The highest id is the current row, so nobody may choose one.
+    given = [column.name for column in table.columns if column is not table.autoincrement_column]
+    yield f"GRANT INSERT ({quoted(*given)}) ON {name} TO {contributors}"
+    yield f"CREATE POLICY cstardb_append ON {name} FOR INSERT TO {contributors} WITH CHECK ({_may_add(table)})"
+    if columns := _updatable(table):
+        # Another's row is refused with an error. USING would pass over it in silence.
+        allowed = _is_own(table, name) if _is_of_job(table) else "true"
+        yield f"GRANT UPDATE ({quoted(*columns)}) ON {name} TO {contributors}"
+        yield f"CREATE POLICY cstardb_update ON {name} FOR UPDATE TO {contributors} USING (true) WITH CHECK ({allowed})"
+
+
+def _may_add(table: Table) -> str:
+    name, link = quoted(table.name), author_link(table)
+    # To add a point to a stored flow, or a flavour to an ensemble, would be to change it.
+    is_part = link is not None and link.name != "activity_id" and not _is_of_job(table)
+    condition = (
+        _points_to_own(link, name, is_new=True) if link is not None and is_part else _is_own(table, name)
+    )
+    if table.name == "result":
+        condition += f" AND ({name}.task_id IS NULL OR {_points_to_own(table.c.task_id, name)})"
+    return condition
+
+
+def _is_own(table: Table, row: str) -> str:
+    if table.name == "activity":
+        return f"{row}.user_name = session_user"
+    link = author_link(table)
+    return "true" if link is None else _points_to_own(link, row)
+
+
+def _points_to_own(link: Column[Any], row: str, is_new: bool = False) -> str:
+    target = _target(link)
+    parent = quoted(f"its_{target.table.name}")
+    conditions = [
+        f"{parent}.{quoted(target.name)} = {row}.{quoted(link.name)}",
+        _is_own(target.table, parent),
+    ]
+    conditions += [_WRITTEN_JUST_NOW.format(parent)] * is_new
+    return f"EXISTS (SELECT 1 FROM {quoted(target.table.name)} {parent} WHERE {' AND '.join(conditions)})"
+
+
+def _updatable(table: Table) -> list[str]:
+    if table.name in _FILLED_IN_LATER:
+        return _FILLED_IN_LATER[table.name]
+    if _is_of_job(table):
+        return [c.name for c in table.c if not (c.primary_key or c.foreign_keys or c.name in _ASKED_OF_A_JOB)]
+    return []
+
+
+def _is_of_job(table: Table) -> bool:
+    link = author_link(table)
+    return table.name == "job" or (link is not None and _is_of_job(_target(link).table))
+
+
+def _target(link: Column[Any]) -> Column[Any]:
+    (key,) = link.foreign_keys
+    return key.column

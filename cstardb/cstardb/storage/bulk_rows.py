@@ -1,0 +1,86 @@
+"""Inserts and picks many plain rows at the speed of the driver."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
+from typing import Any, TypeVar, cast
+
+from msgspec.json import encode
+from sqlalchemy import JSON, ColumnElement, Float, Integer, Table, func, select, text
+from sqlalchemy.orm import Session
+
+from cstardb.storage.models import Base, Result
+
+T = TypeVar("T")
+
+_BATCH = 10_000
+_WORTH_NEW_PLANS = 500
+
+
+def batches(items: Iterable[T], size: int = 2000) -> Iterator[list[T]]:
+    remaining = iter(items)
+    while batch := list(islice(remaining, size)):
+        yield batch
+
+
+def among(column: ColumnElement[Any], values: Sequence[Any]) -> ColumnElement[bool]:
+    # Ids are written out, which is many times faster than a parameter for each.
+    if values and all(type(value) is int for value in values):
+        return column.bool_op("IN")(text(f"({', '.join(map(str, values))})"))
+    return column.in_(values)
+
+
+def insert_rows(session: Session, model: type[Base], names: str, rows: Iterable[Sequence[Any]]) -> int:
+    """`names` lists the columns, with blanks between them. Gives the number of rows."""
+    session.flush()
+    connection, table = session.connection(), cast(Table, model.__table__)
+    columns, quote = [table.c[name] for name in names.split()], connection.dialect.identifier_preparer.quote
+    start = f"INSERT INTO {quote(table.name)} ({', '.join(quote(column.name) for column in columns)})"
+    count = 0
+    for batch in batches(rows, _BATCH):
+        arrays = [
+            [None if x is None else encode(x).decode() for x in values]
+            if isinstance(column.type, JSON)
+            else values
+            for column, values in zip(columns, zip(*batch, strict=True), strict=True)
+        ]
+        if connection.dialect.name == "sqlite":
+            marks = ", ".join("?" * len(columns))
+            connection.exec_driver_sql(f"{start} VALUES ({marks})", list(zip(*arrays, strict=True)))
+        else:
+            if len(batch) >= _WORTH_NEW_PLANS:
+                # A foreign key is checked by a cached plan, which scans the table if that was small at the time.
+                connection.exec_driver_sql("DISCARD PLANS")
+            # COPY is not allowed under row-level policies. One array for each column comes close.
+            marks, parameters = zip(*map(_as_array, arrays, columns), strict=True)
+            types = (column.type.compile(connection.dialect) for column in columns)
+            casts = ", ".join(f"{mark}::{kind}[]" for mark, kind in zip(marks, types, strict=True))
+            connection.exec_driver_sql(f"{start} SELECT * FROM unnest({casts})", parameters)
+        count += len(batch)
+    return count
+
+
+def _as_array(values: Sequence[Any], column: ColumnElement[Any]) -> tuple[str, str | list[Any]]:
+    """A placeholder and its parameter. The driver would look at each number in Python, and quote each text."""
+    if isinstance(column.type, Integer | Float) or all(value is None for value in values):
+        return "%s", "{" + ",".join(map(str, values)).replace("None", "NULL") + "}"
+    return "%b", list(values)
+
+
+def insert_numbered(
+    session: Session, model: type[Base], names: str, rows: Iterable[Sequence[Any]]
+) -> list[int]:
+    """Gives the ids of the rows. Writers take turns, so these are the ones above the highest so far."""
+    session.flush()
+    key = model.__table__.c.id
+    highest = session.scalar(select(func.max(key))) or 0
+    insert_rows(session, model, names, rows)
+    return list(session.scalars(select(key).where(key > highest).order_by(key)))
+
+
+def insert_results(
+    session: Session, model: type[Base], names: str, rows: Sequence[Sequence[Any]], activity_id: int
+) -> list[int]:
+    """For signs, factors and measurements, which take their ids from `result`."""
+    ids = insert_numbered(session, Result, "activity_id", [(activity_id,)] * len(rows))
+    insert_rows(session, model, f"id {names}", ((key, *row) for key, row in zip(ids, rows, strict=True)))
+    return ids

@@ -1,0 +1,117 @@
+"""Markov chains and the fields that they saved."""
+
+from typing import Any
+
+from sqlalchemy import BigInteger, ForeignKey, UniqueConstraint
+from sqlalchemy.orm import Mapped, mapped_column, relationship
+
+from cstardb.storage.models.base import Base, check, finite, one_of
+
+
+class Replica(Base):
+    __tablename__ = "replica"
+    __table_args__ = (UniqueConstraint("simulation_id", "name"),)
+
+    id: Mapped[int] = mapped_column(primary_key=True)
+    simulation_id: Mapped[int] = mapped_column(ForeignKey("simulation.id"))
+    name: Mapped[str]
+    activity_id: Mapped[int] = mapped_column(ForeignKey("activity.id"))
+
+
+class ThermalisationCut(Base):
+    """The newest cut of a replica holds."""
+
+    __tablename__ = "thermalisation_cut"
+    __table_args__ = (check("first_number", "first_number >= 1"),)
+
+    id: Mapped[int] = mapped_column(primary_key=True)
+    replica_id: Mapped[int] = mapped_column(ForeignKey("replica.id"), index=True)
+    first_number: Mapped[int]
+    activity_id: Mapped[int] = mapped_column(ForeignKey("activity.id"))
+
+
+class Trajectory(Base):
+    __tablename__ = "trajectory"
+    __table_args__ = (check("number", "number >= 1"),)
+
+    replica_id: Mapped[int] = mapped_column(ForeignKey("replica.id"), primary_key=True)
+    number: Mapped[int] = mapped_column(primary_key=True)
+    delta_h: Mapped[float]
+    accepted: Mapped[bool]
+    plaquette_su3: Mapped[float | None]
+    plaquette_u1: Mapped[float | None]
+    activity_id: Mapped[int] = mapped_column(ForeignKey("activity.id"))
+    checkpoint: Mapped[dict[str, Any] | None]
+    """Where `run generate` saved the field: the replica's settings, and all that it takes to go on."""
+
+
+class TrajectoryFlow(Base):
+    """The flow that a simulation measured as it went, also on fields that it did not save. It enters no analysis."""
+
+    __tablename__ = "trajectory_flow"
+    __table_args__ = (one_of("gauge_group", "su3", "u1"), finite("t", "e_clover", "e_plaquette", "charge"))
+
+    replica_id: Mapped[int] = mapped_column(ForeignKey("replica.id"), primary_key=True)
+    number: Mapped[int] = mapped_column(primary_key=True)
+    gauge_group: Mapped[str] = mapped_column(primary_key=True)
+    t: Mapped[float] = mapped_column(primary_key=True)
+    e_clover: Mapped[float]
+    e_plaquette: Mapped[float]
+    charge: Mapped[float | None]
+    activity_id: Mapped[int] = mapped_column(ForeignKey("activity.id"))
+
+
+class GaugeField(Base):
+    """The contents of a file, read with given boundaries. The checksum is NULL if no file was seen."""
+
+    __tablename__ = "gauge_field"
+    __table_args__ = (
+        UniqueConstraint("sha256", "cstar", "time_boundary"),
+        check("sha256", "length(sha256) = 64"),
+        check("plaquettes", "abs(plaquette_su3) < 1.001 AND abs(plaquette_u1) < 1.001"),
+    )
+
+    id: Mapped[int] = mapped_column(primary_key=True)
+    sha256: Mapped[str | None]
+    cstar: Mapped[int]
+    time_boundary: Mapped[str]
+    size_bytes: Mapped[int | None] = mapped_column(BigInteger)
+    plaquette_su3: Mapped[float | None]
+    plaquette_u1: Mapped[float | None]
+
+
+class Configuration(Base):
+    __tablename__ = "configuration"
+    __table_args__ = (UniqueConstraint("replica_id", "number"), check("number", "number >= 1"))
+
+    id: Mapped[int] = mapped_column(primary_key=True)
+    replica_id: Mapped[int] = mapped_column(ForeignKey("replica.id"))
+    number: Mapped[int]
+    trajectory: Mapped[int | None]
+    field_id: Mapped[int] = mapped_column(ForeignKey("gauge_field.id"), index=True)
+    activity_id: Mapped[int] = mapped_column(ForeignKey("activity.id"))
+
+    replica: Mapped[Replica] = relationship()
+    field: Mapped[GaugeField] = relationship()
+
+
+class Location(Base):
+    __tablename__ = "location"
+    __table_args__ = (UniqueConstraint("configuration_id", "path"),)
+
+    id: Mapped[int] = mapped_column(primary_key=True)
+    configuration_id: Mapped[int] = mapped_column(ForeignKey("configuration.id"))
+    path: Mapped[str]
+    activity_id: Mapped[int] = mapped_column(ForeignKey("activity.id"))
+
+
+class LocationNote(Base):
+    """Whether a copy is still there, and at which site. The newest note holds; without one, the copy is there."""
+
+    __tablename__ = "location_note"
+
+    id: Mapped[int] = mapped_column(primary_key=True)
+    location_id: Mapped[int] = mapped_column(ForeignKey("location.id"), index=True)
+    is_there: Mapped[bool]
+    site: Mapped[str | None]
+    activity_id: Mapped[int] = mapped_column(ForeignKey("activity.id"))

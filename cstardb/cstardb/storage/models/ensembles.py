@@ -1,0 +1,218 @@
+"""What was simulated, and the theories that it stands for."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, cast
+
+from sqlalchemy import ForeignKey, Index, UniqueConstraint, text
+from sqlalchemy.orm import Mapped, mapped_column, relationship
+
+from cstardb.storage.models.base import Base, check, finite, one_of
+from cstardb_compute.schema.physics import (
+    DiracParameters,
+    FixedLinks,
+    Groups,
+    Lattice,
+    RationalFunction,
+    Su3Action,
+    TimeBoundary,
+    U1Action,
+)
+
+_SIZES = ("size_0", "size_1", "size_2", "size_3")
+_SIMULATED = text("parent_id IS NULL")
+
+
+def final_links(further: Mapping[str, tuple[float, ...]]) -> FixedLinks:
+    first, second = further.get("su3phi'", (0.0, 0.0))
+    return FixedLinks((first, second), *further.get("u1phi'", ()))
+
+
+class SimulationParameter(Base):
+    """What else tells one simulation from another: boundary terms and angles, twisted masses, the kind of clover."""
+
+    __tablename__ = "simulation_parameter"
+
+    simulation_id: Mapped[int] = mapped_column(ForeignKey("simulation.id"), primary_key=True)
+    name: Mapped[str] = mapped_column(primary_key=True)
+    numbers: Mapped[list[float]]
+    activity_id: Mapped[int] = mapped_column(ForeignKey("activity.id"))
+
+
+class Simulation(Base):
+    """The lattice and the gauge action. An ensemble and its targets share it, and with it the replicas."""
+
+    __tablename__ = "simulation"
+    __table_args__ = (
+        check("size", " AND ".join(f"{size} > 0 AND {size} / 2 * 2 = {size}" for size in _SIZES)),
+        check("cstar", "cstar BETWEEN 0 AND 3"),
+        one_of("time_boundary", "periodic", "open", "SF", "open-SF"),
+        check("has_group", "su3_beta IS NOT NULL OR u1_alpha IS NOT NULL"),
+        check("couplings", "su3_beta > 0 AND u1_alpha > 0 AND u1_invqel > 0"),
+    )
+
+    id: Mapped[int] = mapped_column(primary_key=True)
+    size_0: Mapped[int]
+    size_1: Mapped[int]
+    size_2: Mapped[int]
+    size_3: Mapped[int]
+    cstar: Mapped[int]
+    time_boundary: Mapped[str]
+    su3_beta: Mapped[float | None]
+    su3_c0: Mapped[float | None]
+    u1_alpha: Mapped[float | None]
+    u1_invqel: Mapped[float | None]
+    u1_c0: Mapped[float | None]
+
+    parameters: Mapped[list[SimulationParameter]] = relationship(order_by=SimulationParameter.name)
+
+    @property
+    def further(self) -> dict[str, tuple[float, ...]]:
+        return {parameter.name: tuple(parameter.numbers) for parameter in self.parameters}
+
+    @property
+    def lattice(self) -> Lattice:
+        size = (self.size_0, self.size_1, self.size_2, self.size_3)
+        final = final_links(self.further) if "SF" in self.time_boundary else FixedLinks()
+        return Lattice(size, self.cstar, cast(TimeBoundary, self.time_boundary), final)
+
+    @property
+    def has_exponential_clover(self) -> bool:
+        return any(self.further.get("isw", ()))
+
+    @property
+    def groups(self) -> Groups:
+        return Groups(su3=self.su3_beta is not None, u1=self.u1_alpha is not None)
+
+    @property
+    def su3(self) -> Su3Action | None:
+        return None if self.su3_beta is None else Su3Action(self.su3_beta, cast(float, self.su3_c0))
+
+    @property
+    def u1(self) -> U1Action | None:
+        if self.u1_alpha is None:
+            return None
+        return U1Action(self.u1_alpha, cast(float, self.u1_invqel), cast(float, self.u1_c0))
+
+
+class Ensemble(Base):
+    """A simulation with a set of flavours: those simulated or, for a target, those reweighted to."""
+
+    __tablename__ = "ensemble"
+    __table_args__ = (
+        check("name", "length(name) > 0"),
+        Index(None, "simulation_id", unique=True, sqlite_where=_SIMULATED, postgresql_where=_SIMULATED),
+    )
+
+    id: Mapped[int] = mapped_column(primary_key=True)
+    name: Mapped[str] = mapped_column(unique=True)
+    simulation_id: Mapped[int] = mapped_column(ForeignKey("simulation.id"))
+    parent_id: Mapped[int | None] = mapped_column(ForeignKey("ensemble.id"))
+    activity_id: Mapped[int] = mapped_column(ForeignKey("activity.id"))
+
+    simulation: Mapped[Simulation] = relationship()
+    parent: Mapped[Ensemble | None] = relationship(remote_side=[id])
+    flavours: Mapped[list[Flavour]] = relationship(secondary="ensemble_flavour", order_by="Flavour.position")
+
+    @property
+    def simulated(self) -> Ensemble:
+        return self.parent or self
+
+
+class DiracOperator(Base):
+    """Stored once, so that equal quarks find the same signs in any ensemble."""
+
+    __tablename__ = "dirac_operator"
+    __table_args__ = (
+        UniqueConstraint("qhat", "csw_su3", "csw_u1", "theta_1", "theta_2", "theta_3"),
+        finite("csw_su3", "csw_u1", "theta_1", "theta_2", "theta_3"),
+    )
+
+    id: Mapped[int] = mapped_column(primary_key=True)
+    qhat: Mapped[int]
+    csw_su3: Mapped[float]
+    csw_u1: Mapped[float]
+    theta_1: Mapped[float]
+    theta_2: Mapped[float]
+    theta_3: Mapped[float]
+
+    @property
+    def parameters(self) -> DiracParameters:
+        return DiracParameters(
+            self.qhat, self.csw_su3, self.csw_u1, (self.theta_1, self.theta_2, self.theta_3)
+        )
+
+
+class Rational(Base):
+    """The approximation to (Q̂²)^power on range_min ≤ |Q̂| ≤ range_max."""
+
+    __tablename__ = "rational"
+    __table_args__ = (
+        check("power", "power_numerator < 0 AND power_denominator > -power_numerator"),
+        check("degree", "degree >= 1"),
+        check("range", "range_min > 0 AND range_max > range_min"),
+    )
+
+    id: Mapped[int] = mapped_column(primary_key=True)
+    power_numerator: Mapped[int]
+    power_denominator: Mapped[int]
+    degree: Mapped[int]
+    range_min: Mapped[float]
+    range_max: Mapped[float]
+    is_given: Mapped[bool]
+    """Whether the coefficients came from the user, not from the Remez algorithm."""
+    coefficients: Mapped[dict[str, Any]]
+    delta: Mapped[float]
+
+    @property
+    def function(self) -> RationalFunction:
+        power, limits = (self.power_numerator, self.power_denominator), (self.range_min, self.range_max)
+        nu, mu = tuple(self.coefficients["nu"]), tuple(self.coefficients["mu"])
+        return RationalFunction(power, limits, self.coefficients["A"], nu, mu, self.delta)
+
+
+class Flavour(Base):
+    """A simulated flavour, or a variant of one that targets share."""
+
+    __tablename__ = "flavour"
+    __table_args__ = (
+        check("multiplicity", "multiplicity >= 1"),
+        check("kappa", "kappa > 0 AND kappa < 0.25"),
+    )
+
+    id: Mapped[int] = mapped_column(primary_key=True)
+    simulated_id: Mapped[int | None] = mapped_column(ForeignKey("flavour.id"))
+    name: Mapped[str]
+    position: Mapped[int]
+    multiplicity: Mapped[int]
+    operator_id: Mapped[int] = mapped_column(ForeignKey("dirac_operator.id"))
+    kappa: Mapped[float]
+    rational_id: Mapped[int | None] = mapped_column(ForeignKey("rational.id"))
+
+    simulated: Mapped[Flavour | None] = relationship(remote_side=[id])
+    operator: Mapped[DiracOperator] = relationship()
+    rational: Mapped[Rational | None] = relationship()
+    terms: Mapped[list[WeightTerm]] = relationship(back_populates="flavour", order_by="WeightTerm.id")
+
+
+class EnsembleFlavour(Base):
+    __tablename__ = "ensemble_flavour"
+
+    ensemble_id: Mapped[int] = mapped_column(ForeignKey("ensemble.id"), primary_key=True)
+    flavour_id: Mapped[int] = mapped_column(ForeignKey("flavour.id"), primary_key=True)
+
+
+class WeightTerm(Base):
+    """A place in the weight that exactly one factor must fill on each configuration."""
+
+    __tablename__ = "weight_term"
+    __table_args__ = (UniqueConstraint("flavour_id", "name"),)
+
+    id: Mapped[int] = mapped_column(primary_key=True)
+    flavour_id: Mapped[int] = mapped_column(ForeignKey("flavour.id"))
+    name: Mapped[str]
+    inherited: Mapped[bool]
+    """Whether it also enters the weights of the flavour's variants, as twisted-mass factors do."""
+
+    flavour: Mapped[Flavour] = relationship(back_populates="terms")

@@ -1,0 +1,193 @@
+"""Signs, factors and measurements. Rows are appended; the newest that is not retracted is current.
+
+What follows from the gauge field alone belongs to its contents. What depends on the simulation or on
+random sources belongs to the configuration.
+"""
+
+from typing import Any
+
+from sqlalchemy import ForeignKey, ForeignKeyConstraint, Index
+from sqlalchemy.orm import Mapped, mapped_column
+
+from cstardb.storage.models.base import Base, check, finite, one_of
+
+
+class _Stored:
+    id: Mapped[int] = mapped_column(ForeignKey("result.id"), primary_key=True, sort_order=-3)
+
+
+class _OfOperator(_Stored):
+    field_id: Mapped[int] = mapped_column(ForeignKey("gauge_field.id"), sort_order=-2)
+    operator_id: Mapped[int] = mapped_column(ForeignKey("dirac_operator.id"), sort_order=-1)
+
+
+class _OfConfiguration(_Stored):
+    configuration_id: Mapped[int] = mapped_column(ForeignKey("configuration.id"), sort_order=-2)
+
+
+class Scan(_OfOperator, Base):
+    __tablename__ = "scan"
+    __table_args__ = (Index(None, "field_id", "operator_id"), one_of("method", "fast", "paper"))
+
+    method: Mapped[str]
+    safe_mass: Mapped[float]
+
+
+class ScanPoint(Base):
+    __tablename__ = "scan_point"
+    __table_args__ = (check("moduli", "bound >= 0 AND lambda_min >= 0 AND residual >= 0"),)
+
+    scan_id: Mapped[int] = mapped_column(ForeignKey("scan.id"), primary_key=True)
+    mass: Mapped[float] = mapped_column(primary_key=True)
+    bound: Mapped[float]
+    lambda_min: Mapped[float]
+    residual: Mapped[float]
+
+
+class ScanMode(Base):
+    __tablename__ = "scan_mode"
+    __table_args__ = (ForeignKeyConstraint(["scan_id", "mass"], ["scan_point.scan_id", "scan_point.mass"]),)
+
+    scan_id: Mapped[int] = mapped_column(primary_key=True)
+    mass: Mapped[float] = mapped_column(primary_key=True)
+    branch: Mapped[int] = mapped_column(primary_key=True)
+    eigenvalue: Mapped[float]
+    chirality: Mapped[float]
+
+
+class ScanCrossing(Base):
+    __tablename__ = "scan_crossing"
+
+    scan_id: Mapped[int] = mapped_column(ForeignKey("scan.id"), primary_key=True)
+    position: Mapped[int] = mapped_column(primary_key=True)
+    mass: Mapped[float]
+
+
+class Sign(_OfOperator, Base):
+    __tablename__ = "sign"
+    __table_args__ = (
+        Index(None, "field_id", "operator_id", "kappa", "id"),
+        check("sign", "sign IN (-1, 1)"),
+        check("crossings", "crossings >= 0 AND sign = 1 - 2 * (crossings - crossings / 2 * 2)"),
+        check("reason", "sign IS NOT NULL OR reason IS NOT NULL"),
+        check("lambda_min", "lambda_min >= 0 AND lambda_min < 1e300"),
+    )
+
+    kappa: Mapped[float]
+    sign: Mapped[int | None]
+    lambda_min: Mapped[float | None]
+    crossings: Mapped[int | None]
+    reason: Mapped[str | None]
+    """Why the sign is undetermined."""
+    scan_id: Mapped[int | None] = mapped_column(ForeignKey("scan.id"))
+
+
+class Spectrum(_OfOperator, Base):
+    __tablename__ = "spectrum"
+    __table_args__ = (
+        Index(None, "field_id", "operator_id", "kappa", "id"),
+        check("range", "qhat_min >= 0 AND qhat_max >= qhat_min AND qhat_max < 1e300"),
+    )
+
+    kappa: Mapped[float]
+    qhat_min: Mapped[float]
+    qhat_max: Mapped[float]
+
+
+class Factor(_OfConfiguration, Base):
+    """The factor of a whole flavour, multiplicity included."""
+
+    __tablename__ = "factor"
+    __table_args__ = (
+        Index(None, "configuration_id", "term_id", "id"),
+        finite("ln_w", "ln_w_error"),
+        check("error", "ln_w_error >= 0"),
+    )
+
+    term_id: Mapped[int] = mapped_column(ForeignKey("weight_term.id"))
+    kind: Mapped[str]
+    ln_w: Mapped[float]
+    ln_w_error: Mapped[float | None]
+    sources: Mapped[int | None]
+    steps: Mapped[int | None]
+    estimates: Mapped[dict[str, Any] | None] = mapped_column(deferred=True)
+    """For each independent part, the logarithms of the estimates from single sources."""
+
+
+class WholeWeight(_OfConfiguration, Base):
+    """A weight from elsewhere, sign · exp(ln_w). Once an ensemble has one, its signs and factors no longer enter."""
+
+    __tablename__ = "whole_weight"
+    __table_args__ = (
+        Index(None, "ensemble_id", "configuration_id", "id"),
+        check("sign", "sign IN (-1, 0, 1)"),
+        finite("ln_w"),
+    )
+
+    ensemble_id: Mapped[int] = mapped_column(ForeignKey("ensemble.id"))
+    sign: Mapped[int]
+    ln_w: Mapped[float]
+
+
+class Measurement(_OfConfiguration, Base):
+    """One number under a name of the user's choice."""
+
+    __tablename__ = "measurement"
+    __table_args__ = (Index(None, "configuration_id", "name", "id"), finite("value"))
+
+    name: Mapped[str]
+    value: Mapped[float]
+
+
+class Flow(_OfConfiguration, Base):
+    __tablename__ = "flow"
+    __table_args__ = (
+        Index(None, "configuration_id", "gauge_group"),
+        one_of("gauge_group", "su3", "u1"),
+        check("times", "step > 0 AND every >= 1 AND t_max >= 0"),
+    )
+
+    gauge_group: Mapped[str]
+    step: Mapped[float]
+    every: Mapped[int]
+    """Steps from one point to the next."""
+    t_max: Mapped[float]
+
+
+class FlowPoint(Base):
+    __tablename__ = "flow_point"
+    __table_args__ = (finite("t", "e_clover", "e_plaquette", "charge"),)
+
+    flow_id: Mapped[int] = mapped_column(ForeignKey("flow.id"), primary_key=True)
+    t: Mapped[float] = mapped_column(primary_key=True)
+    e_clover: Mapped[float]
+    e_plaquette: Mapped[float]
+    charge: Mapped[float | None]
+    slices: Mapped[dict[str, Any] | None] = mapped_column(deferred=True)
+    """The same quantities for each time slice."""
+
+
+class Correlator(_OfConfiguration, Base):
+    __tablename__ = "correlator"
+    __table_args__ = (
+        Index(None, "configuration_id", "first_flavour_id", "second_flavour_id"),
+        one_of("dressing", "coulomb", "string"),
+        check("sources", "sources >= 1"),
+    )
+
+    first_flavour_id: Mapped[int] = mapped_column(ForeignKey("flavour.id"))
+    second_flavour_id: Mapped[int] = mapped_column(ForeignKey("flavour.id"))
+    channel: Mapped[str]
+    dressing: Mapped[str]
+    source_time: Mapped[int | None]
+    """NULL for sources at random times."""
+    sources: Mapped[int]
+
+
+class CorrelatorPoint(Base):
+    __tablename__ = "correlator_point"
+    __table_args__ = (finite("value"), check("t", "t >= 0"))
+
+    correlator_id: Mapped[int] = mapped_column(ForeignKey("correlator.id"), primary_key=True)
+    t: Mapped[int] = mapped_column(primary_key=True)
+    value: Mapped[float]

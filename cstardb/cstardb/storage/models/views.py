@@ -1,0 +1,45 @@
+"""The inner views that say which rows are current. The migrations define them, once for SQL and Python."""
+
+from sqlalchemy import Boolean, ColumnClause, Double, Integer, TableClause, Text, column, table
+
+from cstardb.storage.models.base import Base
+from cstardb.storage.models.results import Correlator, Factor, Flow, Measurement, Sign, Spectrum, WholeWeight
+
+
+def _current(model: type[Base]) -> TableClause:
+    return table(f"current_{model.__tablename__}", *(column(c.name, c.type) for c in model.__table__.columns))
+
+
+def _integers(*names: str) -> list[ColumnClause[int]]:
+    return [column(name, Integer) for name in names]
+
+
+current_sign = _current(Sign)
+current_spectrum = _current(Spectrum)
+current_factor = _current(Factor)
+current_flow = _current(Flow)
+current_correlator = _current(Correlator)
+current_measurement = _current(Measurement)
+current_whole_weight = _current(WholeWeight)
+
+current_location = table(
+    "current_location", *_integers("id", "configuration_id"), column("path", Text), column("site", Text)
+)
+
+current_cut = table("current_cut", *_integers("replica_id", "first_number"))
+
+ensemble_configuration = table(
+    "ensemble_configuration",
+    *_integers("ensemble_id", "configuration_id", "field_id", "number", "trajectory"),
+    *(column(name, Text) for name in ("replica", "path", "sha256")),
+    *(column(name, Double) for name in ("plaquette_su3", "plaquette_u1")),
+    column("thermalised", Boolean),
+)
+
+ensemble_result = table(
+    "ensemble_result",
+    *_integers("ensemble_id", "configuration_id", "result_id"),
+    *(column(name, Text) for name in ("record", "flavour", "kind")),
+    column("value", Double),
+    column("is_current", Boolean),
+)

@@ -1,0 +1,79 @@
+"""Reads TOML that people typed, with messages that name the file, the key and the fix."""
+
+import difflib
+import re
+import tomllib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, TypeVar, overload
+
+from cstardb.errors import CstardbError
+from cstardb.text import files
+from cstardb.text.value_checks import Rule
+
+T = TypeVar("T")
+Default = TypeVar("Default")
+
+_LIMIT_MIB = 1
+_REQUIRED: Any = object()
+_UNDECODED = re.compile("[\udc80-\udcff]")
+
+
+class Table:
+    def __init__(self, place: str, content: Any, keys: Sequence[str]) -> None:
+        if not isinstance(content, dict):
+            raise CstardbError(f"{place} must be a table with the keys {', '.join(keys)}")
+        self.place, self._content = place, content
+        for key in content:
+            if key not in keys:
+                near = difflib.get_close_matches(key.lower(), keys, n=1)
+                hint = f"did you mean {near[0]!r}?" if near else f"the keys here are {', '.join(keys)}"
+                raise self.refuse(f"unknown key {key!r}; {hint}")
+
+    def __contains__(self, key: str) -> bool:
+        return key in self._content
+
+    def refuse(self, cause: str) -> CstardbError:
+        return CstardbError(f"{self.place}: {cause}")
+
+    @overload
+    def get(self, key: str, rule: Rule[T]) -> T: ...
+    @overload
+    def get(self, key: str, rule: Rule[T], default: Default, required: bool = False) -> T | Default: ...
+    def get(self, key: str, rule: Rule[T], default: Any = _REQUIRED, required: bool = False) -> Any:
+        if key in self._content:
+            return rule.check(f"{self.place}: {key}", self._content[key])
+        if required or default is _REQUIRED:
+            raise self.refuse(f"the key {key!r} is missing")
+        return default
+
+    def table(self, key: str, keys: Sequence[str]) -> "Table | None":
+        return Table(f"{self.place}, [{key}]", self._content[key], keys) if key in self._content else None
+
+    def tables(self, key: str, keys: Sequence[str]) -> list["Table"]:
+        entries = self._content.get(key, [])
+        if not isinstance(entries, list):
+            raise self.refuse(f"each {key} needs its own [[{key}]] heading, with double brackets")
+        return [Table(f"{self.place}, [[{key}]] no. {n}", entry, keys) for n, entry in enumerate(entries, 1)]
+
+
+def read_bytes(path: Path) -> bytes:
+    return files.read_bytes(path, _LIMIT_MIB)
+
+
+def parse(path: Path, data: bytes, keys: Sequence[str]) -> Table:
+    text = files.decode(path, data)
+    # A comment may be in any encoding, but a name that is misread would be stored.
+    lines = [line.partition("#")[0] if _is_plain_comment(line) else line for line in text.split("\n")]
+    for number, line in enumerate(lines, 1):
+        if _UNDECODED.search(line):
+            raise CstardbError(f"{path}: line {number} is not valid UTF-8; save the file as UTF-8")
+    try:
+        return Table(str(path), tomllib.loads("\n".join(lines)), keys)
+    except (ValueError, RecursionError) as error:
+        raise CstardbError(f"{path}: not valid TOML: {error}") from None
+
+
+def _is_plain_comment(line: str) -> bool:
+    before, _, comment = line.partition("#")
+    return bool(_UNDECODED.search(comment)) and before.count('"') % 2 == before.count("'") % 2 == 0

@@ -1,0 +1,123 @@
+"""Explains a weight: which rows entered it, which did not, and why."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from sqlalchemy import Row, select
+from sqlalchemy.orm import Session
+
+from cstardb.ensembles.selection import Selected, Selection
+from cstardb.records.results import WeightEntry, WeightInfo
+from cstardb.storage import models
+from cstardb.weights.composition import Weigher, Weight, terms_of
+
+_ALL_FLAVOURS = "all"
+_SUPERSEDED = "superseded by a newer row"
+
+
+def explain_weights(session: Session, ensemble: models.Ensemble, selection: Selection) -> list[WeightInfo]:
+    weigher, reports = Weigher(session, ensemble, "weighted"), []
+    for configuration in selection.apply(session, ensemble):
+        weight = weigher.as_far_as_known(configuration)
+        entries = tuple(
+            entry
+            for flavour in ensemble.flavours
+            for explain in (_signs, _factors)
+            for entry in explain(session, flavour, configuration, weight.result_ids)
+        )
+        if weigher.has_whole_weights:
+            entries = tuple(
+                replace(x, why_not="the imported weight is the whole one")
+                for x in entries
+                if x.value is not None
+            )
+        entries = (*_whole(session, ensemble, configuration, weight, weigher.has_whole_weights), *entries)
+        ln_w = None if weight.missing_factors else weight.ln_w
+        error = None if ln_w is None or weight.variance is None else math.sqrt(weight.variance)
+        sign = None if weight.missing_signs else weight.sign
+        reports.append(WeightInfo(configuration.replica, configuration.number, sign, ln_w, error, entries))
+    return reports
+
+
+def _whole(
+    session: Session, ensemble: models.Ensemble, configuration: Selected, weight: Weight, is_needed: bool
+) -> Iterator[WeightEntry]:
+    whole = models.WholeWeight
+    place = whole.ensemble_id == ensemble.id, whole.configuration_id == configuration.configuration_id
+    for row in _rows(session, whole, *place):
+        why = None if row.WholeWeight.id in weight.result_ids else _retracted(row) or _SUPERSEDED
+        yield WeightEntry(_ALL_FLAVOURS, "weight", row.WholeWeight.ln_w, None, None, None, why is None, why)
+    if is_needed and not weight.result_ids:
+        yield WeightEntry(_ALL_FLAVOURS, "weight", None, None, None, None, False, "missing")
+
+
+def _signs(
+    session: Session, flavour: models.Flavour, configuration: Selected, used: tuple[int, ...]
+) -> Iterator[WeightEntry]:
+    kappas = {flavour.kappa, (flavour.simulated or flavour).kappa}
+    quark = (models.Sign.field_id == configuration.field_id, models.Sign.operator_id == flavour.operator_id)
+    is_settled = False
+    for row in _rows(session, models.Sign, *quark, models.Sign.kappa.in_(kappas)):
+        sign = row.Sign
+        if sign.id in used:
+            why = None
+        elif row.reason or sign.kappa != flavour.kappa:
+            why = _retracted(row) or f"it belongs to the simulated kappa {sign.kappa}"
+        elif is_settled:
+            why = _SUPERSEDED
+        else:
+            why = f"undetermined: {sign.reason}" if flavour.multiplicity % 2 else "the multiplicity is even"
+        is_settled |= not row.reason and sign.kappa == flavour.kappa
+        yield WeightEntry(flavour.name, "sign", sign.sign, None, None, row.job, why is None, why)
+    if not is_settled and flavour.multiplicity % 2:
+        yield WeightEntry(flavour.name, "sign", None, None, None, None, False, "missing")
+
+
+def _factors(
+    session: Session, flavour: models.Flavour, configuration: Selected, used: tuple[int, ...]
+) -> Iterator[WeightEntry]:
+    needed = terms_of(flavour)
+    replaced = [term for term in flavour.simulated.terms if term not in needed] if flavour.simulated else []
+    for term in (*needed, *replaced):
+        place = (
+            models.Factor.configuration_id == configuration.configuration_id,
+            models.Factor.term_id == term.id,
+        )
+        rows = _rows(session, models.Factor, *place)
+        otherwise = _SUPERSEDED if term in needed else "it is the parent's; the target has its own"
+        for row in rows:
+            factor = row.Factor
+            why = None if factor.id in used else _retracted(row) or otherwise
+            yield WeightEntry(
+                flavour.name,
+                factor.kind,
+                factor.ln_w,
+                factor.ln_w_error,
+                factor.sources,
+                row.job,
+                why is None,
+                why,
+            )
+        if term in needed and all(row.reason for row in rows):
+            yield WeightEntry(flavour.name, term.name, None, None, None, None, False, "missing")
+
+
+def _rows(
+    session: Session, model: type[models.Sign | models.Factor | models.WholeWeight], *conditions: Any
+) -> list[Row[Any]]:
+    """The newest first."""
+    query = (
+        select(model, models.Job.id.label("job"), models.Retraction.reason, models.Activity.user_name)
+        .join(models.Result, models.Result.id == model.id)
+        .outerjoin(models.Job, models.Job.activity_id == models.Result.activity_id)
+        .outerjoin(models.Retraction, models.Retraction.result_id == model.id)
+        .outerjoin(models.Activity, models.Activity.id == models.Retraction.activity_id)
+    )
+    rows: list[Any] = list(session.execute(query.where(*conditions).order_by(model.id.desc())))
+    return rows
+
+
+def _retracted(row: Row[Any]) -> str | None:
+    return f"retracted by {row.user_name}: {row.reason}" if row.reason else None

@@ -1,0 +1,86 @@
+"""Reads and writes signs and the scans behind them."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Literal, NamedTuple, cast
+
+from sqlalchemy import ColumnElement, Select, TableClause, and_, func, select
+from sqlalchemy.orm import Session
+
+from cstardb.ensembles.configurations import is_of
+from cstardb.ensembles.selection import Selected
+from cstardb.storage import models
+from cstardb.storage.models.views import current_sign
+from cstardb_compute.schema.physics import DiracParameters
+from cstardb_compute.schema.sign import Method, Mode, Point, Scan
+
+
+class CurrentSign(NamedTuple):
+    id: int
+    sign: Literal[-1, 1] | None
+
+
+def fields_of(ensemble: models.Ensemble) -> Select[int]:
+    query = select(models.Configuration.field_id).join(models.Replica)
+    return query.where(models.Replica.simulation_id == ensemble.simulation_id)
+
+
+def is_of_quark(
+    view: TableClause,
+    ensemble: models.Ensemble,
+    flavour: models.Flavour,
+    chosen: Sequence[Selected] | None = None,
+) -> ColumnElement[bool]:
+    """Picks a flavour's rows from results that belong to a field, an operator and a κ."""
+    return and_(
+        is_of(view, ensemble, chosen),
+        view.c.operator_id == flavour.operator_id,
+        view.c.kappa == flavour.kappa,
+    )
+
+
+def current_signs(
+    session: Session,
+    ensemble: models.Ensemble,
+    flavour: models.Flavour,
+    chosen: Sequence[Selected] | None = None,
+) -> dict[int, CurrentSign]:
+    """By gauge field."""
+    view = current_sign.c
+    query = select(view.field_id, view.id, view.sign).where(
+        is_of_quark(current_sign, ensemble, flavour, chosen)
+    )
+    return {field_id: CurrentSign(result_id, sign) for field_id, result_id, sign in session.execute(query)}
+
+
+def reusable_scans(session: Session, ensemble: models.Ensemble) -> dict[tuple[int, DiracParameters], int]:
+    """The newest certified scan of each field and operator, unless a sign of theirs was ever retracted."""
+    doubted = select(models.Sign.scan_id).join(
+        models.Retraction, models.Retraction.result_id == models.Sign.id
+    )
+    scan = models.Scan
+    query = select(scan.field_id, scan.operator_id, func.max(scan.id)).where(
+        scan.field_id.in_(fields_of(ensemble)),
+        scan.method == "fast",
+        ~doubted.where(
+            models.Sign.field_id == scan.field_id, models.Sign.operator_id == scan.operator_id
+        ).exists(),
+    )
+    operators = {flavour.operator_id: flavour.operator.parameters for flavour in ensemble.flavours}
+    rows = session.execute(
+        query.where(scan.operator_id.in_(operators)).group_by(scan.field_id, scan.operator_id)
+    )
+    return {(field_id, operators[operator_id]): scan_id for field_id, operator_id, scan_id in rows}
+
+
+def load_scan(session: Session, scan_id: int) -> Scan:
+    row = session.get_one(models.Scan, scan_id)
+    modes = defaultdict(list)
+    for m in session.scalars(select(models.ScanMode).filter_by(scan_id=scan_id).order_by("eigenvalue")):
+        modes[m.mass].append(Mode(m.eigenvalue, m.chirality, m.branch))
+    points = tuple(
+        Point(p.mass, p.bound, p.lambda_min, tuple(modes[p.mass]), p.residual)
+        for p in session.scalars(select(models.ScanPoint).filter_by(scan_id=scan_id).order_by("mass"))
+    )
+    crossings = session.scalars(select(models.ScanCrossing.mass).filter_by(scan_id=scan_id).order_by("mass"))
+    return Scan(cast(Method, row.method), row.safe_mass, points, tuple(crossings))

@@ -1,0 +1,54 @@
+"""Jobs of every kind that commit 7bfc68e launched and computed, but did not ingest."""
+
+import shutil
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+from sqlalchemy import create_engine
+
+import cstardb_migrations
+from cstardb import Catalogue
+from cstardb_compute.schema.job import JobFolder
+from support.ensembles import tuples
+
+FILES = Path(__file__).parent / "data" / "schema-0002"
+
+
+@pytest.fixture
+def upgraded():
+    shutil.copytree(FILES / "jobs", "jobs")
+    engine = create_engine("sqlite:///old.sqlite")
+    with engine.begin() as connection:
+        cstardb_migrations.upgrade(connection, "0002")
+    engine.dispose()
+    with closing(sqlite3.connect("old.sqlite")) as connection:
+        connection.executescript((FILES / "rows.sql").read_text())
+    Catalogue.upgrade("old.sqlite")
+    with Catalogue("old.sqlite") as catalogue:
+        yield catalogue
+
+
+def test_its_results_give_the_numbers_that_it_gave(upgraded):
+    assert [job.state for job in upgraded.sync_jobs()] == ["succeeded"] * 5
+    for query, numbers in {
+        "sign, lambda_min FROM v_signs": (1, 0.6329861252490799),
+        "ln_w, ln_w_error FROM v_factors": (0.0028611009147641677, 0.0016632581253645529),
+        "qhat_min, qhat_max FROM v_spectra": (1.1765707552016085, 6.594561664498404),
+        "e_su3_clover, charge FROM v_flow WHERE t = 0.2": (0.7020894664375811, 0.004621300698451454),
+        "value FROM v_correlators WHERE channel = 'P' AND t = 1": (8.547956098977421,),
+    }.items():
+        assert tuples(upgraded, f"SELECT {query}") == [pytest.approx(numbers, rel=1e-13)]
+
+
+def test_its_jobs_can_be_retried(upgraded):
+    for result in Path("jobs").glob("*/results/1.json"):
+        result.unlink()
+    jobs = [upgraded.cancel_job(job.id, force=True) for job in upgraded.jobs()]
+    for job in jobs:
+        folder = JobFolder(Path(job.folder))
+        before = folder.read_job()
+        upgraded.retry_job(job.id, on="folder")
+        assert folder.read_job() == before
+        upgraded.cancel_job(job.id)
