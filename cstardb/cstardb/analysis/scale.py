@@ -1,7 +1,7 @@
 """What the gradient flow gives: t0, and the coupling and the topological charge there."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from statistics import fmean
@@ -14,12 +14,11 @@ from scipy.optimize import brentq
 from sqlalchemy import select
 
 from cstardb.analysis.averages import Averager, NotMeasuredError, Sample, UnavailableError
+from cstardb.analysis.flow_choice import flow_sets
 from cstardb.analysis.formulas import coupling_normalisation
 from cstardb.analysis.gamma import Values, linear
-from cstardb.ensembles.selection import describe
 from cstardb.storage.bulk_rows import among, batches
 from cstardb.storage.models import FlowPoint
-from cstardb.storage.models.views import current_flow
 
 REFERENCE_VALUE = 0.3
 
@@ -34,6 +33,12 @@ class Flow:
     times: Values
     e_clover: Values
     charge: Values
+
+    @property
+    def t2_e(self) -> Values:
+        """t²⟨E⟩ at each time."""
+        weights = self.sample.weights.values
+        return np.asarray(weights @ (self.times**2 * self.e_clover) / weights.sum())
 
     def around(self, t: float) -> tuple[slice, Values, Values]:
         """The nearest points, and the weights that give a cubic's value and slope at t from them."""
@@ -57,14 +62,13 @@ class Scale:
     def su3(self) -> Flow:
         if not self._simulation.groups.su3:
             raise NotMeasuredError(f"{self._averager.ensemble.name} has no SU(3) field, and so no t0")
-        return self._load("su3", "SU(3)")
+        return self._load("su3", "SU(3)", lambda flow: bool(flow.t2_e.max() >= REFERENCE_VALUE))
 
     @cached_property
     def t0(self) -> Obs:
         """Where t²⟨E⟩ = 0.3, for the clover density."""
         flow = self.su3
-        table, weights = flow.times**2 * flow.e_clover, flow.sample.weights.values
-        curve = weights @ table / weights.sum()
+        table, curve = flow.times**2 * flow.e_clover, flow.t2_e
         if not (curve >= REFERENCE_VALUE).any():
             raise UnavailableError(
                 f"the flow does not reach t²E = {REFERENCE_VALUE}: up to t = {flow.times[-1]:g} it gets to "
@@ -83,7 +87,9 @@ class Scale:
 
         t0 = brentq(excess, flow.times[above - 1], flow.times[above], xtol=1e-14)
         near, for_value, for_slope = flow.around(t0)
-        return linear(t0, [-1 / (curve[near] @ for_slope)], [flow.sample.mean(table[:, near] @ for_value)])
+        return linear(
+            t0, [-1 / float(curve[near] @ for_slope)], [flow.sample.mean(table[:, near] @ for_value)]
+        )
 
     @cached_property
     def alpha_r(self) -> Obs:
@@ -94,7 +100,8 @@ class Scale:
             raise UnavailableError(
                 "the normalisation of alpha_r is known only for the Wilson U(1) action with periodic time"
             )
-        t0, flow = self.t0, self._load("u1", "U(1)")
+        t0 = self.t0
+        flow = self._load("u1", "U(1)", lambda flow: bool(flow.times[-1] >= t0.value))
         if flow.times[-1] < t0.value:
             raise UnavailableError(
                 f"the U(1) flow ends at t = {flow.times[-1]:g}, before t0", "run it with a larger --t-max"
@@ -126,31 +133,23 @@ class Scale:
                 points[key].append((t, mean, charge or 0.0))
         return points
 
-    def _load(self, group: str, group_name: str) -> Flow:
-        averager, flow = self._averager, current_flow.c
-        query = select(flow.configuration_id, flow.id, flow.step, flow.every).where(flow.gauge_group == group)
-        flows = {row.configuration_id: row for row in averager.chosen_rows(current_flow, query)}
-        if not flows:
-            raise averager.not_measured(f"{group_name} flow", "flow")
+    def _load(self, group: str, group_name: str, goes_far_enough: Callable[[Flow], bool]) -> Flow:
+        """Flows that are not current stand in for the current ones only if they go far enough."""
+        averager, sets = self._averager, flow_sets(self._averager, group, group_name)
+        while True:
+            ids, warning = next(sets)
+            sample, points = averager.sample(ids), self._points(ids.values())
+            length = min(map(len, points.values()))
+            table = sample.table({key: points[flow_id][:length] for key, flow_id in ids.items()})
+            flow = Flow(sample, table[0, :, 0], table[..., 1], table[..., 2])
+            if not warning or goes_far_enough(flow):
+                break
+        averager.findings.result_ids.update(ids.values())
+        if warning:
+            averager.findings.warn(warning)
         if self._slices:
             averager.findings.warn(
                 f"with {self._simulation.time_boundary} time boundaries, the action density is averaged over the "
                 f"slices {self._slices[0]}-{self._slices[-1]}; --slices sets them"
             )
-        settings = defaultdict(list)
-        for configuration in averager.configurations:
-            if known := flows.get(configuration.configuration_id):
-                settings[f"step {known.step:g} every {known.every}"].append(configuration)
-        if len(settings) > 1:
-            listed = ", and ".join(
-                f"{setting} on {describe(configurations)}" for setting, configurations in settings.items()
-            )
-            raise UnavailableError(
-                f"the {group_name} flows have different steps: {listed}",
-                "flow them alike and equally far with --again, or choose with --configs",
-            )
-        ids = {key: row.id for key, row in flows.items()}
-        sample, points = averager.sample(ids, ids.values()), self._points(ids.values())
-        length = min(map(len, points.values()))
-        table = sample.table({key: points[flow_id][:length] for key, flow_id in ids.items()})
-        return Flow(sample, table[0, :, 0], table[..., 1], table[..., 2])
+        return flow
