@@ -1,6 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
+# Some containers set this, and each rank of each job would then compile its modules anew.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test validate bench lint docs
 
 demo: .venv/.installed

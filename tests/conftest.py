@@ -1,21 +1,37 @@
+import gc
 import json
 import os
 import shutil
 import sys
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import pytest
+import typer.main
 from hypothesis import settings
 
 from cstardb import Catalogue
 from support.catalogues import fill_the_other_tables, write_old_catalogue
 from support.postgres import find_programs, running_server
+from support.scratch import memory_folder
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
+
+if folder := memory_folder():
+    os.environ.setdefault("PYTEST_DEBUG_TEMPROOT", str(folder))
+
+# Building all commands takes longer than running most.
+command_of = cache(typer.main.get_command)
+
+
+def pytest_collection_finish():
+    """The libraries are loaded by now, and the collector need not walk through them again and again."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(scope="session")
@@ -145,6 +161,7 @@ def cli(monkeypatch, capsys):
 
     def run(*words):
         with monkeypatch.context() as patch:
+            patch.setattr(typer.main, "get_command", command_of)
             patch.setattr(sys, "argv", ["cstardb", *map(str, words)])
             patch.setenv("CSTARDB_URL", os.environ["CSTARDB_URL"])
             with pytest.raises(SystemExit) as ended:

@@ -42,24 +42,24 @@ def find_sign(field, mass, method, seed=0):
     return scan, sign
 
 
-def check_against_dense_algebra(field, crossings, mass, method):
-    scan, sign = find_sign(field, mass, method)
-    above = crossings[crossings > mass]
-    assert (sign.sign, sign.crossings) == ((-1) ** len(above), len(above))
-    assert sign.lambda_min == pytest.approx(np.abs(independent.q_spectrum(field, UP, mass)).min(), rel=1e-3)
-    assert scan.crossings == pytest.approx(above, abs=5e-3)
-    if method == "fast":
-        assert certified_sign(scan, bare_mass(sign.kappa)) == sign.sign
+def check_against_dense_algebra(field, crossings, mass, methods=("fast", "paper")):
+    above, lowest = crossings[crossings > mass], np.abs(independent.q_spectrum(field, UP, mass)).min()
+    for method in methods:
+        scan, sign = find_sign(field, mass, method)
+        assert (sign.sign, sign.crossings) == ((-1) ** len(above), len(above)), method
+        assert sign.lambda_min == pytest.approx(lowest, rel=1e-3), method
+        assert scan.crossings == pytest.approx(above, abs=5e-3), method
+        if method == "fast":
+            assert certified_sign(scan, bare_mass(sign.kappa)) == sign.sign
     return scan
 
 
-@pytest.mark.parametrize("method", ["fast", "paper"])
 @pytest.mark.parametrize("offset", [-0.03, -1e-6, 1e-6])
 @pytest.mark.parametrize("name", FIELDS)
-def test_both_sides_of_a_crossing(name, offset, method):
+def test_both_sides_of_a_crossing(name, offset):
     field, crossings = with_crossings(name)
     assert crossings[-1] > -1.6
-    check_against_dense_algebra(field, crossings, crossings[-1] + offset, method)
+    check_against_dense_algebra(field, crossings, crossings[-1] + offset)
 
 
 @pytest.mark.validation
@@ -73,13 +73,12 @@ def test_many_random_fields(seed):
     field = rough_field((4, 2, 2, 2) if cstar else (4, 4, 2, 2), cstar, rng.uniform(0.4, 1.0), groups, seed)
     crossings = independent.crossing_masses(field, UP)
     mass = rng.choice([-1.3, *crossings[crossings > -1.5]]) + rng.choice([-1, 1]) * 10 ** rng.uniform(-5, -1)
-    for method in ("fast", "paper"):
-        check_against_dense_algebra(field, crossings, mass, method)
+    check_against_dense_algebra(field, crossings, mass)
 
 
 def test_every_statement_of_a_certificate_is_true():
     field, crossings = with_crossings("cstar3")
-    scan = check_against_dense_algebra(field, crossings, crossings[-1] - 0.05, "fast")
+    scan = check_against_dense_algebra(field, crossings, crossings[-1] - 0.05, ["fast"])
     matrix = independent.dense_dirac(field, UP, scan.safe_mass)
     assert 0 <= np.linalg.eigvalsh(matrix + matrix.conj().T)[0] / 2 < 0.01
     assert any(point.modes for point in scan.points)

@@ -142,7 +142,7 @@ def test_requests_that_cannot_run_leave_no_job(local_catalogue, monkeypatch):
 def running(local_catalogue):
     """A command whose job has stored some of its results, and the processes below it."""
     add_ensemble(local_catalogue, flavours=flavour("u", 0.17))
-    local_catalogue.add_configurations("tiny", write_fields("cnfg", range(1, 25), roughness=0.55))
+    local_catalogue.add_configurations("tiny", write_fields("cnfg", range(1, 13), roughness=0.55))
     command = subprocess.Popen(
         [*CSTARDB, "run", "sign", "tiny", "--ranks", "2"], stderr=subprocess.PIPE, text=True
     )
@@ -158,9 +158,9 @@ def running(local_catalogue):
 def check_that_a_second_run_finishes_the_rest(catalogue, state):
     (job,) = catalogue.jobs()
     done = sum(task.state == "done" for task in job.tasks)
-    assert (job.state, 0 < done < 24) == (state, True)
-    assert len(catalogue.run_sign("tiny", ranks=2).tasks) == 24 - done
-    assert row_counts(catalogue)["sign"] == 24
+    assert (job.state, 0 < done < 12) == (state, True)
+    assert len(catalogue.run_sign("tiny", ranks=2).tasks) == 12 - done
+    assert row_counts(catalogue)["sign"] == 12
 
 
 def test_a_rank_that_dies_ends_the_job(local_catalogue, running):
@@ -188,7 +188,7 @@ def test_sync_collects_a_job_whose_command_was_killed(local_catalogue, running):
     assert [job.state for job in local_catalogue.sync_jobs()] == ["running"]
     wait_until(lambda: not any(map(is_running, family)))
     assert [job.state for job in local_catalogue.sync_jobs()] == ["succeeded"]
-    assert row_counts(local_catalogue)["sign"] == 24
+    assert row_counts(local_catalogue)["sign"] == 12
     assert local_catalogue.run_sign("tiny") is None
 
 

@@ -16,7 +16,7 @@ from cstardb_compute.dirac.even_odd import EvenOdd
 from cstardb_compute.dirac.operator import Dirac
 from cstardb_compute.noise import Noise
 from cstardb_compute.schema.job import JobFolder
-from cstardb_compute.schema.physics import bare_mass
+from cstardb_compute.schema.physics import Lattice, bare_mass
 from cstardb_compute.solvers.quadrature import Quadrature
 from support import independent
 from support.ensembles import SIZE, add_with_files, column, flavour, rational, row_counts, tuples
@@ -29,17 +29,22 @@ def is_plausible(pulls):
     return 0.005 < stats.chi2.sf(np.sum(np.square(pulls)), len(pulls)) < 0.995
 
 
+def dense_dirac(number, cstar, kappa):
+    return independent.dense_dirac(rough_field(SIZE, cstar, 0.3, seed=number), UP, bare_mass(kappa))
+
+
 def ln_dense_weights(number, cstar, kappa, approximation):
-    """ln|det D|, ln|det D_oo| and ln det R(Q̂²), from the full matrices."""
-    field = rough_field(SIZE, cstar, 0.3, seed=number)
-    matrix = independent.dense_dirac(field, UP, bare_mass(kappa))
-    odd = np.repeat(np.indices(independent.spinor_shape(field.lattice)[:4]).sum(axis=0).ravel() % 2 == 1, 12)
+    """ln|det D_oo| and ln det R(Q̂²), from the full matrices."""
+    matrix = dense_dirac(number, cstar, kappa)
+    odd = np.repeat(
+        np.indices(independent.spinor_shape(Lattice(SIZE, cstar))[:4]).sum(axis=0).ravel() % 2 == 1, 12
+    )
     (ee, eo), (oe, oo) = ([matrix[np.ix_(rows, columns)] for columns in (~odd, odd)] for rows in (~odd, odd))
     y = np.linalg.svd(ee - eo @ np.linalg.solve(oo, oe), compute_uv=False)[:, None] ** 2
     r = approximation["A"] * np.prod(
         (y + np.square(approximation["nu"])) / (y + np.square(approximation["mu"])), axis=1
     )
-    return np.linalg.slogdet(matrix)[1], np.linalg.slogdet(oo)[1], np.log(r).sum()
+    return np.linalg.slogdet(oo)[1], np.log(r).sum()
 
 
 @pytest.mark.parametrize(
@@ -97,11 +102,12 @@ def test_total_weight_with_another_approximation(local_catalogue, cstar, multipl
     simulated = local_catalogue.ensemble("tiny").flavours[0].rational
     local_catalogue.add_target("tiny", "moved", kappa={"u": 0.1205}, degree={"u": 3}, range={"u": [1.5, 8.0]})
     exponent, pulls = multiplicity / (2 if cstar else 1), []
+    sampled = {number: ln_dense_weights(number, cstar, 0.12, simulated) for number in range(1, 5)}
     for name, kappa in (("tiny", 0.12), ("moved", 0.1205)):
         local_catalogue.run_reweight(name, sources=40, steps=2, ranks=2)
         for weight in local_catalogue.weights(name):
-            _, ln_det_oo, ln_det_r = ln_dense_weights(weight.number, cstar, 0.12, simulated)
-            ln_det = ln_dense_weights(weight.number, cstar, kappa, simulated)[0]
+            ln_det_oo, ln_det_r = sampled[weight.number]
+            ln_det = np.linalg.slogdet(dense_dirac(weight.number, cstar, kappa))[1]
             assert weight.ln_w_error < 0.15
             pulls.append(
                 (weight.ln_w - (exponent * (ln_det - ln_det_oo) + copies * ln_det_r)) / weight.ln_w_error

@@ -3,8 +3,11 @@
 This follows the written definitions and shares no code with the product.
 """
 
+import pickle
 import struct
+from functools import lru_cache
 from itertools import combinations, permutations
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -105,11 +108,20 @@ def spinor_shape(lattice):
 
 
 def dense_dirac(field, parameters, mass):
-    shape = spinor_shape(field.lattice)
-    size = int(np.prod(shape))
-    return dirac(field, parameters, mass)(np.eye(size, dtype=complex).reshape(*shape, size)).reshape(
-        size, size
+    matrix = _massless_matrix(pickle.dumps((field.lattice, field.su3, field.u1)), parameters)
+    return matrix + mass * np.eye(len(matrix))
+
+
+@lru_cache(maxsize=8)
+def _massless_matrix(pickled_field, parameters):
+    """A test asks for one field at many masses. Arrays cannot be the key of a cache, but their bytes can."""
+    lattice, su3, u1 = pickle.loads(pickled_field)
+    shape, apply = (
+        spinor_shape(lattice),
+        dirac(SimpleNamespace(lattice=lattice, su3=su3, u1=u1), parameters, 0.0),
     )
+    size = int(np.prod(shape))
+    return apply(np.eye(size, dtype=complex).reshape(*shape, size)).reshape(size, size)
 
 
 def q_spectrum(field, parameters, mass):

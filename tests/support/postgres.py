@@ -13,6 +13,8 @@ from urllib.parse import quote
 import psycopg
 from psycopg import sql
 
+from support.scratch import memory_folder
+
 
 class Server:
     def __init__(self, folder, programs):
@@ -53,18 +55,12 @@ def find_programs():
     return next((folder for folder in folders if (folder / "initdb").is_file()), None)
 
 
-def _memory_folder():
-    """Each test's database is hundreds of files, which some disks take a minute to delete."""
-    folder = Path("/dev/shm")
-    return folder if os.access(folder, os.W_OK) and shutil.disk_usage(folder).free > 6 << 30 else None
-
-
 @contextmanager
 def running_server(programs, is_durable=False):
     """Only a benchmark needs one that waits for the disk."""
     # Not pytest's folder: a socket's path must be short.
     with tempfile.TemporaryDirectory(
-        prefix="cstardb-pg-", dir=None if is_durable else _memory_folder()
+        prefix="cstardb-pg-", dir=None if is_durable else memory_folder()
     ) as name:
         folder, user = Path(name), {}
         if os.geteuid() == 0:  # PostgreSQL refuses root.

@@ -6,6 +6,7 @@ close for any other power, so a few rounds suffice.
 """
 
 from fractions import Fraction
+from functools import lru_cache
 from itertools import zip_longest
 from typing import Any
 
@@ -22,6 +23,7 @@ Number = Any
 """An mpmath number."""
 
 
+@lru_cache(maxsize=64)  # Flavours often share one.
 def best_approximation(
     power: Fraction, degree: int, low: float, high: float
 ) -> tuple[float, tuple[float, ...], tuple[float, ...], float]:
