@@ -125,7 +125,7 @@ def test_bad_files_are_refused_and_the_good_ones_stay(catalogue):
         ("empty", "no file named"),
         ("bn1_0", "dump of one process"),
         ("notes.txt", "the name must be"),
-        ("bn0", "counted from 1"),
+        ("bn00", "without padding"),
         ("bn99999999999", "the name must be"),
         ("bn1", "truncated"),
     ],
@@ -171,8 +171,8 @@ def test_each_replica_has_its_own_cut(catalogue):
     ]
     with pytest.raises(CstardbError, match="no replica 'c'; it has a, b"):
         catalogue.set_cut("tiny", 2, replicas="c")
-    with pytest.raises(CstardbError, match="from 1 up"):
-        catalogue.set_cut("tiny", 0)
+    with pytest.raises(CstardbError, match="from 0 up"):
+        catalogue.set_cut("tiny", -1)
     with pytest.raises(CstardbError, match="no configuration 7-9; it has 1-3 of replica a; 4,5 of replica b"):
         catalogue.configurations("tiny", configs=range(7, 10))
 

@@ -111,7 +111,7 @@ def test_ways_of_saving(way):
         ("config,q\n1,2\n2,#DIV/0!\n", "line 3: '#DIV/0!' in column q is not a number"),
         ("q,config\n2,1\n#REF!,2\n", "line 3: '#REF!' in column q is not a number"),
         ("config,q\n1,2\n2,####\n", "line 3: '####' in column q is not a number"),
-        ("config,q\n0,2\n", "line 2: '0' in column config is no configuration number"),
+        ("config,q\n-1,2\n", "line 2: '-1' in column config is no configuration number"),
         ("config,q\n,2\n3,4\n", "line 2: '' in column config is no configuration number"),
         ("config,q\n2.5,2\n", "line 2: '2.5' in column config is not a whole number"),
         ("config,replica,q\n1,,2\n", "line 2: '' in column replica"),

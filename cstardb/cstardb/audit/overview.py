@@ -52,7 +52,8 @@ def _describe_replicas(session: Session, simulation_id: int) -> Iterator[Replica
     for replica in sorted(replicas, key=lambda replica: natural_order(replica.name)):
         query = select(Configuration.number).filter_by(replica_id=replica.id)
         if numbers := session.connection().scalars(query).all():
-            yield ReplicaInfo(replica.name, len(numbers), format_numbers(numbers), cuts.get(replica.name, 1))
+            first = cuts.get(replica.name, min(1, *numbers))
+            yield ReplicaInfo(replica.name, len(numbers), format_numbers(numbers), first)
 
 
 def _count_signs(session: Session, ensemble: Ensemble, flavour: Flavour) -> Counter[int]:

@@ -22,7 +22,7 @@ from cstardb.storage.models import (
     ThermalisationCut,
 )
 from cstardb.storage.models.views import current_cut, current_sign, current_spectrum
-from cstardb.text.value_checks import COUNT
+from cstardb.text.value_checks import FROM_ZERO
 from cstardb_compute.schema.job import FieldSummary
 
 _MOST_IDS_LISTED = 10_000
@@ -151,7 +151,7 @@ def current_cuts(session: Session, simulation_id: int) -> dict[str, int]:
 
 def set_cut(session: Session, ensemble: Ensemble, first: int, selection: Selection) -> None:
     first, cuts = (
-        COUNT.check("the first thermalised configuration", first),
+        FROM_ZERO.check("the first thermalised configuration", first),
         current_cuts(session, ensemble.simulation_id),
     )
     if names := [name for name in by_replica(selection.apply(session, ensemble)) if cuts.get(name) != first]:

@@ -20,7 +20,7 @@ from cstardb.storage.models import Configuration, InputFile, Replica
 from cstardb_compute.errors import FormatError
 from cstardb_compute.schema.job import FieldSummary
 
-EXPORT_NAME = re.compile(r"(?P<replica>[^.].*)n(?P<number>[1-9][0-9]*)")
+EXPORT_NAME = re.compile(r"(?P<replica>[^.].*)n(?P<number>0|[1-9][0-9]*)")
 RANK_DUMP_NAME = re.compile(r".+n[0-9]+_[0-9]+")
 
 
@@ -157,9 +157,7 @@ def _named_file(path: Path) -> _Candidate:
         raise _Refusal(f"{path}: this is the dump of one process, not an exported configuration")
     match = EXPORT_NAME.fullmatch(path.name)
     if not match or int(match["number"]) > configurations.MAX_NUMBER:
-        raise _Refusal(
-            f"{path}: the name must be <run>n<number>, counted from 1, without padding or extension"
-        )
+        raise _Refusal(f"{path}: the name must be <run>n<number>, without padding or extension")
     # A link keeps its own name, since that is what gives replica and number.
     absolute = path.parent.resolve() / path.name
     if not str(absolute).isprintable():

@@ -12,7 +12,7 @@ from itertools import groupby
 from typing import TYPE_CHECKING, NamedTuple
 
 from cstardb.errors import CstardbError
-from cstardb.text.value_checks import COUNT
+from cstardb.text.value_checks import FROM_ZERO
 
 if TYPE_CHECKING:
     from sqlalchemy.orm import Session
@@ -52,7 +52,7 @@ class Selection:
         if configs is None:
             return cls(None, names)
         if isinstance(configs, Iterable) and not isinstance(configs, str):
-            configs = format_numbers(COUNT.check("a configuration number", number) for number in configs)
+            configs = format_numbers(FROM_ZERO.check("a configuration number", number) for number in configs)
         return cls(parse_numbers(str(configs)), names)
 
     @property

@@ -111,7 +111,7 @@ def _add_without_files(
 def _complete(store: Store, label: str, known: Stored, mention: Mention) -> None:
     """Fills in what was unknown, and never changes anything else."""
     session, summary = store.session, mention.summary
-    if known.trajectory and mention.trajectory not in (None, known.trajectory):
+    if known.trajectory is not None and mention.trajectory not in (None, known.trajectory):
         raise CstardbError(
             f"{label} belongs to trajectory {known.trajectory} in the catalogue, "
             f"but to {mention.trajectory} in the run"
@@ -123,7 +123,7 @@ def _complete(store: Store, label: str, known: Stored, mention: Mention) -> None
         for name, value in zip(("plaquette_su3", "plaquette_u1"), mention.plaquettes, strict=True)
         if value is not None and getattr(known, name) is None
     }
-    gains_trajectory = mention.trajectory and not known.trajectory
+    gains_trajectory = mention.trajectory is not None and known.trajectory is None
     if not (gains_trajectory or plaquettes or (summary and not known.sha256)):
         return
     activity_id = store.activity_id

@@ -118,7 +118,7 @@ def histories(subject: Subject) -> Figure | None:
             (handles[f" {name}"],) = panel.plot(
                 [c.number for c in chain], [history[c] for c in chain], ".-", color=f"C{n}", linewidth=0.6
             )
-            if replica.first_thermalised > 1:
+            if replica.first_thermalised > min(1, chain[0].number):
                 handles[f"cut of {name}"] = panel.axvline(
                     replica.first_thermalised - 0.5, color=f"C{n}", linestyle="--", linewidth=1
                 )

@@ -70,6 +70,7 @@ WHOLE: Rule[int] = Rule(
 )
 INTEGER = WHOLE.where("a whole number", lambda n: abs(n) < 2**31)
 COUNT = INTEGER.where("a whole number from 1 up", lambda n: n >= 1)
+FROM_ZERO = INTEGER.where("a whole number from 0 up", lambda n: n >= 0)
 NUMBER = Rule("a finite number", _number)
 POSITIVE = NUMBER.where("a positive number", lambda x: x > 0)
 FRACTION = Rule("a fraction", _fraction)

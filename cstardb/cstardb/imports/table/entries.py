@@ -118,8 +118,8 @@ class Table:
             isinstance(cell, str) and "n" in cell and EXPORT_NAME.fullmatch(cell.rpartition("/")[2][-300:])
         )
         number = int(named["number"]) if named else self._numbers.read_whole(cell)
-        if number is None or not 1 <= number <= MAX_NUMBER:
-            raise NumberError(f"is no configuration number; they go from 1 to {MAX_NUMBER}")
+        if number is None or not 0 <= number <= MAX_NUMBER:
+            raise NumberError(f"is no configuration number; they go from 0 to {MAX_NUMBER}")
         return _replica(named["replica"], None) if named else None, number
 
 

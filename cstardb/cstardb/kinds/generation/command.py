@@ -23,7 +23,7 @@ from cstardb.kinds.generation.theory import theory_of
 from cstardb.records.jobs import JobInfo
 from cstardb.storage import models
 from cstardb.storage.database import Database
-from cstardb.text.value_checks import COUNT, INTEGER, POSITIVE, TEXT, WHOLE, Rule
+from cstardb.text.value_checks import COUNT, FROM_ZERO, POSITIVE, TEXT, WHOLE, Rule
 from cstardb_compute.schema.generate import Integrator
 
 _FOLDER_NAME = "cstardb-configs"
@@ -32,7 +32,7 @@ _MOST_CONFIGURATIONS = 100_000
 _SETTINGS: dict[str, Rule[Any]] = {
     "seed": WHOLE,
     "start": TEXT,
-    "thermalise": INTEGER.where("a whole number from 0 up", lambda n: n >= 0),
+    "thermalise": FROM_ZERO,
     "every": COUNT,
     "length": POSITIVE.where("a positive number up to 100", lambda x: x <= 100),
     "integrator": TEXT.where("omf2 or omf4", lambda name: name in get_args(Integrator)),

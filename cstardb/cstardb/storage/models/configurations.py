@@ -22,7 +22,7 @@ class ThermalisationCut(Base):
     """The newest cut of a replica holds."""
 
     __tablename__ = "thermalisation_cut"
-    __table_args__ = (check("first_number", "first_number >= 1"),)
+    __table_args__ = (check("first_number", "first_number >= 0"),)
 
     id: Mapped[int] = mapped_column(primary_key=True)
     replica_id: Mapped[int] = mapped_column(ForeignKey("replica.id"), index=True)
@@ -82,7 +82,7 @@ class GaugeField(Base):
 
 class Configuration(Base):
     __tablename__ = "configuration"
-    __table_args__ = (UniqueConstraint("replica_id", "number"), check("number", "number >= 1"))
+    __table_args__ = (UniqueConstraint("replica_id", "number"), check("number", "number >= 0"))
 
     id: Mapped[int] = mapped_column(primary_key=True)
     replica_id: Mapped[int] = mapped_column(ForeignKey("replica.id"))
