@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from cstardb import CstardbError
 from cstardb.imports.journal import Journal
 from cstardb.imports.openqcd.data import Hints, RunReader
-from cstardb.imports.openqcd.ms1 import read_factors
+from cstardb.imports.openqcd.measurements.ms1 import read_factors
 from cstardb.imports.openqcd.records import BinaryFile
 from cstardb.imports.openqcd.run import Run as Found
 from cstardb.imports.openqcd.tree import find_runs

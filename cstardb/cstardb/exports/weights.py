@@ -10,7 +10,7 @@ from sqlalchemy.orm import Session
 from cstardb.ensembles.selection import Selected, by_replica, describe
 from cstardb.errors import CstardbError
 from cstardb.exports.files import as_csv, common_offset, write
-from cstardb.imports.openqcd.ms1 import as_factor_file
+from cstardb.imports.openqcd.measurements.ms1 import as_factor_file
 from cstardb.records.exchange import Export
 from cstardb.storage.models import Ensemble
 from cstardb.weights.composition import Weigher, Weighting

@@ -10,13 +10,13 @@ from cstardb.ensembles.selection import format_numbers
 from cstardb.errors import CstardbError
 from cstardb.imports.configurations import Mention
 from cstardb.imports.openqcd.chain import read_chain
-from cstardb.imports.openqcd.factor_types import FactorType, read_types
-from cstardb.imports.openqcd.flow import FlowFile, read_flow
-from cstardb.imports.openqcd.flow_labels import Evidence, Labels
 from cstardb.imports.openqcd.history import Step, read_history
-from cstardb.imports.openqcd.ms1 import FactorFile, read_factors
-from cstardb.imports.openqcd.ms2 import Range, read_ranges
-from cstardb.imports.openqcd.ms6 import CorrelatorFile, read_correlators
+from cstardb.imports.openqcd.measurements.factor_types import FactorType, read_types
+from cstardb.imports.openqcd.measurements.flow import FlowFile, read_flow
+from cstardb.imports.openqcd.measurements.flow_labels import Evidence, Labels
+from cstardb.imports.openqcd.measurements.ms1 import FactorFile, read_factors
+from cstardb.imports.openqcd.measurements.ms2 import Range, read_ranges
+from cstardb.imports.openqcd.measurements.ms6 import CorrelatorFile, read_correlators
 from cstardb.imports.openqcd.parameters import Parameters
 from cstardb.imports.openqcd.physics import check_geometry, program_of
 from cstardb.imports.openqcd.quarks import Quark, QuarkReader

@@ -12,7 +12,7 @@ from cstardb.errors import CstardbError
 from cstardb.imports.configurations import store_replica
 from cstardb.imports.journal import Journal
 from cstardb.imports.openqcd.data import Hints, RunReader
-from cstardb.imports.openqcd.flow_labels import Labels
+from cstardb.imports.openqcd.measurements.flow_labels import Labels
 from cstardb.imports.openqcd.run import Run
 from cstardb.imports.openqcd.tree import RunFiles, find_runs
 from cstardb.imports.run.definition import common_definition, find_simulated, store_definition

@@ -12,9 +12,15 @@ from sqlalchemy import select
 from cstardb.ensembles.rationals import new_rational, rational_of
 from cstardb.imports.configurations import StoredReplica
 from cstardb.imports.openqcd.data import RunData
-from cstardb.imports.openqcd.factor_types import FactorType, SeaFlavour, Share, named_shares, share_out
-from cstardb.imports.openqcd.ms1 import FactorFile
-from cstardb.imports.openqcd.ms6 import CHANNELS, CorrelatorFile
+from cstardb.imports.openqcd.measurements.factor_types import (
+    FactorType,
+    SeaFlavour,
+    Share,
+    named_shares,
+    share_out,
+)
+from cstardb.imports.openqcd.measurements.ms1 import FactorFile
+from cstardb.imports.openqcd.measurements.ms6 import CHANNELS, CorrelatorFile
 from cstardb.imports.openqcd.quarks import Quark
 from cstardb.imports.openqcd.sea import SeaDetails
 from cstardb.imports.run.definition import term_of

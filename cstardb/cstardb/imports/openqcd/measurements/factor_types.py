@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from cstardb.ensembles.rationals import RationalDefinition
 from cstardb.errors import CstardbError
-from cstardb.imports.openqcd.ms1 import FactorFile
+from cstardb.imports.openqcd.measurements.ms1 import FactorFile
 from cstardb.imports.openqcd.parameters import agree, keyword, whole
 from cstardb.imports.openqcd.quarks import INDEX, TWIST, Approximation, Quark, QuarkReader
 from cstardb.imports.openqcd.sea import SeaDetails, Twist, net_twists

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from typing import Literal
 
 from cstardb.imports.openqcd.chain import TRAJECTORIES, Chain
-from cstardb.imports.openqcd.flow import FlowFile
 from cstardb.imports.openqcd.history import Step
 from cstardb.imports.openqcd.log import Log
+from cstardb.imports.openqcd.measurements.flow import FlowFile
 from cstardb.imports.openqcd.parameters import Parameters, real, whole
 from cstardb.text.value_checks import COUNT
 from cstardb_compute.schema.physics import Lattice
