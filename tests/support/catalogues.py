@@ -18,7 +18,7 @@ OLD_ARCHIVE = Path(__file__).parents[1] / "release" / "data" / "schema-0002" / "
 OLD, OLD_TARGET = "Q*D-old", "Q*D-old+RW"
 TABLES = models.Base.metadata.tables
 
-_LOCAL_IDS = {"job", "result", "analysis", "import_id"}
+LOCAL_IDS = {"job", "result", "analysis", "import_id"}
 
 
 def write_old_catalogue(url):
@@ -117,7 +117,7 @@ def views(url, with_ids=False):
         names = [name for name in inspect(session.connection()).get_view_names() if name.startswith("v_")]
         rows = {name: session.execute(text(f"SELECT * FROM {name}")).mappings().all() for name in names}
     database.close()
-    hidden = () if with_ids else _LOCAL_IDS
+    hidden = () if with_ids else LOCAL_IDS
     return {
         name: sorted(({k: v for k, v in row.items() if k not in hidden} for row in rows[name]), key=str)
         for name in names
