@@ -5,7 +5,7 @@ from pathlib import Path
 from urllib.parse import quote
 
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cstardb import Catalogue, CstardbError
@@ -86,11 +86,18 @@ def test_refusals_do_not_repeat_the_password(template, cli):
     assert not list(Path().iterdir())
 
 
+@settings(max_examples=500)
 @given(
     st.text("@:/?&=%# a\n", max_size=4),
     st.text("@:/?&=%# a", max_size=4),
     st.sampled_from(
-        ["postgresql://me:{}@host:5432/name", "postgresql://me@site:{}@host/name?sslmode=require"]
+        [
+            "postgresql://me:{}@host:5432/name",
+            "postgresql://me@site:{}@host/name?sslmode=require",
+            "postgresql://me:{}@host",
+            "postgresql://me:12/{}@host/name",
+            "postgresql://me:{}@a:1,b:2/name?sslrootcert=/home/me@site/root.crt",
+        ]
     ),
 )
 def test_no_spelling_of_a_password_shows(before, after, form):
