@@ -1,10 +1,11 @@
-"""A private server, run by the PostgreSQL that is installed. It listens on a socket only."""
+"""A private server, run by the PostgreSQL that is installed. It listens on a socket only, as does its pooler."""
 
 import os
 import pwd
 import shutil
 import subprocess
 import tempfile
+import time
 from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
@@ -37,9 +38,9 @@ class Server:
         self.execute(statement)
         return login
 
-    def new_database(self, template="template0"):
+    def new_database(self, template="template0", options=""):
         name = f"test_{next(self._numbers)}"
-        self.execute(f"CREATE DATABASE {name} TEMPLATE {template}")
+        self.execute(f"CREATE DATABASE {name} TEMPLATE {template} {options}")
         return name
 
 
@@ -55,6 +56,15 @@ def find_programs():
     return next((folder for folder in folders if (folder / "initdb").is_file()), None)
 
 
+def _hand_over(folder):
+    """PostgreSQL and PgBouncer refuse root. Gives the arguments that start a process as the folder's owner."""
+    if os.geteuid() != 0:
+        return {}
+    nobody = pwd.getpwnam("nobody")
+    os.chown(folder, nobody.pw_uid, nobody.pw_gid)
+    return {"user": nobody.pw_uid, "group": nobody.pw_gid, "extra_groups": []}
+
+
 @contextmanager
 def running_server(programs, is_durable=False):
     """Only a benchmark needs one that waits for the disk."""
@@ -62,11 +72,8 @@ def running_server(programs, is_durable=False):
     with tempfile.TemporaryDirectory(
         prefix="cstardb-pg-", dir=None if is_durable else memory_folder()
     ) as name:
-        folder, user = Path(name), {}
-        if os.geteuid() == 0:  # PostgreSQL refuses root.
-            nobody = pwd.getpwnam("nobody")
-            user = {"user": nobody.pw_uid, "group": nobody.pw_gid, "extra_groups": []}
-            os.chown(folder, nobody.pw_uid, nobody.pw_gid)
+        folder = Path(name)
+        user = _hand_over(folder)
 
         def run(program, *arguments):
             command = [programs / program, "-D", folder / "data", *arguments]
@@ -91,3 +98,29 @@ def running_server(programs, is_durable=False):
             yield server
         finally:
             run("pg_ctl", "--wait", "--mode=immediate", "stop")
+
+
+def find_pooler():
+    return shutil.which("pgbouncer") or shutil.which("pgbouncer", path="/usr/sbin")
+
+
+@contextmanager
+def running_pooler(program, server, sessions):
+    """PgBouncer in transaction mode, with so many sessions for each database. Its `url` leads through it."""
+    with tempfile.TemporaryDirectory(prefix="cstardb-pool-") as name:
+        folder = Path(name)
+        (folder / "users").write_text('"postgres" ""\n')
+        (folder / "pool.ini").write_text(
+            f"[databases]\n* = host={server.folder} port=5432\n"
+            f"[pgbouncer]\nlisten_addr =\nlisten_port = 5432\nunix_socket_dir = {folder}\n"
+            f"auth_type = trust\nauth_file = {folder}/users\nlogfile = {folder}/log\n"
+            f"pool_mode = transaction\ndefault_pool_size = {sessions}\n"
+        )
+        with subprocess.Popen([program, "--quiet", "pool.ini"], cwd=folder, **_hand_over(folder)) as process:
+            try:
+                while not (folder / ".s.PGSQL.5432").exists():
+                    assert process.poll() is None, (folder / "log").read_text()
+                    time.sleep(0.02)
+                yield Server(folder, server.programs)
+            finally:
+                process.kill()

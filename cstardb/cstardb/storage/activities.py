@@ -30,7 +30,7 @@ def record_activity(
 ) -> Activity:
     """`inputs` gives the SHA-256 of each file that was read."""
     environment, user = current_environment(), user_name(session)
-    if not may_contribute(session):
+    if not _has_role_to_append(session):
         raise CstardbError(
             f"{user} may only read this catalogue; an administrator can change that with "
             f"`cstardb db roles --contributor {shlex.quote(user)}`"
@@ -56,7 +56,12 @@ def record_activity(
 
 
 def may_contribute(session: Session) -> bool:
-    """False for a reader."""
+    """False for a reader, and for all where the server or the database is read-only."""
+    is_writable = text("SELECT current_setting('transaction_read_only') = 'off'")
+    return _has_role_to_append(session) and (not _has_logins(session) or bool(session.scalar(is_writable)))
+
+
+def _has_role_to_append(session: Session) -> bool:
     allowed = text("SELECT has_any_column_privilege('activity', 'INSERT')")
     return not _has_logins(session) or bool(session.scalar(allowed))
 
@@ -70,7 +75,7 @@ def may_write_for_others(session: Session) -> bool:
 def may_write(session: Session, activity: Activity) -> bool:
     """Whether this user may write rows of the activity, for instance ingest its job."""
     return may_write_for_others(session) or (
-        may_contribute(session) and activity.user_name == user_name(session)
+        _has_role_to_append(session) and activity.user_name == user_name(session)
     )
 
 

@@ -1,5 +1,6 @@
 """Inserts and picks many plain rows at the speed of the driver."""
 
+import json
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from typing import Any, TypeVar, cast
@@ -38,9 +39,7 @@ def insert_rows(session: Session, model: type[Base], names: str, rows: Iterable[
     count = 0
     for batch in batches(rows, _BATCH):
         arrays = [
-            [None if x is None else encode(x).decode() for x in values]
-            if isinstance(column.type, JSON)
-            else values
+            [None if x is None else _as_json(x) for x in values] if isinstance(column.type, JSON) else values
             for column, values in zip(columns, zip(*batch, strict=True), strict=True)
         ]
         if connection.dialect.name == "sqlite":
@@ -57,6 +56,12 @@ def insert_rows(session: Session, model: type[Base], names: str, rows: Iterable[
             connection.exec_driver_sql(f"{start} SELECT * FROM unnest({casts})", parameters)
         count += len(batch)
     return count
+
+
+def _as_json(value: Any) -> str:
+    """In ASCII, as SQLAlchemy writes it, so that a database of any encoding can hold it."""
+    text = encode(value).decode()
+    return text if text.isascii() else json.dumps(json.loads(text), separators=(",", ":"))
 
 
 def _as_array(values: Sequence[Any], column: ColumnElement[Any]) -> tuple[str, str | list[Any]]:

@@ -46,16 +46,14 @@ class Database:
         """All queries see one state of the catalogue."""
         from cstardb.storage.transactions import transaction
 
-        return transaction(
-            self.engine, self.name, **{} if self.file else {"isolation_level": "REPEATABLE READ"}
-        )
+        return transaction(self.engine, self.address, writes=False)
 
     @contextmanager
     def write(self) -> Iterator[Session]:
         """Commits at the end, or stores nothing. Writers take turns, so "look, then insert" is safe."""
-        from cstardb.storage.transactions import stored_revision, writers_turn
+        from cstardb.storage.transactions import stored_revision, transaction
 
-        with writers_turn(self.engine, self.name, foreign_keys=True) as session:
+        with transaction(self.engine, self.address, writes=True) as session:
             if self._is_checked:  # It may have been upgraded since, while a job was being watched.
                 self._require_current(stored_revision(session.connection()))
             yield session
@@ -63,9 +61,9 @@ class Database:
     @contextmanager
     def restructure(self) -> Iterator[Session]:
         """A write for migrations. SQLite rebuilds a table to alter it, so foreign keys are checked at the end."""
-        from cstardb.storage.transactions import writers_turn
+        from cstardb.storage.transactions import transaction
 
-        with writers_turn(self.engine, self.name, foreign_keys=False) as session:
+        with transaction(self.engine, self.address, writes=True, foreign_keys=False) as session:
             yield session
             if self.file and (
                 orphan := session.connection().exec_driver_sql("PRAGMA foreign_key_check").first()
@@ -99,9 +97,7 @@ class Database:
     def revision(self) -> str:
         """The version of the schema, which may be older than the program's but not newer."""
         if (revision := self._stored_revision()) is None:
-            raise CstardbError(
-                f"there is no catalogue at {self.name}: create one with `cstardb init`, or give --db"
-            )
+            raise CstardbError(f"there is no catalogue at {self.name}: {self._where_else()}")
         require_known(revision, self.name)
         return revision
 
@@ -114,6 +110,17 @@ class Database:
             if not connection.execute(in_file if self.file else on_server).fetchone()[0]:
                 return None
             return str(connection.execute(f"SELECT MAX(version_num) FROM {VERSION_TABLE}").fetchone()[0])
+
+    def _where_else(self) -> str:
+        if not self.file:
+            query = f"SELECT relnamespace::regnamespace::text FROM pg_class WHERE relname = '{VERSION_TABLE}'"
+            with connected(self.address) as connection:
+                if found := connection.execute(query).fetchone():
+                    return (
+                        f"the schema {found[0]} has one, but is not on your search_path, or your login may "
+                        "not use it; `cstardb init` would create another"
+                    )
+        return "create one with `cstardb init`, or give --db"
 
     def _require_current(self, revision: str) -> None:
         require_known(revision, self.name)

@@ -8,17 +8,17 @@ from contextlib import closing
 from datetime import datetime
 from decimal import Decimal
 from itertools import chain
-from pathlib import Path
 from typing import Any
 
 from cstardb.errors import CstardbError
 from cstardb.storage.database import Database
-from cstardb.storage.plain_connections import WITHOUT_JIT, connected, first_line
+from cstardb.storage.plain_connections import begin_on_file, connected, first_line
 
 _READING = {sqlite3.SQLITE_SELECT, sqlite3.SQLITE_READ, sqlite3.SQLITE_FUNCTION, sqlite3.SQLITE_RECURSIVE}
 _DESCRIBING = {"table_info", "table_xinfo", "table_list", "foreign_key_list", "index_list", "index_info"}
 # PostgreSQL's codes for a syntax error, a write in a read-only transaction and a misused cursor.
 _NOT_ONE_SELECT = {"42601", "25006", "0A000", "42P11"}
+_SQLITE_REFUSES_TO_WRITE = ("authoriz", "one statement", "cannot modify", "not be modified", "cannot VACUUM")
 _READ_ONLY = "queries are read-only: give one SELECT statement"
 # A read-only transaction still lets functions write files, end sessions or take locks. All such are volatile.
 _VOLATILE_FUNCTIONS = """
@@ -37,7 +37,7 @@ def run_query(database: Database, query: str, time_limit: float) -> list[dict[st
     if re.search("[\0\ud800-\udfff]", query):
         raise CstardbError("the query holds characters that are not text")
     if database.file:
-        columns, rows = _on_sqlite(database.file, query, time_limit)
+        columns, rows = _on_sqlite(database, query, time_limit)
     else:
         columns, rows = _on_postgresql(database, query, time_limit)
     keys = _distinct(columns)
@@ -46,17 +46,19 @@ def run_query(database: Database, query: str, time_limit: float) -> list[dict[st
     return [dict(zip(keys, row, strict=False)) for row in rows]
 
 
-def _on_sqlite(file: Path, query: str, time_limit: float) -> _Answer:
+def _on_sqlite(database: Database, query: str, time_limit: float) -> _Answer:
     def authorise(action: int, subject: str | None, *_: object) -> int:
         # SQLite asks to update its own schema table when it first meets a function such as json_each.
         is_internal = action == sqlite3.SQLITE_UPDATE and subject == "sqlite_master"
         describes = action == sqlite3.SQLITE_PRAGMA and subject in _DESCRIBING
         return sqlite3.SQLITE_OK if action in _READING or describes or is_internal else sqlite3.SQLITE_DENY
 
+    assert database.file
     deadline = time.monotonic() + time_limit
     try:
-        with closing(sqlite3.connect(f"{file.as_uri()}?mode=ro", uri=True, timeout=time_limit)) as connection:
+        with closing(sqlite3.connect(f"{database.file.as_uri()}?mode=ro", uri=True)) as connection:
             connection.isolation_level = None
+            begin_on_file(connection, database.address, writes=False, patience=time_limit)
             connection.set_authorizer(authorise)
             connection.set_progress_handler(lambda: time.monotonic() > deadline, 100)
             cursor = connection.execute(query)
@@ -64,9 +66,7 @@ def _on_sqlite(file: Path, query: str, time_limit: float) -> _Answer:
     except sqlite3.Error as error:
         if time.monotonic() > deadline:
             raise _too_slow(time_limit) from None
-        if any(
-            words in str(error) for words in ("authoriz", "one statement", "cannot modify", "not be modified")
-        ):
+        if any(words in str(error) for words in _SQLITE_REFUSES_TO_WRITE):
             raise CstardbError(_READ_ONLY) from None
         raise CstardbError(f"the query failed: {error}") from None
 
@@ -82,9 +82,7 @@ def _on_postgresql(database: Database, query: str, time_limit: float) -> _Answer
             connection.execute(f"SET LOCAL statement_timeout = {milliseconds}")
 
         try:
-            connection.execute(
-                f"SET TRANSACTION READ ONLY; SET LOCAL cursor_tuple_fraction = 1; {WITHOUT_JIT}"
-            )
+            connection.execute("SET TRANSACTION READ ONLY")
             _refuse_side_effects(query, {name for (name,) in connection.execute(_VOLATILE_FUNCTIONS)})
             # A cursor on the server takes one SELECT and nothing else: no COMMIT, COPY, DO or second statement.
             with connection.cursor("user_query") as cursor:

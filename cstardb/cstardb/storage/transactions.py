@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
@@ -11,8 +11,9 @@ from sqlalchemy import URL, Connection, Engine, create_engine, event, inspect, t
 from sqlalchemy.exc import DBAPIError
 from sqlalchemy.orm import Session
 
-from cstardb.storage.plain_connections import PATIENCE_SECONDS, SQLITE_CACHE, WITHOUT_JIT, refusal
+from cstardb.storage.plain_connections import begin_on_file, begun_on_server, refusing, server_options
 from cstardb.storage.urls import Address
+from cstardb.storage.waiting import Wait, file_readers
 from cstardb_migrations import VERSION_TABLE
 
 _WRITER_LOCK = int.from_bytes(b"cstardb")
@@ -21,38 +22,45 @@ _WRITER_LOCK = int.from_bytes(b"cstardb")
 def new_engine(address: Address) -> Engine:
     create = partial(create_engine, json_deserializer=_from_json)
     if address.file is None:
-        # A local job may run for longer than the server keeps an idle connection.
-        engine = create("postgresql+psycopg://", connect_args=address.options, pool_pre_ping=True)
-        event.listen(engine, "connect", lambda connection, _: connection.execute(f"{WITHOUT_JIT}; COMMIT"))
-        return engine
-    url = URL.create("sqlite", database=str(address.file))
+        return create(
+            "postgresql+psycopg://",
+            connect_args=server_options(address),
+            # A local job may run for longer than the server keeps an idle connection.
+            pool_pre_ping=True,
+            use_native_hstore=False,
+        )
     # The driver would begin transactions late, and none for DDL.
-    engine = create(url, connect_args={"timeout": PATIENCE_SECONDS, "isolation_level": None})
-    event.listen(engine, "connect", lambda connection, _: connection.execute(SQLITE_CACHE))
-    event.listen(engine, "begin", _begin_sqlite)
+    engine = create(URL.create("sqlite", database=str(address.file)), connect_args={"isolation_level": None})
+    event.listen(engine, "begin", partial(_begin_sqlite, address))
     return engine
 
 
 @contextmanager
-def transaction(engine: Engine, name: str, **options: Any) -> Iterator[Session]:
-    try:
-        with (
-            engine.connect().execution_options(**options) as connection,
-            connection.begin(),
-            Session(connection) as session,
-        ):
-            yield session
-    except DBAPIError as error:
-        raise refusal(name, error.orig) from error
-
-
-@contextmanager
-def writers_turn(engine: Engine, name: str, foreign_keys: bool) -> Iterator[Session]:
-    with transaction(engine, name, cstardb_writes=True, cstardb_foreign_keys=foreign_keys) as session:
-        if engine.dialect.name == "postgresql":
-            session.execute(text(f"SELECT pg_advisory_xact_lock({_WRITER_LOCK})"))
+def transaction(
+    engine: Engine, address: Address, writes: bool, foreign_keys: bool = True
+) -> Iterator[Session]:
+    """Writers take turns. A reader sees one state of the catalogue throughout."""
+    with (
+        refusing(address, DBAPIError, engine.dialect.loaded_dbapi.Error),
+        engine.connect().execution_options(
+            cstardb_writes=writes, cstardb_foreign_keys=foreign_keys
+        ) as connection,
+        ExitStack() as watch,  # It outlasts the commit, which may wait too.
+        connection.begin(),
+        Session(connection) as session,
+    ):
+        if address.file is None:
+            driver: Any = connection.connection.driver_connection
+            watch.enter_context(begun_on_server(driver, address, writes))
+            if driver.info.parameter_status("server_encoding") not in ("UTF8", "SQL_ASCII"):
+                event.listen(session, "before_flush", _keep_messages_to_ascii)
+            if writes:
+                session.execute(text(f"SELECT pg_advisory_xact_lock({_WRITER_LOCK})"))
+        elif writes:
+            watch.enter_context(Wait(address.name).watched(partial(file_readers, address.file)))
         yield session
-        session.flush()
+        if writes:
+            session.flush()
 
 
 def revision_of(connection: Connection) -> str | None:
@@ -63,6 +71,13 @@ def stored_revision(connection: Connection) -> str:
     return str(connection.scalar(text(f"SELECT version_num FROM {VERSION_TABLE}")))
 
 
+def _keep_messages_to_ascii(session: Session, *_: object) -> None:
+    """The end of a job must be recorded even if its message has a letter, such as Δ, that the database lacks."""
+    for row in (*session.new, *session.dirty):
+        if isinstance(message := vars(row).get("message"), str):
+            row.message = message.encode("ascii", "backslashreplace").decode()
+
+
 def _from_json(text: str | bytes) -> Any:
     try:
         return msgspec.json.decode(text)
@@ -70,9 +85,10 @@ def _from_json(text: str | bytes) -> Any:
         return json.loads(text)
 
 
-def _begin_sqlite(connection: Connection) -> None:
+def _begin_sqlite(address: Address, connection: Connection) -> None:
     options = connection.get_execution_options()
     # This has no effect within a transaction.
     connection.exec_driver_sql(f"PRAGMA foreign_keys = {options.get('cstardb_foreign_keys', True)}")
-    # A reader that turns into a writer fails at once if another is ahead. Locking up front waits instead.
-    connection.exec_driver_sql("BEGIN IMMEDIATE" if options.get("cstardb_writes") else "BEGIN")
+    begin_on_file(connection.connection.driver_connection, address, options.get("cstardb_writes", False))
+    # Up to 64 MiB. With the usual 2, a long write spills its pages to the file again and again.
+    connection.exec_driver_sql("PRAGMA cache_size = -65536")
