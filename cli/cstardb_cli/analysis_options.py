@@ -13,29 +13,36 @@ Observables = Annotated[
     Option(
         "--observable",
         metavar="X",
-        help="Such as plaquette_su3, t0 or phi1. May be repeated. Default: all that the data give.",
+        help="An observable, such as plaquette_su3 or t0. May be repeated. Default: all that the data allow.",
     ),
 ]
 AssumePositive = Annotated[
-    bool, Option("--assume-positive", help="Take a missing or undetermined sign for +1.")
+    bool, Option("--assume-positive", help="Count a missing or undetermined sign as +1.")
 ]
-Unweighted = Annotated[bool, Option("--unweighted", help="Take every weight for 1.")]
+Unweighted = Annotated[bool, Option("--unweighted", help="Give every configuration the weight 1.")]
 Windows = Annotated[
     list[str] | None,
     Option(
         "--window",
         metavar="[MASS=]FIRST-LAST",
-        help="The fit window of all masses, or of one. Default: by the data.",
+        help="The fit window of all masses, or of one. Default: chosen from the data.",
     ),
 ]
 Dressing = Annotated[
-    str | None, Option(metavar="coulomb|string", help="Default: the one measured on more configurations.")
+    str | None,
+    Option(
+        metavar="coulomb|string",
+        help="Use the correlators with this dressing. Default: the one measured on more configurations.",
+    ),
 ]
 Sqrt8t0 = Annotated[
     float, Option("--sqrt-8t0", metavar="FM", help="The value of sqrt(8 t0) that sets the scale.")
 ]
 TauExp = Annotated[
-    float | None, Option(metavar="TAU", help="Attach a tail with this decay time, in the unit of tau_int.")
+    float | None,
+    Option(
+        metavar="TAU", help="Add a tail with this decay time to the autocorrelation, in the unit of tau_int."
+    ),
 ]
 Slices = Annotated[
     str | None,

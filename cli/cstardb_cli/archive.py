@@ -40,7 +40,7 @@ def merge(
     db: Db = None,
     json: Json = False,
 ) -> None:
-    """Add what the catalogue lacks of an archive. A conflict is named, and then nothing is stored.
+    """Add the rows of an archive that the catalogue lacks. If the two conflict, nothing is stored.
 
     Example: cstardb archive merge heavy.cstardb
     """

@@ -76,14 +76,15 @@ def relocate(
     folder: Folder,
     site: Site = None,
     unchecked: Annotated[
-        bool, Option("--unchecked", help="Take a folder at another site on trust. Jobs check each file.")
+        bool,
+        Option("--unchecked", help="Do not read the folder, which is at another site. Jobs check each file."),
     ] = False,
     configs: Configs = None,
     replicas: Replicas = None,
     db: Db = None,
     json: Json = False,
 ) -> None:
-    """Follow files that were moved or copied to this folder, after comparing their checksums.
+    """Record that the files were moved or copied to this folder, after comparing their checksums.
 
     Example: cstardb config relocate demo /scratch/demo --at cluster --unchecked
     """
@@ -110,7 +111,7 @@ def forget(
     db: Db = None,
     json: Json = False,
 ) -> None:
-    """Stop counting on the copies below a folder, as after deleting them. Configurations and results stay.
+    """Forget the copies below a folder, for example after deleting them. Configurations and results stay.
 
     Example: cstardb config forget demo /scratch/demo --at cluster
     """

@@ -34,17 +34,20 @@ def upgrade(db: Db = None, json: Json = False) -> None:
 def roles(
     readers: Annotated[
         list[str] | None,
-        Option("--reader", metavar="LOGIN", help="May read. May be repeated, as may the others."),
+        Option(
+            "--reader", metavar="LOGIN", help="Let this login read. Each of these options may be repeated."
+        ),
     ] = None,
     contributors: Annotated[
-        list[str] | None, Option("--contributor", metavar="LOGIN", help="May also append and retract.")
+        list[str] | None,
+        Option("--contributor", metavar="LOGIN", help="Let this login also add and retract results."),
     ] = None,
     administrators: Annotated[
         list[str] | None,
-        Option("--administrator", metavar="LOGIN", help="May also upgrade, merge archives and give roles."),
+        Option("--administrator", metavar="LOGIN", help="Let this login also upgrade, merge and give roles."),
     ] = None,
     remove: Annotated[
-        list[str] | None, Option(metavar="LOGIN", help="Loses its role. Its results stay.")
+        list[str] | None, Option(metavar="LOGIN", help="Take this login's role away. Its results stay.")
     ] = None,
     db: Db = None,
     json: Json = False,

@@ -16,7 +16,9 @@ from cstardb_cli.trace import print_tree
 def demo(
     folder: Annotated[
         Path,
-        Argument(metavar="[DIR]", help="For the fields and a catalogue of its own. Default: cstardb-demo."),
+        Argument(
+            metavar="[DIR]", help="The folder for the demo's fields and catalogue. Default: cstardb-demo."
+        ),
     ] = Path("cstardb-demo"),
 ) -> None:
     """Generate a small QCD+QED ensemble, weigh, measure and analyse it, and write a report.

@@ -52,7 +52,9 @@ def list_ensembles(db: Db = None, json: Json = False) -> None:
 
 @app.command()
 def show(name: Name, db: Db = None, json: Json = False) -> None:
-    """Show the parameters, the replicas, how complete the weights are, and spectra out of range.
+    """Show the parameters, the replicas, and how complete the weights are.
+
+    A warning names any spectrum that leaves the range of its rational approximation.
 
     Example: cstardb ensemble show demo
     """
@@ -73,7 +75,9 @@ def cut(
     replicas: Replicas = None,
     db: Db = None,
 ) -> None:
-    """Set the thermalisation cut of each replica, or of those named. Analyses leave out what lies before.
+    """Say from which configuration on the replicas are thermalised.
+
+    Analyses leave out the earlier configurations. Jobs ignore the cut.
 
     Example: cstardb ensemble cut demo --first 3 --replica demo-a
     """

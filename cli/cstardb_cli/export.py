@@ -22,7 +22,9 @@ def table(
     view: Annotated[
         str | None,
         Option(
-            "--view", metavar="VIEW", help="Instead the rows of a view, such as flow, correlators or factors."
+            "--view",
+            metavar="VIEW",
+            help="Write the rows of this view instead, such as flow, correlators or factors.",
         ),
     ] = None,
     configs: Configs = None,

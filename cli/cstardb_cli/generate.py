@@ -19,41 +19,50 @@ class Integrator(StrEnum):
 def generate(
     name: Annotated[str, Argument(metavar="NAME", help="The name of an ensemble.")],
     count: Annotated[
-        int, Option(metavar="N", help="Configurations that each replica is to have in all.")
+        int, Option(metavar="N", help="The number of configurations that each replica has in the end.")
     ] = 10,
     thermalise: Annotated[
-        int | None, Option(metavar="TRAJECTORIES", help="Before the count starts. Default: 100.")
+        int | None, Option(metavar="TRAJECTORIES", help="The length of the thermalisation. Default: 100.")
     ] = None,
     every: Annotated[
-        int | None, Option(metavar="TRAJECTORIES", help="From one configuration to the next. Default: 10.")
+        int | None, Option(metavar="TRAJECTORIES", help="The distance between configurations. Default: 10.")
     ] = None,
     replicas: Annotated[
         int | None,
-        Option(metavar="N", help="This many chains: r1, r2, … Default: those generated so far, or one."),
+        Option(
+            metavar="N", help="Generate N replicas, named r1, r2, … Default: those generated so far, or one."
+        ),
     ] = None,
     replica: Annotated[
-        list[str] | None, Option(metavar="NAME", help="The chain of this name. May be repeated.")
+        list[str] | None, Option(metavar="NAME", help="Generate the replica of this name. May be repeated.")
     ] = None,
     start: Annotated[
         str | None,
-        Option(metavar="unit|random|CONFIG", help="The first field; CONFIG is such as r1n20. Default: unit."),
+        Option(
+            metavar="unit|random|CONFIG",
+            help="The first field. CONFIG names a configuration, such as r1n20. Default: unit.",
+        ),
     ] = None,
     start_ensemble: Annotated[
-        str | None, Option(metavar="NAME", help="The ensemble that has CONFIG, if it is another.")
+        str | None, Option(metavar="NAME", help="Take the CONFIG of --start from this ensemble.")
     ] = None,
-    length: Annotated[float | None, Option(metavar="TAU", help="Of a trajectory. Default: 1.")] = None,
+    length: Annotated[
+        float | None, Option(metavar="TAU", help="The length of a trajectory. Default: 1.")
+    ] = None,
     integrator: Annotated[
-        Integrator | None, Option(metavar="omf2|omf4", help="Of second or fourth order. Default: omf4.")
+        Integrator | None,
+        Option(metavar="omf2|omf4", help="The integrator, of second or fourth order. Default: omf4."),
     ] = None,
     steps: Annotated[
-        int | None, Option(metavar="N", help="In a trajectory. Default: tuned during thermalisation.")
+        int | None,
+        Option(metavar="N", help="Integration steps in a trajectory. Default: tuned during thermalisation."),
     ] = None,
     seed: Annotated[
         int | None, Option(metavar="S", help="The seed of all random numbers. Default: 0.")
     ] = None,
     out: Annotated[
         Path | None,
-        Option(metavar="DIR", help="For the configurations. Default: a folder in cstardb-configs."),
+        Option(metavar="DIR", help="Where the configurations go. Default: a folder in cstardb-configs."),
     ] = None,
     max_iterations: Annotated[
         int, Option(metavar="N", help="A solver that needs more iterations fails.")
@@ -61,7 +70,7 @@ def generate(
     on: On = Backend.LOCAL,
     **options: Any,
 ) -> None:
-    """Generate configurations by RHMC, or continue replicas with the settings that they were begun with.
+    """Generate configurations by RHMC, or extend replicas with the settings that they began with.
 
     Example: cstardb run generate quenched --replica extra --count 2 --thermalise 10 --every 2
     """

@@ -63,7 +63,7 @@ def sync(
     db: Db = None,
     json: Json = False,
 ) -> None:
-    """Ask after unfinished jobs, and ingest their waiting results. This is safe to repeat.
+    """Check on unfinished jobs, and store the results that are ready. This is safe to repeat.
 
     Example: cstardb job sync --wait
     """
@@ -83,7 +83,7 @@ def ingest(
     db: Db = None,
     json: Json = False,
 ) -> None:
-    """Ingest the folder of a job that was run elsewhere. This is safe to repeat.
+    """Store the results in the folder of a job that was run elsewhere. This is safe to repeat.
 
     Example: cstardb job ingest cstardb-demo/cstardb-jobs/2-sign-*
     """
@@ -126,7 +126,9 @@ def retry(
     on: Annotated[Backend | None, Option(metavar="local|slurm|folder", help="Where to run.")] = None,
     **options: Any,
 ) -> None:
-    """Launch the missing and the failed tasks of a job that has ended. What is not given stays as it was.
+    """Launch the missing and the failed tasks of a job that has ended.
+
+    Options that you leave out keep the values of the last attempt.
 
     Example: cstardb job retry 2
     """

@@ -27,7 +27,8 @@ class Backend(StrEnum):
 On = Annotated[
     Backend,
     Option(
-        metavar="local|slurm|folder", help="Run here and ingest, submit, or write a folder to carry away."
+        metavar="local|slurm|folder",
+        help="Run on this machine, submit to Slurm, or write a job folder to carry away.",
     ),
 ]
 
@@ -57,9 +58,7 @@ def launch_options(
 def attempt_options(
     ranks: Annotated[
         int | None,
-        Option(
-            metavar="N", help="MPI ranks, which share the configurations out. Default: those of one lattice."
-        ),
+        Option(metavar="N", help="The number of MPI ranks. Default: one, or as many as --split needs."),
     ] = None,
     split: Annotated[
         str | None,

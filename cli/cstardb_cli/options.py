@@ -13,7 +13,7 @@ Command = TypeVar("Command", bound=Callable[..., None])
 
 Name = Annotated[str, Argument(metavar="NAME", help="The name of an ensemble or a target.")]
 Names = Annotated[list[str], Argument(metavar="NAME...", help="Ensembles and targets.")]
-AnyName = Annotated[str | None, Argument(metavar="[NAME]", help="Only those of this ensemble.")]
+AnyName = Annotated[str | None, Argument(metavar="[NAME]", help="Only this ensemble. Default: all.")]
 JobNumber = Annotated[int, Argument(metavar="JOB", help="The number of a job.")]
 Db = Annotated[
     str | None,

@@ -16,13 +16,18 @@ def tune(
     names: Names,
     phi: Annotated[
         list[str] | None,
-        Option(metavar="PHI=VALUE", help="A goal. May be repeated. Default: the published line."),
+        Option(
+            metavar="PHI=VALUE",
+            help="The goal of one φ. May be repeated. Default: those of the RC* paper (Bushnaq et al., LATTICE2021).",
+        ),
     ] = None,
     db: Db = None,
     json: Json = False,
     **options: Any,
 ) -> None:
-    """Propose the κ's at which linear fits of the φ's reach their goals. One name brings its targets along.
+    """Propose the κ's at which linear fits of the φ's reach their goals.
+
+    If you give only one name, the fits use that ensemble and its targets.
 
     Example: cstardb tune heavy --phi phi1=34
     """

@@ -29,7 +29,11 @@ class Dressing(StrEnum):
 def sign(
     name: Name,
     method: Annotated[
-        Method, Option(metavar="fast|paper", help="The certified scan, or the published recipe.")
+        Method,
+        Option(
+            metavar="fast|paper",
+            help="The scan with a certificate, or that of the RC* paper (Bushnaq et al., LATTICE2021).",
+        ),
     ] = Method.FAST,
     **options: Any,
 ) -> None:
@@ -45,10 +49,11 @@ def sign(
 def reweight(
     name: Name,
     sources: Annotated[
-        int, Option(metavar="N", help="Sources for each estimate. A larger N adds to earlier ones.")
+        int, Option(metavar="N", help="Random sources for each estimate. Stored sources count towards N.")
     ] = 8,
     steps: Annotated[
-        int | None, Option(metavar="N", help="Steps of each mass shift. Default: by its size.")
+        int | None,
+        Option(metavar="N", help="Divide each mass shift into N steps. Default: chosen from its size."),
     ] = None,
     **options: Any,
 ) -> None:

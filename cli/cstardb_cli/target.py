@@ -24,12 +24,17 @@ def add(
         list[str] | None, Option(metavar="FLAVOUR=N", help="Another degree of the rational approximation.")
     ] = None,
     limits: Annotated[
-        list[str] | None, Option("--range", metavar="FLAVOUR=LOW,HIGH", help="Another range of |Q̂| for it.")
+        list[str] | None,
+        Option(
+            "--range", metavar="FLAVOUR=LOW,HIGH", help="Another range of |Q̂| for the rational approximation."
+        ),
     ] = None,
     db: Db = None,
     json: Json = False,
 ) -> None:
-    """Define a target. It shares its parent's configurations and cuts, and is accepted wherever an ensemble is.
+    """Define a target, which is an ensemble reweighted to other quark masses.
+
+    It shares its parent's configurations and cuts. Other commands take its name like that of an ensemble.
 
     Example: cstardb target add heavy heavier --kappa d=0.1299 --degree d=8 --range d=0.1,8
     """

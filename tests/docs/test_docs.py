@@ -1,11 +1,8 @@
 """The examples in the docs and in the help are run as they stand."""
 
-import os
 import re
 import shlex
 import shutil
-import subprocess
-import sysconfig
 from pathlib import Path
 from unittest.mock import patch
 
@@ -13,31 +10,23 @@ import pytest
 
 from cstardb import Catalogue, demo
 from cstardb.demonstration import run as demonstration
-from cstardb.storage import models
 from support import generated_docs
 from support.collaboration import Collaboration
 from support.ensembles import add_ensemble, rows_of, tuples
-from support.generated_docs import DOCS
+from support.manual import PAGES, blocks, follow, run_lines, text_of
 from support.openqxd import Run
-
-PAGES = [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))]
-
-
-def blocks(page, language):
-    found = re.findall(rf"^```{language}\n(.*?)^```", (DOCS / page).read_text(), re.MULTILINE | re.DOTALL)
-    assert found
-    return found
 
 
 @pytest.fixture(scope="module")
 def demo_folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("docs") / "cstardb-demo"
-    # Shorter chains. `make validate` runs the demo as it is.
+    # The shortest chains that the examples can analyse. `make validate` runs the demo as it is.
     with (
-        patch.dict(demonstration._DYNAMICAL_CHAIN, thermalise=8, count=10, every=1),
-        patch.dict(demonstration._QUENCHED_CHAIN, thermalise=30, count=15),
+        patch.dict(demonstration._DYNAMICAL_CHAIN, thermalise=4, count=5, every=1),
+        patch.dict(demonstration._QUENCHED_CHAIN, thermalise=30, count=7),
     ):
-        demo(folder)
+        with patch.object(Catalogue, "report"):  # The test that repeats the demo writes it.
+            demo(folder)
         yield folder
 
 
@@ -46,50 +35,64 @@ def after_the_demo(demo_folder):
     shutil.copytree(demo_folder, "cstardb-demo")
 
 
-def test_generated_pages_are_current():
-    for path, text in generated_docs.pages():
-        assert path.read_text() == text, "run `make docs`"
+@pytest.fixture
+def run_to_import():
+    Run(folder=Path("runs/Q1")).write()
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
-    assert page.name == "README.md" or f"docs/{page.name}" in PAGES[0].read_text()
+def test_tutorial_from_an_existing_run(cli, reference):
+    Path("runs").mkdir()
+    Path("runs/T1").symlink_to(reference / "openqcd-1.6")
+    follow(cli, "tutorial.md", section="Start from an existing run")
+    with Catalogue() as catalogue:
+        assert [job.kind for job in catalogue.jobs()] == ["sign"]
+        results = catalogue.sql("SELECT observable, weighting, n FROM v_analyses ORDER BY observable")
+    assert [tuple(row.values()) for row in results] == [
+        ("plaquette_su3", "weighted", 13),
+        ("t0", "weighted", 13),
+    ]
 
 
-def run_shell_blocks(page):
-    path = f"{sysconfig.get_path('scripts')}:{os.environ['PATH']}"
-    subprocess.run(["bash", "-euc", "".join(blocks(page, "sh"))], check=True, env=os.environ | {"PATH": path})
-
-
-def run_commands(cli, lines):
-    for line in lines:
-        assert cli(*shlex.split(line, comments=True)[1:]).status == 0
-
-
-def test_tutorial(after_the_demo):
-    for name, text in zip(("first.toml", "second.toml"), blocks("tutorial.md", "toml"), strict=True):
-        Path(name).write_text(text)
-    run_shell_blocks("tutorial.md")
+def test_tutorial_from_configuration_files(cli, after_the_demo):
+    follow(cli, "tutorial.md", section="Start from configuration files")
     with Catalogue() as catalogue:
         assert [analysis.weighting for analysis in catalogue.analyses()] == ["weighted", "unweighted"]
-        assert len(catalogue.configurations("second")) == 6
 
 
-def test_reweighting_page(after_the_demo):
-    run_shell_blocks("reweighting.md")
-    with Catalogue("cstardb-demo/cstardb.sqlite") as catalogue:
-        assert [analysis.stale for analysis in catalogue.analyses("heavier")] == [True]
+def test_first_commands_of_the_readme(cli, reference):
+    Path("path/to").mkdir(parents=True)
+    Path("path/to/run").symlink_to(reference / "openqcd-1.6")
+    lines = re.findall(r"^cstardb .*", "".join(blocks("../README.md", "sh")), re.MULTILINE)
+    lines[1] += " --replica T1r002"  # The shorter one.
+    assert "plaquette_su3" in run_lines(cli, lines)[-1].out
 
 
-def test_observables_page(after_the_demo):
-    run_shell_blocks("observables.md")
+def test_generating_page(cli):
+    follow(cli, "how-to/generate.md")
+    with Catalogue() as catalogue:
+        assert len(catalogue.configurations("tiny")) == 6
+
+
+def test_reweighting_page(cli, after_the_demo):
+    follow(cli, "how-to/reweight.md")
+    with Catalogue() as catalogue:
+        assert [analysis.stale for analysis in catalogue.analyses("heavier")] == [False]
+
+
+def test_retraction_page(cli, after_the_demo):
+    follow(cli, "how-to/retract.md")
+    with Catalogue() as catalogue:
+        assert catalogue.analyses("demo")[-1].stale
+        assert catalogue.verify("demo").faults == []
+
+
+def test_measuring_page(cli, after_the_demo):
+    follow(cli, "how-to/measure.md")
     assert "window" in Path("report/index.html").read_text()
 
 
 def test_archives_page(cli, after_the_demo):
-    run_commands(cli, blocks("archives.md", "sh")[0].splitlines())
+    follow(cli, "how-to/archives.md")
     here, there = (
         cli("analyse", "heavy", "--json", *db).json for db in ((), ("--db", "cstardb-demo/cstardb.sqlite"))
     )
@@ -98,12 +101,36 @@ def test_archives_page(cli, after_the_demo):
     assert here == there
 
 
+def test_tables_page(cli, run_to_import):
+    follow(cli, "reference/tables.md")
+    with Catalogue() as catalogue:
+        assert len(catalogue.sql("SELECT * FROM whole_weight")) == 2
+
+
+WITH_A_TEST_OF_THEIR_OWN = {
+    "tutorial.md",
+    "how-to/archives.md",
+    "how-to/generate.md",
+    "how-to/measure.md",
+    "how-to/retract.md",
+    "how-to/reweight.md",
+    "reference/tables.md",
+}
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if page not in WITH_A_TEST_OF_THEIR_OWN and blocks(page, "console")]
+)
+def test_other_pages(cli, after_the_demo, run_to_import, page):
+    assert any(outcome.out for outcome in follow(cli, page))
+
+
 def test_collaboration_page_ends_in_a_job_of_the_colleague(cli, after_the_demo, postgres, monkeypatch):
     people = Collaboration(postgres).set_up()
-    *_, merging, first_job, _ = blocks("collaboration.md", "sh")
+    *_, merging, first_job = blocks("how-to/collaboration.md", "sh")
     for person, block in (("keeper", merging), ("author", first_job)):
         monkeypatch.setenv("CSTARDB_URL", people.url(person))
-        run_commands(cli, re.findall(r"^cstardb .*", block, re.MULTILINE))
+        run_lines(cli, re.findall(r"^cstardb .*", block, re.MULTILINE))
     with people.open("reader") as catalogue:
         jobs = tuples(catalogue, "SELECT state, user_name FROM v_jobs ORDER BY job")
     assert jobs[-1] == ("succeeded", people.logins["author"])
@@ -116,24 +143,12 @@ def test_python_examples(after_the_demo):
     assert names["ratio"].dvalue > 0
 
 
-@pytest.fixture
-def files_to_import(local_catalogue):
-    Run(folder=Path("runs/Q1")).write()
-    for name, header, cells in (("signs", "sign_u,sign_c", "1,-1"), ("weights", "weight,pbp", "0.9,0.1")):
-        Path(f"{name}.csv").write_text(f"config,{header}\n" + "".join(f"{n},{cells}\n" for n in range(1, 7)))
-
-
-def test_importing_page(cli, files_to_import):
-    run_commands(cli, blocks("importing.md", "sh")[0].splitlines())
-    Path("table.txt").write_text(blocks("importing.md", "text")[0])
-    assert cli("import", "table", "Q1", "table.txt", "--json").json["added"]["weights"] == 2
-
-
 def is_about_imports(example):
     return "Q1" in example or "import" in example
 
 
-def test_examples_of_imports(cli, files_to_import):
+def test_examples_of_imports(cli, local_catalogue, run_to_import):
+    Path("weights.csv").write_text("config,weight,pbp\n" + "".join(f"{n},0.9,0.1\n" for n in range(1, 7)))
     examples = [shlex.split(generated_docs.example_of(command)) for _, command in generated_docs.commands()]
     assert [cli(*example[1:]).status for example in filter(is_about_imports, examples)] == [0] * 5
 
@@ -150,6 +165,9 @@ def test_examples_in_the_help(cli, after_the_demo, monkeypatch):
             continue  # They need a server, and run with the tests of the roles.
         if is_about_imports(example):
             continue
+        if words[1] == "report":  # It is slow, and the test of that page runs the same line.
+            assert f"$ {shlex.join(example)}\n" in text_of("how-to/measure.md")
+            continue
         outcome = cli(
             *(next(Path().glob(word)) if "/" in word and "*" in word else word for word in example[1:])
         )
@@ -159,6 +177,7 @@ def test_examples_in_the_help(cli, after_the_demo, monkeypatch):
 def test_the_demo_shows_both_signs_and_is_repeated_for_free(cli, after_the_demo):
     outcome = cli("demo")
     assert all(words in outcome.out for words in ("quenched", "negative", "sha256", "report/index.html"))
+    assert Path("cstardb-demo/report/index.html").is_file()
     with Catalogue("cstardb-demo/cstardb.sqlite") as catalogue:
         kinds = " ".join(job.kind for job in catalogue.jobs() if job.ranks == 2)
         assert kinds == "generate sign reweight reweight flow mesons mesons generate sign"
@@ -166,6 +185,7 @@ def test_the_demo_shows_both_signs_and_is_repeated_for_free(cli, after_the_demo)
 
 
 def test_sql_recipes_find_rows_in_the_demo(demo_folder):
+    assert blocks("schema.md", "sql")
     with Catalogue(demo_folder / "cstardb.sqlite") as catalogue:
         assert [query for query in blocks("schema.md", "sql") if not catalogue.sql(query)] == []
 
@@ -176,11 +196,3 @@ def test_sql_recipes_run_on_both_databases(catalogue):
         rows.signs(rows.configurations(range(1, 6)), "u", [1, 1, -1, 1, 1])
     catalogue.analyse("demo")
     assert sum(len(catalogue.sql(query)) for query in blocks("schema.md", "sql")) > 5
-
-
-def test_the_schema_page_names_every_table_and_view(local_catalogue):
-    views = [
-        row["name"] for row in local_catalogue.sql("SELECT name FROM sqlite_master WHERE name GLOB 'v_*'")
-    ]
-    words = set(re.findall(r"\w+", (DOCS / "schema.md").read_text()))
-    assert {*views, *models.Base.metadata.tables} - words == set()

@@ -3,6 +3,9 @@
 import dataclasses
 import inspect
 import re
+import textwrap
+from collections import Counter
+from itertools import groupby
 from pathlib import Path
 
 import typer.main
@@ -28,60 +31,116 @@ def example_of(command):
     return command.help.partition("Example: ")[2].strip()
 
 
-def _option_row(parameter):
+def _table(header, rows):
+    return "\n".join([header, "|---|---|", *rows])
+
+
+def _row(parameter):
     if parameter.param_type_name == "argument":
-        return f"| `{parameter.metavar}` | {parameter.help} |"
-    value = (parameter.metavar or "").replace("|", "\\|")
-    default = getattr(parameter.default, "value", parameter.default)
-    suffix = "" if default is None or default is False else f" Default: {default}."
-    return f"| `{' '.join(filter(None, [parameter.opts[0], value]))}` | {parameter.help}{suffix} |"
+        cells = f"`{parameter.metavar}`", parameter.help
+    else:
+        default = getattr(parameter.default, "value", parameter.default)
+        suffix = "" if default is None or default is False else f" Default: {default}."
+        cells = f"`{' '.join(filter(None, [parameter.opts[0], parameter.metavar]))}`", parameter.help + suffix
+    return "| " + " | ".join(cell.replace("|", "\\|") for cell in cells) + " |"
+
+
+def _common_rows():
+    """By flag, the options that three or more commands describe in the same words."""
+    counts = Counter(
+        (parameter.opts[0], _row(parameter))
+        for _, command in commands()
+        for parameter in command.params
+        if parameter.param_type_name == "option" and not parameter.required
+    )
+    rows = {}
+    for (flag, row), count in counts.most_common():
+        if count >= 3:
+            rows.setdefault(flag, row)
+    return rows
+
+
+def _command_entry(words, command, common_rows):
+    arguments = [p.metavar for p in command.params if p.param_type_name == "argument"]
+    own = [_row(p) for p in command.params if _row(p) not in common_rows]
+    common = [f"`{p.opts[0]}`" for p in command.params if _row(p) in common_rows and p.name != "db"]
+    parts = [
+        f"### {' '.join([*words, *arguments])}",
+        inspect.cleandoc(command.help).partition("\n\nExample: ")[0],
+        f"```sh\n{example_of(command)}\n```",
+        own and _table("| Argument | Meaning |", own),
+        common and f"[Common options](#common-options): {', '.join(common)}",
+    ]
+    return "\n\n".join(filter(None, parts))
 
 
 def command_reference():
-    sections = []
-    for words, command in commands():
-        arguments = [p.metavar for p in command.params if p.param_type_name == "argument"]
-        rows = [_option_row(p) for p in command.params if p.name != "db"]
-        table = "\n".join(["| Argument | Meaning |", "|---|---|", *rows]) if rows else ""
-        text = inspect.cleandoc(command.help).partition("\n\nExample: ")[0]
-        parts = [f"## {' '.join([*words, *arguments])}", text, f"```sh\n{example_of(command)}\n```", table]
-        sections.append("\n\n".join(filter(None, parts)))
+    common_rows = list(_common_rows().values())
+    groups = typer.main.get_command(app).commands
+    sections = [
+        "## Common options",
+        "Every command that uses the catalogue takes `--db`, before or after the command's name.\n"
+        "Each command below names the other common options that it takes.",
+        _table("| Option | Meaning |", common_rows),
+    ]
+    for group, members in groupby(commands(), lambda entry: entry[0][1:-1]):
+        sections += [f"## cstardb {group[0]}", groups[group[0]].help] if group else ["## General commands"]
+        sections += [_command_entry(words, command, common_rows) for words, command in members]
     return "\n\n".join(sections)
 
 
-def _signature(function):
+def _call(name, function):
+    """The signature without its annotations, broken into lines between the parameters."""
     signature = inspect.signature(function)
     parameters = [p.replace(annotation=p.empty) for p in signature.parameters.values() if p.name != "self"]
-    return str(signature.replace(parameters=parameters, return_annotation=signature.empty))
+    returns = getattr(function, "__annotations__", {}).get("return")
+    returns = inspect.formatannotation(returns) if not isinstance(returns, str) else returns
+    returns = re.sub(r"(\w+\.)+", "", returns)
+    call = f"{name}{signature.replace(parameters=parameters, return_annotation=signature.empty)}"
+    call += "" if returns in ("None", "Self") else f" -> {returns}"
+    return textwrap.fill(call, 100, subsequent_indent="    ", break_long_words=False, break_on_hyphens=False)
 
 
 def _entry(name, member):
-    text = " ".join(inspect.getdoc(member).split())
-    if isinstance(member, property):
-        return f"- `{name}`: {text}"
-    returns = getattr(member, "__annotations__", {}).get("return")
-    returns = getattr(returns, "__name__", returns)
-    return f"- `{name}{_signature(member)}`{'' if returns in (None, 'None', 'Self') else f' → `{returns}`'}: {text}"
+    call = None if isinstance(member, property) else f"```python\n{_call(name, member)}\n```"
+    return "\n\n".join(filter(None, [f"### {name}", call, inspect.getdoc(member)]))
+
+
+def _methods(part):
+    names = [name for name in vars(part) if not name.startswith("_")]
+    return [_entry(f"Catalogue.{name}", getattr(cstardb.Catalogue, name)) for name in names]
 
 
 def api_reference():
     public = {name: getattr(cstardb, name) for name in cstardb.__all__}
-    methods = [name for part in cstardb.Catalogue.__mro__ for name in vars(part) if not name.startswith("_")]
-    records = {name: value for name, value in public.items() if dataclasses.is_dataclass(value)}
+    sections = [
+        "## Opening a catalogue",
+        _entry("Catalogue", cstardb.Catalogue),
+        *_methods(cstardb.Catalogue),
+    ]
+    for part in cstardb.Catalogue.__bases__:
+        topic = inspect.getdoc(inspect.getmodule(part)).splitlines()[0].rstrip(".")
+        sections += [f"## {topic}", *_methods(part)]
     errors = [
-        name for name, value in public.items() if inspect.isclass(value) and issubclass(value, Exception)
+        f"| `{name}` | {' '.join(inspect.getdoc(value).split())} |"
+        for name, value in public.items()
+        if inspect.isclass(value) and issubclass(value, Exception)
     ]
-    lines = ["### Catalogue", "", _entry("Catalogue", cstardb.Catalogue)]
-    lines += [_entry(f".{name}", getattr(cstardb.Catalogue, name)) for name in methods]
-    lines += ["", "### Functions", ""]
-    lines += [_entry(name, value) for name, value in public.items() if inspect.isfunction(value)]
-    lines += ["", "### Exceptions", ""]
-    lines += [f"- `{name}`: {' '.join(inspect.getdoc(public[name]).split())}" for name in errors]
-    lines += ["", "### Records", "", "| Record | Fields |", "|---|---|"]
-    lines += [
-        f"| `{name}` | {', '.join(f.name for f in dataclasses.fields(x))} |" for name, x in records.items()
+    records = [
+        f"| `{name}` | {', '.join(field.name for field in dataclasses.fields(value))} |"
+        for name, value in public.items()
+        if dataclasses.is_dataclass(value)
     ]
-    return "\n".join(lines)
+    sections += [
+        "## Functions",
+        *(_entry(name, value) for name, value in public.items() if inspect.isfunction(value)),
+        "## Exceptions",
+        _table("| Exception | Meaning |", errors),
+        "## Records",
+        "The methods return these dataclasses. Their fields are also the keys that `--json` prints.",
+        _table("| Record | Fields |", records),
+    ]
+    return "\n\n".join(sections)
 
 
 def pages():

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from cstardb.jobs.schedulers.local import find_launcher
 
-MANUAL = Path(__file__).parents[2] / "docs" / "clusters.md"
+MANUAL = Path(__file__).parents[2] / "docs" / "how-to" / "clusters.md"
 
 
 def profile(file="site.toml", **keys):

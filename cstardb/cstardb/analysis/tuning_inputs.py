@@ -61,7 +61,7 @@ def _theory(ensemble: Ensemble) -> object:
 
 
 def _default_goals(ensemble: Ensemble) -> dict[str, float]:
-    """Those of the published line that the flavours can move."""
+    """Those goals of the RC* paper's line of constant physics that the flavours can move."""
     quark = roles(ensemble.flavours).get
     applies = {
         "phi0": quark("s") is not quark("d"),

@@ -51,7 +51,7 @@ class AdministrationMethods(Methods):
         return export(self._database, listed(names), Path(file))
 
     def merge_archive(self, file: FilePath, *, progress: Progress | None = None) -> Merge:
-        """Add what the catalogue lacks of an archive. After a conflict, nothing is stored."""
+        """Add the rows of an archive that the catalogue lacks. If the two conflict, nothing is stored."""
         from cstardb.archive.merge import merge
 
         return merge(self._database, Path(file), progress)

@@ -16,11 +16,11 @@ from cstardb.storage.database import Database
 class Catalogue(
     EnsembleMethods, GenerationMethods, JobMethods, ResultMethods, ExchangeMethods, AdministrationMethods
 ):
-    """An existing catalogue, given by a URL or the path of a SQLite file.
+    """Open an existing catalogue, given by a URL or the path of a SQLite file.
 
-    Without either, it is the one in CSTARDB_URL, or else ./cstardb.sqlite. Every refusal or failure
-    raises `CstardbError`. Wherever `configs` appears, it is text such as "1-8,12" or one or more
-    numbers; `progress` is called with the counts of finished and of all items.
+    The default is the one in CSTARDB_URL, or else ./cstardb.sqlite. Every refusal or failure raises
+    `CstardbError`. An argument `configs` takes numbers, or text such as "1-8,12". An argument `progress`
+    takes a function, which is called with the counts of finished and of all items.
     """
 
     def __init__(self, url: FilePath | None = None) -> None:

@@ -27,7 +27,7 @@ class EnsembleMethods(Methods):
         return list_ensembles(self._database)
 
     def ensemble(self, name: str) -> EnsembleInfo:
-        """Parameters, replicas and the counts of known signs."""
+        """The parameters and replicas of an ensemble or a target, and the counts of its known signs."""
         from cstardb.audit.overview import describe_ensemble
 
         with self._database.read() as session:
@@ -42,7 +42,10 @@ class EnsembleMethods(Methods):
         degree: Mapping[str, int] | None = None,
         range: Mapping[str, Sequence[float]] | None = None,
     ) -> EnsembleInfo:
-        """Define the ensemble reweighted to other κ's or rational approximations, each given by flavour."""
+        """Define a target, which is the ensemble reweighted to other κ's or rational approximations.
+
+        `kappa`, `degree` and `range` each map the name of a flavour to its new value.
+        """
         from cstardb.ensembles.targets import Changes, add_target
 
         with self._database.write() as session:
@@ -76,7 +79,7 @@ class EnsembleMethods(Methods):
     def configurations(
         self, ensemble: str, *, configs: Numbers | None = None, replicas: Names | None = None
     ) -> list[ConfigurationInfo]:
-        """By replica and number."""
+        """The configurations of an ensemble, ordered by replica and number."""
         with self._database.read() as session:
             chosen = Selection.of(configs, replicas).apply(
                 session, find_ensemble(session, ensemble), may_be_empty=True

@@ -27,7 +27,7 @@ class ExchangeMethods(Methods):
         dry_run: bool = False,
         progress: Progress | None = None,
     ) -> ImportSummary:
-        """Store what is new in a tree of openQ*D or openQCD runs, in one transaction. The options are the command's."""
+        """Store what is new in a tree of openQ*D or openQCD runs, in one transaction. See `cstardb import run`."""
         from cstardb.imports.run.importer import RunImport
 
         names = [name.strip() for text in listed(flavours) for name in text.split(",")]
@@ -147,7 +147,7 @@ class ExchangeMethods(Methods):
         configs: Numbers | None = None,
         replicas: Names | None = None,
     ) -> Relocation:
-        """Stop counting on the copies below this folder. No file and no result is deleted."""
+        """Forget the copies below this folder. No file and no result is deleted."""
         from cstardb.ensembles.relocation import forget
 
         with self._database.write() as session:

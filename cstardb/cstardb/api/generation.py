@@ -30,11 +30,11 @@ class GenerationMethods(Methods):
         on: Backend = "local",
         **options: Unpack[AttemptOptions],
     ) -> JobInfo | None:
-        """Like `run_sign`, for an RHMC that brings each replica to `count` configurations.
+        """Run the RHMC until each replica has `count` configurations. The job runs as in `run_sign`.
 
-        `replicas` is a number or names. `start` is "unit", "random" or a configuration such as "r1n20", of this
-        ensemble or of `start_ensemble`. A setting that is None stays as the replica was begun, or takes the
-        default of `cstardb run generate`.
+        `replicas` is the number of replicas, or their names. `start` is "unit", "random" or a configuration
+        such as "r1n20", of this ensemble or of `start_ensemble`. If a setting is None, an existing replica
+        keeps its own, and a new one takes the default of `cstardb run generate`.
         """
         from cstardb.kinds.generation.command import generate
 

@@ -23,12 +23,11 @@ class JobMethods(Methods):
     def run_sign(
         self, name: str, *, method: Literal["fast", "paper"] = "fast", **options: Unpack[SolverOptions]
     ) -> JobInfo | None:
-        """Find the signs that are neither known nor being computed. None if there was nothing to launch.
+        """Find the signs that are neither known nor being computed. Return None if there are none.
 
-        `on="local"` waits and ingests; if a configuration fails, the others are stored and `JobFailedError`
-        is raised. `"slurm"` submits and returns, and `"folder"` only writes the job's folder. `split` is
-        four numbers, or text such as "2,1,1,1". `dry_run` stores nothing, and gives a job with its `script`.
-        `notify` is told of work that is left to other jobs; without it, that is a warning.
+        By default the job runs on this machine, and the call waits for it. If a configuration fails, the
+        others are stored and `JobFailedError` is raised. `on="slurm"` submits the job and returns, and
+        `on="folder"` only writes its folder.
         """
         return self._measure("sign", name, method=method, **options)
 
@@ -36,12 +35,15 @@ class JobMethods(Methods):
     def run_reweight(
         self, name: str, *, sources: int = 8, steps: int | None = None, **options: Unpack[SolverOptions]
     ) -> JobInfo | None:
-        """Like `run_sign`, for all factors and signs that the weights lack. More `sources` add to earlier ones."""
+        """Compute the factors and signs that the weights lack. The job runs as in `run_sign`.
+
+        Sources that are already stored count towards `sources`.
+        """
         return self._measure("reweight", name, sources=sources, steps=steps, **options)
 
     @spelled_out
     def run_spectrum(self, name: str, **options: Unpack[SolverOptions]) -> JobInfo | None:
-        """Like `run_sign`, for the ends of the spectrum of |Q̂|."""
+        """Find the ends of the spectrum of |Q̂|. The job runs as in `run_sign`."""
         return self._measure("spectrum", name, **options)
 
     @spelled_out
@@ -54,7 +56,7 @@ class JobMethods(Methods):
         every: int = 10,
         **options: Unpack[MeasurementOptions],
     ) -> JobInfo | None:
-        """Like `run_sign`, for the gradient flow of both groups, measured after each `every` steps."""
+        """Measure the gradient flow of both groups at intervals of `every` steps. The job runs as in `run_sign`."""
         return self._measure("flow", name, step=step, t_max=t_max, every=every, **options)
 
     @spelled_out
@@ -67,7 +69,7 @@ class JobMethods(Methods):
         x0: int | Literal["random"] = 0,
         **options: Unpack[SolverOptions],
     ) -> JobInfo | None:
-        """Like `run_sign`, for the correlators of all flavour pairs. `x0` is the time of the sources."""
+        """Measure the correlators of all flavour pairs, with sources at time `x0`. The job runs as in `run_sign`."""
         return self._measure("mesons", name, sources=sources, dressing=dressing, x0=x0, **options)
 
     def jobs(self, ensemble: str | None = None) -> list[JobInfo]:
@@ -93,8 +95,8 @@ class JobMethods(Methods):
     ) -> list[JobInfo]:
         """Ingest the waiting results of one job, or of all unfinished ones. This is safe to repeat.
 
-        `wait` goes on until they have ended, and tells `notify` what they wait for. It passes over a job that
-        cannot start, or cannot be followed from here or by this user. Its `message` says why.
+        With `wait`, the call goes on until the jobs have ended, and tells `notify` what they wait for. It does not
+        wait for a job that cannot start, or that this user cannot follow from here. That job's `message` says why.
         """
         from cstardb.jobs import control, sync
 
@@ -118,7 +120,10 @@ class JobMethods(Methods):
     def retry_job(
         self, job_id: int, *, on: Backend | None = None, **options: Unpack[AttemptOptions]
     ) -> JobInfo | None:
-        """Launch what an ended job has left undone, as before unless told otherwise. None if nothing is left."""
+        """Launch the tasks that an ended job has left undone. Return None if there are none.
+
+        Arguments that you leave out keep the values of the last attempt.
+        """
         from cstardb.jobs.retry import retry
 
         return retry(self._database, all_kinds(), job_id, {"on": on, **options})

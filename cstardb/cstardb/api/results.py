@@ -36,7 +36,11 @@ class ResultMethods(Methods):
         flavour: str | None = None,
         kind: str | None = None,
     ) -> Retraction:
-        """Withdraw rows, so that the work can be done again. The kind of a measurement is its name."""
+        """Withdraw results, so that the work can be done again.
+
+        `record` is "sign", "factor", "weight" or "measurement". `kind` selects one kind of factor, or the
+        measurements of one name.
+        """
         from cstardb.audit.retraction import retract_rows
 
         with self._database.write() as session:
@@ -46,7 +50,7 @@ class ResultMethods(Methods):
             )
 
     def retract_job(self, job_id: int, *, reason: str) -> Retraction:
-        """Withdraw all results of a job, and those that build on them. Rows that it superseded return."""
+        """Withdraw all results of a job, and those that build on them. Rows that it superseded count again."""
         from cstardb.audit.retraction import retract_job
 
         with self._database.write() as session:
@@ -75,10 +79,10 @@ class ResultMethods(Methods):
         jackknife: int | None = None,
         slices: tuple[int, int] | None = None,
     ) -> Analysis:
-        """⟨O·W⟩/⟨W⟩ for these observables, or for all that the data give, stored with the rows that entered.
+        """Compute and store ⟨O·W⟩/⟨W⟩ for these observables, or for all that the data allow.
 
-        `windows` gives the first and last time of a fit by the name of a mass, or under "all". With open or SF
-        boundaries, `slices` gives the first and last time slice that count; by default, the central half.
+        `windows` maps the name of a mass, or "all", to the first and last time of its fit. With open or SF
+        boundaries, `slices` gives the first and last time slice that count. The default is the central half.
         """
         from cstardb.analysis.means import analyse
         from cstardb.analysis.settings import Settings
@@ -107,9 +111,10 @@ class ResultMethods(Methods):
             return analyser.observables.mesons.correlator(meson)[0].effective_masses()
 
     def tune(self, names: Names, goals: Mapping[str, float] | None = None, **options: Any) -> Tuning:
-        """The κ's at which the φ's reach their goals, by default the published line. Options are those of `analyse`.
+        """Propose the κ's at which the φ's reach their goals. Options are those of `analyse`.
 
-        A single name stands for that ensemble and its targets.
+        The default goals are those of the RC* paper (Bushnaq et al., LATTICE2021). If you give only one name,
+        the fits use that ensemble and its targets.
         """
         from cstardb.analysis.settings import Settings
         from cstardb.analysis.tuning_inputs import tune

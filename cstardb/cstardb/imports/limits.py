@@ -1,4 +1,4 @@
-"""The size limits of imports, far above real use. docs/importing.md lists them."""
+"""The size limits of imports, far above real use. run-files.md and tables.md in docs/reference list them."""
 
 INPUT_MIB = 1
 LOG_MIB = 1024

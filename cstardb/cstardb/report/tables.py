@@ -1,4 +1,4 @@
-"""The four published tables, before they take a format."""
+"""The four tables of the RC* paper, before they take a format."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field

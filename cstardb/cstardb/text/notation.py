@@ -4,7 +4,7 @@ import math
 
 
 def with_error(value: float, error: float, digits: int = 2) -> str:
-    """0.0539(31): the bracket is the error in the last digits."""
+    """Write a value as in 0.0539(31), where the bracket is the error in the last digits."""
     if not error > 1e-14 * abs(value):
         return f"{value:.15g}"
     exponent = int(f"{error:.{digits - 1}e}".partition("e")[2])
