@@ -1,22 +1,20 @@
 """Reads TOML that people typed, with messages that name the file, the key and the fix."""
 
 import difflib
-import re
-import tomllib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, TypeVar, overload
 
 from cstardb.errors import CstardbError
-from cstardb.text import files
+from cstardb.text import files, toml_syntax
 from cstardb.text.value_checks import Rule
 
 T = TypeVar("T")
 Default = TypeVar("Default")
 
 _LIMIT_MIB = 1
+_MOST_TABLES = 1000
 _REQUIRED: Any = object()
-_UNDECODED = re.compile("[\udc80-\udcff]")
 
 
 class Table:
@@ -28,7 +26,7 @@ class Table:
             if key not in keys:
                 near = difflib.get_close_matches(key.lower(), keys, n=1)
                 hint = f"did you mean {near[0]!r}?" if near else f"the keys here are {', '.join(keys)}"
-                raise self.refuse(f"unknown key {key!r}; {hint}")
+                raise self.refuse(f"unknown key {key[:100]!r}; {hint}")
 
     def __contains__(self, key: str) -> bool:
         return key in self._content
@@ -54,6 +52,8 @@ class Table:
         entries = self._content.get(key, [])
         if not isinstance(entries, list):
             raise self.refuse(f"each {key} needs its own [[{key}]] heading, with double brackets")
+        if len(entries) > _MOST_TABLES:
+            raise self.refuse(f"there are {len(entries)} of [[{key}]], and the limit is {_MOST_TABLES}")
         return [Table(f"{self.place}, [[{key}]] no. {n}", entry, keys) for n, entry in enumerate(entries, 1)]
 
 
@@ -62,18 +62,4 @@ def read_bytes(path: Path) -> bytes:
 
 
 def parse(path: Path, data: bytes, keys: Sequence[str]) -> Table:
-    text = files.decode(path, data)
-    # A comment may be in any encoding, but a name that is misread would be stored.
-    lines = [line.partition("#")[0] if _is_plain_comment(line) else line for line in text.split("\n")]
-    for number, line in enumerate(lines, 1):
-        if _UNDECODED.search(line):
-            raise CstardbError(f"{path}: line {number} is not valid UTF-8; save the file as UTF-8")
-    try:
-        return Table(str(path), tomllib.loads("\n".join(lines)), keys)
-    except (ValueError, RecursionError) as error:
-        raise CstardbError(f"{path}: not valid TOML: {error}") from None
-
-
-def _is_plain_comment(line: str) -> bool:
-    before, _, comment = line.partition("#")
-    return bool(_UNDECODED.search(comment)) and before.count('"') % 2 == before.count("'") % 2 == 0
+    return Table(str(path), toml_syntax.loads(path, data), keys)

@@ -7,8 +7,11 @@ from numbers import Integral, Real
 from typing import Any, Generic, TypeVar
 
 from cstardb.errors import CstardbError
+from cstardb.text.characters import odd_character
 
 T = TypeVar("T")
+
+_LONGEST_SHOWN = 200
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,11 @@ class Rule(Generic[T]):
     def check(self, what: str, raw: Any) -> T:
         value = self.convert(raw)
         if value is None:
-            raise CstardbError(f"{what} must be {self.description}, not {raw!r}")
+            shown = repr(raw) if len(repr(raw)) <= _LONGEST_SHOWN else f"{repr(raw)[:_LONGEST_SHOWN]}…"
+            odd = isinstance(raw, str) and odd_character(raw)
+            raise CstardbError(
+                f"{what} must be {self.description}, not {shown}" + f": it has {odd}" * bool(odd)
+            )
         return value
 
 
