@@ -98,9 +98,9 @@ def table(
     db: Db = None,
     json: Json = False,
 ) -> None:
-    """Import the columns config, and perhaps replica, weight, sign_<flavour> and observables.
+    """Import the columns config, and perhaps replica, weight or ln_w, sign_<flavour> and observables.
 
-    `weight` is the whole weight, sign included. Unknown configurations are created without files.
+    `weight` is the whole weight, sign included, and `ln_w` is ln |W|. Unknown configurations are created without files.
 
     Example: cstardb import table Q1 weights.csv
     """

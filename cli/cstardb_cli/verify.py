@@ -6,7 +6,7 @@ from typer import Option
 
 import cstardb
 from cstardb_cli.options import AnyName, Db, Json
-from cstardb_cli.output import counted, print_json
+from cstardb_cli.output import counted, print_json, warn
 from cstardb_cli.progress import ProgressBar
 
 
@@ -34,5 +34,6 @@ def verify(
             print(f"Not checked: {note}")
         if not found.faults:
             print("No fault.")
+    warn(found.warnings)
     if found.faults:
         raise cstardb.CstardbError("\n".join([f"{counted(len(found.faults), 'fault')}:", *found.faults]))

@@ -76,6 +76,9 @@ SAVED = {
     "joined with cat": CLEAN.replace("\n10", "\nconfig,replica,weight,q\n10"),
     "an index of pandas": "".join(f"{n - 1 if n else ''},{line}\n" for n, line in enumerate(CLEAN.split())),
     "names of files": "cnfg weight q\ncnfg/an2 1.5 1e-3\nan4 -.25 n/a\nbn10 +1 -12.5",
+    "names in quotes of any kind": CLEAN.replace("config,replica,weight", "'config',„replica“,“weight”"),
+    "no-break and invisible blanks": CLEAN.replace(",", "\u00a0,\u200b"),
+    "joined with their marks": CLEAN.replace("\n10", "\n\ufeffconfig,replica,weight,q\n10"),
     "xlsx": workbook(
         notes=[["see the next sheet"]], data=[["Weights of each config"], ["# checked"], *CELLS]
     ),
@@ -120,6 +123,20 @@ def test_ways_of_saving(way):
         ("config,sign,weight\n1,-1,2\n", "line 2: `sign` contradicts `weight`"),
         ('config,q\n1,"2\n', "line 2: a quotation mark"),
         ("1,2\nconfig,q\n3,4\n", "line 1: these numbers stand above the header"),
+        ("config,größe\n1,2\n".encode("cp1252"), "column 2 is not valid UTF-8: it has the byte 0xF6"),
+        (
+            "config\u00a0q\n1 2\n".encode("cp1252"),
+            "in Windows-1252 is a no-break space; save the file as UTF-8",
+        ),
+        ("config q\n1\u00a02\n".encode("cp1252"), "line 2: it is not valid UTF-8"),
+        (
+            "config,replica\n1,Zürich\n".encode("cp1252"),
+            "line 2: the cell in column replica is not valid UTF-8",
+        ),
+        ("config,q\n1,–2\n", "is not a number: it has the character U+2013 (en dash); type -"),
+        ("config,log10_w\n1,2\n", "line 1: the column 'log10_w' would be a mere observable"),
+        ("config,-ln W\n1,2\n", "line 1: the column '-ln_w' would be a mere observable"),
+        ("config,ln_w,log(W)\n1,2,2\n", "line 1: duplicate column: 'ln_w'"),
         ("config,q\n", "line 1: no row follows"),
         ("number,q\n1,2\n", "no line names a column `config`"),
         ("", "it is empty"),

@@ -1,6 +1,6 @@
 """Imports, exports and checks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,8 @@ class Verification:
     faults: list[str]
     notes: list[str]
     """What could not be checked."""
+    warnings: list[str] = field(default_factory=list)
+    """What may be meant, but changes results."""
 
 
 @dataclass(frozen=True)

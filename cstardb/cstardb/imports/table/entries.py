@@ -4,14 +4,17 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from cstardb.analysis.names import is_ln_w, means_weight
 from cstardb.ensembles.configurations import MAX_NUMBER
 from cstardb.ensembles.registration import EXPORT_NAME
 from cstardb.imports import limits
 from cstardb.imports.journal import Journal
 from cstardb.imports.table.grid import CONFIG, Cell, Grid, Row, as_name, as_text, config_column
 from cstardb.imports.table.numbers import NumberError, NumberReader, is_missing, is_remark
+from cstardb.text.characters import encoding_fault, odd_character
 
-REPLICA, WEIGHT, SIGN, SIGN_OF = "replica", "weight", "sign", "sign_"
+REPLICA, THERMALISED = "replica", "thermalised"
+WEIGHT, LN_W, SIGN, SIGN_OF = "weight", "ln_w", "sign", "sign_"
 
 _LONGEST_NAME = 200
 _NEARLY_SPECIAL = re.compile(rf"({REPLICA}|{WEIGHT}|{SIGN})(s|_?[(\[].*)")
@@ -27,9 +30,9 @@ class Entry(NamedTuple):
 
 class Table:
     def __init__(self, grid: Grid, ignore: Sequence[str], decimal: str | None, journal: Journal) -> None:
-        self._grid, self._names = grid, [as_name(cell) for cell in grid.header.cells]
+        self._grid, self._names = grid, list(map(_meaning, grid.header.cells))
         self._config = config_column(self._names) or 0
-        self._check_header(ignored := {as_name(name) for name in ignore})
+        self._check_header(ignored := set(map(_meaning, ignore)))
         self.place = grid.place(grid.header.line)
         used = {
             name: n
@@ -37,7 +40,7 @@ class Table:
             if name and name not in ignored and n != self._config
         }
         self._replica = used.pop(REPLICA, None)
-        if SIGN in used and WEIGHT not in used:
+        if SIGN in used and WEIGHT not in used and LN_W not in used:
             raise grid.refuse(
                 grid.header.line,
                 "a column `sign` would enter no weight: call it sign_<flavour> if it is that of one flavour, "
@@ -49,7 +52,8 @@ class Table:
         for name in [name for name, n in used.items() if not _weighs(name) and _has_remarks(rows, n)]:
             journal.warn(f"{self.place}: the column {name} holds words and no number, so it is left out")
             del used[name]
-        self._columns, self.columns = used, [name for name in used if name != SIGN]
+        self._columns, self.columns = used, list(used)
+        self.observables = [name for name in used if not _weighs(name)]
         positions = [self._config, *used.values()]
         self._numbers = NumberReader((row.cells[n] for row in rows for n in positions), decimal)
         self.entries = [self._entry(row) for row in rows]
@@ -58,13 +62,21 @@ class Table:
         line, seen = self._grid.header.line, set[str]()
         if unknown := ignored - set(self._names):
             raise self._grid.refuse(line, f"there is no column {min(unknown)!r} to ignore")
+        for position, name in enumerate(self._names, 1):
+            if fault := encoding_fault(name):
+                raise self._grid.refuse(line, f"the name of column {position} is {fault}")
         for name in filter(None, self._names):
             meaning = CONFIG[0] if name in CONFIG else name
             if meaning in seen and name not in ignored:
                 raise self._grid.refuse(line, f"duplicate column: {meaning!r} appears twice")
-            if not name.isprintable() or len(name) > _LONGEST_NAME:
+            if len(name) > _LONGEST_NAME:
+                raise self._grid.refuse(line, f"the column name {name[:40]!r} is too long")
+            if not name.isprintable():
+                raise self._grid.refuse(line, f"the column name {name[:40]!r} has {odd_character(name)}")
+            if name not in ignored and means_weight(name) and not _weighs(name):
                 raise self._grid.refuse(
-                    line, f"the column name {name[:40]!r} is too long or is not UTF-8 text"
+                    line,
+                    f"the column {name!r} would be a mere observable; give a weight as `weight` or `ln_w`",
                 )
             if name not in ignored and (near := _NEARLY_SPECIAL.fullmatch(name)):
                 raise self._grid.refuse(
@@ -77,10 +89,7 @@ class Table:
         for line, cells in self._grid.rows:
             cells = [*cells, *[""] * (width - len(cells))]
             # Files that were joined with cat repeat their header.
-            if (
-                as_name(cells[self._config]) in CONFIG
-                and [as_name(cell) for cell in cells[:width]] == self._names
-            ):
+            if as_name(cells[self._config]) in CONFIG and list(map(_meaning, cells[:width])) == self._names:
                 continue
             for position in (n for n in (*unnamed, *range(width, len(cells))) if cells[n] != ""):
                 if position:
@@ -107,8 +116,12 @@ class Table:
                 name in self._columns and not _weighs(name) and "not a number" in str(error)
             )
             cell = as_text(row.cells[position])[:60]
+            if fault := encoding_fault(cell):
+                raise self._grid.refuse(row.line, f"the cell in column {name} is {fault}") from None
+            if odd := odd_character(cell.replace("−", "-")):
+                advice = f": it has {odd}"
             raise self._grid.refuse(row.line, f"{cell!r} in column {name} {error}{advice}") from None
-        if values.pop(SIGN, 0) * values.get(WEIGHT, 0) < 0:
+        if values.get(SIGN, 0) * values.get(WEIGHT, 0) < 0:
             raise self._grid.refuse(row.line, "`sign` contradicts `weight`, which must include the sign")
         return Entry(self._grid.place(row.line), replica, number, values)
 
@@ -123,8 +136,12 @@ class Table:
         return _replica(named["replica"], None) if named else None, number
 
 
+def _meaning(cell: Cell) -> str:
+    return LN_W if is_ln_w(name := as_name(cell)) else name
+
+
 def _weighs(column: str) -> bool:
-    return column in (WEIGHT, SIGN) or column.startswith(SIGN_OF)
+    return column in (WEIGHT, LN_W, SIGN) or column.startswith(SIGN_OF)
 
 
 def _has_remarks(rows: Sequence[Row], position: int) -> bool:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from cstardb.errors import CstardbError
 from cstardb.imports import limits
+from cstardb.text.characters import QUOTES
 from cstardb.text.value_checks import column_name
 
 Cell = str | float
@@ -14,6 +15,8 @@ Cell = str | float
 
 CONFIG = ("config", "configuration", "cnfg", "cfg")
 NO_HEADER = "no line names a column `config`; a table needs a header such as `config,weight,plaquette`"
+
+_QUOTES = set(QUOTES + "'\"`")
 
 # A spreadsheet's errors begin like a comment.
 HASH = r"#(?!N/A|NV\b|[A-Z/0]+[!?])"
@@ -48,7 +51,9 @@ def as_text(cell: Cell) -> str:
 
 
 def as_name(cell: Cell) -> str:
-    return column_name(as_text(cell))
+    """Quotes of any kind around it are no part of it."""
+    text = as_text(cell)
+    return column_name(text[1:-1] if len(text) > 2 and {text[0], text[-1]} <= _QUOTES else text)
 
 
 def config_column(cells: Sequence[Cell]) -> int | None:

@@ -9,6 +9,8 @@ from typing import NamedTuple
 from cstardb.errors import CstardbError
 from cstardb.imports import limits
 from cstardb.imports.table.grid import COMMENT, HASH, NO_HEADER, Grid, Row, config_column
+from cstardb.text.cells import restored
+from cstardb.text.characters import encoding_fault, without_invisible
 
 _BLANKS = " "
 _SEPARATORS = ("\t", ";", ",", _BLANKS)
@@ -34,13 +36,16 @@ def read_text(path: Path, text: str) -> Grid:
     if "\0" in text:
         raise CstardbError(f"{path}: this is no table: it holds binary data")
     lines = []
-    for number, line in enumerate(text.split("\n"), 1):
+    for number, line in enumerate(without_invisible(text).split("\n"), 1):
         if len(line) > limits.LINE_CHARACTERS:
             raise CstardbError(f"{path}, line {number}: it is over {limits.LINE_CHARACTERS} characters long")
         if not _EMPTY.fullmatch(line):
             lines.append((number, line))
     header = _find_header(lines[: limits.LINES_ABOVE_HEADER])
     if header is None:
+        for number, line in lines[: limits.LINES_ABOVE_HEADER]:
+            if fault := encoding_fault(line):
+                raise CstardbError(f"{path}: {NO_HEADER}. Line {number} is {fault}")
         raise CstardbError(f"{path}: {NO_HEADER if lines else 'it is empty'}")
     content = [(number, line) for number, line in lines if not COMMENT.match(line)]
     for number, line in content:
@@ -89,6 +94,8 @@ def _rows(path: Path, header: _Header, body: Sequence[tuple[int, str]]) -> Itera
         # Under a comma, surplus cells may be the halves of decimal commas, even if the last is empty.
         is_wide = (len(cells) - (not cells[-1]) if header.separator == "," else _width(cells)) > most
         if is_wide or len(cells) < least:
+            if fault := encoding_fault(line):
+                raise CstardbError(f"{path}, line {number}: it is {fault}")
             advice = {
                 (",", True): "; a decimal comma needs quotes or another separator",
                 (_BLANKS, False): "; write NA for a missing value",
@@ -101,6 +108,11 @@ def _rows(path: Path, header: _Header, body: Sequence[tuple[int, str]]) -> Itera
 
 
 def _split(text: str, separator: str) -> list[str] | None:
+    cells = _cells(text, separator)
+    return list(map(restored, cells)) if cells and "'" in text else cells
+
+
+def _cells(text: str, separator: str) -> list[str] | None:
     if "#" in text and (before := _BEFORE_COMMENT.match(text)):
         text = before[1]
     if '"' not in text:

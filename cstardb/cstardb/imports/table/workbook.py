@@ -10,9 +10,14 @@ from typing import Any
 from cstardb.errors import CstardbError
 from cstardb.imports import limits
 from cstardb.imports.table.grid import COMMENT, NO_HEADER, Cell, Grid, Row, as_text, config_column
+from cstardb.text.characters import without_invisible
 
 # The format's own limit.
 _ROWS = 1 << 20
+
+
+class _Text(str):
+    """A cell that is marked as plain text, by an apostrophe that does not show. It is no comment."""
 
 
 def read_workbook(path: Path, data: bytes, sheet: str | None) -> Grid:
@@ -43,7 +48,8 @@ def _grid(source: str, rows: list[Row]) -> Grid | None:
 
 
 def _is_comment(cells: Any) -> bool:
-    return bool(COMMENT.match(next(as_text(cell) for cell in cells if cell != "")))
+    first = next(cell for cell in cells if cell != "")
+    return not isinstance(first, _Text) and bool(COMMENT.match(as_text(first)))
 
 
 def _sheets(path: Path, data: bytes) -> dict[str, list[Row]]:
@@ -87,4 +93,5 @@ def _cell(cell: Any, written: Any) -> Cell:
     if cell.value is None:
         # A formula that was never calculated is no missing value. Its text gets refused as a number.
         return "" if written is None or cell.data_type == "str" else str(written)
-    return str(cell.value).strip()
+    text = without_invisible(str(cell.value)).strip()
+    return _Text(text) if cell.style_array.quotePrefix else text

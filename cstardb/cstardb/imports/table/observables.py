@@ -1,0 +1,73 @@
+"""Stores a table's observables. Columns that only repeat what is known of the configurations are left out."""
+
+import math
+from collections.abc import Sequence
+
+from cstardb.analysis.names import BUILT_IN
+from cstardb.ensembles.configurations import configurations_of
+from cstardb.ensembles.selection import all_configurations, describe
+from cstardb.imports.store import Earlier, Incoming, Kind
+from cstardb.imports.table.entries import THERMALISED
+from cstardb.imports.table.rounding import SAME, Rounding
+from cstardb.imports.table.rows import Rows, Value
+from cstardb.storage.models import Measurement
+
+_MEASUREMENTS = Kind(
+    "measurements", Measurement, "configuration_id name", "value", "compared",
+    lambda a, b: math.isclose(a, b, rel_tol=SAME),
+)  # fmt: skip
+_PLAQUETTES = ("plaquette_su3", "plaquette_u1")
+
+
+def store_observables(rows: Rows) -> None:
+    for name in rows.table.observables:
+        values = list(rows.column(name))
+        if name == THERMALISED and {value.number for value in values} <= {0, 1}:
+            _compare_with_cuts(rows, values)
+        elif values:
+            _store(rows, name, values)
+
+
+def _store(rows: Rows, name: str, values: list[Value]) -> None:
+    own = Measurement.name == name, Measurement.configuration_id.in_(configurations_of(rows.ensemble))
+    earlier = rows.store.earlier(_MEASUREMENTS, Measurement.value, *own)
+    is_observable = any(not x.is_retracted for versions in earlier.values() for x in versions)
+    if not is_observable and _repeats_the_configurations(rows, name, values):
+        return
+    rounding = rows.rounding(name) if earlier and rows.may_be_copy(name) else None
+    incoming = []
+    for stored, number, *names in values:
+        if rounding:
+            number = _unrounded(number, earlier.get((stored.id, name), ()), rounding)
+        incoming.append(Incoming((stored.id, name), number, (number,), *names))
+    if (rows.store.add(_MEASUREMENTS, incoming, earlier) or is_observable) and name in BUILT_IN:
+        rows.warn(
+            f"the column {name} replaces the built-in {name} of {rows.ensemble.name}, in all results that rest on it. "
+            f"If that is not meant, rename it; `cstardb retract measurement --observable {name}` takes it back"
+        )
+
+
+def _repeats_the_configurations(rows: Rows, name: str, values: list[Value]) -> bool:
+    """All or nothing, since a part of a column would replace the whole of a built-in observable."""
+    if name == "trajectory":
+        return all(value.number == value.configuration.trajectory for value in values)
+    if name not in _PLAQUETTES:
+        return False
+    rounding = rows.rounding(name)
+    known = ((value.number, getattr(value.configuration, name)) for value in values)
+    return all(exact is not None and rounding.allows(number, exact) for number, exact in known)
+
+
+def _unrounded(number: float, earlier: Sequence[Earlier], rounding: Rounding) -> float:
+    fitting = [x.value for x in earlier if rounding.allows(number, x.value)]
+    return number if number in fitting or not fitting else float(fitting[-1])
+
+
+def _compare_with_cuts(rows: Rows, values: list[Value]) -> None:
+    given = {value.configuration.id: bool(value.number) for value in values}
+    everything = all_configurations(rows.store.session, rows.ensemble)
+    if other := [c for c in everything if given.get(c.configuration_id, c.thermalised) != c.thermalised]:
+        rows.warn(
+            f"the column {THERMALISED} is not stored, and differs from the cuts of {rows.ensemble.name} on "
+            f"configurations {describe(other)}; `cstardb ensemble cut` sets them"
+        )
