@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 import cstardb
-from cstardb_cli.options import Db, Json, command_group
+from cstardb_cli.options import Db, Force, Json, command_group
 from cstardb_cli.output import counted, print_json
 from cstardb_cli.progress import ProgressBar
 
@@ -19,6 +19,7 @@ _CHIEF_TABLES = ("configuration", "job", "result", "retraction")
 def export(
     out: Annotated[Path, Option(metavar="FILE", help="The archive to write. Required.")],
     names: Annotated[list[str] | None, Argument(metavar="[NAME]...", help="Ensembles. Default: all.")] = None,
+    force: Force = False,
     db: Db = None,
     json: Json = False,
 ) -> None:
@@ -27,7 +28,7 @@ def export(
     Example: cstardb archive export heavy --out heavy.cstardb
     """
     with cstardb.Catalogue(db) as catalogue:
-        archive = catalogue.export_archive(out, names)
+        archive = catalogue.export_archive(out, names, force=force)
     if json:
         print_json(archive)
     else:

@@ -9,6 +9,7 @@ from typer import Argument
 import cstardb
 from cstardb_cli.analyse import print_analysis
 from cstardb_cli.ensemble import print_ensemble
+from cstardb_cli.options import Force
 from cstardb_cli.progress import ProgressBar
 from cstardb_cli.trace import print_tree
 
@@ -20,6 +21,7 @@ def demo(
             metavar="[DIR]", help="The folder for the demo's fields and catalogue. Default: cstardb-demo."
         ),
     ] = Path("cstardb-demo"),
+    force: Force = False,
 ) -> None:
     """Generate a small QCD+QED ensemble, weigh, measure and analyse it, and write a report.
 
@@ -32,7 +34,7 @@ def demo(
             print(text, flush=True)
             return progress
 
-        analyses = cstardb.demo(folder, on_step)
+        analyses = cstardb.demo(folder, on_step, force=force)
     file = folder / "cstardb.sqlite"
     with cstardb.Catalogue(file) as catalogue:
         simulated, target, aside = analyses.values()

@@ -7,7 +7,7 @@ from typer import Option
 
 import cstardb
 from cstardb_cli import analysis_options as shared
-from cstardb_cli.options import Configs, Db, Json, Name, Replicas, command_group
+from cstardb_cli.options import Configs, Db, Force, Json, Name, Replicas, command_group
 from cstardb_cli.output import print_json, warn
 
 app = command_group("Write tables, results and weights for other programs.")
@@ -29,15 +29,19 @@ def table(
     ] = None,
     configs: Configs = None,
     replicas: Replicas = None,
+    force: Force = False,
     db: Db = None,
     json: Json = False,
 ) -> None:
-    """Write the weight, signs, plaquettes and imported values of each configuration as CSV.
+    """Write the weight, signs, plaquettes and imported values of each configuration as CSV or xlsx.
 
     Example: cstardb export table demo --out demo.csv
     """
     with cstardb.Catalogue(db) as catalogue:
-        _report(catalogue.export_table(name, out, view=view, configs=configs, replicas=replicas), json)
+        written = catalogue.export_table(
+            name, out, view=view, configs=configs, replicas=replicas, force=force
+        )
+    _report(written, json)
 
 
 @app.command()
@@ -46,17 +50,20 @@ def results(
     name: Name,
     out: OutFile,
     observables: shared.Observables = None,
+    force: Force = False,
     db: Db = None,
     json: Json = False,
     **options: Any,
 ) -> None:
     """Analyse, and write the results as pyerrors JSON, with their fluctuations.
 
+    A name that ends in .xlsx gives a workbook of the values and errors.
+
     Example: cstardb export results demo --out demo.json.gz --observable plaquette_su3
     """
     options = shared.for_the_api(options)
     with cstardb.Catalogue(db) as catalogue:
-        _report(catalogue.export_results(name, out, observables, **options), json)
+        _report(catalogue.export_results(name, out, observables, force=force, **options), json)
 
 
 @app.command()
@@ -67,10 +74,11 @@ def weights(
     configs: Configs = None,
     replicas: Replicas = None,
     assume_positive: shared.AssumePositive = False,
+    force: Force = False,
     db: Db = None,
     json: Json = False,
 ) -> None:
-    """Write |W| of the thermalised configurations as an ms1 file for each replica, and the signs beside it.
+    """Write the weights of the thermalised configurations as pyerrors JSON, and as ms1 files with CSV signs.
 
     Example: cstardb export weights demo --out weights
     """
@@ -82,6 +90,7 @@ def weights(
             configs=configs,
             replicas=replicas,
             assume_positive=assume_positive,
+            force=force,
         )
     _report(written, json)
 

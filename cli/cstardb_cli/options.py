@@ -24,6 +24,12 @@ Db = Annotated[
     ),
 ]
 Json = Annotated[bool, Option("--json", help="Print JSON, and nothing else, on standard output.")]
+Force = Annotated[
+    bool,
+    Option(
+        "--force", help="Also replace files that are no earlier output, but no catalogue or configuration."
+    ),
+]
 Configs = Annotated[
     str | None, Option(metavar="NUMBERS", help="Configuration numbers, such as 1-8,12,20-40:2.")
 ]

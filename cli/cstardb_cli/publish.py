@@ -7,7 +7,7 @@ from typer import Option
 
 import cstardb
 from cstardb_cli import analysis_options as shared
-from cstardb_cli.options import Db, Json, Names, by_name
+from cstardb_cli.options import Db, Force, Json, Names, by_name
 from cstardb_cli.output import as_text, print_json, print_table, warn
 
 
@@ -50,6 +50,7 @@ def tune(
 def report(
     names: Names,
     out: Annotated[Path, Option(metavar="DIR", help="The folder to write. Required.")],
+    force: Force = False,
     db: Db = None,
     json: Json = False,
     **options: Any,
@@ -60,7 +61,7 @@ def report(
     """
     options = shared.for_the_api(options)
     with cstardb.Catalogue(db) as catalogue:
-        page = catalogue.report(names, out, **options)
+        page = catalogue.report(names, out, force=force, **options)
     if json:
         print_json({"page": page})
     else:

@@ -38,7 +38,7 @@ def compute(assignment: Assignment) -> GenerateOutput:
         field, pace = chain.field, chain.pace
         del chain  # Its operators make room for those of the spectra.
         spectra = _watched_spectra(field, request) if request.configuration else ()
-        summary = _save(field, assignment.folder / request.path, may_replace=not request.configuration)
+        summary = _save(field, assignment.folder / request.path)
     return GenerateOutput(
         start.field.sha256 if start.field else None, tuple(history), summary, request.path, pace, spectra
     )
@@ -69,7 +69,7 @@ def _watched_spectra(field: GaugeField, request: GenerateRequest) -> tuple[tuple
     return tuple(spectra)
 
 
-def _save(field: GaugeField, path: Path, may_replace: bool) -> FieldSummary:
+def _save(field: GaugeField, path: Path) -> FieldSummary:
     """A task that was killed may have written the very same file already. Any other is left alone."""
     draft, is_writer = path.with_name(f".{path.name}.draft"), field.team.rank == 0
     try:
@@ -77,7 +77,7 @@ def _save(field: GaugeField, path: Path, may_replace: bool) -> FieldSummary:
             path.parent.mkdir(parents=True, exist_ok=True)
         summary = export_parts.write(draft, field)
         if is_writer:
-            if path.exists() and not may_replace and not filecmp.cmp(draft, path, shallow=False):
+            if path.exists() and path.stat().st_size and not filecmp.cmp(draft, path, shallow=False):
                 draft.unlink()
                 raise ComputeError(
                     f"{path} already holds another field; move it away, or choose another --out"

@@ -44,11 +44,11 @@ class AdministrationMethods(Methods):
 
         return list_members(self._database)
 
-    def export_archive(self, file: FilePath, names: Names | None = None) -> Archive:
+    def export_archive(self, file: FilePath, names: Names | None = None, *, force: bool = False) -> Archive:
         """Write these ensembles, or all, to one file, with their targets, results and provenance."""
         from cstardb.archive.export import export
 
-        return export(self._database, listed(names), Path(file))
+        return export(listed(names), Path(file), self._output(force))
 
     def merge_archive(self, file: FilePath, *, progress: Progress | None = None) -> Merge:
         """Add the rows of an archive that the catalogue lacks. If the two conflict, nothing is stored."""

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
     from cstardb.jobs.kind import Kinds
     from cstardb.storage.models import Ensemble
+    from cstardb.storage.output_files import Output
 
 FilePath = str | os.PathLike[str]
 Names = str | Iterable[str]
@@ -21,6 +22,11 @@ Progress = Callable[[int, int], None]
 
 class Methods:
     _database: Database
+
+    def _output(self, force: bool) -> Output:
+        from cstardb.storage.output_files import Output
+
+        return Output(self._database, force)
 
 
 def find_ensemble(session: Session, name: str) -> Ensemble:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
-from cstardb.api.base import FilePath, Methods, Names, Progress, find_ensemble, listed
+from cstardb.api.base import FilePath, Methods, Names, Progress, listed
 from cstardb.ensembles.selection import Numbers, Selection
 from cstardb.records.exchange import Export, ImportSummary, Relocation, Verification
 
@@ -64,28 +65,33 @@ class ExchangeMethods(Methods):
         view: str | None = None,
         configs: Numbers | None = None,
         replicas: Names | None = None,
+        force: bool = False,
     ) -> Export:
-        """Write a CSV row for each configuration or, with a view such as "flow", that view's rows."""
-        from cstardb.exports.table import export_table, export_view
+        """Write a row for each configuration or, with a view such as "flow", that view's rows, as CSV or xlsx.
 
-        with self._database.read() as session:
-            ensemble = find_ensemble(session, name)
-            chosen = Selection.of(configs, replicas).apply(session, ensemble)
-            if view is None:
-                return export_table(session, ensemble, chosen, Path(file))
-            return export_view(session, ensemble, chosen, view, Path(file))
+        An empty file or an earlier export is replaced. `force` also replaces other files, but never a catalogue
+        or a configuration. That holds for all methods that write files.
+        """
+        from cstardb.exports.table import export_table
+
+        return export_table(name, Selection.of(configs, replicas), view, Path(file), self._output(force))
 
     def export_results(
-        self, name: str, file: FilePath, observables: Names | None = None, **options: Any
+        self,
+        name: str,
+        file: FilePath,
+        observables: Names | None = None,
+        *,
+        force: bool = False,
+        **options: Any,
     ) -> Export:
-        """Analyse, and write the results for pyerrors' `load_json_dict`. Options are those of `analyse`."""
+        """Analyse, and write the results for pyerrors' `load_json_dict`, or as xlsx. Options are those of `analyse`."""
         from cstardb.analysis.means import analyse
         from cstardb.analysis.settings import Settings
         from cstardb.exports.results import export_results
 
-        return export_results(
-            analyse(self._database, name, listed(observables), Settings.of(**options)), Path(file)
-        )
+        work = partial(analyse, self._database, name, listed(observables), Settings.of(**options))
+        return export_results(work, Path(file), self._output(force))
 
     def export_weights(
         self,
@@ -96,21 +102,19 @@ class ExchangeMethods(Methods):
         configs: Numbers | None = None,
         replicas: Names | None = None,
         assume_positive: bool = False,
+        force: bool = False,
     ) -> Export:
-        """Write |W| of the thermalised configurations as an ms1 file for each replica, and the signs as CSV."""
+        """Write the weights of the thermalised configurations as pyerrors JSON, and as ms1 files with CSV signs."""
         from cstardb.exports.weights import export_weights
 
-        with self._database.read() as session:
-            ensemble = find_ensemble(session, name)
-            chosen = Selection.of(configs, replicas).thermalised(session, ensemble)
-            return export_weights(
-                session,
-                ensemble,
-                chosen,
-                "assume-positive" if assume_positive else "weighted",
-                layout,
-                Path(folder),
-            )
+        return export_weights(
+            name,
+            Selection.of(configs, replicas),
+            "assume-positive" if assume_positive else "weighted",
+            layout,
+            Path(folder),
+            self._output(force),
+        )
 
     def verify(
         self, name: str | None = None, *, quick: bool = False, progress: Progress | None = None

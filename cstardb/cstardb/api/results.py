@@ -121,7 +121,7 @@ class ResultMethods(Methods):
 
         return tune(self._database, listed(names), goals or {}, Settings.of(**options))
 
-    def report(self, names: Names, folder: FilePath, **options: Any) -> Path:
+    def report(self, names: Names, folder: FilePath, *, force: bool = False, **options: Any) -> Path:
         """Write the tables and figures of these ensembles and targets, and give the path of the HTML page.
 
         Options are those of `analyse`.
@@ -129,7 +129,7 @@ class ResultMethods(Methods):
         from cstardb.analysis.settings import Settings
         from cstardb.report.writer import write_report
 
-        return write_report(self._database, listed(names), Path(folder), Settings.of(**options))
+        return write_report(listed(names), Path(folder), Settings.of(**options), self._output(force))
 
     def analyses(self, ensemble: str | None = None) -> list[StoredAnalysis]:
         """The stored analyses of one ensemble or of all, oldest first."""

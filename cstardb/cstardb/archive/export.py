@@ -18,8 +18,8 @@ from cstardb.errors import CstardbError
 from cstardb.records.administration import Archive
 from cstardb.storage.activities import user_name
 from cstardb.storage.bulk_rows import batches
-from cstardb.storage.database import Database
 from cstardb.storage.models import Ensemble
+from cstardb.storage.output_files import EarlierOutput, Output
 from cstardb_compute.schema.environment import current_environment
 
 NEEDED_BY: dict[str, list[Column[Any]]] = {
@@ -33,7 +33,9 @@ NEEDED_BY: dict[str, list[Column[Any]]] = {
 """Rows that no ensemble owns go along if one of these columns points to them."""
 
 
-def export(database: Database, names: Sequence[str], path: Path) -> Archive:
+def export(names: Sequence[str], path: Path, output: Output) -> Archive:
+    database = output.database
+    output.check(path, EarlierOutput(file.is_archive, "not an archive"))
     with database.read() as session:
         everything = list(session.scalars(select(Ensemble).order_by(Ensemble.id)))
         simulations = {e.simulation_id for e in [find_ensemble(session, n) for n in names] or everything}

@@ -34,8 +34,8 @@ from cstardb.errors import CstardbError
 from cstardb.storage.bulk_rows import batches
 from cstardb.storage.database import Database, require_known
 from cstardb.storage.models.base import Base, UtcDateTime
+from cstardb.storage.output_files import replacing
 from cstardb.storage.plain_connections import first_line
-from cstardb_compute.formats.atomic import atomic_write
 
 VERSION = 1
 
@@ -66,30 +66,25 @@ class _Section(msgspec.Struct):
 
 def write(path: Path, header: Header, tables: Iterable[tuple[Table, Iterable[list[Row]]]]) -> None:
     digest, encoder = hashlib.sha256(), msgspec.json.Encoder()
-    try:
-        if path.exists() and not _is_archive(path):
-            raise CstardbError(f"{path} exists and is not an archive; choose another name")
-        with atomic_write(path) as raw, gzip.GzipFile("", "wb", compresslevel=3, fileobj=raw) as file:
+    with replacing(path) as raw, gzip.GzipFile("", "wb", compresslevel=3, fileobj=raw) as file:
 
-            def put(lines: Iterable[Any]) -> None:
-                digest.update(data := encoder.encode_lines(lines))
-                file.write(data)
+        def put(lines: Iterable[Any]) -> None:
+            digest.update(data := encoder.encode_lines(lines))
+            file.write(data)
 
-            put([header])
-            for table, content in tables:
-                put([_Section(str(table.name), [str(column.name) for column in table.columns])])
-                floats = [n for n, column in enumerate(table.columns) if isinstance(column.type, Float)]
-                for rows in content:
-                    put(converted(rows, dict.fromkeys(floats, _spelled_out)))
-            put([{"sha256": digest.hexdigest()}])
-    except OSError as error:
-        raise CstardbError(f"cannot write {path}: {error.strerror}") from None
+        put([header])
+        for table, content in tables:
+            put([_Section(str(table.name), [str(column.name) for column in table.columns])])
+            floats = [n for n, column in enumerate(table.columns) if isinstance(column.type, Float)]
+            for rows in content:
+                put(converted(rows, dict.fromkeys(floats, _spelled_out)))
+        put([{"sha256": digest.hexdigest()}])
 
 
 def verify(path: Path) -> tuple[Header, str]:
     """Reads the whole file. Gives its header, and its SHA-256 for the provenance."""
     with _reading(path):
-        if not _is_archive(path):
+        if not is_archive(path):
             raise CstardbError(f"{path} is not a cstardb archive, or its start is damaged")
         lines = _lines(path)
         first = last = next(lines)
@@ -203,7 +198,7 @@ def _spelled_out(number: float) -> float | str:
     return number if math.isfinite(number) else str(number)
 
 
-def _is_archive(path: Path) -> bool:
+def is_archive(path: Path) -> bool:
     try:
         with gzip.open(path) as file:
             return file.read(len(_OPENING)) == _OPENING

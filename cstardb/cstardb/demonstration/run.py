@@ -24,12 +24,13 @@ _Step = Callable[[str], Progress | None]
 
 
 def demo(
-    folder: str | os.PathLike[str] = "cstardb-demo", on_step: _Step | None = None
+    folder: str | os.PathLike[str] = "cstardb-demo", on_step: _Step | None = None, *, force: bool = False
 ) -> dict[str, Analysis]:
     """Generate a small dynamical ensemble in `folder`, weigh, measure and analyse it on two ranks, and write a report.
 
     That folder gets `cstardb.sqlite` and `report/index.html`. A second call computes nothing. `on_step` is
-    told of each step as it begins, and may give a function that follows its progress.
+    told of each step as it begins, and may give a function that follows its progress. `force` replaces
+    files of the report that were edited since.
     """
     step = on_step or (lambda text: None)
     local.find_launcher()
@@ -39,7 +40,7 @@ def demo(
         _weigh_and_measure(catalogue, step)
         _show_negative_signs(catalogue, root, step)
         step("Taking ⟨O·W⟩/⟨W⟩, with errors from the Γ method, and writing the report.")
-        catalogue.report([_SIMULATED, _TARGET, _LIGHT], root / "report")
+        catalogue.report([_SIMULATED, _TARGET, _LIGHT], root / "report", force=force)
         headlines = ("plaquette_su3", "t0", "alpha_r", "m_pi", "phi1")
         return {
             name: catalogue.analyse(name, None if name == _LIGHT else headlines)
@@ -96,7 +97,7 @@ def _prepare(root: Path) -> Path:
             if taken := [
                 path.name
                 for path in (root / DEFAULT_FILE, root / "cnfg", root / "report", *definitions)
-                if path.exists()
+                if os.path.lexists(path)
             ]:
                 raise CstardbError(
                     f"{root} already holds a {taken[0]} that is not this demo's; choose another folder"

@@ -1,1 +1,1 @@
-"""Writes data for other programs: CSV tables, pyerrors JSON and ms1 files."""
+"""Writes data for other programs: tables, pyerrors JSON and ms1 files."""

@@ -2,30 +2,51 @@
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 
 from sqlalchemy import select, text
 from sqlalchemy.orm import Session
 
+from cstardb.analysis.names import means_weight
 from cstardb.ensembles.configurations import configurations_of
-from cstardb.ensembles.selection import Selected, describe
+from cstardb.ensembles.definition import find_ensemble
+from cstardb.ensembles.selection import Selected, Selection, describe
 from cstardb.errors import CstardbError
-from cstardb.exports.files import as_csv, common_offset, write
+from cstardb.exports.earlier_tables import COMMAND, VIEWS, is_earlier_table
+from cstardb.exports.offset import common_offset
+from cstardb.exports.sheets import Rows, as_csv, as_workbook, names_workbook
 from cstardb.records.exchange import Export
 from cstardb.storage.models import Ensemble
 from cstardb.storage.models.views import current_measurement
+from cstardb.storage.output_files import EarlierOutput, Output
 from cstardb.weights.composition import Weigher
 from cstardb.weights.signs import current_signs
-
-VIEWS = ("configurations", "signs", "factors", "spectra", "weights", "flow", "correlators", "measurements")
 
 Column = Mapping[int, object]
 """By the id of the configuration."""
 
 
-def export_table(session: Session, ensemble: Ensemble, chosen: list[Selected], path: Path) -> Export:
-    """`import table` reads it again."""
+def export_table(name: str, selection: Selection, view: str | None, path: Path, output: Output) -> Export:
     warnings: list[str] = []
+    with output.database.read() as session:
+        ensemble = find_ensemble(session, name)
+        chosen = selection.apply(session, ensemble)
+        if view is None:
+            rows = _configuration_rows(session, ensemble, chosen, warnings)
+        else:
+            rows = _view_rows(session, ensemble, chosen, view.removeprefix("v_"), warnings)
+    data = as_workbook(path, rows, COMMAND) if names_workbook(path) else as_csv(rows)
+    earlier = EarlierOutput(
+        partial(is_earlier_table, output.database), "no earlier export of a table, or was edited since"
+    )
+    return Export(output.write({path: data}, earlier), warnings)
+
+
+def _configuration_rows(
+    session: Session, ensemble: Ensemble, chosen: list[Selected], warnings: list[str]
+) -> Rows:
+    """`import table` reads them again."""
 
     def own(name: str) -> Column:
         return {c.configuration_id: getattr(c, name) for c in chosen}
@@ -34,24 +55,31 @@ def export_table(session: Session, ensemble: Ensemble, chosen: list[Selected], p
     columns |= {name: own(name) for name in ("trajectory", "thermalised")}
     columns |= _weight_columns(session, ensemble, chosen, warnings)
     columns |= {name: own(name) for name in ("plaquette_su3", "plaquette_u1")}
-    columns |= _measurements(session, ensemble)
+    for name, column in _measurements(session, ensemble).items():
+        if means_weight(name) or name == "thermalised":
+            warnings.append(
+                f"the observable {name} is left out, since a column of that name means something else; "
+                "--view measurements has it"
+            )
+        else:
+            columns[name] = column
     cells = {name: [column.get(c.configuration_id) for c in chosen] for name, column in columns.items()}
     filled = {name: values for name, values in cells.items() if name == "weight" or set(values) != {None}}
-    return Export([write(path, as_csv(list(filled), zip(*filled.values(), strict=True)))], warnings)
+    return [list(filled), *zip(*filled.values(), strict=True)]
 
 
-def export_view(
-    session: Session, ensemble: Ensemble, chosen: list[Selected], view: str, path: Path
-) -> Export:
-    if (view := view.removeprefix("v_")) not in VIEWS:
+def _view_rows(
+    session: Session, ensemble: Ensemble, chosen: list[Selected], view: str, warnings: list[str]
+) -> Rows:
+    if view not in VIEWS:
         raise CstardbError(f"the view must be one of {', '.join(VIEWS)}, not {view!r}")
     found = session.execute(text(f"SELECT * FROM v_{view} WHERE ensemble = :name"), {"name": ensemble.name})
     order = {(c.replica, c.number): position for position, c in enumerate(chosen)}
     rows = [row for row in found if (row.replica, row.number) in order]
     rows.sort(key=lambda row: (order[row.replica, row.number], [(x is None, x) for x in row]))
-    return Export(
-        [write(path, as_csv(list(found.keys()), rows))], [] if rows else [f"v_{view} has no such rows"]
-    )
+    if not rows:
+        warnings.append(f"v_{view} has no such rows")
+    return [list(found.keys()), *rows]
 
 
 def _weight_columns(

@@ -1,59 +1,59 @@
-"""`export weights`: |W| as an ms1 file for each replica, and the signs beside it."""
+"""`export weights`: the signed weights as pyerrors JSON, and for each replica |W| as an ms1 file and the signs."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
 from pathlib import Path
 
-from sqlalchemy.orm import Session
+import numpy as np
 
-from cstardb.ensembles.selection import Selected, by_replica, describe
+from cstardb.analysis.gamma import Chains
+from cstardb.ensembles.definition import find_ensemble
+from cstardb.ensembles.selection import Selected, Selection, by_replica, describe, format_numbers
 from cstardb.errors import CstardbError
-from cstardb.exports.files import as_csv, common_offset, write
-from cstardb.imports.openqcd.measurements.ms1 import as_factor_file
+from cstardb.exports import ms1
+from cstardb.exports.offset import common_offset
+from cstardb.exports.pyerrors_json import as_json, is_described_by
+from cstardb.exports.sheets import as_csv, written_rows
 from cstardb.records.exchange import Export
-from cstardb.storage.models import Ensemble
-from cstardb.weights.composition import Weigher, Weighting
+from cstardb.storage.output_files import EarlierOutput, Output
+from cstardb.weights.composition import Weigher, Weight, Weighting
 
-LAYOUTS = ("2.0", "1.6")
-
+_JSON, _FACTORS, _SIGNS = "weights.json.gz", ".ms1.dat", ".signs.csv"
+_SIGNS_HEADER = ["replica", "config", "sign"]
 _USUAL_NAME = re.compile(r"([^r/|]*)r[0-9]+")
 
 
 def export_weights(
-    session: Session,
-    ensemble: Ensemble,
-    chosen: list[Selected],
-    weighting: Weighting,
-    layout: str,
-    folder: Path,
+    name: str, selection: Selection, weighting: Weighting, layout: str, folder: Path, output: Output
 ) -> Export:
-    if layout not in LAYOUTS:
-        raise CstardbError(f"the layout must be {' or '.join(LAYOUTS)}, not {layout!r}")
-    weights = dict(zip(chosen, Weigher(session, ensemble, weighting).weigh(chosen), strict=True))
-    replicas, warnings, contents = by_replica(chosen), list[str](), {}
+    if layout not in ms1.LAYOUTS:
+        raise CstardbError(f"the layout must be {' or '.join(ms1.LAYOUTS)}, not {layout!r}")
+    with output.database.read() as session:
+        ensemble = find_ensemble(session, name)
+        chosen, simulation = selection.thermalised(session, ensemble), ensemble.simulated.name
+        weights = dict(zip(chosen, Weigher(session, ensemble, weighting).weigh(chosen), strict=True))
+    replicas, warnings, files = by_replica(chosen), list[str](), {}
     offset = common_offset(weights.values(), warnings)
-    if assumed := [c for c, weight in weights.items() if weight.missing_signs]:
-        warnings.append(
-            f"--assume-positive: unknown signs are taken for +1 on configurations {describe(assumed)}"
-        )
-    if any(weight.sign != 1 for weight in weights.values()):
-        warnings.append(
-            "not all signs are +1, and the ms1 format has none: multiply by those in the CSV files"
-        )
+    warnings += _about_signs(weights)
     for stem, own in zip(_stems(list(replicas)), replicas.values(), strict=True):
-        factors, signs = folder / f"{stem}.ms1.dat", folder / f"{stem}.signs.csv"
-        if factors.exists() and not signs.exists():
-            raise CstardbError(f"{factors}: it is there and is no earlier export; choose another folder")
-        contents[signs] = as_csv(
-            ("replica", "config", "sign"), ((c.replica, c.number, weights[c].sign) for c in own)
-        )
-        contents[factors] = as_factor_file({c.number: weights[c].ln_w - offset for c in own}, layout)
-        if len({later.number - c.number for c, later in pairwise(own)}) != 1:
-            warnings.append(
-                f"pyerrors reads only evenly spaced records, and these are {describe(own)}; see --configs"
-            )
-    return Export([write(path, data) for path, data in contents.items()], warnings)
+        signs = [(c.replica, c.number, weights[c].sign) for c in own]
+        files[folder / (stem + _SIGNS)] = as_csv([_SIGNS_HEADER, *signs])
+        # The stored logarithm of a zero weight is 0, whatever the others are.
+        moduli = {c.number: weights[c].ln_w - offset if weights[c].sign else 0.0 for c in own}
+        files[folder / (stem + _FACTORS)] = ms1.as_factor_file(moduli, layout)
+        warnings += _about_numbers(own)
+    try:
+        chains = Chains(simulation, chosen)
+    except CstardbError as error:
+        warnings.append(f"{_JSON} is not written: {error}")
+    else:
+        values = np.array([w.sign and w.sign * np.exp(w.ln_w - offset) for w in weights.values()], float)
+        description = {"ensemble": name, "weighting": weighting, "ln_w_offset": offset}
+        obs = chains.ratio(values, np.ones_like(values))
+        files[folder / _JSON] = as_json({"weight": obs}, description, compressed=True)
+    written = output.write(files, EarlierOutput(_is_earlier, "no earlier export of weights"))
+    return Export(written, [*warnings, *_about_leftovers(folder, files)])
 
 
 def _stems(replicas: Sequence[str]) -> Sequence[str]:
@@ -64,3 +64,48 @@ def _stems(replicas: Sequence[str]) -> Sequence[str]:
         if len(prefixes) == 1 and None not in prefixes
         else [f"weights_r{n + 1}" for n in range(len(replicas))]
     )
+
+
+def _about_signs(weights: Mapping[Selected, Weight]) -> Iterator[str]:
+    if assumed := [c for c, weight in weights.items() if weight.missing_signs]:
+        yield f"--assume-positive: unknown signs are taken for +1 on configurations {describe(assumed)}"
+    if any(weight.sign != 1 for weight in weights.values()):
+        yield "not all signs are +1, and the ms1 format has none: multiply by those in the CSV files"
+
+
+def _about_numbers(replica: list[Selected]) -> Iterator[str]:
+    numbers = [c.number for c in replica]
+    if len({later - number for number, later in pairwise(numbers)}) != 1:
+        yield (
+            f"pyerrors reads only evenly spaced records of an ms1 file, and these are {describe(replica)}; "
+            f"use {_JSON}, or see --configs"
+        )
+    elif (read := ms1.numbers_in_pyerrors(numbers)) != numbers:
+        yield (
+            f"pyerrors' read_rwms renumbers configurations {describe(replica)} as {format_numbers(read)}, so "
+            f"they would not line up with `export results`; {_JSON} keeps the numbers"
+        )
+
+
+def _about_leftovers(folder: Path, files: Mapping[Path, bytes]) -> Iterator[str]:
+    """pyerrors reads all ms1 files of a folder that share a prefix."""
+    for path in sorted({*folder.glob(f"*{_FACTORS}"), folder / _JSON} - set(files)):
+        if path.is_file() and _is_earlier(path):
+            yield f"{path} is left from an earlier export, and does not belong to this one"
+
+
+def _is_earlier(path: Path) -> bool:
+    if path.name == _JSON:
+        return is_described_by({"ensemble", "weighting", "ln_w_offset"}, path)
+    if path.name.endswith(_FACTORS):
+        return bool(ms1.exported_numbers(path))
+    factors = path.with_name(path.name.removesuffix(_SIGNS) + _FACTORS)
+    try:
+        rows = written_rows(path)
+        return (
+            factors.is_file()
+            and next(rows) == _SIGNS_HEADER
+            and [int(number) for _, number, _ in rows] == ms1.exported_numbers(factors)
+        )
+    except ValueError:
+        return False

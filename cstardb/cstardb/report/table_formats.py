@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from pylatexenc.latexencode import unicode_to_latex
 
 from cstardb.report.tables import Cell, Table
+from cstardb.text.cells import protected
 
 _MARKDOWN_SPECIALS = re.compile(r"([\\`*_{}\[\]<>#|~$&!])")
 
@@ -55,11 +56,11 @@ def as_markdown(table: Table) -> str:
 def as_csv(table: Table) -> str:
     buffer = io.StringIO()
     writer = csv.writer(buffer)
-    writer.writerow([*(heading.key for heading in table.headings), "notes"])
+    writer.writerow([*(protected(heading.key) for heading in table.headings), "notes"])
     for row in table.rows:
         notes = " | ".join(dict.fromkeys(table.notes[cell.note - 1] for cell in row if cell.note))
         writer.writerow(
-            [*(cell.text if cell.is_number else _csv_text(cell.text) for cell in row), _csv_text(notes)]
+            [*(cell.text if cell.is_number else protected(cell.text) for cell in row), protected(notes)]
         )
     return buffer.getvalue()
 
@@ -72,8 +73,3 @@ def _latex_text(text: str) -> str:
 
 def _markdown_text(text: str) -> str:
     return _MARKDOWN_SPECIALS.sub(r"\\\1", text)
-
-
-def _csv_text(text: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula."""
-    return f"'{text}" if text.startswith(("=", "+", "-", "@")) else text

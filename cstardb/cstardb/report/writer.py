@@ -17,11 +17,11 @@ from cstardb.analysis.settings import Settings
 from cstardb.ensembles.definition import find_ensemble
 from cstardb.errors import CstardbError
 from cstardb.report import figures, table_formats
+from cstardb.report.files import PAGE, ReportFolder
 from cstardb.report.gather import Subject, gather
 from cstardb.report.tables import build_tables
-from cstardb.storage.database import Database
+from cstardb.storage.output_files import Output
 from cstardb.text.notation import with_error
-from cstardb_compute.formats.atomic import atomic_write
 from cstardb_compute.schema.environment import current_environment
 
 _OWN_FIGURES = {
@@ -48,22 +48,16 @@ class Picture(NamedTuple):
     png_base64: str
 
 
-def write_report(database: Database, names: Sequence[str], folder: Path, settings: Settings) -> Path:
+def write_report(names: Sequence[str], folder: Path, settings: Settings, output: Output) -> Path:
+    database = output.database
     if not names:
         raise CstardbError("name the ensembles or targets to report on")
     with database.read() as session:
         for name in names:
             find_ensemble(session, name)
-    try:
-        for part in ("tables", "figures"):
-            (folder / part).mkdir(parents=True, exist_ok=True)
-        files = _render([gather(database, name, settings) for name in dict.fromkeys(names)], settings)
-        for name, content in files.items():
-            with atomic_write(folder / name) as file:
-                file.write(content)
-    except OSError as error:
-        raise CstardbError(f"cannot write the report to {folder}: {error.strerror}") from None
-    return folder / "index.html"
+    destination = ReportFolder(folder, output)
+    destination.write(_render([gather(database, name, settings) for name in dict.fromkeys(names)], settings))
+    return folder / PAGE
 
 
 def _render(subjects: list[Subject], settings: Settings) -> dict[str, bytes]:
@@ -102,7 +96,7 @@ def _render(subjects: list[Subject], settings: Settings) -> dict[str, bytes]:
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("cstardb", "report"), autoescape=True, undefined=jinja2.StrictUndefined
     )
-    files["index.html"] = (
+    files[PAGE] = (
         templates.get_template("page.html")
         .render(
             subjects=subjects,

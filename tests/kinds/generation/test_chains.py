@@ -121,6 +121,14 @@ def test_an_acceptance_near_zero_stops_the_job_and_keeps_the_chain(local_catalog
     assert column(local_catalogue, "SELECT number FROM v_configurations ORDER BY number") == [1, 2]
 
 
+def test_the_checkpoint_of_another_chain_is_not_overwritten(local_catalogue):
+    add_ensemble(local_catalogue, flavours="")
+    Path("r1.thermalising.5").write_text("precious")
+    with pytest.raises(JobFailedError, match="5 already holds another field"):
+        local_catalogue.run_generate("tiny", count=1, every=1, thermalise=5, out=".")
+    assert Path("r1.thermalising.5").read_text() == "precious"
+
+
 def test_another_chain_in_the_folder_is_not_overwritten(local_catalogue):
     add_ensemble(local_catalogue, flavours="")
     Path("r1n2").write_text("precious")

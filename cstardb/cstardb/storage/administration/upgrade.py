@@ -71,7 +71,8 @@ def _back_up(file: Path, revision: str) -> Path:
     backup = next(path for path in map(file.with_name, names) if not os.path.lexists(path))
     partial = backup.with_name(f"{backup.name}.partial")
     try:
-        partial.write_bytes(b"")
+        partial.unlink(missing_ok=True)  # If it is a link, nothing is written through it.
+        partial.touch(exist_ok=False)
         shutil.copymode(file, partial)
         # Through SQLite: a plain copy would miss a write-ahead log, and closing the file would drop the lock.
         with closing(sqlite3.connect(file)) as source, closing(sqlite3.connect(partial)) as copy:

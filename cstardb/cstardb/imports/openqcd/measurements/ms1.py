@@ -1,7 +1,5 @@
 """`<run>.ms1.dat`: reweighting factors from single sources, in the layouts of openQCD 1.6 (and openQ*D) and 2.x."""
 
-import struct
-from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -35,18 +33,6 @@ def read_factors(file: BinaryFile) -> FactorFile:
         records = file.records(fields, "configuration")
         exponents = [records[name][:, :, 1] for name, _, _ in fields]
     return FactorFile(file.path, records["label"].tolist(), [-values for values in exponents])
-
-
-def as_factor_file(ln_w: Mapping[int, float], layout: str) -> bytes:
-    """One factor of one part and one source, by configuration."""
-    if layout == "1.6":
-        records = (struct.pack("<i2d", number, 0, -value) for number, value in ln_w.items())
-        return struct.pack("<3i", 1, 1, 1) + b"".join(records)
-    shape = _array_header(1, 1)
-    records = (
-        struct.pack("<5i2d4i2d", number, *shape, 0, 0, *shape, -value, 0) for number, value in ln_w.items()
-    )
-    return struct.pack("<4i", 2, 1, 1, 0) + b"".join(records)
 
 
 def _shapes(file: BinaryFile, count: int) -> list[tuple[int, int]]:
