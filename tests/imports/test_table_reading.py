@@ -137,6 +137,7 @@ def test_ways_of_saving(way):
         ("config,log10_w\n1,2\n", "line 1: the column 'log10_w' would be a mere observable"),
         ("config,-ln W\n1,2\n", "line 1: the column '-ln_w' would be a mere observable"),
         ("config,ln_w,log(W)\n1,2,2\n", "line 1: duplicate column: 'ln_w'"),
+        ("replica,config,q\na,1,2\na,2,3\nTotal,3,5\n", "line 4: 'Total' seems to sum up the other rows"),
         ("config,q\n", "line 1: no row follows"),
         ("number,q\n1,2\n", "no line names a column `config`"),
         ("", "it is empty"),

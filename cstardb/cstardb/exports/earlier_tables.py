@@ -59,11 +59,13 @@ def _is_table(session: Session, header: list[str], rows: Iterator[list[str]]) ->
     further = header[len(leading[0].split()) :]
     signs = {name: _signs(session, name) for name in further if name.startswith("sign_")}
     observables = {name: _values(session, name) for name in further if name not in signs}
+    # The first release wrote an observable of this name in the place of the weight's own logarithm.
+    logarithms = _values(session, "ln_w")
     for row in rows:
         numbers = {name: float(cell) for name, cell in zip(header[1:], row[1:], strict=True) if cell}
         place = row[0], numbers.get("config")
         if not (
-            _is_one_weight(numbers)
+            (_is_one_weight(numbers) or numbers.get("ln_w") in logarithms)
             and all((*place, numbers[name]) in known for name, known in signs.items() if name in numbers)
             and all(numbers[name] in known for name, known in observables.items() if name in numbers)
         ):

@@ -17,6 +17,7 @@ REPLICA, THERMALISED = "replica", "thermalised"
 WEIGHT, LN_W, SIGN, SIGN_OF = "weight", "ln_w", "sign", "sign_"
 
 _LONGEST_NAME = 200
+_SUMMARY = re.compile(r"(?:grand )?(?:totals?|sum|mean|average):?", re.IGNORECASE)
 _NEARLY_SPECIAL = re.compile(rf"({REPLICA}|{WEIGHT}|{SIGN})(s|_?[(\[].*)")
 
 
@@ -57,6 +58,11 @@ class Table:
         positions = [self._config, *used.values()]
         self._numbers = NumberReader((row.cells[n] for row in rows for n in positions), decimal)
         self.entries = [self._entry(row) for row in rows]
+        *others, last = self.entries
+        if others and _SUMMARY.fullmatch(last.replica or "") and others[-1].replica != last.replica:
+            raise grid.refuse(
+                rows[-1].line, f"{last.replica!r} seems to sum up the other rows; delete that row"
+            )
 
     def _check_header(self, ignored: set[str]) -> None:
         line, seen = self._grid.header.line, set[str]()
@@ -118,7 +124,7 @@ class Table:
             cell = as_text(row.cells[position])[:60]
             if fault := encoding_fault(cell):
                 raise self._grid.refuse(row.line, f"the cell in column {name} is {fault}") from None
-            if odd := odd_character(cell.replace("−", "-")):
+            if "ambiguous" not in str(error) and (odd := odd_character(cell.replace("−", "-"))):
                 advice = f": it has {odd}"
             raise self._grid.refuse(row.line, f"{cell!r} in column {name} {error}{advice}") from None
         if values.get(SIGN, 0) * values.get(WEIGHT, 0) < 0:

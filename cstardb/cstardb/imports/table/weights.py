@@ -89,7 +89,8 @@ def _store_weights(rows: Rows, columns: WeightColumns) -> None:
     if all(find_echo(readings, derived) for readings in columns.filled):
         count = len(columns.plain | columns.logarithmic)
         rows.store.count(_WEIGHTS.noun, 0, count)
-        if not all(find_echo(x, derived_weights(session, ensemble, current=True)) for x in columns.filled):
+        current = derived_weights(session, ensemble, current=True)
+        if not all(find_echo(readings, current) for readings in columns.filled):
             rows.warn(
                 f"the weights are those that {ensemble.name} had before some signs or factors were retracted or "
                 "replaced, so they are not stored"
