@@ -34,6 +34,12 @@ def run(
     exclude: Annotated[
         list[str] | None, Option(metavar="PATTERN", help="Leave out such files or folders. May be repeated.")
     ] = None,
+    harmless: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME", help="An unknown section or key that does not change the theory. May be repeated."
+        ),
+    ] = None,
     flow_labels: Annotated[
         str | None,
         Option(
@@ -68,6 +74,7 @@ def run(
             flavours=flavours,
             replicas=replicas,
             exclude=exclude,
+            harmless=harmless,
             flow_labels=cast(Any, flow_labels),
             trajectories=trajectories,
             factors=factors,

@@ -32,9 +32,9 @@ def facts_of_tree():
     facts |= {("trajectory", n): x.trajectory for n, x in data.mentions.items() if x.trajectory}
     facts |= {("step", n): step for n, step in data.history.items()}
     facts |= {("range", (x.number, x.flavour)): (x.low, x.high) for _, x in data.ranges}
-    for file, _ in data.factors:
+    for file, *_ in data.factors:
         facts |= factor_facts(file)
-    for file, _, numbers in data.flows:
+    for file, _, numbers, _ in data.flows:
         facts |= {(file.group, n): file.points(place) for place, n in enumerate(numbers) if n}
     for file in data.correlators:
         facts |= {

@@ -3,6 +3,7 @@
 It shares no code with the readers. Each record depends only on the run's name and on its own number.
 """
 
+import re
 import struct
 import zlib
 from dataclasses import dataclass, field
@@ -37,6 +38,25 @@ def gauge_field(seed):
     made = rough_field(SIZE, 3, 0.2, seed=seed)
     plaquettes = [independent.mean_plaquette(links, 3) for links in independent.group_links(made)]
     return independent.export_bytes(made), plaquettes
+
+
+def copy_of_case(reference, case, folder="tree", name=None):
+    """A run of openQCD that can be edited. `name` is the old and the new name of the run."""
+    source = reference / "openqcd-cases" / case
+    for path in (x for x in source.rglob("*") if x.is_file()):
+        target, data = Path(folder) / path.relative_to(source), path.read_bytes()
+        if name:
+            target = target.with_name(target.name.replace(*name, 1))
+        if name and path.suffix == ".in":
+            data = re.sub(rb"(?m)^name .*", b"name " + name[1].encode(), data)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        target.write_bytes(data)
+
+
+def edit(path, old, new):
+    text = Path(path).read_text()
+    assert old in text
+    Path(path).write_text(text.replace(old, new))
 
 
 def sections(**titles):

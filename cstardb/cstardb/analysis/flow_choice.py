@@ -7,6 +7,7 @@ from typing import NamedTuple
 from sqlalchemy import select
 
 from cstardb.analysis.averages import Averager, UnavailableError
+from cstardb.ensembles import other_physics
 from cstardb.ensembles.configurations import configurations_of
 from cstardb.ensembles.selection import Selected, describe
 from cstardb.storage.models import Flow, Retraction
@@ -28,6 +29,11 @@ def flow_sets(averager: Averager, group: str, group_name: str) -> Iterator[FlowS
     current = {row.configuration_id: row for row in averager.chosen_rows(current_flow, query)}
     if not current:
         raise averager.not_measured(f"{group_name} flow", "flow")
+    if other := other_physics.in_the_way(averager.ensemble.simulation.further, "flow"):
+        averager.findings.warn(
+            f"{averager.ensemble.name} was simulated with {other_physics.listed(other)}, and all that follows "
+            "from its flow is worked out as if it were not, for an isotropic lattice"
+        )
     settings: dict[str, list[Selected]] = defaultdict(list)
     for configuration in averager.configurations:
         if row := current.get(configuration.configuration_id):

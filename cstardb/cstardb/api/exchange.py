@@ -20,6 +20,7 @@ class ExchangeMethods(Methods):
         flavours: Names | None = None,
         replicas: Names | None = None,
         exclude: Names | None = None,
+        harmless: Names | None = None,
         flow_labels: Literal["trajectory", "configuration"] | None = None,
         trajectories: str | None = None,
         factors: str | None = None,
@@ -34,7 +35,15 @@ class ExchangeMethods(Methods):
         names = [name.strip() for text in listed(flavours) for name in text.split(",")]
         hints = flow_labels, trajectories, factors, openqxd_version
         work = RunImport(
-            Path(folder), ensemble, names, listed(replicas), listed(exclude), *hints, again, dry_run
+            Path(folder),
+            ensemble,
+            names,
+            listed(replicas),
+            listed(exclude),
+            *hints,
+            again,
+            dry_run,
+            listed(harmless),
         )
         return work.run(self._database, progress)
 

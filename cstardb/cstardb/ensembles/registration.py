@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,13 +22,21 @@ from cstardb_compute.errors import FormatError
 from cstardb_compute.schema.job import FieldSummary
 
 EXPORT_NAME = re.compile(r"(?P<replica>[^.].*)n(?P<number>0|[1-9][0-9]*)")
-RANK_DUMP_NAME = re.compile(r".+n[0-9]+_[0-9]+")
+_PART_NAME = re.compile(r".+n[0-9]+_(?P<block>b?)[0-9]+")
 
 
 class _Candidate(NamedTuple):
     path: Path
     replica: str
     number: int
+
+
+def part_of_configuration(name: str) -> str | None:
+    """What a file of this name is, if it holds only a part of a field, and how to get the whole."""
+    if not (match := _PART_NAME.fullmatch(name)):
+        return None
+    what = "one block of a field" if match["block"] else "the dump of one process"
+    return f"{what}, not an exported configuration; the program cvt1 of openQCD 2.x converts such files"
 
 
 def register(
@@ -141,7 +150,10 @@ def _candidates(path: Path, outcome: Registration) -> Iterator[_Candidate]:
         matches = [entry for entry in entries if EXPORT_NAME.fullmatch(entry.name) and not entry.is_dir()]
         outcome.passed_over.extend(map(str, sorted(set(entries) - set(matches))))
         if not matches:
-            raise _Refusal(f"{path}: this folder has no file named <run>n<number>")
+            # openQCD 2.x keeps the parts two folders down.
+            parts = (part_of_configuration(x.name) for x in chain(entries, path.glob("*/*/*")))
+            advice = next((f"; it has files that are each {part}" for part in parts if part), "")
+            raise _Refusal(f"{path}: this folder has no file named <run>n<number>{advice}")
         for entry in matches:
             yield from _candidates(entry, outcome)
     except _Refusal as refusal:
@@ -153,8 +165,8 @@ def _candidates(path: Path, outcome: Registration) -> Iterator[_Candidate]:
 def _named_file(path: Path) -> _Candidate:
     if not path.is_file():
         raise _Refusal(f"{path}: {'not a regular file' if path.exists() else 'no such file or folder'}")
-    if RANK_DUMP_NAME.fullmatch(path.name):
-        raise _Refusal(f"{path}: this is the dump of one process, not an exported configuration")
+    if part := part_of_configuration(path.name):
+        raise _Refusal(f"{path}: this is {part}")
     match = EXPORT_NAME.fullmatch(path.name)
     if not match or int(match["number"]) > configurations.MAX_NUMBER:
         raise _Refusal(f"{path}: the name must be <run>n<number>, without padding or extension")

@@ -11,6 +11,7 @@ from functools import cache
 from itertools import groupby
 from typing import TYPE_CHECKING, NamedTuple
 
+from cstardb.ensembles.other_physics import in_the_way
 from cstardb.errors import CstardbError
 from cstardb.text.value_checks import FROM_ZERO
 
@@ -165,7 +166,10 @@ def describe(configurations: Iterable[Selected]) -> str:
 def remedy(kind: str, ensemble: Ensemble, configurations: Sequence[Selected], *options: str) -> str:
     """How to get the results of such a job on these configurations."""
     simulation = ensemble.simulation
-    if simulation.time_boundary != "periodic" or (simulation.has_exponential_clover and kind != "flow"):
+    has_other_physics = in_the_way(simulation.further, kind) or (
+        simulation.has_exponential_clover and kind != "flow"
+    )
+    if simulation.time_boundary != "periodic" or has_other_physics:
         way = (
             "`cstardb import table`, as columns sign_<flavour>" if kind == "sign" else "`cstardb import run`"
         )

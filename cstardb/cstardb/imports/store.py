@@ -27,12 +27,15 @@ class Incoming(NamedTuple):
     place: str
     what: str
     """With `place`, it names the row in a refusal."""
+    path: str | None = None
+    """The file, for kinds that can be measured twice."""
 
 
 class Earlier(NamedTuple):
     value: Any
     is_retracted: bool
     is_computed: bool
+    activity_id: int
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,10 @@ class Kind:
     computed: Literal["superseded", "kept", "compared"]
     """What becomes of a row that a job made."""
     same: Callable[[Any, Any], bool] = eq
+    repeats: Callable[[Any, Any], bool] = lambda _first, _second: False
+    """Whether two values that are not the same can be two honest measurements of one thing."""
+    quality: Callable[[Any], float] = lambda _value: 0
+    """Of such measurements the best is current, and of equally good ones the first."""
 
 
 class Store:
@@ -54,6 +61,7 @@ class Store:
     ) -> None:
         self.session, self.journal, self._again = session, journal, again
         self._kind, self._parameters = kind, parameters
+        self._files_read: dict[int, dict[str, str]] = {}
 
     @cached_property
     def activity_id(self) -> int:
@@ -74,14 +82,20 @@ class Store:
         """By key, the oldest first. With `points`, the value is looked up there."""
         model, result = kind.model, models.Result
         query = select(
-            value, models.Retraction.result_id, result.task_id, *(getattr(model, x) for x in kind.key.split())
+            value,
+            models.Retraction.result_id,
+            result.task_id,
+            result.activity_id,
+            *(getattr(model, x) for x in kind.key.split()),
         )
         query = query.select_from(model).join(result, result.id == model.id)
         query = query.outerjoin(models.Retraction, models.Retraction.result_id == model.id)
         found = defaultdict(list)
-        for own, retraction, task, *key in self.session.execute(query.where(*conditions).order_by(model.id)):
+        for own, retraction, task, activity_id, *key in self.session.execute(
+            query.where(*conditions).order_by(model.id)
+        ):
             found[tuple(key)].append(
-                Earlier(points[own] if points else own, retraction is not None, task is not None)
+                Earlier(points[own] if points else own, retraction is not None, task is not None, activity_id)
             )
         return found
 
@@ -89,18 +103,16 @@ class Store:
         self, kind: Kind, rows: Iterable[Incoming], earlier: Mapping[tuple[Hashable, ...], Sequence[Earlier]]
     ) -> list[tuple[int, Incoming]]:
         """Stores those that are new, and gives them with their ids."""
-        distinct: dict[tuple[Hashable, ...], Incoming] = {}
+        offered: dict[tuple[Hashable, ...], list[Incoming]] = defaultdict(list)
         for row in rows:
-            if (first := distinct.setdefault(row.key, row)) is not row and not kind.same(
-                first.value, row.value
-            ):
-                raise CstardbError(f"{row.place}: {row.what} differs from {first.what} in {first.place}")
+            offered[row.key].append(row)
+        best = {key: self._best(kind, own) for key, own in offered.items()}
         new = [
             row
-            for key, row in distinct.items()
-            if key not in earlier or self._is_new(kind, row, earlier[key])
+            for key, row in best.items()
+            if key not in earlier or self._is_new(kind, row, offered[key], earlier[key])
         ]
-        self.count(kind.noun, len(new), len(distinct))
+        self.count(kind.noun, len(new), len(best))
         if not new:
             return []
         values = [(*row.key, *row.rest) for row in new]
@@ -113,7 +125,34 @@ class Store:
         self.journal.added[noun] += added
         self.journal.known[noun] += offered - added
 
-    def _is_new(self, kind: Kind, row: Incoming, earlier: Sequence[Earlier]) -> bool:
+    def _best(self, kind: Kind, rows: Sequence[Incoming]) -> Incoming:
+        first = rows[0]
+        for row in rows[1:]:
+            if not kind.same(first.value, row.value):
+                if not kind.repeats(first.value, row.value):
+                    raise CstardbError(f"{row.place}: {row.what} differs from {first.what} in {first.place}")
+                self._note_repeats(kind)
+        return max(rows, key=lambda row: kind.quality(row.value))
+
+    def _note_repeats(self, kind: Kind) -> None:
+        self.journal.warn(
+            f"some of the {kind.noun} were measured twice, and only one measurement of each is current; "
+            "to choose, import with --again and --exclude the other"
+        )
+
+    def _was_rewritten(self, row: Incoming, earlier: Earlier) -> bool:
+        """Whether the import that stored the earlier value read the same file, and with other contents."""
+        if earlier.activity_id not in self._files_read:
+            query = select(models.InputFile.path, models.InputFile.sha256).filter_by(
+                activity_id=earlier.activity_id
+            )
+            self._files_read[earlier.activity_id] = dict(self.session.execute(query).all())
+        checksum = self._files_read[earlier.activity_id].get(row.path or "")
+        return checksum not in (None, self.journal.checksums.get(row.path or ""))
+
+    def _is_new(
+        self, kind: Kind, row: Incoming, offered: Sequence[Incoming], earlier: Sequence[Earlier]
+    ) -> bool:
         standing = [x for x in earlier if not x.is_retracted]
         if self._again:
             return not (standing and kind.same(standing[-1].value, row.value))
@@ -126,9 +165,16 @@ class Store:
         if kind.computed == "kept" and any(x.is_computed for x in standing):
             return False
         if rivals := [x for x in standing if not x.is_computed or kind.computed == "compared"]:
-            numbers = f" ({row.value!r} against {rivals[-1].value!r})" * isinstance(row.value, int | float)
+            rival = rivals[-1]
+            is_still_there = any(kind.same(rival.value, x.value) for x in offered)
+            if kind.repeats(rival.value, row.value) and (
+                is_still_there or not self._was_rewritten(row, rival)
+            ):
+                self._note_repeats(kind)
+                return kind.quality(row.value) > kind.quality(rival.value)
+            numbers = f" ({row.value!r} against {rival.value!r})" * isinstance(row.value, int | float)
             raise CstardbError(
-                f"{row.place}: {row.what} differs from the one {'computed' if rivals[-1].is_computed else 'imported'} "
+                f"{row.place}: {row.what} differs from the one {'computed' if rival.is_computed else 'imported'} "
                 f"before{numbers}; nothing was stored. --again makes the new values the current ones"
             )
         return True

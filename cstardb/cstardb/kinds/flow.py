@@ -16,7 +16,7 @@ from cstardb.errors import CstardbError
 from cstardb.jobs.kind import Kind
 from cstardb.jobs.overlap import Keep, Subject
 from cstardb.jobs.tasks import Delivery, PlannedTask, RejectedResult, Work
-from cstardb.kinds.options import require_periodic_time, with_selection
+from cstardb.kinds.options import require_implemented_physics, require_periodic_time, with_selection
 from cstardb.storage import models
 from cstardb.text.value_checks import COUNT, POSITIVE
 from cstardb_compute.schema.flow import FlowOutput, FlowRequest, Group, flow_time
@@ -45,6 +45,7 @@ class FlowOptions:
 
     def plan(self, session: Session, ensemble: models.Ensemble) -> list[PlannedTask]:
         require_periodic_time(ensemble)
+        require_implemented_physics(ensemble, "flow")
         simulation = ensemble.simulation
         # The flow goes on to the first measurement at or beyond t_max.
         measurements = max(1, math.ceil(round(self.t_max / (self.step * self.every), 9)))

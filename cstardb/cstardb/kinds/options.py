@@ -7,6 +7,7 @@ from typing import Any
 
 from sqlalchemy.orm import Session
 
+from cstardb.ensembles.other_physics import Setting, in_the_way, listed
 from cstardb.ensembles.selection import Selected, Selection
 from cstardb.errors import CstardbError
 from cstardb.jobs.overlap import Keep, Subject
@@ -72,8 +73,19 @@ def require_supported_operator(ensemble: Ensemble) -> None:
         faults.append(f"has {boundary} time boundaries, and this job needs periodic ones")
     if ensemble.simulation.has_exponential_clover:
         faults.append("was simulated with an exponential clover term, and this job has only the ordinary one")
+    if settings := in_the_way(ensemble.simulation.further, "sign"):
+        faults.append(_not_implemented(settings))
     if faults:
         raise CstardbError(f"{ensemble.name} {'; it also '.join(faults)}")
+
+
+def require_implemented_physics(ensemble: Ensemble, job: str) -> None:
+    if settings := in_the_way(ensemble.simulation.further, job):
+        raise CstardbError(f"{ensemble.name} {_not_implemented(settings)}")
+
+
+def _not_implemented(settings: set[Setting]) -> str:
+    return f"was simulated with {listed(settings)}, which this job does not implement"
 
 
 def require_periodic_time(ensemble: Ensemble) -> None:

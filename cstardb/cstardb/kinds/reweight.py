@@ -54,13 +54,13 @@ class ReweightOptions(JobOptions):
         return Work("reweight", {"sources": self.sources, "steps": self.steps} | self.parameters, self.plan)
 
     def plan(self, session: Session, ensemble: models.Ensemble) -> list[PlannedTask]:
+        require_supported_operator(ensemble)
         terms = [term for f in ensemble.flavours for term in f.terms if term.name in get_args(FactorKind)]
         if not terms:
             raise CstardbError(
                 f"no flavour of {ensemble.name} has a `rational`, so there is no factor to compute; "
                 "`cstardb run sign` gives its signs"
             )
-        require_supported_operator(ensemble)
         # Flavours of one operator stand together, so that the job builds it once.
         terms.sort(key=lambda term: term.flavour.operator_id)
         known = {term: {} if self.again else current_factors(session, ensemble, term) for term in terms}

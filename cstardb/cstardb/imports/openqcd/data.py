@@ -1,11 +1,12 @@
 """Reads all the measurements of a run, and finds the configurations that they belong to."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
-from pathlib import Path
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 from cstardb.ensembles.file import EnsembleDefinition
+from cstardb.ensembles.other_physics import QUARKS
 from cstardb.ensembles.selection import format_numbers
 from cstardb.errors import CstardbError
 from cstardb.imports.configurations import Mention
@@ -14,15 +15,23 @@ from cstardb.imports.openqcd.history import Step, read_history
 from cstardb.imports.openqcd.measurements.factor_types import FactorType, read_types
 from cstardb.imports.openqcd.measurements.flow import FlowFile, read_flow
 from cstardb.imports.openqcd.measurements.flow_labels import Evidence, Labels
+from cstardb.imports.openqcd.measurements.measurement import Measurement
 from cstardb.imports.openqcd.measurements.ms1 import FactorFile, read_factors
 from cstardb.imports.openqcd.measurements.ms2 import Range, read_ranges
 from cstardb.imports.openqcd.measurements.ms6 import CorrelatorFile, read_correlators
-from cstardb.imports.openqcd.parameters import Parameters
-from cstardb.imports.openqcd.physics import check_geometry, program_of
+from cstardb.imports.openqcd.parameters import Parameters, Sections, agree, real
+from cstardb.imports.openqcd.programs import program_of
 from cstardb.imports.openqcd.quarks import Quark, QuarkReader
-from cstardb.imports.openqcd.records import BinaryFile
-from cstardb.imports.openqcd.run import Measurement, Run
+from cstardb.imports.openqcd.records import BinaryFile, UnfinishedFileError
+from cstardb.imports.openqcd.run import Run
+from cstardb.imports.openqcd.vocabulary import CORRELATORS, FACTORS, FLOW
 from cstardb_compute.schema.flow import Group
+
+T = TypeVar("T")
+
+OTHER_THEORY = "it was measured in another theory"
+
+_INTEGRATOR_ORDERS = {"EULER": 1, "Euler": 1, "RK2": 2, "2nd order RK": 2}
 
 
 @dataclass(frozen=True)
@@ -40,6 +49,16 @@ class LabelledFlow(NamedTuple):
     labels: Labels
     numbers: list[int | None]
     """The configuration of each record, if it was saved."""
+    order: int
+    """Of the integrator."""
+
+
+class Factors(NamedTuple):
+    file: FactorFile
+    types: list[FactorType | None] | None
+    """None if the user names them."""
+    version: tuple[int, int] | None
+    """That of openQ*D."""
 
 
 @dataclass
@@ -49,7 +68,7 @@ class RunData:
     """Measurements on other configurations are not stored."""
     history: dict[int, Step] = field(default_factory=dict)
     last_safe_trajectory: int | None = None
-    factors: list[tuple[FactorFile, list[FactorType] | None]] = field(default_factory=list)
+    factors: list[Factors] = field(default_factory=list)
     ranges: list[tuple[Quark, Range]] = field(default_factory=list)
     flows: list[LabelledFlow] = field(default_factory=list)
     correlators: list[CorrelatorFile] = field(default_factory=list)
@@ -63,19 +82,24 @@ class RunReader:
 
     def read(self) -> RunData:
         data = RunData(self._run.name, history=self._history)
-        data.factors = [self._factors(x) for x in self._measurements("ms1")]
-        data.ranges = [pair for x in self._measurements("ms2") for pair in self._ranges(x)]
+        data.factors = list(self._factors())
+        data.ranges = [pair for x in self._run.measurements("ms2") for pair in self._ranges(x)]
         data.flows = list(self._flows())
-        data.correlators = [self._correlators(x) for x in self._measurements("ms6")]
+        data.correlators = [
+            file
+            for x in self._run.measurements("ms6")
+            if (file := self._read(x, partial(self._correlators, x))) and self._belongs(x, CORRELATORS)
+        ]
         data.mentions = {number: self._mention(number) for number in self._numbers(data)}
         if self.chain.saved:
             # After a crash the run goes on from its last configuration, and what follows may come out otherwise.
             data.last_safe_trajectory = max(x.trajectory or 0 for x in data.mentions.values()) or None
+        self._run.warn_of_oddities()
         self._run.pass_over_the_rest()
         return data
 
     def _numbers(self, data: RunData) -> list[int]:
-        measured = {n for file, _ in data.factors for n in file.numbers} | {x.number for _, x in data.ranges}
+        measured = {n for x in data.factors for n in x.file.numbers} | {x.number for _, x in data.ranges}
         measured |= {n for file in data.correlators for n in file.numbers}
         measured |= {
             n
@@ -106,68 +130,95 @@ class RunReader:
     def _read_history(self) -> dict[int, Step]:
         history: dict[int, Step] = {}
         for path in self._run.files.outputs.get("dat", ()):
-            for trajectory, step in read_history(self._binary(path), self._ensemble.groups).items():
+            steps = self._run.binary(path, lambda file: read_history(file, self._ensemble.groups))
+            for trajectory, step in (steps or {}).items():
                 if history.setdefault(trajectory, step) != step:
                     raise CstardbError(
                         f"{path}: trajectory {trajectory} differs from that in another history"
                     )
         return history
 
-    def _measurements(self, program: str) -> list[Measurement]:
-        found = self._run.measurements(program)
-        for stated in (source for measurement in found for source in measurement.statements):
-            check_geometry(stated, self._ensemble.lattice)
+    def _is_openqxd(self, measurement: Measurement) -> bool:
+        return bool((program_of(measurement.statements) or (self._run.is_openqxd,))[0])
+
+    def _read(self, measurement: Measurement, read: Callable[[BinaryFile], T]) -> T | None:
+        if (found := self._run.binary(measurement.path, read)) is not None:
+            measurement.check_geometry(self._ensemble, self._is_openqxd(measurement), self._journal.warn)
         return found
 
-    def _quarks(self, measurement: Measurement, parameters: Parameters) -> QuarkReader:
-        is_openqxd = (program_of(measurement.statements) or (self._run.is_openqxd,))[0]
-        return QuarkReader(parameters, self._ensemble.lattice, self._ensemble.groups, bool(is_openqxd))
+    def _belongs(self, measurement: Measurement, result: str) -> bool:
+        """A measurement in another theory is left out, and the rest of the run is still good."""
+        journal, path = self._journal, measurement.path
+        if cause := measurement.other_theory(
+            self._ensemble, result, self._is_openqxd(measurement), journal.warn
+        ):
+            journal.warn(f"{path} is not stored: {cause}")
+            journal.pass_over(path, OTHER_THEORY)
+        return cause is None
 
-    def _factors(self, measurement: Measurement) -> tuple[FactorFile, list[FactorType] | None]:
-        file, p = (
-            read_factors(self._binary(measurement.path)),
-            Parameters(measurement.statements, self._run.simulation),
-        )
-        if self._hints.factors:
-            return file, None
-        if not p.has("Reweighting factor 0"):
-            raise CstardbError(
-                f"{file.path}: no input or log of ms1 tells what its {len(file.logarithms)} factors are; "
-                "add one, or name them as in --factors RWTM2_EO:l,RWRAT:s"
+    def _quarks(self, measurement: Measurement, fallback: Parameters | None) -> QuarkReader:
+        parameters, ensemble = measurement.parameters(self._journal.warn, fallback), self._ensemble
+        return QuarkReader(parameters, ensemble.lattice, ensemble.groups, self._is_openqxd(measurement))
+
+    def _factors(self) -> Iterator[Factors]:
+        for measurement in self._run.measurements("ms1"):
+            if not ((file := self._read(measurement, read_factors)) and self._belongs(measurement, FACTORS)):
+                continue
+            reader = self._quarks(measurement, self._run.simulation)
+            if not (self._hints.factors or reader.parameters.has("Reweighting factor 0")):
+                raise CstardbError(
+                    f"{file.path}: no input or log of ms1 tells what its {len(file.logarithms)} factors are; "
+                    "add one, or name them as in --factors RWTM2_EO:l,RWRAT:s"
+                )
+            yield Factors(
+                file, None if self._hints.factors else read_types(reader, file), self._version(measurement)
             )
-        return file, read_types(self._quarks(measurement, p), file)
 
-    def _ranges(self, measurement: Measurement) -> Iterator[tuple[Quark, Range]]:
-        inputs = Parameters(measurement.inputs, self._run.simulation)
-        for header, ranges in read_ranges(measurement.path, self._run.text(measurement.path)):
-            reader = self._quarks(measurement, Parameters([header], inputs))
-            quarks = {index: reader.quark(index, "Dirac operator") for index in {x.flavour for x in ranges}}
-            yield from ((quarks[x.flavour], x) for x in ranges)
+    def _ranges(self, whole: Measurement) -> Iterator[tuple[Quark, Range]]:
+        is_openqxd = self._is_openqxd(whole)
+        # With a single quark, ms2 has a section of its own for it.
+        title = "Flavour 0" if is_openqxd else "Lattice parameters"
+
+        def respelled(source: Sections) -> Sections:
+            return source if source.entries.get("Flavour 0") else source.renamed("Dirac operator", title)
+
+        # An input may serve ms4 as well, which alone reads a twisted mass there.
+        inputs = [respelled(source.without("Dirac operator", "mu")) for source in whole.inputs]
+        for header, ranges in read_ranges(whole.path, self._run.text(whole.path)):
+            log = replace(whole.logs[0], header=respelled(header))
+            part = replace(whole, inputs=inputs, logs=[log])
+            part.check_geometry(self._ensemble, is_openqxd, self._journal.warn)
+            if self._belongs(part, QUARKS):
+                reader = self._quarks(part, self._run.simulation if is_openqxd else None)
+                quarks = {index: reader.quark(index) for index in {x.flavour for x in ranges}}
+                yield from ((quarks[x.flavour], x) for x in ranges)
 
     def _flows(self) -> Iterator[LabelledFlow]:
-        for path in self._run.files.outputs.get("ms.dat", ()):
-            yield self._labelled(self._flow(path, "su3"), "trajectory")
+        """Those of ms3 and ms5 come first, since openQCD's ms3 takes shorter steps than its simulation."""
+        sources = self._run.simulation.sources
         groups: dict[str, Group] = {"ms3": "su3", "ms5": "u1"}
         for program, group in groups.items():
-            for measurement in self._measurements(program):
-                flow = self._flow(measurement.path, group)
-                if group == "u1" and self._has_doubled_plaquette(flow, measurement):
-                    flow.e_plaquette[:] /= 2
-                if flow.labels:
-                    yield self._labelled(flow, self._labels(flow, measurement))
+            for measurement in self._run.measurements(program):
+                if flow := self._read(measurement, partial(self._flow, group)):
+                    if group == "u1" and self._has_doubled_plaquette(flow, measurement):
+                        flow.e_plaquette[:] /= 2
+                    labels = self._labels(flow, measurement)
+                    online = Measurement(flow.path, sources, [], [])
+                    yield from self._labelled(flow, labels, online if labels == "trajectory" else measurement)
+        for path in self._run.files.outputs.get("ms.dat", ()):
+            if flow := self._run.binary(path, partial(self._flow, "su3")):
+                yield from self._labelled(flow, "trajectory", Measurement(path, sources, [], []))
 
-    def _flow(self, path: Path, group: Group) -> FlowFile:
+    def _flow(self, group: Group, file: BinaryFile) -> FlowFile:
         if not getattr(self._ensemble.groups, group):
-            raise CstardbError(
-                f"{path}: it is the flow of a group that a {self._ensemble.groups} ensemble lacks"
-            )
-        return read_flow(self._binary(path), group, self._ensemble.lattice)
+            raise file.refuse(f"it is the flow of a group that a {self._ensemble.groups} ensemble lacks")
+        return read_flow(file, group, self._ensemble.lattice)
 
     def _has_doubled_plaquette(self, flow: FlowFile, measurement: Measurement) -> bool:
         if version := self._version(measurement):
             return version < (1, 1)
         # The clover density never exceeds that of the plaquettes.
-        if not flow.labels or (flow.e_plaquette.sum(axis=2) < 1.99 * flow.e_clover.sum(axis=2)).any():
+        if (flow.e_plaquette.sum(axis=2) < 1.99 * flow.e_clover.sum(axis=2)).any():
             return False
         raise CstardbError(
             f"{flow.path}: openQ*D 1.0 and 1.1 normalise it differently, and no log tells the version; "
@@ -189,22 +240,32 @@ class RunReader:
             "count trajectories or configurations; give --flow-labels trajectory or --flow-labels configuration"
         )
 
-    def _labelled(self, flow: FlowFile, labels: Labels) -> LabelledFlow:
+    def _labelled(self, flow: FlowFile, labels: Labels, measurement: Measurement) -> Iterator[LabelledFlow]:
+        if not self._belongs(measurement, FLOW):
+            return
+        stated = Parameters(measurement.statements)
+        integrators = (" ".join(entry.words) for entry in stated.entries("Wilson flow", "integrator"))
+        order = min((_INTEGRATOR_ORDERS.get(name, 3) for name in integrators), default=3)
+        for key, value in (("eps", flow.step), ("dnms", flow.every)):
+            for words, place in stated.entries("Wilson flow", key):
+                if words and not agree(real().convert(words[0]), float(value)):
+                    self._journal.warn(
+                        f"{key} is {words[0]} in {place}, but {value} in {flow.path}, which holds"
+                    )
         if labels == "configuration":
-            return LabelledFlow(flow, labels, list(flow.labels))
+            yield LabelledFlow(flow, labels, list(flow.labels), order)
+            return
         if not (self.chain.spacing or self.chain.saved):
             self._journal.warn(
                 f"{flow.path}: nothing tells which trajectories were saved, so the flow is kept as history only; "
                 "--trajectories FIRST:STEP joins it to the configurations"
             )
-        return LabelledFlow(flow, labels, [self.chain.number_at(label) for label in flow.labels])
+        yield LabelledFlow(flow, labels, [self.chain.number_at(label) for label in flow.labels], order)
 
-    def _correlators(self, measurement: Measurement) -> CorrelatorFile:
+    def _correlators(self, measurement: Measurement, file: BinaryFile) -> CorrelatorFile:
         def read(is_version_1_0: bool) -> CorrelatorFile:
-            ensemble = self._ensemble
-            return read_correlators(
-                self._binary(measurement.path), ensemble.lattice, ensemble.groups, is_version_1_0
-            )
+            file.position = 0
+            return read_correlators(file, self._ensemble.lattice, self._ensemble.groups, is_version_1_0)
 
         if version := self._version(measurement):
             return read(version < (1, 1))
@@ -214,6 +275,8 @@ class RunReader:
         except CstardbError as refusal:
             try:
                 return read(True)
+            except UnfinishedFileError:
+                raise
             except CstardbError:
                 raise refusal from None
 
@@ -222,6 +285,3 @@ class RunReader:
         return (
             (own and own[1]) or self._hints.version or (self._run.version if self._run.is_openqxd else None)
         )
-
-    def _binary(self, path: Path) -> BinaryFile:
-        return BinaryFile(path, self._journal)

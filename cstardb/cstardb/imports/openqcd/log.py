@@ -6,29 +6,44 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from cstardb.errors import CstardbError
-from cstardb.imports.openqcd.parameters import Sections
+from cstardb.imports.openqcd.parameters import Sections, real
+from cstardb.imports.openqcd.vocabulary import is_harmless_line
 
 PROGRAM = "Program"
 """The section for what only a log states."""
+UNTITLED = "log"
+"""The section for unknown lines outside any block."""
+REMARK = "remark"
+"""The key for an unknown line that assigns no value."""
+SMD_SCHEDULE = {"ntot": "ntr", "dnlog": "dtr_log", "dnms": "dtr_ms", "dncnfg": "dtr_cnfg"}
 
 _BOUNDARY = "Boundary conditions"
 _LATTICE = "Lattice parameters"
+_SCHEDULE = "MD trajectories"
 _MAX_HEADER_CHARACTERS = 1 << 20
 
 _TITLES = {
     "SU(3) action parameters": "SU(3) action",
     "U(1) action parameters": "U(1) action",
-    "Trajectories": "MD trajectories",
+    "Dirac-operator parameters": "Dirac operator",
+    "SMD parameters": "HMC parameters",
+    "Trajectories": _SCHEDULE,
+    "Update cycles": _SCHEDULE,
     "Wilson flow parameters": "Wilson flow",
 }
-_UNTITLED = dict.fromkeys(("beta", "c0", "csw", "isw"), _LATTICE) | dict.fromkeys(
-    ("nth", "ntr", "dtr_log", "dtr_ms", "dtr_cnfg"), "MD trajectories"
+_SECTION_OF_KEY = dict.fromkeys(("beta", "c0", "c1", "csw", "isw"), _LATTICE) | dict.fromkeys(
+    ("nth", *SMD_SCHEDULE, *SMD_SCHEDULE.values()), _SCHEDULE
 )
 # A section of None is the block that the line stands in.
 _STATEMENTS = [
     (re.compile(pattern), section, key)
     for pattern, section, key in (
-        (r"Program version (\S+)", PROGRAM, "version"),
+        (r"Program (?:\w+ )?version:? +(.+)", PROGRAM, "version"),
+        (r"Using the (HMC|SMD) algorithm", PROGRAM, "algorithm"),
+        (r"Simulation of the (SU\(3\)|U\(1\)) gauge theory$", PROGRAM, "without quarks"),
+        (r"(Conversion) of gauge-field configurations", PROGRAM, "conversion"),
+        (r"Acceptance-rejection step switched (off)", PROGRAM, "inexact"),
+        (r"(Euler|2nd order RK|3rd order RK) integrator$", "Wilson flow", "integrator"),
         (r"(\d+)x(\d+)x(\d+)x(\d+) lattice\b", PROGRAM, "lattice"),
         (r"Gauge group: (\S+)", PROGRAM, "group"),
         (r"(Continuation) run", PROGRAM, "continuation"),
@@ -42,10 +57,12 @@ _STATEMENTS = [
         (r"qel = 1 / (\S+)", None, "invqel"),
     )
 ]
-_ASSIGNMENT = re.compile(r"(?:^|, )([A-Za-z][\w']*)(?:\[ ?(\d+)\])? ?= ")
-_END_OF_HEADER = re.compile(r"^(?:Trajectory no |Configuration no |nc=)", re.MULTILINE)
+_ASSIGNMENT = re.compile(r"(?:^|, )([A-Za-z][\w']*)(?:\[ ?(\d+)\])? *= ")
+_KEY_WITH_BLANKS = re.compile(r"^[A-Za-z][\w']*(?: [\w']+)+(?= += )")
+_END_OF_HEADER = re.compile(r"^(?:(?:Trajectory|Update cycle|Configuration) no |nc=|Error in )", re.MULTILINE)
 _EVENT = re.compile(
-    r"^(?:Trajectory no +(\d{1,9})|Configuration no +(\d{1,9})( exported| saved| \w*-?exported)?\b.*) *$",
+    r"^(?:(?:Trajectory|Update cycle) no +(\d{1,9})"
+    r"|Configuration no +(\d{1,9})( saved| locally stored| \w*-?exported)?\b.*) *$",
     re.MULTILINE,
 )
 
@@ -91,27 +108,43 @@ def parse_header(path: Path, text: str, first_line: int = 1) -> Sections:
     header = text[: end.start()] if end else whole_lines(text[:_MAX_HEADER_CHARACTERS])
     sections, block, kappas = Sections(path), "", {}
     for number, line in enumerate(map(str.strip, header.split("\n")), first_line):
-        if not line or line.endswith(":"):
-            block = _TITLES.get(line[:-1], line[:-1])
-        elif line == "Periodic boundary conditions in space":
+        if line == "Periodic boundary conditions in space":
             sections.add(_BOUNDARY, "cstar", ["0"], number)
         elif stated := next(((m, s, k) for pattern, s, k in _STATEMENTS if (m := pattern.match(line))), None):
             match, section, key = stated
             sections.add(section or block, key, match.groups(), number)
             block = _BOUNDARY if section == _BOUNDARY else block
-        else:
-            for key, index, words in _assignments(line):
+        elif is_harmless_line(line):
+            continue
+        elif not line or line.endswith(":"):
+            block = _TITLES.get(line[:-1], line[:-1])
+        elif assignments := list(_assignments(line, bool(block))):
+            for key, index, words in assignments:
+                section = block or _SECTION_OF_KEY.get(key, UNTITLED)
                 if key == "kappa" and index and words:
                     kappas[int(index)] = words[0], number
+                elif (section, key) == ("Dirac operator", "m0"):
+                    sections.add(section, "kappa", map(_kappa_of_mass, words), number)
                 else:
-                    sections.add(block or _UNTITLED.get(key, ""), key, words, number)
+                    sections.add(
+                        section, SMD_SCHEDULE.get(key, key) if section == _SCHEDULE else key, words, number
+                    )
+        else:
+            sections.add(block or UNTITLED, REMARK, [line], number)
     if kappas and max(kappas) == len(kappas) - 1:
         sections.add(_LATTICE, "kappa", (kappas[n][0] for n in range(len(kappas))), kappas[0][1])
     return sections
 
 
-def _assignments(line: str) -> Iterator[tuple[str, str | None, list[str]]]:
+def _kappa_of_mass(word: str) -> str:
+    mass = real().convert(word)
+    return repr(0.5 / (mass + 4)) if mass is not None and mass > -4 else word
+
+
+def _assignments(line: str, is_in_block: bool) -> Iterator[tuple[str, str | None, list[str]]]:
     """A line may hold several, as in `c0 = 1.0, c1 = 0.0`."""
+    if is_in_block:
+        line = _KEY_WITH_BLANKS.sub(lambda key: key[0].replace(" ", "_"), line)
     parts = _ASSIGNMENT.split(line)
     if not parts[0]:
         for key, index, value in zip(parts[1::3], parts[2::3], parts[3::3], strict=True):

@@ -3,7 +3,7 @@
 import math
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar, overload
@@ -36,6 +36,19 @@ class Sections:
     def add(self, section: str, key: str, words: Iterable[str], line: int | None = None) -> None:
         place = f"{self.path}, line {line}" if line else str(self.path)
         self.entries[section].setdefault(key, []).append(Entry(tuple(words), place))
+
+    def without(self, section: str, key: str | None = None) -> "Sections":
+        """Without the key, or else without the whole section."""
+        entries = defaultdict(dict, self.entries)
+        entries[section] = {name: own for name, own in entries[section].items() if key not in (None, name)}
+        return Sections(self.path, entries)
+
+    def renamed(self, section: str, title: str, keys: Mapping[str, str] | None = None) -> "Sections":
+        """If the section is there, it takes the place of any with the new title."""
+        entries = defaultdict(dict, self.entries)
+        if own := entries.pop(section, None):
+            entries[title] = {(keys or {}).get(key, key): values for key, values in own.items()}
+        return Sections(self.path, entries)
 
 
 def parse_input(path: Path, text: str) -> Sections:
@@ -70,20 +83,31 @@ def _from_word(rule: Rule[T], pattern: re.Pattern[str], convert: Callable[[str],
 class Parameters:
     """A value is looked at only when it is needed, as the programs do. All files that state it must agree."""
 
-    def __init__(self, sources: Iterable[Sections], fallback: "Parameters | None" = None) -> None:
-        """`fallback` supplies the sections that no source has."""
+    def __init__(
+        self,
+        sources: Iterable[Sections],
+        fallback: "Parameters | None" = None,
+        overruled: Iterable[Sections] = (),
+        warn: Callable[[str], None] = lambda _: None,
+    ) -> None:
+        """`overruled` files supply the keys that no source has, and `fallback` the sections that no file has.
+
+        Where an overruled file contradicts a source, the source holds and `warn` is told.
+        """
         self.sources, self._fallback = list(sources), fallback
+        self._overruled, self._warn = list(overruled), warn
 
     def has(self, section: str) -> bool:
-        return any(source.entries.get(section) for source in self.sources)
+        return any(source.entries.get(section) for source in (*self.sources, *self._overruled))
 
     def refuse(self, cause: str) -> CstardbError:
-        return CstardbError(f"{', '.join(str(source.path) for source in self.sources)}: {cause}")
+        paths = (str(source.path) for source in (*self.sources, *self._overruled))
+        return CstardbError(f"{', '.join(paths)}: {cause}")
 
     def entries(self, section: str, key: str) -> list[Entry]:
         if self._fallback and not self.has(section):
             return self._fallback.entries(section, key)
-        return [entry for source in self.sources for entry in source.entries.get(section, {}).get(key, ())]
+        return _entries(self.sources, section, key) or _entries(self._overruled, section, key)
 
     @overload
     def get(self, section: str, key: str, rule: Rule[T], *, index: int = 0) -> T: ...
@@ -106,6 +130,12 @@ class Parameters:
                 raise CstardbError(
                     f"{key} of [{section}] is {values[0]} in {entries[0].place}, but {values[-1]} in {place}"
                 )
+        for words, place in _entries(self._overruled, section, key):
+            if len(words) <= index or not agree(values[0], rule.convert(words[index])):
+                self._warn(
+                    f"{key} of [{section}] is {' '.join(entries[0].words)} in {entries[0].place}, but "
+                    f"{' '.join(words)} in {place}; the log holds, since it says what ran"
+                )
         return values[0]
 
     def several(self, section: str, key: str, rule: Rule[T], count: int | None = None) -> tuple[T, ...]:
@@ -115,6 +145,10 @@ class Parameters:
 
     def numbers(self, section: str, key: str, default: tuple[float, ...]) -> tuple[float, ...]:
         return tuple(self.get(section, key, real(), x, index=index) for index, x in enumerate(default))
+
+
+def _entries(sources: Iterable[Sections], section: str, key: str) -> list[Entry]:
+    return [entry for source in sources for entry in source.entries.get(section, {}).get(key, ())]
 
 
 def agree(first: object, second: object) -> bool:

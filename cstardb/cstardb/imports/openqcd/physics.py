@@ -1,10 +1,10 @@
 """What a run simulated, from its input, its log and openQ*D's `.par`."""
 
-import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 from cstardb.ensembles.file import MAX_VOLUME, SIZE, EnsembleDefinition, FlavourDefinition, boundary_angles
+from cstardb.ensembles.other_physics import ANYTHING, GAUGE_ACTION, QUARKS, as_further
 from cstardb.errors import CstardbError
 from cstardb.imports.openqcd.log import PROGRAM
 from cstardb.imports.openqcd.parameters import Parameters, Sections, keyword, real, whole
@@ -12,13 +12,16 @@ from cstardb.imports.openqcd.quarks import INDEX, QuarkReader
 from cstardb.imports.openqcd.records import BinaryFile
 from cstardb.imports.openqcd.sea import SeaQuarks, sea_quarks
 from cstardb.imports.openqcd.tree import RunFiles
+from cstardb.imports.openqcd.unknown import other_settings
 from cstardb.storage.models.ensembles import final_links
 from cstardb.text.value_checks import COUNT, POSITIVE
 from cstardb_compute.schema.physics import Groups, Lattice, Su3Action, TimeBoundary, U1Action
 
-_BOUNDARY = "Boundary conditions"
+Size = tuple[int, int, int, int]
+
+BOUNDARY = "Boundary conditions"
 _TYPES: tuple[TimeBoundary, ...] = ("open", "SF", "open-SF", "periodic")
-_TYPE = keyword(
+TIME_BOUNDARY = keyword(
     {word: name for n, name in enumerate(_TYPES) for word in (str(n), name, name[0].upper() + name[1:])}
 )
 _GROUPS = {"SU(3)": Groups(True, False), "U(1)": Groups(False, True), "SU(3)xU(1)": Groups(True, True)}
@@ -26,8 +29,6 @@ _SF_TYPE = keyword(
     dict.fromkeys(("0", "orbifold", "Orbifold", "openQCD-1.4"), 0.0)
     | dict.fromkeys(("1", "AFW-typeB", "openQCD-1.2"), 1.0)
 )
-_VERSION = re.compile(r"(openQ[*x]D|openQCD)-?(\d+)\.(\d+)", re.IGNORECASE)
-_OLDEST = {True: (1, 0), False: (1, 6)}
 
 
 @dataclass(frozen=True)
@@ -46,22 +47,6 @@ class Physics:
         return replace(self.gauge, name=name, flavours=tuple(flavours), further=further)
 
 
-def program_of(sources: Sequence[Sections]) -> tuple[bool, tuple[int, int] | None] | None:
-    """Whether it is openQ*D, and the version if a log tells it. None if nothing does either."""
-    for words, place in Parameters(sources).entries(PROGRAM, "version"):
-        if match := _VERSION.match(words[0]):
-            is_openqxd, version = match[1].lower() != "openqcd", (int(match[2]), int(match[3]))
-            if version < _OLDEST[is_openqxd]:
-                raise CstardbError(
-                    f"{place}: {words[0]} is older than openQ*D 1.0 and openQCD 1.6, which can be read"
-                )
-            return is_openqxd, version
-    p = Parameters(sources)
-    if any(map(p.has, ("SU(3) action", "U(1) action", "Flavour 0", "Field parameters"))):
-        return True, None
-    return (False, None) if any(map(p.has, ("Lattice parameters", "Dirac operator"))) else None
-
-
 def read_par(file: BinaryFile) -> Sections:
     """Only its start is known. It counts as one more file that states these parameters."""
     *size, gauge, _, kind, cstar = file.header("8i")
@@ -70,47 +55,40 @@ def read_par(file: BinaryFile) -> Sections:
     sections = Sections(file.path)
     sections.add(PROGRAM, "lattice", map(str, size))
     sections.add(PROGRAM, "group", [list(_GROUPS)[gauge - 1]])
-    sections.add(_BOUNDARY, "type", [str(kind)])
-    sections.add(_BOUNDARY, "cstar", [str(cstar)])
+    sections.add(BOUNDARY, "type", [str(kind)])
+    sections.add(BOUNDARY, "cstar", [str(cstar)])
     return sections
 
 
-def read_physics(p: Parameters, files: RunFiles, is_openqxd: bool) -> Physics:
+def read_physics(
+    p: Parameters, files: RunFiles, is_openqxd: bool, harmless: Collection[str], size: Size | None
+) -> Physics:
+    """`size` is that of the lattice, for a run whose files do not tell it."""
     groups = _groups(p) if is_openqxd else _GROUPS["SU(3)"]
-    cstar = p.get(_BOUNDARY, "cstar", keyword({str(n): n for n in range(4)})) if is_openqxd else 0
+    cstar = p.get(BOUNDARY, "cstar", keyword({str(n): n for n in range(4)})) if is_openqxd else 0
     boundary, su3_section = (
-        p.get(_BOUNDARY, "type", _TYPE),
+        p.get(BOUNDARY, "type", TIME_BOUNDARY),
         "SU(3) action" if is_openqxd else "Lattice parameters",
     )
     su3 = u1 = None
     extra: dict[str, tuple[float, ...]] = {}
     if groups.su3:
         su3 = Su3Action(*(p.get(su3_section, key, real(POSITIVE)) for key in ("beta", "c0")))
-        extra |= _boundary_terms(p, su3_section if is_openqxd else _BOUNDARY, "su3", boundary, su3.c0)
+        extra |= _boundary_terms(p, su3_section if is_openqxd else BOUNDARY, "su3", boundary, su3.c0)
     if groups.u1:
         p.get("U(1) action", "type", keyword(dict.fromkeys(("compact", "Compact", "0"), True)), True)
         u1 = U1Action(*(p.get("U(1) action", key, real(POSITIVE)) for key in ("alpha", "invqel", "c0")))
         extra |= _boundary_terms(p, "U(1) action", "u1", boundary, u1.c0)
     for name, zeros in boundary_angles(boundary, groups).items():
         key = name if is_openqxd else name.removeprefix("su3")
-        extra[name] = zeros if cstar else p.numbers(_BOUNDARY, key, zeros)
-    lattice = Lattice(_size(p, files, cstar), cstar, boundary, final_links(extra))
+        extra[name] = zeros if cstar else p.numbers(BOUNDARY, key, zeros)
+    lattice = Lattice(size or _size(p, files, cstar), cstar, boundary, final_links(extra))
     if sea := sea_quarks(QuarkReader(p, lattice, groups, is_openqxd)):
         extra["isw"] = (0.0 if is_openqxd else float(p.get("Lattice parameters", "isw", whole(), 0) != 0),)
+    concerns = {ANYTHING, GAUGE_ACTION, QUARKS} if sea else {ANYTHING, GAUGE_ACTION}
+    settings = other_settings(p.sources, is_openqxd)
+    extra |= as_further(x for x in settings if x.changes in concerns and not x.is_among(harmless))
     return Physics(EnsembleDefinition(files.name, lattice, su3, u1, (), extra), tuple(sea))
-
-
-def check_geometry(stated: Sections, lattice: Lattice) -> None:
-    """A measurement with other boundaries than the simulation's belongs to another theory."""
-    p, (t, x, y, z) = Parameters([stated]), lattice.size
-    size = p.several(PROGRAM, "lattice", whole(), 4) if p.entries(PROGRAM, "lattice") else None
-    for what, found, expected in (
-        ("lattice", size, (t, x * lattice.copies, y, z)),
-        ("time boundary", p.get(_BOUNDARY, "type", _TYPE, None), lattice.time_boundary),
-        ("cstar", p.get(_BOUNDARY, "cstar", whole(), None), lattice.cstar),
-    ):
-        if found not in (None, expected):
-            raise p.refuse(f"its {what} is {found}, but that of the ensemble is {expected}")
 
 
 def _groups(p: Parameters) -> Groups:
@@ -129,7 +107,7 @@ def _groups(p: Parameters) -> Groups:
     return Groups(p.has("SU(3) action"), p.has("U(1) action"))
 
 
-def _size(p: Parameters, files: RunFiles, cstar: int) -> tuple[int, int, int, int]:
+def _size(p: Parameters, files: RunFiles, cstar: int) -> Size:
     if p.entries(PROGRAM, "lattice"):
         t, x, y, z = p.several(PROGRAM, "lattice", whole(COUNT), 4)
         size, place = (t, x // 2 if cstar else x, y, z), p.entries(PROGRAM, "lattice")[0].place

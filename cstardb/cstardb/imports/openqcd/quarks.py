@@ -74,8 +74,7 @@ class QuarkReader:
     def index(self, section: str) -> int:
         return self.parameters.get(section, "ifl" if self.is_openqxd else "im0", INDEX)
 
-    def quark(self, index: int, section: str = "Lattice parameters") -> Quark:
-        """`section` is where openQCD has the list of κ's."""
+    def quark(self, index: int) -> Quark:
         p, groups, qhat, csw_u1 = self.parameters, self.groups, 0, 0.0
         if self.is_openqxd:
             section = boundary = f"Flavour {index}"
@@ -84,7 +83,7 @@ class QuarkReader:
             qhat = p.get(section, "qhat", whole()) if groups.u1 else 0
             csw_u1 = p.get(section, "u1csw", real()) if qhat else 0.0
         else:
-            boundary = "Boundary conditions"
+            section, boundary = "Lattice parameters", "Boundary conditions"
             kappa, csw_su3 = p.get(section, "kappa", real(KAPPA), index=index), p.get(section, "csw", real())
         x, y, z = (0.0, 0.0, 0.0) if self.lattice.cstar else p.numbers(boundary, "theta", (0.0, 0.0, 0.0))
         keys = ("cF", "cF'")[: _BOUNDARY_TERMS[self.lattice.time_boundary]]

@@ -16,6 +16,13 @@ Records = NDArray[np.void]
 Field = tuple[str, str, tuple[int, ...]]
 """A name, a type and a shape."""
 
+# A longer record that the file does not hold once is taken for a damaged header.
+_LONGEST_LIKELY_RECORD = 8 << 20
+
+
+class UnfinishedFileError(CstardbError):
+    """The file ends before its first record, as when its program has just started or has crashed at once."""
+
 
 class BinaryFile:
     def __init__(self, path: Path, journal: Journal) -> None:
@@ -25,10 +32,13 @@ class BinaryFile:
     def refuse(self, cause: str) -> CstardbError:
         return CstardbError(f"{self.path}: {cause}")
 
+    def warn(self, message: str) -> None:
+        self._journal.warn(f"{self.path}: {message}")
+
     def header(self, layout: str) -> tuple[Any, ...]:
         size = struct.calcsize(f"<{layout}")
         if self.position + size > len(self.data):
-            raise self.refuse(f"the header does not fit into the file's {len(self.data)} bytes")
+            raise UnfinishedFileError(f"{self.path}: the header does not fit into its {len(self.data)} bytes")
         self.position += size
         return struct.unpack_from(f"<{layout}", self.data, self.position - size)
 
@@ -37,29 +47,28 @@ class BinaryFile:
             raise self.refuse(f"the header gives {name} = {value}, which must be from {least} to {limit}")
         return value
 
-    def records(self, fields: Sequence[Field], noun: str) -> Records:
+    def records(self, fields: Sequence[Field], noun: str, must_be_finite: bool = True) -> Records:
         """Each starts with its `label`, which numbers a `noun`. They come in ascending order, without repeats."""
         size = 4 + sum(
             np.dtype(kind).itemsize * int(np.prod(shape, dtype=object)) for _, kind, shape in fields
         )
         available = len(self.data) - self.position
-        if size > (available or BINARY_MIB << 20):
-            raise self.refuse(
-                f"the header does not fit the file: one record takes {size} bytes, and there are {available}"
-            )
+        if size > available:
+            sizes = f"one record takes {size} bytes, and there are {available}"
+            if available and size > _LONGEST_LIKELY_RECORD:
+                raise self.refuse(f"the header does not fit the file: {sizes}")
+            raise UnfinishedFileError(f"{self.path}: {sizes}")
         count, rest = divmod(available, size)
         found = np.frombuffer(self.data, [("label", "<i4"), *fields], count, self.position)
         found = found[self._first_occurrences(found["label"].tolist(), size, noun)]
-        for name, kind, _ in fields:
+        for name, kind, _ in fields if must_be_finite else ():
             if kind == "<f8" and (wrong := np.argwhere(~(np.abs(found[name]) < LARGEST_VALUE))).size:
                 label, value = found["label"][wrong[0, 0]], found[name][tuple(wrong[0])]
                 raise self.refuse(
                     f"the record of {noun} {label} holds {value}, which is not finite or far too large"
                 )
         if rest:
-            self._journal.warn(
-                f"{self.path}: the last record is cut short, after {rest} of {size} bytes; the whole ones are kept"
-            )
+            self.warn(f"the last record is cut short, after {rest} of {size} bytes; the whole ones are kept")
         return found
 
     def _first_occurrences(self, labels: list[int], size: int, noun: str) -> list[int]:
@@ -82,5 +91,5 @@ class BinaryFile:
             else:
                 first[label], last = position, label
         if repeats := len(labels) - len(first):
-            self._journal.warn(f"{self.path}: {repeats} of the records are equal repeats, and count once")
+            self.warn(f"{repeats} of the records are equal repeats, and count once")
         return list(first.values())

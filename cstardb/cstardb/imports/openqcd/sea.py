@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from cstardb.ensembles.rationals import RationalDefinition
+from cstardb.imports.openqcd.log import PROGRAM
 from cstardb.imports.openqcd.parameters import keyword
 from cstardb.imports.openqcd.quarks import INDEX, TWIST, Approximation, Quark, QuarkReader
 
@@ -64,6 +65,10 @@ def _names(position: int) -> list[str]:
 def read_actions(reader: QuarkReader) -> dict[str, str]:
     """The kind of each action, by its section. The programs for pure gauge theory have no list."""
     p = reader.parameters
+    # The input of such a program is often made from one with quarks, and keeps sections that are not read.
+    is_quenched = p.has("MD integrator") and not p.entries("HMC parameters", "actions")
+    if is_quenched or p.entries(PROGRAM, "without quarks"):
+        return {}
     has_quarks = p.has("Flavour 0") or p.entries("Lattice parameters", "kappa") or p.has("Action 1")
     if not (has_quarks or p.entries("HMC parameters", "actions")):
         return {}

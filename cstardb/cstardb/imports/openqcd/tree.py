@@ -9,7 +9,7 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 
 from cstardb.ensembles.configurations import MAX_NUMBER
-from cstardb.ensembles.registration import EXPORT_NAME, RANK_DUMP_NAME
+from cstardb.ensembles.registration import EXPORT_NAME, part_of_configuration
 from cstardb.ensembles.selection import natural_order
 from cstardb.errors import CstardbError
 from cstardb.imports import limits
@@ -17,7 +17,7 @@ from cstardb.imports.journal import Journal
 from cstardb.imports.openqcd.parameters import Sections, parse_input
 from cstardb.text.files import decode
 
-_OUTPUT_NAME = re.compile(r"(?P<run>.+?)\.(?P<kind>((ms[0-9]?|rwms)\.)?(dat|log|par))")
+_OUTPUT_NAME = re.compile(r"(?P<run>.+?)\.(?P<kind>((ms[0-9]?|rwms|xms[0-9](\.[01])?)\.)?(dat|log|par))")
 
 
 @dataclass
@@ -51,15 +51,8 @@ def find_runs(folder: Path, exclude: Sequence[str], journal: Journal) -> list[Ru
         if reason := _fault_of_name(path):
             journal.pass_over(path, reason)
         elif path.suffix == ".in":
-            sections = parse_input(path, decode(path, journal.read(path, limits.INPUT_MIB)))
-            if names := {x.words[0] for x in sections.entries.get("Run name", {}).get("name", ()) if x.words}:
-                if len(names) > 1 or not min(names).isprintable():
-                    raise CstardbError(
-                        f"{path}: [Run name] must give one printable name, not {sorted(names)}"
-                    )
-                run(names.pop()).inputs.append(sections)
-            else:
-                journal.pass_over(path, "it has no [Run name]")
+            if named := read_input(path, journal):
+                run(named[0]).inputs.append(named[1])
         elif match := _OUTPUT_NAME.fullmatch(path.name):
             run(match["run"]).outputs[match["kind"].replace("rwms", "ms1")].append(path)
         elif (match := EXPORT_NAME.fullmatch(path.name)) and 0 < int(match["number"]) <= MAX_NUMBER:
@@ -69,17 +62,40 @@ def find_runs(folder: Path, exclude: Sequence[str], journal: Journal) -> list[Ru
     return sorted(runs.values(), key=lambda files: natural_order(files.name))
 
 
+def read_input(path: Path, journal: Journal) -> tuple[str, Sections] | None:
+    """With the name of its run. Other programs use the ending too, so a file that is no such input is passed over."""
+    try:
+        sections = parse_input(path, decode(path, journal.read(path, limits.INPUT_MIB)))
+    except CstardbError as error:
+        journal.pass_over(path, "it cannot be read as an input")
+        journal.warn(f"{error}; it is passed over")
+        return None
+    names = {x.words[0] for x in sections.entries.get("Run name", {}).get("name", ()) if x.words}
+    if len(names) == 1 and min(names).isprintable():
+        return names.pop(), sections
+    journal.pass_over(path, "it does not name one run" if names else "it has no [Run name]")
+    if names:
+        journal.warn(
+            f"{path}: [Run name] must give one printable name, not {sorted(names)}; it is passed over"
+        )
+    return None
+
+
 def nearest(sources: Sequence[Sections], path: Path) -> list[Sections]:
     """A run may have been measured several times, each in a folder with its own input and log."""
-    depths = [len(Path(os.path.commonpath([source.path, path])).parts) for source in sources]
+    depths = [nearness(source.path, path) for source in sources]
     return [source for source, depth in zip(sources, depths, strict=True) if depth == max(depths)]
+
+
+def nearness(first: Path, second: Path) -> int:
+    return len(Path(os.path.commonpath([first, second])).parts)
 
 
 def _fault_of_name(path: Path) -> str | None:
     if path.name.endswith("~"):
         return "a backup"
-    if RANK_DUMP_NAME.fullmatch(path.name):
-        return "the dump of one process, not an exported configuration"
+    if part := part_of_configuration(path.name):
+        return part
     if not path.is_file():
         return "not a regular file" if path.exists() else "a link that leads nowhere"
     return None if path.stat().st_size else "it is empty"

@@ -14,8 +14,7 @@ from cstardb.ensembles.selection import all_configurations
 from cstardb.errors import CstardbError
 from cstardb.imports.configurations import Mention
 from cstardb.imports.journal import Journal
-from cstardb.imports.openqcd.chain import Chain
-from cstardb.imports.openqcd.tree import RunFiles
+from cstardb.imports.openqcd.run import Run
 from cstardb.storage import models
 from cstardb_compute.errors import FormatError
 from cstardb_compute.formats.export_stream import file_size, open_export
@@ -40,10 +39,10 @@ class KnownFiles(NamedTuple):
         return cls(checksums, dict(times.all()))
 
 
-def drop_unfinished(files: RunFiles, chain: Chain, ensemble: EnsembleDefinition, journal: Journal) -> None:
+def drop_unfinished(run: Run, ensemble: EnsembleDefinition, journal: Journal) -> None:
     """A live run may be writing its last file just now."""
-    last = max(files.fields, default=None)
-    if last and chain.saved and last > max(chain.saved):
+    files, last = run.files, max(run.files.fields, default=None)
+    if last and run.logs and all(last > max(log.saved, default=0) for log in run.logs):
         for path in files.fields.pop(last):
             if path.stat().st_size < file_size(ensemble.lattice, ensemble.groups):
                 journal.pass_over(path, "it is incomplete, and the log does not report it yet")

@@ -2,25 +2,39 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import cast, get_args
 
-from cstardb.ensembles.definition import definition_of
+from sqlalchemy import select
+from sqlalchemy.orm import Session
+
+from cstardb.ensembles.definition import definition_of, find_ensemble
 from cstardb.ensembles.file import NAME, EnsembleDefinition
+from cstardb.ensembles.other_physics import declared_harmless, harmless_names, settings_of
 from cstardb.errors import CstardbError
 from cstardb.imports.configurations import store_replica
 from cstardb.imports.journal import Journal
-from cstardb.imports.openqcd.data import Hints, RunReader
+from cstardb.imports.openqcd.data import OTHER_THEORY, Hints, RunReader
 from cstardb.imports.openqcd.measurements.flow_labels import Labels
+from cstardb.imports.openqcd.physics import Physics
 from cstardb.imports.openqcd.run import Run
-from cstardb.imports.openqcd.tree import RunFiles, find_runs
+from cstardb.imports.openqcd.tree import find_runs
+from cstardb.imports.run.choice import chosen_files, usable_runs
 from cstardb.imports.run.definition import common_definition, find_simulated, store_definition
 from cstardb.imports.run.fields import KnownFiles, check_files, drop_unfinished
 from cstardb.imports.run.history import store_history
+from cstardb.imports.run.other_physics import (
+    earlier_runs,
+    require_nothing_overlooked,
+    require_same_settings,
+    require_settings_of_ensemble,
+    warn_of_settings,
+)
 from cstardb.imports.run.results import RunResults
-from cstardb.imports.store import importing
+from cstardb.imports.store import Store, importing
 from cstardb.records.exchange import ImportSummary
+from cstardb.storage import models
 from cstardb.storage.activities import IMPORT_RUN
 from cstardb.storage.database import Database
 
@@ -38,6 +52,7 @@ class RunImport:
     openqxd_version: str | None
     again: bool
     dry_run: bool
+    harmless: Sequence[str]
 
     def run(self, database: Database, progress: Callable[[int, int], None] | None) -> ImportSummary:
         journal, hints = Journal(), self._hints()
@@ -47,16 +62,20 @@ class RunImport:
                 definition_of(existing) if existing else None,
                 KnownFiles.of(session, existing),
             )
-        runs = self._runs(known, {replica for replica, _ in known_files.checksums}, journal)
-        physics = [run.physics for run in runs if run.physics]
-        definition = (
-            common_definition(self.ensemble, physics, known, self.flavours, journal) if physics else known
+        harmless = harmless_names(known.further if known else {}) | {
+            NAME.check("what --harmless names", name.strip("[] ")) for name in self.harmless
+        }
+        found = chosen_files(
+            self.folder, find_runs(self.folder, self.exclude, journal), self.replicas, journal
         )
-        assert definition is not None
+        vouched = {*self.replicas, *(replica for replica, _ in known_files.checksums)}
+        runs = usable_runs(self.folder, [Run(files, journal, harmless) for files in found], known, vouched)
+        physics = [run.physics for run in runs if run.physics]
+        definition = self._definition(database, known, physics, harmless, journal)
         contents, files = [], []
         for run in runs:
             reader = RunReader(run, definition, hints)
-            drop_unfinished(run.files, reader.chain, definition, journal)
+            drop_unfinished(run, definition, journal)
             contents.append(data := reader.read())
             files += [
                 (run.name, n, path, data.mentions[n])
@@ -66,7 +85,15 @@ class RunImport:
         check_files(files, definition, known_files, journal, self.dry_run, progress)
         parameters = {**vars(self), "folder": str(self.folder.resolve())}
         with importing(database, journal, IMPORT_RUN, parameters, self.again, self.dry_run) as store:
+            # Another import may have come first.
+            existing = find_simulated(store.session, self.ensemble)
+            before = settings_of(existing.simulation.further) if existing else set()
+            if existing and physics:
+                replicas = _replicas(store.session, existing)
+                require_settings_of_ensemble(definition_of(existing), replicas, physics, harmless)
             ensemble = store_definition(store, definition, bool(self.flavours))
+            warn_of_settings(store, ensemble, before)
+            _warn_of_stored_strangers(store)
             for data in contents:
                 replica = store_replica(store, ensemble.simulation, data.name, data.mentions)
                 store_history(store, replica, data)
@@ -77,41 +104,29 @@ class RunImport:
                 results.store_correlators()
         return journal.summary(store.recorded_id, self.ensemble, [run.name for run in runs], self.dry_run)
 
-    def _runs(
-        self, known: EnsembleDefinition | None, known_replicas: set[str], journal: Journal
-    ) -> list[Run]:
-        found = find_runs(self.folder, self.exclude, journal)
-        if unknown := set(self.replicas) - {files.name for files in found}:
-            names = ", ".join(files.name for files in found) or "none"
-            raise CstardbError(f"{self.folder}: there is no run {min(unknown)!r}; it has {names}")
-        runs = []
-        for files in found:
-            if self.replicas and files.name not in self.replicas:
-                _pass_over(files, "its run is not among those of --replica", journal)
-            else:
-                runs.append(Run(files, journal))
-        # Without its parameters, a run joins an ensemble only on the user's word.
-        is_described = any(run.physics for run in runs)
-        trusted = [
-            run
-            for run in runs
-            if run.physics or (run.name in {*known_replicas, *self.replicas} and (known or is_described))
-            or (known and not is_described and _has_data(run.files))
-        ]  # fmt: skip
-        for run in runs:
-            if run not in trusted:
-                reason = (
-                    f"no input or log gives the parameters of a run {run.name}; --replica takes it on trust"
-                )
-                _pass_over(run.files, reason, journal)
-        if not trusted:
-            advice = "; describe it with `cstardb ensemble add` first" * any(
-                _has_data(run.files) for run in runs
-            )
-            raise CstardbError(
-                f"{self.folder}: it holds no input or log of a simulation of openQ*D or openQCD{advice}"
-            )
-        return trusted
+    def _definition(
+        self,
+        database: Database,
+        known: EnsembleDefinition | None,
+        physics: list[Physics],
+        harmless: set[str],
+        journal: Journal,
+    ) -> EnsembleDefinition:
+        """With all that the catalogue and the runs know of the theory."""
+        definition = (
+            common_definition(self.ensemble, physics, known, self.flavours, journal) if physics else known
+        )
+        assert definition is not None
+        require_same_settings(physics)
+        if known and physics:
+            with database.read() as session:
+                ensemble = find_ensemble(session, self.ensemble)
+                replicas = _replicas(session, ensemble)
+                require_settings_of_ensemble(known, replicas, physics, harmless)
+                if not {x.gauge.name for x in physics} <= replicas:
+                    require_nothing_overlooked(known, earlier_runs(session, ensemble, harmless), physics)
+        further = {**(known.further if known else {}), **definition.further, **declared_harmless(harmless)}
+        return replace(definition, further=further)
 
     def _hints(self) -> Hints:
         if self.flow_labels not in (None, *get_args(Labels)):
@@ -134,10 +149,20 @@ class RunImport:
         )
 
 
-def _has_data(files: RunFiles) -> bool:
-    return bool(files.fields) or any(kind.endswith("dat") or kind == "ms2.log" for kind in files.outputs)
+def _replicas(session: Session, ensemble: models.Ensemble) -> set[str]:
+    return set(session.scalars(select(models.Replica.name).filter_by(simulation_id=ensemble.simulation_id)))
 
 
-def _pass_over(files: RunFiles, reason: str, journal: Journal) -> None:
-    for path in files.paths:
-        journal.pass_over(path, reason)
+def _warn_of_stored_strangers(store: Store) -> None:
+    """An earlier import may have taken a file that is now known to belong to another theory."""
+    paths = [path for path, reason in store.journal.passed_over.items() if reason == OTHER_THEORY]
+    file = models.InputFile
+    has_results = select(models.Result.activity_id).where(
+        models.Result.id.not_in(select(models.Retraction.result_id))
+    )
+    query = select(file.activity_id, file.path).where(file.path.in_(paths), file.activity_id.in_(has_results))
+    for number, path in store.session.execute(query) if paths else ():
+        store.journal.warn(
+            f"import {number} has read {path}; if it stored its values in this ensemble, "
+            f"withdraw them with `cstardb retract import {number}`, and import the rest with --again"
+        )

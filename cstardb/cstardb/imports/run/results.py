@@ -3,6 +3,8 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -11,8 +13,9 @@ from sqlalchemy import select
 
 from cstardb.ensembles.rationals import new_rational, rational_of
 from cstardb.imports.configurations import StoredReplica
-from cstardb.imports.openqcd.data import RunData
+from cstardb.imports.openqcd.data import Factors, LabelledFlow, RunData
 from cstardb.imports.openqcd.measurements.factor_types import (
+    TERMS,
     FactorType,
     SeaFlavour,
     Share,
@@ -24,18 +27,20 @@ from cstardb.imports.openqcd.measurements.ms6 import CHANNELS, CorrelatorFile
 from cstardb.imports.openqcd.quarks import Quark
 from cstardb.imports.openqcd.sea import SeaDetails
 from cstardb.imports.run.definition import term_of
+from cstardb.imports.run.repeats import Estimate, are_two_correlators, are_two_estimates, are_two_flows
 from cstardb.imports.store import Incoming, Kind, Store
 from cstardb.storage import bulk_rows, models
 from cstardb.weights.source_estimates import combine
 
 _FACTORS = Kind(
     "factors", models.Factor, "configuration_id term_id", "kind ln_w ln_w_error sources estimates", "superseded",
-    lambda a, b: math.isclose(a, b, rel_tol=1e-13, abs_tol=1e-13),
+    lambda a, b: math.isclose(a, b, rel_tol=1e-13, abs_tol=1e-13), are_two_estimates, lambda x: x.sources,
 )  # fmt: skip
 # A computed range is more accurate than the three digits of a log.
+# The power method comes to the lower end from above, so of two logs the one with the lower value is better.
 _SPECTRA = Kind(
     "spectra", models.Spectrum, "field_id operator_id kappa", "qhat_min qhat_max", "kept",
-    lambda a, b: math.isclose(a, b, rel_tol=0.05),
+    lambda a, b: math.isclose(a, b, rel_tol=0.05), lambda _a, _b: True, lambda low: -low,
 )  # fmt: skip
 _FLOWS = Kind(
     "flows", models.Flow, "configuration_id gauge_group step every t_max", "", "compared",
@@ -43,7 +48,7 @@ _FLOWS = Kind(
 )  # fmt: skip
 _CORRELATORS = Kind(
     "correlators", models.Correlator, "configuration_id first_flavour_id second_flavour_id channel dressing",
-    "source_time sources", "superseded", np.array_equal,
+    "source_time sources", "superseded", np.array_equal, are_two_correlators,
 )  # fmt: skip
 
 
@@ -59,11 +64,16 @@ class RunResults:
         self._own = select(models.Configuration.id).filter_by(replica_id=replica.id)
 
     def store_factors(self, named: str | None) -> None:
-        rows = [row for file, types in self._data.factors for row in self._factor_rows(file, types, named)]
-        factor = models.Factor
-        self._store.add(
-            _FACTORS, rows, self._store.earlier(_FACTORS, factor.ln_w, factor.configuration_id.in_(self._own))
-        )
+        if rows := [row for factors in self._data.factors for row in self._factor_rows(factors, named)]:
+            factor = models.Factor
+            is_own = factor.configuration_id.in_(self._own)
+            known = self._store.session.execute(
+                select(factor.id, factor.ln_w, factor.estimates).where(is_own)
+            )
+            estimates = {key: Estimate.of(ln_w, parts) for key, ln_w, parts in known}
+            self._store.add(
+                _FACTORS, rows, self._store.earlier(_FACTORS, factor.id, is_own, points=estimates)
+            )
 
     def store_spectra(self) -> None:
         rows, flavours = [], {f: self._quark(f) for theory in self._theories for f in theory.flavours}
@@ -74,7 +84,7 @@ class RunResults:
             elif x.number in self._data.mentions:
                 key = self._replica.configurations[x.number].field_id, flavour.operator_id, flavour.kappa
                 what = f"the spectral range of {flavour.name} on {self._replica.label(x.number)}"
-                rows.append(Incoming(key, x.low, (x.low, x.high), x.place, what))
+                rows.append(Incoming(key, x.low, (x.low, x.high), x.place, what, x.path))
         fields = select(models.Configuration.field_id).filter_by(replica_id=self._replica.id)
         earlier = self._store.earlier(
             _SPECTRA, models.Spectrum.qhat_min, models.Spectrum.field_id.in_(fields)
@@ -82,30 +92,40 @@ class RunResults:
         self._store.add(_SPECTRA, rows, earlier)
 
     def store_flows(self) -> None:
-        flow, point = models.Flow, models.FlowPoint
+        alike = defaultdict(list)
+        for flow in self._data.flows:
+            alike[flow.file.group, flow.file.step, flow.file.every, flow.file.times[-1]].append(flow)
+        for settings, flows in alike.items():
+            self._store_alike_flows(settings, flows)
+
+    def _store_alike_flows(self, settings: tuple[str, float, int, float], flows: list[LabelledFlow]) -> None:
+        (group, step, *_), point = settings, models.FlowPoint
+        kind = replace(_FLOWS, repeats=partial(are_two_flows, step, min(x.order for x in flows)))
+        rows, records = [], {}
+        for file, _, numbers, _ in flows:
+            for position, number, configuration_id in self._joined(numbers):
+                what, path = f"the flow of {self._replica.label(number)}", str(file.path)
+                curve = file.e_clover[position].mean(axis=1)
+                rows.append(Incoming((configuration_id, *settings), curve, (), path, what, path))
+                records[configuration_id, path] = file, position
+        earlier = self._earlier(
+            kind, point.flow_id, point.t, point.e_clover, models.Flow.gauge_group == group
+        )
         # Periodic time averages over all slices, and they would take a hundred times the space.
         keeps_slices = self._simulation.time_boundary != "periodic"
-        for file, _, numbers in self._data.flows:
-            rows, places = [], {}
-            for position, number, configuration_id in self._joined(numbers):
-                key = configuration_id, file.group, file.step, file.every, file.times[-1]
-                what = f"the flow of {self._replica.label(number)}"
-                rows.append(Incoming(key, file.e_clover[position].mean(axis=1), (), str(file.path), what))
-                places[configuration_id] = position
-            earlier = self._earlier(
-                _FLOWS, point.flow_id, point.t, point.e_clover, flow.gauge_group == file.group
-            )
-            points = (
-                (flow_id, t, *values, file.slices(places[row.key[0]], n) if keeps_slices else None)
-                for flow_id, row in self._store.add(_FLOWS, rows, earlier)
-                for n, (t, values) in enumerate(zip(file.times, file.points(places[row.key[0]]), strict=True))
-            )
-            bulk_rows.insert_rows(
-                self._store.session, point, "flow_id t e_clover e_plaquette charge slices", points
-            )
+        added = ((key, *records[row.key[0], row.place]) for key, row in self._store.add(kind, rows, earlier))
+        points = (
+            (flow_id, t, *values, file.slices(position, n) if keeps_slices else None)
+            for flow_id, file, position in added
+            for n, (t, values) in enumerate(zip(file.times, file.points(position), strict=True))
+        )
+        bulk_rows.insert_rows(
+            self._store.session, point, "flow_id t e_clover e_plaquette charge slices", points
+        )
 
     def store_correlators(self) -> None:
-        if rows := [row for file in self._data.correlators for row in self._correlator_rows(file)]:
+        files = sorted(self._data.correlators, key=lambda file: -file.sources)
+        if rows := [row for file in files for row in self._correlator_rows(file)]:
             point = models.CorrelatorPoint
             added = self._store.add(
                 _CORRELATORS, rows, self._earlier(_CORRELATORS, point.correlator_id, point.t, point.value)
@@ -113,13 +133,18 @@ class RunResults:
             points = ((key, t, value) for key, row in added for t, value in enumerate(row.value.tolist()))
             bulk_rows.insert_rows(self._store.session, point, "correlator_id t value", points)
 
-    def _factor_rows(
-        self, file: FactorFile, types: list[FactorType] | None, named: str | None
-    ) -> Iterator[Incoming]:
+    def _factor_rows(self, factors: Factors, named: str | None) -> Iterator[Incoming]:
+        file, types, version = factors
         for share in self._shares(file, types, named):
             flavour = next(f for f in self._ensemble.flavours if f.name == share.flavour)
             if share.rational and flavour.rational is None:
                 flavour.rational = new_rational(share.rational)
+            is_generic = flavour.rational and flavour.rational.power_denominator > 2
+            if version == (1, 0) and share.kind == "RWRAT" and is_generic:
+                self._warn(
+                    f"{file.path}: the factor RWRAT of {flavour.name} is from openQ*D 1.0, which is numerically "
+                    "unstable for powers other than -1/2; measure it again with 1.1, or with `run reweight --again`"
+                )
             term = term_of(self._store, flavour, share.term)
             for position, number, configuration_id in self._joined(file.numbers):
                 estimates = {
@@ -128,11 +153,16 @@ class RunResults:
                     for part, sources in enumerate(file.logarithms[place][position].tolist())
                 }
                 ln_w, error = combine(estimates)
-                rest = share.kind, ln_w, error, min(map(len, estimates.values())), estimates
+                estimate = Estimate.of(ln_w, estimates)
+                rest = share.kind, ln_w, error, estimate.sources, estimates
                 what = f"the factor {share.kind} of {flavour.name} on {self._replica.label(number)}"
-                yield Incoming((configuration_id, term.id), ln_w, rest, str(file.path), what)
+                yield Incoming(
+                    (configuration_id, term.id), estimate, rest, str(file.path), what, str(file.path)
+                )
 
-    def _shares(self, file: FactorFile, types: list[FactorType] | None, named: str | None) -> list[Share]:
+    def _shares(
+        self, file: FactorFile, types: list[FactorType | None] | None, named: str | None
+    ) -> list[Share]:
         flavours = [
             SeaFlavour(
                 f.name,
@@ -147,10 +177,15 @@ class RunResults:
             return named_shares(named or "", file, flavours)
         shares = share_out(types, flavours, self._simulation.lattice.copies)
         for place in sorted(set(range(len(types))) - {place for share in shares for place in share.places}):
-            self._warn(
-                f"{file.path}: factor {place} ({types[place].name}, {types[place].quark}) is not stored: it is "
-                f"surplus, or its quark, twisted mass or approximation is not one that {self._ensemble.name} simulated"
-            )
+            if found := types[place]:
+                self._warn(
+                    f"{file.path}: factor {place} ({found.name}, {found.quark}) is not stored: it is surplus, "
+                    f"or its quark, twisted mass or approximation is not one that {self._ensemble.name} simulated"
+                )
+            else:
+                self._warn(
+                    f"{file.path}: factor {place} is not stored: its type is none of {', '.join(TERMS)}"
+                )
         return shares
 
     def _correlator_rows(self, file: CorrelatorFile) -> Iterator[Incoming]:
@@ -175,7 +210,9 @@ class RunResults:
                 what = f"the correlator of {first.name},{second.name} on {self._replica.label(number)}"
                 for channel, own in zip(CHANNELS, values[position], strict=True):
                     key = configuration_id, first.id, second.id, channel, file.dressing
-                    yield Incoming(key, own, (file.source_time, file.sources), str(file.path), what)
+                    yield Incoming(
+                        key, own, (file.source_time, file.sources), str(file.path), what, str(file.path)
+                    )
         for place in sorted(set(range(len(file.quarks))) - used):
             self._stranger(f"{file.path}: the correlators", file.quarks[place] or "a twisted mass")
 

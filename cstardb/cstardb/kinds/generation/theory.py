@@ -2,7 +2,7 @@
 
 from cstardb.ensembles.rationals import function_of, independent_copies
 from cstardb.errors import CstardbError
-from cstardb.kinds.options import require_periodic_time
+from cstardb.kinds.options import require_implemented_physics, require_periodic_time
 from cstardb.storage.models import Ensemble
 from cstardb_compute.schema.generate import SeaQuark, Theory
 
@@ -15,6 +15,7 @@ def theory_of(ensemble: Ensemble) -> Theory:
             "or add an ensemble with the target's masses"
         )
     require_periodic_time(ensemble)
+    require_implemented_physics(ensemble, "generate")
     if simulation.has_exponential_clover:
         raise CstardbError(f"{ensemble.name} has an exponential clover term, which cstardb does not simulate")
     if any(name.startswith("twisted") and any(numbers) for name, numbers in simulation.further.items()):

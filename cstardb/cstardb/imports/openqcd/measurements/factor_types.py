@@ -9,10 +9,10 @@ from typing import NamedTuple
 from cstardb.ensembles.rationals import RationalDefinition
 from cstardb.errors import CstardbError
 from cstardb.imports.openqcd.measurements.ms1 import FactorFile
-from cstardb.imports.openqcd.parameters import agree, keyword, whole
+from cstardb.imports.openqcd.parameters import Parameters, agree, whole
 from cstardb.imports.openqcd.quarks import INDEX, TWIST, Approximation, Quark, QuarkReader
 from cstardb.imports.openqcd.sea import SeaDetails, Twist, net_twists
-from cstardb.text.value_checks import COUNT
+from cstardb.text.value_checks import COUNT, TEXT
 
 TERMS = dict.fromkeys(("RWTM1", "RWTM1_EO", "RWTM2", "RWTM2_EO"), "RWTM") | {"RWRTM": "RWRTM", "RWRAT": "rat"}
 """By type. An imported RWRAT and a computed `rat` are one term, so only one of them enters."""
@@ -48,17 +48,23 @@ class Share(NamedTuple):
     """R̃, for a flavour that was simulated with a twisted approximation."""
 
 
-def read_types(reader: QuarkReader, file: FactorFile) -> list[FactorType]:
+def read_types(reader: QuarkReader, file: FactorFile) -> list[FactorType | None]:
+    """None for a type that is not known."""
     p, count = reader.parameters, len(file.logarithms)
-    stated = p.get("Configurations", "nrw", whole(), None)
-    if stated is None and p.has(f"Reweighting factor {count}"):
+    # An input that a log overrules may have gained or lost factors since.
+    leading = Parameters(p.sources)
+    leading = leading if leading.has("Reweighting factor 0") else p
+    stated = leading.get("Configurations", "nrw", whole(), None)
+    if stated is None and leading.has(f"Reweighting factor {count}"):
         raise p.refuse(f"more factors are described than the {count} that {file.path} holds")
     if stated not in (None, count):
         raise p.refuse(f"nrw is {stated}, but {file.path} holds {count} factors")
-    types = []
+    types: list[FactorType | None] = []
     for place, values in enumerate(file.logarithms):
         section = f"Reweighting factor {place}"
-        name = p.get(section, "rwfact", keyword({name: name for name in TERMS}))
+        if (name := p.get(section, "rwfact", TEXT)) not in TERMS:
+            types.append(None)
+            continue
         quark, parts = reader.quark(reader.index(section)), 1
         if TERMS[name] == "RWTM":
             masses, is_even_odd = p.several(section, "mu", TWIST), name.endswith("_EO")
@@ -83,9 +89,9 @@ def read_types(reader: QuarkReader, file: FactorFile) -> list[FactorType]:
     return types
 
 
-def share_out(types: Sequence[FactorType], flavours: Sequence[SeaFlavour], copies: int) -> list[Share]:
+def share_out(types: Sequence[FactorType | None], flavours: Sequence[SeaFlavour], copies: int) -> list[Share]:
     """Only factors that undo exactly what was simulated belong to the ensemble. None is used twice."""
-    free, shares = dict(enumerate(types)), []
+    free, shares = {place: x for place, x in enumerate(types) if x}, []
     for flavour in flavours:
         own = {place: x for place, x in free.items() if x.quark.matches(flavour.quark)}
         for share in (*_twisted_masses(own, flavour), *_rationals(own, flavour, copies)):
@@ -113,6 +119,14 @@ def named_shares(text: str, file: FactorFile, flavours: Sequence[SeaFlavour]) ->
                 f"The types are {', '.join(TERMS)}, and the flavours {', '.join(names) or 'none'}"
             )
     return [Share(*key, "+".join(dict.fromkeys(own.values())), tuple(own)) for key, own in groups.items()]
+
+
+def _same_coefficients(first: RationalDefinition, second: RationalDefinition) -> bool:
+    """As far as both are known. An ensemble file may hold them rounded."""
+    if not (first.given and second.given):
+        return True
+    ours, theirs = ((x.amplitude, *sorted(x.nu), *sorted(x.mu)) for x in (first.given, second.given))
+    return all(math.isclose(a, b, rel_tol=1e-6) for a, b in zip(ours, theirs, strict=True))
 
 
 def _twisted_masses(own: dict[int, FactorType], flavour: SeaFlavour) -> Iterator[Share]:
@@ -145,5 +159,6 @@ def _rationals(own: dict[int, FactorType], flavour: SeaFlavour, copies: int) -> 
     needed, outline = flavour.multiplicity / (-2 * copies * plain.power), Approximation(plain, 0.0).outline
     for kind, outlines in (("RWRTM", (twisted, outline)), ("RWRAT", (outline,))):
         places = [n for n, x in own.items() if agree(tuple(a.outline for a in x.approximations), outlines)]
+        places = [n for n in places if _same_coefficients(own[n].approximations[-1].definition, plain)]
         if needed.denominator == 1 and len(places) >= needed:
             yield Share(flavour.name, TERMS[kind], kind, tuple(places[: int(needed)]), plain)

@@ -22,6 +22,7 @@ class Range(NamedTuple):
     low: float
     high: float
     place: str
+    path: str
 
 
 def read_ranges(path: Path, text: str) -> Iterator[tuple[Sections, list[Range]]]:
@@ -40,21 +41,21 @@ def _ranges(path: Path, text: str, first_line: int) -> Iterator[Range]:
         if match := _CONFIGURATION.fullmatch(line):
             current = int(match[1])
         elif current and (match := _BOTH_ENDS.fullmatch(line)):
-            yield _checked(current, 0, match[1], match[2], place)
+            yield _checked(current, 0, match[1], match[2], place, path)
             current = None
         elif (match := _ONE_END.fullmatch(line)) and match[3] == "ra":
             # The last column has had the most iterations.
             lower_ends[match[1], match[2]] = match[4]
         elif match and (low := lower_ends.pop((match[1], match[2]), None)):
-            yield _checked(int(match[1]), int(match[2]), low, match[4], place)
+            yield _checked(int(match[1]), int(match[2]), low, match[4], place, path)
         elif line.startswith("ra = ") or (line.startswith("nc=") and re.search(r"\br[ab]=", line)):
             raise CstardbError(
                 f"{place}: this is not a whole spectral range of a configuration: {line[:80]!r}"
             )
 
 
-def _checked(number: int, flavour: int, low: str, high: str, place: str) -> Range:
+def _checked(number: int, flavour: int, low: str, high: str, place: str, path: Path) -> Range:
     ra, rb = real(POSITIVE).check(f"{place}: ra", low), real(POSITIVE).check(f"{place}: rb", high)
     if ra > rb or number < 1:
         raise CstardbError(f"{place}: ra = {ra} and rb = {rb} on configuration {number} are impossible")
-    return Range(number, flavour, ra, rb, place)
+    return Range(number, flavour, ra, rb, place, str(path))
