@@ -95,7 +95,8 @@ class RunResults:
         alike = defaultdict(list)
         for flow in self._data.flows:
             alike[flow.file.group, flow.file.step, flow.file.every, flow.file.times[-1]].append(flow)
-        for settings, flows in alike.items():
+        # Of equally long flows the newest is current, and that should be the one from ms3.
+        for settings, flows in sorted(alike.items(), key=lambda item: item[1][0].labels == "configuration"):
             self._store_alike_flows(settings, flows)
 
     def _store_alike_flows(self, settings: tuple[str, float, int, float], flows: list[LabelledFlow]) -> None:
