@@ -44,10 +44,10 @@ def scan(spectrometer: Spectrometer, kappa: float) -> tuple[Scan, Sign]:
 class _Scanner:
     def __init__(self, spectrometer: Spectrometer, own: Point) -> None:
         self.spectrometer, self.space = spectrometer, spectrometer.space
-        self.points = [own]
         self.crossings: list[float] = []
         self._vector = self.space.zeros()
         self._branches: Iterator[int] = count()
+        self.points = [self._labelled(own, {})]
 
     def run(self) -> bool:
         """False if the scan had to give up."""
@@ -83,7 +83,7 @@ class _Scanner:
     def _step_b(self, until: float) -> bool:
         wanted, start = _FOLLOWED_MODES, self.points[-1]
         left, before = self._follow(start.mass, wanted)
-        left = replace(left, modes=tuple(replace(m, branch=next(self._branches)) for m in left.modes))
+        left = self._labelled(left, _branches_found_again(start, left))
         self.points[-1] = left = replace(left, lambda_min=start.lambda_min)
         first_bound = step = left.bound
         while left.mass < until or not (_is_rising(left) or left.mass >= MAX_MASS):
@@ -142,13 +142,25 @@ class _Scanner:
         if None in zeros or (len(senses) > 1 and width >= SHORTEST_STEP):
             return None
         self.crossings += found
-        branches = [
-            left.modes[pairs[j]].branch if j in pairs else next(self._branches)
-            for j in range(len(right.modes))
-        ]
-        return replace(
-            right, modes=tuple(replace(m, branch=b) for m, b in zip(right.modes, branches, strict=True))
+        return self._labelled(right, {j: left.modes[i].branch for j, i in pairs.items()})
+
+    def _labelled(self, point: Point, known: dict[int, int]) -> Point:
+        """`known` gives the branches of some modes, by their position. Each other mode starts a new one."""
+        modes = (
+            replace(mode, branch=known[j] if j in known else next(self._branches))
+            for j, mode in enumerate(point.modes)
         )
+        return replace(point, modes=tuple(modes))
+
+
+def _branches_found_again(old: Point, new: Point) -> dict[int, int]:
+    """Step B may start at a point that has modes already. Their curves go on through the new ones."""
+    known, unused = {}, list(old.modes)
+    for j, mode in enumerate(new.modes):
+        if same := [m for m in unused if abs(m.value - mode.value) <= old.residual + new.residual]:
+            known[j] = same[0].branch
+            unused.remove(same[0])
+    return known
 
 
 def _is_rising(point: Point) -> bool:

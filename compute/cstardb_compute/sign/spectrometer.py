@@ -45,7 +45,8 @@ class Spectrometer:
     def at_quark_mass(self, mass: float) -> tuple[Point, bool]:
         """Like `bounded`, with `lambda_min` good to LAMBDA_MIN_ACCURACY."""
         point, isolated = self._bounded(mass, LAMBDA_MIN_ACCURACY, self._noise.child("bound", mass))
-        if point.bound <= (1 - LAMBDA_MIN_ACCURACY) * point.lambda_min:
+        # Lanczos may meet the accuracy exactly, and the last digit must not make a miss of that.
+        if point.bound <= (1 - LAMBDA_MIN_ACCURACY - 1e-12) * point.lambda_min:
             # Rounding in Q² hides so small an eigenvalue, but the modes of Q itself resolve it.
             return self.resolved(mass, LAMBDA_MIN_ACCURACY), True
         return point, isolated

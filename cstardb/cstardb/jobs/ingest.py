@@ -1,5 +1,6 @@
 """Moves result files into the catalogue. Each goes in whole or not at all, and never twice."""
 
+import re
 from collections.abc import Iterable, Sequence
 
 from sqlalchemy import select
@@ -68,14 +69,30 @@ def _store_or_divide(
     try:
         with session.begin_nested():
             _store(session, kinds, job, folder, numbers)
-    except (RejectedResult, CstardbError, IntegrityError, DataError) as error:
+    except (RejectedResult, CstardbError, IntegrityError, DataError, OverflowError) as error:
         if half := len(numbers) // 2:
             _store_or_divide(session, kinds, job, folder, numbers[:half])
             _store_or_divide(session, kinds, job, folder, numbers[half:])
         else:
             task = session.scalars(select(Task).filter_by(job_id=job.id, number=numbers[0])).one()
-            cause = first_line(getattr(error, "orig", error))
+            cause = _in_plain_words(error)
             task.state, task.message = "failed", f"{folder.result_file(task.number)}: rejected: {cause}"
+
+
+def _in_plain_words(error: Exception) -> str:
+    """Each database has its own wording, and none is meant for the user."""
+    said = first_line(getattr(error, "orig", error))
+    if isinstance(error, RejectedResult | CstardbError):
+        return said
+    if not isinstance(error, IntegrityError):
+        return "it holds a number or a text that the catalogue cannot store"
+    named = re.search(r'constraint (?:failed: |")(?:pk_|uq_|ck_)?(\w+)', said)
+    subject = named[1].replace("_", " ") if named else "row"
+    if "unique" in said.lower():
+        return f"it repeats an entry ({subject}) of its own or of the catalogue"
+    if "check" in said.lower():
+        return f"it holds an impossible value, which breaks the catalogue's constraint on {subject}"
+    return "a value is missing or not finite, or refers to something that the catalogue does not have"
 
 
 def _store(session: Session, kinds: Kinds, job: Job, folder: JobFolder, numbers: Sequence[int]) -> None:
