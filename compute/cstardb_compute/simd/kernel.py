@@ -25,6 +25,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 import cstardb_compute
+from cstardb_compute.simd.disk_cache import cache_on_disk
 from cstardb_compute.simd.emitter import Emitter
 from cstardb_compute.simd.host import Simd, compilation_target
 from cstardb_compute.simd.memory import Indices, OtherReals, Reals
@@ -75,13 +76,12 @@ class Kernel:
             Vector: types.float64,
         }
         signature = (types.Tuple([numba_types[kind] for kind in self.parameter_kinds]),)
-        options = {"nogil": True, "no_cfunc_wrapper": True}
+        dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True)(entry)
         if use_cache:
-            try:
-                return numba.njit(signature, cache=True, **options)(entry)
-            except (RuntimeError, OSError):
-                pass  # No writable cache folder, or a full disk: that costs time, but nothing else.
-        return numba.njit(signature, **options)(entry)
+            cache_on_disk(dispatcher)
+        dispatcher.compile(signature)
+        dispatcher.disable_compile()
+        return dispatcher
 
 
 _VARIANTS: dict[str, tuple[Kernel, Simd, dict[str, int]]] = {}
