@@ -7,6 +7,7 @@ import msgspec
 
 from cstardb_compute.errors import ComputeError, ConvergenceError
 from cstardb_compute.formats import export_parts
+from cstardb_compute.formats.atomic import draft_of, scratch_file
 from cstardb_compute.gauge.field import GaugeField
 from cstardb_compute.hmc.chain import MarkovChain, solver_failure
 from cstardb_compute.kinds import Assignment
@@ -71,14 +72,13 @@ def _watched_spectra(field: GaugeField, request: GenerateRequest) -> tuple[tuple
 
 def _save(field: GaugeField, path: Path) -> FieldSummary:
     """A task that was killed may have written the very same file already. Any other is left alone."""
-    draft, is_writer = path.with_name(f".{path.name}.draft"), field.team.rank == 0
+    if field.team.rank != 0:
+        return export_parts.write(draft_of(path), field)
     try:
-        if is_writer:
-            path.parent.mkdir(parents=True, exist_ok=True)
-        summary = export_parts.write(draft, field)
-        if is_writer:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with scratch_file(draft_of(path)) as draft:
+            summary = export_parts.write(draft, field)
             if path.exists() and path.stat().st_size and not filecmp.cmp(draft, path, shallow=False):
-                draft.unlink()
                 raise ComputeError(
                     f"{path} already holds another field; move it away, or choose another --out"
                 )

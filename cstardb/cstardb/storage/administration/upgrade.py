@@ -18,6 +18,7 @@ from cstardb.storage.administration.server import act_as_owner, find_home, run
 from cstardb.storage.database import Database, require_known
 from cstardb.storage.plain_connections import PATIENCE_SECONDS
 from cstardb.storage.transactions import revision_of
+from cstardb_compute.formats.atomic import scratch_file
 from cstardb_migrations import HEAD
 
 _IN_SCHEMA = "c.relnamespace = (SELECT oid FROM pg_namespace WHERE nspname = current_schema())"
@@ -69,22 +70,19 @@ def _back_up(file: Path, revision: str) -> Path:
     """The caller holds the writers' lock, so the copy is exactly what is then upgraded."""
     names = (f"{file.name}.{revision}{f'-{n}' * (n > 1)}.backup" for n in count(1))
     backup = next(path for path in map(file.with_name, names) if not os.path.lexists(path))
-    partial = backup.with_name(f"{backup.name}.partial")
     try:
-        partial.unlink(missing_ok=True)  # If it is a link, nothing is written through it.
-        partial.touch(exist_ok=False)
-        shutil.copymode(file, partial)
-        # Through SQLite: a plain copy would miss a write-ahead log, and closing the file would drop the lock.
-        with closing(sqlite3.connect(file)) as source, closing(sqlite3.connect(partial)) as copy:
-            source.backup(copy)
-            (verdict,) = copy.execute("PRAGMA quick_check(1)").fetchone()
-        if verdict != "ok":
-            raise CstardbError(f"{file} is damaged, so it was not upgraded: {' '.join(verdict.split())}")
-        partial.rename(backup)
+        with scratch_file(backup.with_name(f"{backup.name}.partial")) as partial:
+            partial.unlink(missing_ok=True)  # If it is a link, nothing is written through it.
+            partial.touch(exist_ok=False)
+            shutil.copymode(file, partial)
+            # Through SQLite: a plain copy would miss a write-ahead log, and closing the file would drop the lock.
+            with closing(sqlite3.connect(file)) as source, closing(sqlite3.connect(partial)) as copy:
+                source.backup(copy)
+                (verdict,) = copy.execute("PRAGMA quick_check(1)").fetchone()
+            if verdict != "ok":
+                raise CstardbError(f"{file} is damaged, so it was not upgraded: {' '.join(verdict.split())}")
+            partial.rename(backup)
     except (OSError, sqlite3.Error) as error:
         cause = getattr(error, "strerror", error)
         raise CstardbError(f"cannot write the backup {backup}, so nothing was upgraded: {cause}") from None
-    finally:
-        if partial.is_file():
-            partial.unlink()
     return backup
