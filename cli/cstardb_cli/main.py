@@ -1,6 +1,7 @@
 """The entry point: it joins the commands, and turns every failure into one message."""
 
 import io
+import logging
 import os
 import signal
 import sys
@@ -34,6 +35,16 @@ from cstardb_cli.output import note
 DEBUG_VARIABLE = "CSTARDB_DEBUG"
 
 app = command_group("A catalogue of lattice QCD+QED ensembles, their weights and their analyses.")
+
+
+class _Notes(logging.Handler):
+    """What the library has to say while it works, such as that it is compiling."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        note(record.getMessage())
+
+
+logging.getLogger("cstardb").addHandler(_Notes())
 
 
 def _print_version(asked: bool) -> None:

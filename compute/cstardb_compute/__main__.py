@@ -2,7 +2,10 @@
 
 import argparse
 import gc
+import os
 from pathlib import Path
+
+from cstardb_compute.schema.environment import ONE_THREAD
 
 parser = argparse.ArgumentParser(prog="mpiexec -n N python -m cstardb_compute", description=__doc__)
 parser.add_argument("folder", type=Path, help="the job folder")
@@ -22,6 +25,10 @@ arguments = parser.parse_args()
 part, parts = arguments.part
 if not 1 <= part <= parts:
     parser.error("--part I N needs 1 <= I <= N")
+
+# A launcher need not pass the environment on.
+for name, count in ONE_THREAD.items():
+    os.environ.setdefault(name, count)
 
 # The libraries make many objects and no garbage. `main` turns the collector on again once they are loaded.
 gc.disable()

@@ -17,12 +17,14 @@ from pathlib import Path
 import msgspec
 from mpi4py import MPI
 from msgspec.structs import replace
+from numba.core import event
 
 from cstardb_compute.errors import ComputeError
 from cstardb_compute.kinds import Assignment
 from cstardb_compute.kinds.registry import Compute, compute_function
 from cstardb_compute.schema.environment import Environment, current_environment
 from cstardb_compute.schema.job import (
+    COMPILING,
     FATAL_PREFIX,
     NOT_REACHED,
     Job,
@@ -51,6 +53,20 @@ class Orders:
     """The elements of a job array take the tasks in turn."""
     ranks: int | None = None
     """How many the launcher was asked for."""
+
+
+class _CompilationNotice(event.Listener):  # type: ignore[misc]
+    """numba tells of a kernel only if its cache does not have it."""
+
+    _is_given = False
+
+    def on_start(self, _: object) -> None:
+        if not self._is_given:
+            self._is_given = True
+            print(COMPILING, flush=True)
+
+    def on_end(self, _: object) -> None:
+        pass
 
 
 def main(orders: Orders) -> None:
@@ -82,6 +98,8 @@ def _work(orders: Orders, world: MPI.Intracomm) -> None:
         )
     team = MPI.Intracomm(world.Split(world.rank // team_size, world.rank))
     roll_call = team.Dup()
+    if team.rank == 0:
+        event.register("numba:compile", _CompilationNotice())
     # One rank decides, since the others may see the folder at another moment.
     shares: list[_Rest] = world.bcast(_remaining(folder, job, orders) if world.rank == 0 else None)
     for tasks, output in shares[world.rank // team_size :: world.size // team_size]:

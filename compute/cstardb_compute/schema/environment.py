@@ -11,6 +11,9 @@ from pathlib import Path
 
 from cstardb_compute.schema.physics import Record
 
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+"""Each rank has one core."""
+
 _PACKAGES = ("cstardb", "cstardb_cli", "cstardb_compute", "cstardb_migrations")
 _LIBRARIES = ("numpy", "scipy", "numba", "llvmlite", "mpi4py", "msgspec", "sqlalchemy", "pyerrors")
 

@@ -23,6 +23,9 @@ VERSION = 1
 FATAL_PREFIX = "cstardb worker failed: "
 """Starts the line in the log that says why a whole job stopped."""
 
+COMPILING = "compiling the kernels for this machine, which takes up to a minute"
+"""A line of the log."""
+
 NOT_REACHED = "not reached, since the task before it failed"
 
 

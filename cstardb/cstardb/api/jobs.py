@@ -95,8 +95,9 @@ class JobMethods(Methods):
     ) -> list[JobInfo]:
         """Ingest the waiting results of one job, or of all unfinished ones. This is safe to repeat.
 
-        With `wait`, the call goes on until the jobs have ended, and tells `notify` what they wait for. It does not
-        wait for a job that cannot start, or that this user cannot follow from here. That job's `message` says why.
+        With `wait`, the call goes on until the jobs have ended, and tells `notify` what they wait for. It waits
+        for a held job, but not for one that can never start or that this user cannot follow from here. That job's
+        `message` says why.
         """
         from cstardb.jobs import control, sync
 

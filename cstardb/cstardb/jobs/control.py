@@ -1,5 +1,6 @@
 """Waiting for jobs, cancelling one, and ingesting a folder that comes back from elsewhere."""
 
+import logging
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -43,13 +44,10 @@ def follow(
                 info = replace(info, message=status.detail)
             if info.state not in ACTIVE_STATES or status.state == "elsewhere" or status.is_stuck:
                 waiting.remove(job_id)
-            elif (
-                wait
-                and notify
-                and info.message
-                and (job_id not in infos or infos[job_id].message != info.message)
-            ):
-                notify(f"job {job_id}: {info.message}")
+            elif wait and info.message and (job_id not in infos or infos[job_id].message != info.message):
+                remark = "; ".join(filter(None, [f"job {job_id}: {info.message}", status.advice]))
+                if notify or status.advice:
+                    (notify or logging.getLogger(__name__).warning)(remark)
             infos[job_id] = info
         if progress and wait and infos:
             states = [task.state for info in infos.values() for task in info.tasks]

@@ -1,6 +1,6 @@
 """What a kind of job must offer. Each module of `cstardb.kinds` fills in one `Kind`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,6 +27,9 @@ class Kind:
 
     store: Callable[[Delivery], None]
     """Checks one result against its request and adds its rows, or raises `RejectedResult`."""
+
+    outputs: Callable[[Any], Iterable[str]] | None = None
+    """The files that a task with this request writes, apart from its result. They may be outside its folder."""
 
     def narrowed(self, request: Any, subject: Subject, keep: Keep) -> Any:
         """`narrow`, with plain data as its outcome."""

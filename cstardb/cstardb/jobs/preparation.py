@@ -4,7 +4,7 @@ import os
 import time
 from collections import defaultdict
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -77,7 +77,10 @@ class Preparation:
     scheduler: Scheduler
 
     def __post_init__(self) -> None:
-        self._cluster = None if self.launch.dry_run else self.scheduler.connect()
+        self._cluster = None
+        # A dry run works without the cluster, but shows the script for its limits if it is there.
+        with suppress(CstardbError) if self.launch.dry_run else nullcontext():
+            self._cluster = self.scheduler.connect()
         self._memory = self.scheduler.memory()
 
     def place(self, job: models.Job, content: Job, folder: Path, earlier: tuple[str, ...] = ()) -> Attempt:

@@ -1,5 +1,6 @@
 """Hands a recorded attempt to its scheduler, and watches it to the end if it runs here."""
 
+import logging
 import time
 from contextlib import suppress
 
@@ -9,9 +10,11 @@ from cstardb.jobs.ingest import ACTIVE_STATES, ingest_tasks
 from cstardb.jobs.kind import Kinds
 from cstardb.jobs.launch_settings import Launch
 from cstardb.jobs.listing import job_info
+from cstardb.jobs.schedulers import logs
 from cstardb.jobs.schedulers.base import Attempt, NotSubmittedError, Scheduler, Status
 from cstardb.records.jobs import JobInfo
 from cstardb.storage.database import Database
+from cstardb_compute.schema.job import COMPILING
 
 _POLL_SECONDS = 0.1
 
@@ -26,6 +29,8 @@ def start(
     except NotSubmittedError as refusal:
         sync.conclude(database, kinds, attempt, Status("failed", str(refusal)))
     except CstardbError as error:
+        if not scheduler.is_watched:
+            sync.leave_open(database, attempt)
         raise CstardbError(
             f"{error}; job {attempt.job_id} may still go on, and `cstardb job sync` catches up with it"
         ) from None
@@ -33,6 +38,8 @@ def start(
         if scheduler.is_watched:
             scheduler.cancel(attempt)
             sync.conclude(database, kinds, attempt, Status("cancelled", "interrupted"))
+        else:
+            sync.leave_open(database, attempt)
         raise
     info = job_info(database, attempt.job_id)
     if info.state not in ("succeeded", *ACTIVE_STATES):
@@ -45,9 +52,12 @@ def _watch(
 ) -> Status:
     progress, total = launch.progress or (lambda done, total: None), len(attempt.unfinished)
     seen: set[int] = set()
+    has_compiled = False
     progress(0, total)
     while True:
         status = scheduler.status(attempt)
+        if not has_compiled and (has_compiled := logs.tells_of_compiling(attempt.log_file())):
+            logging.getLogger(__name__).warning(COMPILING)
         for number in sorted((attempt.folder.finished_tasks() & attempt.unfinished) - seen):
             # A database that is away for a moment must not cost the run. The end ingests what is left.
             with suppress(CstardbError):

@@ -3,18 +3,24 @@
 import os
 import re
 import shutil
-from collections import Counter
+import time
+from collections import Counter, defaultdict
+from contextlib import suppress
 from datetime import UTC, datetime
 
+import msgspec
 from sqlalchemy import select
+from sqlalchemy.orm import Session
 
+from cstardb.errors import CstardbError
 from cstardb.jobs.ingest import ACTIVE_STATES, WITH_STATES_OF_TASKS, find_job, ingest_available
 from cstardb.jobs.kind import Kinds
 from cstardb.jobs.schedulers.base import Attempt, Status
 from cstardb.jobs.schedulers.registry import scheduler_named
 from cstardb.storage.activities import may_write
 from cstardb.storage.database import Database
-from cstardb.storage.models import Job
+from cstardb.storage.models import Job, Task
+from cstardb_compute.formats.atomic import remove_leftovers
 
 _PROGRESS = re.compile(r"\d+ of \d+ tasks are done and stored")
 _FULL_DISK_BYTES = 1 << 20
@@ -60,6 +66,15 @@ def record(database: Database, attempt: Attempt, status: Status) -> None:
         if attempt.is_current(job) and job.state in ACTIVE_STATES:
             job.state, job.message = status.state, status.detail
             job.backend_id = status.backend_id or job.backend_id
+            if status.placement:
+                job.placement = msgspec.to_builtins(status.placement)
+
+
+def leave_open(database: Database, attempt: Attempt) -> None:
+    """The scheduler may yet list the attempt, so its time to do that starts now and outlasts this process."""
+    placement = msgspec.structs.replace(attempt.placement, launcher=None, since=time.time())
+    with suppress(CstardbError):
+        record(database, attempt, Status("queued", placement=placement))
 
 
 def conclude(database: Database, kinds: Kinds, attempt: Attempt, status: Status) -> None:
@@ -77,6 +92,7 @@ def conclude(database: Database, kinds: Kinds, attempt: Attempt, status: Status)
             if (message := _PROGRESS.sub(progress, job.message or "")) != (job.message or ""):
                 job.state, job.message = ("succeeded", None) if is_complete else (job.state, message)
             return
+        _remove_leftovers(session, kinds, job, attempt)
         if is_complete and status.state != "failed":
             job.state, job.message = "succeeded", None
         elif job.cancelled_by or status.state == "cancelled":
@@ -88,6 +104,21 @@ def conclude(database: Database, kinds: Kinds, attempt: Attempt, status: Status)
         else:
             job.state, job.message = "failed", progress
         job.backend_id, job.finished_at = status.backend_id or job.backend_id, datetime.now(UTC)
+
+
+def _remove_leftovers(session: Session, kinds: Kinds, job: Job, attempt: Attempt) -> None:
+    """Of ranks that were killed. The job still holds its work, so no other is writing the same files."""
+    remove_leftovers(attempt.folder.path)
+    remove_leftovers(attempt.folder.result_file(0).parent)
+    if outputs := kinds[job.kind].outputs:
+        names = defaultdict(list)
+        # A requeued job may have finished a task in which it was killed before.
+        for request in session.scalars(select(Task.request).filter_by(job_id=job.id)):
+            for path in outputs(request):
+                file = attempt.folder.path / path
+                names[file.parent].append(file.name)
+        for folder, files in names.items():
+            remove_leftovers(folder, files)
 
 
 def _state_of_folder(attempt: Attempt) -> str | None:

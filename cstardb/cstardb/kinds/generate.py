@@ -119,4 +119,8 @@ def _remove_checkpoint(file: Path, expected_name: str) -> None:
             file.unlink()
 
 
-KIND = Kind("generate", work, narrow, store)
+def outputs(plain: Any) -> list[str]:
+    return [] if is_of_first_release(plain) else [plain["path"]]
+
+
+KIND = Kind("generate", work, narrow, store, outputs)

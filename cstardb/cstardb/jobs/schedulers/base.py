@@ -36,7 +36,7 @@ class Placement(msgspec.Struct, frozen=True, kw_only=True):
     uid: int | None = None
     since: float = 0.0
     launcher: str | None = None
-    """The process that submits it."""
+    """The process that submits it. None once that has left open whether the scheduler has the job."""
     cluster: str | None = None
     site: str | None = None
     """The path of the profile."""
@@ -114,7 +114,11 @@ class Status:
     detail: str | None = None
     backend_id: str | None = None
     is_stuck: bool = False
-    """Queued, but it will not start unless someone steps in."""
+    """It will never start as it is."""
+    advice: str | None = None
+    """For someone who waits: what has to happen before it starts."""
+    placement: Placement | None = None
+    """If it is not where it was meant to go."""
 
     @property
     def has_ended(self) -> bool:

@@ -11,10 +11,10 @@ from pathlib import Path
 import psutil
 
 from cstardb.errors import CstardbError
-from cstardb.jobs.schedulers import logs, processes
+from cstardb.jobs.schedulers import logs, open_mpi, processes
 from cstardb.jobs.schedulers.base import Attempt, Memory, NotSubmittedError, Scheduler, Status
 from cstardb.jobs.schedulers.processes import worker_environment
-from cstardb.jobs.schedulers.script import WORKER, shell_script
+from cstardb.jobs.schedulers.script import EXPORT_ALL, WORKER, shell_script
 
 __all__ = ["Local", "bundled_mpiexec", "find_launcher", "worker_environment"]
 
@@ -57,6 +57,7 @@ class Local(Scheduler):
         return shell_script([], self.site, f"exec {shlex.join(_command(attempt))}")
 
     def submit(self, attempt: Attempt) -> Status:
+        unbound = open_mpi.unbinding_variables(find_launcher(), os.environ)
         try:
             with attempt.log_file().open("ab") as log:
                 self._child = subprocess.Popen(
@@ -64,7 +65,7 @@ class Local(Scheduler):
                     stdin=subprocess.DEVNULL,
                     stdout=log,
                     stderr=log,
-                    env=worker_environment(),
+                    env=worker_environment() | EXPORT_ALL | unbound,
                 )
         except OSError as error:
             raise NotSubmittedError(f"cannot start the ranks: {error.filename}: {error.strerror}") from None

@@ -1,18 +1,32 @@
-"""Reads what the ranks of a job printed."""
+"""Reads what the ranks of a job and their launcher printed."""
 
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from cstardb.ensembles.selection import natural_order
 from cstardb.errors import CstardbError
-from cstardb_compute.schema.job import FATAL_PREFIX
+from cstardb_compute.schema.job import COMPILING, FATAL_PREFIX
+
+RESTARTED = "cstardb: Slurm has started this job again"
+"""The line between the runs of a job that was requeued."""
 
 _KILLED = re.compile(
-    r"EXIT STRING: (.+)|exited on (signal .+)|srun: error: .*: tasks? [-,\d]+: (Killed|Segm.+)"
+    r"EXIT STRING: (.+)|exited\s+on\s+(signal\s+\d+\s+\([^)]*\))"
+    r"|srun: error: .*: tasks? [-,\d]+: (Killed|Segm.+)"
 )
-_TAIL_BYTES = 1 << 20
+_NO_FAULT = re.compile(rf": done in [\d.]+ s$|{re.escape(COMPILING)}|^\W*$")
+# What Open MPI, MPICH and srun go on to print once something else has gone wrong.
+_AFTERMATH = re.compile(
+    r"processes exited with non-zero|Primary job +terminated|MPI_ABORT was invoked|has exited due to process"
+    r"|It looks like MPI_INIT failed|^\*\*\* (An error occurred|on |reported by|MPI_ERRORS|  )|Local abort before"
+    r"|sent help message|to see all help|^= |^\[mpiexec@\S+\] (HYD\w+|parse_args|main) \("
+    r"|^srun: error: .*: Exited with exit code"
+)
+_HEAD_BYTES, _TAIL_BYTES = 1 << 16, 1 << 20
+_MESSAGE_LENGTH = 1000
 
 
 def read_logs(folder: Path) -> dict[str, str]:
@@ -25,26 +39,47 @@ def read_logs(folder: Path) -> dict[str, str]:
         raise CstardbError(f"{error.filename}: cannot be read: {error.strerror}") from None
 
 
-def last_lines(files: Iterable[Path]) -> list[str]:
-    lines = []
+def tells_of_compiling(file: Path) -> bool:
+    with suppress(OSError), file.open("rb") as stream:
+        return COMPILING.encode() in stream.read(_HEAD_BYTES)
+    return False
+
+
+def last_run(files: Iterable[Path]) -> str:
+    """The end of each log, without the runs that were requeued."""
+    tails = []
     for file in files:
-        try:
-            with file.open("rb") as stream:
-                stream.seek(max(0, stream.seek(0, os.SEEK_END) - _TAIL_BYTES))
-                text = stream.read().decode(errors="replace")
-        except OSError:
-            continue
-        lines += [line.strip() for line in text.replace("\0", "").splitlines() if line.strip()]
-    return lines
+        with suppress(OSError), file.open("rb") as stream:
+            stream.seek(max(0, stream.seek(0, os.SEEK_END) - _TAIL_BYTES))
+            tails.append(stream.read().decode(errors="replace").replace("\0", "").rpartition(RESTARTED)[2])
+    return "\n".join(tails)
 
 
 def cause_of_death(files: Iterable[Path], ending: str) -> str:
     """Why the ranks stopped early, as far as the logs tell. `ending` is what is known without them."""
-    lines = last_lines(files)
-    if fatal := [line.partition(FATAL_PREFIX)[2] for line in lines if FATAL_PREFIX in line]:
-        return fatal[0]
-    if killed := [match for line in lines if (match := _KILLED.search(line))]:
-        return f"a rank died: {next(filter(None, killed[0].groups()))}"
-    errors = [line for line in lines if re.match(r"\w+Error\b", line)]
-    errors = errors or [line for line in lines if not re.search(r": done in [\d.]+ s$", line)]
-    return f"{ending}: {errors[-1]}" if errors else ending
+    log = last_run(files)
+    if fatal := re.search(f"{FATAL_PREFIX}(.*)", log):
+        return fatal[1].strip()
+    if killed := _KILLED.search(log):
+        return f"a rank died: {_one_line(next(filter(None, killed.groups())))}"
+    messages = [message for message in _messages(log) if not _NO_FAULT.search(message)]
+    errors = re.findall(r"(?m)^\s*(\w+Error\b.*)", log)
+    causes = errors or [message for message in messages if not _AFTERMATH.search(message)] or messages[:1]
+    return f"{ending}: {_one_line(causes[-1])}" if causes else ending
+
+
+def _messages(log: str) -> Iterator[str]:
+    """Each line, except that Open MPI puts a message of many lines between two rows of dashes."""
+    pieces = re.split(r"(?m)^ *-{40,} *$", log)
+    for position, piece in enumerate(pieces):
+        # Counted from the end, since the very first row may be missing.
+        if (len(pieces) - position) % 2:
+            yield from map(str.strip, piece.splitlines())
+        else:
+            first, *rest = re.split(r"\n\s*\n", piece.strip())
+            has_details = rest and (first.endswith(":") or re.match(r" *\w+:", rest[0]))
+            yield _one_line(f"{first} {rest[0]}" if has_details else first).rstrip(".")
+
+
+def _one_line(text: str) -> str:
+    return " ".join(text.split())[:_MESSAGE_LENGTH]

@@ -9,8 +9,7 @@ from contextlib import suppress
 import psutil
 
 from cstardb.storage.database import URL_VARIABLE
-
-ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+from cstardb_compute.schema.environment import ONE_THREAD
 
 _SECRET = re.compile(rf"\b({URL_VARIABLE}|PG\w*PASSWORD)\s*=|postgres(ql)?(\+\w+)?://")
 _GRACE_SECONDS = 10

@@ -3,10 +3,13 @@
 import shlex
 from collections.abc import Sequence
 
-from cstardb.jobs.schedulers.processes import ONE_THREAD
 from cstardb.jobs.schedulers.site import Site
+from cstardb_compute.schema.environment import ONE_THREAD
 
 WORKER = ("-P", "-m", "cstardb_compute")
+
+EXPORT_ALL = {"SLURM_EXPORT_ENV": "ALL", "SRUN_EXPORT_ENV": "ALL"}
+"""srun inherits the --export of sbatch, and would then keep from the ranks what was set up for them."""
 
 
 def worker_command(site: Site, launcher: str, python: str, ranks: str) -> str:
@@ -19,4 +22,5 @@ def worker_command(site: Site, launcher: str, python: str, ranks: str) -> str:
 
 def shell_script(head: Sequence[str], site: Site, *commands: str) -> str:
     threads = " ".join(f'{name}="${{{name}:-{count}}}"' for name, count in ONE_THREAD.items())
-    return "\n".join(["#!/bin/bash", *head, "set -e", f"export {threads}", *site.setup, *commands, ""])
+    exports = [f"export {threads}", f"export {' '.join(map('='.join, EXPORT_ALL.items()))}"]
+    return "\n".join(["#!/bin/bash", *head, "set -e", *exports, *site.setup, *commands, ""])

@@ -11,36 +11,44 @@ import shlex
 import shutil
 import sys
 from contextlib import suppress
+from pathlib import Path
+
+from msgspec.structs import replace
 
 from cstardb.errors import CstardbError
-from cstardb.jobs.schedulers import logs, processes, slurm_queries
+from cstardb.jobs.schedulers import logs, processes, slurm_states
 from cstardb.jobs.schedulers.base import Attempt, Memory, NotSubmittedError, Scheduler, Status
 from cstardb.jobs.schedulers.local import bundled_mpiexec
 from cstardb.jobs.schedulers.script import shell_script, worker_command
-from cstardb.jobs.schedulers.slurm_queries import FAILURES, FINAL_STATES, Element, SlurmError
+from cstardb.jobs.schedulers.slurm_queries import (
+    Controller,
+    Element,
+    NoAnswerError,
+    SlurmError,
+    chosen_clusters,
+)
 
-# A job that waits for one of these reasons asks for what its partition does not have.
-# PartitionNodeLimit may only mean that nodes are down.
-_BEYOND_LIMITS = ("PartitionConfig", "PartitionTimeLimit")
+_UNCONFIRMED = "Slurm has not confirmed it, but may still list it; it has ten minutes, unless you cancel it"
 
 
 class Slurm(Scheduler):
-    _cluster: str | None = None
+    _controller: Controller | None = None
 
     def connect(self) -> str:
         if not shutil.which("sbatch"):
             raise CstardbError("there is no sbatch here; --on folder writes a job to carry to a cluster")
-        self._cluster = self._cluster or slurm_queries.cluster_name()
-        return self._cluster
+        self._controller = self._controller or _chosen_controller()
+        return self._controller.name
 
     def parts(self, tasks: int, teams: int) -> int:
         each = math.ceil(self.site.configs_per_job / teams) * teams
-        return min(math.ceil(tasks / each), self.site.max_array_size)
+        allowed = self._controller.longest_array if self._controller else None
+        return min(math.ceil(tasks / each), self.site.max_array_size, allowed or tasks)
 
     def memory(self) -> Memory | None:
-        if self._cluster and not self.site.node_memory:
+        if self._controller and not self.site.node_memory:
             with suppress(SlurmError):
-                if size := slurm_queries.node_memory(self.site.partition):
+                if size := self._controller.node_memory(self.site.partition):
                     return Memory("the largest node of the partition", size)
         return super().memory()
 
@@ -48,33 +56,45 @@ class Slurm(Scheduler):
         launcher, parts = shlex.quote(bundled_mpiexec() or "srun"), attempt.placement.parts
         command = worker_command(self.site, launcher, shlex.quote(sys.executable), str(attempt.ranks))
         share = f' --part "$SLURM_ARRAY_TASK_ID" {parts}' if parts > 1 else ""
-        head = [f"#SBATCH {shlex.quote(option)}" for option in self._options(attempt)]
+        head = [
+            *(f"#SBATCH {shlex.quote(option)}" for option in self._options(attempt)),
+            f"if [ -e {shlex.quote(str(_withdrawal(attempt)))} ]; then",
+            '    echo "cstardb gave this job up before Slurm listed it"; exit 0',
+            "fi",
+            f'[ "${{SLURM_RESTART_COUNT:-0}}" = 0 ] || echo "{logs.RESTARTED}"',
+        ]
         return shell_script(head, self.site, f"exec {command}{share} {shlex.quote(str(attempt.folder.path))}")
 
     def submit(self, attempt: Attempt) -> Status:
+        controller = self._controller or _chosen_controller()
         try:
             # Repeated here, because SBATCH_ variables override the script but not the command line.
-            said = slurm_queries.call(
-                "sbatch", "--parsable", *self._options(attempt), str(attempt.script_file)
-            )
+            said = controller.call("sbatch", "--parsable", *self._options(attempt), str(attempt.script_file))
+            if not (answers := re.findall(r"(?m)^(\d+)(?:;(\S+))?$", said)):
+                raise NoAnswerError("sbatch gave no job number")
         except SlurmError as error:
             # sbatch may fail after the controller has accepted the job, or even before it does.
-            if elements := slurm_queries.find(attempt):
-                return _waiting(elements)
-            raise error if "timed out" in str(error) else NotSubmittedError(str(error)) from None
-        numbers = re.findall(r"(?m)^(\d+)(?:;\S+)?$", said)
-        return Status("queued", backend_id=numbers[-1] if numbers else None)
+            with suppress(SlurmError):
+                if elements := controller.find(attempt):
+                    return slurm_states.going_on(elements)
+            raise error if isinstance(error, NoAnswerError) else NotSubmittedError(str(error)) from None
+        # The site's own defaults may have sent it to another cluster.
+        number, cluster = answers[-1]
+        placement = replace(attempt.placement, cluster=cluster) if cluster else None
+        return Status("queued", backend_id=number, placement=placement)
 
     def status(self, attempt: Attempt) -> Status:
         return self._look(attempt)[0]
 
     def cancel(self, attempt: Attempt) -> Status:
         status, elements = self._look(attempt)
-        jobs = {element.job for element in elements if element.state not in {"COMPLETING", *FINAL_STATES}}
-        if not jobs:
+        if status.detail == _UNCONFIRMED:
+            return _give_up(attempt, Status("cancelled"))
+        jobs = {e.job for e in elements if not e.has_ended and e.state != "COMPLETING"}
+        if not (jobs and self._controller):
             return status
         try:
-            slurm_queries.call("scancel", *sorted(jobs))
+            self._controller.call("scancel", *sorted(jobs))
         except SlurmError as error:
             # It also fails if the job has just ended.
             return status if (status := self.status(attempt)).has_ended else Status("unknown", str(error))
@@ -97,18 +117,25 @@ class Slurm(Scheduler):
             placement.may_be_submitting or processes.with_arguments(f"--job-name={name}")
         )
         try:
-            if (here := self.connect()) != placement.cluster:
+            controller = self._controller = self._controller or _controller_of(placement.cluster)
+            if (here := controller.name) != placement.cluster:
                 return Status("elsewhere", f"it is in Slurm on {placement.cluster}, and this is {here}"), []
-            elements = slurm_queries.find(attempt)
+            elements = controller.find(attempt)
         except SlurmError as error:
             return Status("unknown", f"Slurm does not answer: {error}"), []
-        if any(element.state not in FINAL_STATES for element in elements):
-            return _waiting(elements), elements
+        if not all(element.has_ended for element in elements):
+            return slurm_states.going_on(elements), elements
         if not elements and is_submitting:
-            return Status("queued", "it is being submitted"), []
+            return Status("queued", "it is being submitted" if placement.launcher else _UNCONFIRMED), []
         if not elements and not placement.is_of_this_user:
             return Status("elsewhere", "it is another user's, whose jobs Slurm may hide"), []
-        return _ending(attempt, elements), elements
+        job = elements[0].job if elements else attempt.backend_id
+        if not (job or any(file.exists() for file in attempt.log_files)):
+            cause = "the command that launched it ended before Slurm had the job"
+            return _give_up(attempt, Status("stopped", cause)), []
+        # The controller forgets after some minutes.
+        forgotten = controller.recall(name, job) if job and len(elements) < placement.parts else []
+        return slurm_states.ending(attempt, [*elements, *forgotten]), elements
 
     def _options(self, attempt: Attempt) -> list[str]:
         site, folder, parts = self.site, str(attempt.folder.path), attempt.placement.parts
@@ -141,34 +168,46 @@ class Slurm(Scheduler):
         ]
 
 
-def _waiting(elements: list[Element]) -> Status:
-    job = elements[0].job
-    if any(element.state != "PENDING" for element in elements):
-        return Status("running", backend_id=job)
-    if (reason := elements[0].reason) in _BEYOND_LIMITS:
-        advice = "cancel it, and retry with fewer ranks or another profile"
-        return Status(
-            "queued", f"it asks for more than its partition has ({reason}): {advice}", job, is_stuck=True
-        )
-    return Status("queued", None if reason == "None" else f"waiting in Slurm ({reason})", job)
+def _chosen_controller() -> Controller:
+    """For a new job: that of the cluster that Slurm's variables name, or else of the one at hand."""
+    if not (chosen := chosen_clusters()):
+        return Controller.reach()
+    setting = " and ".join(f"{variable}={value}" for variable, value in chosen.items())
+    name, *others = set(chosen.values())
+    if others or "," in name or name.lower() == "all":
+        raise CstardbError(f"with {setting}, a job could go to any of several clusters; name one")
+    try:
+        if (controller := _controller_of(name)).name == name:
+            return controller
+        raise SlurmError(f"the answer comes from {controller.name}")
+    except SlurmError as error:
+        raise CstardbError(f"with {setting}, jobs go to a cluster that cannot be reached: {error}") from None
 
 
-def _ending(attempt: Attempt, elements: list[Element]) -> Status:
-    """The exit code is not consulted: Slurm often gives 0 for a job that it has killed."""
-    job, states = elements[0].job if elements else attempt.backend_id, {element.state for element in elements}
-    if len(elements) < attempt.placement.parts:  # The controller forgets after some minutes.
-        states |= {element.state for element in (slurm_queries.recall(attempt.name, job) if job else ())}
-    # A job may be just FAILED or CANCELLED although Slurm killed its ranks for their memory.
-    states |= slurm_queries.states_in_log(logs.last_lines(attempt.log_files))
-    if causes := [f"{state} ({words})" for state, words in FAILURES.items() if state in states and words]:
-        return Status("failed", f"Slurm says {' and '.join(causes)}", job)
-    if "CANCELLED" in states:
-        return Status("cancelled", "cancelled in Slurm", job)
-    if "FAILED" in states:
-        reasons = [f" ({e.reason})" for e in elements if e.reason not in ("None", "NonZeroExitCode")]
-        ending = f"Slurm says FAILED{''.join(reasons[:1])}"
-        return Status("stopped", logs.cause_of_death(attempt.log_files, ending), job)
-    if not (job or any(file.exists() for file in attempt.log_files)):
-        return Status("stopped", "the command that launched it ended before Slurm had the job")
-    ending = "Slurm says COMPLETED" if "COMPLETED" in states else "Slurm no longer knows the job"
-    return Status("stopped", logs.cause_of_death(attempt.log_files, ending), job)
+def _controller_of(cluster: str | None) -> Controller:
+    """Or the one at hand, if this cluster is neither within reach nor named by Slurm's variables."""
+    is_chosen = cluster in chosen_clusters().values()
+    # The one at hand comes first, since asking for a cluster by name needs Slurm's accounting.
+    try:
+        here = Controller.reach()
+    except SlurmError:
+        if not is_chosen:
+            raise
+        return Controller.reach(cluster)
+    try:
+        return here if here.name == cluster else Controller.reach(cluster)
+    except SlurmError:
+        if is_chosen:
+            raise
+        return here
+
+
+def _give_up(attempt: Attempt, status: Status) -> Status:
+    """Its work may now go to another job. Should Slurm start it after all, its script ends at once."""
+    with suppress(OSError):
+        _withdrawal(attempt).touch()
+    return status
+
+
+def _withdrawal(attempt: Attempt) -> Path:
+    return attempt.folder.path / f"withdrawn-attempt{attempt.placement.attempt}"
