@@ -59,7 +59,7 @@ def reweight(
 ) -> None:
     """Compute the factors and signs that the weights of an ensemble or a target still lack.
 
-    Example: cstardb run reweight heavy+RW --configs 1-2 --sources 5 --ranks 2
+    Example: cstardb run reweight heavy+RW --configs 1 --sources 5 --ranks 2
     """
     launch(cstardb.Catalogue.run_reweight, name, sources=sources, steps=steps, **options)
 
@@ -85,7 +85,7 @@ def flow(
 ) -> None:
     """Measure action densities and the topological charge along the SU(3) and U(1) gradient flows.
 
-    Example: cstardb run flow demo --step 0.02 --t-max 1.2 --every 5 --configs 1-5
+    Example: cstardb run flow demo --step 0.02 --t-max 1.2 --every 5 --configs 1
     """
     launch(cstardb.Catalogue.run_flow, name, step=step, t_max=t_max, every=every, **options)
 

@@ -13,7 +13,7 @@ from cstardb.demonstration import run as demonstration
 from support import generated_docs
 from support.collaboration import Collaboration
 from support.ensembles import add_ensemble, rows_of, tuples
-from support.manual import PAGES, blocks, follow, run_lines, text_of
+from support.manual import PAGES, blocks, follow, run_lines
 from support.openqxd import Run
 
 
@@ -28,6 +28,12 @@ def demo_folder(tmp_path_factory):
         with patch.object(Catalogue, "report"):  # The test that repeats the demo writes it.
             demo(folder)
         yield folder
+
+
+@pytest.fixture(autouse=True)
+def figures_left_blank(monkeypatch):
+    """Rendering them takes most of a report's time. The tests of the report and `make validate` do it."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
 
 
 @pytest.fixture
@@ -52,19 +58,17 @@ def test_tutorial_from_an_existing_run(cli, reference):
         ("t0", "weighted", 13),
     ]
 
+    # The README takes the same way. Its ensemble shares the signs that were just found.
+    Path("path/to").mkdir(parents=True)
+    Path("path/to/run").symlink_to(reference / "openqcd-1.6")
+    lines = re.findall(r"^cstardb .*", "".join(blocks("../README.md", "sh")), re.MULTILINE)
+    assert "plaquette_su3" in run_lines(cli, lines)[-1].out
+
 
 def test_tutorial_from_configuration_files(cli, after_the_demo):
     follow(cli, "tutorial.md", section="Start from configuration files")
     with Catalogue() as catalogue:
         assert [analysis.weighting for analysis in catalogue.analyses()] == ["weighted", "unweighted"]
-
-
-def test_first_commands_of_the_readme(cli, reference):
-    Path("path/to").mkdir(parents=True)
-    Path("path/to/run").symlink_to(reference / "openqcd-1.6")
-    lines = re.findall(r"^cstardb .*", "".join(blocks("../README.md", "sh")), re.MULTILINE)
-    lines[1] += " --replica T1r002"  # The shorter one.
-    assert "plaquette_su3" in run_lines(cli, lines)[-1].out
 
 
 def test_generating_page(cli):
@@ -165,9 +169,8 @@ def test_examples_in_the_help(cli, after_the_demo, monkeypatch):
             continue  # They need a server, and run with the tests of the roles.
         if is_about_imports(example):
             continue
-        if words[1] == "report":  # It is slow, and the test of that page runs the same line.
-            assert f"$ {shlex.join(example)}\n" in text_of("how-to/measure.md")
-            continue
+        if example == ["cstardb", "demo"]:
+            continue  # The next test runs it.
         outcome = cli(
             *(next(Path().glob(word)) if "/" in word and "*" in word else word for word in example[1:])
         )
