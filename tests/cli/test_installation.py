@@ -62,7 +62,7 @@ def test_a_wheel_in_a_read_only_folder():
     ):
         subprocess.run([*python, "-m", "cstardb_cli", *command], env=environment, check=True)
     assert "sign u = +1" in Path("report/index.html").read_text()
-    assert site / "cstardb" / "demo.toml" in contents
+    assert site / "cstardb" / "demonstration" / "demo.toml" in contents
     assert set(site.rglob("*")) == contents
 
 
