@@ -20,6 +20,7 @@ VIEWS = {
     "v_weights": "sign ln_w",
     "v_flow": "t e_su3_clover e_su3_plaquette e_u1_clover charge",
     "v_correlators": "flavours channel dressing t value",
+    "v_imported_correlators": "name source t value symmetry flavours labels",
 }
 
 

@@ -79,6 +79,22 @@ def test_spectra_correlators_and_measurements(catalogue):
     assert records == ["configuration", "correlator", "measurement", "spectrum"]
 
 
+def test_imported_correlators_have_a_row_for_each_value_of_each_current_source(catalogue):
+    add_ensemble(catalogue)
+    with rows_of(catalogue) as rows:
+        (configuration,) = rows.configurations([7])
+        shared = {"configuration_id": configuration.id, "ensemble_id": rows.ensemble.id, "name": "X"}
+        shared |= {"symmetry": "even", "labels": {"p": "0"}}
+        pair = {"first_flavour_id": rows.flavour("u").id, "second_flavour_id": rows.flavour("d").id}
+        for source, points in (("a", [9.0, 9.0]), ("a", [1.5, 0.25]), ("b", [3.0, -4.0])):
+            rows.add(models.ImportedCorrelator, [shared | pair | {"source": source, "points": points}])
+    query = "SELECT source, t, value, flavours FROM v_imported_correlators ORDER BY source, t"
+    expected = [("a", 0, 1.5), ("a", 1, 0.25), ("b", 0, 3.0), ("b", 1, -4.0)]
+    assert tuples(catalogue, query) == [(*row, "u,d") for row in expected]
+    query = "SELECT kind, is_current FROM v_provenance WHERE record = 'imported correlator' ORDER BY result"
+    assert tuples(catalogue, query) == [("X", False), ("X", True), ("X", True)]
+
+
 def test_no_view_of_one_ensemble_reads_a_whole_table_of_results(local_catalogue):
     """SQLite plans without statistics, so its plan for an empty catalogue is that for any."""
     views = """
@@ -91,6 +107,8 @@ def test_no_view_of_one_ensemble_reads_a_whole_table_of_results(local_catalogue)
                 f"EXPLAIN QUERY PLAN SELECT * FROM {name} WHERE ensemble = 'x'"
             ).fetchall()
             made = {step.split()[-1] for *_, step in plan if step.startswith(("CO-ROUTINE", "MATERIALIZE"))}
-            scanned = {step.split()[1] for *_, step in plan if step.startswith("SCAN")}
+            # A virtual table is the list of values in one row.
+            steps = [step for *_, step in plan if "VIRTUAL TABLE" not in step]
+            scanned = {step.split()[1] for step in steps if step.startswith("SCAN")}
             # t is a term of the weight, of which an ensemble has a few.
             assert scanned - made <= {"t"}, name

@@ -35,6 +35,15 @@ def fill_the_other_tables(catalogue):
         rows.measurements([first, second], "x", [5e-324, 1 / 3])
         weight = {"ensemble_id": 2, "configuration_id": first.id, "sign": -1, "ln_w": 0.5}
         rows.add(models.WholeWeight, [weight])
+        pair = dict.fromkeys(("first_flavour_id", "second_flavour_id"), rows.ensemble.flavours[0].id)
+        correlator = {
+            "ensemble_id": rows.ensemble.id,
+            "configuration_id": first.id,
+            "name": "X",
+            "source": "",
+        }
+        correlator |= {"symmetry": "none", "labels": {"smearing": "é"}, "points": [1 / 3, -1e-40]}
+        rows.add(models.ImportedCorrelator, [correlator, correlator | pair | {"source": "b"}])
         rows.signs(rows.configurations([1], replica="it's\t\\N é"), "u", [None])
         record_activity(rows.session, "job retry", {"job": 8})
         point = rows.session.scalars(select(models.ScanPoint)).first()

@@ -25,6 +25,7 @@ SLOTS = {
     "measurement": ("configuration_id", "name"),
     "flow": ("configuration_id", "gauge_group"),
     "correlator": ("configuration_id", "first_flavour_id", "second_flavour_id", "channel", "dressing"),
+    "imported_correlator": ("ensemble_id", "name", "configuration_id", "source"),
 }
 """Of the rows that agree in these columns, the one with the highest id is the newest."""
 

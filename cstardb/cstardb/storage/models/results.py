@@ -182,6 +182,7 @@ class Correlator(_OfConfiguration, Base):
     source_time: Mapped[int | None]
     """NULL for sources at random times."""
     sources: Mapped[int]
+    sources_by_time: Mapped[dict[str, Any] | None]
 
 
 class CorrelatorPoint(Base):
@@ -191,3 +192,30 @@ class CorrelatorPoint(Base):
     correlator_id: Mapped[int] = mapped_column(ForeignKey("correlator.id"), primary_key=True)
     t: Mapped[int] = mapped_column(primary_key=True)
     value: Mapped[float]
+
+
+class ImportedCorrelator(_OfConfiguration, Base):
+    """One source of a named correlator from another program.
+
+    It belongs to one ensemble or target, since a target has other valence masses than its parent.
+    The newest current row of a name tells its symmetry, flavours, labels and length.
+    """
+
+    __tablename__ = "imported_correlator"
+    __table_args__ = (
+        Index(None, "ensemble_id", "name", "configuration_id", "source", "id"),
+        Index(None, "configuration_id", "ensemble_id", "name", "source", "id"),
+        one_of("symmetry", "even", "odd", "none"),
+        check("flavours", "(first_flavour_id IS NULL) = (second_flavour_id IS NULL)"),
+    )
+
+    ensemble_id: Mapped[int] = mapped_column(ForeignKey("ensemble.id"))
+    name: Mapped[str]
+    source: Mapped[str]
+    """Empty if none was given."""
+    symmetry: Mapped[str]
+    first_flavour_id: Mapped[int | None] = mapped_column(ForeignKey("flavour.id"))
+    second_flavour_id: Mapped[int | None] = mapped_column(ForeignKey("flavour.id"))
+    labels: Mapped[dict[str, Any]]
+    points: Mapped[list[float]]
+    """From t = 0 on: all T slices, T/2 + 1 folded ones, or without a symmetry any number up to T."""

@@ -3,7 +3,16 @@
 from sqlalchemy import Boolean, ColumnClause, Double, Integer, TableClause, Text, column, table
 
 from cstardb.storage.models.base import Base
-from cstardb.storage.models.results import Correlator, Factor, Flow, Measurement, Sign, Spectrum, WholeWeight
+from cstardb.storage.models.results import (
+    Correlator,
+    Factor,
+    Flow,
+    ImportedCorrelator,
+    Measurement,
+    Sign,
+    Spectrum,
+    WholeWeight,
+)
 
 
 def _current(model: type[Base]) -> TableClause:
@@ -19,6 +28,7 @@ current_spectrum = _current(Spectrum)
 current_factor = _current(Factor)
 current_flow = _current(Flow)
 current_correlator = _current(Correlator)
+current_imported_correlator = _current(ImportedCorrelator)
 current_measurement = _current(Measurement)
 current_whole_weight = _current(WholeWeight)
 
