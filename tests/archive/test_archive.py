@@ -4,6 +4,8 @@ import gzip
 import hashlib
 import json
 import random
+import zlib
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -165,6 +167,10 @@ def test_any_cut_or_flipped_bit_is_noticed(full_archive):
     for position in rng.sample(range(10, len(data) - 16), 40):
         flipped = data[:position] + bytes([data[position] ^ 1 << rng.randrange(8)]) + data[position + 1 :]
         for broken in (data[:position], flipped):
+            with suppress(OSError, EOFError, zlib.error):
+                # A flip may only make gzip copy the same text from another place.
+                if gzip.decompress(broken) == gzip.decompress(data):
+                    continue
             path.write_bytes(broken)
             with pytest.raises(CstardbError, match="damaged"):
                 file.verify(path)
