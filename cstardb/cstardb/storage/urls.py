@@ -16,11 +16,11 @@ from cstardb.errors import CstardbError
 _SCHEME = re.compile(r"(\w+)(?:\+\w+)?://")
 _SERVER_SCHEME = re.compile(r"postgres(?:ql)?(?:\+\w+)?://")
 _LOGIN = re.compile(r"[^:/]*(:[^@]*)?")
-_HOST = r"(?:\[[^/?\]]+\]|[^\[:/?@,]*)(?::[0-9]*)?"
+_HOST = r"(?:\[[^/?@\]]+\]|[^\[:/?@,]*)(?::[0-9]*)?"
 _AFTER_LOGIN = re.compile(
     rf"""(?![^:/?]*:/[^?]*@)  # That would be a password which begins with a slash.
     (?P<hosts>{_HOST}(?:,{_HOST})*)
-    (?:/(?P<dbname>[^?@]*(?P<at_sign>@[^?:/]*)?))?
+    (?:/(?P<dbname>[^?@]*(?:@[^?:/]*)?))?
     (?:\?(?P<query>(?:&*[\w%]+=.*)?))?""",
     re.X | re.S,
 )
@@ -35,6 +35,7 @@ _SECRET_OPTION = re.compile(r"((?:password|oauth_client_secret|scram_\w+_key)=)[
 _PASSWORD_BEFORE_HOST = re.compile(r"(://[^:/]*:).*(?=@)", re.S)
 # No message repeats the URL, since it may hold a password.
 _MALFORMED = "the catalogue URL is malformed: use sqlite:///FILE or postgresql://HOST/NAME"
+_AMBIGUOUS = "the catalogue URL is ambiguous: write an @ in a password or a name as %40, and a / as %2F"
 
 
 @dataclass(frozen=True)
@@ -106,25 +107,38 @@ def _split(text: str) -> _Parts:
     """
     for end in (0, *(at.end() for at in re.finditer("@", text))):
         login, rest = text[:end].removesuffix("@"), _AFTER_LOGIN.fullmatch(text, end)
+        if not (rest and _LOGIN.fullmatch(login)):
+            continue
         user, _, password = login.partition(":")
-        # After a password, an @ before the query might be the one that really ends it.
-        if rest and _LOGIN.fullmatch(login) and not (password and rest["at_sign"]):
-            return _Parts(user, password, rest["hosts"], rest["dbname"] or "", rest["query"] or "")
-    if text.count("@") > 1:
-        raise CstardbError("the catalogue URL is ambiguous: write an @ in a password or a name as %40")
-    raise CstardbError(_MALFORMED)
+        parts = _Parts(user, password, rest["hosts"], rest["dbname"] or "", rest["query"] or "")
+        if "@" in parts.dbname and (password or re.search(":.*,", parts.hosts)):
+            raise CstardbError(_AMBIGUOUS)
+        # In me:1?a=b@host, the question mark is a part of the password.
+        if (
+            rest["dbname"] is None
+            and "@" in parts.query
+            and parts.query.split("=")[0] not in _known_options()
+        ):
+            continue
+        return parts
+    raise CstardbError(_AMBIGUOUS if text.count("@") > 1 else _MALFORMED)
+
+
+def _known_options() -> set[str]:
+    from psycopg import pq
+
+    return {option.keyword.decode() for option in pq.Conninfo.parse(b"")}
 
 
 def _options(parts: _Parts) -> dict[str, str]:
-    from psycopg import ProgrammingError, conninfo, pq
+    from psycopg import ProgrammingError, conninfo
 
     try:
         options = conninfo.conninfo_to_dict(_for_libpq(parts))
     except (ProgrammingError, UnicodeError):
-        known = {option.keyword.decode() for option in pq.Conninfo.parse(b"")}
         # What stands before an @ may be a part of a password.
         for key, _ in parts._replace(query=re.sub(r"(?s).*@[^&]*", "", parts.query)).pairs:
-            if key not in known:
+            if key not in _known_options():
                 raise CstardbError(f'the catalogue URL has the invalid connection option "{key}"') from None
         raise CstardbError(_MALFORMED) from None
     return {key: str(value) for key, value in options.items()}
