@@ -1,7 +1,9 @@
 """Reads whole files within a size limit, and decodes text however it was saved."""
 
 import codecs
+import io
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 from cstardb.errors import CstardbError
@@ -14,6 +16,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _SAMPLE_BYTES = 4096
+_PIECE_CHARACTERS = 1 << 20
 
 
 def read_bytes(path: Path, limit_mib: int) -> bytes:
@@ -32,12 +35,21 @@ def read_bytes(path: Path, limit_mib: int) -> bytes:
 
 def decode(path: Path, data: bytes) -> str:
     """With plain line ends. A byte that is no UTF-8 becomes unprintable: it may well stand in a comment."""
+    return "".join(decode_in_pieces(path, data))
+
+
+def decode_in_pieces(path: Path, data: bytes) -> Iterator[str]:
+    """Like `decode`. Each piece ends with a whole line, so a large text need not be held twice."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None) or _unmarked(data)
+    text = io.TextIOWrapper(
+        io.BytesIO(data), encoding, "surrogateescape" if encoding == "utf-8" else "strict"
+    )
     try:
-        text = data.decode(encoding, "surrogateescape" if encoding == "utf-8" else "strict")
+        yield (text.read(_PIECE_CHARACTERS) + text.readline()).lstrip("\ufeff")
+        while piece := text.read(_PIECE_CHARACTERS):
+            yield piece + text.readline()
     except UnicodeDecodeError:
         raise CstardbError(f"{path}: the text is cut short or is not valid {encoding.upper()}") from None
-    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _unmarked(data: bytes) -> str:

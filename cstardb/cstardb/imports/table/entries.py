@@ -1,22 +1,21 @@
 """Gives the columns of a table their meanings, and checks every cell."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from cstardb.analysis.names import is_ln_w, means_weight
-from cstardb.ensembles.configurations import MAX_NUMBER
-from cstardb.ensembles.registration import EXPORT_NAME
+from cstardb.errors import CstardbError
 from cstardb.imports import limits
 from cstardb.imports.journal import Journal
-from cstardb.imports.table.grid import CONFIG, Cell, Grid, Row, as_name, as_text, config_column
+from cstardb.imports.table.cells import fault_of, read_configuration, read_replica
+from cstardb.imports.table.grid import CONFIG, TIME, Cell, Grid, Row, as_name, config_column
 from cstardb.imports.table.numbers import NumberError, NumberReader, is_missing, is_remark
 from cstardb.text.characters import encoding_fault, odd_character
 
 REPLICA, THERMALISED = "replica", "thermalised"
 WEIGHT, LN_W, SIGN, SIGN_OF = "weight", "ln_w", "sign", "sign_"
 
-_LONGEST_NAME = 200
 _SUMMARY = re.compile(r"(?:grand )?(?:totals?|sum|mean|average):?", re.IGNORECASE)
 _NEARLY_SPECIAL = re.compile(rf"({REPLICA}|{WEIGHT}|{SIGN})(s|_?[(\[].*)")
 
@@ -47,7 +46,7 @@ class Table:
                 "a column `sign` would enter no weight: call it sign_<flavour> if it is that of one flavour, "
                 "or `weight` if it is the whole weight",
             )
-        rows = list(self._padded(journal))
+        rows = list(grid.padded(journal))
         if not rows:
             raise grid.refuse(grid.header.line, "no row follows the header")
         for name in [name for name, n in used.items() if not _weighs(name) and _has_remarks(rows, n)]:
@@ -58,6 +57,8 @@ class Table:
         positions = [self._config, *used.values()]
         self._numbers = NumberReader((row.cells[n] for row in rows for n in positions), decimal)
         self.entries = [self._entry(row) for row in rows]
+        for name in (name for name in used if name in TIME):
+            self._refuse_time_slices(name)
         *others, last = self.entries
         if others and _SUMMARY.fullmatch(last.replica or "") and others[-1].replica != last.replica:
             raise grid.refuse(
@@ -75,7 +76,7 @@ class Table:
             meaning = CONFIG[0] if name in CONFIG else name
             if meaning in seen and name not in ignored:
                 raise self._grid.refuse(line, f"duplicate column: {meaning!r} appears twice")
-            if len(name) > _LONGEST_NAME:
+            if len(name) > limits.NAME_CHARACTERS:
                 raise self._grid.refuse(line, f"the column name {name[:40]!r} is too long")
             if not name.isprintable():
                 raise self._grid.refuse(line, f"the column name {name[:40]!r} has {odd_character(name)}")
@@ -90,30 +91,22 @@ class Table:
                 )
             seen |= {meaning} - ignored
 
-    def _padded(self, journal: Journal) -> Iterator[Row]:
-        width, unnamed = len(self._names), [n for n, name in enumerate(self._names) if not name]
-        for line, cells in self._grid.rows:
-            cells = [*cells, *[""] * (width - len(cells))]
-            # Files that were joined with cat repeat their header.
-            if as_name(cells[self._config]) in CONFIG and list(map(_meaning, cells[:width])) == self._names:
-                continue
-            for position in (n for n in (*unnamed, *range(width, len(cells))) if cells[n] != ""):
-                if position:
-                    raise self._grid.refuse(
-                        line, f"column {position + 1} has a value, but no name in the header"
-                    )
-                journal.warn(
-                    f"{self.place}: the first column has no name, so it is taken for an index and left out"
+    def _refuse_time_slices(self, column: str) -> None:
+        times: dict[tuple[str | None, int], float] = {}
+        for place, replica, number, values in self.entries:
+            if column in values and times.setdefault((replica, number), values[column]) != values[column]:
+                raise CstardbError(
+                    f"{place}: {column} of configuration {number} differs from that in an earlier row. If these "
+                    "are the time slices of a correlator, use `cstardb import correlators`"
                 )
-            yield Row(line, cells)
 
     def _entry(self, row: Row) -> Entry:
         name, position, values = CONFIG[0], self._config, {}
         try:
-            replica, number = self._configuration(row.cells[position])
+            replica, number = read_configuration(row.cells[position], self._numbers)
             if self._replica is not None:
                 name, position = REPLICA, self._replica
-                replica = _replica(row.cells[position], replica)
+                replica = read_replica(row.cells[position], replica)
             for name, position in self._columns.items():
                 if (value := self._numbers.read(row.cells[position])) is not None:
                     values[name] = _checked(name, value)
@@ -121,25 +114,10 @@ class Table:
             advice = "; --ignore leaves a column out" * (
                 name in self._columns and not _weighs(name) and "not a number" in str(error)
             )
-            cell = as_text(row.cells[position])[:60]
-            if fault := encoding_fault(cell):
-                raise self._grid.refuse(row.line, f"the cell in column {name} is {fault}") from None
-            if "ambiguous" not in str(error) and (odd := odd_character(cell.replace("−", "-"))):
-                advice = f": it has {odd}"
-            raise self._grid.refuse(row.line, f"{cell!r} in column {name} {error}{advice}") from None
+            raise self._grid.refuse(row.line, fault_of(row.cells[position], name, error, advice)) from None
         if values.get(SIGN, 0) * values.get(WEIGHT, 0) < 0:
             raise self._grid.refuse(row.line, "`sign` contradicts `weight`, which must include the sign")
         return Entry(self._grid.place(row.line), replica, number, values)
-
-    def _configuration(self, cell: Cell) -> tuple[str | None, int]:
-        """A number, or the name of a file."""
-        named = (
-            isinstance(cell, str) and "n" in cell and EXPORT_NAME.fullmatch(cell.rpartition("/")[2][-300:])
-        )
-        number = int(named["number"]) if named else self._numbers.read_whole(cell)
-        if number is None or not 0 <= number <= MAX_NUMBER:
-            raise NumberError(f"is no configuration number; they go from 0 to {MAX_NUMBER}")
-        return _replica(named["replica"], None) if named else None, number
 
 
 def _meaning(cell: Cell) -> str:
@@ -153,15 +131,6 @@ def _weighs(column: str) -> bool:
 def _has_remarks(rows: Sequence[Row], position: int) -> bool:
     filled = (row.cells[position] for row in rows if not is_missing(row.cells[position]))
     return is_remark(next(filled, "")) and all(map(is_remark, filled))
-
-
-def _replica(cell: Cell, of_file: str | None) -> str:
-    name = as_text(cell)
-    if not (name and name.isprintable() and len(name) <= _LONGEST_NAME):
-        raise NumberError("is no name of a replica")
-    if of_file not in (None, name):
-        raise NumberError(f"contradicts the name of the configuration, which belongs to {of_file}")
-    return name
 
 
 def _checked(name: str, value: float) -> float:

@@ -1,12 +1,13 @@
 """A table as cells, before they are given a meaning."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from cstardb.errors import CstardbError
 from cstardb.imports import limits
+from cstardb.imports.journal import Journal
 from cstardb.text.characters import QUOTES
 from cstardb.text.value_checks import column_name
 
@@ -14,7 +15,7 @@ Cell = str | float
 """A spreadsheet has numbers of its own, which need no reading."""
 
 CONFIG = ("config", "configuration", "cnfg", "cfg")
-NO_HEADER = "no line names a column `config`; a table needs a header such as `config,weight,plaquette`"
+TIME = ("t", "time", "x0", "timeslice", "time_slice", "slice", "t/a", "x0/a")
 
 _QUOTES = set(QUOTES + "'\"`")
 
@@ -26,6 +27,15 @@ COMMENT = re.compile(rf"""\s*["']?(?:{HASH}|%|//|!)[#%/!\s]*""")
 class Row(NamedTuple):
     line: int
     cells: Sequence[Cell]
+
+
+class Heading(NamedTuple):
+    """How a kind of table is recognised."""
+
+    config: Callable[[Sequence[Cell]], int | None]
+    """Where a header has its column of configurations. None for any other line."""
+    absence: str
+    """What to say of a file without a header."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +55,29 @@ class Grid:
     def refuse(self, line: int, cause: str) -> CstardbError:
         return CstardbError(f"{self.place(line)}: {cause}")
 
+    def padded(self, journal: Journal) -> Iterator[Row]:
+        """The rows, at least as wide as the header. Only the first column may have values but no name."""
+        names = list(map(as_name, self.header.cells))
+        width, unnamed = len(names), [n for n, name in enumerate(names) if not name]
+        probe = config_column(names) or 0
+        for row in self.rows:
+            if len(row.cells) != width or unnamed:
+                row = Row(row.line, [*row.cells, *[""] * (width - len(row.cells))])
+                for position in (n for n in (*unnamed, *range(width, len(row.cells))) if row.cells[n] != ""):
+                    if position:
+                        raise self.refuse(
+                            row.line, f"column {position + 1} has a value, but no name in the header"
+                        )
+                    journal.warn(
+                        f"{self.place(self.header.line)}: the first column has no name, so it is taken for an "
+                        "index and left out"
+                    )
+            # Files that were joined with cat repeat their header.
+            cell = row.cells[probe]
+            is_name = isinstance(cell, str) and not cell[-1:].isdigit() and as_name(cell) == names[probe]
+            if not (is_name and list(map(as_name, row.cells[:width])) == names):
+                yield row
+
 
 def as_text(cell: Cell) -> str:
     return cell if isinstance(cell, str) else repr(cell).removesuffix(".0")
@@ -59,3 +92,8 @@ def as_name(cell: Cell) -> str:
 def config_column(cells: Sequence[Cell]) -> int | None:
     names = [as_name(cell) for cell in cells]
     return next((names.index(name) for name in CONFIG if name in names), None)
+
+
+ONE_ROW_EACH = Heading(
+    config_column, "no line names a column `config`; a table needs a header such as `config,weight,plaquette`"
+)

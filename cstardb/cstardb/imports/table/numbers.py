@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterable
+from functools import cached_property
 
 from cstardb.errors import CstardbError
 from cstardb.imports.table.grid import Cell
@@ -26,11 +27,28 @@ class NumberReader:
         """The cells that can be read in one way only tell how to read one like 1,234."""
         if decimal not in (None, *MARKS):
             raise CstardbError(f"the decimal mark must be point or comma, not {decimal!r}")
-        proofs = (text for cell in cells if isinstance(cell, str) and _proves_mark(text := _plain(cell)))
-        self._marks = {MARKS[decimal]} if decimal else {"," if "," in text else "." for text in proofs}
+        self._cells, self._decimal = cells, decimal
+
+    @cached_property
+    def _marks(self) -> set[str]:
+        """Found at the first doubt, since most tables raise none."""
+        if self._decimal:
+            return {MARKS[self._decimal]}
+        marks = set[str]()
+        for cell in self._cells:
+            if isinstance(cell, str) and (mark := "," if "," in cell else ".") not in marks:
+                marks.update(mark * _proves_mark(_plain(cell)))
+        return marks
 
     def read(self, cell: Cell) -> float | None:
         """None for a missing value."""
+        # Python reads a plain number quickly. It would also take 1_0, or 1.234 for whatever it means.
+        if isinstance(cell, str) and cell.isascii() and "_" not in cell and cell[-4:-3] not in (".", ","):
+            try:
+                if 0 < abs(plain := float(cell.replace(",", "."))) < math.inf:
+                    return plain
+            except ValueError:
+                pass
         value = self._parse(_plain(cell)) if isinstance(cell, str) else cell
         if value is not None and not math.isfinite(value):
             raise NumberError("is not finite")
@@ -52,8 +70,8 @@ class NumberReader:
                 raise NumberError("is ambiguous; write it without separators of thousands")
             raise NumberError("is not finite" if _NOT_FINITE.fullmatch(text) else "is not a number")
         if (
-            self._marks != {text[-4:-3]}
-            and _MAY_BE_THOUSANDS.fullmatch(text)
+            _MAY_BE_THOUSANDS.fullmatch(text)
+            and self._marks != {text[-4:-3]}
             and (self._marks or "," in text)
         ):
             raise NumberError(

@@ -9,7 +9,7 @@ from typing import Any
 
 from cstardb.errors import CstardbError
 from cstardb.imports import limits
-from cstardb.imports.table.grid import COMMENT, NO_HEADER, Cell, Grid, Row, as_text, config_column
+from cstardb.imports.table.grid import COMMENT, Cell, Grid, Heading, Row, as_text
 from cstardb.text.characters import without_invisible
 
 # The format's own limit.
@@ -20,12 +20,13 @@ class _Text(str):
     """A cell that is marked as plain text, by an apostrophe that does not show. It is no comment."""
 
 
-def read_workbook(path: Path, data: bytes, sheet: str | None) -> Grid:
+def read_workbook(path: Path, data: bytes, sheet: str | None, heading: Heading) -> Grid:
     sheets = _sheets(path, data)
     if sheet is not None and sheet not in sheets:
         raise CstardbError(f"{path}: there is no sheet {sheet!r}; it has {', '.join(sheets)}")
     grids = {
-        name: _grid(f"{path}, sheet {name}, row", sheets[name]) for name in ([sheet] if sheet else sheets)
+        name: _grid(f"{path}, sheet {name}, row", sheets[name], heading)
+        for name in ([sheet] if sheet else sheets)
     }
     found = {name: grid for name, grid in grids.items() if grid}
     if len(found) > 1:
@@ -33,14 +34,14 @@ def read_workbook(path: Path, data: bytes, sheet: str | None) -> Grid:
             f"{path}: the sheets {', '.join(found)} each hold a table; choose one with --sheet"
         )
     if not found:
-        raise CstardbError(f"{path}: {NO_HEADER}")
+        raise CstardbError(f"{path}: {heading.absence}")
     return found.popitem()[1]
 
 
-def _grid(source: str, rows: list[Row]) -> Grid | None:
+def _grid(source: str, rows: list[Row], heading: Heading) -> Grid | None:
     for position, (line, cells) in enumerate(rows[: limits.LINES_ABOVE_HEADER]):
         names = [COMMENT.sub("", as_text(cells[0]), count=1) if _is_comment(cells) else cells[0], *cells[1:]]
-        if config_column(names) is not None and (any(names[1:]) or not _is_comment(cells)):
+        if heading.config(names) is not None and (any(names[1:]) or not _is_comment(cells)):
             return Grid(
                 source, Row(line, names), [x for x in rows[position + 1 :] if not _is_comment(x.cells)]
             )
