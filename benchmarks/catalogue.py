@@ -232,6 +232,65 @@ def chain(bench: Bench) -> None:
     show_growth(*figures)
 
 
+def correlators(bench: Bench) -> None:
+    """2,000 configurations × 64 time slices. Targets: 100,000 values a second, 500 MB, and growth in proportion."""
+    bench.new_catalogue()
+    layouts = {
+        "long table": "csv",
+        "wide table": "wide.csv",
+        "file for each configuration": "folder",
+        "HDF5 array": "h5",
+    }
+    with bench.filling() as catalogue:
+        for name in ("warm-up", "names", "2", "20", "memory", *layouts):
+            made_up.add_ensemble(catalogue, name)
+            with catalogue._database.write() as session:
+                stretch = made_up.Stretch(session, name, range(1, EACH + 1))
+                if name == "names":
+                    stretch.weigh()
+
+    def rate(what: str, number: int, *words: str, repeats: int = 1) -> None:
+        seconds = sum(
+            bench.seconds("import", "correlators", *(word.format(n) for word in words), repeats=1)
+            for n in range(repeats)
+        )
+        values = number * EACH * made_up.LATTICE.size[0]
+        show(what, f"{values:,} values", f"{seconds:.2f} s", f"{values / seconds:,.0f} /s")
+
+    made_up.write_correlator_layouts("one", EACH)
+    bench.seconds(
+        "import",
+        "correlators",
+        "warm-up",
+        "one.h5",
+        *(named := ("--symmetry", "even", "--as")),
+        "X",
+        repeats=1,
+    )
+    for layout, ending in layouts.items():
+        rate(f"one correlator: {layout}", 1, layout, f"one.{ending}", *named, "X")
+    for number, prefix in ((2, "X"), (18, "Y")):
+        rate(
+            f"{number} further correlators, a long table each",
+            number,
+            "names",
+            "one.csv",
+            *named,
+            prefix + "{}",
+            repeats=number,
+        )
+    for number in (2, 20):
+        made_up.write_sources(Path("sources.csv"), EACH, number)
+        rate(f"{number} sources in one long table", number, str(number), "sources.csv", *named, "X")
+    memory = bench.process(*CSTARDB, "import", "correlators", "memory", "sources.csv", *named, "X")[1]
+    show("20 sources in one long table, memory", f"{memory:.0f} MB")
+    show("ensemble show, with 20 correlators", f"{bench.seconds('ensemble', 'show', 'names'):.2f} s")
+    query = (
+        "SELECT t, AVG(value) FROM v_imported_correlators WHERE ensemble = 'names' AND name = 'X0' GROUP BY t"
+    )
+    show("sql: the mean of one of 20 correlators", f"{bench.seconds('sql', query):.2f} s")
+
+
 def field(bench: Bench) -> None:
     """One file of 64×32³, from the page cache, with start-up. Targets: 300 MB, and 3 times sha256sum."""
     made_up.write_field(path := Path("bign1"))
@@ -250,7 +309,7 @@ def field(bench: Bench) -> None:
 
 
 PARTS: dict[str, Callable[[Bench], None]] = {
-    part.__name__: part for part in (writes, ensembles, chain, field)
+    part.__name__: part for part in (writes, ensembles, chain, correlators, field)
 }
 
 

@@ -6,6 +6,7 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+import h5py
 import msgspec
 import numpy as np
 from sqlalchemy.orm import Session
@@ -129,6 +130,34 @@ class Stretch:
 
     def _noise(self, width: float, each: int = 1) -> list[float]:
         return list(_RNG.normal(0, width, each * len(self.numbers)).tolist())
+
+
+def _pions(count: int) -> np.ndarray:
+    shape = np.cosh(_MASSES["ud"] * (_TIMES - len(_TIMES) / 2)) * 1e-5
+    return shape * (1 + 0.05 * _RNG.normal(size=(count, 1)) + 0.01 * _RNG.normal(size=(count, len(_TIMES))))
+
+
+def write_correlator_layouts(stem: str, count: int) -> None:
+    """One correlator as a long table, a wide table, a folder of files and an HDF5 array."""
+    pions = _pions(count)
+    rows = dict(enumerate(pions.tolist(), 1))
+    long = (f"{number},{t},{x}\n" for number, row in rows.items() for t, x in enumerate(row))
+    Path(f"{stem}.csv").write_text("config,t,value\n" + "".join(long))
+    wide = [["config", *_TIMES], *([number, *row] for number, row in rows.items())]
+    Path(f"{stem}.wide.csv").write_text("".join(",".join(map(str, row)) + "\n" for row in wide))
+    (folder := Path(f"{stem}.folder")).mkdir()
+    for number, row in rows.items():
+        (folder / f"pion.{number}.dat").write_text("".join(f"{t} {x}\n" for t, x in enumerate(row)))
+    with h5py.File(f"{stem}.h5", "w") as file:
+        file["pion"], file["configs"] = pions, list(rows)
+
+
+def write_sources(path: Path, count: int, sources: int) -> None:
+    with path.open("w") as file:
+        file.write("config,source,t,value\n")
+        for number in range(1, count + 1):
+            for source, row in enumerate(_pions(sources).tolist()):
+                file.writelines(f"{number},{source},{t},{x}\n" for t, x in enumerate(row))
 
 
 def write_table(path: Path, count: int) -> None:

@@ -122,6 +122,9 @@ def print_ensemble(info: cstardb.EnsembleInfo) -> None:
     if info.replicas:
         print()
         _print_replicas(info)
+    if info.correlators:
+        print()
+        _print_correlators(info)
     for warning in info.warnings:
         print(f"\nwarning: {warning}")
 
@@ -129,6 +132,22 @@ def print_ensemble(info: cstardb.EnsembleInfo) -> None:
 def _print_replicas(info: cstardb.EnsembleInfo) -> None:
     rows = ((r.name, r.configurations, r.numbers, r.first_thermalised) for r in info.replicas)
     print_table(("replica", "configurations", "numbers", "thermalised from"), rows)
+
+
+def _print_correlators(info: cstardb.EnsembleInfo) -> None:
+    rows = (
+        (
+            c.name,
+            c.symmetry,
+            ",".join(c.flavours),
+            c.slices,
+            c.configurations,
+            c.sources,
+            ", ".join(f"{key}={value}" for key, value in c.labels.items()),
+        )
+        for c in info.correlators
+    )
+    print_table(("correlator", "symmetry", "flavours", "slices", "configurations", "sources", "labels"), rows)
 
 
 def _sign_counts(flavour: cstardb.FlavourInfo, total: int) -> str:

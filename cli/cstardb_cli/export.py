@@ -24,7 +24,7 @@ def table(
         Option(
             "--view",
             metavar="VIEW",
-            help="Write the rows of this view instead, such as flow, correlators or factors.",
+            help="Write the rows of this view instead, such as flow, factors or imported_correlators.",
         ),
     ] = None,
     configs: Configs = None,

@@ -11,12 +11,16 @@ from cstardb_cli.options import Db, Json, Name, command_group
 from cstardb_cli.output import print_json, print_table, warn
 from cstardb_cli.progress import ProgressBar
 
-app = command_group("Bring in runs of openQ*D and openQCD, and tables.")
+app = command_group("Bring in runs of openQ*D and openQCD, tables and correlators.")
 
 Again = Annotated[
     bool, Option("--again", help="Let values that differ from the stored ones become the current ones.")
 ]
 DryRun = Annotated[bool, Option("--dry-run", help="Show what would be stored, and store nothing.")]
+Sheet = Annotated[str | None, Option(metavar="NAME", help="The sheet, if several hold a table.")]
+DecimalMark = Annotated[
+    str | None, Option(metavar="point|comma", help="The decimal mark, if the numbers leave it open.")
+]
 
 
 @app.command()
@@ -96,10 +100,8 @@ def table(
     ignore: Annotated[
         list[str] | None, Option(metavar="COLUMN", help="Leave this column out. May be repeated.")
     ] = None,
-    sheet: Annotated[str | None, Option(metavar="NAME", help="The sheet, if several hold a table.")] = None,
-    decimal: Annotated[
-        str | None, Option(metavar="point|comma", help="The decimal mark, if the numbers leave it open.")
-    ] = None,
+    sheet: Sheet = None,
+    decimal: DecimalMark = None,
     again: Again = False,
     dry_run: DryRun = False,
     db: Db = None,
@@ -123,6 +125,103 @@ def table(
             dry_run=dry_run,
         )
     _report(summary, file.parent, json)
+
+
+@app.command()
+def correlators(
+    name: Name,
+    files: Annotated[
+        list[Path],
+        Argument(
+            metavar="FILE...",
+            help="Tables, a text file for each configuration, HDF5 files, or folders of them.",
+        ),
+    ],
+    correlator: Annotated[str, Option("--as", metavar="X", help="The name of the correlator. Required.")],
+    symmetry: Annotated[
+        str | None, Option(metavar="even|odd|none", help="Its symmetry about T/2. Default: as the data show.")
+    ] = None,
+    flavours: Annotated[
+        str | None, Option(metavar="u,d", help="Its two quarks, if it is to serve the built-in meson masses.")
+    ] = None,
+    labels: Annotated[
+        list[str] | None,
+        Option("--label", metavar="KEY=VALUE", help="Such as smearing=gauss. May be repeated."),
+    ] = None,
+    source: Annotated[
+        str | None,
+        Option(metavar="LABEL", help="Keeps these values apart from other sources on a configuration."),
+    ] = None,
+    replica: Annotated[
+        str | None, Option(metavar="NAME", help="The replica, if the files do not give it.")
+    ] = None,
+    part: Annotated[
+        str | None, Option(metavar="real|imag", help="The part of complex values to store.")
+    ] = None,
+    column: Annotated[
+        str | None, Option(metavar="NAME", help="The column of values, if there are several.")
+    ] = None,
+    pattern: Annotated[
+        str | None, Option(metavar="TEXT", help="The files' names, with {config}, {source}, {replica} and *.")
+    ] = None,
+    dataset: Annotated[
+        str | None,
+        Option(metavar="PATH", help="The dataset in an HDF5 file. It may hold the same placeholders."),
+    ] = None,
+    numbers: Annotated[
+        str | None,
+        Option(
+            metavar="NUMBERS|NAME",
+            help="The configurations in the rows of an HDF5 array: such as 4-400:4, or a dataset or attribute.",
+        ),
+    ] = None,
+    sheet: Sheet = None,
+    decimal: DecimalMark = None,
+    again: Again = False,
+    dry_run: DryRun = False,
+    db: Db = None,
+    json: Json = False,
+) -> None:
+    """Import a correlator that another program has measured. Later imports add sources and configurations.
+
+    A long table has the columns config, t and value, and perhaps replica and source. A wide table has the
+    columns config, t0, t1 and so on. A file of one configuration has its number in its name.
+
+    Example: cstardb import correlators Q1 pion.csv --as pion --symmetry even --label smearing=none
+    """
+    with cstardb.Catalogue(db) as catalogue, ProgressBar("reading") as progress:
+        summary = catalogue.import_correlators(
+            name,
+            files,
+            correlator,
+            symmetry=cast(Any, symmetry),
+            flavours=flavours,
+            labels=_by_key(labels or []),
+            source=source,
+            replica=replica,
+            part=cast(Any, part),
+            column=column,
+            pattern=pattern,
+            dataset=dataset,
+            numbers=numbers,
+            sheet=sheet,
+            decimal=cast(Any, decimal),
+            again=again,
+            dry_run=dry_run,
+            progress=progress,
+        )
+    _report(summary, files[0].absolute().parent, json)
+
+
+def _by_key(labels: list[str]) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for label in labels:
+        key, equals, value = map(str.strip, label.partition("="))
+        if not equals:
+            raise cstardb.CstardbError(f"--label takes KEY=VALUE, such as smearing=gauss, not {label!r}")
+        if found.setdefault(key, value) != value:
+            raise cstardb.CstardbError(f"the label {key} is given twice")
+    return found
 
 
 def _report(summary: cstardb.ImportSummary, folder: Path, json: bool) -> None:

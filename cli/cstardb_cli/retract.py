@@ -95,6 +95,29 @@ def measurement(
     _report(outcome, json)
 
 
+@app.command()
+def correlator(
+    name: Name,
+    configs: Configs,
+    correlator: Annotated[
+        str, Option("--as", metavar="X", help="The name that it was imported as. Required.")
+    ],
+    reason: Reason,
+    replicas: Replicas = None,
+    db: Db = None,
+    json: Json = False,
+) -> None:
+    """Retract an imported correlator on some configurations, with all its sources.
+
+    Example: cstardb retract correlator Q1 --as pion --configs 3 --reason "the solver did not converge"
+    """
+    with cstardb.Catalogue(db) as catalogue:
+        outcome = catalogue.retract(
+            name, "imported correlator", configs=configs, reason=reason, replicas=replicas, kind=correlator
+        )
+    _report(outcome, json)
+
+
 @app.command("import")
 def whole_import(
     number: Annotated[int, Argument(metavar="IMPORT", help="The number of an import, as in v_imports.")],

@@ -10,6 +10,7 @@ from cstardb.errors import CstardbError, FilesRefusedError, JobFailedError
 from cstardb.records.administration import Archive, Member, Merge, Upgrade
 from cstardb.records.ensembles import (
     ConfigurationInfo,
+    CorrelatorInfo,
     EnsembleInfo,
     EnsembleSummary,
     FlavourInfo,
@@ -41,6 +42,7 @@ __all__ = [
     "Archive",
     "Catalogue",
     "ConfigurationInfo",
+    "CorrelatorInfo",
     "CstardbError",
     "DiracBenchmark",
     "EnsembleInfo",

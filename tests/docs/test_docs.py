@@ -153,8 +153,9 @@ def is_about_imports(example):
 
 def test_examples_of_imports(cli, local_catalogue, run_to_import):
     Path("weights.csv").write_text("config,weight,pbp\n" + "".join(f"{n},0.9,0.1\n" for n in range(1, 7)))
+    Path("pion.csv").write_text(*blocks("how-to/correlators.md", "csv"))
     examples = [shlex.split(generated_docs.example_of(command)) for _, command in generated_docs.commands()]
-    assert [cli(*example[1:]).status for example in filter(is_about_imports, examples)] == [0] * 5
+    assert [cli(*example[1:]).status for example in filter(is_about_imports, examples)] == [0] * 7
 
 
 def test_examples_in_the_help(cli, after_the_demo, monkeypatch):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+from collections.abc import Iterable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
@@ -65,6 +67,41 @@ class ExchangeMethods(Methods):
         return TableImport(ensemble, Path(file), replica, listed(ignore), sheet, decimal, again, dry_run).run(
             self._database
         )
+
+    def import_correlators(
+        self,
+        ensemble: str,
+        files: FilePath | Iterable[FilePath],
+        name: str,
+        *,
+        symmetry: Literal["even", "odd", "none"] | None = None,
+        flavours: Names | None = None,
+        labels: Mapping[str, object] | None = None,
+        source: str | None = None,
+        replica: str | None = None,
+        part: Literal["real", "imag"] | None = None,
+        column: str | None = None,
+        pattern: str | None = None,
+        dataset: str | None = None,
+        numbers: str | Iterable[int] | None = None,
+        sheet: str | None = None,
+        decimal: Literal["point", "comma"] | None = None,
+        again: bool = False,
+        dry_run: bool = False,
+        progress: Progress | None = None,
+    ) -> ImportSummary:
+        """Store the correlator `name` from tables, HDF5 files or folders. See `cstardb import correlators`."""
+        from cstardb.imports.correlators.importer import CorrelatorImport
+
+        paths = [Path(files)] if isinstance(files, str | os.PathLike) else list(map(Path, files))
+        pair = [word.strip() for text in listed(flavours) for word in text.split(",")]
+        if not (numbers is None or isinstance(numbers, str)):
+            numbers = ",".join(map(str, numbers))
+        layout = part, column, pattern, dataset, numbers, sheet, decimal
+        work = CorrelatorImport(
+            ensemble, paths, name, symmetry, pair, labels or {}, source, replica, *layout, again, dry_run
+        )
+        return work.run(self._database, progress)
 
     def export_table(
         self,

@@ -28,7 +28,7 @@ class ResultMethods(Methods):
     def retract(
         self,
         name: str,
-        record: Literal["sign", "factor", "weight", "measurement"],
+        record: Literal["sign", "factor", "weight", "measurement", "imported correlator"],
         *,
         configs: Numbers,
         reason: str,
@@ -38,8 +38,8 @@ class ResultMethods(Methods):
     ) -> Retraction:
         """Withdraw results, so that the work can be done again.
 
-        `record` is "sign", "factor", "weight" or "measurement". `kind` selects one kind of factor, or the
-        measurements of one name.
+        `record` is "sign", "factor", "weight", "measurement" or "imported correlator". `kind` selects one kind
+        of factor, or the measurements or correlators of one name.
         """
         from cstardb.audit.retraction import retract_rows
 
@@ -57,7 +57,7 @@ class ResultMethods(Methods):
             return retract_job(session, job_id, reason)
 
     def retract_import(self, import_id: int, *, reason: str) -> Retraction:
-        """Withdraw the signs, factors, weights and measurements of an import. Its configurations stay."""
+        """Withdraw the signs, factors, weights, measurements and correlators of an import. Its configurations stay."""
         from cstardb.audit.retraction import retract_import
 
         with self._database.write() as session:

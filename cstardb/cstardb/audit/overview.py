@@ -8,6 +8,7 @@ from msgspec.structs import asdict
 from sqlalchemy import exists, func, select
 from sqlalchemy.orm import Session
 
+from cstardb.audit.imported_correlators import describe_correlators
 from cstardb.ensembles.configurations import configurations_of, current_cuts
 from cstardb.ensembles.selection import all_configurations, format_numbers, natural_order
 from cstardb.records.ensembles import EnsembleInfo, FlavourInfo, ReplicaInfo
@@ -43,6 +44,7 @@ def describe_ensemble(session: Session, ensemble: Ensemble) -> EnsembleInfo:
         tuple(_describe_flavour(session, ensemble, flavour) for flavour in ensemble.flavours),
         tuple(_describe_replicas(session, simulation.id)),
         tuple(warnings),
+        tuple(describe_correlators(session, ensemble)),
     )
 
 

@@ -10,6 +10,7 @@ from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from cstardb.analysis.names import BUILT_IN, means_weight
+from cstardb.audit.imported_correlators import configurations_with, describe_correlators, lengths_of
 from cstardb.ensembles.configurations import configurations_of
 from cstardb.ensembles.definition import find_ensemble
 from cstardb.ensembles.locations import Copy, copies_of, sha256_of
@@ -66,6 +67,7 @@ class _Verifier:
             self._check_factors(scope, flavour)
         self._check_imported_weights(scope)
         self._check_names(scope)
+        self._check_correlators(scope)
         thermalised = [c for c in scope.configurations if c.thermalised]
         self.checked["weights"] += len(thermalised)
         try:
@@ -164,6 +166,20 @@ class _Verifier:
                 )
             elif name in BUILT_IN:
                 self.warnings.append(f"{ensemble.name}: an imported column replaces the built-in {name}")
+
+    def _check_correlators(self, scope: _Scope) -> None:
+        session, ensemble, configurations = scope
+        for correlator in describe_correlators(session, ensemble):
+            self.checked["imported correlators"] += 1
+            subject = f"{ensemble.name}: the correlator {correlator.name}"
+            if len(lengths := lengths_of(session, ensemble, correlator.name)) > 1:
+                self.faults.append(
+                    f"{subject} has rows of {' and of '.join(map(str, lengths))} time slices; "
+                    "`cstardb retract correlator` withdraws the wrong ones"
+                )
+            present = configurations_with(session, ensemble, correlator.name)
+            if lacking := [c for c in configurations if c.thermalised and c.configuration_id not in present]:
+                self.notes.append(f"{subject} is missing on configurations {describe(lacking)}")
 
     def _is_new(self, result_id: int) -> bool:
         is_new = result_id not in self._seen

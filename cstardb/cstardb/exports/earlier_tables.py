@@ -26,6 +26,7 @@ VIEWS = {
     "flow": 8,
     "correlators": 8,
     "measurements": 5,
+    "imported_correlators": 10,
 }
 """Those that can be exported, with the number of columns that each had at first. A view may gain some at its end."""
 

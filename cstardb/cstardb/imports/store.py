@@ -53,6 +53,8 @@ class Kind:
     """Whether two values that are not the same can be two honest measurements of one thing."""
     quality: Callable[[Any], float] = lambda _value: 0
     """Of such measurements the best is current, and of equally good ones the first."""
+    advice: str = ""
+    """A sentence that ends the refusal of a row that differs from another."""
 
 
 class Store:
@@ -130,7 +132,9 @@ class Store:
         for row in rows[1:]:
             if not kind.same(first.value, row.value):
                 if not kind.repeats(first.value, row.value):
-                    raise CstardbError(f"{row.place}: {row.what} differs from {first.what} in {first.place}")
+                    raise CstardbError(
+                        f"{row.place}: {row.what} differs from {first.what} in {first.place}{kind.advice}"
+                    )
                 self._note_repeats(kind)
         return max(rows, key=lambda row: kind.quality(row.value))
 
@@ -175,7 +179,7 @@ class Store:
             numbers = f" ({row.value!r} against {rival.value!r})" * isinstance(row.value, int | float)
             raise CstardbError(
                 f"{row.place}: {row.what} differs from the one {'computed' if rival.is_computed else 'imported'} "
-                f"before{numbers}; nothing was stored. --again makes the new values the current ones"
+                f"before{numbers}; nothing was stored. --again makes the new values the current ones{kind.advice}"
             )
         return True
 

@@ -46,6 +46,19 @@ class ReplicaInfo:
 
 
 @dataclass(frozen=True)
+class CorrelatorInfo:
+    name: str
+    symmetry: str
+    flavours: tuple[str, ...]
+    """Two, or none."""
+    labels: dict[str, str]
+    slices: int
+    configurations: int
+    sources: int
+    """On all configurations together."""
+
+
+@dataclass(frozen=True)
 class EnsembleInfo:
     name: str
     parent: str | None
@@ -57,6 +70,8 @@ class EnsembleInfo:
     flavours: tuple[FlavourInfo, ...]
     replicas: tuple[ReplicaInfo, ...]
     warnings: tuple[str, ...]
+    correlators: tuple[CorrelatorInfo, ...] = ()
+    """The imported ones."""
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,11 @@ from cstardb.storage.models import Activity, InputFile
 from cstardb.storage.urls import without_passwords
 from cstardb_compute.schema.environment import current_environment
 
-IMPORT_KINDS = IMPORT_RUN, IMPORT_TABLE = "import run", "import table"
+IMPORT_KINDS = IMPORT_RUN, IMPORT_TABLE, IMPORT_CORRELATORS = (
+    "import run",
+    "import table",
+    "import correlators",
+)
 
 
 def record_activity(

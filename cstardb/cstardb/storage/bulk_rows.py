@@ -59,8 +59,8 @@ def insert_rows(session: Session, model: type[Base], names: str, rows: Iterable[
 
 
 def _as_json(value: Any) -> str:
-    """In ASCII, as SQLAlchemy writes it, so that a database of any encoding can hold it."""
-    text = encode(value).decode()
+    """In ASCII, as SQLAlchemy writes it, so that a database of any encoding can hold it. Arrays become lists."""
+    text = encode(value, enc_hook=list).decode()
     return text if text.isascii() else json.dumps(json.loads(text), separators=(",", ":"))
 
 
