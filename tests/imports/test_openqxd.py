@@ -329,3 +329,23 @@ def test_a_contributor_imports_and_another_follows(postgres):
         Path("tree/cnfg").rename("moved")
         catalogue.relocate("Q", "moved")
         assert catalogue.verify().faults == []
+
+
+def test_measurements_on_a_configuration_0(local_catalogue):
+    """The programs that measure take any first number, though a simulation counts from 1."""
+    run, numbers = Run(on_disk=(0,)), range(7)
+    run.simulation().ms1(numbers).ms2(numbers).ms6(numbers).flow("ms5", numbers)
+    assert any("has a configuration 0" in warning for warning in load(local_catalogue).warnings)
+    first = local_catalogue.configurations("Q")[0]
+    assert (first.number, first.trajectory, Path(first.path).name) == (0, None, "Q1r001n0")
+    for view in ("v_factors", "v_spectra", "v_correlators", "v_flow"):
+        assert column(local_catalogue, f"SELECT DISTINCT number FROM {view} ORDER BY 1") == list(numbers)
+    query = "SELECT ln_w FROM v_factors WHERE number = 0 AND flavour = 'u'"
+    assert column(local_catalogue, query) == [pytest.approx(run.ln_w(0)[0])]
+
+
+def test_a_file_of_zeros_is_no_configuration_0(local_catalogue):
+    path = Run().write().path("ms1.dat")
+    data = path.read_bytes()
+    path.write_bytes(data[:36].ljust(len(data), b"\0"))
+    assert "the file is damaged" in refusal(local_catalogue)

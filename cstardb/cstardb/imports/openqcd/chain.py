@@ -23,6 +23,8 @@ class Chain:
     last_trajectory: int
 
     def trajectory(self, number: int) -> int | None:
+        if number == 0:  # A simulation counts from 1, so this field was put there by hand.
+            return None
         return self.saved.get(number) or (self.spacing and self.spacing[0] + (number - 1) * self.spacing[1])
 
     def number_at(self, trajectory: int) -> int | None:

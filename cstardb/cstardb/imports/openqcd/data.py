@@ -106,7 +106,7 @@ class RunReader:
             for x in data.flows
             if x.labels == "configuration" or not self.chain.saved
             for n in x.numbers
-            if n
+            if n is not None
         }
         saved = {*self.chain.saved, *self._run.files.fields}
         if not self._run.logs:
@@ -115,6 +115,11 @@ class RunReader:
             self._journal.warn(
                 f"by its log, {self._run.name} has not reached configurations {format_numbers(ahead)}; "
                 "their measurements wait for a later import"
+            )
+        if 0 in saved | measured and self.chain.saved:
+            self._journal.warn(
+                f"{self._run.name} has a configuration 0, which its simulation did not write; if that is the "
+                "starting field, leave it out of averages with `cstardb ensemble cut`"
             )
         return sorted(saved | measured - ahead)
 

@@ -76,7 +76,9 @@ class BinaryFile:
             return self.data[self.position + position * size : self.position + (position + 1) * size]
 
         first: dict[int, int] = {}
-        last = 0
+        # Only a configuration can have the number 0. A record of nothing but zeros is damage.
+        may_be_0 = noun != "trajectory" and any(content(0))
+        last = -1 if may_be_0 else 0
         for position, label in enumerate(labels):
             if label in first:
                 if content(position) != content(first[label]):
@@ -84,9 +86,10 @@ class BinaryFile:
                         f"{noun} {label} has two records that differ, no. {first[label] + 1} and {position + 1}"
                     )
             elif label <= last:
+                rule = f"go up from {last}" if first else f"start at {last + 1}"
                 raise self.refuse(
                     f"record no. {position + 1} is that of {noun} {label}, but the numbers must "
-                    f"{f'go up from {last}' if last else 'start at 1'}; the file is damaged or has another layout"
+                    f"{rule}; the file is damaged or has another layout"
                 )
             else:
                 first[label], last = position, label

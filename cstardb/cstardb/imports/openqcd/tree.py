@@ -55,7 +55,7 @@ def find_runs(folder: Path, exclude: Sequence[str], journal: Journal) -> list[Ru
                 run(named[0]).inputs.append(named[1])
         elif match := _OUTPUT_NAME.fullmatch(path.name):
             run(match["run"]).outputs[match["kind"].replace("rwms", "ms1")].append(path)
-        elif (match := EXPORT_NAME.fullmatch(path.name)) and 0 < int(match["number"]) <= MAX_NUMBER:
+        elif (match := EXPORT_NAME.fullmatch(path.name)) and int(match["number"]) <= MAX_NUMBER:
             run(match["replica"]).fields[int(match["number"])].append(path)
         else:
             journal.pass_over(path, "its name is not that of an input, a log, a data file or a configuration")

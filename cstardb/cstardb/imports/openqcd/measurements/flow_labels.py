@@ -34,7 +34,7 @@ class Evidence:
 
     def labels_of(self, flow: FlowFile) -> Labels | None:
         """By the strongest evidence that decides. None if none does."""
-        if all(self.chain.trajectory(label) == label for label in flow.labels):
+        if 0 in flow.labels or all(self.chain.trajectory(label) == label for label in flow.labels):
             return "configuration"
         for test in (self._plaquettes, self._measurement_log, self._numbers, self._programs):
             by_trajectory, by_configuration = test(flow)

@@ -40,7 +40,7 @@ def _ranges(path: Path, text: str, first_line: int) -> Iterator[Range]:
         place = f"{path}, line {line_number}"
         if match := _CONFIGURATION.fullmatch(line):
             current = int(match[1])
-        elif current and (match := _BOTH_ENDS.fullmatch(line)):
+        elif current is not None and (match := _BOTH_ENDS.fullmatch(line)):
             yield _checked(current, 0, match[1], match[2], place, path)
             current = None
         elif (match := _ONE_END.fullmatch(line)) and match[3] == "ra":
@@ -56,6 +56,6 @@ def _ranges(path: Path, text: str, first_line: int) -> Iterator[Range]:
 
 def _checked(number: int, flavour: int, low: str, high: str, place: str, path: Path) -> Range:
     ra, rb = real(POSITIVE).check(f"{place}: ra", low), real(POSITIVE).check(f"{place}: rb", high)
-    if ra > rb or number < 1:
+    if ra > rb:
         raise CstardbError(f"{place}: ra = {ra} and rb = {rb} on configuration {number} are impossible")
     return Range(number, flavour, ra, rb, place, str(path))
