@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 import cstardb
 from cstardb_cli.options import Db, Json, Name, Replicas, command_group
-from cstardb_cli.output import as_text, note, print_fields, print_json, print_table
+from cstardb_cli.output import as_text, note, print_fields, print_json, print_table, warn
 
 app = command_group("Register and inspect ensembles.")
 
@@ -28,6 +28,7 @@ def add(
         print_json(info)
     else:
         print(f"Ensemble {info.name} is registered.")
+    warn(info.warnings)
 
 
 @app.command("list")
@@ -54,7 +55,7 @@ def list_ensembles(db: Db = None, json: Json = False) -> None:
 def show(name: Name, db: Db = None, json: Json = False) -> None:
     """Show the parameters, the replicas, and how complete the weights are.
 
-    A warning names any spectrum that leaves the range of its rational approximation.
+    A warning names any rational approximation that is too coarse for the volume, or whose range a spectrum leaves.
 
     Example: cstardb ensemble show demo
     """

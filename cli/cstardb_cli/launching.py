@@ -131,7 +131,7 @@ def launch(
         for flavour in info.flavours
         if flavour.undetermined_signs
     )
-    warn(info.warnings)
+    warn(warning for warning in info.warnings if warning not in remarks)
 
 
 def _configurations(job: cstardb.JobInfo) -> list[str]:

@@ -8,7 +8,7 @@ from typer import Argument, Option
 import cstardb
 from cstardb_cli import ensemble
 from cstardb_cli.options import AnyName, Db, Json, by_name, command_group
-from cstardb_cli.output import note, print_json, print_table
+from cstardb_cli.output import note, print_json, print_table, warn
 
 app = command_group("Define ensembles reweighted to other masses.")
 
@@ -52,6 +52,7 @@ def add(
         print(
             f"Target {info.name} of {info.parent} is registered; `cstardb run reweight` computes its weights."
         )
+    warn(info.warnings)
 
 
 @app.command("list")

@@ -24,6 +24,7 @@ from cstardb.storage.models import (
 )
 from cstardb.storage.models.views import current_sign
 from cstardb.weights.composition import terms_of
+from cstardb.weights.rational_noise import coarse_rationals
 from cstardb.weights.spectra import has_spectra_out_of_range, range_warnings
 
 
@@ -43,7 +44,7 @@ def describe_ensemble(session: Session, ensemble: Ensemble) -> EnsembleInfo:
         asdict(simulation.u1) if simulation.u1 else None,
         tuple(_describe_flavour(session, ensemble, flavour) for flavour in ensemble.flavours),
         tuple(_describe_replicas(session, simulation.id)),
-        tuple(warnings),
+        (*warnings, *coarse_rationals(ensemble)),
         tuple(describe_correlators(session, ensemble)),
     )
 

@@ -62,6 +62,13 @@ def best_approximation(
     )
 
 
+def degree_for(delta: float, alpha: float, low: float, high: float) -> int:
+    """A degree whose best approximation has at most this error, from δ ≈ 4·sin(πα)·nome^(2n+1)."""
+    with mpmath.workdps(40):
+        nome = mpmath.qfrom(m=1 - (mpmath.mpf(low) / high) ** 2)
+        return int(mpmath.ceil((mpmath.log(delta / (4 * mpmath.sinpi(alpha)), nome) - 1) / 2))
+
+
 class _ContinuedFraction:
     """Thiele's interpolating fraction c0 + (y − y0)/(c1 + (y − y1)/(c2 + …)). It takes n² operations."""
 

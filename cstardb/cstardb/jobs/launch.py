@@ -36,6 +36,7 @@ def run(database: Database, kinds: Kinds, name: str, work: Work, launch: Launch)
         require_valid_split(ensemble, launch)
         if not work.plan(session, ensemble):
             return None
+        warnings = list(work.warnings(session, ensemble))
     preparation = Preparation(launch, scheduler)
     # Planned again where no other writer can come between the look at the claims and the new job.
     with database.read() if launch.dry_run else database.write() as session:
@@ -45,6 +46,7 @@ def run(database: Database, kinds: Kinds, name: str, work: Work, launch: Launch)
             launch.tell(overlap)
         if not rows:
             return None
+        launch.tell(*warnings)
         tasks = tasks_for_file(session, ensemble, rows, scheduler.site.name)
         job = models.Job(
             ensemble_id=ensemble.id,

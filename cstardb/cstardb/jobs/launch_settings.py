@@ -34,6 +34,7 @@ class Launch:
     notify: Callable[[str], None] | None = None
 
     def __post_init__(self) -> None:
+        self._told: set[str] = set()
         self.seed = _SEED.check("the seed", self.seed)
         self.divisions = read_split(self.split)
         self.team_size = math.prod(self.divisions)
@@ -45,8 +46,12 @@ class Launch:
                 f"so the number of ranks must be a multiple of {self.team_size}, not {ranks}"
             )
 
-    def tell(self, remark: str) -> None:
-        (self.notify or warnings.warn)(remark)
+    def tell(self, *remarks: str) -> None:
+        """Each only once."""
+        for remark in remarks:
+            if remark not in self._told:
+                self._told.add(remark)
+                (self.notify or warnings.warn)(remark)
 
     def work_root(self, database: Database, site: Site) -> Path:
         default = (database.file.parent if database.file else Path()) / "cstardb-jobs"

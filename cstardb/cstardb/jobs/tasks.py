@@ -32,6 +32,8 @@ class Work:
     plan: Callable[[Session, models.Ensemble], Sequence[PlannedTask]]
     inputs: Mapping[str, str] = field(default_factory=dict)
     """The checksum of each file that is read, apart from the tasks' configurations."""
+    warnings: Callable[[Session, models.Ensemble], Iterable[str]] = lambda session, ensemble: ()
+    """What the user should hear before paying for the job."""
 
 
 class RejectedResult(Exception):

@@ -20,6 +20,7 @@ from cstardb.kinds.options import JobOptions, require_supported_operator, with_s
 from cstardb.storage import models
 from cstardb.text.value_checks import COUNT
 from cstardb.weights.composition import CurrentFactor, current_factors
+from cstardb.weights.rational_noise import coarse_rationals
 from cstardb.weights.source_estimates import combine
 from cstardb_compute.schema.physics import Lattice, bare_mass
 from cstardb_compute.schema.reweight import (
@@ -51,7 +52,10 @@ class ReweightOptions(JobOptions):
     def work(self) -> Work:
         self.sources = COUNT.check("the number of sources", self.sources)
         self.steps = None if self.steps is None else _STEPS.check("the number of steps", self.steps)
-        return Work("reweight", {"sources": self.sources, "steps": self.steps} | self.parameters, self.plan)
+        parameters = {"sources": self.sources, "steps": self.steps} | self.parameters
+        return Work(
+            "reweight", parameters, self.plan, warnings=lambda _, ensemble: coarse_rationals(ensemble)
+        )
 
     def plan(self, session: Session, ensemble: models.Ensemble) -> list[PlannedTask]:
         require_supported_operator(ensemble)

@@ -24,6 +24,7 @@ from cstardb.records.jobs import JobInfo
 from cstardb.storage import models
 from cstardb.storage.database import Database
 from cstardb.text.value_checks import COUNT, FROM_ZERO, POSITIVE, TEXT, WHOLE, Rule
+from cstardb.weights.rational_noise import coarse_rationals
 from cstardb_compute.schema.generate import Integrator
 
 _FOLDER_NAME = "cstardb-configs"
@@ -79,9 +80,14 @@ def generate(
         generation = Generation(chain, folders, count, max_iterations)
         inputs = files_read(generation.plan(session, ensemble))
     how.seed = chain.seed
-    return launch.run(
-        database, kinds, name, Work("generate", generation.parameters, generation.plan, inputs), how
+    work = Work(
+        "generate",
+        generation.parameters,
+        generation.plan,
+        inputs,
+        lambda _, ensemble: coarse_rationals(ensemble),
     )
+    return launch.run(database, kinds, name, work, how)
 
 
 def _start(
