@@ -79,7 +79,14 @@ def spectrum(name: Name, **options: Any) -> None:
 def flow(
     name: Name,
     step: Annotated[float, Option(metavar="EPS", help="The step of the RK3 integrator.")] = 0.02,
-    t_max: Annotated[float, Option(metavar="T", help="Flow at least this far, in lattice units.")] = 2.0,
+    t_max: Annotated[
+        float | None,
+        Option(
+            metavar="T",
+            help="Flow this far, in lattice units. Default: to 2, and on until safely past t0 and w0², as far as "
+            "the box allows.",
+        ),
+    ] = None,
     every: Annotated[int, Option(metavar="N", help="Steps from one measurement to the next.")] = 10,
     **options: Any,
 ) -> None:

@@ -1,6 +1,8 @@
 """The gradient flow of one configuration."""
 
 from collections.abc import Iterator
+from itertools import islice
+from statistics import fmean
 
 from cstardb_compute.arrays import ComplexArray
 from cstardb_compute.errors import ComputeError
@@ -8,12 +10,21 @@ from cstardb_compute.gauge.field import GaugeField, as_matrices
 from cstardb_compute.gauge.flow import densities, flow
 from cstardb_compute.kinds import Assignment
 from cstardb_compute.parallel.part import Part
-from cstardb_compute.schema.flow import Densities, FlowOutput, FlowRequest, Group
+from cstardb_compute.schema.flow import Curve, Densities, FlowOutput, FlowRequest, Group, crossings, flow_time
 
 
 def compute(assignment: Assignment) -> FlowOutput:
+    request = assignment.request(FlowRequest)
     with assignment.field() as field:
-        return _flows(field, assignment.request(FlowRequest))
+        output = _flows(field, request)
+    if assignment.team.rank == 0 and (su3 := output.flows.get("su3")):
+        end = flow_time(request.step, request.every * (len(su3) - 1))
+        own = crossings(request.step * request.every, [Curve([fmean(x.e_clover) for x in su3])])
+        if missed := own.missed_by(end):
+            print(
+                f"{assignment.task.label}: the flow ends at t = {end:g}, too early for {missed}", flush=True
+            )
+    return output
 
 
 def _flows(field: GaugeField, request: FlowRequest) -> FlowOutput:
@@ -21,16 +32,27 @@ def _flows(field: GaugeField, request: FlowRequest) -> FlowOutput:
         raise ComputeError("the gradient flow needs periodic time boundaries")
     flows: dict[Group, tuple[Densities, ...]] = {}
     if "su3" in request.groups and field.su3 is not None:
-        flows["su3"] = tuple(_history(field.part, field.su3, request, None))
+        flows["su3"] = tuple(_far_enough(_history(field.part, field.su3, request, None), request))
     if "u1" in request.groups and field.u1 is not None:
-        flows["u1"] = tuple(_history(field.part, as_matrices(field.u1), request, request.invqel))
+        length = len(flows["su3"]) if flows else request.measurements + 1
+        flows["u1"] = tuple(
+            islice(_history(field.part, as_matrices(field.u1), request, request.invqel), length)
+        )
     return FlowOutput(flows)
+
+
+def _far_enough(history: Iterator[Densities], request: FlowRequest) -> Iterator[Densities]:
+    """All ranks of a team hold the same densities to the last bit, so they stop together."""
+    e_clover: list[float] = []
+    while request.goes_on(e_clover):
+        measured = next(history)
+        e_clover.append(fmean(measured.e_clover))
+        yield measured
 
 
 def _history(
     part: Part, links: ComplexArray, request: FlowRequest, invqel: float | None
 ) -> Iterator[Densities]:
-    yield densities(part, links, invqel)
-    for _ in range(request.measurements):
-        flow(part, links, request.step, request.every)
+    while True:
         yield densities(part, links, invqel)
+        flow(part, links, request.step, request.every)

@@ -52,11 +52,14 @@ class JobMethods(Methods):
         name: str,
         *,
         step: float = 0.02,
-        t_max: float = 2.0,
+        t_max: float | None = None,
         every: int = 10,
         **options: Unpack[MeasurementOptions],
     ) -> JobInfo | None:
-        """Measure the gradient flow of both groups at intervals of `every` steps. The job runs as in `run_sign`."""
+        """Measure the gradient flow of both groups at intervals of `every` steps. The job runs as in `run_sign`.
+
+        Without `t_max`, the flow goes to t = 2, and on until it is safely past t0 and w0², as far as the box allows.
+        """
         return self._measure("flow", name, step=step, t_max=t_max, every=every, **options)
 
     @spelled_out

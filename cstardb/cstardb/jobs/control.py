@@ -13,6 +13,7 @@ from cstardb.jobs import sync
 from cstardb.jobs.ingest import ACTIVE_STATES, find_job, ingest_available, require_own
 from cstardb.jobs.kind import Kinds
 from cstardb.jobs.listing import job_info
+from cstardb.jobs.review import review
 from cstardb.jobs.schedulers.base import Attempt, Status
 from cstardb.jobs.schedulers.registry import scheduler_named
 from cstardb.records.jobs import JobInfo
@@ -36,6 +37,7 @@ def follow(
 ) -> list[JobInfo]:
     """There is no waiting for a job that cannot start, or be followed from here. Its message then says why."""
     infos: dict[int, JobInfo] = {}
+    told: set[str] = set()
     started, waiting = time.monotonic(), list(job_ids)
     while True:
         for job_id in list(waiting):
@@ -48,6 +50,11 @@ def follow(
                 remark = "; ".join(filter(None, [f"job {job_id}: {info.message}", status.advice]))
                 if notify or status.advice:
                     (notify or logging.getLogger(__name__).warning)(remark)
+            if _has_results(info) and (job_id not in waiting or not _has_results(infos.get(job_id))):
+                for warning in review(database, kinds, job_id):
+                    if (remark := f"job {job_id}: {warning}") not in told:
+                        told.add(remark)
+                        (notify or logging.getLogger(__name__).warning)(remark)
             infos[job_id] = info
         if progress and wait and infos:
             states = [task.state for info in infos.values() for task in info.tasks]
@@ -55,6 +62,10 @@ def follow(
         if not (wait and waiting):
             return list(infos.values())
         _pause(started)
+
+
+def _has_results(job: JobInfo | None) -> bool:
+    return job is not None and any(task.state == "done" for task in job.tasks)
 
 
 def cancel(database: Database, kinds: Kinds, job_id: int, force: bool) -> None:

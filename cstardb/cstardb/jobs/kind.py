@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import msgspec
+from sqlalchemy.orm import Session
 
 from cstardb.errors import CstardbError
 from cstardb.jobs.overlap import Keep, Subject
 from cstardb.jobs.tasks import Delivery, Work
+from cstardb.storage.models import Job
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,11 @@ class Kind:
 
     outputs: Callable[[Any], Iterable[str]] | None = None
     """The files that a task with this request writes, apart from its result. They may be outside its folder."""
+
+    review: Callable[[Session, Job], list[str]] | None = None
+    """Warns of what a job's results show. It is asked after the first one, so that the user can still stop the job,
+    and again at the end.
+    """
 
     def narrowed(self, request: Any, subject: Subject, keep: Keep) -> Any:
         """`narrow`, with plain data as its outcome."""

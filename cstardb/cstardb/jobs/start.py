@@ -10,6 +10,7 @@ from cstardb.jobs.ingest import ACTIVE_STATES, ingest_tasks
 from cstardb.jobs.kind import Kinds
 from cstardb.jobs.launch_settings import Launch
 from cstardb.jobs.listing import job_info
+from cstardb.jobs.review import review
 from cstardb.jobs.schedulers import logs
 from cstardb.jobs.schedulers.base import Attempt, NotSubmittedError, Scheduler, Status
 from cstardb.records.jobs import JobInfo
@@ -42,6 +43,8 @@ def start(
             sync.leave_open(database, attempt)
         raise
     info = job_info(database, attempt.job_id)
+    if scheduler.is_watched:
+        launch.tell(*review(database, kinds, attempt.job_id))
     if info.state not in ("succeeded", *ACTIVE_STATES):
         raise JobFailedError(info)
     return info
@@ -62,6 +65,8 @@ def _watch(
             # A database that is away for a moment must not cost the run. The end ingests what is left.
             with suppress(CstardbError):
                 ingest_tasks(database, kinds, attempt.job_id, attempt.folder, [number])
+                if not seen:
+                    launch.tell(*review(database, kinds, attempt.job_id))
             seen.add(number)
             progress(len(seen), total)
         if status.has_ended:

@@ -3,19 +3,19 @@
 import math
 from dataclasses import dataclass
 from statistics import fmean
-from typing import Any
+from typing import Any, get_args
 
 import msgspec
 from msgspec.structs import replace
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cstardb.ensembles.configurations import configurations_of
-from cstardb.ensembles.selection import Selection
+from cstardb.ensembles.selection import Selection, all_configurations, describe
 from cstardb.errors import CstardbError
 from cstardb.jobs.kind import Kind
 from cstardb.jobs.overlap import Keep, Subject
 from cstardb.jobs.tasks import Delivery, PlannedTask, RejectedResult, Work
+from cstardb.kinds.flow_reach import StoredFlows, box_limit
 from cstardb.kinds.options import require_implemented_physics, require_periodic_time, with_selection
 from cstardb.storage import models
 from cstardb.text.value_checks import COUNT, POSITIVE
@@ -25,66 +25,153 @@ from cstardb_compute.schema.flow import FlowOutput, FlowRequest, Group, flow_tim
 _STEP = POSITIVE.where("a number above 0 and at most 0.15", lambda step: step <= 0.15)
 _MAX_MEASUREMENTS = 100_000
 
+# Without t_max, every flow goes at least this far.
+_LEAST_TIME = 2.0
+# Both in units of the ensemble's later crossing. A flow that has to be repeated aims further than it needs to,
+# since new configurations and the weights move the crossing.
+_NEEDED_MARGIN, _AIMED_MARGIN = 1.1, 1.25
+
 
 @dataclass
 class FlowOptions:
     selection: Selection
     again: bool
     step: float
-    t_max: float
+    t_max: float | None
     every: int
 
     def work(self) -> Work:
         self.step = _STEP.check("the step of the flow", self.step)
-        self.t_max = POSITIVE.check("the largest flow time", self.t_max)
+        self.t_max = None if self.t_max is None else POSITIVE.check("the largest flow time", self.t_max)
         self.every = COUNT.check("the number of steps between measurements", self.every)
-        if self.t_max > _MAX_MEASUREMENTS * self.step * self.every:
+        if (self.t_max or _LEAST_TIME) > _MAX_MEASUREMENTS * self.step * self.every:
             raise CstardbError(f"that flow would have more than {_MAX_MEASUREMENTS} measurements")
         parameters = {"step": self.step, "t_max": self.t_max, "every": self.every, "again": bool(self.again)}
-        return Work("flow", parameters | self.selection.parameters, self.plan)
+        return Work("flow", parameters | self.selection.parameters, self.plan, warnings=self.warnings)
 
     def plan(self, session: Session, ensemble: models.Ensemble) -> list[PlannedTask]:
         require_periodic_time(ensemble)
         require_implemented_physics(ensemble, "flow")
-        simulation = ensemble.simulation
-        # The flow goes on to the first measurement at or beyond t_max.
-        measurements = max(1, math.ceil(round(self.t_max / (self.step * self.every), 9)))
-        query = select(models.Flow.configuration_id, models.Flow.gauge_group).where(
-            models.Flow.configuration_id.in_(configurations_of(ensemble)),
-            models.Flow.id.not_in(select(models.Retraction.result_id)),
-            models.Flow.step == self.step,
-            models.Flow.every == self.every,
-            models.Flow.t_max >= flow_time(self.step, self.every * measurements),
+        stored, simulation = StoredFlows(session, ensemble, self.step, self.every), ensemble.simulation
+        requests = (
+            (c, self._request(simulation, stored, c.configuration_id))
+            for c in self.selection.apply(session, ensemble)
         )
-        finished = set() if self.again else {tuple(row) for row in session.execute(query)}
-        present: dict[Group, bool] = {"su3": simulation.groups.su3, "u1": simulation.groups.u1}
-        tasks = []
-        for c in self.selection.apply(session, ensemble):
-            if groups := tuple(g for g in present if present[g] and (c.configuration_id, g) not in finished):
-                tasks.append(
-                    PlannedTask(
-                        c.label,
-                        c,
-                        FlowRequest(groups, simulation.u1_invqel, self.step, self.every, measurements),
-                    )
-                )
-        return tasks
+        return [PlannedTask(c.label, c, request) for c, request in requests if request.groups]
+
+    def warnings(self, session: Session, ensemble: models.Ensemble) -> list[str]:
+        return self._ends_too_early(
+            ensemble.simulation, StoredFlows(session, ensemble, self.step, self.every)
+        )
+
+    def review(self, session: Session, job: models.Job) -> list[str]:
+        ensemble = session.get_one(models.Ensemble, job.ensemble_id)
+        stored, simulation = StoredFlows(session, ensemble, self.step, self.every), ensemble.simulation
+        done = set(
+            session.scalars(select(models.Task.configuration_id).filter_by(job_id=job.id, state="done"))
+        )
+        needed = self._needed(simulation, stored)
+        short = [
+            c
+            for c in all_configurations(session, ensemble)
+            if c.configuration_id in done and 0 < stored.measurements(c.configuration_id, "su3") < needed
+        ]
+        warnings = self._ends_too_early(simulation, stored)
+        if short and self.t_max is None:
+            warnings.append(
+                f"the flows of configurations {describe(short)} are past their own t0 and w0, but not safely past "
+                "those of the ensemble; repeat `cstardb run flow` to take them further"
+            )
+        return warnings
+
+    def _request(
+        self, simulation: models.Simulation, stored: StoredFlows, configuration_id: int
+    ) -> FlowRequest:
+        least, most = self._bounds(simulation)
+        su3, u1 = (
+            0 if self.again else stored.measurements(configuration_id, group) for group in get_args(Group)
+        )
+        groups: tuple[Group, ...] = ()
+        measurements, limit = least, None
+        if simulation.groups.su3 and su3 < self._needed(simulation, stored):
+            groups = ("su3", "u1") if simulation.groups.u1 and u1 < most else ("su3",)
+            limit = most if most > least else None
+            # Its own rule would stop a flow where it stopped before.
+            if limit and (su3 or stored.crossings.later):
+                measurements = self._past_crossings(simulation, stored, _AIMED_MARGIN)
+        elif simulation.groups.u1:
+            # As far as SU(3) went, unless it is far enough already.
+            groups = ("u1",) if u1 < self._needed(simulation, stored) else ()
+            measurements = max(least, su3) if self.t_max is None else least
+        return FlowRequest(groups, simulation.u1_invqel, self.step, self.every, measurements, limit)
+
+    def _bounds(self, simulation: models.Simulation) -> tuple[int, int]:
+        """The fewest and the most measurements that a flow may have."""
+        interval = self.step * self.every
+        least = _measurements_to(self.t_max or _LEAST_TIME, interval)
+        if self.t_max is not None or not simulation.groups.su3:
+            return least, least
+        in_box = math.floor(round(box_limit(simulation.lattice) / interval, 9))
+        return least, max(least, min(in_box, _MAX_MEASUREMENTS))
+
+    def _needed(self, simulation: models.Simulation, stored: StoredFlows) -> int:
+        """The measurements with which a flow counts as finished."""
+        return self._past_crossings(simulation, stored, _NEEDED_MARGIN)
+
+    def _past_crossings(self, simulation: models.Simulation, stored: StoredFlows, margin: float) -> int:
+        least, most = self._bounds(simulation)
+        if least == most:
+            return least
+        # A crossing that the stored flows do not show lies beyond their end.
+        crossing = stored.crossings.later or stored.end
+        return min(most, max(least, _measurements_to(margin * crossing, self.step * self.every)))
+
+    def _ends_too_early(self, simulation: models.Simulation, stored: StoredFlows) -> list[str]:
+        end = flow_time(self.step, self.every * self._bounds(simulation)[1])
+        if round(stored.end, 9) < round(end, 9) or not (missed := stored.crossings.missed_by(end)):
+            return []
+        advice = (
+            "the box is too small to go further, unless you ask for it with --t-max"
+            if self.t_max is None
+            else "give a larger --t-max, or none to flow as far as needed"
+        )
+        return [
+            f"the flows end at t = {end:g}, too early for {missed} on the configurations so far; {advice}"
+        ]
+
+
+def _measurements_to(time: float, interval: float) -> int:
+    """A flow goes on to the first measurement at or beyond the time."""
+    return max(1, math.ceil(round(time / interval, 9)))
 
 
 def narrow(plain: Any, subject: Subject, keep: Keep) -> FlowRequest | None:
     request = msgspec.convert(plain, FlowRequest)
     flow = ("flow", subject.configuration_id, request.step, request.every)
-    groups = tuple(group for group in request.groups if keep((*flow, group), request.measurements))
-    return replace(request, groups=groups) if groups else None
+    extent: float = request.measurements
+    if request.most_measurements:
+        # Its end is not known yet. It covers flows up to the least time, and waits for any that may go further.
+        extent = _measurements_to(_LEAST_TIME, request.step * request.every) + 0.5
+    groups = tuple(group for group in request.groups if keep((*flow, group), extent))
+    # Without SU(3), the U(1) flow would not know where to end.
+    if not groups or (request.most_measurements and "su3" not in groups):
+        return None
+    return replace(request, groups=groups)
+
+
+def review(session: Session, job: models.Job) -> list[str]:
+    return FlowOptions(**with_selection(job.activity.parameters)).review(session, job)
 
 
 def store(delivery: Delivery) -> None:
     request, flows = delivery.request(FlowRequest), delivery.output(FlowOutput).flows
-    if {group: len(history) for group, history in flows.items()} != dict.fromkeys(
-        request.groups, request.measurements + 1
+    length = max(map(len, flows.values()), default=0)
+    is_in_bounds = request.measurements <= length - 1 <= (request.most_measurements or request.measurements)
+    if not is_in_bounds or {g: len(history) for g, history in flows.items()} != dict.fromkeys(
+        request.groups, length
     ):
         raise RejectedResult("it holds other flows than the job asked for")
-    times = [flow_time(request.step, request.every * n) for n in range(request.measurements + 1)]
+    times = [flow_time(request.step, request.every * n) for n in range(length)]
     for group, history in flows.items():
         flow = delivery.add_result(
             models.Flow,
@@ -108,4 +195,4 @@ def store(delivery: Delivery) -> None:
         delivery.add_rows(models.FlowPoint, "flow_id t e_clover e_plaquette charge slices", points)
 
 
-KIND = Kind("flow", lambda given: FlowOptions(**with_selection(given)).work(), narrow, store)
+KIND = Kind("flow", lambda given: FlowOptions(**with_selection(given)).work(), narrow, store, review=review)
