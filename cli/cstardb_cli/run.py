@@ -101,16 +101,32 @@ def flow(
 @with_options(measurement_options, solver_options, launch_options)
 def mesons(
     name: Name,
-    sources: Annotated[int, Option(metavar="N", help="Stochastic wall sources for each configuration.")] = 4,
+    sources: Annotated[int, Option(metavar="N", help="Stochastic wall sources at each source time.")] = 4,
     dressing: Annotated[
         Dressing, Option(metavar="coulomb|string", help="How charged quarks are made gauge invariant.")
     ] = Dressing.COULOMB,
-    x0: Annotated[str, Option("--x0", metavar="TIME|random", help="The time slice of the sources.")] = "0",
+    x0: Annotated[
+        str,
+        Option(
+            "--x0", metavar="TIME|random", help="The time slice of the sources, or several, as in 0,16,32."
+        ),
+    ] = "0",
+    add: Annotated[
+        bool, Option("--add", help="Keep all stored sources, and compute only those that are missing.")
+    ] = False,
     **options: Any,
 ) -> None:
     """Measure the P and A0 correlators of all flavour pairs, at the masses of the ensemble or target.
 
     Example: cstardb run mesons heavy --sources 2 --dressing string --x0 0 --configs 1
     """
-    time = int(x0) if x0.isdecimal() else x0
-    launch(cstardb.Catalogue.run_mesons, name, sources=sources, dressing=dressing.value, x0=time, **options)
+    times = [int(time) if time.isdecimal() else time for time in map(str.strip, x0.split(","))]
+    launch(
+        cstardb.Catalogue.run_mesons,
+        name,
+        sources=sources,
+        dressing=dressing.value,
+        x0=times,
+        add=add,
+        **options,
+    )

@@ -147,3 +147,16 @@ def test_refusals(local_catalogue, ensemble, options, cause):
     add_ensemble(local_catalogue, **ensemble)
     with pytest.raises(CstardbError, match=cause):
         local_catalogue.run_mesons("tiny", **options)
+
+
+def test_the_axial_correlator_gives_the_mass_of_free_quarks():
+    """The mean mass is −(A0(t+1) − A0(t−1))/(4·P(t)), and A0 is odd. Walls without momentum have no noise."""
+    field, masses = rough_field((32, 2, 2, 2), 0, 0.0), (0.02, 0.04)
+    quarks = tuple(Valence(str(m), UP, 1 / (8 + 2 * m)) for m in masses)
+    measurement = Mesons(field, MesonRequest(10_000, quarks, (("0.02", "0.04"),), "string", 1, 0))
+    walls = np.zeros((4, *independent.spinor_shape(field.lattice)), complex)
+    for spin, wall in enumerate(walls):
+        wall[0, ..., spin, 0] = 1
+    p, a0 = sum(measurement.contract(wall)[0] for wall in walls)
+    assert a0[1:] == pytest.approx(-a0[:0:-1], abs=1e-9)
+    assert -(a0[3:] - a0[1:-2]) / (4 * p[2:-1]) == pytest.approx(0.03, rel=0.03)

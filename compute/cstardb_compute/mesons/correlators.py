@@ -5,6 +5,10 @@
 η has a random phase in every component of one doubled time slice, and serves all flavours.
 """
 
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
 from cstardb_compute.arrays import ComplexArray, RealArray, as_reals
@@ -14,11 +18,20 @@ from cstardb_compute.gauge.field import GaugeField
 from cstardb_compute.mesons.dressing import dressing_factor, string_phases
 from cstardb_compute.noise import Noise
 from cstardb_compute.parallel.part import Part
-from cstardb_compute.schema.mesons import Correlators, MesonRequest
+from cstardb_compute.schema.mesons import CHANNELS, Correlators, MesonRequest
 from cstardb_compute.schema.physics import bare_mass
 
 # The residual is relative to the source, while a heavy quark's propagator falls by many orders towards T/2.
 TOLERANCE = 1e-13
+
+
+_Pair = tuple[str, str]
+
+
+class _Source(NamedTuple):
+    time: int | None
+    number: int
+    is_mixed: bool
 
 
 class Mesons:
@@ -37,26 +50,50 @@ class Mesons:
         }
 
     def measure(self, noise: Noise) -> tuple[Correlators, ...]:
-        total = np.zeros((len(self._request.pairs), 2, self._lattice.size[0]))
-        for number in range(self._request.sources):
-            time = self._request.source_time
-            if time is None:
-                time = int(noise.child("time", number).uniform(range(1), 1)[0, 0] * self._lattice.size[0])
-            total += np.roll(
-                self.contract(wall_source(self._part, time, noise.child(number))), -time, axis=-1
-            )
-        return tuple(Correlators(*map(tuple, pair)) for pair in (total / self._request.sources).tolist())
+        pairs = self._request.pairs
+        total = np.zeros((len(pairs), len(CHANNELS), self._lattice.size[0]))
+        counts = np.zeros((len(pairs), len(CHANNELS), 1))
+        for source, correlators in _by_source(self._request).items():
+            own_pairs = list(dict.fromkeys(pair for pair, _ in correlators))
+            time, eta = self._wall(source, noise)
+            values = np.roll(self.contract(eta, own_pairs), -time, axis=-1)
+            for pair, channel in correlators:
+                total[pairs.index(pair), channel] += values[own_pairs.index(pair), channel]
+                counts[pairs.index(pair), channel] += 1
+        return tuple(Correlators(*map(tuple, pair)) for pair in (total / np.maximum(counts, 1)).tolist())
 
-    def contract(self, eta: ComplexArray) -> RealArray:
-        """[pair][P, A0][sink time] for one source on the doubled part."""
-        chi = {}
-        for name, (solver, factor) in self._quarks.items():
+    def _wall(self, source: _Source, noise: Noise) -> tuple[int, ComplexArray]:
+        """Walls at different times are independent, since their sites differ."""
+        time, number, is_mixed = source
+        if is_mixed:
+            # A random time may fall on a fixed one, where the same number would give the same wall.
+            noise = noise.child("mixed", "random" if time is None else time)
+        if time is None:
+            time = int(noise.child("time", number).uniform(range(1), 1)[0, 0] * self._lattice.size[0])
+        return time, wall_source(self._part, time, noise.child(number))
+
+    def contract(self, eta: ComplexArray, pairs: Sequence[_Pair] = ()) -> RealArray:
+        """[pair][P, A0][sink time] for one source on the doubled part. By default for all pairs of the request."""
+        chi, pairs = {}, pairs or self._request.pairs
+        for name in dict.fromkeys(name for pair in pairs for name in pair):
+            solver, factor = self._quarks[name]
             source = solver.layout.pack(factor.conj() * eta)
             solution = solver.layout.unpack(solver.solve(source, TOLERANCE, self._request.max_iterations))
             chi[name] = (factor * solution).reshape(len(eta), -1, 4, 3)
-        sums = [_by_time(chi[i], chi[j]) for i, j in self._request.pairs]
+        sums = [_by_time(chi[i], chi[j]) for i, j in pairs]
         slice_volume = self._lattice.copies * self._lattice.volume // self._lattice.size[0]
         return self._part.over_all_times(np.array(sums, np.float64) / slice_volume)
+
+
+def _by_source(request: MesonRequest) -> dict[_Source, list[tuple[_Pair, int]]]:
+    """The pairs and channels that each source serves, so that no quark is solved for twice."""
+    served = defaultdict(list)
+    for wanted in request.wanted:
+        for batch in wanted.batches:
+            for number in range(*batch.numbers):
+                source = _Source(batch.time, number, wanted.is_mixed)
+                served[source].append((wanted.pair, CHANNELS.index(wanted.channel)))
+    return served
 
 
 def _by_time(left: ComplexArray, right: ComplexArray) -> RealArray:

@@ -16,7 +16,27 @@ class Valence(Record, frozen=True):
     kappa: float
 
 
-class MesonRequest(Record, frozen=True):
+class Batch(Record, frozen=True):
+    """Sources at one time, or at random times if that is None."""
+
+    time: int | None
+    numbers: tuple[int, int]
+    """The first source number and the one after the last. Each time counts its own."""
+
+
+class Addition(Record, frozen=True):
+    """The sources that one correlator lacks."""
+
+    pair: tuple[str, str]
+    channel: str
+    batches: tuple[Batch, ...]
+    is_mixed: bool
+    """Whether the correlator will have sources at both fixed and random times."""
+    extends: int | None
+    """The catalogue's id of the correlator that holds the earlier sources."""
+
+
+class MesonRequest(Record, frozen=True, omit_defaults=True):
     max_iterations: int
     quarks: tuple[Valence, ...]
     pairs: tuple[tuple[str, str], ...]
@@ -24,6 +44,16 @@ class MesonRequest(Record, frozen=True):
     sources: int
     source_time: int | None
     """None for a random time with each source."""
+    additions: tuple[Addition, ...] = ()
+    """If there are any, they take the place of `sources` and `source_time`."""
+
+    @property
+    def wanted(self) -> tuple[Addition, ...]:
+        """The sources to compute for each correlator, in either form of the request."""
+        batches = (Batch(self.source_time, (0, self.sources)),)
+        return self.additions or tuple(
+            Addition(pair, channel, batches, False, None) for pair in self.pairs for channel in CHANNELS
+        )
 
 
 class Correlators(Record, frozen=True):
@@ -33,9 +63,12 @@ class Correlators(Record, frozen=True):
     A0: tuple[float, ...]
 
 
+CHANNELS = Correlators.__struct_fields__
+
+
 class MesonOutput(Record, frozen=True):
     pairs: tuple[Correlators, ...]
-    """In the order of the request."""
+    """In the order of the request. Each is the mean over the sources that were asked for it, or 0 without any."""
 
 
 def peak_bytes(size: Footprint, request: object) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal, Unpack
 
@@ -69,11 +70,16 @@ class JobMethods(Methods):
         *,
         sources: int = 4,
         dressing: Literal["coulomb", "string"] = "coulomb",
-        x0: int | Literal["random"] = 0,
+        x0: int | Literal["random"] | Sequence[int | Literal["random"]] = 0,
+        add: bool = False,
         **options: Unpack[SolverOptions],
     ) -> JobInfo | None:
-        """Measure the correlators of all flavour pairs, with sources at time `x0`. The job runs as in `run_sign`."""
-        return self._measure("mesons", name, sources=sources, dressing=dressing, x0=x0, **options)
+        """Measure the correlators of all flavour pairs, with `sources` at each time `x0`.
+
+        A correlator with too few sources at these times is measured afresh. With `add`, it keeps all that it has,
+        and gets those that it lacks. The job runs as in `run_sign`.
+        """
+        return self._measure("mesons", name, sources=sources, dressing=dressing, x0=x0, add=add, **options)
 
     def jobs(self, ensemble: str | None = None) -> list[JobInfo]:
         """The jobs of one ensemble or of all, oldest first."""

@@ -39,7 +39,8 @@ class IdsInJson(NamedTuple):
 
 IDS_IN_JSON = {
     ("task", "request"): IdsInJson(
-        "result", (("known", "id"), ("signs", "known", "id"), ("factors", "extends"))
+        "result",
+        (("known", "id"), ("signs", "known", "id"), ("factors", "extends"), ("additions", "extends")),
     ),
     ("activity", "parameters"): IdsInJson("job", (("job",),)),
 }

@@ -13,7 +13,7 @@ from sqlalchemy.orm import Session
 
 from cstardb.jobs.ingest import ACTIVE_STATES
 from cstardb.jobs.kind import Kinds
-from cstardb.jobs.overlap import Subject
+from cstardb.jobs.overlap import SHARED, Subject
 from cstardb.storage.models import Configuration, Ensemble, Job, Task
 
 
@@ -50,9 +50,11 @@ class Claims:
         return False
 
     def _is_free(self, label: str, piece: Hashable, extent: float) -> bool:
-        if piece not in self._holders or extent > self._holders[piece][0]:
+        if piece not in self._holders:
             return True
-        holder = self._holders[piece][1]
+        held, holder = self._holders[piece]
+        if extent == SHARED if held == SHARED else extent > held:
+            return True
         self._met.setdefault(holder, set()).add(label)
         self.last_holder = holder.id
         return False

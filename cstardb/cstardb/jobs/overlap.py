@@ -12,6 +12,9 @@ from cstardb.storage import models
 Keep = Callable[[Hashable, float], bool]
 """Is told what a piece is and how far it goes. A piece covers the same one that goes less far."""
 
+SHARED = -1.0
+"""In place of how far a piece goes: jobs that all share it may run together, but not beside one that does not."""
+
 
 @dataclass(frozen=True)
 class Subject:

@@ -1,79 +1,137 @@
 """`run mesons`: which correlators are still to be computed, and how they are stored."""
 
-from collections import defaultdict
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
 from typing import Any, Literal, get_args
 
 import msgspec
 from msgspec.structs import replace
-from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cstardb.ensembles.configurations import configurations_of
+from cstardb.ensembles.selection import Selected, describe
 from cstardb.errors import CstardbError
 from cstardb.jobs.kind import Kind
-from cstardb.jobs.overlap import Keep, Subject
+from cstardb.jobs.overlap import SHARED, Keep, Subject
 from cstardb.jobs.tasks import Delivery, PlannedTask, RejectedResult, Work
+from cstardb.kinds.meson_sources import Mean, Stored, extended_means, stored_sources
 from cstardb.kinds.options import JobOptions, require_supported_operator, with_selection
 from cstardb.storage import models
-from cstardb.storage.models.views import current_correlator
 from cstardb.text.value_checks import COUNT, INTEGER
-from cstardb_compute.schema.mesons import Correlators, Dressing, MesonOutput, MesonRequest, Valence
+from cstardb_compute.schema.mesons import (
+    CHANNELS,
+    Addition,
+    Batch,
+    Dressing,
+    MesonOutput,
+    MesonRequest,
+    Valence,
+)
 
 _TIME = INTEGER.where("a time slice or random", lambda time: time >= 0)
+_NOTHING = Stored(None, Counter())
+
+_Pair = tuple[str, str]
+_Correlators = dict[tuple[_Pair, str], Stored]
+"""Those of one configuration, by pair and channel."""
 
 
 @dataclass
 class MesonOptions(JobOptions):
     sources: int
     dressing: Dressing
-    x0: int | Literal["random"]
-
-    @property
-    def source_time(self) -> int | None:
-        return None if self.x0 == "random" else self.x0
+    x0: int | Literal["random"] | Sequence[int | Literal["random"]]
+    add: bool = False
 
     def work(self) -> Work:
         self.sources = COUNT.check("the number of sources", self.sources)
-        self.x0 = "random" if self.x0 == "random" else _TIME.check("the source time", self.x0)
+        given = self.x0 if isinstance(self.x0, list | tuple | range) and self.x0 else [self.x0]
+        x0 = list(dict.fromkeys(x if x == "random" else _TIME.check("the source time", x) for x in given))
+        self.times = [time if isinstance(time, int) else None for time in x0]
         if self.dressing not in get_args(Dressing):
             raise CstardbError(f"the dressing must be coulomb or string, not {self.dressing!r}")
+        if self.add and self.again:
+            raise CstardbError("--add keeps the stored sources and --again replaces them, so give only one")
         parameters = {
             "sources": self.sources,
             "dressing": self.dressing,
-            "x0": self.x0,
+            "x0": x0 if len(x0) > 1 else x0[0],
+            "add": bool(self.add),
         }
-        return Work("mesons", parameters | self.parameters, self.plan)
+        return Work("mesons", parameters | self.parameters, self.plan, warnings=self.warnings)
 
     def plan(self, session: Session, ensemble: models.Ensemble) -> list[PlannedTask]:
         self._check(ensemble)
-        finished, tasks = self._finished(session, ensemble), []
-        for configuration in self.selection.apply(session, ensemble):
-            pairs = tuple(
-                (first.name, second.name)
-                for first, second in combinations_with_replacement(ensemble.flavours, 2)
-                if set(Correlators.__struct_fields__)
-                - finished[configuration.configuration_id, first.id, second.id]
-            )
+        tasks = []
+        for configuration, correlators in self._unfinished(session, ensemble):
+            pairs = tuple(dict.fromkeys(pair for pair, _ in correlators))
             needed = {name for pair in pairs for name in pair}
             quarks = tuple(
                 Valence(f.name, f.operator.parameters, f.kappa) for f in ensemble.flavours if f.name in needed
             )
-            if pairs:
-                request = MesonRequest(
-                    self.max_iterations, quarks, pairs, self.dressing, self.sources, self.source_time
-                )
-                tasks.append(PlannedTask(configuration.label, configuration, request))
+            additions = self._additions(correlators) if self.add or len(self.times) > 1 else ()
+            request = MesonRequest(
+                self.max_iterations,
+                quarks,
+                pairs,
+                self.dressing,
+                self.sources,
+                self.times[0],
+                tuple(additions),
+            )
+            tasks.append(PlannedTask(configuration.label, configuration, request))
         return tasks
+
+    def warnings(self, session: Session, ensemble: models.Ensemble) -> list[str]:
+        if self.add:
+            return []
+        new = Counter(dict.fromkeys(self.times, self.sources))
+        losing = [
+            configuration
+            for configuration, correlators in self._unfinished(session, ensemble)
+            if any(stored.sources - new for stored in correlators.values())
+        ]
+        if not losing:
+            return []
+        return [
+            f"the correlators on configurations {describe(losing)} have more sources, or sources at other times, "
+            "and this job replaces them. --add keeps them, and retracting the job brings them back"
+        ]
+
+    def _unfinished(
+        self, session: Session, ensemble: models.Ensemble
+    ) -> Iterator[tuple[Selected, _Correlators]]:
+        """Both channels of each pair that lacks sources in either."""
+        stored = stored_sources(session, ensemble, self.dressing)
+        for configuration in self.selection.apply(session, ensemble):
+            correlators: _Correlators = {}
+            for first, second in combinations_with_replacement(ensemble.flavours, 2):
+                key = configuration.configuration_id, first.id, second.id
+                own = {((first.name, second.name), x): stored.get((*key, x), _NOTHING) for x in CHANNELS}
+                if self.again or any(self._lacking(correlator) for correlator in own.values()):
+                    correlators |= own
+            if correlators:
+                yield configuration, correlators
+
+    def _lacking(self, stored: Stored) -> list[int | None]:
+        """The times with too few sources."""
+        return [time for time in self.times if stored.sources[time] < self.sources]
+
+    def _additions(self, correlators: _Correlators) -> Iterator[Addition]:
+        for (pair, channel), stored in correlators.items():
+            kept = stored if self.add else _NOTHING
+            if batches := tuple(Batch(t, (kept.sources[t], self.sources)) for t in self._lacking(kept)):
+                times = {*kept.sources, *self.times}
+                yield Addition(pair, channel, batches, None in times and len(times) > 1, kept.id)
 
     def _check(self, ensemble: models.Ensemble) -> None:
         require_supported_operator(ensemble)
         lattice = ensemble.simulation.lattice
         if not ensemble.flavours:
             raise CstardbError(f"{ensemble.name} has no flavours, and so no mesons")
-        if not 0 <= (self.source_time or 0) < lattice.size[0]:
-            raise CstardbError(f"the source time must lie between 0 and {lattice.size[0] - 1}, not {self.x0}")
+        if (latest := max(time or 0 for time in self.times)) >= lattice.size[0]:
+            raise CstardbError(f"the source time must lie between 0 and {lattice.size[0] - 1}, not {latest}")
         for flavour in ensemble.flavours if ensemble.simulation.groups.u1 else ():
             if flavour.operator.qhat and not lattice.cstar:
                 raise CstardbError(
@@ -84,51 +142,57 @@ class MesonOptions(JobOptions):
                     f"{flavour.name} has qhat = {flavour.operator.qhat}, and the dressing needs an even one"
                 )
 
-    def _finished(self, session: Session, ensemble: models.Ensemble) -> dict[tuple[int, ...], set[str]]:
-        """The channels of each configuration and pair that have this source time and enough sources."""
-        view, channels = current_correlator.c, defaultdict(set)
-        query = select(
-            view.configuration_id, view.first_flavour_id, view.second_flavour_id, view.channel
-        ).where(
-            view.configuration_id.in_(configurations_of(ensemble)),
-            view.dressing == self.dressing,
-            view.source_time == self.source_time,
-            view.sources >= self.sources,
-        )
-        for *key, channel in () if self.again else session.execute(query):
-            channels[tuple(key)].add(channel)
-        return channels
-
 
 def narrow(plain: Any, subject: Subject, keep: Keep) -> MesonRequest | None:
     request = msgspec.convert(plain, MesonRequest)
-    # Whatever the number of sources: the job that ends last would win, even with fewer.
-    correlator = ("correlator", subject.configuration_id, request.dressing, request.source_time)
-    pairs = tuple(pair for pair in request.pairs if keep((*correlator, *map(subject.flavour_id, pair)), 0))
+
+    def is_kept(pair: _Pair) -> bool:
+        correlator = (
+            "correlator",
+            subject.configuration_id,
+            request.dressing,
+            *map(subject.flavour_id, pair),
+        )
+        if request.additions:
+            # A sum rests on the current row, so no other job may store a newer one meanwhile.
+            return keep(correlator, 0)
+        # Whatever the number of sources: the job that ends last would win, even with fewer.
+        return all([keep((*correlator, request.source_time), 0), keep(correlator, SHARED)])
+
+    pairs = tuple(filter(is_kept, request.pairs))
     quarks = tuple(quark for quark in request.quarks if any(quark.name in pair for pair in pairs))
-    return replace(request, quarks=quarks, pairs=pairs) if pairs else None
+    additions = tuple(addition for addition in request.additions if addition.pair in pairs)
+    return replace(request, quarks=quarks, pairs=pairs, additions=additions) if pairs else None
 
 
 def store(delivery: Delivery) -> None:
     request, output = delivery.request(MesonRequest), delivery.output(MesonOutput)
+    extent = delivery.ensemble.simulation.size_0
     lengths = {len(values) for pair in output.pairs for values in msgspec.structs.astuple(pair)}
-    if len(output.pairs) != len(request.pairs) or lengths != {delivery.ensemble.simulation.size_0}:
+    if len(output.pairs) != len(request.pairs) or lengths != {extent}:
         raise RejectedResult("it holds other correlators than the job asked for")
     flavour_ids = {flavour.name: flavour.id for flavour in delivery.ensemble.flavours}
-    for (first, second), correlators in zip(request.pairs, output.pairs, strict=True):
-        for channel, values in msgspec.structs.asdict(correlators).items():
-            correlator = delivery.add_result(
-                models.Correlator,
-                configuration_id=delivery.task.configuration_id,
-                first_flavour_id=flavour_ids[first],
-                second_flavour_id=flavour_ids[second],
-                channel=channel,
-                dressing=request.dressing,
-                source_time=request.source_time,
-                sources=request.sources,
-            )
-            points = ((correlator, t, x) for t, x in enumerate(values))
-            delivery.add_rows(models.CorrelatorPoint, "correlator_id t value", points)
+    computed = dict(zip(request.pairs, output.pairs, strict=True))
+    for wanted in request.wanted:
+        sources = Counter({batch.time: len(range(*batch.numbers)) for batch in wanted.batches})
+        mean = Mean(sources, getattr(computed[wanted.pair], wanted.channel))
+        if wanted.extends is not None:
+            earlier = delivery.intake.once(extended_means).get(wanted.extends)
+            if earlier is None or len(earlier.values) != extent:
+                raise RejectedResult("the correlator that it adds to is missing, or lacks some of its times")
+            mean = earlier.joined(mean)
+        correlator = delivery.add_result(
+            models.Correlator,
+            builds_on=wanted.extends,
+            configuration_id=delivery.task.configuration_id,
+            first_flavour_id=flavour_ids[wanted.pair[0]],
+            second_flavour_id=flavour_ids[wanted.pair[1]],
+            channel=wanted.channel,
+            dressing=request.dressing,
+            **mean.columns,
+        )
+        points = ((correlator, t, x) for t, x in enumerate(mean.values))
+        delivery.add_rows(models.CorrelatorPoint, "correlator_id t value", points)
 
 
 KIND = Kind("mesons", lambda given: MesonOptions(**with_selection(given)).work(), narrow, store)
