@@ -2,6 +2,7 @@
 
 from array import array
 from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from operator import itemgetter
 from typing import Any, TypeVar
 
@@ -11,7 +12,7 @@ from cstardb.imports.correlators.columns import STATED, Columns
 from cstardb.imports.correlators.series import Origin, Reading, Series, source_label
 from cstardb.imports.table.cells import fault_of, read_configuration, read_replica
 from cstardb.imports.table.grid import Cell, Grid, Row, as_text
-from cstardb.imports.table.numbers import NumberError, NumberReader
+from cstardb.imports.table.numbers import NumberError, NumberReader, plain_number
 
 T = TypeVar("T")
 
@@ -59,13 +60,13 @@ class TableReader:
 
     def _read_long(self) -> None:
         """This loop sees every value, so each distinct configuration and time is read only once."""
-        columns, extent, read = self._columns, self._reading.extent, self._value
+        columns, extent = self._columns, self._reading.extent
         keys = [columns.config, *map(columns.special.get, ("replica", "source", "name"))]
         key_of = itemgetter(*used) if (used := [n for n in keys if n is not None]) else lambda _: None
         (value_column,), time_column = columns.values, columns.time
         by_cells: dict[object, Series] = {}
         by_identity: dict[object, Series] = {}
-        times: dict[Cell, int] = {str(t): t for t in range(extent)}
+        times: dict[Cell, int] = dict(_plain_times(extent))
         for count, row in enumerate(self._rows()):
             line, cells = row
             if (series := by_cells.get(key := key_of(cells))) is None:
@@ -80,10 +81,7 @@ class TableReader:
                     )
             elif (t := times.get(cells[time_column], -1)) < 0:
                 t = times[cells[time_column]] = self._cell(row, time_column, self._time)
-            try:
-                value = read(cells[value_column])
-            except NumberError as error:
-                raise self._refuse(row, value_column, error) from None
+            value = plain_number(cells[value_column]) or self._cell(row, value_column, self._value)
             lines: Any = series.lines
             if not lines[t]:
                 series.values[t], lines[t] = value, line
@@ -134,12 +132,8 @@ class TableReader:
         try:
             return read(row.cells[position])
         except NumberError as error:
-            raise self._refuse(row, position, error) from None
-
-    def _refuse(self, row: Row, position: int, error: NumberError) -> CstardbError:
-        return self._grid.refuse(
-            row.line, fault_of(row.cells[position], self._columns.names[position], error)
-        )
+            cause = fault_of(row.cells[position], self._columns.names[position], error)
+            raise self._grid.refuse(row.line, cause) from None
 
     def _value(self, cell: Cell) -> float:
         if (value := self._numbers.read(cell)) is None:
@@ -153,3 +147,8 @@ class TableReader:
         if t is None or not 0 <= t < extent:
             raise NumberError(f"is no time slice of the ensemble; they go from 0 to {extent - 1}")
         return t
+
+
+@cache
+def _plain_times(extent: int) -> dict[Cell, int]:
+    return {str(t): t for t in range(extent)}

@@ -79,15 +79,17 @@ class Body:
 
 
 def split(text: str, separator: str) -> list[str] | None:
-    cells = _cells(text, separator)
+    """None if a quotation mark is not closed."""
+    if "#" in text and (before := _BEFORE_COMMENT.match(text)):
+        text = before[1]
+    if '"' in text:
+        cells = _quoted_cells(text, separator)
+    else:
+        cells = text.split() if separator == BLANKS else list(map(str.strip, text.split(separator)))
     return list(map(restored, cells)) if cells and "'" in text else cells
 
 
-def _cells(text: str, separator: str) -> list[str] | None:
-    if "#" in text and (before := _BEFORE_COMMENT.match(text)):
-        text = before[1]
-    if '"' not in text:
-        return text.split() if separator == BLANKS else list(map(str.strip, text.split(separator)))
+def _quoted_cells(text: str, separator: str) -> list[str] | None:
     if text.count('"') % 2:
         return None
     if separator == BLANKS:

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from functools import cached_property
 
 from cstardb.errors import CstardbError
+from cstardb.imports import limits
 from cstardb.imports.table.grid import Cell
 
 MARKS = {"point": ".", "comma": ","}
@@ -42,13 +43,8 @@ class NumberReader:
 
     def read(self, cell: Cell) -> float | None:
         """None for a missing value."""
-        # Python reads a plain number quickly. It would also take 1_0, or 1.234 for whatever it means.
-        if isinstance(cell, str) and cell.isascii() and "_" not in cell and cell[-4:-3] not in (".", ","):
-            try:
-                if 0 < abs(plain := float(cell.replace(",", "."))) < math.inf:
-                    return plain
-            except ValueError:
-                pass
+        if plain := plain_number(cell):
+            return plain
         value = self._parse(_plain(cell)) if isinstance(cell, str) else cell
         if value is not None and not math.isfinite(value):
             raise NumberError("is not finite")
@@ -82,6 +78,18 @@ class NumberReader:
         if not value and re.match("[^ed]*[1-9]", text):
             raise NumberError("is too small for a floating-point number")
         return value
+
+
+def plain_number(cell: Cell) -> float:
+    """The quick way for a number that leaves no doubt. For any other cell it gives 0."""
+    # Python would also take 1_0, and 1.234 whatever that means.
+    if isinstance(cell, str) and cell.isascii() and "_" not in cell and cell[-4:-3] not in (".", ","):
+        try:
+            value = float(cell.replace(",", "."))
+        except ValueError:
+            return 0
+        return value if abs(value) < limits.LARGEST_VALUE else 0
+    return 0
 
 
 def is_remark(cell: Cell) -> bool:

@@ -15,6 +15,7 @@ _SEPARATORS = ("\t", ";", ",", BLANKS)
 _NUMBERS_ONLY = re.compile(r"""[\s"]*[-+.\d][-+.\deEdD"]*[\s;,][-+.\deEdD\s;,"]*""")
 _CONFIGURATION = re.compile(r"(?:.+n)?\d[-+.,\deEdD]*")
 _WORD = re.compile("[A-Za-z]{3}")
+_ROWS_TO_TRY = 10
 
 
 class _Header(NamedTuple):
@@ -48,7 +49,16 @@ def read_text(text: Text, heading: Heading) -> Grid:
 
 def has_header(text: Text, heading: Heading) -> bool:
     """A comment counts only if a row fits it."""
-    return _find_header(top_lines(text), heading, is_expected=False) is not None
+    return _find_header(_before_many_numbers(top_lines(text)), heading, is_expected=False) is not None
+
+
+def _before_many_numbers(lines: Iterable[tuple[int, str]]) -> Iterator[tuple[int, str]]:
+    """No header follows so many lines that begin with a digit."""
+    count = 0
+    for number, line in lines:
+        yield number, line
+        if (count := count + line.lstrip()[:1].isdigit()) == _ROWS_TO_TRY:
+            return
 
 
 def top_lines(text: Text) -> Iterator[tuple[int, str]]:
