@@ -143,6 +143,13 @@ def test_any_typing_error_is_read_or_refused_in_words(content, position, typed):
     assert outcome.startswith("c.txt") if isinstance(outcome, str) else all(outcome.values())
 
 
+@given(st.lists(VALUE, min_size=1, max_size=T), st.sampled_from(["{} {}\n", " {}\t{:.17e} \r\n"]))
+def test_any_values_of_one_configuration_come_back_bit_for_bit(values, line):
+    assert str(read("# t value\n" + "".join(line.format(*pair) for pair in enumerate(values)))) == str(
+        {2: values}
+    )
+
+
 def changed(line, text):
     return "".join([HEADER, *LINES[: line - 2], text, *LINES[line - 1 :]])
 
@@ -189,8 +196,16 @@ def changed(line, text):
         ("nan\n" + one("{x}"), "line 1: 'nan' in column value is not finite"),
         (one("{t} {x}") + "7\n", "line 9: it has 1 cell, but line 1 has 2"),
         (one("{t},", "t,value\n"), "line 2: '' in column value is a missing value"),
+        (one("{t} {x}", "# pion\n").rpartition("7 ")[0], "line 8: configuration 2 has 7 time slices"),
+        (
+            one("{t} {x}").replace("\n3 ", "\n4 "),
+            "line 5: time slice 4 of configuration 2 differs from that in line 4",
+        ),
+        ("0 1\n1 1e999\n", "line 2: '1e999' in column value is not finite"),
+        ("0 1\n1 1e-999\n", "line 2: '1e-999' in column value is too small"),
+        ("0 1\n1 1.2.3\n", "line 2: '1.2.3' in column value is not a number"),
     ],
-    ids=range(27),
+    ids=range(32),
 )
 def test_refusals_name_the_line(refusal, content, message):
     assert f"c.2.txt, {message}" in refusal(written("c.2.txt", content))

@@ -11,7 +11,7 @@ from cstardb.imports import limits
 from cstardb.imports.correlators.columns import HEADING
 from cstardb.imports.correlators.description import WORD, Description, Statement, check_name, settle
 from cstardb.imports.correlators.file_names import FileName, Naming, Template, find_files
-from cstardb.imports.correlators.one_configuration import read_columns
+from cstardb.imports.correlators.one_configuration import read_one_configuration
 from cstardb.imports.correlators.rows import find_configurations, store_series
 from cstardb.imports.correlators.series import PARTS, Reading, Series, source_label
 from cstardb.imports.correlators.tables import TableReader
@@ -29,7 +29,6 @@ _HDF5 = b"\x89HDF\r\n\x1a\n"
 # The signature comes first, or after a block of the user's own.
 _HDF5_OFFSETS = (0, 512, 1024, 2048, 4096)
 _FILES_NAMED = 20
-_MANY = "If it holds several configurations, it needs a header like `config,t,value` or `config,t0,t1,t2`"
 
 
 @dataclass(frozen=True)
@@ -125,8 +124,7 @@ def read_file(name: FileName, reading: Reading) -> list[Series]:
     if reading.dataset is not None or reading.numbers is not None:
         raise CstardbError(f"{path}: this is no HDF5 file, so --dataset and --numbers do not apply")
     if is_text(data) and reading.sheet is None and not has_header(text := Text(path, data), HEADING):
-        grid = read_columns(text, reading)
-        return TableReader(grid, name.origin._replace(number=name.number(_MANY)), reading).read()
+        return read_one_configuration(text, name, reading)
     return TableReader(read_grid(path, data, reading.sheet, HEADING), name.origin, reading).read()
 
 

@@ -1,10 +1,14 @@
-"""Finds the columns of a text file that holds one configuration. It needs no header."""
+"""Reads a text file that holds one configuration. It needs no header."""
 
 import re
+from array import array
 from collections.abc import Sequence
 
+from cstardb.imports import limits
 from cstardb.imports.correlators.columns import HEADING, is_known
-from cstardb.imports.correlators.series import Reading
+from cstardb.imports.correlators.file_names import FileName
+from cstardb.imports.correlators.series import Reading, Series
+from cstardb.imports.correlators.tables import TableReader
 from cstardb.imports.table.grid import COMMENT, TIME, Grid, Row, as_name, config_column
 from cstardb.imports.table.lines import BLANKS, Body, Text, split, width_of
 from cstardb.imports.table.text import top_lines, without_table
@@ -14,10 +18,40 @@ _ROW = re.compile(
     r"""[\s"]*[-+−]?(?:[.,]?\d(?!\d*(?:-?pt|-point|-\d\d-))|(?:nan|inf|infinity|na|n/a|null|none)\b)""",
     re.IGNORECASE,
 )
+_PLAIN_ROWS = re.compile(rb"(?:[ \t]*+[0-9]++[ \t]++[-+.0-9eE]++[ \t]*+\r?\n)++")
+_MANY = "If it holds several configurations, it needs a header like `config,t,value` or `config,t0,t1,t2`"
 _BY_WIDTH = {1: ["value"], 2: ["t", "value"], 3: ["t", "re", "im"]}
 
 
-def read_columns(text: Text, reading: Reading) -> Grid:
+def read_one_configuration(text: Text, name: FileName, reading: Reading) -> list[Series]:
+    header, body = _find_columns(text, reading)
+    origin, where = name.origin._replace(number=(number := name.number(_MANY))), f"{text.path}, line"
+    reader = TableReader(Grid(where, header, body), origin, reading)
+    is_plain = reader.has_only_time_and_value and reading.decimal != "comma"
+    if not (is_plain and (values := _plain_values(body, reading.extent))):
+        return reader.read()
+    reading.make_room(len(values), str(text.path))
+    return [
+        Series(
+            origin.replica, number, origin.source, values, where, range(body.first, body.first + len(values))
+        )
+    ]
+
+
+def _plain_values(body: Body, extent: int) -> "array[float] | None":
+    """The quick way for what programs write: the times in order, plain numbers, and nothing between the lines."""
+    rows = body.text.data.split(b"\n", body.first - 1)[-1]
+    if not _PLAIN_ROWS.fullmatch(rows) or len(words := rows.decode().split()) > 2 * extent:
+        return None
+    try:
+        values = array("d", map(float, words[1::2]))
+    except ValueError:
+        return None
+    is_in_range = all(values) and max(map(abs, values)) < limits.LARGEST_VALUE
+    return values if is_in_range and words[::2] == list(map(str, range(len(values)))) else None
+
+
+def _find_columns(text: Text, reading: Reading) -> tuple[Row, Body]:
     above: list[tuple[int, str]] = []
     for number, line in top_lines(text):
         if _ROW.match(line):
@@ -36,7 +70,7 @@ def read_columns(text: Text, reading: Reading) -> Grid:
             "`t re im`, or a header that names them. A table needs a header like `config,t,value` or `config,t0,t1,t2`",
         )
     names = header or Row(number, _implied(first, reading))
-    return Grid(f"{text.path}, line", names, Body(text, number, separator, header or first))
+    return names, Body(text, number, separator, header or first)
 
 
 def _implied(first: Row, reading: Reading) -> list[str]:

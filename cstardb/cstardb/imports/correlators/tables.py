@@ -31,6 +31,10 @@ class TableReader:
         self._by_name: dict[str, list[Series]] = {}
         self._first_rows: dict[str, Row] = {}
 
+    @property
+    def has_only_time_and_value(self) -> bool:
+        return self._columns.time == 0 and self._columns.values == [1] and len(self._columns.names) == 2
+
     def read(self) -> list[Series]:
         if self._columns.is_wide:
             self._read_wide()
