@@ -1,15 +1,24 @@
 """Which splits a lattice allows, and the memory that a job then takes on each rank."""
 
-import importlib
+from collections.abc import Callable
 
 import msgspec
 
 from cstardb_compute.errors import ComputeError
+from cstardb_compute.schema import flow, generate, mesons, reweight, sign, spectrum
 from cstardb_compute.schema.footprint import Footprint
 from cstardb_compute.schema.job import Job
 from cstardb_compute.schema.physics import Lattice
 
 _DIRECTIONS = ("T", "L1", "L2", "L3")
+_PEAK_BYTES: dict[str, Callable[[Footprint, object], float]] = {
+    "generate": generate.peak_bytes,
+    "sign": sign.peak_bytes,
+    "reweight": reweight.peak_bytes,
+    "spectrum": spectrum.peak_bytes,
+    "flow": flow.peak_bytes,
+    "mesons": mesons.peak_bytes,
+}
 
 
 def check_split(lattice: Lattice, split: tuple[int, int, int, int]) -> None:
@@ -27,8 +36,7 @@ def check_split(lattice: Lattice, split: tuple[int, int, int, int]) -> None:
 def memory_per_rank(job: Job) -> int:
     """An estimate of the peak, in bytes. The schema module of each kind of job counts its own fields."""
     footprint = Footprint(job.lattice, job.groups, job.split)
-    peak_bytes = importlib.import_module(f"{__package__}.{job.kind}").peak_bytes
-    peaks = (peak_bytes(footprint, msgspec.to_builtins(task.request)) for task in job.tasks)
+    peaks = (_PEAK_BYTES[job.kind](footprint, msgspec.to_builtins(task.request)) for task in job.tasks)
     return footprint.program + int(max(peaks, default=0))
 
 
