@@ -111,7 +111,7 @@ def _split(text: str) -> _Parts:
             continue
         user, _, password = login.partition(":")
         parts = _Parts(user, password, rest["hosts"], rest["dbname"] or "", rest["query"] or "")
-        if "@" in parts.dbname and (password or re.search(":.*,", parts.hosts)):
+        if "@" in parts.dbname and (":" in login or re.search(":.*,", parts.hosts)):
             raise CstardbError(_AMBIGUOUS)
         # In me:1?a=b@host, the question mark is a part of the password.
         if (

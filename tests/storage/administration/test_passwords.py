@@ -5,7 +5,7 @@ from pathlib import Path
 from urllib.parse import quote
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from cstardb import Catalogue, CstardbError
@@ -100,6 +100,7 @@ def test_refusals_do_not_repeat_the_password(template, cli):
         ]
     ),
 )
+@example(before="@", after="/", form="postgresql://me:{}@host")
 def test_no_spelling_of_a_password_shows(before, after, form):
     url = form.format(before + TELLTALE + after)
     try:
