@@ -24,6 +24,8 @@ from support.fields import UP, rough_field
 
 SHIFTS = {"u": (0.13, 0.1302, 1), "d": (0.129, 0.1291, 2), "c": (0.12, 0.12005, 1)}
 
+CONFIGURATIONS = pytest.mark.parametrize("count", [2, pytest.param(4, marks=pytest.mark.validation)])
+
 
 def is_plausible(pulls):
     return 0.005 < stats.chi2.sf(np.sum(np.square(pulls)), len(pulls)) < 0.995
@@ -95,14 +97,15 @@ def test_reference_factors_and_spectra(local_catalogue, reference, exact, source
     ("cstar", "multiplicity", "power", "copies"),
     [(3, 1, "-1/4", 1), (1, 2, "-1/2", 1), (2, 3, "-1/4", 3), (0, 2, "-1/2", 2), (0, 1, "-1/4", 2)],
 )
-def test_total_weight_with_another_approximation(local_catalogue, cstar, multiplicity, power, copies):
+@CONFIGURATIONS
+def test_total_weight_with_another_approximation(local_catalogue, count, cstar, multiplicity, power, copies):
     # The degrees are so low that a wrong or doubled W_rat would show. The new range even misses the spectrum.
     quark = flavour("u", multiplicity=multiplicity, extra=rational(power, 2, [0.2, 9.0]))
-    add_with_files(local_catalogue, 4, flavours=quark, cstar=cstar)
+    add_with_files(local_catalogue, count, flavours=quark, cstar=cstar)
     simulated = local_catalogue.ensemble("tiny").flavours[0].rational
     local_catalogue.add_target("tiny", "moved", kappa={"u": 0.1205}, degree={"u": 3}, range={"u": [1.5, 8.0]})
     exponent, pulls = multiplicity / (2 if cstar else 1), []
-    sampled = {number: ln_dense_weights(number, cstar, 0.12, simulated) for number in range(1, 5)}
+    sampled = {number: ln_dense_weights(number, cstar, 0.12, simulated) for number in range(1, count + 1)}
     for name, kappa in (("tiny", 0.12), ("moved", 0.1205)):
         local_catalogue.run_reweight(name, sources=40, steps=2, ranks=2)
         for weight in local_catalogue.weights(name):
@@ -115,10 +118,11 @@ def test_total_weight_with_another_approximation(local_catalogue, cstar, multipl
     assert is_plausible(pulls)
 
 
-def test_there_and_back(local_catalogue):
+@CONFIGURATIONS
+def test_there_and_back(local_catalogue, count):
     totals = []
     for name, kappa, other in (("there", 0.12, 0.123), ("back", 0.123, 0.12)):
-        add_with_files(local_catalogue, 4, name, flavour("u", kappa, extra=rational()))
+        add_with_files(local_catalogue, count, name, flavour("u", kappa, extra=rational()))
         local_catalogue.add_target(name, f"{name}+RW", kappa={"u": other})
         local_catalogue.run_reweight(f"{name}+RW", ranks=2, seed=len(name))
         query = "SELECT SUM(ln_w), SUM(ln_w_error * ln_w_error) FROM v_factors WHERE kind != 'rat' AND ensemble = "
