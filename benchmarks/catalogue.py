@@ -279,6 +279,13 @@ def correlators(bench: Bench) -> None:
             prefix + "{}",
             repeats=number,
         )
+        stored = 2 if prefix == "X" else 20
+        seconds = bench.seconds("analyse", "names", "--observable", "mass(X0)")
+        show(f"analyse mass(X), with {stored} correlators stored", f"{seconds:.2f} s")
+    show(
+        "analyse all observables, with 20 correlators",
+        f"{bench.seconds('analyse', 'names', repeats=1):.2f} s",
+    )
     for number in (2, 20):
         made_up.write_sources(Path("sources.csv"), EACH, number)
         rate(f"{number} sources in one long table", number, str(number), "sources.csv", *named, "X")

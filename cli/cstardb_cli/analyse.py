@@ -46,6 +46,9 @@ def print_analysis(analysis: cstardb.Analysis) -> None:
     cells = [{"observable": name} | _cells(estimate) for name, estimate in analysis.estimates.items()]
     headings = [heading for heading in cells[0] if any(row[heading] for row in cells)]
     print_table(headings, ([row[heading] for heading in headings] for row in cells))
+    for name, estimate in analysis.estimates.items():
+        if estimate.formula not in (None, name):
+            print(f"{name} = {estimate.formula}")
     if analysis.weighting != "unweighted" and any(
         e.parent_weighting == "unweighted" for e in analysis.estimates.values()
     ):
@@ -59,13 +62,16 @@ def _cells(estimate: cstardb.Estimate) -> dict[str, str]:
         "result": cstardb.with_error(estimate.value, estimate.error),
         "value": f"{estimate.value:.10g}",
         "error": f"{estimate.error:.3g}",
+        "systematic": "" if estimate.systematic_error is None else f"{estimate.systematic_error:.2g}",
         "jackknife error": "" if estimate.jackknife_error is None else f"{estimate.jackknife_error:.3g}",
         "tau_int": cstardb.with_error(estimate.tau_int, estimate.tau_int_error),
+        "tau_exp": "" if estimate.tau_exp is None else f"{estimate.tau_exp:.3g}",
         "n": str(estimate.n),
         "effective n": f"{estimate.effective_n:.1f}",
         "stochastic share": "unknown" if share is None else f"{100 * share:.3g}%" if share else "",
         "error/parent's": "" if ratio is None else f"{ratio:.2f}",
         "window": "-".join(map(str, fit.get("window", ()))),
+        "states": str(fit.get("states", "")),
         "χ²/expected": "" if fit.get("p_value") is None else f"{fit['chi2']:.2g}/{fit['chi2_expected']:.2g}",
         "p": "" if fit.get("p_value") is None else f"{fit['p_value']:.2f}",
     }

@@ -13,7 +13,8 @@ Observables = Annotated[
     Option(
         "--observable",
         metavar="X",
-        help="An observable, such as plaquette_su3 or t0. May be repeated. Default: all that the data allow.",
+        help='An observable such as t0, or a formula such as "r = m_k0 / m_pi". May be repeated. '
+        "Default: all that the data allow.",
     ),
 ]
 AssumePositive = Annotated[
@@ -25,7 +26,7 @@ Windows = Annotated[
     Option(
         "--window",
         metavar="[MASS=]FIRST-LAST",
-        help="The fit window of all masses, or of one. Default: chosen from the data.",
+        help="Fit one state in this window, for all masses or for one. Default: chosen from the data.",
     ),
 ]
 Dressing = Annotated[
@@ -39,9 +40,11 @@ Sqrt8t0 = Annotated[
     float, Option("--sqrt-8t0", metavar="FM", help="The value of sqrt(8 t0) that sets the scale.")
 ]
 TauExp = Annotated[
-    float | None,
+    str | None,
     Option(
-        metavar="TAU", help="Add a tail with this decay time to the autocorrelation, in the unit of tau_int."
+        metavar="TAU|auto",
+        help="Add a tail with this decay time to the autocorrelation, in the unit of tau_int. "
+        "auto takes that of the slowest measured mode.",
     ),
 ]
 Slices = Annotated[
@@ -73,6 +76,7 @@ def for_the_api(options: dict[str, Any]) -> dict[str, Any]:
     return options | {
         "windows": _parse_windows(options["windows"]),
         "slices": _parse_slices(options["slices"]),
+        "tau_exp": _parse_tau_exp(options["tau_exp"]),
     }
 
 
@@ -85,6 +89,13 @@ def _parse_slices(text: str | None) -> tuple[int, int] | None:
         return None if text is None else _span(text)
     except ValueError:
         raise cstardb.CstardbError(f"cannot read --slices {text}: write it as --slices 20-43") from None
+
+
+def _parse_tau_exp(text: str | None) -> float | str | None:
+    try:
+        return text if text is None or text == "auto" else float(text)
+    except ValueError:
+        raise cstardb.CstardbError(f"cannot read --tau-exp {text}: give a number, or auto") from None
 
 
 def _span(text: str) -> tuple[int, int]:

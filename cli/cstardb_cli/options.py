@@ -68,7 +68,7 @@ def by_name(
     """Reads the repeats of an option whose values are NAME=VALUE."""
     values = {}
     for setting in settings or ():
-        name, _, text = map(str.strip, setting.partition("="))
+        name, _, text = map(str.strip, setting.rpartition("=") if "=" in setting else (setting, "", ""))
         if name in values:
             raise cstardb.CstardbError(f"{option} is given twice for {name}")
         try:

@@ -17,23 +17,26 @@ def tune(
     phi: Annotated[
         list[str] | None,
         Option(
-            metavar="PHI=VALUE",
-            help="The goal of one φ. May be repeated. Default: those of the RC* paper (Bushnaq et al., LATTICE2021).",
+            "--goal",
+            "--phi",
+            metavar="X=VALUE",
+            help="The goal of an observable or a formula. May be repeated. "
+            "Default: the φ's of the RC* paper (Bushnaq et al., LATTICE2021).",
         ),
     ] = None,
     db: Db = None,
     json: Json = False,
     **options: Any,
 ) -> None:
-    """Propose the κ's at which linear fits of the φ's reach their goals.
+    """Propose the κ's at which linear fits of observables reach their goals.
 
-    If you give only one name, the fits use that ensemble and its targets.
+    If you give only one name, the fits use that ensemble and its targets. More goals than κ's are met by least squares.
 
-    Example: cstardb tune heavy --phi phi1=34
+    Example: cstardb tune heavy --goal phi1=34
     """
     options = shared.for_the_api(options)
     with cstardb.Catalogue(db) as catalogue:
-        tuning = catalogue.tune(names, by_name("--phi", phi, float, "phi1=2.13"), **options)
+        tuning = catalogue.tune(names, by_name("--goal", phi, float, "phi1=2.13"), **options)
     if json:
         print_json(tuning)
     else:
@@ -42,6 +45,10 @@ def tune(
             ("flavour", "kappa"),
             ((f, cstardb.with_error(k.value, k.error)) for f, k in tuning.kappas.items()),
         )
+        if tuning.p_value is not None:
+            print(
+                f"χ² = {tuning.chi2:.3g}, where {tuning.chi2_expected:.3g} is expected; p = {tuning.p_value:.2f}"
+            )
         print(tuning.command)
     warn(tuning.warnings)
 
@@ -50,6 +57,14 @@ def tune(
 def report(
     names: Names,
     out: Annotated[Path, Option(metavar="DIR", help="The folder to write. Required.")],
+    sign_config: Annotated[
+        str | None,
+        Option(
+            metavar="N",
+            help="The configuration in the two figures of the sign, such as 12 or r1n12. "
+            "Default: the one with the most crossings.",
+        ),
+    ] = None,
     force: Force = False,
     db: Db = None,
     json: Json = False,
@@ -61,7 +76,7 @@ def report(
     """
     options = shared.for_the_api(options)
     with cstardb.Catalogue(db) as catalogue:
-        page = catalogue.report(names, out, force=force, **options)
+        page = catalogue.report(names, out, sign_config=sign_config, force=force, **options)
     if json:
         print_json({"page": page})
     else:

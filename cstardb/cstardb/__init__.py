@@ -22,6 +22,7 @@ from cstardb.records.jobs import DiracBenchmark, JobInfo, TaskInfo
 from cstardb.records.results import (
     Analysis,
     Estimate,
+    Formula,
     ProposedKappa,
     ProvenanceNode,
     Retraction,
@@ -33,6 +34,7 @@ from cstardb.records.results import (
 from cstardb.text.notation import with_error
 
 if TYPE_CHECKING:
+    from cstardb.analysis.statistics.as_obs import estimate
     from cstardb.api.catalogue import Catalogue
     from cstardb.demonstration.run import demo
     from cstardb.jobs.bench import bench_dirac
@@ -51,6 +53,7 @@ __all__ = [
     "Export",
     "FilesRefusedError",
     "FlavourInfo",
+    "Formula",
     "ImportSummary",
     "JobFailedError",
     "JobInfo",
@@ -71,11 +74,17 @@ __all__ = [
     "WeightInfo",
     "bench_dirac",
     "demo",
+    "estimate",
     "with_error",
 ]
 
-# These load SQLAlchemy, which `cstardb --help` should not wait for.
-_LAZY = {"Catalogue": "api.catalogue", "bench_dirac": "jobs.bench", "demo": "demonstration.run"}
+# These load SQLAlchemy or pyerrors, which `cstardb --help` should not wait for.
+_LAZY = {
+    "Catalogue": "api.catalogue",
+    "bench_dirac": "jobs.bench",
+    "demo": "demonstration.run",
+    "estimate": "analysis.statistics.as_obs",
+}
 
 if not TYPE_CHECKING:
 

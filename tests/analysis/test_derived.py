@@ -4,17 +4,25 @@ import shlex
 from types import SimpleNamespace
 
 import numpy as np
-import pyerrors
 import pytest
 
 from cstardb import CstardbError
-from cstardb.analysis import formulas
-from cstardb.analysis.averages import UnavailableError
-from cstardb.analysis.fits import Correlator
+from cstardb.analysis import physics
 from cstardb.analysis.quark_roles import roles
 from cstardb_compute.schema.physics import Lattice
-from support.ensembles import add_ensemble, column
-from support.synthetic import ALPHA_R, KAPPAS, MASSES, T0, TIMES, Synthetic, masses_at, true_phis
+from support.ensembles import add_ensemble, column, rows_of
+from support.synthetic import (
+    ALPHA_R,
+    KAPPAS,
+    MASSES,
+    T0,
+    TIMES,
+    W0,
+    Synthetic,
+    masses_at,
+    pcac_mass,
+    true_phis,
+)
 
 TRUTH = {"t0": T0, "alpha_r": ALPHA_R, **true_phis(MASSES)} | dict(
     zip(["m_pi", "m_k0", "m_d0", "m_dpm"], MASSES.values(), strict=True)
@@ -22,11 +30,11 @@ TRUTH = {"t0": T0, "alpha_r": ALPHA_R, **true_phis(MASSES)} | dict(
 
 
 def test_coupling_normalisation():
-    assert formulas.coupling_normalisation(Lattice((64, 32, 32, 32), 3), 7.4) == pytest.approx(
+    assert physics.coupling_normalisation(Lattice((64, 32, 32, 32), 3), 7.4) == pytest.approx(
         0.0296770488, abs=1e-10
     )
     # Without C*, and extrapolated in a²/t to the continuum. The box lacks the constant mode.
-    coarse, fine = (formulas.coupling_normalisation(Lattice((n,) * 4, 0), n * n / 192) for n in (24, 48))
+    coarse, fine = (physics.coupling_normalisation(Lattice((n,) * 4, 0), n * n / 192) for n in (24, 48))
     assert (4 * fine - coarse) / 3 == pytest.approx(3 / (32 * np.pi) * (1 - (8 * np.pi / 192) ** 2), rel=2e-4)
 
 
@@ -38,32 +46,35 @@ def test_published_tables_follow_from_their_masses(reference):
     for row in json.loads((reference / "published-tables.json").read_text())["ensembles"].values():
         given = {key: read(text) for key, text in row.items() if isinstance(text, str)}
         a, alpha = given["a_fm"][0], given["alpha_r"][0]
-        t0, mev = (formulas.SQRT_8T0_FM / a) ** 2 / 8, formulas.in_mev(1, a)
+        t0, mev = (physics.SQRT_8T0_FM / a) ** 2 / 8, physics.in_mev(1, a)
         pi, d0 = given["m_pi_charged_mev"][0] / mev, given["m_d0_mev"][0] / mev
         k0, dpm = pi + given["k0_minus_k_charged_mev"][0] / mev, d0 + given["d_charged_minus_d0_mev"][0] / mev
         derived = {
-            "l_fm": 32 * formulas.lattice_spacing_fm(t0),
-            "m_pi_l": 32 * formulas.mass_in_box(pi, alpha, 32),
-            "photon_mev": formulas.in_mev(formulas.photon_energy(32), a),
-            "phi1": formulas.phi1(t0, pi, pi, k0),
-            "phi2": alpha and formulas.phi2(t0, pi, k0, alpha),
-            "phi3": formulas.phi3(t0, dpm, d0, dpm),
+            "l_fm": 32 * physics.lattice_spacing_fm(t0),
+            "m_pi_l": 32 * physics.mass_in_box(pi, alpha, 32),
+            "photon_mev": physics.in_mev(physics.photon_energy(32), a),
+            "phi1": physics.phi1(t0, pi, pi, k0),
+            "phi2": alpha and physics.phi2(t0, pi, k0, alpha),
+            "phi3": physics.phi3(t0, dpm, d0, dpm),
         }
         for key in derived.keys() & given.keys():
             assert derived[key] == pytest.approx(given[key][0], abs=given[key][1]), key
-        assert formulas.mass_in_infinite_volume(
-            formulas.mass_in_box(pi, alpha, 32), alpha, 32
+        assert physics.mass_in_infinite_volume(
+            physics.mass_in_box(pi, alpha, 32), alpha, 32
         ) == pytest.approx(pi, rel=1e-14)
 
 
 def test_precise_data_give_the_true_values(catalogue):
-    Synthetic(catalogue, "made", count=60, noise=1e-4).add_flows()
+    Synthetic(catalogue, "made", count=60, noise=1e-4, channels=("P", "A0")).add_flows()
     analysis = catalogue.analyse("made", jackknife=5)
     found = {name: estimate.value for name, estimate in analysis.estimates.items()}
     assert {name: found[name] for name in TRUTH} == pytest.approx(TRUTH, rel=2e-4)
     assert found["m_pi_mev"] == pytest.approx(0.27 * np.sqrt(8 * T0) * 197.327 / 0.415, rel=1e-4)
     assert found["m_pi_l"] == pytest.approx(
         8 * 0.27 - ALPHA_R * (1.747564594633 / 2 + 2.519356152089 / (np.pi * 0.27 * 8)), rel=1e-4
+    )
+    assert [found[name] for name in ("w0", "m_pcac_ud", "m_pcac_sc")] == pytest.approx(
+        [W0, pcac_mass(("u", "d")), pcac_mass(("d", "c"))], rel=2e-4
     )
     effective = catalogue.effective_masses("made", "m_k0")
     assert effective[1.5].value > 1.2 * effective[14.5].value == pytest.approx(1.2 * TRUTH["m_k0"], rel=1e-4)
@@ -144,18 +155,34 @@ def test_charge_and_freezing(local_catalogue):
         assert "frozen" in str(local_catalogue.analyse("made", "charge").warnings)
 
 
-def test_correlators_without_a_mass():
-    rng = np.random.default_rng(0)
+def test_a_refusal_names_the_flows_that_are_too_short(local_catalogue):
+    made = (
+        Synthetic(local_catalogue, "made", count=30, pairs=())
+        .add_flows(TIMES[:5])
+        .add_flows(chosen=slice(27))
+    )
+    with pytest.raises(
+        CstardbError, match=r"flows of configurations 28-30 of replica a end there"
+    ) as refusal:
+        local_catalogue.analyse("made", "t0")
+    assert str(refusal.value).endswith("run flow made --configs 28-30 --step 0.02 --every 10 --t-max 1.6")
+    made.add_flows(chosen=slice(27, None))
+    assert local_catalogue.analyse("made", "t0").estimates["t0"].n == 30
 
-    def correlator(values, noise):
-        return Correlator("(u,d)", [pyerrors.Obs([x + noise * rng.normal(size=50)], ["e"]) for x in values])
 
-    with pytest.raises(UnavailableError, match="lost in noise from t = 2 on"):
-        correlator([1, 0.5, -0.1, 0.1, 0], 0.5).fit(None)
-    with pytest.raises(UnavailableError, match="does not fall"):
-        correlator([1, 2, 3, 4, 5], 0.01).fit(None)
-    fit = correlator(np.cosh(0.8 * np.array([2, 1, 0])), 1e-9).fit(None)
-    assert (fit.window, fit.p_value, fit.mass.value) == ((1, 2), None, pytest.approx(0.8))
+def test_each_result_that_rests_on_a_replaced_name_says_so(local_catalogue):
+    Synthetic(local_catalogue, "made", count=30).add_flows()
+    with rows_of(local_catalogue, "made") as rows:
+        for name in ("t0", "ln_w"):
+            rows.measurements(rows.existing(), name, np.linspace(2, 3, 30))
+    analysis = local_catalogue.analyse("made", ["m_k0", "m_k0_mev", "x = 2 * a_fm"])
+    assert [estimate.replaced for estimate in analysis.estimates.values()] == [(), ("t0",), ("t0",)]
+    assert "the imported column t0 replaces the built-in t0 in m_k0_mev, x" in analysis.warnings
+    assert "holds the column ln_w as an observable" in analysis.warnings[0]
+    for name in ("t0", "ln_w"):
+        local_catalogue.retract("made", "measurement", configs="1-30", kind=name, reason="not meant")
+    analysis = local_catalogue.analyse("made", "t0")
+    assert (analysis["t0"].value, "column" in str(analysis.warnings)) == (pytest.approx(T0, rel=0.05), False)
 
 
 @pytest.mark.parametrize(
@@ -197,16 +224,31 @@ def test_tune_finds_the_known_kappas(cli, local_catalogue):
     assert local_catalogue.tune("made").goals == {"phi1": 2.13, "phi2": 2.37, "phi3": 12.1}
 
 
+def test_tune_meets_more_goals_than_kappas_by_least_squares(cli, local_catalogue):
+    Synthetic(local_catalogue, "made", count=100, noise=1e-2).add_flows().add_target("made+u", u=0.1352)
+    local_catalogue.define("squared", "m_pi ** 2")
+    masses = masses_at({"u": 0.1351})
+    goals = {"squared": masses["u", "d"] ** 2, "m_d0": masses["u", "c"], "2 * m_d0": 2 * masses["u", "c"]}
+    met = local_catalogue.tune("made", goals, windows={"all": (12, 16)})
+    assert abs(met.kappas["u"].value - 0.1351) < 3 * met.kappas["u"].error < 1e-5
+    assert met.p_value > 0.01
+    words = [f"--goal={name}={value + 0.01 * (name == 'm_d0')}" for name, value in goals.items()]
+    missed = cli("tune", "made", *words, "--window", "12-16")
+    assert ("χ² = " in missed.out, "cannot meet all goals" in missed.err) == (True, True)
+    tailed = local_catalogue.tune("made", goals, windows={"all": (12, 16)}, tau_exp=200)
+    assert tailed.kappas["u"].error > 1.5 * met.kappas["u"].error
+
+
 def test_tune_from_independent_ensembles_and_its_refusals(local_catalogue):
     made = with_targets(local_catalogue, noise=1.0)
     made.add_target("made+ud", u=0.1351, d=0.1341)
     Synthetic(local_catalogue, "other", seed=1, count=60).add_flows().add_target("other+u", u=0.135001)
     local_catalogue.set_cut("other", 2)
     for names, goals, cause in [
-        (["made", "made+u"], None, "need as many κ's that vary, and those of u do"),
+        (["made", "made+u", "made+d"], {"phi1": 2}, "the κ's of u, d vary, and need at least as many goals"),
         (["made", "made+ud"], {"phi1": 2, "phi2": 2}, "do not vary independently"),
         (["made", "other+u"], {"phi1": 2}, "lost in their errors"),
-        (["made"], {"phi9": 1}, "tune knows"),
+        (["made"], {"phi9": 1}, "no observable 'phi9'"),
     ]:
         with pytest.raises(CstardbError, match=cause):
             local_catalogue.tune(names, goals)

@@ -3,11 +3,19 @@
 import numpy as np
 import pyerrors
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+from scipy.linalg import toeplitz
 
+import cstardb
 from cstardb import CstardbError, with_error
-from cstardb.analysis.gamma import Chains, ErrorAnalysis
-from cstardb.ensembles.selection import Selected
-from support.ensembles import add_ensemble, rows_of
+from cstardb.analysis.statistics.as_obs import Handout
+from cstardb.analysis.statistics.chains import Chains
+from cstardb.analysis.statistics.gamma import ErrorAnalysis, Tail
+from cstardb.analysis.statistics.quantity import Quantity
+from cstardb.analysis.statistics.weights import pareto_k
+from support.ensembles import add_ensemble, flavour, rows_of
 from support.synthetic import ar1
 
 
@@ -16,10 +24,7 @@ def exact_tau(a):
 
 
 def history_of(**replicas):
-    return Chains(
-        "e",
-        [Selected(0, 0, name, int(n), *[None] * 6) for name, numbers in replicas.items() for n in numbers],
-    )
+    return Chains("e", replicas)
 
 
 @pytest.mark.parametrize(("a", "stride"), [(0.0, 1), (0.8, 1), (0.8, 4)])
@@ -56,14 +61,18 @@ def test_errors_of_signed_means_cover_the_truth(replicas):
         )
         # The weight exp(x/2) moves the mean of x to 1/2, and a sign that is independent of x leaves it there.
         w = np.exp(x / 2) * np.where(y < -1.3, -1, 1)
-        found = ErrorAnalysis(history.ratio(x * w, w)).estimate
-        pulls.append((found.value - 0.5) / found.error)
+        found = Quantity.ratio(history, x * w, w)
+        pulls.append((found.value - 0.5) / ErrorAnalysis(found).error)
     assert 0.83 < np.std(pulls) < 1.15
     assert abs(np.mean(pulls)) < 0.25
 
 
+def mean(values, **replicas):
+    return Quantity.ratio(history_of(**replicas), values, np.ones(len(values)))
+
+
 def analysed(values, **replicas):
-    return ErrorAnalysis(history_of(**replicas).ratio(values, np.ones(len(values))))
+    return ErrorAnalysis(mean(values, **replicas)).dominant
 
 
 def test_a_few_close_measurements_do_not_change_the_error():
@@ -72,16 +81,51 @@ def test_a_few_close_measurements_do_not_change_the_error():
         analysed(values, a=range(10, 10001, 10)),
         analysed(values, a=[*range(1, 11), *range(20, 9911, 10)]),
     )
-    assert uneven.estimate.error == pytest.approx(even.estimate.error)
-    assert uneven.estimate.tau_int == pytest.approx(10 * even.estimate.tau_int, rel=0.1)
-    assert (even.remark, "uneven" in uneven.remark) == (None, True)
-    assert "too large" in analysed(values[:198], a=range(1, 100), b=range(4, 400, 4)).remark
+    assert uneven.error == pytest.approx(even.error)
+    assert uneven.tau_int == pytest.approx(10 * even.tau_int, rel=0.1)
 
 
-def test_the_ratio_is_that_of_pyerrors():
-    x, w = ar1(300, 0.5, seed=3), np.exp(ar1(300, 0.5, seed=4))
-    by_hand = pyerrors.Obs([x * w], ["e|a"]) / pyerrors.Obs([w], ["e|a"])
-    assert (history_of(a=range(1, 301)).ratio(x * w, w) - by_hand).is_zero(atol=1e-13)
+def test_a_huge_configuration_number_costs_nothing(cli, local_catalogue):
+    add_ensemble(local_catalogue, flavours="")
+    values = 0.5 + 0.01 * ar1(200, 0.5, seed=6)
+    with rows_of(local_catalogue) as rows:
+        rows.measurements(
+            rows.configurations([*range(1, 200), 2_000_000_000], values)[1::2], "x", values[1::2]
+        )
+    found = cli(
+        "analyse", "tiny", "--observable=plaquette_su3", "--observable=y = x * plaquette_su3", "--json"
+    ).json
+    assert found["plaquette_su3"]["error"] == pytest.approx(analysed(values, a=range(200)).error)
+    assert found["y"]["error"] == pytest.approx(found["plaquette_su3"]["error"], rel=0.2)
+
+
+@pytest.mark.parametrize("tau_exp", [0.0, 40.0])
+def test_one_even_chain_gives_all_that_pyerrors_gives(tau_exp):
+    x, w, numbers = ar1(300, 0.5, seed=3), np.exp(ar1(300, 0.5, seed=4)), range(4, 1201, 4)
+    by_hand = pyerrors.Obs([x * w], ["e|a"], idl=[numbers]) / pyerrors.Obs([w], ["e|a"], idl=[numbers])
+    by_hand.gamma_method(tau_exp=tau_exp)
+    ratio = Quantity.ratio(history_of(a=numbers), x * w, w)
+    found = Handout([ratio]).estimate(ratio, ErrorAnalysis(ratio, Tail(tau_exp)))
+    assert (found.obs - by_hand).is_zero(atol=1e-13)
+    assert (found.error, found.obs.dvalue, found.tau_int, found.tau_int_error) == pytest.approx(
+        (by_hand.dvalue, by_hand.dvalue, by_hand.e_tauint["e"], by_hand.e_dtauint["e"]), rel=1e-12
+    )
+
+
+@given(st.floats(0.5, 3), st.floats(0.5, 3), st.integers(0, 100))
+def test_arithmetic_is_that_of_pyerrors(first, second, seed):
+    def formula(a, b, log, exp):
+        return (2 - a) * b**1.5 / (1 + abs(-a)) + 3 / log(2 + b) - exp(a / b) * a**b
+
+    chains, data = (
+        history_of(a=range(1, 21)),
+        [x + 0.01 * ar1(20, 0, (seed, n)) for n, x in enumerate((first, second))],
+    )
+    found = formula(*(Quantity.ratio(chains, x, np.ones(20)) for x in data), Quantity.log, Quantity.exp)
+    expected = formula(*(pyerrors.Obs([x], ["e|a"]) for x in data), np.log, np.exp)
+    obs = Handout([found]).obs(found)
+    assert obs.value == pytest.approx(expected.value, rel=1e-12)
+    assert obs.deltas["e|a"] == pytest.approx(expected.deltas["e|a"], rel=1e-8, abs=1e-12)
 
 
 def test_jackknife_and_tail():
@@ -89,9 +133,126 @@ def test_jackknife_and_tail():
     plain = analysed(values, a=range(1, 20_001))
     assert plain.jackknife_error(1) == pytest.approx(values.std(ddof=1) / np.sqrt(len(values)))
     assert plain.jackknife_error(100) == pytest.approx(np.sqrt(2 * exact_tau(0.8) / len(values)), rel=0.15)
-    assert ErrorAnalysis(plain.obs, tau_exp=200).estimate.error > 1.02 * plain.estimate.error
+    assert ErrorAnalysis(mean(values, a=range(1, 20_001)), Tail(200)).error > 1.02 * plain.error
     with pytest.raises(CstardbError, match="too long"):
         plain.jackknife_error(15_000)
+
+
+def exact_error(a, *sets):
+    """Of the sum of the means of one history of unit variance over these sets of configurations."""
+    share = sum(np.bincount(numbers, minlength=2000) / len(numbers) for numbers in sets)
+    return np.sqrt(share @ toeplitz(a ** np.arange(2000)) @ share)
+
+
+MIXES = {
+    "every-second": (range(2000), range(1, 2000, 2)),
+    "every-fourth": (range(2000), range(3, 2000, 4)),
+    "odd-and-even": (range(0, 2000, 2), range(1, 2000, 2)),
+    "two-and-three": (range(0, 2000, 2), range(0, 2000, 3)),
+    "first-half": (range(2000), range(0, 1000, 4)),
+    "holes": [np.flatnonzero(np.random.default_rng(0).random(2000) > 0.25)] * 2,
+}
+
+
+@pytest.mark.parametrize("sets", MIXES.values(), ids=MIXES)
+def test_results_on_different_configurations_add_up_to_the_exact_error(sets):
+    errors, a = [], 19 / 21  # τ_int = 10
+    for seed in range(40):
+        first, second = (mean(ar1(2000, a, (seed, k))[numbers], a=numbers) for k, numbers in enumerate(sets))
+        errors.append(ErrorAnalysis(first + second).error)
+    assert np.mean(errors) == pytest.approx(
+        np.hypot(*(exact_error(a, numbers) for numbers in sets)), rel=0.08
+    )
+
+
+def test_many_short_replicas_give_the_exact_error():
+    a, replicas = 19 / 21, {f"r{k}": range(100) for k in range(20)}
+    found = [
+        analysed(np.concatenate([ar1(100, a, (seed, k)) for k in range(20)]), **replicas)
+        for seed in range(40)
+    ]
+    assert np.mean([x.error for x in found]) == pytest.approx(exact_error(a, range(100)) / 20**0.5, rel=0.08)
+    assert {x.doubt() for x in found} == {None}
+
+
+@pytest.fixture
+def two_strides(local_catalogue):
+    add_ensemble(local_catalogue, flavours="")
+    with rows_of(local_catalogue) as rows:
+        made = rows.configurations(range(1, 2001), 0.5 + 0.01 * ar1(2000, 0.9, seed=7))
+        rows.measurements(made[3::4], "x", ar1(2000, 0.9, seed=8)[3::4])
+    return local_catalogue
+
+
+def test_a_users_own_gamma_method_finds_the_error_of_a_formula(two_strides):
+    analysis = two_strides.analyse("tiny", ["plaquette_su3", "x", "y = 50 * plaquette_su3 + x"])
+    for obs in (analysis["y"], 50 * analysis["plaquette_su3"] + analysis["x"]):
+        obs.gamma_method()
+        assert obs.dvalue == pytest.approx(analysis.estimates["y"].error, rel=1e-6)
+    assert [estimate.n for estimate in analysis.estimates.values()] == [2000, 500, 2000]
+
+
+def test_estimate_joins_the_results_of_separate_analyses(two_strides):
+    expected = two_strides.analyse("tiny", "y = exp(50 * plaquette_su3 + x)").estimates["y"]
+    parts = [two_strides.analyse("tiny", name)[name] for name in ("plaquette_su3", "x")]
+    found = cstardb.estimate(lambda p, x: np.exp(50 * p + x), *parts)
+    assert (found.value, found.error, found.tau_int) == pytest.approx(
+        (expected.value, expected.error, expected.tau_int)
+    )
+    outside = parts[1] + pyerrors.cov_Obs(0.0, 100.0**2, "scale")
+    assert cstardb.estimate(lambda x: 2 * x, outside).error == pytest.approx(
+        2 * np.hypot(100, parts[1].dvalue)
+    )
+    with pytest.raises(CstardbError, match="no observables but its arguments"):
+        cstardb.estimate(lambda p: p + parts[1], parts[0])
+
+
+def test_a_slow_mode_is_named_and_gets_its_tail(cli, local_catalogue):
+    add_ensemble(local_catalogue, flavours="")
+    slow = ar1(2000, 59 / 61, seed=9)
+    with rows_of(local_catalogue) as rows:
+        made = rows.configurations(
+            range(5, 10_001, 5), 0.5 + 0.01 * (ar1(2000, 1 / 3, seed=10) + 0.23 * slow)
+        )
+        rows.measurements(made, "clock", range(2000))
+    assert local_catalogue.analyse("tiny", "plaquette_su3").warnings == ()
+    with rows_of(local_catalogue) as rows:
+        rows.measurements(rows.existing(), "q", slow)
+    plain, tailed, of_q = (
+        cli("analyse", "tiny", "--json", "--observable", *words).json[words[0]]
+        for words in (["plaquette_su3"], ["plaquette_su3", "--tau-exp", "auto"], ["q"])
+    )
+    (hint,) = plain["warnings"]
+    assert f"q has τ_int = {5 * of_q['tau_int']:.0f} configurations" in hint
+    assert (tailed["tau_exp"], tailed["warnings"]) == (pytest.approx(of_q["tau_int"]), [])
+    by_hand = local_catalogue.analyse("tiny", "plaquette_su3")["plaquette_su3"]
+    by_hand.gamma_method(tau_exp=of_q["tau_int"])
+    assert plain["error"] < tailed["error"] == pytest.approx(by_hand.dvalue)
+    used = "SELECT DISTINCT kind FROM v_analysis_inputs WHERE record = 'measurement' AND analysis = "
+    assert local_catalogue.sql(f"{used}{tailed['analysis']}") == [{"kind": "q"}]
+    assert "give a number, or auto" in cli("analyse", "tiny", "--tau-exp", "long").err
+
+
+@pytest.mark.parametrize("k", [0.2, 0.7])
+def test_pareto_k_of_a_pareto_distribution(k):
+    found = [pareto_k(stats.genpareto.rvs(k, size=4000, random_state=seed)) for seed in range(30)]
+    assert np.mean(found) == pytest.approx(k, abs=0.05)
+    assert pareto_k(np.ones(4000)) is None
+
+
+@pytest.mark.parametrize(
+    ("width", "sign", "warning"), [(0.5, 0.9, None), (1.5, 1, "Pareto index"), (0, 0.08, "the mean sign")]
+)
+def test_weights_are_warned_of_before_the_errors_fail(local_catalogue, width, sign, warning):
+    add_ensemble(local_catalogue, flavours=flavour("u"))
+    with rows_of(local_catalogue) as rows:
+        made = rows.configurations(range(1, 2001), 0.5 + 0.01 * ar1(2000, 0.5, seed=11))
+        rows.factors(made, "u", "RWTM1", width * ar1(2000, 0.5, seed=12))
+        rows.signs(
+            made, "u", np.where(np.random.default_rng(13).permutation(2000) < 1000 * (1 + sign), 1, -1)
+        )
+    warnings = local_catalogue.analyse("tiny", "plaquette_su3").warnings
+    assert warning in warnings[0] if warning else warnings == ()
 
 
 def test_results_are_ordinary_obs_with_true_numbers(catalogue):
@@ -107,8 +268,9 @@ def test_results_are_ordinary_obs_with_true_numbers(catalogue):
     by_hand = pyerrors.Obs(
         list(values.values()), [f"A¦B|{name}" for name in numbers], idl=list(numbers.values())
     )
-    by_hand.gamma_method()
-    assert analysis.estimates["plaquette_su3"].error == pytest.approx(by_hand.dvalue)
+    assert analysis.estimates["plaquette_su3"].error == pytest.approx(
+        cstardb.estimate(lambda x: x, by_hand).error
+    )
     assert (analysis["twice"] - 2 * by_hand).is_zero()
 
 

@@ -147,6 +147,12 @@ def test_python_examples(after_the_demo):
     assert names["ratio"].dvalue > 0
 
 
+@pytest.mark.parametrize("page", ["how-to/gevp.md", "how-to/continuum.md"])
+def test_pages_on_pyerrors_print_what_they_show(page, capsys):
+    exec("".join(blocks(page, "python")), {})
+    assert [capsys.readouterr().out] == blocks(page, "text")
+
+
 def is_about_imports(example):
     return "Q1" in example or "import" in example
 

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from pyerrors import reweight
 from pyerrors.input import json, openQCD
 
+import cstardb
 from cstardb import CstardbError
 from cstardb.text.cells import protected, restored
 from support.ensembles import RATIONAL, add_ensemble, flavour, rows_of, tuples
@@ -74,10 +75,8 @@ def test_pyerrors_reads_the_results(local_catalogue, file):
     (path,) = local_catalogue.export_results("tiny", file, ["x", "plaquette_su3"]).files
     loaded = json.load_json_dict(path, verbose=False, gz=file == "results")
     for name, estimate in local_catalogue.analyse("tiny", ["x", "plaquette_su3"]).estimates.items():
-        loaded[name].gamma_method()
-        assert (loaded[name].value, loaded[name].dvalue) == pytest.approx(
-            (estimate.value, estimate.error), rel=1e-12
-        )
+        again = cstardb.estimate(lambda obs: obs, loaded[name])
+        assert (again.value, again.error) == pytest.approx((estimate.value, estimate.error), rel=1e-12)
         assert (loaded[name] - estimate.obs).is_zero()
 
 

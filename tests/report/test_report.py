@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from cstardb import CstardbError, with_error
-from support.ensembles import add_ensemble, add_with_files
+from support.ensembles import add_ensemble, add_with_files, rows_of
 from support.synthetic import TIMES, Synthetic
 
 NAMES = ["Q*D-32-2", "=1+2 <b>_%&$\\x|[é]", "*short flow", "no signs", "empty"]
@@ -33,6 +33,7 @@ def page(local_catalogue):
     Synthetic(local_catalogue, NAMES[2], count=20).add_flows(TIMES[:4])
     add_with_files(local_catalogue, 5, NAMES[3])
     add_ensemble(local_catalogue, NAMES[4])
+    local_catalogue.define("a_ratio", 'm_k0 / on("Q*D-32-2", m_pi) ** 2')
     return local_catalogue.report(NAMES, "out")
 
 
@@ -74,11 +75,47 @@ def test_report(page, local_catalogue):
         "1-Q-D-32-2-histories",
         "1-Q-D-32-2-effective-masses",
         "1-Q-D-32-2-autocorrelation",
+        "1-Q-D-32-2-fit-windows",
     } <= figures
 
 
+@pytest.fixture
+def without_figures(monkeypatch):
+    monkeypatch.setattr("cstardb.report.writer._OWN_FIGURES", {})
+    monkeypatch.setattr("cstardb.report.figures.constant_physics", lambda *_: None)
+
+
+@pytest.mark.parametrize("option", ["unweighted", "assume_positive"])
+def test_tables_say_what_entered(local_catalogue, without_figures, option):
+    add_ensemble(local_catalogue)
+    with rows_of(local_catalogue) as rows:
+        rows.measurements(rows.configurations(range(1, 21)), "pbp", [n % 3 * 1e-20 for n in range(20)])
+    local_catalogue.set_cut("tiny", 5)
+    local_catalogue.define("twice", "2 * pbp")
+    local_catalogue.report("tiny", "out", configs="1-16", **{option: True})
+    (parameters,), (scale,) = table("parameters"), table("scale")
+    wanted = {
+        "configurations": "12",
+        "csw_su3": "2.18859",
+        "csw_u1": "1.0",
+        "time_boundary": "periodic",
+        "cstar": "3",
+    }
+    assert {key: parameters[key] for key in wanted} == wanted
+    assert (scale["sign"], "the signs are assumed" in scale["notes"]) == ("", True)
+    own = [(row["observable"], row["formula"], row["result"][:3]) for row in table("observables")]
+    assert own == [("pbp", "", "1.0"), ("twice", "2 * pbp", "2.0")]
+    assert r"\times 10^{-20}" in Path("out/tables/observables.tex").read_text()
+    files = [*Path("out/tables").iterdir(), Path("out/index.html")]
+    assert [
+        file.name
+        for file in files
+        if f"-{option.replace('_', '-')})" not in file.read_text().replace("-{}", "")
+    ] == []
+
+
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="there is no pdflatex")
-def test_the_latex_compiles(page):
+def test_the_latex_compiles(without_figures, page):
     run = subprocess.run(
         ["pdflatex", "-halt-on-error", "all.tex"],
         cwd="out/tables",
@@ -93,7 +130,9 @@ def test_scan_figures(local_catalogue, reference):
     local_catalogue.add_ensemble(reference / "cstar" / "ensemble.toml")
     local_catalogue.add_configurations("ref", reference / "cstar" / "refn3")
     local_catalogue.run_sign("ref")
-    assert "too short" in local_catalogue.report("ref", "out").read_text()
+    with pytest.raises(CstardbError, match="no configuration 4 of ref has a computed sign"):
+        local_catalogue.report("ref", "out", sign_config=4)
+    assert "too short" in local_catalogue.report("ref", "out", sign_config="refn3").read_text()
     assert {"1-ref-mass-scan.png", "1-ref-eigenvalue-flow.png"} <= {
         path.name for path in Path("out/figures").iterdir()
     }

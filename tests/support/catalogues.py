@@ -62,6 +62,8 @@ def fill_the_other_tables(catalogue):
             models.TrajectoryFlow: step
             | {"gauge_group": "su3", "t": 0.1, "e_clover": 1.0, "e_plaquette": 2.0},
             models.SimulationParameter: by | {"simulation_id": 1, "name": "cF", "numbers": [1.0, 0.9]},
+            models.Formula: by | {"name": "r", "text": 'on("é", x) / 2'},
+            models.AnalysisEnsemble: {"analysis_id": 1, "ensemble_id": 2},
             models.LocationNote: by | {"location_id": 1, "is_there": False, "site": "tape"},
         }.items():
             rows.session.execute(insert(model), [row])

@@ -6,8 +6,9 @@ import numpy as np
 from scipy.signal import lfilter
 from sqlalchemy import insert
 
-from cstardb.analysis import formulas
+from cstardb.analysis import physics
 from cstardb.storage import models
+from cstardb.storage.bulk_rows import insert_rows
 from cstardb_compute.schema.physics import Lattice, bare_mass
 from support.ensembles import RATIONAL, add_ensemble, flavour, rows_of
 
@@ -16,6 +17,7 @@ KAPPAS = {"u": 0.135, "d": 0.134, "c": 0.129}
 T0, ALPHA_R = 1.23, 0.04
 MASSES = {("u", "d"): 0.27, ("d", "d"): 0.285, ("u", "c"): 1.26, ("d", "c"): 1.28}
 TIMES = np.round(0.2 * np.arange(9), 12)
+W0 = np.sqrt(T0 * (np.sqrt(0.49 + 2.4) - 0.7) / 1.2)
 
 
 def ar1(length, a, seed):
@@ -35,6 +37,10 @@ def masses_at(kappas):
     }
 
 
+def pcac_mass(pair):
+    return MASSES[pair] ** 2 / 4
+
+
 def true_phis(masses):
     ud, dd, uc, dc = masses.values()
     return {
@@ -47,8 +53,8 @@ def true_phis(masses):
 class Synthetic:
     """All data depend on one slow variable x. The weight exp(0.3·x) moves its mean to 0.3, where they are true."""
 
-    def __init__(self, catalogue, name, seed=0, count=200, noise=1.0, pairs=MASSES):
-        self.pairs = pairs
+    def __init__(self, catalogue, name, seed=0, count=200, noise=1.0, pairs=MASSES, channels=("P",)):
+        self.pairs, self.channels = pairs, channels
         self.catalogue, self.name, self.seed, self.count, self.noise = catalogue, name, seed, count, noise
         quarks = {"u": (4, 1), "d": (-2, 2), "c": (4, 1)}
         text = "".join(
@@ -70,7 +76,7 @@ class Synthetic:
         su3 = np.outer(scale, 0.3 * (0.7 * t / T0 + 0.3 * (t / T0) ** 2) / t**2)
         u1 = np.outer(
             1 + 0.02 * self.noise * self._history(2),
-            [ALPHA_R * formulas.coupling_normalisation(LATTICE, x) / x**2 for x in t],
+            [ALPHA_R * physics.coupling_normalisation(LATTICE, x) / x**2 for x in t],
         )
         charge = 2 * self._history(3) if charge is None else charge
         with rows_of(self.catalogue, self.name) as rows:
@@ -118,9 +124,7 @@ class Synthetic:
 
     def _add_correlator(self, rows, configurations, pair, mass):
         first, second = map(rows.flavour, pair)
-        mass = formulas.mass_in_box(
-            mass, ALPHA_R * ((first.operator.qhat - second.operator.qhat) / 6) ** 2, 8
-        )
+        mass = physics.mass_in_box(mass, ALPHA_R * ((first.operator.qhat - second.operator.qhat) / 6) ** 2, 8)
         t = np.arange(32)
         exact = sum(a * (np.exp(-m * t) + np.exp(-m * (32 - t))) for a, m in ((1, mass), (0.5, mass + 0.9)))
         # Neighbouring times and all mesons fluctuate together, as in real data.
@@ -132,14 +136,21 @@ class Synthetic:
         shared = {
             "first_flavour_id": first.id,
             "second_flavour_id": second.id,
-            "channel": "P",
             "dressing": "coulomb",
             "sources": 1,
         }
-        ids = rows.add(models.Correlator, [shared | {"configuration_id": c.id} for c in configurations])
-        points = [
-            {"correlator_id": i, "t": time, "value": x}
-            for i, row in zip(ids, table.tolist(), strict=True)
-            for time, x in enumerate(row)
-        ]
-        rows.session.execute(insert(models.CorrelatorPoint), points)
+        # Its central derivative is −2·m·P, for a PCAC mass m that is known.
+        axial = -sum(
+            2 * pcac_mass(pair) * a / np.sinh(m) * (np.exp(-m * (32 - t)) - np.exp(-m * t))
+            for a, m in ((1, mass), (0.5, mass + 0.9))
+        )
+        for channel in self.channels:
+            own = table if channel == "P" else table / exact * axial
+            ids = rows.add(
+                models.Correlator,
+                [shared | {"channel": channel, "configuration_id": c.id} for c in configurations],
+            )
+            points = (
+                (i, time, x) for i, row in zip(ids, own.tolist(), strict=True) for time, x in enumerate(row)
+            )
+            insert_rows(rows.session, models.CorrelatorPoint, "correlator_id t value", points)

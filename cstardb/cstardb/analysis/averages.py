@@ -1,57 +1,63 @@
 """Weighted means on the chosen configurations of one ensemble, with a record of what entered them."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
-from pyerrors import Obs
 from sqlalchemy import Row, Select, TableClause
 from sqlalchemy.orm import Session
 
-from cstardb.analysis.gamma import Chains, ErrorAnalysis, Values
+from cstardb.analysis.statistics.chains import SHORTEST_REPLICA, Chains, Values
+from cstardb.analysis.statistics.gamma import error_of
+from cstardb.analysis.statistics.quantity import Quantity
+from cstardb.analysis.statistics.weights import WeightStatistics
 from cstardb.analysis.stored import Findings
-from cstardb.analysis.weight_statistics import WeightStatistics
+from cstardb.analysis.unavailable import NotMeasuredError, UnavailableError
 from cstardb.ensembles.configurations import is_of
-from cstardb.ensembles.selection import Selected, describe, remedy
+from cstardb.ensembles.selection import Selected, by_replica, describe, remedy
 from cstardb.errors import CstardbError
 from cstardb.storage.models import Ensemble
 from cstardb.weights.composition import Weigher, Weighting, has_whole_weights
 
-_STANDARD_ERRORS_FROM_ZERO = 2
+# In standard errors of ⟨W⟩. Closer to zero, a ratio has long tails that its error does not cover.
+_SAFE_FROM_ZERO = 6
 
 
-class UnavailableError(CstardbError):
-    """The data do not give this observable. Others may still be fine."""
-
-    def __init__(self, cause: str, remedy: str | None = None) -> None:
-        """`remedy` is the work that would supply it."""
-        super().__init__(f"{cause}; {remedy}" if remedy else cause)
-        self.remedy = remedy
-
-
-class NotMeasuredError(UnavailableError):
-    """There are no data for it at all."""
-
-
-@dataclass(frozen=True)
-class Sample:
+class Sample(Chains):
     """Some of the configurations, with their weights."""
 
-    configurations: list[Selected]
-    chains: Chains
-    weights: WeightStatistics
+    def __init__(self, ensemble: Ensemble, configurations: list[Selected], weights: WeightStatistics) -> None:
+        chains = chains_of(ensemble.simulated.name, configurations)
+        super().__init__(chains.simulation, chains.numbers)
+        self.configurations, self.weights = configurations, weights
 
-    def mean(self, values: ArrayLike) -> Obs:
+    def mean(self, values: Values) -> Quantity:
         """⟨O·W⟩/⟨W⟩."""
-        return self.chains.ratio(np.asarray(values) * self.weights.values, self.weights.values)
+        return Quantity.ratio(self, values * self.weights.values, self.weights.values)
 
-    def mean_sign(self) -> Obs:
-        return self.chains.ratio(self.weights.values, np.abs(self.weights.values))
+    def mean_sign(self) -> Quantity:
+        return Quantity.ratio(self, self.weights.values, np.abs(self.weights.values))
 
     def table(self, by_configuration: Mapping[int, Any]) -> Values:
         return np.array([by_configuration[c.configuration_id] for c in self.configurations], np.float64)
+
+
+def chains_of(simulation: str, configurations: Sequence[Selected]) -> Chains:
+    numbers = {name: [c.number for c in group] for name, group in by_replica(configurations).items()}
+    for name, own in numbers.items():
+        if len(own) < SHORTEST_REPLICA:
+            others = ", or choose the other replicas with --replica" * (len(numbers) > 1)
+            raise CstardbError(
+                f"replica {name} is too short for an error estimate: the Γ method needs at least "
+                f"{SHORTEST_REPLICA} configurations in each replica, and this has {len(own)} that are "
+                f"chosen, thermalised and measured. Add or choose more{others}"
+            )
+    return Chains(_name_of_chains(simulation), numbers)
+
+
+def _name_of_chains(simulation: str) -> str:
+    """To pyerrors, a bar ends the name of the ensemble."""
+    return simulation.replace("|", "¦")
 
 
 class Averager:
@@ -59,7 +65,7 @@ class Averager:
         self, session: Session, ensemble: Ensemble, configurations: list[Selected], weighting: Weighting
     ) -> None:
         self.session, self.ensemble, self.configurations = session, ensemble, configurations
-        self.findings = Findings()
+        self.simulation, self.findings = _name_of_chains(ensemble.simulated.name), Findings()
         self._weigher = Weigher(session, ensemble, weighting, configurations)
         if (
             ensemble.parent
@@ -87,10 +93,8 @@ class Averager:
         rows = self.session.execute(query.where(is_of(view, self.ensemble, self.configurations))).all()
         return [row for row in rows if row[0] in chosen]
 
-    def statistics_of(self, obs: Obs) -> WeightStatistics:
-        """Those of the largest sample that can have entered it."""
-        fitting = [sample for sample in self._samples.values() if len(sample.configurations) <= obs.N]
-        return max(fitting, key=lambda sample: len(sample.configurations)).weights
+    def owns(self, chains: Chains) -> bool:
+        return chains in self._samples.values()
 
     def not_measured(self, what: str, job: str) -> NotMeasuredError:
         advice = remedy(job, self.ensemble, self.configurations)
@@ -105,7 +109,7 @@ class Averager:
                 "so ⟨O·W⟩/⟨W⟩ is undefined"
             )
         try:
-            sample = Sample(configurations, Chains(self.ensemble.simulated.name, configurations), statistics)
+            sample = Sample(self.ensemble, configurations, statistics)
         except CstardbError as error:
             if len(configurations) == len(self.configurations):
                 raise
@@ -113,15 +117,20 @@ class Averager:
         self.findings.configuration_ids.update(c.configuration_id for c in configurations)
         self.findings.result_ids.update(*(weight.result_ids for weight in weights))
         if assumed := [c for c, weight in zip(configurations, weights, strict=True) if weight.missing_signs]:
+            self.findings.assumes_signs = True
             self.findings.warn(
                 f"--assume-positive: unknown signs are taken for +1 on configurations {describe(assumed)}"
             )
-        sign = ErrorAnalysis(sample.mean_sign()).estimate
-        if abs(sign.value) <= _STANDARD_ERRORS_FROM_ZERO * sign.error:
-            self.findings.warn(
-                f"the mean sign ⟨W⟩/⟨|W|⟩ = {sign.value:.2f} ± {sign.error:.2f} is compatible with zero, "
-                "so the weighted values and their errors are not reliable"
-            )
+        if doubt := _doubt_about_the_sign(sample.mean_sign()):
+            self.findings.warn(f"{doubt}, so the weighted values and their errors are not reliable")
         if dominance := statistics.dominance(configurations):
             self.findings.warn(dominance)
         return sample
+
+
+def _doubt_about_the_sign(sign: Quantity) -> str | None:
+    error = error_of(sign)
+    if abs(sign.value) > _SAFE_FROM_ZERO * error:
+        return None
+    verdict = "compatible with zero" if abs(sign.value) <= 2 * error else "too close to zero for its error"
+    return f"the mean sign ⟨W⟩/⟨|W|⟩ = {sign.value:.2f} ± {error:.2f} is {verdict}"

@@ -1,18 +1,28 @@
 """`analyse`: observables on the thermalised configurations, with their errors and what to doubt about them."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from sqlalchemy.orm import Session
 
-from cstardb.analysis.averages import Averager, NotMeasuredError, UnavailableError
-from cstardb.analysis.gamma import ErrorAnalysis
+from cstardb.analysis.averages import Sample
+from cstardb.analysis.formulas.calculator import Calculator
+from cstardb.analysis.formulas.definitions import current_formulas
+from cstardb.analysis.formulas.syntax import quoted
+from cstardb.analysis.masses import ALL_MASSES
+from cstardb.analysis.names import QUARKS
 from cstardb.analysis.observables import Observables
 from cstardb.analysis.settings import Settings
+from cstardb.analysis.slow_modes import Mode, measured_modes
+from cstardb.analysis.statistics.as_obs import Handout
+from cstardb.analysis.statistics.gamma import ErrorAnalysis, Tail, error_of
+from cstardb.analysis.statistics.quantity import Quantity
 from cstardb.analysis.stored import Findings, store_analysis
+from cstardb.analysis.unavailable import NotMeasuredError, UnavailableError
 from cstardb.ensembles.definition import find_ensemble
 from cstardb.errors import CstardbError
 from cstardb.records.results import Analysis, Estimate
@@ -46,78 +56,159 @@ def conclude(database: Database, name: str, settings: Settings, findings: Findin
 
 class Analyser:
     def __init__(self, session: Session, ensemble: Ensemble, settings: Settings) -> None:
-        self._settings = settings
-        configurations = settings.selection.thermalised(session, ensemble)
-        self.averager = Averager(session, ensemble, configurations, settings.weighting)
-        self.observables, self.findings = Observables(self.averager, settings), self.averager.findings
+        self._settings, self._session = settings, session
+        self.observables = Observables(
+            session, ensemble, settings.selection.thermalised(session, ensemble), settings
+        )
+        self.averager, self.findings = self.observables.averager, self.observables.averager.findings
+        self.calculator = Calculator(self.observables, settings, current_formulas(session))
+        self.quantities: dict[str, Quantity] = {}
+        self.tail = Tail(0.0 if settings.tau_exp == "auto" else settings.tau_exp or 0.0)
         self._doubts: dict[str, list[str]] = defaultdict(list)
-        # A target is complete without its parent's own weights, so their absence is no refusal.
-        weightings: list[Weighting] = [settings.weighting, "unweighted"]
-        self._parent = {
-            weighting: Observables(Averager(session, ensemble.parent, configurations, weighting), settings)
-            for weighting in weightings
-            if ensemble.parent
-        }
+        for name in sorted(set(settings.windows) - {ALL_MASSES, *QUARKS}):
+            if name not in self.observables.correlators:
+                raise CstardbError(
+                    f"a fit window belongs to one of {', '.join(QUARKS)} or to a correlator, not to {name!r}"
+                )
 
-    def run(self, names: Sequence[str]) -> Findings:
-        """Without names: all that the data give, and the reasons for the rest."""
+    def run(self, requests: Sequence[str]) -> Findings:
+        """Without requests: all that the data give, and the reasons for the rest."""
         findings, averager = self.findings, self.averager
         if self._settings.weighting == "unweighted":
             findings.warn("--unweighted: every weight is taken for 1")
-        for name in names or self.observables.names:
-            try:
-                findings.estimates[name] = self._estimate(name)
-            except UnavailableError as error:
-                if names:
-                    raise CstardbError(f"{name}: {error}") from None
-                findings.unavailable[name] = str(error)
-                if error.remedy and str(error) not in findings.to_supply:
-                    findings.to_supply.append(str(error))
-                if not isinstance(error, NotMeasuredError):
-                    findings.warn(f"some observables are left out: {error}")
-        findings.warnings += range_warnings(averager.session, averager.ensemble, averager.configurations)
+        # A fit or a formula may overflow or leave its domain. That shows in a result that is not finite.
+        with np.errstate(all="ignore"):
+            for name in self._names(requests):
+                self._work_out(name, is_required=bool(requests))
+            errors = self._errors()
+            handout = Handout(self.quantities.values())
+            findings.estimates = {name: self._estimate(name, errors[name], handout) for name in errors}
+        findings.formulas = self.calculator.used
+        for other in self.calculator.ensembles.values():
+            own = other.averager
+            own.findings.warnings += range_warnings(self._session, own.ensemble, own.configurations)
+            if own is not averager:
+                findings.include(own.findings, own.ensemble)
+        self._warn_of_replaced_names()
         for reason, doubtful in self._doubts.items():
-            which = (
-                ", ".join(doubtful)
-                if len(doubtful) < 6
-                else f"{', '.join(doubtful[:4])} and {len(doubtful) - 4} more"
-            )
-            findings.warn(f"the error of {which} may be too small: {reason}")
+            findings.warn(f"the error of {_some_of(doubtful)} may be too small: {reason}")
         return findings
 
-    def _estimate(self, name: str) -> Estimate:
-        # pyerrors repeats each step on the single replicas, which may leave the domain of a root.
-        with np.errstate(invalid="ignore", divide="ignore"):
-            errors = ErrorAnalysis(self.observables[name], self._settings.tau_exp or 0.0)
-            parent = self._parent_error(name)
-        estimate, weights = errors.estimate, self.averager.statistics_of(errors.obs)
-        if not np.isfinite([estimate.value, estimate.error]).all():
-            raise UnavailableError(f"{name} is not a finite number on these data")
-        for reason in errors.doubts():
-            self._doubts[reason].append(name)
-        if errors.remark:
-            self.findings.warn(errors.remark)
-        if name in ("charge", "charge_squared") and self.observables.is_built_in(name):
+    def _names(self, requests: Sequence[str]) -> list[str]:
+        calculator = self.calculator
+        if not requests:
+            masses = [f"mass({quoted(name)})" for name in sorted(self.observables.correlators.imported)]
+            requests = [*self.observables.names, *masses, *calculator.formulas]
+        names: dict[str, str] = {}
+        for request in requests:
+            if names.setdefault(name := calculator.register(request), request) != request:
+                raise CstardbError(f"two of the observables are called {name}")
+        return list(names)
+
+    def _work_out(self, name: str, is_required: bool) -> None:
+        findings = self.findings
+        try:
+            quantity = self.calculator[name]
+            squares = (np.square(shares).sum() for shares in quantity.shares.values())
+            if not all(abs(x) < 1e300 for x in (quantity.value, *quantity.systematic.values(), *squares)):
+                raise UnavailableError(f"{name} or its error is not a finite number on these data")
+            self.quantities[name] = quantity
+        except CstardbError as error:
+            is_unavailable = isinstance(error, UnavailableError)
+            if is_required and is_unavailable:
+                raise CstardbError(f"{name}: {error}") from None
+            # A formula may need the weights of another ensemble. Those of this one stop the whole analysis.
+            if is_required or not (is_unavailable or self.calculator.formula(name)):
+                raise
+            findings.unavailable[name] = cause = " ".join(str(error).split())
+            if getattr(error, "remedy", None) and cause not in findings.to_supply:
+                findings.to_supply.append(cause)
+            if not isinstance(error, NotMeasuredError):
+                which = f"{name} is" if self.calculator.formula(name) else "some observables are"
+                findings.warn(f"{which} left out: {cause}")
+
+    def _errors(self) -> dict[str, ErrorAnalysis]:
+        """With the tail that was asked for. Without one, a slow mode that calls for a tail is named."""
+        errors = {name: ErrorAnalysis(quantity, self.tail) for name, quantity in self.quantities.items()}
+        if self.tail.given:
+            return errors
+        slowest = self._slowest_modes(errors)
+        if self._settings.tau_exp == "auto":
+            self.tail = Tail(by_simulation={simulation: mode.time for simulation, mode in slowest.items()})
+            for mode in slowest.values():
+                self.findings.result_ids.update(mode.result_ids)
+                self.findings.configuration_ids.update(mode.configuration_ids)
+            return {name: ErrorAnalysis(quantity, self.tail) for name, quantity in self.quantities.items()}
+        for name, own in errors.items():
+            if (mode := slowest[own.dominant.chains.simulation]).may_hide_in(own.dominant):
+                self._doubts[
+                    f"{mode.name} has τ_int = {mode.time:.0f} configurations, and a weak coupling to so slow a "
+                    "mode cannot be seen; --tau-exp auto attaches a tail for it"
+                ].append(name)
+        return errors
+
+    def _slowest_modes(self, errors: dict[str, ErrorAnalysis]) -> dict[str, Mode]:
+        modes = defaultdict(list)
+        for name, own in errors.items():
+            for history in own.histories:
+                modes[history.chains.simulation].append(Mode.of(history, name))
+        for simulation, observables in {
+            x.averager.simulation: x for x in self.calculator.ensembles.values()
+        }.items():
+            if simulation in modes:
+                modes[simulation] += measured_modes(observables)
+        return {simulation: max(own) for simulation, own in modes.items()}
+
+    def _estimate(self, name: str, errors: ErrorAnalysis, handout: Handout) -> Estimate:
+        quantity, bin_size = self.quantities[name], self._settings.jackknife
+        weights = max((x for x in quantity.shares if isinstance(x, Sample)), key=len).weights
+        for doubt in filter(None, (history.doubt() for history in errors.histories)):
+            self._doubts[doubt].append(name)
+        if name in ("charge", "charge_squared") and not quantity.replaced:
             self._check_freezing(errors)
+        weighting, parent_error = next(self._parent_errors(name), (None, None))
         return replace(
-            estimate,
+            handout.estimate(quantity, errors),
             effective_n=weights.effective_n,
             stochastic_share=weights.stochastic_share,
-            error_ratio=estimate.error / parent[1] if parent and parent[1] else None,
-            parent_weighting=parent[0] if parent else None,
-            jackknife_error=errors.jackknife_error(self._settings.jackknife)
-            if self._settings.jackknife
-            else None,
-            fit=self.observables.details(name),
+            error_ratio=errors.error / parent_error if parent_error else None,
+            parent_weighting=weighting,
+            jackknife_error=errors.jackknife_error(bin_size) if bin_size else None,
+            fit=self.calculator.details(name),
+            formula=self.calculator.formula(name),
+            replaced=tuple(sorted(quantity.replaced)),
         )
 
-    def _parent_error(self, name: str) -> tuple[Weighting, float] | None:
-        for weighting, observables in self._parent.items():
-            with suppress(CstardbError):
-                return weighting, ErrorAnalysis(
-                    observables[name], self._settings.tau_exp or 0.0
-                ).estimate.error
-        return None
+    @cached_property
+    def _parents(self) -> dict[Weighting, Calculator]:
+        """A target is complete without its parent's own weights, so their absence is no refusal."""
+        if not (parent := self.averager.ensemble.parent):
+            return {}
+        settings = {x.weighting: x for x in (self._settings, replace(self._settings, unweighted=True))}
+        return {
+            weighting: Calculator(
+                Observables(self._session, parent, self.averager.configurations, own),
+                own,
+                self.calculator.formulas,
+            )
+            for weighting, own in settings.items()
+        }
+
+    def _parent_errors(self, name: str) -> Iterator[tuple[Weighting, float]]:
+        if all(self.averager.owns(chains) for chains in self.quantities[name].shares):
+            for weighting, calculator in self._parents.items():
+                with suppress(CstardbError):
+                    yield weighting, error_of(calculator[name], self.tail)
+
+    def _warn_of_replaced_names(self) -> None:
+        resting = defaultdict(list)
+        for name, quantity in self.quantities.items():
+            for column in sorted(quantity.replaced):
+                resting[column].append(name)
+        for column, names in resting.items():
+            self.findings.warn(
+                f"the imported column {column} replaces the built-in {column} in {', '.join(names)}"
+            )
 
     def _check_freezing(self, errors: ErrorAnalysis) -> None:
         scale = self.observables.scale
@@ -130,7 +221,11 @@ class Analyser:
             self.findings.warn(
                 f"topology may be frozen: the charge never leaves its sector in replica {', '.join(stuck)}"
             )
-        elif errors.independent_length < _SHORTEST_UNFROZEN:
+        elif errors.dominant.independent_length < _SHORTEST_UNFROZEN:
             self.findings.warn(
                 f"topology may be frozen: the history is shorter than {_SHORTEST_UNFROZEN} τ_int of the charge"
             )
+
+
+def _some_of(names: Sequence[str]) -> str:
+    return ", ".join(names) if len(names) < 6 else f"{', '.join(names[:4])} and {len(names) - 4} more"

@@ -2,14 +2,16 @@
 
 import re
 
-_MESONS = ("m_pi", "m_kpm", "m_k0", "m_d0", "m_dpm", "m_ds")
+QUARKS = {"m_pi": "ud", "m_kpm": "us", "m_k0": "ds", "m_d0": "uc", "m_dpm": "dc", "m_ds": "sc"}
+SPLITTINGS = {"dm_k": ("m_k0", "m_kpm"), "dm_d": ("m_dpm", "m_d0")}
 
 BUILT_IN: frozenset[str] = frozenset(
     {
         *("plaquette_su3", "plaquette_u1", "sign", "charge", "charge_squared"),
-        *("t0", "a_fm", "l_fm", "alpha_r", "photon_mev", "m_pi_l"),
-        *(meson + ending for meson in _MESONS for ending in ("", "_box", "_mev")),
-        *(splitting + ending for splitting in ("dm_k", "dm_d") for ending in ("", "_mev")),
+        *("t0", "w0", "a_fm", "l_fm", "alpha_r", "photon_mev", "m_pi_l"),
+        *(meson + ending for meson in QUARKS for ending in ("", "_box", "_mev")),
+        *(splitting + ending for splitting in SPLITTINGS for ending in ("", "_mev")),
+        *(f"m_pcac_{quarks}" for quarks in QUARKS.values()),
         *("phi0", "phi1", "phi2", "phi3"),
     }
 )

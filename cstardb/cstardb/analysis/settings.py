@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, get_args
+from typing import Any, Literal, get_args
 
-from cstardb.analysis.formulas import SQRT_8T0_FM
+from cstardb.analysis.physics import SQRT_8T0_FM
 from cstardb.ensembles.selection import Numbers, Selection
 from cstardb.errors import CstardbError
 from cstardb.text.value_checks import COUNT, INTEGER, POSITIVE
@@ -14,6 +14,7 @@ from cstardb_compute.schema.mesons import Dressing
 _WINDOW = INTEGER.list_of("").where(
     "two times, the first before the last", lambda x: len(x) == 2 and 0 <= x[0] < x[1]
 )
+_TAU_EXP = POSITIVE.where("a positive number or auto", lambda _: True)
 _SLICES = INTEGER.list_of("").where("a first and a last one", lambda x: len(x) == 2 and 0 <= x[0] <= x[1])
 
 
@@ -25,7 +26,7 @@ class Settings:
     windows: Mapping[str, Any] = field(default_factory=dict)
     dressing: str | None = None
     sqrt_8t0_fm: float = SQRT_8T0_FM
-    tau_exp: float | None = None
+    tau_exp: float | Literal["auto"] | None = None
     jackknife: int | None = None
     slices: tuple[int, ...] | None = None
 
@@ -41,7 +42,8 @@ class Settings:
             name: _WINDOW.check(f"the fit window of {name}", x) for name, x in (self.windows or {}).items()
         }
         self.sqrt_8t0_fm = POSITIVE.check("sqrt(8 t0)", self.sqrt_8t0_fm)
-        self.tau_exp = POSITIVE.check("tau_exp", self.tau_exp) if self.tau_exp else None
+        if self.tau_exp != "auto":
+            self.tau_exp = _TAU_EXP.check("tau_exp", self.tau_exp) if self.tau_exp else None
         self.jackknife = (
             None if self.jackknife is None else COUNT.check("the size of jackknife bins", self.jackknife)
         )

@@ -19,7 +19,19 @@ from cstardb_compute.schema.environment import current_environment
 NOT_STORED = 0
 """In place of the id of a reader's analysis."""
 
-_STORED = ("value", "error", "tau_int", "tau_int_error", "n", "effective_n", "stochastic_share", "fit")
+_STORED = (
+    "value",
+    "error",
+    "tau_int",
+    "tau_int_error",
+    "n",
+    "effective_n",
+    "stochastic_share",
+    "fit",
+    "formula",
+    "systematic_error",
+    "tau_exp",
+)
 
 
 @dataclass
@@ -31,10 +43,23 @@ class Findings:
     warnings: list[str] = field(default_factory=list)
     configuration_ids: set[int] = field(default_factory=set)
     result_ids: set[int] = field(default_factory=set)
+    other_ensemble_ids: set[int] = field(default_factory=set)
+    formulas: dict[str, str] = field(default_factory=dict)
+    """The text of each that was used."""
+    assumes_signs: bool = False
 
     def warn(self, message: str) -> None:
         if message not in self.warnings:
             self.warnings.append(message)
+
+    def include(self, other: "Findings", ensemble: models.Ensemble) -> None:
+        """What a formula has used of another ensemble."""
+        self.warnings += [
+            f"{ensemble.name}: {warning}" for warning in other.warnings if warning not in self.warnings
+        ]
+        self.configuration_ids |= other.configuration_ids
+        self.result_ids |= other.result_ids
+        self.other_ensemble_ids.add(ensemble.id)
 
 
 def store_analysis(
@@ -43,8 +68,10 @@ def store_analysis(
     """Gives its id, which for an exact repeat is that of the first time."""
     parameters = {"observables": list(findings.estimates)} | settings
     parameters["thermalised_from"] = current_cuts(session, ensemble.simulation_id)
+    if findings.formulas:
+        parameters["formulas"] = findings.formulas
     environment = current_environment()
-    rows = (sorted(findings.configuration_ids), sorted(findings.result_ids))
+    rows = [sorted(x) for x in (findings.configuration_ids, findings.result_ids, findings.other_ensemble_ids)]
     identity = json.dumps(
         [ensemble.id, parameters, rows, findings.warnings, environment.code_version, environment.libraries]
     )
@@ -67,7 +94,11 @@ def store_analysis(
     )
     session.add(analysis)
     session.flush()
-    links = ((models.AnalysisConfiguration, "configuration_id"), (models.AnalysisResult, "result_id"))
+    links = (
+        (models.AnalysisConfiguration, "configuration_id"),
+        (models.AnalysisResult, "result_id"),
+        (models.AnalysisEnsemble, "ensemble_id"),
+    )
     for (table, column), ids in zip(links, rows, strict=True):
         insert_rows(session, table, f"analysis_id {column}", product([analysis.id], ids))
     return analysis.id
@@ -91,6 +122,7 @@ def list_analyses(session: Session, ensemble: models.Ensemble | None) -> list[St
             activity.user_name,
             activity.created_at,
             {v.observable: (v.value, v.error) for v in row.values},
+            activity.parameters.get("formulas", {}),
         )
         for row, name, stale, activity in session.execute(
             query.where(analysis.ensemble_id == ensemble.id) if ensemble else query

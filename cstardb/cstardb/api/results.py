@@ -9,10 +9,18 @@ from typing import TYPE_CHECKING, Any, Literal
 from cstardb.api.base import FilePath, Methods, Names, find_ensemble, listed
 from cstardb.ensembles.selection import Numbers, Selection
 from cstardb.errors import CstardbError
-from cstardb.records.results import Analysis, ProvenanceNode, Retraction, StoredAnalysis, Tuning, WeightInfo
+from cstardb.records.results import (
+    Analysis,
+    Formula,
+    ProvenanceNode,
+    Retraction,
+    StoredAnalysis,
+    Tuning,
+    WeightInfo,
+)
 
 if TYPE_CHECKING:
-    from pyerrors import Obs
+    from pyerrors import Corr, Obs
 
 
 class ResultMethods(Methods):
@@ -75,13 +83,14 @@ class ResultMethods(Methods):
         windows: Mapping[str, tuple[int, int]] | None = None,
         dressing: Literal["coulomb", "string"] | None = None,
         sqrt_8t0_fm: float = 0.415,
-        tau_exp: float | None = None,
+        tau_exp: float | Literal["auto"] | None = None,
         jackknife: int | None = None,
         slices: tuple[int, int] | None = None,
     ) -> Analysis:
         """Compute and store ⟨O·W⟩/⟨W⟩ for these observables, or for all that the data allow.
 
-        `windows` maps the name of a mass, or "all", to the first and last time of its fit. With open or SF
+        An observable is a name, or a formula such as "r = m_k0 / m_pi". `windows` maps the name of a mass or of a
+        correlator, or "all", to the first and last time of its fit. With open or SF
         boundaries, `slices` gives the first and last time slice that count. The default is the central half.
         """
         from cstardb.analysis.means import analyse
@@ -101,35 +110,81 @@ class ResultMethods(Methods):
         )
         return analyse(self._database, name, listed(observables), settings)
 
-    def effective_masses(self, name: str, meson: str, **options: Any) -> dict[float, Obs]:
-        """The cosh effective mass of a meson such as "m_pi" in the box, by time. Options are those of `analyse`."""
-        from cstardb.analysis.means import Analyser
+    def define(self, name: str, formula: str | None) -> None:
+        """Store a formula under a name, which then is an observable of every ensemble. None removes the name.
+
+        A stored analysis keeps the text that it used, so the name may be defined anew.
+        """
+        from cstardb.analysis.formulas.definitions import define
+
+        with self._database.write() as session:
+            define(session, name, formula)
+
+    def formulas(self) -> list[Formula]:
+        """The formulas that have a name, in alphabetical order."""
+        from cstardb.analysis.formulas.definitions import list_formulas
+
+        with self._database.read() as session:
+            return list_formulas(session)
+
+    def correlator(self, name: str, correlator: str, **options: Any) -> Corr:
+        """The reweighted correlator as a `pyerrors.Corr`, not folded. Options are those of `analyse`.
+
+        `correlator` is an imported name, a measured one such as "P_u_d" or "A0_u_d", or a mass such as "m_pi".
+        What `analyse` would warn of comes as Python warnings.
+        """
+        from cstardb.analysis import curves
         from cstardb.analysis.settings import Settings
 
         with self._database.read() as session:
-            analyser = Analyser(session, find_ensemble(session, name), Settings.of(**options))
-            return analyser.observables.mesons.correlator(meson)[0].effective_masses()
+            return curves.correlator(
+                session, find_ensemble(session, name), correlator, Settings.of(**options)
+            )
+
+    def effective_masses(self, name: str, meson: str, **options: Any) -> dict[float, Obs]:
+        """The effective mass in the box, by time, of a meson such as "m_pi" or of any correlator.
+
+        Options are those of `analyse`.
+        """
+        from cstardb.analysis import curves
+        from cstardb.analysis.settings import Settings
+
+        with self._database.read() as session:
+            return curves.effective_masses(
+                session, find_ensemble(session, name), meson, Settings.of(**options)
+            )
 
     def tune(self, names: Names, goals: Mapping[str, float] | None = None, **options: Any) -> Tuning:
-        """Propose the κ's at which the φ's reach their goals. Options are those of `analyse`.
+        """Propose the κ's at which observables reach their goals. Options are those of `analyse`.
 
+        `goals` maps names or formulas to values. More goals than κ's are met by least squares.
         The default goals are those of the RC* paper (Bushnaq et al., LATTICE2021). If you give only one name,
         the fits use that ensemble and its targets.
         """
         from cstardb.analysis.settings import Settings
-        from cstardb.analysis.tuning_inputs import tune
+        from cstardb.analysis.tuning.inputs import tune
 
         return tune(self._database, listed(names), goals or {}, Settings.of(**options))
 
-    def report(self, names: Names, folder: FilePath, *, force: bool = False, **options: Any) -> Path:
+    def report(
+        self,
+        names: Names,
+        folder: FilePath,
+        *,
+        sign_config: int | str | None = None,
+        force: bool = False,
+        **options: Any,
+    ) -> Path:
         """Write the tables and figures of these ensembles and targets, and give the path of the HTML page.
 
+        `sign_config` is the number or the label, such as "r1n12", of the configuration in the two figures of the sign.
         Options are those of `analyse`.
         """
         from cstardb.analysis.settings import Settings
         from cstardb.report.writer import write_report
 
-        return write_report(listed(names), Path(folder), Settings.of(**options), self._output(force))
+        wanted = None if sign_config is None else str(sign_config)
+        return write_report(listed(names), Path(folder), Settings.of(**options), wanted, self._output(force))
 
     def analyses(self, ensemble: str | None = None) -> list[StoredAnalysis]:
         """The stored analyses of one ensemble or of all, oldest first."""

@@ -11,7 +11,15 @@ from sqlalchemy import Column, Connection, Select, Table, select
 
 import cstardb_migrations
 from cstardb.archive import file
-from cstardb.archive.layout import TABLES, first_key, is_result, numbered_by, owner, target_of
+from cstardb.archive.layout import (
+    INPUTS_OF_ANALYSES,
+    TABLES,
+    first_key,
+    is_result,
+    numbered_by,
+    owner,
+    target_of,
+)
 from cstardb.archive.rows import Row, converted, rows_with, selection, stream
 from cstardb.ensembles.definition import find_ensemble
 from cstardb.errors import CstardbError
@@ -58,6 +66,8 @@ class _Scope:
     def __init__(self, connection: Connection, simulations: set[int], names: Sequence[str]) -> None:
         self._connection = connection
         self._values: dict[Column[Any], set[int]] = {TABLES["simulation"].c.id: simulations}
+        # Formulas belong to the whole catalogue, so all of them go along.
+        self._values[TABLES["formula"].c.id] = set(connection.scalars(select(TABLES["formula"].c.id)))
         self.counts: Counter[str] = Counter()
         # An activity may own no row: an import that filled in what was unknown, or the retry of a job.
         activity, jobs = TABLES["activity"].c, self.values(TABLES["job"].c.id)
@@ -74,7 +84,7 @@ class _Scope:
             position: (column.nullable, self.values(target))
             for position, column in enumerate(table.columns)
             if (target := target_of(column)) is not None
-            and numbered_by(column) in ("task", "result")
+            and (numbered_by(column) in ("task", "result") or table.name in INPUTS_OF_ANALYSES)
             and column is not first_key(table)
         }
         for rows in batches(self._select(table, selection(*table.columns))):

@@ -14,6 +14,7 @@ TABLES = {table.name: table for table in Base.metadata.sorted_tables}
 RESULT = TABLES["result"]
 
 SLOTS = {
+    "formula": ("name",),
     "thermalisation_cut": ("replica_id",),
     "location": ("configuration_id",),
     "location_note": ("location_id",),
@@ -45,6 +46,9 @@ IDS_IN_JSON = {
     ("activity", "parameters"): IdsInJson("job", (("job",),)),
 }
 
+INPUTS_OF_ANALYSES = ("analysis_result", "analysis_configuration", "analysis_ensemble")
+"""They may point to what is not exported: another ensemble, or a sign that no longer belongs to this one."""
+
 _KEYS = {"analysis": ("activity_id",)}
 
 
@@ -72,8 +76,7 @@ def is_result(table: Table) -> bool:
 def is_part(table: Table) -> bool:
     """Whether its rows are stored with their parent and never later, as the points of a flow are."""
     has_parent = target_of(first_key(table)) is not None and len(table.primary_key) > 1
-    # An analysis may have used a sign that no longer belongs to the ensemble, and so is not exported.
-    return has_parent and "activity_id" not in table.c and table.name != "analysis_result"
+    return has_parent and "activity_id" not in table.c and table.name not in INPUTS_OF_ANALYSES
 
 
 def owner(table: Table) -> Column[Any] | None:

@@ -39,10 +39,14 @@ def of_analysis(session: Session, analysis: models.Analysis) -> ProvenanceNode:
             select(models.AnalysisConfiguration.configuration_id).filter_by(analysis_id=analysis.id)
         )
     )
-    configurations = [c for c in all_configurations(session, ensemble) if c.configuration_id in used]
     result_ids = select(models.AnalysisResult.result_id).filter_by(analysis_id=analysis.id)
-    rows = _results(session, ensemble, ensemble_result.c.result_id.in_(result_ids))
-    is_stale = any(row.reason for row in rows)
+    others = select(models.Ensemble).join(models.AnalysisEnsemble).filter_by(analysis_id=analysis.id)
+    sources, is_stale = {}, False
+    for own in (ensemble, *session.scalars(others.order_by(models.Ensemble.id))):
+        configurations = [c for c in all_configurations(session, own) if c.configuration_id in used]
+        rows = _results(session, own, ensemble_result.c.result_id.in_(result_ids))
+        sources[own] = _sources(session, own, configurations, rows)
+        is_stale |= any(row.reason for row in rows)
     label = f"analysis {analysis.id} of {ensemble.name}, {analysis.weighting}" + " (stale)" * is_stale
     details = {"id": analysis.id, "stale": is_stale, "weighting": analysis.weighting}
     node = _activity_node(session, analysis.activity_id, "analysis", label, details)
@@ -54,7 +58,13 @@ def of_analysis(session: Session, analysis: models.Analysis) -> ProvenanceNode:
             ProvenanceNode("value", f"{v.observable} = {with_error(v.value, v.error)}", numbers)
         )
     node.children.extend(ProvenanceNode("warning", f"warning: {text}") for text in analysis.warnings)
-    node.children.extend(_sources(session, ensemble, configurations, rows))
+    for name, text in node.details["parameters"].get("formulas", {}).items():
+        label = f"formula {text}" if name == text else f"formula {name} = {text}"
+        node.children.append(ProvenanceNode("formula", label, {"name": name, "formula": text}))
+    node.children.extend(sources.pop(ensemble))
+    node.children.extend(
+        ProvenanceNode("ensemble", own.name, children=nodes) for own, nodes in sources.items()
+    )
     return node
 
 

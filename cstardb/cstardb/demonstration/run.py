@@ -19,6 +19,7 @@ _DYNAMICAL_CHAIN: dict[str, Any] = {"thermalise": 20, "count": 20, "every": 3}
 _QUENCHED_CHAIN: dict[str, Any] = {"thermalise": 60, "count": 20, "every": 5}
 _SIMULATED, _TARGET, _QUENCHED, _LIGHT = "heavy", "heavy+RW", "quenched", "demo"
 _TARGET_KAPPA = 0.1298
+_RATIO, _FORMULA = "k_over_pi", "m_k0 / m_pi"
 
 _Step = Callable[[str], Progress | None]
 
@@ -39,9 +40,11 @@ def demo(
         _generate(catalogue, root, step)
         _weigh_and_measure(catalogue, step)
         _show_negative_signs(catalogue, root, step)
+        step(f"Defining the observable {_RATIO} = {_FORMULA}.")
+        catalogue.define(_RATIO, _FORMULA)
         step("Taking ⟨O·W⟩/⟨W⟩, with errors from the Γ method, and writing the report.")
         catalogue.report([_SIMULATED, _TARGET, _LIGHT], root / "report", force=force)
-        headlines = ("plaquette_su3", "t0", "alpha_r", "m_pi", "phi1")
+        headlines = ("plaquette_su3", "t0", "alpha_r", "m_pi", "phi1", _RATIO)
         return {
             name: catalogue.analyse(name, None if name == _LIGHT else headlines)
             for name in (_SIMULATED, _TARGET, _LIGHT)

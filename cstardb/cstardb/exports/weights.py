@@ -7,7 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from cstardb.analysis.gamma import Chains
+from cstardb.analysis.averages import chains_of
+from cstardb.analysis.statistics.as_obs import Handout
+from cstardb.analysis.statistics.quantity import Quantity
 from cstardb.ensembles.definition import find_ensemble
 from cstardb.ensembles.selection import Selected, Selection, by_replica, describe, format_numbers
 from cstardb.errors import CstardbError
@@ -44,13 +46,14 @@ def export_weights(
         files[folder / (stem + _FACTORS)] = ms1.as_factor_file(moduli, layout)
         warnings += _about_numbers(own)
     try:
-        chains = Chains(simulation, chosen)
+        chains = chains_of(simulation, chosen)
     except CstardbError as error:
         warnings.append(f"{_JSON} is not written: {error}")
     else:
         values = np.array([w.sign and w.sign * np.exp(w.ln_w - offset) for w in weights.values()], float)
         description = {"ensemble": name, "weighting": weighting, "ln_w_offset": offset}
-        obs = chains.ratio(values, np.ones_like(values))
+        mean = Quantity.ratio(chains, values, np.ones_like(values))
+        obs = Handout([mean]).obs(mean)
         files[folder / _JSON] = as_json({"weight": obs}, description, compressed=True)
     written = output.write(files, EarlierOutput(_is_earlier, "no earlier export of weights"))
     return Export(written, [*warnings, *_about_leftovers(folder, files)])

@@ -29,7 +29,14 @@ class Estimate:
     """How the parent was weighted for that ratio: unweighted if its own weights are incomplete."""
     jackknife_error: float | None = None
     fit: dict[str, Any] | None = None
-    """For a mass: window, dressing, chi2, chi2_expected and p_value."""
+    """For a mass or an amplitude: the window, the quality of the fit, and the scan over windows."""
+    systematic_error: float | None = None
+    """The part of `error` that comes from the choice of the fit windows. It is added in quadrature."""
+    tau_exp: float | None = None
+    """The decay time of the tail, if one is attached, in the unit of `tau_int`."""
+    formula: str | None = None
+    replaced: tuple[str, ...] = ()
+    """The built-in observables for which an imported column has stood in."""
 
 
 @dataclass(frozen=True)
@@ -60,6 +67,16 @@ class StoredAnalysis:
     created_at: datetime
     results: dict[str, tuple[float, float]]
     """The value and the error of each observable."""
+    formulas: dict[str, str] = field(default_factory=dict)
+    """The text of each formula, as it was when the analysis used it."""
+
+
+@dataclass(frozen=True)
+class Formula:
+    name: str
+    text: str
+    user: str
+    created_at: datetime
 
 
 @dataclass(frozen=True)
@@ -78,6 +95,10 @@ class Tuning:
     warnings: tuple[str, ...]
     analyses: dict[str, int] = field(default_factory=dict)
     """The stored analysis of each ensemble or target that entered."""
+    chi2: float | None = None
+    """With more goals than κ's: how well all goals are met, as for a fit."""
+    chi2_expected: float | None = None
+    p_value: float | None = None
 
 
 @dataclass(frozen=True)

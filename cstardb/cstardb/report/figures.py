@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from cstardb.analysis.formulas import PUBLISHED_LINE, in_mev
-from cstardb.analysis.gamma import ErrorAnalysis, error_of
+from cstardb.analysis.physics import PUBLISHED_LINE, in_mev
+from cstardb.analysis.statistics.gamma import error_of
 from cstardb.ensembles.selection import by_replica
+from cstardb.records.results import Estimate
 from cstardb.report.gather import Subject
 
 # Names may hold $ or _, so no text is parsed as mathematics.
@@ -17,6 +18,7 @@ STYLE: Any = {"text.parse_math": False, "font.size": 9, "axes.spines.top": False
 
 _MESONS = {"π±": ["m_pi_mev"], "K⁰": ["m_k0_mev"], "mean D": ["m_ds_mev", "m_d0_mev", "m_dpm_mev"]}
 _AUTOCORRELATIONS = ("plaquette_su3", "plaquette_u1", "t0", "charge", "m_pi_box")
+_PANELS_IN_A_ROW = 4
 _MARKERS = "osD^vP"
 
 
@@ -129,11 +131,7 @@ def histories(subject: Subject) -> Figure | None:
 
 
 def autocorrelations(subject: Subject) -> Figure | None:
-    shown = {
-        name: ErrorAnalysis(e.obs).analysed
-        for name in _AUTOCORRELATIONS
-        if (e := subject.estimate(name)) and e.error
-    }
+    shown = {name: e.obs for name in _AUTOCORRELATIONS if (e := subject.estimate(name)) and e.error}
     if not shown:
         return None
     figure, panels = _panels(1, len(shown), height=2.3, sharey=True)
@@ -148,28 +146,60 @@ def autocorrelations(subject: Subject) -> Figure | None:
 
 
 def effective_masses(subject: Subject) -> Figure | None:
-    curves = {meson: curve for meson, curve in subject.effective_masses.items() if curve}
+    curves = {mass: curve for mass, curve in subject.effective_masses.items() if curve}
     if not curves:
         return None
-    figure, panels = _panels(1, len(curves), height=2.6)
-    for panel, (meson, curve) in zip(panels, curves.items(), strict=True):
-        for t, mass in curve.items():
-            _point(panel, t, mass, 0)
-        if (found := subject.estimate(f"{meson}_box")) and found.fit:
-            panel.fill_between(
-                found.fit["window"],
-                found.value - found.error,
-                found.value + found.error,
-                color="C1",
-                alpha=0.35,
-            )
-        panel.set(title=meson, xlabel="t", xlim=(0, subject.info.size[0] / 2 + 0.2))
-    panels[0].set(ylabel="effective mass")
+    figure, panels = _panels_of_masses(list(curves), "t", "effective mass")
+    for panel, (mass, curve) in zip(panels, curves.items(), strict=True):
+        values, errors = np.array([(x.value, error_of(x)) for x in curve.values()]).T
+        panel.errorbar(list(curve), values, errors, fmt="o", markersize=3, capsize=2)
+        if (found := subject.estimate(mass)) and found.fit:
+            _band(panel, found.fit["window"], found)
+        panel.set(xlim=(0, max(curve) + 0.7))
     return figure
 
 
+def fit_windows(subject: Subject) -> Figure | None:
+    estimates = {mass: subject.estimate(mass) for mass in subject.effective_masses}
+    scans = {mass: (e, e.fit["scan"]) for mass, e in estimates.items() if e and e.fit and e.fit.get("scan")}
+    if not scans:
+        return None
+    (figure, panels), handles = _panels_of_masses(list(scans), "start of the window", "mass"), {}
+    for panel, (found, scan) in zip(panels, scans.values(), strict=True):
+        for states, label in ((1, "one state"), (2, "two states")):
+            if own := [(x["first"], x["mass"], x["error"]) for x in scan if x["states"] == states]:
+                style = {
+                    "fmt": _MARKERS[states - 1],
+                    "color": f"C{2 * states - 2}",
+                    "markersize": 3,
+                    "capsize": 2,
+                }
+                handles[label] = panel.errorbar(*zip(*own, strict=True), **style)
+        _band(panel, (0, max(x["first"] for x in scan) + 1), found)
+    figure.legend(list(handles.values()), list(handles), loc="outside upper center", ncols=2, frameon=False)
+    return figure
+
+
+def _panels_of_masses(names: Sequence[str], across: str, up: str) -> tuple[Figure, list[Any]]:
+    rows, columns = -(-len(names) // _PANELS_IN_A_ROW), min(len(names), _PANELS_IN_A_ROW)
+    figure, panels = _panels(rows, columns, height=2.6 * rows)
+    for position, (panel, name) in enumerate(zip(panels, names, strict=False)):
+        panel.set(title=name.removesuffix("_box"), xlabel=across, ylabel="" if position % columns else up)
+    for spare in panels[len(names) :]:
+        spare.remove()
+    return figure, panels[: len(names)]
+
+
+def _band(panel: Any, span: Sequence[int], found: Estimate) -> None:
+    """On a fine lattice the early points lie far off, and would leave the band too thin to see."""
+    panel.fill_between(span, found.value - found.error, found.value + found.error, color="C1", alpha=0.35)
+    if found.error and span[1] >= 8:
+        low, high = panel.get_ylim()
+        panel.set(ylim=(max(low, found.value - 12 * found.error), min(high, found.value + 20 * found.error)))
+
+
 def _mass(subject: Subject, meson: str) -> Any:
-    found = [estimate.obs for name in _MESONS[meson] if (estimate := subject.estimate(name))]
+    found = [subject.quantities[name] for name in _MESONS[meson] if name in subject.quantities]
     return sum(found) / len(found) if len(found) == len(_MESONS[meson]) else None
 
 
@@ -178,11 +208,11 @@ def _panels(rows: int, columns: int, height: float = 2.9, **options: Any) -> tup
     return figure, list(figure.subplots(rows, columns, squeeze=False, **options).ravel())
 
 
-def _point(panel: Any, x: float, obs: Any, style: int) -> Any:
+def _point(panel: Any, x: float, result: Any, style: int) -> Any:
     return panel.errorbar(
         x,
-        obs.value,
-        error_of(obs),
+        result.value,
+        error_of(result),
         fmt=_MARKERS[style % len(_MARKERS)],
         color=f"C{style}",
         markersize=4,

@@ -3,13 +3,16 @@
 from contextlib import suppress
 from dataclasses import dataclass, field
 
-from pyerrors import Obs
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
+from cstardb.analysis.correlators import Measured
+from cstardb.analysis.fits import one_state
+from cstardb.analysis.formulas.syntax import quoted
 from cstardb.analysis.means import Analyser, conclude
-from cstardb.analysis.mesons import QUARKS
+from cstardb.analysis.names import BUILT_IN, QUARKS
 from cstardb.analysis.settings import Settings
+from cstardb.analysis.statistics.quantity import Quantity
 from cstardb.analysis.stored import NOT_STORED
 from cstardb.audit import provenance
 from cstardb.audit.overview import describe_ensemble
@@ -27,6 +30,8 @@ from cstardb.weights.spectra import current_spectra
 from cstardb_compute.schema.physics import bare_mass
 from cstardb_compute.schema.sign import Scan
 
+_MOST_CURVES = 24
+
 
 @dataclass(frozen=True)
 class ScanExample:
@@ -42,9 +47,14 @@ class Subject:
     analysis: Analysis | None = None
     refusal: str | None = None
     histories: dict[str, dict[Selected, float]] = field(default_factory=dict)
-    effective_masses: dict[str, dict[float, Obs]] = field(default_factory=dict)
+    quantities: dict[str, Quantity] = field(default_factory=dict)
+    effective_masses: dict[str, dict[float, Quantity]] = field(default_factory=dict)
+    """By the name of the fitted mass."""
     scan: ScanExample | None = None
     missing: list[str] = field(default_factory=list)
+    chosen: int = 0
+    """The configurations that are chosen and thermalised."""
+    assumes_signs: bool = False
 
     def estimate(self, observable: str) -> Estimate | None:
         return self.analysis.estimates.get(observable) if self.analysis else None
@@ -53,16 +63,23 @@ class Subject:
         """Why there is no estimate."""
         return self.analysis.unavailable[observable] if self.analysis else str(self.refusal)
 
+    @property
+    def own_observables(self) -> dict[str, Estimate]:
+        """Those that were imported or defined."""
+        estimates = self.analysis.estimates if self.analysis else {}
+        return {name: x for name, x in estimates.items() if name not in BUILT_IN or name in x.replaced}
 
-def gather(database: Database, name: str, settings: Settings) -> Subject:
+
+def gather(database: Database, name: str, settings: Settings, sign_config: str | None) -> Subject:
     with database.read() as session:
         ensemble = find_ensemble(session, name)
         configurations = all_configurations(session, ensemble)
         subject = Subject(describe_ensemble(session, ensemble), ProvenanceNode("ensemble", name))
         subject.histories = _histories(session, ensemble, configurations)
-        subject.scan = _most_eventful_scan(session, ensemble, configurations)
+        subject.scan = most_eventful_scan(session, ensemble, configurations, sign_config)
         subject.missing = _missing_spectra(session, ensemble, configurations)
         try:
+            subject.chosen = len(settings.selection.thermalised(session, ensemble))
             analyser = Analyser(session, ensemble, settings)
             findings = analyser.run(())
         except CstardbError as refusal:
@@ -74,6 +91,8 @@ def gather(database: Database, name: str, settings: Settings) -> Subject:
                 else subject.provenance
             )
             return subject
+        subject.quantities = analyser.quantities
+        subject.assumes_signs = findings.assumes_signs or settings.unweighted
         _add_curves(subject, analyser)
         subject.missing += findings.to_supply + _partly_measured(
             findings.estimates, analyser.averager.configurations, ensemble
@@ -104,16 +123,20 @@ def _partly_measured(estimates: dict[str, Estimate], chosen: list[Selected], ens
 
 
 def _add_curves(subject: Subject, analyser: Analyser) -> None:
-    scale, mesons, seen = analyser.observables.scale, analyser.observables.mesons, set()
+    observables, seen = analyser.observables, set[Measured]()
     with suppress(CstardbError):
         subject.histories["charge at t0"] = dict(
-            zip(scale.su3.sample.configurations, scale.charge_history(), strict=True)
+            zip(observables.scale.su3.sample.configurations, observables.scale.charge_history(), strict=True)
         )
-    for meson in QUARKS:
+    masses = {f"{meson}_box": meson for meson in QUARKS}
+    masses |= {f"mass({quoted(name)})": name for name in sorted(observables.correlators.imported)}
+    for mass, name in masses.items():
         with suppress(CstardbError):
-            if mesons.pair(meson) not in seen:
-                seen.add(mesons.pair(meson))
-                subject.effective_masses[meson] = mesons.correlator(meson)[0].effective_masses()
+            if (measured := observables.correlator(name)) not in seen and len(seen) < _MOST_CURVES:
+                seen.add(measured)
+                subject.effective_masses[mass] = one_state.effective_masses(
+                    observables.masses.folded(measured)
+                )
 
 
 def _histories(
@@ -129,9 +152,13 @@ def _histories(
     }
 
 
-def _most_eventful_scan(
-    session: Session, ensemble: Ensemble, configurations: list[Selected]
+def most_eventful_scan(
+    session: Session, ensemble: Ensemble, configurations: list[Selected], wanted: str | None
 ) -> ScanExample | None:
+    """Among the configurations with the `wanted` number or label, or among all."""
+    labels = {
+        c.field_id: c.label for c in reversed(configurations) if wanted in (None, str(c.number), c.label)
+    }
     view, candidates = current_sign.c, []
     for flavour in ensemble.flavours:
         query = select(view.crossings, view.lambda_min, view.field_id, view.scan_id).where(
@@ -139,13 +166,12 @@ def _most_eventful_scan(
             view.crossings.is_not(None),
             view.scan_id.is_not(None),
         )
-        candidates += [(row, flavour) for row in session.execute(query)]
+        candidates += [(row, flavour) for row in session.execute(query) if row.field_id in labels]
     if not candidates:
         return None
     row, flavour = max(candidates, key=lambda candidate: (candidate[0].crossings, -candidate[0].lambda_min))
-    label = next(c.label for c in configurations if c.field_id == row.field_id)
     return ScanExample(
-        f"{flavour.name} on {label}", bare_mass(flavour.kappa), load_scan(session, row.scan_id)
+        f"{flavour.name} on {labels[row.field_id]}", bare_mass(flavour.kappa), load_scan(session, row.scan_id)
     )
 
 

@@ -10,6 +10,7 @@ from pylatexenc.latexencode import unicode_to_latex
 from cstardb.report.tables import Cell, Table
 from cstardb.text.cells import protected
 
+_POWER_OF_TEN = re.compile(r"e([-+]?[0-9]+)")
 _MARKDOWN_SPECIALS = re.compile(r"([\\`*_{}\[\]<>#|~$&!])")
 
 
@@ -19,7 +20,7 @@ def as_latex(table: Table) -> str:
     def cell(entry: Cell) -> str:
         if entry.note:
             return f"---$^{{{entry.note}}}$"
-        return f"${entry.text}$" if entry.is_number else _latex_text(entry.text)
+        return f"${_POWER_OF_TEN.sub(_as_power, entry.text)}$" if entry.is_number else _latex_text(entry.text)
 
     lines = [
         rf"\begin{{tabular}}{{l{'c' * (len(table.headings) - 1)}}}",
@@ -29,6 +30,7 @@ def as_latex(table: Table) -> str:
         r"\hline",
         r"\end{tabular}",
         *(rf"\par{{\footnotesize $^{{{n}}}$ {_latex_text(note)}}}" for n, note in enumerate(table.notes, 1)),
+        *(rf"\par{{\footnotesize {_latex_text(remark)}}}" for remark in table.footnotes),
     ]
     return "\n".join(lines) + "\n"
 
@@ -50,19 +52,27 @@ def as_markdown(table: Table) -> str:
         ["---"] * len(table.headings)
     )
     notes = "".join(f"\n({n}) {_markdown_text(note)}\n" for n, note in enumerate(table.notes, 1))
-    return head + "".join(map(line, rows)) + notes
+    remarks = "".join(f"\n{_markdown_text(remark)}\n" for remark in table.footnotes)
+    return head + "".join(map(line, rows)) + notes + remarks
 
 
 def as_csv(table: Table) -> str:
     buffer = io.StringIO()
     writer = csv.writer(buffer)
     writer.writerow([*(protected(heading.key) for heading in table.headings), "notes"])
-    for row in table.rows:
-        notes = " | ".join(dict.fromkeys(table.notes[cell.note - 1] for cell in row if cell.note))
+    for position, row in enumerate(table.rows):
+        reasons = dict.fromkeys(table.notes[cell.note - 1] for cell in row if cell.note)
+        notes = " | ".join(
+            [*(remark for remark, rows in table.remarks.items() if position in rows), *reasons]
+        )
         writer.writerow(
             [*(cell.text if cell.is_number else protected(cell.text) for cell in row), protected(notes)]
         )
     return buffer.getvalue()
+
+
+def _as_power(match: re.Match[str]) -> str:
+    return rf"\times 10^{{{int(match[1])}}}"
 
 
 def _latex_text(text: str) -> str:

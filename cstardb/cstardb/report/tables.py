@@ -1,11 +1,13 @@
-"""The four tables of the RC* paper, before they take a format."""
+"""The four tables of the RC* paper and that of the user's own observables, before they take a format."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from cstardb.records.results import Estimate
 from cstardb.report.gather import Subject
 from cstardb.text.notation import with_error
+from cstardb.weights.composition import Weighting
 
 
 class Heading(NamedTuple):
@@ -30,6 +32,26 @@ class Table:
     rows: list[list[Cell]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     """Why cells are empty, numbered from 1."""
+    remarks: dict[str, list[int]] = field(default_factory=dict)
+    """What a reader must know of some rows, which are listed by position."""
+
+    def empty_cell(self, reason: str) -> Cell:
+        if reason not in self.notes:
+            self.notes.append(reason)
+        return Cell("", note=self.notes.index(reason) + 1)
+
+    def add_row(self, cells: list[Cell], remarks: Iterable[str] = ()) -> None:
+        for remark in dict.fromkeys(remarks):
+            self.remarks.setdefault(remark, []).append(len(self.rows))
+        self.rows.append(cells)
+
+    @property
+    def footnotes(self) -> list[str]:
+        """The remarks, each with the ensembles that it concerns."""
+        return [
+            f"{', '.join(dict.fromkeys(self.rows[row][0].text for row in rows))}: {remark}"
+            for remark, rows in self.remarks.items()
+        ]
 
 
 _NAME = Heading("ensemble", "ensemble")
@@ -50,16 +72,19 @@ _RESULTS = {
     ],
     ("phis", "Tuning observables"): [Heading(f"phi{n}", f"φ{'₀₁₂₃'[n]}", rf"$\phi_{n}$") for n in range(4)],
 }
+_WEIGHTINGS = {
+    "unweighted": "unweighted, so signs and reweighting factors are left out (--unweighted)",
+    "assume-positive": "unknown signs are assumed to be positive (--assume-positive)",
+}
 
 
-def build_tables(subjects: Sequence[Subject]) -> list[Table]:
-    return [
-        _parameters(subjects),
-        *(_results(key, title, headings, subjects) for (key, title), headings in _RESULTS.items()),
-    ]
+def build_tables(subjects: Sequence[Subject], weighting: Weighting) -> list[Table]:
+    published = (_results(key, title, own, subjects, weighting) for (key, title), own in _RESULTS.items())
+    further = _own_observables(subjects, weighting)
+    return [_parameters(subjects, weighting), *published, *[further] * bool(further.rows)]
 
 
-def _parameters(subjects: Sequence[Subject]) -> Table:
+def _parameters(subjects: Sequence[Subject], weighting: Weighting) -> Table:
     flavours = list(dict.fromkeys(flavour.name for subject in subjects for flavour in subject.info.flavours))
     headings = [
         _NAME,
@@ -68,6 +93,10 @@ def _parameters(subjects: Sequence[Subject]) -> Table:
         Heading("alpha0", "α₀", r"$\alpha_0$"),
         *(Heading(f"kappa_{name}", f"κ({name})") for name in flavours),
         Heading("configurations", "configurations"),
+        Heading("csw_su3", "c_sw SU(3)", r"$c_\mathrm{sw}^{SU(3)}$"),
+        Heading("csw_u1", "c_sw U(1)", r"$c_\mathrm{sw}^{U(1)}$"),
+        Heading("time_boundary", "time"),
+        Heading("cstar", "C* directions", "C$^*$"),
     ]
     table = Table("parameters", "Parameters", headings)
     for position, subject in enumerate(subjects):
@@ -77,23 +106,58 @@ def _parameters(subjects: Sequence[Subject]) -> Table:
             info.su3["beta"] if info.su3 else None,
             info.u1["alpha"] if info.u1 else 0,
             *map(kappas.get, flavours),
-            sum(replica.configurations for replica in info.replicas),
+            subject.chosen,
+            _shared(flavour.csw_su3 for flavour in info.flavours if info.su3),
+            _shared(flavour.csw_u1 for flavour in info.flavours if info.u1 and flavour.qhat),
         ]
         cells = [Cell("") if number is None else Cell(str(number), True, position) for number in numbers]
-        table.rows.append([Cell(info.name), Cell("×".join(map(str, info.size))), *cells])
+        boundaries = [Cell(info.time_boundary), Cell(str(info.cstar), True)]
+        row = [Cell(info.name), Cell("×".join(map(str, info.size))), *cells, *boundaries]
+        table.add_row(row, _remarks(weighting, ()))
     return table
 
 
-def _results(key: str, title: str, headings: list[Heading], subjects: Sequence[Subject]) -> Table:
+def _shared(values: Iterable[float]) -> str | None:
+    """One number if all flavours agree, and otherwise that of each."""
+    texts = list(map(str, values))
+    return " / ".join(texts[:1] if len(set(texts)) == 1 else texts) or None
+
+
+def _results(
+    key: str, title: str, headings: list[Heading], subjects: Sequence[Subject], weighting: Weighting
+) -> Table:
     table = Table(key, title, [_NAME, *headings])
     for position, subject in enumerate(subjects):
-        row = [Cell(subject.info.name)]
-        for heading in headings:
-            if estimate := subject.estimate(heading.key):
+        row, estimates = [Cell(subject.info.name)], [subject.estimate(heading.key) for heading in headings]
+        for heading, estimate in zip(headings, estimates, strict=True):
+            if heading.key == "sign" and subject.assumes_signs:
+                row.append(table.empty_cell("the signs are assumed, and not measured"))
+            elif estimate:
                 row.append(Cell(with_error(estimate.value, estimate.error, digits=1), True, position))
-                continue
-            if (reason := subject.reason(heading.key)) not in table.notes:
-                table.notes.append(reason)
-            row.append(Cell("", note=table.notes.index(reason) + 1))
-        table.rows.append(row)
+            else:
+                row.append(table.empty_cell(subject.reason(heading.key)))
+        table.add_row(row, _remarks(weighting, filter(None, estimates)))
     return table
+
+
+def _own_observables(subjects: Sequence[Subject], weighting: Weighting) -> Table:
+    headings = [
+        _NAME,
+        *(Heading(name, name) for name in ("observable", "formula", "result", "configurations")),
+    ]
+    table = Table("observables", "Imported and defined observables", headings)
+    for position, subject in enumerate(subjects):
+        for name, estimate in subject.own_observables.items():
+            texts = (subject.info.name, name, "" if estimate.formula == name else estimate.formula or "")
+            result = Cell(with_error(estimate.value, estimate.error), True, position)
+            table.add_row(
+                [*map(Cell, texts), result, Cell(str(estimate.n), True)], _remarks(weighting, [estimate])
+            )
+    return table
+
+
+def _remarks(weighting: Weighting, estimates: Iterable[Estimate]) -> Iterator[str]:
+    if weighting in _WEIGHTINGS:
+        yield _WEIGHTINGS[weighting]
+    for estimate in estimates:
+        yield from (f"the imported column {name} replaces the built-in {name}" for name in estimate.replaced)

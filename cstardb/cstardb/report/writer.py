@@ -15,10 +15,11 @@ from matplotlib.figure import Figure
 
 from cstardb.analysis.settings import Settings
 from cstardb.ensembles.definition import find_ensemble
+from cstardb.ensembles.selection import all_configurations
 from cstardb.errors import CstardbError
 from cstardb.report import figures, table_formats
 from cstardb.report.files import PAGE, ReportFolder
-from cstardb.report.gather import Subject, gather
+from cstardb.report.gather import Subject, gather, most_eventful_scan
 from cstardb.report.tables import build_tables
 from cstardb.storage.output_files import Output
 from cstardb.text.notation import with_error
@@ -34,9 +35,13 @@ _OWN_FIGURES = {
         figures.effective_masses,
         "Effective masses in the box. Bands show the fits in their windows.",
     ),
+    "fit-windows": (
+        figures.fit_windows,
+        "Masses against the start of the window, for fits of one state and of two. Bands show the results.",
+    ),
     "mass-scan": (
         figures.mass_scan,
-        "The scan with the most crossings. No eigenvalue can enter the shaded triangles.",
+        "The scan of one configuration. No eigenvalue can enter the shaded triangles.",
     ),
     "eigenvalue-flow": (figures.eigenvalue_flow, "The eigenvalues that step B followed in that scan."),
 }
@@ -48,20 +53,31 @@ class Picture(NamedTuple):
     png_base64: str
 
 
-def write_report(names: Sequence[str], folder: Path, settings: Settings, output: Output) -> Path:
+def write_report(
+    names: Sequence[str], folder: Path, settings: Settings, sign_config: str | None, output: Output
+) -> Path:
     database = output.database
     if not names:
         raise CstardbError("name the ensembles or targets to report on")
     with database.read() as session:
-        for name in names:
-            find_ensemble(session, name)
+        ensembles = [find_ensemble(session, name) for name in names]
+        scans = (
+            most_eventful_scan(session, x, all_configurations(session, x), sign_config) for x in ensembles
+        )
+        if sign_config is not None and not any(scans):
+            raise CstardbError(
+                f"no configuration {sign_config} of {', '.join(names)} has a computed sign; "
+                "give --sign-config a number such as 12, or a label such as r1n12"
+            )
     destination = ReportFolder(folder, output)
-    destination.write(_render([gather(database, name, settings) for name in dict.fromkeys(names)], settings))
+    destination.write(
+        _render([gather(database, name, settings, sign_config) for name in dict.fromkeys(names)], settings)
+    )
     return folder / PAGE
 
 
 def _render(subjects: list[Subject], settings: Settings) -> dict[str, bytes]:
-    tables = build_tables(subjects)
+    tables = build_tables(subjects, settings.weighting)
     files = {
         f"tables/{t.key}.{suffix}": convert(t).encode()
         for t in tables

@@ -123,7 +123,8 @@ def test_what_an_upgrade_creates_gets_its_grants(postgres):
         connection.execute(f"DROP VIEW {', '.join(name for (name,) in views_now)}")
         connection.execute("DROP TABLE whole_weight, location_note, trajectory_flow, simulation_parameter")
         connection.execute("ALTER TABLE trajectory DROP COLUMN checkpoint")
-        connection.execute("DROP TABLE imported_correlator")
+        connection.execute("DROP TABLE imported_correlator, formula, analysis_ensemble")
+        connection.execute("ALTER TABLE analysis_value DROP formula, DROP systematic_error, DROP tau_exp")
         connection.execute("ALTER TABLE correlator DROP COLUMN sources_by_time")
         connection.execute(f"SET LOCAL ROLE {collaboration.database}_administrators")
         for name, query in r0002_views._VIEWS.items():

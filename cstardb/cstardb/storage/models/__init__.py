@@ -1,6 +1,13 @@
 """The tables of the catalogue. Internal: the stable interface is the views."""
 
-from cstardb.storage.models.analyses import Analysis, AnalysisConfiguration, AnalysisResult, AnalysisValue
+from cstardb.storage.models.analyses import (
+    Analysis,
+    AnalysisConfiguration,
+    AnalysisEnsemble,
+    AnalysisResult,
+    AnalysisValue,
+    Formula,
+)
 from cstardb.storage.models.base import Base
 from cstardb.storage.models.configurations import (
     Configuration,
@@ -44,6 +51,7 @@ __all__ = [
     "Activity",
     "Analysis",
     "AnalysisConfiguration",
+    "AnalysisEnsemble",
     "AnalysisResult",
     "AnalysisValue",
     "Base",
@@ -57,6 +65,7 @@ __all__ = [
     "Flavour",
     "Flow",
     "FlowPoint",
+    "Formula",
     "GaugeField",
     "ImportedCorrelator",
     "InputFile",

@@ -1,4 +1,4 @@
-"""Stored analyses, with exactly the rows that they used."""
+"""Stored analyses, with exactly the rows that they used, and the formulas that have a name."""
 
 from typing import Any
 
@@ -22,6 +22,10 @@ class AnalysisValue(Base):
     effective_n: Mapped[float]
     stochastic_share: Mapped[float | None]
     fit: Mapped[dict[str, Any] | None]
+    formula: Mapped[str | None]
+    systematic_error: Mapped[float | None]
+    """It is a part of `error`."""
+    tau_exp: Mapped[float | None]
 
 
 class Analysis(Base):
@@ -51,3 +55,23 @@ class AnalysisResult(Base):
 
     analysis_id: Mapped[int] = mapped_column(ForeignKey("analysis.id"), primary_key=True)
     result_id: Mapped[int] = mapped_column(ForeignKey("result.id"), primary_key=True, index=True)
+
+
+class AnalysisEnsemble(Base):
+    """Another ensemble that a formula of the analysis has used."""
+
+    __tablename__ = "analysis_ensemble"
+
+    analysis_id: Mapped[int] = mapped_column(ForeignKey("analysis.id"), primary_key=True)
+    ensemble_id: Mapped[int] = mapped_column(ForeignKey("ensemble.id"), primary_key=True)
+
+
+class Formula(Base):
+    """The newest row of a name holds. One without a text removes the name."""
+
+    __tablename__ = "formula"
+
+    id: Mapped[int] = mapped_column(primary_key=True)
+    name: Mapped[str] = mapped_column(index=True)
+    text: Mapped[str | None]
+    activity_id: Mapped[int] = mapped_column(ForeignKey("activity.id"))

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from sqlalchemy import select
 
-from cstardb.analysis.averages import Averager, UnavailableError
+from cstardb.analysis.averages import Averager
+from cstardb.analysis.unavailable import UnavailableError
 from cstardb.ensembles import other_physics
 from cstardb.ensembles.configurations import configurations_of
 from cstardb.ensembles.selection import Selected, describe

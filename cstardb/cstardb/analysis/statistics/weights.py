@@ -4,12 +4,20 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.special import softmax
 
-from cstardb.analysis.gamma import Values
+from cstardb.analysis.statistics.chains import Values
 from cstardb.ensembles.selection import Selected
 from cstardb.weights.composition import Weight
 
 _NAMED_CONFIGURATIONS = 5
+# Errors begin to fail when the moduli leave about a quarter of the configurations.
+_LEAST_EFFECTIVE_SHARE = 0.3
+# From here on, the variance of a Pareto distribution is infinite.
+_HEAVY_TAIL = 0.5
+# A heavy tail does no harm yet while the weights are this even.
+_EVEN_SHARE = 0.6
+_SHORTEST_TAIL = 10
 
 
 class WeightStatistics:
@@ -39,18 +47,40 @@ class WeightStatistics:
         return noise and noise / max(noise, float(np.var(self.values, ddof=1)))
 
     def dominance(self, configurations: Sequence[Selected]) -> str | None:
-        """A warning, if the moduli alone leave a small fraction of the configurations."""
-        moduli, count = np.abs(self.values), len(self.values)
-        if _effective_size(moduli) >= max(count / 10, min(count / 3, 10)):
+        """A warning, if the moduli alone leave a small fraction of the configurations or have a heavy tail."""
+        moduli = np.abs(self.values)
+        share = _effective_size(moduli) / np.count_nonzero(moduli)
+        if share >= _EVEN_SHARE:
+            return None
+        k = pareto_k(moduli)
+        if share >= _LEAST_EFFECTIVE_SHARE and (k or 0) < _HEAVY_TAIL:
             return None
         order = np.argsort(-moduli)
         shares = np.cumsum(moduli[order]) / moduli.sum()
         few = int(np.searchsorted(shares, 0.5)) + 1
         names = ", ".join(configurations[i].label for i in order[: min(few, _NAMED_CONFIGURATIONS)])
         return (
-            f"a few configurations dominate the weights, so the errors are not reliable: {few} of {count} "
+            f"a few configurations dominate the weights, so the errors are not reliable: {few} of {len(moduli)} "
             f"({names}{', …' * (few > _NAMED_CONFIGURATIONS)}) carry {shares[few - 1]:.0%} of Σ|W|"
+            + ("" if k is None else f", and the largest have the Pareto index k = {k:.2f}")
         )
+
+
+def pareto_k(moduli: Values) -> float | None:
+    """The shape of a generalised Pareto distribution through the largest. None if they are too few.
+
+    The estimator is that of Zhang and Stephens (2009), on the tail that Vehtari et al. (arXiv:1507.02646) choose.
+    """
+    count = int(min(len(moduli) / 5, 3 * math.sqrt(len(moduli))))
+    largest = np.sort(moduli)[-count - 1 :]
+    excess = largest[1:] - largest[0]
+    if count < _SHORTEST_TAIL or not excess[count // 4] > 1e-100 * excess[-1]:
+        return None
+    points = 30 + math.isqrt(count)
+    rates = 1 / excess[-1] + (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * excess[count // 4])
+    shapes = np.log1p(-np.outer(rates, excess)).mean(axis=1)
+    likelihoods = softmax(count * (np.log(-rates / shapes) - shapes - 1))
+    return float(np.log1p(-(likelihoods @ rates) * excess).mean())
 
 
 def _effective_size(weights: Values) -> float:

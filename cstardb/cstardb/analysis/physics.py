@@ -1,4 +1,4 @@
-"""Physics formulas. They take numbers or `pyerrors.Obs` alike; masses and lengths are in lattice units."""
+"""Physics formulas. They take numbers and results with errors alike; masses and lengths are in lattice units."""
 
 import math
 from functools import lru_cache
@@ -8,7 +8,7 @@ import numpy as np
 
 from cstardb_compute.schema.physics import Lattice
 
-Quantity = Any
+Number = Any
 
 HBAR_C_MEV_FM = 197.3269804
 SQRT_8T0_FM = 0.415
@@ -17,11 +17,11 @@ PUBLISHED_LINE = {"phi0": 0.0, "phi1": 2.13, "phi2": 2.37, "phi3": 12.1}
 _XI1, _XI2 = -1.747564594633, -2.519356152089
 
 
-def lattice_spacing_fm(t0: Quantity, sqrt_8t0_fm: float = SQRT_8T0_FM) -> Quantity:
+def lattice_spacing_fm(t0: Number, sqrt_8t0_fm: float = SQRT_8T0_FM) -> Number:
     return sqrt_8t0_fm / (8 * t0) ** 0.5
 
 
-def in_mev(mass: Quantity, spacing_fm: Quantity) -> Quantity:
+def in_mev(mass: Number, spacing_fm: Number) -> Number:
     return mass * HBAR_C_MEV_FM / spacing_fm
 
 
@@ -34,30 +34,30 @@ def photon_energy(length: int) -> float:
     return math.pi * math.sqrt(3) / length
 
 
-def mass_in_box(mass: Quantity, coupling: Quantity, length: int) -> Quantity:
+def mass_in_box(mass: Number, coupling: Number, length: int) -> Number:
     """`coupling` is α_R·q² for a meson of charge q."""
     return mass + coupling * (_XI1 / (2 * length) + _XI2 / (math.pi * mass * length**2))
 
 
-def mass_in_infinite_volume(box_mass: Quantity, coupling: Quantity, length: int) -> Quantity:
+def mass_in_infinite_volume(box_mass: Number, coupling: Number, length: int) -> Number:
     """The inverse of `mass_in_box`, which is a quadratic equation."""
     half = (box_mass - coupling * _XI1 / (2 * length)) / 2
     return half + (half**2 - coupling * _XI2 / (math.pi * length**2)) ** 0.5
 
 
-def phi0(t0: Quantity, m_pi: Quantity, m_kpm: Quantity) -> Quantity:
+def phi0(t0: Number, m_pi: Number, m_kpm: Number) -> Number:
     return 8 * t0 * (m_kpm**2 - m_pi**2)
 
 
-def phi1(t0: Quantity, m_pi: Quantity, m_kpm: Quantity, m_k0: Quantity) -> Quantity:
+def phi1(t0: Number, m_pi: Number, m_kpm: Number, m_k0: Number) -> Number:
     return 8 * t0 * (m_pi**2 + m_kpm**2 + m_k0**2)
 
 
-def phi2(t0: Quantity, m_kpm: Quantity, m_k0: Quantity, alpha_r: Quantity) -> Quantity:
+def phi2(t0: Number, m_kpm: Number, m_k0: Number, alpha_r: Number) -> Number:
     return 8 * t0 * (m_k0**2 - m_kpm**2) / alpha_r
 
 
-def phi3(t0: Quantity, m_ds: Quantity, m_d0: Quantity, m_dpm: Quantity) -> Quantity:
+def phi3(t0: Number, m_ds: Number, m_d0: Number, m_dpm: Number) -> Number:
     return (8 * t0) ** 0.5 * (m_ds + m_d0 + m_dpm)
 
 

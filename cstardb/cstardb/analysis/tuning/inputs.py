@@ -1,18 +1,19 @@
-"""Gathers the φ's of ensembles and targets for `tune`."""
+"""Gathers the observables of ensembles and targets for `tune`."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from sqlalchemy import select
 
-from cstardb.analysis.formulas import PUBLISHED_LINE
-from cstardb.analysis.means import analyse
+from cstardb.analysis.means import Analyser, conclude
+from cstardb.analysis.physics import PUBLISHED_LINE
 from cstardb.analysis.quark_roles import roles
 from cstardb.analysis.settings import Settings
-from cstardb.analysis.tuning import propose
+from cstardb.analysis.statistics.gamma import Tail
+from cstardb.analysis.tuning.proposal import propose
 from cstardb.ensembles.definition import find_ensemble
 from cstardb.errors import CstardbError
-from cstardb.records.results import Analysis, Tuning
+from cstardb.records.results import Tuning
 from cstardb.storage.database import Database
 from cstardb.storage.models import Ensemble
 from cstardb.text.value_checks import NUMBER
@@ -20,8 +21,6 @@ from cstardb.text.value_checks import NUMBER
 
 def tune(database: Database, names: Sequence[str], goals: Mapping[str, float], settings: Settings) -> Tuning:
     """A single name stands for that ensemble and those of its targets that can be analysed."""
-    if unknown := set(goals) - set(PUBLISHED_LINE):
-        raise CstardbError(f"tune knows {', '.join(PUBLISHED_LINE)}, not {min(unknown)!r}")
     if not names:
         raise CstardbError("name the ensembles or targets to tune from")
     with database.read() as session:
@@ -39,20 +38,26 @@ def tune(database: Database, names: Sequence[str], goals: Mapping[str, float], s
         }
         goals = {phi: NUMBER.check(phi, value) for phi, value in (goals or _default_goals(named[0])).items()}
         parent = named[0].simulated.name
-    analyses: dict[str, Analysis] = {}
-    warnings = []
+    results, analyses, warnings, slowest = {}, {}, list[str](), dict[str, float]()
     for name in kappas:
         try:
-            analyses[name] = analyse(database, name, list(goals), settings)
-            warnings += [f"{name}: {warning}" for warning in analyses[name].warnings]
+            with database.read() as session:
+                analyser = Analyser(session, find_ensemble(session, name), settings)
+                findings = analyser.run(list(goals))
         except CstardbError as error:
             if name in names:
                 raise
             warnings.append(f"{name} is left out: {str(error).splitlines()[0].rstrip(':')}")
-    phis = {name: {phi: analysis[phi] for phi in goals} for name, analysis in analyses.items()}
-    tuning = propose(parent, {name: kappas[name] for name in analyses}, phis, goals)
-    used = {name: analysis.id for name, analysis in analyses.items()}
-    return replace(tuning, warnings=(*tuning.warnings, *warnings), analyses=used)
+            continue
+        results[name], analyses[name] = (
+            list(analyser.quantities.values()),
+            conclude(database, name, settings, findings).id,
+        )
+        warnings += [f"{name}: {warning}" for warning in findings.warnings]
+        slowest |= {x: max(time, slowest.get(x, 0)) for x, time in analyser.tail.by_simulation.items()}
+        tail = Tail(analyser.tail.given, slowest)
+    tuning = propose(parent, {name: kappas[name] for name in results}, results, goals, tail)
+    return replace(tuning, warnings=(*tuning.warnings, *warnings), analyses=analyses)
 
 
 def _theory(ensemble: Ensemble) -> object:

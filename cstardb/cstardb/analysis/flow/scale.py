@@ -1,4 +1,4 @@
-"""What the gradient flow gives: t0, and the coupling and the topological charge there."""
+"""The scales t0 and w0, and the coupling and the topological charge at t0."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable
@@ -8,17 +8,19 @@ from statistics import fmean
 from typing import Any
 
 import numpy as np
-from pyerrors import Obs
-from scipy.interpolate import BarycentricInterpolator
+from scipy.interpolate import BarycentricInterpolator, make_interp_spline
 from scipy.optimize import brentq
 from sqlalchemy import select
 
-from cstardb.analysis.averages import Averager, NotMeasuredError, Sample, UnavailableError
-from cstardb.analysis.flow_choice import flow_sets
-from cstardb.analysis.formulas import coupling_normalisation
-from cstardb.analysis.gamma import Values, linear
+from cstardb.analysis.averages import Averager, Sample
+from cstardb.analysis.flow.choice import flow_sets
+from cstardb.analysis.physics import coupling_normalisation
+from cstardb.analysis.statistics.chains import Values
+from cstardb.analysis.statistics.quantity import Quantity, linear
+from cstardb.analysis.unavailable import NotMeasuredError, UnavailableError
+from cstardb.ensembles.selection import describe, remedy
+from cstardb.storage import models
 from cstardb.storage.bulk_rows import among, batches
-from cstardb.storage.models import FlowPoint
 
 REFERENCE_VALUE = 0.3
 
@@ -33,12 +35,18 @@ class Flow:
     times: Values
     e_clover: Values
     charge: Values
+    ends: Values
+    """How far each configuration was flowed."""
+    first_id: int
 
     @property
     def t2_e(self) -> Values:
         """t²⟨E⟩ at each time."""
+        return self.mean_curve(self.times**2 * self.e_clover)
+
+    def mean_curve(self, table: Values) -> Values:
         weights = self.sample.weights.values
-        return np.asarray(weights @ (self.times**2 * self.e_clover) / weights.sum())
+        return np.asarray(weights @ table / weights.sum())
 
     def around(self, t: float) -> tuple[slice, Values, Values]:
         """The nearest points, and the weights that give a cubic's value and slope at t from them."""
@@ -47,7 +55,7 @@ class Flow:
         basis = BarycentricInterpolator(self.times[near], np.eye(len(self.times[near])), rng=0)
         return near, basis(t), basis.derivative(t)
 
-    def at(self, t: Obs, table: Values) -> Obs:
+    def at(self, t: Quantity, table: Values) -> Quantity:
         """The mean of a table at a time that has an error itself."""
         near, for_value, for_slope = self.around(t.value)
         value, slope = (self.sample.mean(table[:, near] @ weights) for weights in (for_value, for_slope))
@@ -65,34 +73,62 @@ class Scale:
         return self._load("su3", "SU(3)", lambda flow: bool(flow.t2_e.max() >= REFERENCE_VALUE))
 
     @cached_property
-    def t0(self) -> Obs:
+    def t0(self) -> Quantity:
         """Where t²⟨E⟩ = 0.3, for the clover density."""
+        return self._crossing("t0", "t²E", self.su3.times**2 * self.su3.e_clover)
+
+    def w0(self) -> Quantity:
+        """w0² is the time at which t·d/dt t²⟨E⟩ = 0.3."""
+        times = self.su3.times
+        spline = make_interp_spline(times, times**2 * self.su3.e_clover, k=min(5, len(times) - 1), axis=1)
+        return self._crossing("w0²", "t·d(t²E)/dt", times * spline(times, 1)) ** 0.5
+
+    def _crossing(self, scale: str, what: str, table: Values) -> Quantity:
         flow = self.su3
-        table, curve = flow.times**2 * flow.e_clover, flow.t2_e
+        curve = flow.mean_curve(table)
         if not (curve >= REFERENCE_VALUE).any():
-            raise UnavailableError(
-                f"the flow does not reach t²E = {REFERENCE_VALUE}: up to t = {flow.times[-1]:g} it gets to "
+            raise self._too_short(
+                flow,
+                f"the flow does not reach {what} = {REFERENCE_VALUE}: up to t = {flow.times[-1]:g} it gets to "
                 f"{curve.max():.3f}",
-                "run the flow further with a larger --t-max",
             )
         above = int(np.argmax(curve >= REFERENCE_VALUE))
         if above < 2:
             raise UnavailableError(
-                "t0 lies before the first measurement of the flow", "run it with a smaller --every"
+                f"{scale} lies before the first measurement of the flow", "run it with a smaller --every"
             )
 
         def excess(t: float) -> float:
             near, for_value, _ = flow.around(t)
             return float(curve[near] @ for_value) - REFERENCE_VALUE
 
-        t0 = brentq(excess, flow.times[above - 1], flow.times[above], xtol=1e-14)
-        near, for_value, for_slope = flow.around(t0)
-        return linear(
-            t0, [-1 / float(curve[near] @ for_slope)], [flow.sample.mean(table[:, near] @ for_value)]
+        time = brentq(excess, flow.times[above - 1], flow.times[above], xtol=1e-14)
+        near, for_value, for_slope = flow.around(time)
+        slope = float(curve[near] @ for_slope)
+        return linear(time, [-1 / slope], [flow.sample.mean(table[:, near] @ for_value)])
+
+    def _too_short(self, flow: Flow, cause: str) -> UnavailableError:
+        """The mean ends with the shortest flow, so a few short ones hold all others back."""
+        ensemble, usual = self._averager.ensemble, float(np.quantile(flow.ends, 0.5, method="higher"))
+        if flow.ends.max() == flow.ends.min():
+            return UnavailableError(
+                cause, "run the flow further: without --t-max, it goes on beyond t0 and w0"
+            )
+        goal = usual if usual > flow.ends.min() else flow.ends.max()
+        short = [c for c, end in zip(flow.sample.configurations, flow.ends, strict=True) if end < goal]
+        first = self._averager.session.get_one(models.Flow, flow.first_id)
+        options = ("--step", f"{first.step:g}", "--every", str(first.every), "--t-max", f"{goal:g}")
+        shortest = [
+            c for c, end in zip(flow.sample.configurations, flow.ends, strict=True) if end == flow.times[-1]
+        ]
+        return UnavailableError(
+            f"{cause}. The flows of configurations {describe(shortest)} end there, while others go on to "
+            f"t = {goal:g}",
+            remedy("flow", ensemble, short, *options),
         )
 
     @cached_property
-    def alpha_r(self) -> Obs:
+    def alpha_r(self) -> Quantity:
         """t0²⟨E_U1(t0)⟩/𝒩(t0). The ratio is nearly flat in t, so that is what is interpolated."""
         if self._simulation.u1 is None:
             raise NotMeasuredError(f"{self._averager.ensemble.name} has no U(1) field, and so no alpha_r")
@@ -103,9 +139,7 @@ class Scale:
         t0 = self.t0
         flow = self._load("u1", "U(1)", lambda flow: bool(flow.times[-1] >= t0.value))
         if flow.times[-1] < t0.value:
-            raise UnavailableError(
-                f"the U(1) flow ends at t = {flow.times[-1]:g}, before t0", "run it with a larger --t-max"
-            )
+            raise self._too_short(flow, f"the U(1) flow ends at t = {flow.times[-1]:g}, before t0")
         table, near = np.zeros_like(flow.e_clover), flow.around(t0.value)[0]
         # 𝒩/t² stays finite at t = 0.
         times = np.maximum(flow.times[near], 1e-12)
@@ -114,7 +148,7 @@ class Scale:
         ]
         return flow.at(t0, table)
 
-    def charge(self, power: int = 1) -> Obs:
+    def charge(self, power: int = 1) -> Quantity:
         return self.su3.at(self.t0, self.su3.charge**power)
 
     def charge_history(self) -> Values:
@@ -123,7 +157,7 @@ class Scale:
 
     def _points(self, flow_ids: Iterable[int]) -> dict[int, list[tuple[float, float, float]]]:
         """The time, the action density and the charge, by flow."""
-        point, points = FlowPoint, defaultdict(list)
+        point, points = models.FlowPoint, defaultdict(list)
         densities: Any = point.slices if self._slices else point.e_clover
         query = select(point.flow_id, point.t, densities, point.charge)
         for batch in batches(flow_ids):
@@ -141,7 +175,8 @@ class Scale:
             sample, points = averager.sample(ids), self._points(ids.values())
             length = min(map(len, points.values()))
             table = sample.table({key: points[flow_id][:length] for key, flow_id in ids.items()})
-            flow = Flow(sample, table[0, :, 0], table[..., 1], table[..., 2])
+            ends = sample.table({key: points[flow_id][-1][0] for key, flow_id in ids.items()})
+            flow = Flow(sample, table[0, :, 0], table[..., 1], table[..., 2], ends, min(ids.values()))
             if not warning or goes_far_enough(flow):
                 break
         averager.findings.result_ids.update(ids.values())

@@ -1,0 +1,35 @@
+"""Whole correlators and their effective masses, for work with pyerrors. Nothing of this is stored."""
+
+import warnings
+
+from pyerrors import Corr, Obs
+from sqlalchemy.orm import Session
+
+from cstardb.analysis.fits import one_state
+from cstardb.analysis.means import Analyser
+from cstardb.analysis.settings import Settings
+from cstardb.analysis.statistics.as_obs import Handout
+from cstardb.analysis.statistics.gamma import ErrorAnalysis
+from cstardb.analysis.statistics.quantity import Quantity
+from cstardb.storage.models import Ensemble
+
+
+def correlator(session: Session, ensemble: Ensemble, name: str, settings: Settings) -> Corr:
+    analyser = Analyser(session, ensemble, settings)
+    found = Corr(_handed_out(analyser, analyser.observables.correlator(name).slices()))
+    found.tag = name
+    for warning in analyser.findings.warnings:
+        warnings.warn(warning, stacklevel=3)
+    return found
+
+
+def effective_masses(session: Session, ensemble: Ensemble, name: str, settings: Settings) -> dict[float, Obs]:
+    analyser = Analyser(session, ensemble, settings)
+    observables = analyser.observables
+    masses = one_state.effective_masses(observables.masses.folded(observables.correlator(name)))
+    return dict(zip(masses, _handed_out(analyser, list(masses.values())), strict=True))
+
+
+def _handed_out(analyser: Analyser, quantities: list[Quantity]) -> list[Obs]:
+    handout = Handout(quantities)
+    return [handout.obs(quantity, ErrorAnalysis(quantity, analyser.tail)) for quantity in quantities]

@@ -1,0 +1,151 @@
+"""The ground state without a given window.
+
+On a fine lattice, no window is both free of excited states and precise. So two states are fitted, from a
+little after the first start at which two suffice. The result is the mean over a few such starts, and its spread
+over the starts and the gaps is the systematic error.
+
+Partners, such as the two kaons, get the same windows and weights. Their common noise then cancels in the splitting.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from cstardb.analysis.fits import one_state
+from cstardb.analysis.fits.correlator import Correlator
+from cstardb.analysis.fits.one_state import GroundState
+from cstardb.analysis.fits.two_states import PARAMETERS, Average, TwoStates
+from cstardb.analysis.statistics.chains import Values
+from cstardb.analysis.statistics.covariance import Goodness
+from cstardb.analysis.statistics.quantity import Quantity
+from cstardb.analysis.unavailable import UnavailableError
+
+_ACCEPTABLE_P, _POOR_P = 0.05, 0.001
+_LOOK = 3
+# What the first `_LOOK` slices of a window may add to χ², in units of what they are expected to add.
+_ACCEPTABLE_EXCESS = 1.5
+_STARTS = 3
+_FEWEST_POINTS = PARAMETERS + 2
+_SHORTEST_FOR_TWO_STATES = 8
+# Of degrees of freedom to independent measurements. With fewer measurements the fits are uncorrelated.
+_MOST_FREEDOM = 0.3
+# Added to the diagonal of the correlation matrix, so that no direction without noise gets an endless weight.
+_SHRINKAGE = 1e-4
+# In errors of the fit to the last quarter of the slices.
+_FAR_FROM_PLATEAU = 2
+
+
+def ground_states(partners: Sequence[Correlator], source: str) -> list[GroundState]:
+    """`source` names the systematic error. Results that share it move together."""
+    shortest = min(partners, key=lambda correlator: correlator.last_signal)
+    if (last := shortest.last_signal) < 2:
+        raise UnavailableError(f"the correlator of {shortest.name} is lost in noise from t = {last + 1} on")
+    if last < _SHORTEST_FOR_TWO_STATES:
+        return _one_state_each(partners, last)
+    latest, weights = last + 1 - _FEWEST_POINTS, _Weights(partners, last)
+
+    @cache
+    def fit(correlator: Correlator, first: int) -> TwoStates:
+        one_state.require_fall(correlator, (first, last))
+        return TwoStates(correlator, (first, last), *weights.of(correlator, first))
+
+    def goodness(correlator: Correlator, first: int) -> Goodness:
+        return fit(correlator, first).goodness if correlator.falls(first, last) else Goodness(math.inf, 0, 0)
+
+    enough = max(_where_two_states_suffice(partial(goodness, c), latest) for c in partners)
+    # A third state can hide below the noise of χ² and still shift the mass by its error.
+    first = min(max(enough + max(2, round(enough / 4)), round(last / 5)), latest)
+    starts = range(first, min(first + _STARTS, latest + 1))
+    states = []
+    for correlator in partners:
+        tried = [fit(correlator, t) for t in range(1, starts.stop) if correlator.falls(t, last)]
+        scan = one_state.scan(correlator, last) + [
+            one_state.scan_entry(correlator, x.fits, *x.mass[:2], x.goodness) for x in tried
+        ]
+        chosen = [fit(correlator, t) for t in starts]
+        mass = _mean(correlator, [x.mass for x in chosen], source)
+        more = {"states": 2, "correlated": weights.are_correlated(first), "gap": chosen[0].gap, "scan": scan}
+        doubt = (
+            "cannot exclude excited states: two states describe only the very last slices, if any"
+            if first - enough < 2
+            else _doubt_about_the_plateau(mass.value, scan, last)
+            or one_state.doubt_of(chosen[0].goodness, _POOR_P)
+        )
+        amplitude = _mean(correlator, [x.amplitude for x in chosen], source)
+        states.append(GroundState(mass, amplitude, (first, last), chosen[0].goodness, doubt, more))
+    return states
+
+
+def _where_two_states_suffice(goodness: Callable[[int], Goodness], latest: int) -> int:
+    """The noise of later slices can spoil many windows alike, and a later start is no cure for that."""
+    for first in range(1, latest):
+        whole = goodness(first)
+        if (whole.p_value or 0) >= _ACCEPTABLE_P:
+            return first
+        # A third state that was hardly seen some slices ago has decayed by now.
+        if first > _LOOK and (goodness(first - _LOOK).p_value or 0) >= _POOR_P:
+            return first
+        rest = goodness(min(first + _LOOK, latest))
+        if abs(whole.chi2 - rest.chi2) < _ACCEPTABLE_EXCESS * (whole.chi2_expected - rest.chi2_expected):
+            return first
+    return latest
+
+
+class _Weights:
+    """From the covariance at equal Monte Carlo times, which a history tells far better than the full one."""
+
+    def __init__(self, partners: Sequence[Correlator], last: int) -> None:
+        relative = [c.shares[:, 1 : last + 1] / c.values[1 : last + 1] for c in partners]
+        matrix = sum((x.T @ x for x in relative), 1e-20 * np.eye(last))
+        self._matrix, self._last = matrix + _SHRINKAGE * np.diag(matrix.diagonal()), last
+        self._independent = min(len(c.shares) / c.covariance.tau_int for c in partners)
+
+    def are_correlated(self, first: int) -> bool:
+        return self._freedom(first) <= _MOST_FREEDOM
+
+    def of(self, correlator: Correlator, first: int) -> tuple[Values, float]:
+        """With the factor that makes up for their being taken from the same data."""
+        matrix, values = self._matrix[first - 1 :, first - 1 :], correlator.values[first : self._last + 1]
+        if not self.are_correlated(first):
+            return np.diag(1 / (np.sqrt(matrix.diagonal()) * values)), 1.0
+        inverse = solve_triangular(np.linalg.cholesky(matrix), np.eye(len(matrix)), lower=True)
+        return inverse / values, 1 / (1 - self._freedom(first))
+
+    def _freedom(self, first: int) -> float:
+        return (self._last + 1 - first - PARAMETERS) / self._independent
+
+
+def _mean(correlator: Correlator, averages: Sequence[Average], source: str) -> Quantity:
+    values, gradients, variances = map(np.array, zip(*averages, strict=True))
+    spread = math.copysign(math.sqrt(values.var() + variances.mean()), values.mean())
+    return replace(correlator.quantity(values.mean(), gradients.mean(axis=0)), systematic={source: spread})
+
+
+def _doubt_about_the_plateau(mass: float, scan: list[dict[str, Any]], last: int) -> str | None:
+    late = next((x for x in scan if x["states"] == 1 and x["first"] >= 3 * last // 4), None)
+    if late is None or abs(late["mass"] - mass) <= _FAR_FROM_PLATEAU * late["error"]:
+        return None
+    return (
+        f"cannot exclude excited states: there is no plateau even from t = {late['first']} on, "
+        "so the mass rests on the assumption of two states"
+    )
+
+
+def _one_state_each(partners: Sequence[Correlator], last: int) -> list[GroundState]:
+    """From one slice after the first acceptable start, or else through the last two points."""
+    scans = [one_state.scan(correlator, last) for correlator in partners]
+    firsts = (
+        next((min(x["first"] + 1, last - 2) for x in scan if (x["p_value"] or 0) >= _ACCEPTABLE_P), last - 1)
+        for scan in scans
+    )
+    window, too_few = (max(firsts), last), "cannot exclude excited states: too few slices have a signal"
+    states = [one_state.in_window(correlator, window) for correlator in partners]
+    return [
+        replace(state, doubt=state.doubt or too_few, more=state.more | {"scan": scan})
+        for state, scan in zip(states, scans, strict=True)
+    ]

@@ -1,0 +1,73 @@
+"""A correlator as the fits see it: the means of its time slices, their fluctuations, and the shape of one state."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cstardb.analysis.statistics.chains import Values
+from cstardb.analysis.statistics.covariance import Covariance
+from cstardb.analysis.statistics.quantity import Quantity
+
+Window = tuple[int, int]
+"""The first and the last time."""
+
+_SIGNAL_TO_NOISE = 2.0
+# Relative. No fit resolves less, and made-up data may have no noise at all.
+_LEAST_ERROR = 1e-10
+
+
+@dataclass(frozen=True)
+class Shape:
+    """One state is exp(−m·t) + mirror·exp(−m·(2·centre − t)): a cosh, a sinh or a plain exponential."""
+
+    mirror: int
+    centre: int
+
+    def curves(self, masses: Values, times: Values) -> tuple[Values, Values]:
+        """[mass][time], and the derivatives by the mass. Each is scaled by exp(m·times[0]), so nothing overflows."""
+        forward = times - times[0]
+        backward = 2 * self.centre - times - times[0] if self.mirror else forward
+        ahead, back = np.exp(-masses[:, None] * forward), self.mirror * np.exp(-masses[:, None] * backward)
+        return ahead + back, -forward * ahead - backward * back
+
+    def massless_ratio(self, first: int, last: int) -> float:
+        return (self.centre - last) / (self.centre - first) if self.mirror < 0 else 1.0
+
+
+class Correlator:
+    """`points` are from one sample and start at t = 0. An automatic fit does not go beyond `end`."""
+
+    def __init__(self, name: str, points: Sequence[Quantity], shape: Shape, end: int | None = None) -> None:
+        self.name, self.shape, (self.chains,) = name, shape, points[0].shares
+        self.values = np.array([point.value for point in points])
+        self.shares = np.stack([point.shares[self.chains] for point in points], axis=1)
+        self._end = len(points) - 1 if end is None else end
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        found = Covariance.of(self.shares)
+        return found._replace(matrix=found.matrix + np.diag((_LEAST_ERROR * self.values) ** 2))
+
+    @cached_property
+    def errors(self) -> Values:
+        return np.maximum(np.sqrt(self.covariance.matrix.diagonal()), 1e-150)
+
+    @cached_property
+    def last_signal(self) -> int:
+        """The end of the slices that stand clear of their noise, with the sign of t = 1."""
+        if self._end < 1:
+            return 0
+        is_clear = np.sign(self.values[1]) * self.values > _SIGNAL_TO_NOISE * self.errors
+        lost = np.flatnonzero(~is_clear[1 : self._end + 1])
+        return int(lost[0]) if lost.size else self._end
+
+    def falls(self, first: int, last: int) -> bool:
+        """Faster than it would without any mass."""
+        start, end = self.values[[first, last]] * np.sign(self.values[first])
+        return bool(self.shape.massless_ratio(first, last) * start > end > 0)
+
+    def quantity(self, value: float, gradient: Values) -> Quantity:
+        """A function of the slices. `gradient` has an entry for each."""
+        return Quantity(float(value), {self.chains: self.shares @ gradient})

@@ -1,0 +1,1 @@
+"""Formulas over observables: how they are read, stored under a name, and worked out."""

@@ -1,0 +1,183 @@
+"""Works out what a user has asked for: an observable, a defined formula, or a formula that is written out."""
+
+import math
+import operator
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+from cstardb.analysis.fits.one_state import GroundState
+from cstardb.analysis.formulas import syntax
+from cstardb.analysis.formulas.definitions import check_name
+from cstardb.analysis.formulas.syntax import Fitted, Name, Node, On, Operation, Slice
+from cstardb.analysis.observables import Observables
+from cstardb.analysis.settings import Settings
+from cstardb.analysis.statistics.gamma import error_of
+from cstardb.analysis.statistics.quantity import Quantity
+from cstardb.analysis.unavailable import NotMeasuredError, UnavailableError
+from cstardb.ensembles.definition import find_ensemble
+from cstardb.ensembles.selection import Selection
+from cstardb.errors import CstardbError
+
+_OPERATIONS: dict[str, Callable[..., Quantity]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "**": operator.pow,
+    "sqrt": lambda x: x**0.5,
+    "log": Quantity.log,
+    "exp": Quantity.exp,
+    "abs": abs,
+}
+# With the formulas that it uses written out.
+_DEEPEST = 2 * syntax.MAX_DEPTH
+# In its own errors. Closer to zero, a denominator gives a ratio with long tails.
+_SAFE_DENOMINATOR = 3
+# Of two masses that are subtracted. If they are closer, the two are partners of a splitting.
+_SPLITTING = 0.3
+
+
+class Calculator:
+    def __init__(self, home: Observables, settings: Settings, formulas: Mapping[str, str]) -> None:
+        self.home, self._settings, self.formulas = home, settings, dict(formulas)
+        self.ensembles = {home.ensemble.name: home}
+        """Those that a formula has named, too."""
+        self.used: dict[str, str] = {}
+        """The text of each formula that has entered a result."""
+        self._known: dict[tuple[str, str], Quantity] = {}
+        self._open: list[str] = []
+
+    def register(self, request: str) -> str:
+        """Gives the name of the result. An existing name wins over reading the text as a formula."""
+        if self.home.spelling(request) or request in self.formulas or syntax.is_plain_name(request):
+            return request
+        label, text = syntax.split_label(request)
+        syntax.parse(text)
+        if label:
+            check_name(label)
+            if self.home.spelling(label):
+                raise CstardbError(
+                    f"{self.home.ensemble.name} has an observable {label}, so a formula needs another name"
+                )
+        self.formulas[label or request] = text
+        return label or request
+
+    def __getitem__(self, name: str) -> Quantity:
+        before = dict(self.used)
+        try:
+            quantity = self._named(name, self.home, depth=0)
+            if not quantity.shares:
+                raise NotMeasuredError("it is a constant, and holds no observable")
+        except CstardbError:
+            self.used, self._open, self._known = before, [], {}
+            raise
+        return quantity
+
+    def formula(self, name: str) -> str | None:
+        return None if self.home.spelling(name) else self.formulas[name]
+
+    def details(self, name: str) -> dict[str, Any] | None:
+        """The fit behind a result that is just a mass or an amplitude."""
+        if spelled := self.home.spelling(name):
+            return self.home.details(spelled)
+        node = syntax.parse(self.formulas[name])
+        return self._fit(node, self.home).details if isinstance(node, Fitted) else None
+
+    def _named(self, name: str, where: Observables, depth: int) -> Quantity:
+        if spelled := where.spelling(name):
+            if name in self.formulas:
+                where.averager.findings.warn(
+                    f"{name} is the imported column, and not the formula of that name"
+                )
+            return where[spelled]
+        if name not in self.formulas:
+            return self._unknown(name, where)
+        if (key := (where.ensemble.name, name)) not in self._known:
+            if name in self._open:
+                raise UnavailableError(f"the formula {name} is defined by itself")
+            self._open.append(name)
+            try:
+                tree = syntax.parse(self.formulas[name])
+            except CstardbError as error:  # It may have come into the catalogue by another way than `define`.
+                raise UnavailableError(str(error)) from None
+            self._known[key] = self._evaluate(tree, where, depth)
+            self.used[self._open.pop()] = self.formulas[name]
+        return self._known[key]
+
+    def _unknown(self, name: str, where: Observables) -> Quantity:
+        if name in where.correlators:
+            word = syntax.quoted(name)
+            raise NotMeasuredError(
+                f"{name} is a correlator; ask for mass({word}), amplitude({word}) or {word}[t]"
+            )
+        if name == "pi":
+            return Quantity(math.pi)
+        known = ", ".join([*where.names, *filter(syntax.is_plain_name, self.formulas)])
+        raise NotMeasuredError(f"{where.ensemble.name} has no observable {name!r}; it has {known}")
+
+    def _evaluate(self, node: Node, where: Observables, depth: int) -> Quantity:
+        if (depth := depth + 1) > _DEEPEST:
+            raise UnavailableError(f"with the formulas that it uses, it is nested more than {_DEEPEST} deep")
+        match node:
+            case Name(name):
+                return self._named(name, where, depth)
+            case On(ensemble, inner):
+                return self._evaluate(inner, self._on(ensemble), depth)
+            case Slice(name, time):
+                measured = where.correlator(name)
+                if time >= (length := measured.table.shape[1]):
+                    raise UnavailableError(f"{name} has the times 0-{length - 1}, and no time {time}")
+                return measured.sample.mean(measured.table[:, time])
+            case Fitted(what):
+                state = self._fit(node, where)
+                return state.mass if what == "mass" else state.amplitude
+            case Operation("-", (Fitted("mass", _, None) as upper, Fitted("mass", _, None) as lower)):
+                return self._splitting(upper, lower, where)
+            case Operation(name, operands):
+                return self._apply(name, [self._evaluate(operand, where, depth) for operand in operands])
+        return Quantity(node)
+
+    def _apply(self, name: str, operands: list[Quantity]) -> Quantity:
+        last = operands[-1]
+        if name == "**" and abs(last.value) > syntax.MAX_POWER:
+            raise UnavailableError(f"its exponent {last.value:.3g} is beyond ±{syntax.MAX_POWER}")
+        if not math.isfinite((result := _OPERATIONS[name](*operands)).value):
+            values = [f"{operand.value:.6g}" for operand in operands]
+            step = f" {name} ".join(values) if len(values) > 1 else f"{name}({values[0]})"
+            raise UnavailableError(f"on these data it needs {step}, which is not a finite number")
+        if name == "/" and abs(last.value) < _SAFE_DENOMINATOR * error_of(last):
+            self.home.averager.findings.warn(
+                f"a denominator in {self._open[-1]} is compatible with zero, so its value and error are not reliable"
+            )
+        return result
+
+    def _fit(self, node: Fitted, where: Observables, *partners: Fitted) -> GroundState:
+        window = node.window or where.masses.window(node.correlator)
+        others = [where.correlator(other.correlator) for other in partners]
+        return where.masses.fit(node.correlator, where.correlator(node.correlator), window, others)
+
+    def _splitting(self, upper: Fitted, lower: Fitted, where: Observables) -> Quantity:
+        first, second = (self._fit(node, where).mass for node in (upper, lower))
+        are_free = not where.masses.window(upper.correlator, lower.correlator)
+        if are_free and math.isclose(first.value, second.value, rel_tol=_SPLITTING):
+            first, second = self._fit(upper, where, lower).mass, self._fit(lower, where, upper).mass
+        return first - second
+
+    def _on(self, name: str) -> Observables:
+        """The choice of configurations holds for the ensemble and its targets. Others have their own numbers."""
+        if name not in self.ensembles:
+            session = self.home.averager.session
+            try:
+                ensemble = find_ensemble(session, name)
+                is_related = ensemble.simulation_id == self.home.ensemble.simulation_id
+                chosen = (
+                    self.home.averager.configurations
+                    if is_related
+                    else Selection().thermalised(session, ensemble)
+                )
+            except CstardbError as error:
+                raise NotMeasuredError(str(error)) from None
+            settings = self._settings if is_related else replace(self._settings, slices=None)
+            self.ensembles[name] = Observables(session, ensemble, chosen, settings)
+        return self.ensembles[name]

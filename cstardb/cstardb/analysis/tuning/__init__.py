@@ -1,0 +1,1 @@
+"""`tune`: the κ's at which observables reach given values."""
