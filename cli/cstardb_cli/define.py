@@ -25,7 +25,9 @@ def define(
     Example: cstardb define m_pi_w0 "m_pi * w0"
     """
     if remove == (formula is not None):
-        raise cstardb.CstardbError("give either a formula or --remove")
+        raise cstardb.CstardbError(
+            'give either a formula or --remove, as in: cstardb define ratio "m_k_pm / m_pi_pm"'
+        )
     with cstardb.Catalogue(db) as catalogue:
         before = next((own.text for own in catalogue.formulas() if own.name == name), None)
         catalogue.define(name, formula)

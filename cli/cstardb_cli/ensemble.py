@@ -83,7 +83,7 @@ def cut(
     Example: cstardb ensemble cut demo --first 3 --replica demo-a
     """
     with cstardb.Catalogue(db) as catalogue:
-        catalogue.set_cut(name, first, replicas=replicas)
+        warn(catalogue.set_cut(name, first, replicas=replicas))
         _print_replicas(catalogue.ensemble(name))
 
 

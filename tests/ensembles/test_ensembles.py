@@ -161,8 +161,10 @@ def test_two_people_register_the_same_folder_at_once(catalogue, url):
 def test_each_replica_has_its_own_cut(catalogue):
     add_with_files(catalogue, 3)
     catalogue.add_configurations("tiny", write_fields("cnfg", [4, 5], "b"))
-    catalogue.set_cut("tiny", 5)
-    catalogue.set_cut("tiny", 2, replicas="a")
+    assert catalogue.set_cut("tiny", 5) == [
+        "replica a ends at configuration 3, so the cut leaves nothing of it"
+    ]
+    assert catalogue.set_cut("tiny", 2, replicas="a") == []
     query = "SELECT replica, number FROM v_configurations WHERE thermalised ORDER BY number"
     assert tuples(catalogue, query) == [("a", 2), ("a", 3), ("b", 5)]
     assert [(r.name, r.numbers, r.first_thermalised) for r in catalogue.ensemble("tiny").replicas] == [

@@ -123,6 +123,8 @@ def test_only_thermalised_configurations_enter_or_need_signs(unsigned):
         CstardbError, match="no observable 'plaq'; it has plaquette_su3, plaquette_u1, sign, t0"
     ):
         unsigned.analyse("tiny", "plaq")
+    with pytest.raises(CstardbError, match=r"did you mean plaquette_su3\?"):
+        unsigned.analyse("tiny", "plaquete_su3")
 
 
 def test_a_partial_observable_is_normalised_by_its_own_weights(unsigned):

@@ -50,7 +50,7 @@ def chains_of(simulation: str, configurations: Sequence[Selected]) -> Chains:
             raise CstardbError(
                 f"replica {name} is too short for an error estimate: the Γ method needs at least "
                 f"{SHORTEST_REPLICA} configurations in each replica, and this has {len(own)} that are "
-                f"chosen, thermalised and measured. Add or choose more{others}"
+                f"chosen, thermalised and measured. Add or choose more, or set an earlier cut{others}"
             )
     return Chains(_name_of_chains(simulation), numbers)
 

@@ -57,12 +57,15 @@ class EnsembleMethods(Methods):
             )
         return self.ensemble(name)
 
-    def set_cut(self, ensemble: str, first: int, *, replicas: Names | None = None) -> None:
-        """Count configurations as thermalised from number `first` on, in these replicas or in all."""
+    def set_cut(self, ensemble: str, first: int, *, replicas: Names | None = None) -> list[str]:
+        """Count configurations as thermalised from number `first` on, in these replicas or in all.
+
+        Gives a warning for each replica of which nothing is left.
+        """
         from cstardb.ensembles.configurations import set_cut
 
         with self._database.write() as session:
-            set_cut(session, find_ensemble(session, ensemble), first, Selection.of(None, replicas))
+            return set_cut(session, find_ensemble(session, ensemble), first, Selection.of(None, replicas))
 
     def add_configurations(
         self, ensemble: str, paths: FilePath | Iterable[FilePath], *, progress: Progress | None = None

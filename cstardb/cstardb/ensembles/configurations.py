@@ -149,15 +149,22 @@ def current_cuts(session: Session, simulation_id: int) -> dict[str, int]:
     )
 
 
-def set_cut(session: Session, ensemble: Ensemble, first: int, selection: Selection) -> None:
+def set_cut(session: Session, ensemble: Ensemble, first: int, selection: Selection) -> list[str]:
+    """Gives the warnings. A cut beyond the last configuration stands, because the replica may still grow."""
     first, cuts = (
         FROM_ZERO.check("the first thermalised configuration", first),
         current_cuts(session, ensemble.simulation_id),
     )
-    if names := [name for name in by_replica(selection.apply(session, ensemble)) if cuts.get(name) != first]:
+    replicas = by_replica(selection.apply(session, ensemble))
+    if names := [name for name in replicas if cuts.get(name) != first]:
         activity = record_activity(
             session, "ensemble cut", {"ensemble": ensemble.name, "first": first, "replicas": names}
         )
         for name in names:
             replica = find_replica(session, ensemble.simulation_id, name, activity.id)
             session.add(ThermalisationCut(replica_id=replica.id, first_number=first, activity_id=activity.id))
+    return [
+        f"replica {name} ends at configuration {own[-1].number}, so the cut leaves nothing of it"
+        for name, own in replicas.items()
+        if own[-1].number < first
+    ]

@@ -1,5 +1,6 @@
 """Works out what a user has asked for: an observable, a defined formula, or a formula that is written out."""
 
+import difflib
 import math
 import operator
 from collections.abc import Callable, Mapping
@@ -113,8 +114,12 @@ class Calculator:
             )
         if name == "pi":
             return Quantity(math.pi)
-        known = ", ".join([*where.names, *filter(syntax.is_plain_name, self.formulas)])
-        raise NotMeasuredError(f"{where.ensemble.name} has no observable {name!r}; it has {known}")
+        known = [*where.names, *filter(syntax.is_plain_name, self.formulas)]
+        near = difflib.get_close_matches(name, known, n=1, cutoff=0.7)
+        hint = f" (did you mean {near[0]}?)" if near else ""
+        raise NotMeasuredError(
+            f"{where.ensemble.name} has no observable {name!r}{hint}; it has {', '.join(known)}"
+        )
 
     def _evaluate(self, node: Node, where: Observables, depth: int) -> Quantity:
         if (depth := depth + 1) > _DEEPEST:

@@ -46,7 +46,8 @@ def common_definition(
             zip(flavours, map(_identity, first.definition(name, flavours).flavours), strict=True)
         ) != sorted((f.name, _identity(f)) for f in definition.flavours):
             raise CstardbError(
-                f"the flavours of {name} are {_listed(known.flavours)}; --flavours cannot rename them"
+                f"the flavours of {name} are {_listed(known.flavours)}; --flavours cannot rename them. "
+                "For other names, import the run under another --ensemble"
             )
     for other in runs[1:]:
         require_same(
@@ -86,7 +87,10 @@ def store_definition(store: Store, definition: EnsembleDefinition, names_are_giv
             served = ", ".join(
                 f"{flavour.name} as {quark}" for quark, flavour in roles(ensemble.flavours).items()
             )
-            store.journal.warn(f"the flavours are not named, so mesons take {served}; --flavours names them")
+            store.journal.warn(
+                f"the flavours are not named, so mesons take {served}; "
+                "--flavours names them, on the first import of an ensemble only"
+            )
     require_same(definition_of(ensemble), f"the ensemble {ensemble.name}", definition, "the run")
     known = ensemble.simulation.further
     if new := {name: numbers for name, numbers in definition.further.items() if name not in known}:
