@@ -26,7 +26,7 @@ def define(
     """
     if remove == (formula is not None):
         raise cstardb.CstardbError(
-            'give either a formula or --remove, as in: cstardb define ratio "m_k_pm / m_pi_pm"'
+            'give either a formula or --remove, as in: cstardb define ratio "m_kpm / m_pi"'
         )
     with cstardb.Catalogue(db) as catalogue:
         before = next((own.text for own in catalogue.formulas() if own.name == name), None)
