@@ -109,8 +109,8 @@ class Analyser:
         findings = self.findings
         try:
             quantity = self.calculator[name]
-            squares = (np.square(shares).sum() for shares in quantity.shares.values())
-            if not all(abs(x) < 1e300 for x in (quantity.value, *quantity.systematic.values(), *squares)):
+            numbers = (quantity.value, quantity.naive_variance, *quantity.systematic.values())
+            if not all(abs(x) < 1e300 for x in numbers):
                 raise UnavailableError(f"{name} or its error is not a finite number on these data")
             self.quantities[name] = quantity
         except CstardbError as error:

@@ -66,8 +66,7 @@ class Mesons:
             above.quantity(above.values[t], slices[t]) / below.quantity(-2 * below.values[t], -2 * slices[t])
             for t in times
         ]
-        variances = np.array([sum(x @ x for x in ratio.shares.values()) for ratio in ratios])
-        weights = 1 / np.maximum(variances, 1e-100)
+        weights = 1 / np.maximum([ratio.naive_variance for ratio in ratios], 1e-100)
         weights /= weights.sum()
         return linear(weights @ [ratio.value for ratio in ratios], weights, ratios)
 

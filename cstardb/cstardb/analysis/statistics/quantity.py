@@ -34,6 +34,11 @@ class Quantity:
         value = numerator.sum() / denominator.sum()
         return cls(value, {chains: (numerator - value * denominator) / denominator.sum()})
 
+    @property
+    def naive_variance(self) -> float:
+        """The statistical variance if no measurement were correlated with another."""
+        return float(sum(shares @ shares for shares in self.shares.values()))
+
     def by_simulation(self) -> dict[str, dict[Chains, Values]]:
         parts: dict[str, dict[Chains, Values]] = defaultdict(dict)
         for chains, shares in self.shares.items():
