@@ -32,11 +32,10 @@ def find_ensemble(session: Session, name: str) -> Ensemble:
     ensemble = session.scalar(select(Ensemble).filter_by(name=name))
     if ensemble is None:
         known = ", ".join(session.scalars(select(Ensemble.name).order_by(Ensemble.name)))
-        hint = (
-            f"the catalogue has {known}. " * bool(known)
-            + "`cstardb import run` or `cstardb ensemble add` adds one"
+        others = f"the catalogue has {known}. " if known else ""
+        raise CstardbError(
+            f"there is no ensemble {name!r}; {others}`cstardb import run` or `cstardb ensemble add` adds one"
         )
-        raise CstardbError(f"there is no ensemble {name!r}; {hint}")
     return ensemble
 
 

@@ -41,13 +41,12 @@ def usable_runs(
             reason = f"no input or log gives the parameters of a run {run.name}; --replica takes it on trust"
             _pass_over(run.files, reason, run.journal)
     if not trusted:
-        advice = (
-            "; give the folder above if that holds them, or describe it with `cstardb ensemble add` first"
-            * any(_has_data(run.files) for run in runs)
-        )
-        raise CstardbError(
-            f"{folder}: it holds no input or log of a simulation of openQ*D or openQCD{advice}"
-        )
+        cause = "it holds no input or log of a simulation of openQ*D or openQCD"
+        if any(_has_data(run.files) for run in runs):
+            cause += (
+                "; give the folder above if that holds them, or describe it with `cstardb ensemble add` first"
+            )
+        raise CstardbError(f"{folder}: {cause}")
     return trusted
 
 
