@@ -9,9 +9,21 @@ class FormatError(ComputeError):
     """A file is not what it should be. The message names the file and the cause."""
 
 
+class FileFault(ComputeError):
+    """The cause of a FormatError, found by code that does not know the file's name."""
+
+
+class NoGaugeField(FileFault):
+    """A sound file in the format of configurations holds something else."""
+
+
 class InstabilityError(ComputeError):
     """The steps of an integrator are so long that its result is meaningless."""
 
 
 class ConvergenceError(ComputeError):
     """An iteration did not reach its tolerance."""
+
+
+class TooSlowError(ComputeError):
+    """A solver has given up, so that another one can take over."""

@@ -153,7 +153,9 @@ def test_plane_wave_on_a_unit_field():
 
 def test_even_odd_solve_inverts_the_full_operator(field):
     dirac, source = Dirac(field, UP), random_spinors(field.lattice)
-    solution = dirac.layout.unpack(EvenOdd(dirac, 1.5).solve(dirac.layout.pack(source), 1e-12, 10_000))
+    even_odd = EvenOdd(dirac, 1.5)
+    inverse = even_odd.on_all_sites(even_odd.conjugate_gradient(0.0, 10_000))
+    solution = dirac.layout.unpack(inverse(dirac.layout.pack(source), 1e-12))
     assert np.linalg.norm(apply_dirac(dirac, solution, 1.5) - source) <= 1e-12 * np.linalg.norm(source)
 
 
@@ -234,7 +236,9 @@ def test_a_field_of_the_wrong_size_never_reaches_a_kernel():
 
 
 def test_open_boundaries_are_refused():
-    with pytest.raises(ComputeError, match="periodic time"):
+    with pytest.raises(ComputeError, match="periodic or open time boundaries, not SF"):
+        Dirac(unit_field(Lattice((4, 2, 2, 2), 0, "SF"), BOTH), UP)
+    with pytest.raises(ComputeError, match="needs cF"):
         Dirac(unit_field(Lattice((4, 2, 2, 2), 0, "open"), BOTH), UP)
 
 

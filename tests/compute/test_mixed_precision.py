@@ -15,7 +15,7 @@ from cstardb_compute.sign.spectrometer import Spectrometer
 from cstardb_compute.solvers import lanczos
 from cstardb_compute.solvers.recursion import coefficients_of_square
 from support import independent
-from support.fields import UP, apply_dirac, haar_field, random_spinors, rough_field
+from support.fields import UP, apply_dirac, haar_field, random_spinors, rough_field, solvers_for
 
 
 @pytest.fixture(autouse=True)
@@ -89,7 +89,7 @@ def test_failures_are_those_of_double_precision():
 def test_the_bounds_of_a_scan_hold_as_it_nears_a_zero_mode():
     field = rough_field((4, 2, 2, 2), 3, 0.55, seed=2)
     spectrometer, crossing = (
-        Spectrometer(Dirac(field, UP), Noise((0,)), 100_000),
+        Spectrometer(solvers_for(field), Noise((0,))),
         independent.crossing_masses(field, UP)[-1],
     )
     for mass in crossing + np.array([2, 1.5, 1, 0.6, 1e-3, 0.01]):
@@ -112,7 +112,7 @@ def test_the_rounding_of_a_long_recursion_stays_far_within_its_allowance():
             )
         )
         lowest.append(eigvalsh_tridiagonal(alphas, betas[:-1], select="i", select_range=(0, 0))[0] ** 0.5)
-    allowance = lanczos._ROUNDING["float32"] * alphas.max() ** 0.5
+    allowance = lanczos.ROUNDING["float32"] * alphas.max() ** 0.5
     assert 0 < abs(lowest[1] - lowest[0]) < allowance / 30
 
 

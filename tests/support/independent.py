@@ -85,10 +85,17 @@ def dirac(field, parameters, mass):
         x = x + 1j * parameters.csw_u1 * parameters.qhat * q1.imag / 4 * np.eye(3)
         sigma = 0.5j * (GAMMA[mu] @ GAMMA[nu] - GAMMA[nu] @ GAMMA[mu])
         local += 0.25j * np.einsum("st,wxyzab->wxyzsatb", sigma, x)
+    inside, diagonal = (
+        np.ones((shape[0], 1, 1, 1, 1, 1, 1)),
+        np.full((shape[0], 1, 1, 1, 1, 1, 1), 4.0 + mass),
+    )
+    if field.lattice.time_boundary == "open":
+        inside[[0, -1]] = 0
+        diagonal[[1, -2]] += parameters.cF - 1
 
     def apply(psi):
-        columns = psi.reshape(*shape[:4], 4, 3, -1)
-        out = (4 + mass) * columns
+        columns = inside * psi.reshape(*shape[:4], 4, 3, -1)
+        out = diagonal * columns
         out = out + (local.reshape(-1, 12, 12) @ columns.reshape(-1, 12, columns.shape[-1])).reshape(
             out.shape
         )
@@ -97,7 +104,7 @@ def dirac(field, parameters, mass):
             ahead = link @ shifted(columns, mu, 1, cstar)
             behind = shifted(dagger(link) @ columns, mu, -1, cstar)
             out -= 0.5 * (ahead + behind + np.einsum("st,...tan->...san", GAMMA[mu], behind - ahead))
-        return out.reshape(psi.shape)
+        return (inside * out).reshape(psi.shape)
 
     return apply
 
@@ -108,6 +115,7 @@ def spinor_shape(lattice):
 
 
 def dense_dirac(field, parameters, mass):
+    """Without the sites on open boundaries."""
     matrix = _massless_matrix(pickle.dumps((field.lattice, field.su3, field.u1)), parameters)
     return matrix + mass * np.eye(len(matrix))
 
@@ -121,7 +129,9 @@ def _massless_matrix(pickled_field, parameters):
         dirac(SimpleNamespace(lattice=lattice, su3=su3, u1=u1), parameters, 0.0),
     )
     size = int(np.prod(shape))
-    return apply(np.eye(size, dtype=complex).reshape(*shape, size)).reshape(size, size)
+    margin = size // shape[0] * (lattice.time_boundary == "open")
+    inside = slice(margin, size - margin)
+    return apply(np.eye(size, dtype=complex).reshape(*shape, size)).reshape(size, size)[inside, inside]
 
 
 def q_spectrum(field, parameters, mass):

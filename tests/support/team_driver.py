@@ -21,6 +21,7 @@ from cstardb_compute.kinds import Assignment
 from cstardb_compute.kinds.registry import compute_function
 from cstardb_compute.parallel.waiting import wait
 from cstardb_compute.schema.job import Job
+from cstardb_compute.solvers.tally import TALLY
 
 
 def _failing(owner, name, call, error):
@@ -58,6 +59,17 @@ def other_bytes():
     return patch("os.preadv", preadv)
 
 
+def other_links():
+    """The same for a file of ILDG or NERSC, whose texts are shorter than its links."""
+    original = os.pread
+
+    def pread(file, size, offset):
+        data = original(file, size, offset)
+        return bytes([data[0] ^ 1]) + data[1:] if size and size % 576 == 0 else data
+
+    return patch("os.pread", pread)
+
+
 def no_file():
     return _failing(Path, "open", 1, FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT)))
 
@@ -77,6 +89,7 @@ def main(folder):
         for number in numbers[world.rank // size :: whole_teams] if team.size == size else ():
             job, fault = cases[number]
             compute = compute_function(job.kind)
+            TALLY.reset()
             with globals()[fault]() if fault and team.rank == size - 1 else nullcontext():
                 try:
                     outcome = compute(Assignment(job, job.tasks[0], team))

@@ -33,22 +33,37 @@ def saved(field, path):
     return FieldSource(export.inspect(path, field.lattice, field.groups).sha256, (str(path),))
 
 
-def job(kind, request, field, source, split=WHOLE):
+def job(kind, request, field, source, split=WHOLE, solver="auto"):
     """The part of `kind` after a blank only tells variants apart."""
     return Job(
-        "", kind.split()[0], "", field.lattice, field.groups, 7, (Task(1, "", source, request),), split
+        "",
+        kind.split()[0],
+        "",
+        field.lattice,
+        field.groups,
+        7,
+        (Task(1, "", source, request),),
+        split,
+        solver,
     )
 
 
 def requests(field, folder, sign_kappa=0.12, kappa=0.1):
     """A short request of each kind. `generate` writes into `folder`."""
     up = UP if field.lattice.cstar else msgspec.structs.replace(UP, theta=(0.3, -1.1, 2.0))
+    down, first_source = DOWN, None
+    if field.lattice.time_boundary == "open":
+        up, down, first_source = (
+            msgspec.structs.replace(up, cF=1.25),
+            msgspec.structs.replace(DOWN, cF=0.9),
+            1,
+        )
     old, new = (
-        Quark(k, RationalFunction((-1, 4), (0.5, 9.0), a, (4.0,), (1.5,), 0.1))
+        Quark(k, RationalFunction((-1, 4), (0.5, 9.0), a, (4.0,), (0.6,), 0.1))
         for k, a in ((kappa, 0.3), (kappa + 0.001, 0.31))
     )
     factors = [FactorRequest(k, "u", 1, 1, up, old, new, 1, (0, 1), None) for k in ("eo", "mass", "rat")]
-    quarks, pairs = (Valence("u", up, kappa), Valence("d", DOWN, kappa - 0.01)), (("u", "d"), ("d", "d"))
+    quarks, pairs = (Valence("u", up, kappa), Valence("d", down, kappa - 0.01)), (("u", "d"), ("d", "d"))
     su3 = Su3Action(3.2, c0=5 / 3) if field.groups.su3 else None
     u1 = U1Action(0.05, 6.0) if field.groups.u1 else None
     return {
@@ -57,8 +72,8 @@ def requests(field, folder, sign_kappa=0.12, kappa=0.1):
         "reweight": ReweightRequest(ITERATIONS, tuple(factors), None),
         "spectrum": SpectrumRequest(ITERATIONS, (Quarks(up, (kappa,)),)),
         "flow": FlowRequest(("su3", "u1"), 6.0, 0.02, 2, 1),
-        "mesons coulomb": MesonRequest(ITERATIONS, quarks, pairs, "coulomb", 1, None),
-        "mesons string": MesonRequest(ITERATIONS, quarks, pairs, "string", 1, field.lattice.size[0] - 1),
+        "mesons coulomb": MesonRequest(ITERATIONS, quarks, pairs, "coulomb", 1, first_source),
+        "mesons string": MesonRequest(ITERATIONS, quarks, pairs, "string", 1, field.lattice.quark_times[-1]),
         "generate": GenerateRequest(
             "a",
             Theory(su3, u1, (SeaQuark("u", up, kappa, old.rational, 1),)),

@@ -1,6 +1,7 @@
 """The links and the clover term of one quark, arranged for the kernels."""
 
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from cstardb_compute.gauge.field import GaugeField, as_matrices
 from cstardb_compute.gauge.geometry import STEPS
 from cstardb_compute.gauge.halo import GaugeHalo, Surrounded
 from cstardb_compute.gauge.paths import PLANES, PathSum, clover_leaves
+from cstardb_compute.parallel.part import Part
 from cstardb_compute.schema.physics import DiracParameters
 
 # Temporary arrays cover this many blocks, so that they stay small on any lattice.
@@ -45,6 +47,8 @@ def build(layout: Layout, field: GaugeField, parameters: DiracParameters) -> tup
             fill_links.compiled(layout.simd)(links[chunk].reshape(-1), su3, factors, blocks, step)
         su3, u1 = map(as_reals, quark_field.leaves(sites))
         fill_clover.compiled(layout.simd)(clover[chunk].reshape(-1), su3, su3_weight, u1, u1_weight, blocks)
+        if field.lattice.time_boundary == "open":
+            _add_boundary_terms(clover[chunk], layout.part, sites, cast(float, parameters.cF))
     return links.reshape(2, -1), clover.reshape(2, -1)
 
 
@@ -62,6 +66,13 @@ def unpack_site_matrices(packed: RealArray) -> ComplexArray:
     matrices += dagger(matrices)
     matrices[..., range(6), range(6)] = parts[..., :6]
     return matrices
+
+
+def _add_boundary_terms(clover: RealArray, part: Part, sites: IndexArray, cF: float) -> None:
+    sites, quark_times = sites.reshape(len(clover), 1, 1, -1), part.lattice.quark_times
+    matrices = clover.reshape(len(clover), 2, SITE_MATRIX_REALS // 2, -1)
+    matrices *= part.has_quarks(sites)
+    matrices[:, :, :6] += (cF - 1) * np.isin(part.times_of(sites), (quark_times[0], quark_times[-1]))
 
 
 def _along(paths: PathSum, field: Surrounded, sites: IndexArray) -> ComplexArray:
@@ -84,9 +95,12 @@ class _QuarkField:
         factors = np.full(len(sites), -0.5, np.complex128)
         if self.u1 is not None:
             factors *= _along(hop, self.u1, sites).reshape(-1) ** self.parameters.qhat
+        if is_open := self.part.lattice.time_boundary == "open":
+            factors *= self.part.has_quarks(sites)
         if mu == 0:
-            time = self.part.times.start + sites // (self.part.volume // self.part.size[0])
-            factors[time == (0 if is_backward else extent - 1)] *= -1
+            # No quark hops beyond these slices, or else it is antiperiodic.
+            edge = self.part.lattice.quark_times[0 if is_backward else -1]
+            factors[self.part.times_of(sites) == edge] *= 0 if is_open else -1
         elif theta := self.parameters.theta[mu - 1]:
             factors *= np.exp((-1j if is_backward else 1j) * theta / extent)
         if self.su3 is None:

@@ -1,13 +1,14 @@
 """Even-odd preconditioning at one mass: D̂ = D_ee − D_eo·D_oo⁻¹·D_oe on the even sites."""
 
-from functools import cached_property
+import math
+from functools import cached_property, partial
 
 from cstardb_compute.arrays import RealArray
 from cstardb_compute.dirac import kernels
 from cstardb_compute.dirac.layout import EVEN, ODD
 from cstardb_compute.dirac.odd_sites import minus_inverse_on_odd_sites
-from cstardb_compute.dirac.operator import Dirac, squared
-from cstardb_compute.dirac.space import Space, require_size
+from cstardb_compute.dirac.operator import Dirac, Terms, squared
+from cstardb_compute.dirac.space import Inverse, ShiftedUpdate, Space, require_size
 from cstardb_compute.errors import ConvergenceError
 from cstardb_compute.solvers.cg import conjugate_gradient
 from cstardb_compute.solvers.mixed import Rough, mixed_conjugate_gradient
@@ -35,6 +36,24 @@ class EvenOdd:
         self.follow_on_odd_sites(self._odd, x)
         self.dirac.apply_to_parity(EVEN, out, x, self._odd, self.mass, gamma5)
 
+    def twisted(self, twist: float) -> ShiftedUpdate:
+        """D̂ + i·twist·γ5, which is γ5·(Q̂ + i·twist)."""
+
+        def update(
+            out: RealArray, x: RealArray, keep: float | None = None, factor: float = 1.0, shift: float = 0.0
+        ) -> None:
+            self.follow_on_odd_sites(odd := self._odd[: x.size], x)
+            self.dirac.rows(EVEN, out, x, odd, Terms(self.mass + shift, twist, factor, factor, keep))
+
+        return update
+
+    def q_hat_update(self, out: RealArray, keep: float, factor: float, x: RealArray) -> float:
+        """Q̂ as an `OperatorUpdate`."""
+        self.follow_on_odd_sites(odd := self._odd[: x.size], x)
+        return self.space.team.sum(
+            self.dirac.rows(EVEN, out, x, odd, Terms(self.mass, 0, factor, -factor, keep))
+        )
+
     def q_hat(self, out: RealArray, x: RealArray) -> None:
         self.apply(out, x, gamma5=True)
 
@@ -47,17 +66,18 @@ class EvenOdd:
         self.space.update(out, other.mass - self.mass, (other.mass - self.mass, x))
         self.space.gamma5(out)
 
-    def solve(self, source: RealArray, tolerance: float, max_iterations: int) -> RealArray:
-        """D⁻¹·source on all sites, with ‖source − D·solution‖ ≤ tolerance·‖source‖."""
+    def on_all_sites(self, on_even_sites: Inverse) -> Inverse:
+        """From D̂⁻¹ to D⁻¹."""
+        return partial(self._refined, on_even_sites)
+
+    def _refined(self, on_even_sites: Inverse, source: RealArray, tolerance: float) -> RealArray:
         space = self.dirac.space
         solution, residual = space.zeros(), space.copy(source)
         size = source_size = space.norm(source)
         for _ in range(_REFINEMENTS):
             if size <= tolerance * source_size:
                 return solution
-            # The even-odd source has another norm, so aim a little lower.
-            goal = max(0.3 * tolerance * source_size / size, _BEST_ROUND)
-            space.update(solution, 1, (1, self._solve_normal_equations(residual, goal, max_iterations)))
+            space.update(solution, 1, (1, self._reduced(residual, tolerance * source_size, on_even_sites)))
             self.dirac.apply(residual, solution, self.mass)
             size = space.update_and_square(residual, -1, (1, source)) ** 0.5
         raise ConvergenceError(
@@ -65,8 +85,22 @@ class EvenOdd:
             f"the residual is {size / source_size:.1e}, the tolerance {tolerance:.1e}"
         )
 
+    def conjugate_gradient(self, twist: float, max_iterations: int, pace: float = math.inf) -> Inverse:
+        """(D̂ + i·twist·γ5)⁻¹ = (Q̂ − i·twist)(Q̂² + twist²)⁻¹·γ5. In this order both have the same residual."""
+
+        def inverse(source: RealArray, tolerance: float) -> RealArray:
+            solution = self.space.zeros()
+            self.space.gamma5(source, out=solution)
+            x = self.solve_squared(solution, twist**2, tolerance, max_iterations, pace)
+            self.q_hat(solution, x)
+            if twist:
+                self.space.pair_update(solution, -1j * twist, 0j, x)
+            return solution
+
+        return inverse
+
     def solve_squared(
-        self, source: RealArray, shift: float, tolerance: float, max_iterations: int
+        self, source: RealArray, shift: float, tolerance: float, max_iterations: int, pace: float = math.inf
     ) -> RealArray:
         """(Q̂² + shift)⁻¹·source, in mixed precision where that pays. The tolerance holds in double precision."""
         operator = squared(self.space, self.q_hat, shift)
@@ -74,7 +108,7 @@ class EvenOdd:
             return conjugate_gradient(self.space, operator, source, tolerance, max_iterations)
         single, (_, there, back) = self.single, self.dirac.single
         rough = Rough(single.space, squared(single.space, single.q_hat, shift), there.update, back.update)
-        return mixed_conjugate_gradient(self.space, operator, rough, source, tolerance, max_iterations)
+        return mixed_conjugate_gradient(self.space, operator, rough, source, tolerance, max_iterations, pace)
 
     @cached_property
     def single(self) -> "EvenOdd":
@@ -82,17 +116,16 @@ class EvenOdd:
         dirac, there, _ = self.dirac.single
         return EvenOdd(dirac, self.mass, there.table(self.minus_inverse, (ODD,)))
 
-    def _solve_normal_equations(self, source: RealArray, tolerance: float, max_iterations: int) -> RealArray:
+    def _reduced(self, source: RealArray, goal: float, on_even_sites: Inverse) -> RealArray:
+        """The odd rows hold exactly, so the residual is that of the even sites. It aims at the norm `goal`."""
         solution = self.dirac.space.zeros()
         (even, odd), (source_even, source_odd) = self.layout.halves(solution), self.layout.halves(source)
         minus_odd_part, reduced = self.space.zeros(), self.space.zeros()
         self._times_minus_inverse(minus_odd_part, source_odd)
         # `even` is still zero, so this is the hop alone: reduced = b_e − D_eo·D_oo⁻¹·b_o.
         self.dirac.apply_to_parity(EVEN, reduced, even, minus_odd_part, self.mass, gamma5=False)
-        self.space.update(reduced, 1, (1, source_even))
-        # D̂⁻¹ = Q̂·Q̂⁻²·γ5. In this order the solver's residual is that of D̂ itself.
-        self.space.gamma5(reduced)
-        self.q_hat(even, self.solve_squared(reduced, 0.0, tolerance, max_iterations))
+        if size := self.space.update_and_square(reduced, 1, (1, source_even)) ** 0.5:
+            even[:] = on_even_sites(reduced, max(0.9 * goal / size, _BEST_ROUND))
         self.follow_on_odd_sites(odd, even)
         self.space.update(odd, 1, (-1, minus_odd_part))
         return solution

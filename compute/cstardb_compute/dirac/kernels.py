@@ -45,28 +45,27 @@ def local_plus_hop(
     matrices: Reals,
     links: Reals,
     diagonal: Vector,
+    twist: Vector,
     upper_factor: Vector,
     lower_factor: Vector,
     is_update: Index,
     keep: Vector,
     copies: Index,
 ) -> list[Vector]:
-    """out = (matrices + diagonal)·same + hop(other), with a factor for the upper and for the lower spins.
+    """out = (matrices + diagonal + i·twist·γ5)·same + hop(other), with a factor for each chirality.
 
     An update adds keep·out, and gives the new ‖out‖².
     """
     hop = _Hop(emit, other, halo, stencil, blocks, halo_spinors, links, copies)
-    factors, squared = emit.scratch(2), emit.in_double().zeros(1)
-    factors[0], factors[1] = upper_factor, lower_factor
+    factors, twists, squared = emit.scratch(2), emit.scratch(2), emit.in_double().zeros(1)
+    factors[0], factors[1], twists[0], twists[1] = upper_factor, lower_factor, twist, -twist
     for block, copy, field in each_spinor(emit, chosen, count, fields, copies):
-        hopped = hop(block, copy, field, matrices, out, same)
+        hopped = hop(block, copy, field, out, same)
         here = ((field * blocks + block) * copies + copy) * SPINOR_REALS
         for chirality, matrix, fixed_copy in _each_site_matrix(emit, matrices, block, copy):
             half = chirality * HALF_SPINOR_REALS
-            local, target = (
-                _times_site_matrix(emit, matrix, same + here + half, fixed_copy, diagonal),
-                out + here + half,
-            )
+            shift, target = Complex(diagonal, twists[chirality]), out + here + half
+            local = _times_site_matrix(emit, matrix, same + here + half, fixed_copy, shift)
             values = [(x + (hopped + half).complex(i)) * factors[chirality] for i, x in enumerate(local)]
             with emit.when(is_update, equals=1):
                 updated = [x + target.complex(i) * keep for i, x in enumerate(values)]
@@ -99,9 +98,43 @@ def local_times_hop(
     """out = matrices·hop(other)."""
     hop = _Hop(emit, other, halo, stencil, blocks, halo_spinors, links, copies)
     for block, copy, field in each_spinor(emit, chosen, count, fields, copies):
-        hopped = hop(block, copy, field, matrices, out)
+        hopped = hop(block, copy, field, out)
         here = ((field * blocks + block) * copies + copy) * SPINOR_REALS
         _multiply_locally(emit, out + here, hopped, matrices, block, copy)
+
+
+@kernel()
+def hop_along(
+    emit: Emitter,
+    other: Reals,
+    halo: Reals,
+    stencil: Indices,
+    blocks: Index,
+    halo_spinors: Index,
+    fields: Index,
+    chosen: Indices,
+    count: Index,
+    out: Reals,
+    links: Reals,
+    steps: Indices,
+    copies: Index,
+) -> None:
+    """The terms of hop(other) apart, for one field and the quark alone. `out` is [step][block][copy].
+
+    A block gets the steps whose bit is set in `steps`.
+    """
+    with emit.loop(count) as place:
+        block, half = chosen[place], emit.stored(HALF_SPINOR_REALS)
+        sources = neighbouring_spinors(emit, other, halo, stencil, block * copies)
+        for step in range(STEPS):
+            with emit.when(steps[block] & 1 << step, equals=1 << step):
+                term = out + (blocks * step + block) * copies * SPINOR_REALS
+                _project(half, sources[step], step)
+                _times_link(emit, half, links + (block * STEPS + step) * LINK_REALS, 0, [])
+                for upper, c in product(range(2), range(3)):
+                    lower, unit = _spin_partner(step, upper)
+                    term.set_complex(3 * upper + c, half.complex(3 * upper + c))
+                    term.set_complex(3 * lower + c, half.complex(3 * upper + c).rotated(unit.conjugate()))
 
 
 @kernel()
@@ -128,9 +161,7 @@ def project_faces(
             with emit.loop(face_starts[step + 1], start=face_starts[step]) as place:
                 psi = source + (field * spinors + sent[place]) * SPINOR_REALS
                 packed = out + (field * face_starts[STEPS] + place) * HALF_SPINOR_REALS
-                for upper in range(2):
-                    for c, value in enumerate(projection(psi, reverse(step), upper)):
-                        packed.set_complex(3 * upper + c, value)
+                _project(packed, psi, reverse(step))
 
 
 def each_spinor(
@@ -194,38 +225,33 @@ class _Hop:
     links: Reals
     copies: Index
 
-    def __call__(self, block: Index, copy: Index, field: Index, matrices: Reals, *spinors: Reals) -> Reals:
-        """Meanwhile it prefetches what comes next, also from `matrices` and `spinors`."""
+    def __call__(self, block: Index, copy: Index, field: Index, *spinors: Reals) -> Reals:
+        """Meanwhile it prefetches what comes next, also from `spinors`.
+
+        The prefetches are spread over the kernel. A burst would fill the processor's queue of loads, and stall it.
+        """
         emit, position = self.emit, block * self.copies + copy
         start, last = field * self.blocks * self.copies, self.blocks * self.copies - 1
         other, halves = self.other + start * SPINOR_REALS, emit.stored(STEPS * HALF_SPINOR_REALS)
         halo = self.halo + field * self.halo_spinors * HALF_SPINOR_REALS
         sources = neighbouring_spinors(emit, other, halo, self.stencil, position)
-        _project(emit, halves, sources)
+        for step in range(STEPS):
+            _project(halves + step * HALF_SPINOR_REALS, sources[step], step)
+            emit.fence()
         for fixed_copy in _known(emit, copy):
-            with emit.loop(STEPS) as step:
-                neighbour = self.stencil[(position + 1).at_most(last) * HOP_ENTRIES + INNER + step]
-                ahead = self._share_of_tables(matrices, block + 1, step, fixed_copy)
+            with emit.loop(STEPS) as turn:
+                link = self.links + (block * STEPS + turn) * LINK_REALS
+                ahead = [] if fixed_copy else (link + STEPS * LINK_REALS).cache_lines(LINK_REALS)
+                neighbour = self.stencil[(position + 1).at_most(last) * HOP_ENTRIES + INNER + turn]
                 ahead += (other + neighbour * SPINOR_REALS).cache_lines(SPINOR_REALS)
-                for spinor in spinors:
-                    ahead += _share(spinor, start + position + 2, SPINOR_REALS, step, STEPS)
-                if not fixed_copy:
-                    with emit.when(self.copies, equals=1):
-                        for line in self._share_of_tables(matrices, block + 1, step, copy=1):
-                            line.prefetch()
-                link = self.links + (block * STEPS + step) * LINK_REALS
-                _times_link(emit, halves + step * HALF_SPINOR_REALS, link, fixed_copy, ahead)
-        return _added_up(emit, halves)
-
-    def _share_of_tables(self, matrices: Reals, block: Index, step: Index, copy: int) -> list[Reals]:
-        tables = ((self.links, STEPS * LINK_REALS), (matrices, SITE_MATRIX_REALS))
-        turn = step + copy * STEPS
-        return [line for table, size in tables for line in _share(table, block, size, turn, 2 * STEPS)]
+                _times_link(emit, halves + turn * HALF_SPINOR_REALS, link, fixed_copy, ahead)
+        later = [spinor + (start + position + 2) * SPINOR_REALS for spinor in spinors]
+        return _added_up(emit, halves, [line for x in later for line in x.cache_lines(SPINOR_REALS)])
 
 
-def _share(array: Reals, record: Index, size: int, turn: Index, turns: int) -> list[Reals]:
-    """The cache lines that fall to one turn, when several fetch a record of `size` vectors."""
-    return (array + record * size + turn * size // turns).cache_lines(-(-size // turns))
+def _prefetch(lines: list[Reals], turn: int = 0, turns: int = 1) -> None:
+    for line in lines[turn * len(lines) // turns : (turn + 1) * len(lines) // turns]:
+        line.prefetch()
 
 
 def _known(emit: Emitter, copy: Index) -> Iterator[int]:
@@ -235,20 +261,16 @@ def _known(emit: Emitter, copy: Index) -> Iterator[int]:
             yield value
 
 
-def _project(emit: Emitter, halves: Reals, sources: Pointers) -> None:
-    for step in range(STEPS):
-        psi = sources[step]
-        for i, value in enumerate([*projection(psi, step, 0), *projection(psi, step, 1)]):
-            halves.set_complex(6 * step + i, value)
-        emit.fence()
+def _project(half: Reals, psi: Reals, step: int) -> None:
+    for i, value in enumerate([*projection(psi, step, 0), *projection(psi, step, 1)]):
+        half.set_complex(i, value)
 
 
 def _times_link(emit: Emitter, half: Reals, link: Reals, copy: int, ahead: list[Reals]) -> None:
     """In place. Twelve sums advance together, which hides the latency of the multiply-adds."""
     totals: dict[int, Complex] = {}
     for turn, (j, part) in enumerate(product(range(3), range(2))):
-        for line in ahead[turn * len(ahead) // 6 : (turn + 1) * len(ahead) // 6]:
-            line.prefetch()
+        _prefetch(ahead, turn, 6)
         factors = [half[2 * (3 * spin + j) + part] for spin in range(2)]
         for c in range(3):
             entry = link.complex(3 * c + j)
@@ -260,16 +282,17 @@ def _times_link(emit: Emitter, half: Reals, link: Reals, copy: int, ahead: list[
         half.set_complex(i, total)
 
 
-def _added_up(emit: Emitter, halves: Reals) -> Reals:
+def _added_up(emit: Emitter, halves: Reals, ahead: list[Reals]) -> Reals:
     """The sum of the eight spinors whose upper spins are `halves`."""
     total = emit.stored(SPINOR_REALS)
     for c in range(3):
+        _prefetch(ahead, c, 3)
         terms: list[list[Complex]] = [[], [], [], []]
         for mu, upper in product(range(4), range(2)):
-            ahead, behind = (halves.complex(6 * step + 3 * upper + c) for step in (forward(mu), backward(mu)))
+            front, back = (halves.complex(6 * step + 3 * upper + c) for step in (forward(mu), backward(mu)))
             lower, unit = _spin_partner(forward(mu), upper)
-            terms[upper].append(ahead + behind)
-            terms[lower].append((ahead - behind).rotated(unit.conjugate()))
+            terms[upper].append(front + back)
+            terms[lower].append((front - back).rotated(unit.conjugate()))
         for spin, (first, *rest) in enumerate(terms):
             total.set_complex(3 * spin + c, sum(rest, first))
         emit.fence()
@@ -306,13 +329,16 @@ def _each_site_matrix(
 
 
 def _times_site_matrix(
-    emit: Emitter, matrix: Reals, half: Reals, copy: int, shift: Vector | None = None
+    emit: Emitter, matrix: Reals, half: Reals, copy: int, shift: Complex | None = None
 ) -> list[Complex]:
     """Column by column, so that twelve sums advance together."""
     diagonal = [matrix[(i + 3) % 6 if copy else i] for i in range(6)]
-    totals = [half.complex(i) * (x if shift is None else x + shift) for i, x in enumerate(diagonal)]
+    shifted = [x if shift is None else Complex(x + shift.re, shift.im) for x in diagonal]
+    totals = [half.complex(i) * x for i, x in enumerate(shifted)]
+    ahead = [] if copy else (matrix + SITE_MATRIX_REALS).cache_lines(SITE_MATRIX_REALS // 2)
     for j, part in product(range(6), range(2)):
         emit.fence()
+        _prefetch(ahead, 2 * j + part, 12)
         factor = half[2 * j + part]
         for i in range(6):
             if i != j:

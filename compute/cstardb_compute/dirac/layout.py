@@ -11,7 +11,7 @@ from cstardb_compute.arrays import ComplexArray, IndexArray, RealArray, aligned_
 from cstardb_compute.dirac.stencil import Stencil
 from cstardb_compute.gauge.geometry import is_odd
 from cstardb_compute.parallel.part import Part
-from cstardb_compute.simd.host import Precision, Simd, widest
+from cstardb_compute.simd.host import Precision, Simd, for_hopping
 
 SPINOR_REALS = 24
 HALF_SPINOR_REALS = 12
@@ -27,14 +27,15 @@ class Layout:
             (mu for mu in range(4) if part.size[mu] % 4 == 0),
             key=lambda mu: (mu in part.team.directions, -part.size[mu]),
         )
-        self.halved = halvable[: widest(precision).width.bit_length() - 1]
+        lanes = for_hopping(precision, self.copies * part.volume).width
+        self.halved = halvable[: lanes.bit_length() - 1]
         """The direction that each bit of the lane number stands for."""
         self.simd = Simd(precision, 1 << len(self.halved))
         self.blocks = part.volume // (2 * self.simd.width)
         """Blocks of one parity."""
         self.half_size = self.blocks * self.copies * SPINOR_REALS * self.simd.width
-        tile = tuple(n // 2 if mu in self.halved else n for mu, n in enumerate(part.size))
-        block_at = _block_numbers(tile, slowest=part.team.directions)
+        self.tile = tuple(n // 2 if mu in self.halved else n for mu, n in enumerate(part.size))
+        block_at = _block_numbers(self.tile, slowest=part.team.directions)
         self.sites = self._site_table(block_at)
         """The site of the part at [parity][block][lane]."""
         self.stencil = Stencil(part, block_at, self.halved)

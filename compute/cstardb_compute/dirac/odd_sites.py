@@ -36,7 +36,10 @@ def ln_det_ratio_on_odd_sites(dirac: Dirac, mass: float, new_mass: float) -> flo
 
 
 def _factorised(dirac: Dirac, mass: float) -> Iterator[tuple[slice, RealArray, RealArray]]:
-    """For some blocks at a time: −D_oo⁻¹, and the determinants as [block][chirality][lane]."""
+    """For some blocks at a time: −D_oo⁻¹, and the determinants as [block][chirality][lane].
+
+    These are 1 where quarks vanish.
+    """
     width = dirac.layout.simd.width
     invert = invert_site_matrices.compiled(dirac.layout.simd)
     for chunk in chunks(dirac.layout.blocks):
@@ -52,4 +55,5 @@ def _factorised(dirac: Dirac, mass: float) -> Iterator[tuple[slice, RealArray, R
             except np.linalg.LinAlgError:
                 raise ComputeError(f"D_oo is singular at mass {mass:.6g}") from None
             pivots[block, :, :, lane] = np.linalg.eigvalsh(matrices[:, 0])
-        yield chunk, inverse, pivots.prod(axis=2)
+        has_quarks = dirac.layout.part.has_quarks(dirac.layout.sites[ODD, chunk, None])
+        yield chunk, inverse, np.where(has_quarks, pivots.prod(axis=2), 1)

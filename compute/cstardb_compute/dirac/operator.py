@@ -4,10 +4,15 @@
 
 with W = U·exp(i·qhat·A) and antiperiodic time. Under C* it acts on quark and antiquark together.
 The mass is an argument, so a scan in the mass rebuilds nothing.
+
+With open boundaries, quarks vanish on the first and last time slice, and cF − 1 is added on the slices next to them.
+The kernels still pass over those sites. Their links and clover terms are zero, so a field that is zero there stays so.
 """
 
 import copy
 from typing import NamedTuple
+
+from msgspec import UNSET
 
 from cstardb_compute.arrays import RealArray
 from cstardb_compute.dirac import coefficients, kernels
@@ -17,19 +22,32 @@ from cstardb_compute.dirac.layout import EVEN, ODD, Layout
 from cstardb_compute.dirac.space import Operator, OperatorUpdate, Space, require_size
 from cstardb_compute.errors import ComputeError
 from cstardb_compute.gauge.field import GaugeField
-from cstardb_compute.schema.physics import DiracParameters
+from cstardb_compute.schema.physics import MEASURABLE, DiracParameters
 from cstardb_compute.simd.host import Precision
 
 # Below this, the calls cost more than the arithmetic.
 _LEAST_VOLUME_FOR_SINGLE = 4**4
 
 
+class Terms(NamedTuple):
+    """out ← keep·out + (upper or lower)·(D + i·twist·γ5)·x, with one factor for each chirality."""
+
+    mass: float
+    twist: float = 0.0
+    upper: float = 1.0
+    lower: float = 1.0
+    keep: float | None = None
+    """With None, `out` is not read and its norm is not taken."""
+
+
 class Dirac:
     def __init__(
         self, field: GaugeField, parameters: DiracParameters, precision: Precision = "float64"
     ) -> None:
-        if field.lattice.time_boundary != "periodic":
-            raise ComputeError("the Dirac operator needs periodic time boundaries")
+        if (boundary := field.lattice.time_boundary) not in MEASURABLE:
+            raise ComputeError(f"the Dirac operator needs periodic or open time boundaries, not {boundary}")
+        if boundary == "open" and (parameters.cF is UNSET or not field.lattice.quark_times):
+            raise ComputeError("with open boundaries, the Dirac operator needs cF and at least 4 time slices")
         if field.lattice.cstar and any(parameters.theta):
             raise ComputeError("quark phases theta do not exist with C* boundaries")
         self.parameters = parameters
@@ -65,26 +83,28 @@ class Dirac:
 
     def apply(self, out: RealArray, x: RealArray, mass: float, gamma5: bool = False) -> None:
         """out = D·x, or Q·x = γ5·D·x."""
-        self._all_rows(out, x, 4.0 + mass, 1.0, -1.0 if gamma5 else 1.0, 0, 0.0)
+        self._all_rows(out, x, Terms(mass, lower=-1.0 if gamma5 else 1.0))
 
     def apply_to_parity(
         self, parity: int, out: RealArray, same: RealArray, other: RealArray, mass: float, gamma5: bool
     ) -> None:
         """The rows of D or Q on one parity. The arrays may each hold several half fields in a row."""
-        self._rows(parity, out, same, other, 4.0 + mass, 1.0, -1.0 if gamma5 else 1.0, 0, 0.0)
+        self.rows(parity, out, same, other, Terms(mass, lower=-1.0 if gamma5 else 1.0))
 
     def q_update(self, mass: float) -> OperatorUpdate:
         def update(out: RealArray, keep: float, factor: float, x: RealArray) -> float:
-            squared = self._all_rows(out, x, 4.0 + mass, float(factor), -float(factor), 1, float(keep))
-            return self.space.team.sum(squared)
+            return self.space.team.sum(self._all_rows(out, x, Terms(mass, 0.0, factor, -factor, keep)))
 
         return update
 
-    def _all_rows(self, out: RealArray, x: RealArray, *numbers: float) -> float:
+    def _all_rows(self, out: RealArray, x: RealArray, terms: Terms) -> float:
         (out_even, out_odd), (even, odd) = self.layout.halves(out), self.layout.halves(x)
-        return self._rows(EVEN, out_even, even, odd, *numbers) + self._rows(ODD, out_odd, odd, even, *numbers)
+        return self.rows(EVEN, out_even, even, odd, terms) + self.rows(ODD, out_odd, odd, even, terms)
 
-    def _rows(self, parity: int, out: RealArray, same: RealArray, other: RealArray, *numbers: float) -> float:
+    def rows(self, parity: int, out: RealArray, same: RealArray, other: RealArray, terms: Terms) -> float:
+        """Gives this rank's share of the new ‖out‖², if `terms` has a `keep`."""
+        mass, twist, upper, lower, keep = terms
+        numbers = (*map(float, (4 + mass, twist, upper, lower)), int(keep is not None), float(keep or 0))
         fields = out.size // self.layout.half_size
         require_size(fields * self.layout.half_size, out, same, other)
         tables = (self.clover[parity], self.links[parity])
@@ -100,7 +120,7 @@ class Dirac:
         def apply(out: RealArray, x: RealArray) -> None:
             self.apply(out, x, mass)
             self.space.gamma5(x, out=flipped)
-            self._all_rows(out, flipped, 4.0 + mass, 0.5, -0.5, 1, 0.5)  # D† = Q·γ5.
+            self._all_rows(out, flipped, Terms(mass, 0.0, 0.5, -0.5, keep=0.5))  # D† = Q·γ5.
 
         return apply
 

@@ -7,6 +7,7 @@ one rank; all sums are over the whole lattice, and equal on all ranks.
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -23,13 +24,25 @@ Operator = Callable[[RealArray, RealArray], None]
 OperatorUpdate = Callable[[RealArray, float, float, RealArray], float]
 """update(out, keep, factor, x) sets out ← keep·out + factor·operator·x in one pass, and gives the new ‖out‖²."""
 
+Inverse = Callable[[RealArray, float], RealArray]
+"""inverse(source, tolerance) gives a new field, whose true residual is at most tolerance·‖source‖."""
+
+
+class ShiftedUpdate(Protocol):
+    def __call__(
+        self, out: RealArray, x: RealArray, keep: float | None = None, factor: float = 1.0, shift: float = 0.0
+    ) -> None:
+        """out ← keep·out + factor·(operator + shift)·x in one pass. With the defaults it is an `Operator`."""
+
 
 class Space:
     def __init__(self, layout: Layout, even_only: bool = False) -> None:
         self.layout, self.team = layout, layout.part.team
         self.size = layout.half_size * (1 if even_only else 2)
-        self.dimension = self.size * self.team.size
-        """Over the real numbers. `size` counts only those that this rank holds."""
+        self.dimension = (
+            self.size * self.team.size // layout.lattice.size[0] * len(layout.lattice.quark_times)
+        )
+        """Over the real numbers. `size` counts those that this rank holds, and the zeros on open boundaries."""
         self.paired = layout.copies == 2
         self.block_size = layout.copies * SPINOR_REALS * layout.simd.width
         """A slice of a field that is cut at multiples of this holds whole sites."""
@@ -47,13 +60,18 @@ class Space:
         return duplicate
 
     def gaussian(self, noise: Noise) -> RealArray:
-        """Every real component has variance 1. The values do not depend on the layout or the split."""
+        """Every real component has variance 1. The values do not depend on the layout or the split.
+
+        It is zero on open boundaries. All start vectors and noise come from here, so no solver sees those sites.
+        """
         layout, field = self.layout, self.zeros()
         by_site = layout.by_site(field)
         sites = layout.sites.reshape(-1, layout.simd.width)[: len(by_site)]
         slices = layout.part.global_sites().reshape(layout.part.size[0], -1)
         times, within_slice = np.divmod(sites, slices.shape[1])
         for time, global_sites in enumerate(slices):
+            if layout.part.times[time] not in layout.lattice.quark_times:
+                continue
             block, lane = np.nonzero(times == time)
             values = noise.normal(global_sites, layout.copies * SPINOR_REALS, within_slice[block, lane])
             by_site[block, lane] = values.reshape(-1, layout.copies, 12, 2)
@@ -106,6 +124,12 @@ class Space:
         require_size(y.size, x)
         self._pair_update(y, a.real, a.imag, b.real, b.imag, x, y.size // self.block_size)
 
+    def project_out(self, y: RealArray, vectors: Sequence[RealArray]) -> None:
+        """Remove from y the orthonormal vectors and their partners."""
+        for vector in vectors:
+            direct, partner = self.pair_dot(vector, y)
+            self.pair_update(y, -direct, -partner, vector)
+
     def _update(self, y: RealArray, keep: float, terms: Sequence[tuple[float, RealArray]]) -> Sequence[float]:
         (b, x), (c, z) = (*terms, (0.0, y), (0.0, y))[:2]
         require_size(self.size, y, x, z)
@@ -122,6 +146,17 @@ class Space:
     @cached_property
     def _pair_update(self) -> Compiled:
         return space_kernels.pair_update.compiled(self.layout.simd, copies=self.layout.copies)
+
+
+def times_gamma5(space: Space, inverse: Inverse) -> Inverse:
+    """From D⁻¹ to Q⁻¹ = D⁻¹·γ5, and likewise on the even sites."""
+
+    def solve(source: RealArray, tolerance: float) -> RealArray:
+        flipped = space.zeros()
+        space.gamma5(source, out=flipped)
+        return inverse(flipped, tolerance)
+
+    return solve
 
 
 def require_size(size: int, *fields: RealArray) -> None:

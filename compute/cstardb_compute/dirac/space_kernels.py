@@ -116,14 +116,13 @@ def _with_partner(site: Reals, copies: int) -> list[list[Complex]]:
     spinor = [site.complex(i) for i in range(12 * copies)]
     if copies == 1:
         return [spinor]
-    entries = [only_entry(CHARGE_CONJUGATION @ GAMMA5, spin) for spin in range(4)]
-    partner = [
-        spinor[12 * (1 - copy) + 3 * spin + colour].conj().rotated(unit)
-        for copy in range(2)
-        for spin, unit in entries
-        for colour in range(3)
-    ]
-    return [spinor, partner]
+    return [spinor, [*charge_conjugate(spinor[12:]), *charge_conjugate(spinor[:12])]]
+
+
+def charge_conjugate(spinor: list[Complex]) -> list[Complex]:
+    """Cγ5·spinor*, of four spins or of the upper two."""
+    entries = [only_entry(CHARGE_CONJUGATION @ GAMMA5, spin) for spin in range(len(spinor) // 3)]
+    return [spinor[3 * spin + colour].conj().rotated(unit) for spin, unit in entries for colour in range(3)]
 
 
 def _total(sums: Reals) -> Vector:

@@ -9,9 +9,11 @@ empty ones. So the others never wait for it in vain, and no message is left behi
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import NDArray
 
 from cstardb_compute.errors import ComputeError
 from cstardb_compute.gauge.geometry import STEPS, forward, reverse
@@ -74,6 +76,13 @@ class MpiTeam(Team):
 
     def largest(self, value: float) -> float:
         return float(np.max(self._roll_call(_COMPARING, (value,))))
+
+    def array_sum(self, values: NDArray[Any]) -> NDArray[Any]:
+        self._roll_call(_GATHERING)
+        terms = np.empty((self.size, *values.shape), values.dtype)
+        self._ranks.Allgather(np.ascontiguousarray(values), terms)
+        total: NDArray[Any] = terms.sum(axis=0)
+        return total
 
     def from_all(self, value: Value) -> list[Value]:
         self._roll_call(_GATHERING)

@@ -29,6 +29,14 @@ class Part:
         """The number in the lattice of each site, ascending."""
         return np.ravel_multi_index(np.ogrid[self.box], self.lattice.size).astype(np.int32).reshape(-1)
 
+    def times_of(self, sites: IndexArray) -> IndexArray:
+        """x0 in the lattice, for sites of the part."""
+        return self.times.start + sites // (self.volume // self.size[0])
+
+    def has_quarks(self, sites: IndexArray) -> NDArray[np.bool_]:
+        times, quark_times = self.times_of(sites), self.lattice.quark_times
+        return (quark_times.start <= times) & (times < quark_times.stop)
+
     def ends_in_mirror(self, step: int) -> bool:
         """Whether leaving the part by this step passes a C* boundary."""
         mu, is_backward = divmod(step, 2)

@@ -18,8 +18,8 @@ class Faces(NamedTuple):
     """Buffers for one split direction. Their first index is the neighbour: 0 ahead, 1 behind."""
 
     mu: int
-    outgoing: NDArray[Any]
-    incoming: NDArray[Any]
+    outgoing: NDArray[Any] | Sequence[NDArray[Any]]
+    incoming: NDArray[Any] | Sequence[NDArray[Any]]
 
 
 class Team:
@@ -31,6 +31,10 @@ class Team:
 
     def sums(self, values: Sequence[float]) -> Sequence[float]:
         """Up to four numbers, each summed over the ranks."""
+        return values
+
+    def array_sum(self, values: NDArray[Any]) -> NDArray[Any]:
+        """The same for an array, in two rounds of messages."""
         return values
 
     def largest(self, value: float) -> float:
@@ -52,10 +56,6 @@ class Team:
 
     def sum(self, value: float) -> float:
         return self.sums((value,))[0]
-
-    def array_sum(self, values: NDArray[Any]) -> NDArray[Any]:
-        total: NDArray[Any] = np.sum(self.from_all(values), axis=0)
-        return total
 
     def swap(self, faces: Sequence[Faces]) -> None:
         with self.exchange(faces):

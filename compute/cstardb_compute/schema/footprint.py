@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from cstardb_compute.schema.multigrid import VECTORS, SolverChoice, aggregate_shape, is_considered
 from cstardb_compute.schema.physics import Groups, Lattice
 
 
@@ -11,9 +12,10 @@ class Footprint:
     lattice: Lattice
     groups: Groups
     split: tuple[int, int, int, int]
+    solver: SolverChoice
 
-    program = 220 * 2**20
-    """Python, its libraries, MPI and the compiler."""
+    program = 260 * 2**20
+    """Python, its libraries, MPI and the compiler, which takes 40 MiB more in the job that compiles the kernels."""
 
     def sites(self, halo: int = 0) -> int:
         return math.prod(
@@ -49,6 +51,33 @@ class Footprint:
     def even_odd(self) -> int:
         """The inverse clover term and half a field."""
         return self.sites() * 288 + self.spinor // 2
+
+    @property
+    def coarse_space(self) -> float:
+        """What a multigrid set-up leaves: the basis on the even sites, the coarse matrices, and a random field."""
+        return self._if_multigrid(self._basis / 2 + 10 * self._coarse_matrix + self.spinor / 4)
+
+    @property
+    def cycle(self) -> float:
+        """For each mass and twist in use: two small fields, the inverse matrices, and the coarse Krylov space."""
+        return self._if_multigrid(self.spinor / 2 + 4.2 * self.lattice.copies * self._coarse_matrix)
+
+    @property
+    def multigrid(self) -> float:
+        """Beyond those: the peak of a solve, or that of a set-up, with its test vectors and its whole basis."""
+        solve, set_up = 6.5 * self.spinor, 1.5 * self._basis + 1.5 * self.spinor
+        return self._if_multigrid(max(solve, set_up) + 8 * self._coarse_matrix)
+
+    @property
+    def _basis(self) -> int:
+        return self.sites() * VECTORS * 48
+
+    @property
+    def _coarse_matrix(self) -> int:
+        return self.sites() // math.prod(aggregate_shape(self.lattice, self.split)) * 4 * (2 * VECTORS) ** 2
+
+    def _if_multigrid(self, size: float) -> float:
+        return size if is_considered(self.solver, self.lattice, self.split) else 0
 
     def _cuts(self) -> list[tuple[int, int]]:
         return [(extent, n) for extent, n in zip(self.lattice.size, self.split, strict=True) if n > 1]

@@ -1,11 +1,14 @@
 """The physical parameters that travel in job files."""
 
 import math
+from collections.abc import Iterable
 from typing import Literal
 
 import msgspec
 
 TimeBoundary = Literal["periodic", "open", "SF", "open-SF"]
+MEASURABLE = ("periodic", "open")
+"""The time boundaries that the Dirac operator and the flow implement."""
 
 
 class Record(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -36,6 +39,19 @@ class Lattice(Record, frozen=True, omit_defaults=True):
     def copies(self) -> int:
         """Spinors at each physical site: the quark and, under C*, its antiquark."""
         return 2 if self.cstar else 1
+
+    @property
+    def quark_times(self) -> range:
+        """The time slices on which quarks do not vanish."""
+        return range(self.time_boundary != "periodic", self.size[0] - (self.time_boundary == "open"))
+
+    @property
+    def bulk_times(self) -> range:
+        """The time slices that are far from any boundary: all, or else the central half."""
+        if self.time_boundary == "periodic":
+            return self.quark_times
+        margin = self.size[0] // 4
+        return range(margin, min(self.quark_times.stop - margin + 1, self.size[0]))
 
 
 class Groups(Record, frozen=True):
@@ -68,6 +84,8 @@ class DiracParameters(Record, frozen=True):
     csw_su3: float = 0.0
     csw_u1: float = 0.0
     theta: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    cF: float | msgspec.UnsetType = msgspec.UNSET
+    """Unset for periodic time, or if it is not known. It is then left out of the JSON, which keys the noise."""
 
 
 class Quarks(Record, frozen=True):
@@ -75,6 +93,14 @@ class Quarks(Record, frozen=True):
 
     dirac: DiracParameters
     kappas: tuple[float, ...]
+
+
+def by_operator(quarks: Iterable[Quarks]) -> list[Quarks]:
+    """Those with equal parameters joined, in the order of their first mention."""
+    kappas: dict[DiracParameters, tuple[float, ...]] = {}
+    for entry in quarks:
+        kappas[entry.dirac] = (*kappas.get(entry.dirac, ()), *entry.kappas)
+    return [Quarks(*pair) for pair in kappas.items()]
 
 
 class RationalFunction(Record, frozen=True):

@@ -35,7 +35,9 @@ def check_split(lattice: Lattice, split: tuple[int, int, int, int]) -> None:
 
 def memory_per_rank(job: Job) -> int:
     """An estimate of the peak, in bytes. The schema module of each kind of job counts its own fields."""
-    footprint = Footprint(job.lattice, job.groups, job.split)
+    if job.program:
+        return (job.program.resources.memory or 0) // (job.program.resources.ranks or 1)
+    footprint = Footprint(job.lattice, job.groups, job.split, job.solver)
     peaks = (_PEAK_BYTES[job.kind](footprint, msgspec.to_builtins(task.request)) for task in job.tasks)
     return footprint.program + int(max(peaks, default=0))
 

@@ -12,6 +12,7 @@ from cstardb_compute.errors import ComputeError
 Precision = Literal["float64", "float32"]
 
 _FORCED_BITS = "CSTARDB_VECTOR_BITS"
+_SITES_BEYOND_CACHE = 2**15
 
 
 class Simd(NamedTuple):
@@ -47,3 +48,11 @@ def _host_bits() -> int:
 
 def widest(precision: Precision = "float64") -> Simd:
     return Simd(precision, vector_bits() // (8 * np.dtype(precision).itemsize))
+
+
+def for_hopping(precision: Precision, sites: int) -> Simd:
+    """The widest vectors, unless the fields of a rank outgrow the cache. Then 256 bits are faster than 512."""
+    simd = widest(precision)
+    if vector_bits() == 512 and sites >= _SITES_BEYOND_CACHE and not os.environ.get(_FORCED_BITS):
+        return Simd(precision, simd.width // 2)
+    return simd

@@ -25,6 +25,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 import cstardb_compute
+from cstardb_compute.schema.multigrid import VECTORS
 from cstardb_compute.simd.disk_cache import cache_on_disk
 from cstardb_compute.simd.emitter import Emitter
 from cstardb_compute.simd.host import Simd, compilation_target
@@ -95,8 +96,8 @@ def kernel(sums: int = 0) -> Callable[[Body], Kernel]:
 
 @cache
 def _build_digest() -> str:
-    digest = hashlib.sha256(repr((compilation_target(), numba.__version__)).encode())
-    for package in ("simd", "gauge", "dirac"):
+    digest = hashlib.sha256(repr((compilation_target(), numba.__version__, VECTORS)).encode())
+    for package in ("simd", "gauge", "dirac", "multigrid"):
         for source in sorted((Path(cstardb_compute.__file__).parent / package).glob("*.py")):
             digest.update(source.read_bytes())
     return digest.hexdigest()[:16]

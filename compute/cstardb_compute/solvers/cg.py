@@ -3,8 +3,10 @@
 from cstardb_compute.arrays import RealArray
 from cstardb_compute.dirac.space import Operator, Space
 from cstardb_compute.errors import ConvergenceError
+from cstardb_compute.solvers.tally import TALLY
 
 
+@TALLY.timed()
 def conjugate_gradient(
     space: Space,
     operator: Operator,
@@ -31,6 +33,7 @@ def conjugate_gradient(
         if iterations == max_iterations:
             raise _failure(f"after {iterations} iterations", squared / source_squared, tolerance)
         iterations += 1
+        TALLY.iterations += 1
         product = squared
         if preconditioner:
             preconditioner(smoothed, residual)

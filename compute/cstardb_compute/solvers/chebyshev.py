@@ -4,6 +4,7 @@ import math
 
 from cstardb_compute.arrays import RealArray
 from cstardb_compute.dirac.space import Operator, Space
+from cstardb_compute.solvers.tally import TALLY
 
 
 def degree_for(gain: float, point: float, damped: tuple[float, float]) -> int:
@@ -25,4 +26,5 @@ def apply_filter(
         operator(image, current)
         space.update(previous, -1, (factor, image), (-factor * centre, current))
         current, previous = previous, current
+    TALLY.iterations += degree
     space.update(x, 0, (1 / space.norm(current), current))

@@ -17,13 +17,15 @@ import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal, lapack
 
 from cstardb_compute.dirac.space import Operator, OperatorUpdate, Space
+from cstardb_compute.errors import TooSlowError
 from cstardb_compute.noise import Noise
 from cstardb_compute.solvers.recursion import coefficients_of_square, lanczos_coefficients
+from cstardb_compute.solvers.tally import TALLY
 
 MISS_PROBABILITY = 1e-10
 
 # No enclosure is narrower than this, in units of the operator's norm.
-_ROUNDING = {
+ROUNDING = {
     "float64": 200 * float(np.finfo(np.float64).eps),
     "float32": 50 * float(np.finfo(np.float32).eps),
 }
@@ -38,6 +40,7 @@ class Enclosure:
     iterations: int
 
 
+@TALLY.timed()
 def lowest_eigenvalue(
     space: Space,
     operator: Operator,
@@ -54,21 +57,32 @@ def lowest_eigenvalue(
     matrices = _grown(space, coefficients)
     while True:
         matrix = next(matrices)
-        upper, rounding = matrix.lowest_ritz_value(), _ROUNDING[space.layout.simd.precision] * matrix.scale
+        upper, rounding = matrix.ritz_value(0), ROUNDING[space.layout.simd.precision] * matrix.scale
         if found := matrix.enclosure(upper, max(relative * abs(upper), absolute), rounding):
             return found
 
 
+@TALLY.timed()
 def lowest_of_square(
-    space: Space, update: OperatorUpdate, noise: Noise, max_iterations: int, relative: float
+    space: Space,
+    update: OperatorUpdate,
+    noise: Noise,
+    max_iterations: int,
+    relative: float,
+    floor: float = 0.0,
 ) -> Enclosure | None:
-    """The same for the square of an operator. None as soon as single precision proves too coarse."""
+    """The same for the square of an operator. None as soon as single precision proves too coarse.
+
+    It gives up with a TooSlowError once two eigenvalues have a modulus below `floor`, since the second sets the pace.
+    """
     coefficients = coefficients_of_square(space, update, space.gaussian(noise), max_iterations)
     precision = space.layout.simd.precision
     for matrix in _grown(space, coefficients):
-        upper = matrix.lowest_ritz_value()
+        upper = matrix.ritz_value(0)
         # The first term is from the recursion, the second from squaring its coefficients.
-        rounding = 2 * _ROUNDING[precision] * math.sqrt(abs(upper) * matrix.scale) + matrix.rounding
+        rounding = 2 * ROUNDING[precision] * math.sqrt(abs(upper) * matrix.scale) + matrix.rounding
+        if upper < floor**2 and matrix.ritz_value(1) < floor**2:
+            raise TooSlowError(f"two eigenvalues lie below {floor:g}")
         if precision == "float32" and 2 * rounding > relative * upper:
             break
         if found := matrix.enclosure(upper, relative * abs(upper), rounding):
@@ -78,17 +92,17 @@ def lowest_of_square(
 
 def _grown(space: Space, coefficients: Iterator[tuple[float, float]]) -> Iterator["_Tridiagonal"]:
     """Testing costs more than a step on a small lattice, so it is offered ever less often."""
-    matrix = _Tridiagonal(_least_weight(space))
+    matrix = _Tridiagonal(least_weight(space, MISS_PROBABILITY))
     while True:
         matrix.extend(islice(coefficients, 8 + matrix.rows // 25))
         yield matrix
 
 
-def _least_weight(space: Space) -> float:
+def least_weight(space: Space, probability: float) -> float:
     """The weight of a random unit vector on an eigenspace of real dimension 2h is below w with
     probability at most (w·size/2)^h / h!."""
     h = 2 if space.paired else 1
-    return float(2 * (MISS_PROBABILITY * math.factorial(h)) ** (1 / h) / space.dimension)
+    return float(2 * (probability * math.factorial(h)) ** (1 / h) / space.dimension)
 
 
 class _Tridiagonal:
@@ -103,7 +117,7 @@ class _Tridiagonal:
             alphas.append(alpha)
             betas.append(max(beta, 1e-300))
             self.scale = max(self.scale, abs(alpha) + 2 * beta)
-            self.rounding = _ROUNDING["float64"] * self.scale
+            self.rounding = ROUNDING["float64"] * self.scale
             self.is_exhausted = beta <= self.rounding
             if self.is_exhausted:
                 break
@@ -117,8 +131,10 @@ class _Tridiagonal:
             return None
         return Enclosure(self._best_bound(point, upper) - rounding, upper, self.scale, self.rows)
 
-    def lowest_ritz_value(self) -> float:
-        return float(eigvalsh_tridiagonal(self._alphas, self._betas[:-1], select="i", select_range=(0, 0))[0])
+    def ritz_value(self, rank: int) -> float:
+        """Counted from the lowest."""
+        wanted = (min(rank, self.rows - 1),) * 2
+        return float(eigvalsh_tridiagonal(self._alphas, self._betas[:-1], select="i", select_range=wanted)[0])
 
     def _excludes_below(self, point: float) -> bool:
         # The pivots of T − t are β_j·|p_{j+1}/p_j|, and all are positive when t lies below the Ritz values.

@@ -10,7 +10,9 @@ from typing import NamedTuple
 
 from cstardb_compute.arrays import RealArray
 from cstardb_compute.dirac.space import Operator, Space
+from cstardb_compute.errors import TooSlowError
 from cstardb_compute.solvers.cg import conjugate_gradient
+from cstardb_compute.solvers.tally import TALLY
 
 _FIRST_REDUCTION = 1e-3
 # The residual may fall until it is this many times the expected drift.
@@ -31,25 +33,41 @@ class Rough(NamedTuple):
     to_double: Update
 
 
+@TALLY.timed()
 def mixed_conjugate_gradient(
-    space: Space, operator: Operator, rough: Rough, source: RealArray, tolerance: float, max_iterations: int
+    space: Space,
+    operator: Operator,
+    rough: Rough,
+    source: RealArray,
+    tolerance: float,
+    max_iterations: int,
+    pace: float = math.inf,
 ) -> RealArray:
-    """A solution whose true residual, in double precision, is at most tolerance·‖source‖."""
-    solution, is_converged = _approach(space, operator, rough, source, tolerance, max_iterations)
+    """A solution whose true residual, in double precision, is at most tolerance·‖source‖.
+
+    It gives up with a TooSlowError if it needs more than `pace` iterations for each digit.
+    """
+    solution, is_converged = _approach(space, operator, rough, source, tolerance, max_iterations, pace)
     if is_converged:
         return solution
     return conjugate_gradient(space, operator, source, tolerance, max_iterations, guess=solution)
 
 
 def _approach(
-    space: Space, operator: Operator, rough: Rough, source: RealArray, tolerance: float, max_iterations: int
+    space: Space,
+    operator: Operator,
+    rough: Rough,
+    source: RealArray,
+    tolerance: float,
+    max_iterations: int,
+    pace: float,
 ) -> tuple[RealArray, bool]:
     solution, true_residual, norm = space.zeros(), space.zeros(), space.norm(source)
     if not 1e-30 < norm < 1e30:
         return solution, False
     # A power of two rounds nothing, so the iterates do not depend on the last bit of a global sum.
     unit = 2.0 ** math.frexp(norm)[1]
-    search, reduction, goal = _Search(rough), _FIRST_REDUCTION, (tolerance * norm / unit) ** 2
+    search, reduction, goal = _Search(rough, pace), _FIRST_REDUCTION, (tolerance * norm / unit) ** 2
     search.replace_residual(source, unit)
     while search.iterations < max_iterations:
         peak = search.advance(goal, reduction, min(max_iterations, search.iterations + _LONGEST_STRETCH))
@@ -69,8 +87,8 @@ def _approach(
 class _Search:
     """The recursion in single precision."""
 
-    def __init__(self, rough: Rough) -> None:
-        self._rough, self.iterations = rough, 0
+    def __init__(self, rough: Rough, pace: float) -> None:
+        self._rough, self._pace, self.iterations, self._digits = rough, pace, 0, 0.0
         self.correction, self._residual, self._direction, self._image = (
             rough.space.zeros() for _ in range(4)
         )
@@ -90,6 +108,10 @@ class _Search:
         space, direction, image, peak = self._rough.space, self._direction, self._image, self._squared
         while True:
             self.iterations += 1
+            TALLY.iterations += 1
+            self._digits = max(self._digits, -math.log10(self._squared) / 2)
+            if self.iterations > self._pace * (self._digits + 1):
+                raise TooSlowError(f"CG has gained {self._digits:.1f} digits in {self.iterations} iterations")
             space.update(direction, self._squared / self._previous, (1, self._residual))
             self._rough.operator(image, direction)
             if not 0 < (curvature := space.dot(direction, image)) < math.inf:

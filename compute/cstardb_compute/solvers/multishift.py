@@ -12,11 +12,13 @@ from cstardb_compute.dirac.space import Operator, Space
 from cstardb_compute.dirac.space_kernels import advance_shifted_systems
 from cstardb_compute.errors import ConvergenceError
 from cstardb_compute.simd.host import widest
+from cstardb_compute.solvers.tally import TALLY
 
 # A restart would need a Krylov space for each shift, so the true residual may exceed the goal by this.
 _ROUNDING_ALLOWANCE = 100
 
 
+@TALLY.timed()
 def solve_shifted(
     space: Space,
     operator: Operator,
@@ -37,6 +39,7 @@ def solve_shifted(
     squared = source_squared = space.dot(source, source)
     goal, recursion = tolerance**2 * source_squared, _Recursion(shifts)
     for _ in range(max_iterations):
+        TALLY.iterations += 1
         operator(image, direction)
         space.update(image, 1, (shifts[0], direction))
         if not (curvature := space.dot(direction, image)) > 0:

@@ -6,17 +6,17 @@ Krylov space. So one run does the work of a multi-shift solver for all shifts, i
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.linalg import lapack
 
 from cstardb_compute.arrays import RealArray
-from cstardb_compute.dirac.space import Operator, Space
 from cstardb_compute.errors import ConvergenceError
-from cstardb_compute.solvers.recursion import lanczos_coefficients
+from cstardb_compute.solvers.tally import TALLY
 
-# Not relative to η: the result is an exponent, so its absolute error counts.
-RESIDUAL = 1e-5
+# Not relative to η: the result is an exponent, so its absolute error counts. That is at most the square.
+RESIDUAL = 1e-3
 
 # The trapezoidal rule in ln s has the error exp(−2π²/step). Beyond these ends, the integrand has its limiting form.
 _STEP = 0.5
@@ -24,12 +24,14 @@ _LN_SHIFTS = np.arange(-70, 45, _STEP)
 
 
 class Quadrature:
-    """Applies functions of T to vectors of the Krylov space. `start` stands for η, which is overwritten."""
+    """Applies functions of T to vectors of the Krylov space. `start` stands for η."""
 
-    def __init__(self, space: Space, operator: Operator, eta: RealArray, max_iterations: int) -> None:
-        self.squared_norm = space.dot(eta, eta)
+    @TALLY.timed()
+    def __init__(self, squared_norm: float, coefficients: Iterator[tuple[float, float]]) -> None:
+        """From ‖η‖² and the Lanczos recursion that starts at η."""
+        self.squared_norm = squared_norm
         alphas, betas, pivot, residual = [], [0.0], 1.0, math.sqrt(self.squared_norm)
-        for alpha, beta in lanczos_coefficients(space, operator, eta, max_iterations):
+        for alpha, beta in coefficients:
             pivot = alpha - betas[-1] ** 2 / pivot
             if pivot <= 0:
                 raise ConvergenceError("the Lanczos solver met an operator that is not positive")

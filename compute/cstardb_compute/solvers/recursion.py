@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from cstardb_compute.arrays import RealArray
 from cstardb_compute.dirac.space import Operator, OperatorUpdate, Space
 from cstardb_compute.errors import ConvergenceError
+from cstardb_compute.solvers.tally import TALLY
 
 
 def lanczos_coefficients(
@@ -19,6 +20,7 @@ def lanczos_coefficients(
     # The vectors keep their norms, which saves a pass over the field in each step.
     norm, previous_norm, beta = space.norm(current), 1.0, 0.0
     for _ in range(max_iterations):
+        TALLY.iterations += 1
         operator(image, current)
         alpha = space.dot(current, image) / norm**2
         terms = (1 / norm, image), (-alpha / norm, current)
@@ -38,6 +40,7 @@ def coefficients_of_square(
     right, left = start, space.zeros()
     right_norm, left_norm, coupling = space.norm(right), 1.0, 0.0
     for _ in range(max_iterations):
+        TALLY.iterations += 1
         left_norm = _finite(math.sqrt(update(left, -coupling / left_norm, 1 / right_norm, right)))
         if left_norm:
             right_norm = _finite(math.sqrt(update(right, -left_norm / right_norm, 1 / left_norm, left)))

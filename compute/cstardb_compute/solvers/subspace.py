@@ -1,7 +1,7 @@
 """The eigenpairs of a hermitian operator Q that lie nearest to zero.
 
-Subspace iteration with Chebyshev filters in Q². It finds degenerate eigenvalues as often as they occur,
-and the vectors of one call start the next, for a nearby operator. Under C* a pair (v, Jv) is stored and
+Subspace iteration with Chebyshev filters in Q², or with Q⁻¹. It finds degenerate eigenvalues as often as they
+occur, and the vectors of one call start the next, for a nearby operator. Under C* a pair (v, Jv) is stored and
 counted once. The only dense matrices are those of the subspace.
 """
 
@@ -13,11 +13,12 @@ import numpy as np
 
 from cstardb_compute.arrays import ComplexArray, RealArray
 from cstardb_compute.dirac.operator import squared
-from cstardb_compute.dirac.space import Operator, Space
+from cstardb_compute.dirac.space import Inverse, Operator, Space
 from cstardb_compute.errors import ConvergenceError
 from cstardb_compute.noise import Noise
 from cstardb_compute.solvers.chebyshev import apply_filter, degree_for
 from cstardb_compute.solvers.mixed import Rough
+from cstardb_compute.solvers.tally import TALLY
 
 MAX_VECTORS = 40
 
@@ -29,6 +30,8 @@ _BEST_ACCURACY = 1e-6
 # Single precision leaves residuals well below this fraction of ‖Q‖. Should it stall, double precision takes over.
 _BEST_IN_SINGLE = 2e-5
 _FILTERS_IN_SINGLE = 12
+# Towards the limit of iterations, a solve counts as a filter of this degree.
+_STEPS_FOR_INVERSE = 50
 
 
 @dataclass(frozen=True)
@@ -48,12 +51,20 @@ class LowModeSolver:
         self._noise = (noise.child(number) for number in count())
         self._basis: list[RealArray] = []
 
+    @TALLY.timed()
     def solve(
-        self, q: Operator, norm_bound: float, wanted: int, accuracy: float, rough: Rough | None = None
+        self,
+        q: Operator,
+        norm_bound: float,
+        wanted: int,
+        accuracy: float,
+        rough: Rough | None = None,
+        inverse: Inverse | None = None,
     ) -> Eigenpairs:
         """At least `wanted` eigenpairs, each to `accuracy` times the smallest modulus if rounding allows.
 
-        `rough` is Q² in single precision, for the filters. Eigenpairs and residuals are found with `q` alone.
+        `rough` is Q² in single precision, for the filters. `inverse` is Q⁻¹, which then takes their place.
+        Eigenpairs and residuals are found with `q` alone.
         """
         q_squared = squared(self._space, q)
         # A fresh vector lets a mode enter that the old subspace knows nothing of.
@@ -69,12 +80,12 @@ class LowModeSolver:
                     return pairs
                 # Rounding hides further progress from the test, but one more filter still makes it.
                 is_polished, most = True, len(pairs.values)
-            if squares[-1] < damped[0] / _GAIN:
+            if not inverse and squares[-1] < damped[0] / _GAIN:
                 # All vectors have fallen into one cluster, so none marks the start of the rest.
                 size += _GUARD_VECTORS
                 continue
             damped = (min(squares[-1], 0.5 * norm_bound**2), norm_bound**2)
-            degree = degree_for(_GAIN, 0.0, damped)
+            degree = _STEPS_FOR_INVERSE if inverse else degree_for(_GAIN, 0.0, damped)
             iterations += degree
             if iterations > self._max_iterations:
                 raise ConvergenceError(
@@ -82,7 +93,11 @@ class LowModeSolver:
                 )
             is_loose = accuracy * math.sqrt(abs(squares[0])) > _BEST_IN_SINGLE * norm_bound
             for vector in self._basis:
-                if rough and is_loose and iterations <= _FILTERS_IN_SINGLE * degree:
+                if inverse:
+                    # The residual of the solve becomes that of the eigenvector, in units of its eigenvalue.
+                    spread = math.sqrt(abs(squares[0] / squares[wanted - 1]))
+                    vector[:] = inverse(vector, min(max(accuracy * spread / 10, 1e-8), 1e-3))
+                elif rough and is_loose and iterations <= _FILTERS_IN_SINGLE * degree:
                     _filter_in_single(rough, vector, degree, damped)
                 else:
                     apply_filter(self._space, q_squared, vector, degree, damped)
@@ -118,9 +133,7 @@ class LowModeSolver:
 
     def _orthonormalise(self) -> None:
         for position, vector in enumerate(self._basis):
-            for earlier in 2 * self._basis[:position]:
-                direct, partner = self._space.pair_dot(earlier, vector)
-                self._space.pair_update(vector, -direct, -partner, earlier)
+            self._space.project_out(vector, 2 * self._basis[:position])
             self._space.normalise(vector)
 
     def _matrix(self, operator: Operator, number: int) -> ComplexArray:

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 from msgspec.structs import replace
 
-from support.fields import SU3_ONLY, U1_ONLY, rough_field
+from support.fields import SU3_ONLY, U1_ONLY, opened, rough_field
 from support.teams import WHOLE, along, assert_same_physics, job, requests, run_on_teams, saved
 
 CHEAP = ("spectrum", "flow", "mesons coulomb")
@@ -16,6 +16,7 @@ FIELDS = {
     "long": lambda: rough_field((2, 2, 8, 4), 2, 0.3),
     "periodic": lambda: rough_field((4, 2, 2, 8), 0, 0.3, SU3_ONLY),
     "photons": lambda: rough_field((8, 4, 2, 2), 1, 0.3, U1_ONLY),
+    "open": lambda: opened(rough_field((8, 4, 2, 2), 3, 0.3)),
 }
 SPLITS = [
     *(("cstar3", kind, along(1, 2)) for kind in EVERY_KIND),
@@ -23,6 +24,8 @@ SPLITS = [
     *(("long", kind, split) for kind in CHEAP for split in (along(2, 4), along(2, 2), along(3, 2))),
     *(("periodic", kind, along(3, 2)) for kind in CHEAP),
     *(("photons", kind, along(0, 4)) for kind in CHEAP),
+    *(("open", kind, along(0, 4)) for kind in (*CHEAP, "reweight")),
+    *(("open", kind, (2, 2, 1, 1)) for kind in ("flow", "sign fast")),
 ]
 
 # What spoils the work of the last rank alone, in which job, and what all ranks must then report.
