@@ -18,6 +18,8 @@ class Bench:
     peer: Peer | None
     rounds: int
     uses_cpu_time: bool
+    fields: Path = Path()
+    """Where generated fields are kept."""
 
     def clock(self) -> float:
         return time.process_time() if self.uses_cpu_time else time.perf_counter()

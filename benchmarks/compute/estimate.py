@@ -1,38 +1,36 @@
-"""An estimate of what a real ensemble costs. Only the times for each site are measured."""
+"""An estimate of what a real ensemble costs, from the jobs on the C* field and the solve on the largest lattice."""
 
 import math
-from fractions import Fraction
 
 from bench import Bench, show
+from cases import DEGREE, SITES, cstar
+from light_jobs import run
+from light_solves import slowdown
 from operators import SIZE
 
-from cstardb.ensembles.remez import best_approximation
 from cstardb_compute.bench import Timer, benchmark_operator
+from cstardb_compute.solvers.quadrature import RESIDUAL
 
 _CONFIGURATIONS, _DOUBLED_SITES = 2000, 2 * 64 * 32**3
-# Assumed for a pion of 400 MeV at a = 0.05 fm: the ends of the spectra of |Q| and |Q̂|.
-_LOWEST, _LOWEST_EVEN_ODD, _HIGHEST = 0.005, 0.01, 7.5
-# Lanczos iterations in units of ‖Q‖/λ̄, at the edge of a dense spectrum: for λ̄ to 0.1%, and for the rest of a scan.
-_AT_THE_MASS, _SCAN = 30, 20
-# The updates of its vectors make a CG iteration cost about this many applications of D̂.
-_ITERATION = 2.7
-_DEGREE, _SOURCES, _LIGHT_QUARKS, _TOLERANCE = 14, 8, 3, 1e-9
+_DEGREE, _CHARGES, _LIGHT_QUARKS = 14, 2, 3
+# Assumed for a pion of 400 MeV at a = 0.05 fm: the ends of the spectrum of |Q̂|, and a source's norm near the lower.
+_LOWEST, _HIGHEST, _AT_THE_EDGE = 0.01, 7.5, 10
 
 
 def estimate(bench: Bench) -> None:
-    """Core hours for 2,000 configurations of 64×32³ at m_π = 400 MeV. An estimate, good to a factor of 3 at best."""
-    operator = benchmark_operator(SIZE)
-    double, single = (
-        Timer(x, 1, bench.clock).median() * 1e-6 * _DOUBLED_SITES * _CONFIGURATIONS / 3600
-        for x in (operator, operator.single)
+    """Core hours for 2,000 configurations of 64×32³ at m_π = 400 MeV. An estimate, good to a factor of 2 at best."""
+    hours = _CONFIGURATIONS * _DOUBLED_SITES / SITES / 3600
+    solving, setting_up = (hours * slowdown(bench, figure) for figure in ("solve_s", "setup_s"))
+    sign, factors, mesons = (run(cstar(bench), 1, job, False) for job in ("sign", "reweight", "mesons"))
+    scan = sum(sign.seconds_by_part.values())
+    show("set-ups of one job, for two charges", f"{_CHARGES * (sign.seconds - scan) * setting_up:,.0f}")
+    show("signs of u and d, far from a crossing", f"{_CHARGES * scan * solving:,.0f}")
+    step = factors.seconds_by_part["the factor mass"] * _DEGREE / DEGREE
+    show("mass: three quarks, a source and a step", f"{_LIGHT_QUARKS * step * solving:,.0f}")
+    # A small lattice has few low modes and flatters Lanczos, so these are the iterations for a dense spectrum.
+    applications = _HIGHEST / _LOWEST * math.log(_AT_THE_EDGE / RESIDUAL)
+    each = Timer(benchmark_operator(SIZE).single, 1, bench.clock).median() * 1e-6 * SITES
+    show("rat: three quarks, a source", f"{_LIGHT_QUARKS * applications * each * setting_up:,.0f}")
+    show(
+        "mesons: u and d, four sources", f"{_CHARGES * mesons.seconds_by_part['propagators'] * solving:,.0f}"
     )
-    # u and d differ in charge, so each has a scan. Q on all sites costs what D̂ does.
-    signs = 2 * (_HIGHEST / _LOWEST) * 2 * (_AT_THE_MASS * double + _SCAN * single)
-    show("signs, without step B", f"{signs:,.0f}")
-    _, nu, mu, _ = best_approximation(Fraction(-1, 4), _DEGREE, _LOWEST_EVEN_ODD / 2, _HIGHEST)
-    iterations = sum(
-        math.log(2 / _TOLERANCE) / 2 * math.hypot(_HIGHEST, shift) / math.hypot(_LOWEST_EVEN_ODD, shift)
-        for shift in (*nu, *mu)
-    )
-    for_each_source = _LIGHT_QUARKS * iterations * _ITERATION * single
-    show(f"reweighting in one step, {_SOURCES} sources", f"{_SOURCES * for_each_source:,.0f}")

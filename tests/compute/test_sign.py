@@ -6,7 +6,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
-from cstardb_compute.dirac.operator import Dirac
 from cstardb_compute.gauge.field import unit_field
 from cstardb_compute.noise import Noise
 from cstardb_compute.schema.certificate import certified_sign, net_flow
@@ -16,8 +15,9 @@ from cstardb_compute.sign import fast, paper
 from cstardb_compute.sign.branch import crossings_between
 from cstardb_compute.sign.spectrometer import Spectrometer
 from support import independent
-from support.fields import BOTH, SU3_ONLY, U1_ONLY, UP, rough_field, tiled_in_time
+from support.fields import BOTH, OPEN_UP, SU3_ONLY, U1_ONLY, opened, rough_field, solvers_for, tiled_in_time
 
+# With periodic time, the cF of OPEN_UP has no effect.
 FIELDS = {
     "cstar0": lambda: rough_field((4, 4, 2, 2), 0, 0.55, seed=1),
     "cstar1": lambda: rough_field((4, 2, 2, 2), 1, 0.55, SU3_ONLY, seed=2),
@@ -25,27 +25,31 @@ FIELDS = {
     "cstar3": lambda: rough_field((4, 2, 2, 2), 3, 0.55, seed=2),
     "three-equal-colours": lambda: rough_field((4, 2, 2, 2), 3, 1.0, U1_ONLY, seed=3),
     "tiled": lambda: tiled_in_time(rough_field((2, 2, 2, 2), 3, 0.8, seed=1), 3),
+    "open": lambda: opened(rough_field((4, 4, 2, 2), 3, 0.55, seed=1)),
 }
 
 
 @cache
 def with_crossings(name):
     field = FIELDS[name]()
-    return field, independent.crossing_masses(field, UP)
+    return field, independent.crossing_masses(field, OPEN_UP)
 
 
-def find_sign(field, mass, method, seed=0):
-    spectrometer, kappa = Spectrometer(Dirac(field, UP), Noise((seed,)), 100_000), 0.5 / (mass + 4)
+def find_sign(field, mass, method, solver="cg"):
+    spectrometer, kappa = (
+        Spectrometer(solvers_for(field, solver, mass, OPEN_UP), Noise((0,))),
+        0.5 / (mass + 4),
+    )
     if method == "paper":
         return paper.scan(spectrometer, kappa)
     scan, (sign,) = fast.scan(spectrometer, [kappa])
     return scan, sign
 
 
-def check_against_dense_algebra(field, crossings, mass, methods=("fast", "paper")):
-    above, lowest = crossings[crossings > mass], np.abs(independent.q_spectrum(field, UP, mass)).min()
+def check_against_dense_algebra(field, crossings, mass, methods=("fast", "paper"), solver="cg"):
+    above, lowest = crossings[crossings > mass], np.abs(independent.q_spectrum(field, OPEN_UP, mass)).min()
     for method in methods:
-        scan, sign = find_sign(field, mass, method)
+        scan, sign = find_sign(field, mass, method, solver)
         assert (sign.sign, sign.crossings) == ((-1) ** len(above), len(above)), method
         assert sign.lambda_min == pytest.approx(lowest, rel=1e-3), method
         assert scan.crossings == pytest.approx(above, abs=5e-3), method
@@ -63,27 +67,38 @@ def test_both_sides_of_a_crossing(name, offset):
 
 
 @pytest.mark.validation
-@pytest.mark.parametrize("seed", range(60))
-def test_many_random_fields(seed):
+@pytest.mark.parametrize("seed", range(64))
+@pytest.mark.parametrize("solver", ["cg", "multigrid"])
+def test_many_random_fields(seed, solver):
     rng, cstar, groups = (
         np.random.default_rng(seed),
         seed % 4,
         [BOTH, BOTH, SU3_ONLY, U1_ONLY, BOTH][seed % 5],
     )
     field = rough_field((4, 2, 2, 2) if cstar else (4, 4, 2, 2), cstar, rng.uniform(0.4, 1.0), groups, seed)
-    crossings = independent.crossing_masses(field, UP)
+    if seed >= 60:
+        field = opened(rough_field((6, *field.lattice.size[1:]), cstar, rng.uniform(0.4, 1.0), groups, seed))
+    crossings = independent.crossing_masses(field, OPEN_UP)
     mass = rng.choice([-1.3, *crossings[crossings > -1.5]]) + rng.choice([-1, 1]) * 10 ** rng.uniform(-5, -1)
-    check_against_dense_algebra(field, crossings, mass)
+    check_against_dense_algebra(field, crossings, mass, solver=solver)
 
 
-def test_every_statement_of_a_certificate_is_true():
-    field, crossings = with_crossings("cstar3")
-    scan = check_against_dense_algebra(field, crossings, crossings[-1] - 0.05, ["fast"])
-    matrix = independent.dense_dirac(field, UP, scan.safe_mass)
+@pytest.mark.parametrize(
+    ("name", "offset", "solver"),
+    [
+        ("cstar3", 0.05, "cg"),
+        *((name, 0.05, "multigrid") for name in ("cstar3", "cstar0", "three-equal-colours", "open")),
+        ("cstar3", 1e-6, "multigrid"),
+    ],
+)
+def test_every_statement_of_a_certificate_is_true(name, offset, solver):
+    field, crossings = with_crossings(name)
+    scan = check_against_dense_algebra(field, crossings, crossings[-1] - offset, ["fast"], solver)
+    matrix = independent.dense_dirac(field, OPEN_UP, scan.safe_mass)
     assert 0 <= np.linalg.eigvalsh(matrix + matrix.conj().T)[0] / 2 < 0.01
     assert any(point.modes for point in scan.points)
     for point in scan.points:
-        spectrum = list(independent.q_spectrum(field, UP, point.mass))
+        spectrum = list(independent.q_spectrum(field, OPEN_UP, point.mass))
         for mode in point.modes:
             nearest = min(spectrum, key=lambda value: abs(value - mode.value))
             assert abs(nearest - mode.value) <= point.residual
@@ -94,9 +109,7 @@ def test_every_statement_of_a_certificate_is_true():
 def test_one_scan_serves_several_masses():
     field, crossings = with_crossings("cstar2")
     masses = [crossings[-1] - 1e-3, crossings[-1] + 1e-3, -0.2, 1.0]
-    _, signs = fast.scan(
-        Spectrometer(Dirac(field, UP), Noise((0,)), 100_000), [0.5 / (m + 4) for m in masses]
-    )
+    _, signs = fast.scan(Spectrometer(solvers_for(field), Noise((0,))), [0.5 / (m + 4) for m in masses])
     assert [sign.sign for sign in signs] == [-1, 1, 1, 1]
 
 

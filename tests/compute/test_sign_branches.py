@@ -5,12 +5,11 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from cstardb_compute.dirac.operator import Dirac
 from cstardb_compute.noise import Noise
 from cstardb_compute.schema.sign import Point
 from cstardb_compute.sign import fast, paper
 from cstardb_compute.sign.spectrometer import LAMBDA_MIN_ACCURACY, Spectrometer
-from support.fields import UP, rough_field
+from support.fields import rough_field, solvers_for
 
 
 class Resolving(Spectrometer):
@@ -24,7 +23,7 @@ class Resolving(Spectrometer):
 
 
 def spectrometer(kind=Spectrometer):
-    return kind(Dirac(rough_field((4, 2, 2, 2), 3, 0.55, seed=2), UP), Noise((0,)), 100_000)
+    return kind(solvers_for(rough_field((4, 2, 2, 2), 3, 0.55, seed=2)), Noise((0,)))
 
 
 def check_that_branches_are_curves(scan):

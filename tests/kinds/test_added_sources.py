@@ -26,7 +26,9 @@ def compute(job):
     content = folder.read_job()
     for task in content.tasks:
         field = export.read(Path(task.field.paths[0]), content.lattice, content.groups)
-        pairs = Mesons(field, msgspec.convert(task.request, MesonRequest)).measure(Noise((content.seed,)))
+        pairs = Mesons(field, msgspec.convert(task.request, MesonRequest), "cg", Noise(())).measure(
+            Noise((content.seed,))
+        )
         origin = content.uuid, task.number, task.field.sha256, current_environment(), 0, 1.0
         folder.write_result(Result(*origin, MesonOutput(pairs), request_sha256=request_digest(task.request)))
 

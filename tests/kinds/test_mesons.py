@@ -20,20 +20,24 @@ QUARKS = (Valence("u", UP, 0.12), Valence("d", DOWN, 0.11))
 
 def mesons(field, dressing, sources=1, source_time=0):
     return Mesons(
-        field, MesonRequest(10_000, QUARKS, (("u", "d"), ("d", "d")), dressing, sources, source_time)
+        field,
+        MesonRequest(10_000, QUARKS, (("u", "d"), ("d", "d")), dressing, sources, source_time),
+        "cg",
+        Noise(()),
     )
 
 
-@pytest.fixture(params=["coulomb", "string"])
+@pytest.fixture(params=[("coulomb", "cg"), ("string", "cg"), ("coulomb", "multigrid")], ids=" ".join)
 def reference_case(request, reference):
     """The measurement on the first reference field, and its noise-free P as [pair][time]."""
+    dressing, solver = request.param
     exact = json.loads((reference / "cstar" / "observables.json").read_text())["refn1"]["pseudoscalar"][
-        request.param
+        dressing
     ]
     field = export.read(reference / "cstar" / "refn1", REFERENCE_LATTICE, BOTH)
     quarks = (Valence("u", UP, 0.13), Valence("d", DOWN, 0.129), Valence("c", UP, 0.12))
     return Mesons(
-        field, MesonRequest(10_000, quarks, tuple(map(tuple, exact)), request.param, 1, 0)
+        field, MesonRequest(10_000, quarks, tuple(map(tuple, exact)), dressing, 1, 0), solver, Noise(())
     ), np.array(list(exact.values()))
 
 
@@ -153,7 +157,9 @@ def test_the_axial_correlator_gives_the_mass_of_free_quarks():
     """The mean mass is −(A0(t+1) − A0(t−1))/(4·P(t)), and A0 is odd. Walls without momentum have no noise."""
     field, masses = rough_field((32, 2, 2, 2), 0, 0.0), (0.02, 0.04)
     quarks = tuple(Valence(str(m), UP, 1 / (8 + 2 * m)) for m in masses)
-    measurement = Mesons(field, MesonRequest(10_000, quarks, (("0.02", "0.04"),), "string", 1, 0))
+    measurement = Mesons(
+        field, MesonRequest(10_000, quarks, (("0.02", "0.04"),), "string", 1, 0), "cg", Noise(())
+    )
     walls = np.zeros((4, *independent.spinor_shape(field.lattice)), complex)
     for spin, wall in enumerate(walls):
         wall[0, ..., spin, 0] = 1

@@ -18,6 +18,7 @@ from cstardb_compute.noise import Noise
 from cstardb_compute.schema.job import JobFolder
 from cstardb_compute.schema.physics import Lattice, bare_mass
 from cstardb_compute.solvers.quadrature import Quadrature
+from cstardb_compute.solvers.recursion import lanczos_coefficients
 from support import independent
 from support.ensembles import SIZE, add_with_files, column, flavour, rational, row_counts, tuples
 from support.fields import UP, rough_field
@@ -50,18 +51,18 @@ def ln_dense_weights(number, cstar, kappa, approximation):
 
 
 @pytest.mark.parametrize(
-    ("sources", "seed"),
-    [(10, 0), pytest.param(32, 1, marks=pytest.mark.validation)],
+    ("sources", "seed", "solver"),
+    [(10, 0, "auto"), *(pytest.param(32, 1, x, marks=pytest.mark.validation) for x in ("auto", "multigrid"))],
 )
-def test_reference_factors_and_spectra(local_catalogue, reference, exact, sources, seed):
+def test_reference_factors_and_spectra(local_catalogue, reference, exact, sources, seed, solver):
     catalogue = local_catalogue
     catalogue.add_ensemble(reference / "cstar" / "ensemble-heavy.toml")
     catalogue.add_configurations("ref-heavy", reference / "cstar")
     catalogue.add_target(
         "ref-heavy", "ref-heavy+RW", kappa={name: shift[1] for name, shift in SHIFTS.items()}
     )
-    catalogue.run_reweight("ref-heavy+RW", sources=sources, seed=seed, ranks=2)
-    catalogue.run_spectrum("ref-heavy+RW", ranks=2)
+    catalogue.run_reweight("ref-heavy+RW", sources=sources, seed=seed, ranks=2, solver=solver)
+    catalogue.run_spectrum("ref-heavy+RW", ranks=2, solver=solver)
 
     def points(row):
         known = exact[f"refn{row['number']}"]["points"]
@@ -226,5 +227,8 @@ def test_quadrature_of_a_power(exponent):
     space = Dirac(rough_field(SIZE, 3, 0.3), UP).space
     values, eta = np.geomspace(1e-3, 50, space.size), space.gaussian(Noise((0,)))
     expected = np.sum(eta**2 * values**exponent)
-    rule = Quadrature(space, lambda out, x: np.multiply(values, x, out=out), eta, 10_000)
-    assert rule.squared_norm * rule.power(exponent, rule.start)[0] == pytest.approx(expected, rel=1e-11)
+    recursion = lanczos_coefficients(space, lambda out, x: np.multiply(values, x, out=out), eta, 10_000)
+    rule = Quadrature(space.dot(eta, eta), recursion)
+    assert rule.squared_norm * rule.power(exponent, rule.start)[0] == pytest.approx(
+        expected, abs=1e-6 * values[0] ** exponent
+    )

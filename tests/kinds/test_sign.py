@@ -15,17 +15,22 @@ def operator_of(point):
 
 
 @pytest.mark.parametrize(
-    ("method", "ranks"),
-    [("fast", 1), ("fast", 2), pytest.param("paper", 1, marks=pytest.mark.validation), ("paper", 2)],
+    ("method", "ranks", "solver"),
+    [
+        ("fast", 1, "auto"),
+        ("fast", 2, "multigrid"),
+        ("paper", 2, "auto"),
+        pytest.param("paper", 2, "multigrid", marks=pytest.mark.validation),
+    ],
 )
-def test_all_reference_points(local_catalogue, reference, exact, method, ranks):
+def test_all_reference_points(local_catalogue, reference, exact, method, ranks, solver):
     points = exact["refn1"]["points"]
     flavours = "".join(
         flavour(f"q{n}", p["kappa"], {"u": 4, "d": -2}[operator_of(p)]) for n, p in enumerate(points)
     )
     add_ensemble(local_catalogue, "all", flavours, size=(4, 4, 4, 4))
     local_catalogue.add_configurations("all", reference / "cstar")
-    job = local_catalogue.run_sign("all", method=method, ranks=ranks, seed=ranks)
+    job = local_catalogue.run_sign("all", method=method, ranks=ranks, seed=ranks, solver=solver)
     assert {task.rank for task in job.tasks} == set(range(ranks))
     rows = local_catalogue.sql("SELECT * FROM v_signs")
     assert len(rows) == 8 * len(points)

@@ -8,13 +8,12 @@ import numpy as np
 import pytest
 
 from cstardb.weights.rational_noise import single_source_variance
-from cstardb_compute.dirac.operator import Dirac
 from cstardb_compute.noise import Noise
 from cstardb_compute.reweight.factors import estimate
 from cstardb_compute.schema.reweight import FactorRequest, Quark
 from support import theories
 from support.ensembles import add_ensemble, add_with_files, description, flavour, rational
-from support.fields import UP, rough_field
+from support.fields import UP, rough_field, solvers_for
 
 PAPER = (64, 32, 32, 32)
 
@@ -28,7 +27,7 @@ def test_the_variance_is_that_of_real_estimates(cstar, denominator, multiplicity
     field, function = rough_field((4, 2, 2, 2), cstar, 0.3), theories.rational(denominator, 5, (0.3, 9.0))
     quark = Quark(0.12, function)
     request = FactorRequest("rat", "u", multiplicity, copies, UP, quark, quark, 1, (0, 200), None)
-    ln_w = np.sum(list(estimate(Dirac(field, UP), request, Noise((0,)), 10_000).values()), axis=0)
+    ln_w = np.sum(list(estimate(solvers_for(field), request, Noise((0,))).values()), axis=0)
     expected = single_source_variance(function.delta, 1 / denominator, multiplicity, field.lattice.volume)
     assert ln_w.var(ddof=1) == pytest.approx(expected, rel=0.3)
 

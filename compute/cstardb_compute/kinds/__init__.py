@@ -10,7 +10,7 @@ import msgspec
 from mpi4py import MPI
 
 from cstardb_compute.errors import ComputeError, FormatError
-from cstardb_compute.formats import export_parts
+from cstardb_compute.formats import configuration
 from cstardb_compute.gauge.field import GaugeField
 from cstardb_compute.noise import Noise
 from cstardb_compute.parallel.mpi_team import teamwork
@@ -59,11 +59,10 @@ class Assignment:
         """From the first copy that still has the registered contents. Those in `configs_dirs` come first."""
         if source is None or not source.paths:
             raise ComputeError("the task names no configuration file")
-        moved = [str(folder / Path(path).name) for folder in self.configs_dirs for path in source.paths]
         faults = []
-        for path in dict.fromkeys([*moved, *source.paths]):
+        for path in source.candidates(self.configs_dirs):
             try:
-                return export_parts.read(Path(path), part, self.job.groups, source.sha256)
+                return configuration.read(path, part, self.job.groups, source.sha256)
             except FormatError as error:
                 faults.append(str(error))
         raise FormatError("; ".join(faults))

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from itertools import islice
-from statistics import fmean
 
 from cstardb_compute.arrays import ComplexArray
 from cstardb_compute.errors import ComputeError
@@ -10,7 +9,17 @@ from cstardb_compute.gauge.field import GaugeField, as_matrices
 from cstardb_compute.gauge.flow import densities, flow
 from cstardb_compute.kinds import Assignment
 from cstardb_compute.parallel.part import Part
-from cstardb_compute.schema.flow import Curve, Densities, FlowOutput, FlowRequest, Group, crossings, flow_time
+from cstardb_compute.schema.flow import (
+    Curve,
+    Densities,
+    FlowOutput,
+    FlowRequest,
+    Group,
+    bulk_mean,
+    crossings,
+    flow_time,
+)
+from cstardb_compute.schema.physics import MEASURABLE, Lattice
 
 
 def compute(assignment: Assignment) -> FlowOutput:
@@ -19,7 +28,8 @@ def compute(assignment: Assignment) -> FlowOutput:
         output = _flows(field, request)
     if assignment.team.rank == 0 and (su3 := output.flows.get("su3")):
         end = flow_time(request.step, request.every * (len(su3) - 1))
-        own = crossings(request.step * request.every, [Curve([fmean(x.e_clover) for x in su3])])
+        curve = Curve([bulk_mean(assignment.job.lattice, x.e_clover) for x in su3])
+        own = crossings(request.step * request.every, [curve])
         if missed := own.missed_by(end):
             print(
                 f"{assignment.task.label}: the flow ends at t = {end:g}, too early for {missed}", flush=True
@@ -28,11 +38,13 @@ def compute(assignment: Assignment) -> FlowOutput:
 
 
 def _flows(field: GaugeField, request: FlowRequest) -> FlowOutput:
-    if field.lattice.time_boundary != "periodic":
-        raise ComputeError("the gradient flow needs periodic time boundaries")
+    if (boundary := field.lattice.time_boundary) not in MEASURABLE:
+        raise ComputeError(f"the gradient flow needs periodic or open time boundaries, not {boundary}")
     flows: dict[Group, tuple[Densities, ...]] = {}
     if "su3" in request.groups and field.su3 is not None:
-        flows["su3"] = tuple(_far_enough(_history(field.part, field.su3, request, None), request))
+        flows["su3"] = tuple(
+            _far_enough(_history(field.part, field.su3, request, None), request, field.lattice)
+        )
     if "u1" in request.groups and field.u1 is not None:
         length = len(flows["su3"]) if flows else request.measurements + 1
         flows["u1"] = tuple(
@@ -41,12 +53,12 @@ def _flows(field: GaugeField, request: FlowRequest) -> FlowOutput:
     return FlowOutput(flows)
 
 
-def _far_enough(history: Iterator[Densities], request: FlowRequest) -> Iterator[Densities]:
+def _far_enough(history: Iterator[Densities], request: FlowRequest, lattice: Lattice) -> Iterator[Densities]:
     """All ranks of a team hold the same densities to the last bit, so they stop together."""
     e_clover: list[float] = []
     while request.goes_on(e_clover):
         measured = next(history)
-        e_clover.append(fmean(measured.e_clover))
+        e_clover.append(bulk_mean(lattice, measured.e_clover))
         yield measured
 
 

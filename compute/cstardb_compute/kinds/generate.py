@@ -12,6 +12,7 @@ from cstardb_compute.gauge.field import GaugeField
 from cstardb_compute.hmc.chain import MarkovChain, solver_failure
 from cstardb_compute.kinds import Assignment
 from cstardb_compute.kinds.spectrum import spectral_ranges
+from cstardb_compute.multigrid.choice import Solvers
 from cstardb_compute.noise import Noise
 from cstardb_compute.schema.generate import Checkpoint, GenerateOutput, GenerateRequest, is_of_first_release
 from cstardb_compute.schema.job import FieldSource, FieldSummary
@@ -21,6 +22,8 @@ from cstardb_compute.schema.physics import Quarks
 def compute(assignment: Assignment) -> GenerateOutput:
     if is_of_first_release(msgspec.to_builtins(assignment.task.request)):
         raise ComputeError("this job is from the demo of an earlier cstardb; use `cstardb run generate`")
+    if (boundary := assignment.job.lattice.time_boundary) != "periodic":
+        raise ComputeError(f"the RHMC needs periodic time boundaries, not {boundary}")
     request = assignment.request(GenerateRequest)
     start, history = request.start or _end_of_previous_task(assignment), []
     with assignment.part() as part:
@@ -54,9 +57,10 @@ def _end_of_previous_task(assignment: Assignment) -> Checkpoint:
 def _watched_spectra(field: GaugeField, request: GenerateRequest) -> tuple[tuple[float, float], ...]:
     spectra, noise = [], Noise((request.chain.seed, "spectrum", request.replica, request.last_trajectory))
     for quark in request.theory.quarks:
+        quarks = Quarks(quark.dirac, (quark.kappa,))
         try:
             (ends,) = spectral_ranges(
-                field, Quarks(quark.dirac, (quark.kappa,)), noise, request.max_iterations
+                Solvers(field, quarks, "cg", noise, request.max_iterations), quarks, noise
             )
         except ConvergenceError as error:
             raise solver_failure(

@@ -24,6 +24,10 @@ def compute_function(kind: str) -> Compute:
             from cstardb_compute.kinds.flow import compute
         case "mesons":
             from cstardb_compute.kinds.mesons import compute
+        case "solve":
+            from cstardb_compute.kinds.solve import compute
+        case "program":
+            raise ComputeError("a job of `run program` must not run under MPI; start it with `bash job.sh`")
         case _:
             raise ComputeError(f"this version of cstardb knows no job of kind {kind!r}")
     return compute

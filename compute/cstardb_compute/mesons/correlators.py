@@ -5,6 +5,7 @@
 η has a random phase in every component of one doubled time slice, and serves all flavours.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,13 +14,17 @@ import numpy as np
 
 from cstardb_compute.arrays import ComplexArray, RealArray, as_reals
 from cstardb_compute.dirac.even_odd import EvenOdd
-from cstardb_compute.dirac.operator import Dirac
+from cstardb_compute.dirac.layout import Layout
+from cstardb_compute.dirac.space import Inverse
+from cstardb_compute.errors import ComputeError
 from cstardb_compute.gauge.field import GaugeField
 from cstardb_compute.mesons.dressing import dressing_factor, string_phases
+from cstardb_compute.multigrid.choice import Solvers
 from cstardb_compute.noise import Noise
 from cstardb_compute.parallel.part import Part
 from cstardb_compute.schema.mesons import CHANNELS, Correlators, MesonRequest
-from cstardb_compute.schema.physics import bare_mass
+from cstardb_compute.schema.multigrid import SolverChoice
+from cstardb_compute.schema.physics import Quarks, bare_mass, by_operator
 
 # The residual is relative to the source, while a heavy quark's propagator falls by many orders towards T/2.
 TOLERANCE = 1e-13
@@ -35,19 +40,19 @@ class _Source(NamedTuple):
 
 
 class Mesons:
-    def __init__(self, field: GaugeField, request: MesonRequest) -> None:
+    def __init__(self, field: GaugeField, request: MesonRequest, choice: SolverChoice, noise: Noise) -> None:
+        """`noise` is for the solvers."""
         self._lattice, self._part, self._request = field.lattice, field.part, request
-        # Not a set: its order may differ between the ranks, which build each operator together.
-        distinct = dict.fromkeys(quark.dirac for quark in request.quarks)
-        operators = {dirac: Dirac(field, dirac) for dirac in distinct}
-        phases = string_phases(field, request.dressing)
-        self._quarks = {
-            quark.name: (
-                EvenOdd(operators[quark.dirac], bare_mass(quark.kappa)),
-                dressing_factor(phases, quark.dirac.qhat),
-            )
-            for quark in request.quarks
-        }
+        self._quarks: dict[str, tuple[Layout, Inverse, ComplexArray]] = {}
+        phases, sources = string_phases(field, request.dressing), len(_by_source(request))
+        for quarks in by_operator(Quarks(quark.dirac, (quark.kappa,)) for quark in request.quarks):
+            solvers = Solvers(field, quarks, choice, noise, request.max_iterations)
+            factor = dressing_factor(phases, quarks.dirac.qhat)
+            for quark in request.quarks:
+                if quark.dirac == quarks.dirac:
+                    even_odd = EvenOdd(solvers.dirac, bare_mass(quark.kappa))
+                    inverse = solvers.inverse(even_odd, digits=-sources * math.log10(TOLERANCE))
+                    self._quarks[quark.name] = even_odd.layout, even_odd.on_all_sites(inverse), factor
 
     def measure(self, noise: Noise) -> tuple[Correlators, ...]:
         pairs = self._request.pairs
@@ -70,15 +75,16 @@ class Mesons:
             noise = noise.child("mixed", "random" if time is None else time)
         if time is None:
             time = int(noise.child("time", number).uniform(range(1), 1)[0, 0] * self._lattice.size[0])
+        if time not in self._lattice.quark_times:
+            raise ComputeError(f"a source cannot lie at time {time}, where quarks vanish")
         return time, wall_source(self._part, time, noise.child(number))
 
     def contract(self, eta: ComplexArray, pairs: Sequence[_Pair] = ()) -> RealArray:
         """[pair][P, A0][sink time] for one source on the doubled part. By default for all pairs of the request."""
         chi, pairs = {}, pairs or self._request.pairs
         for name in dict.fromkeys(name for pair in pairs for name in pair):
-            solver, factor = self._quarks[name]
-            source = solver.layout.pack(factor.conj() * eta)
-            solution = solver.layout.unpack(solver.solve(source, TOLERANCE, self._request.max_iterations))
+            layout, inverse, factor = self._quarks[name]
+            solution = layout.unpack(inverse(layout.pack(factor.conj() * eta), TOLERANCE))
             chi[name] = (factor * solution).reshape(len(eta), -1, 4, 3)
         sums = [_by_time(chi[i], chi[j]) for i, j in pairs]
         slice_volume = self._lattice.copies * self._lattice.volume // self._lattice.size[0]

@@ -8,6 +8,7 @@ Each stochastic part is 1/det M = ⟨exp(−η†(M − 1)η)⟩. A power of a n
 every copy, step and pole has sources of its own.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise, product
@@ -17,16 +18,18 @@ import numpy as np
 from cstardb_compute.arrays import RealArray
 from cstardb_compute.dirac.even_odd import EvenOdd
 from cstardb_compute.dirac.odd_sites import ln_det_ratio_on_odd_sites
-from cstardb_compute.dirac.operator import Dirac, squared
 from cstardb_compute.dirac.space import Space
+from cstardb_compute.multigrid.choice import LARGEST_TWIST, Solvers
 from cstardb_compute.noise import Noise
-from cstardb_compute.reweight.mass_step import MassStep
+from cstardb_compute.reweight.mass_step import TOLERANCE, MassStep
 from cstardb_compute.schema.physics import RationalFunction, bare_mass
 from cstardb_compute.schema.reweight import Estimates, FactorRequest
 from cstardb_compute.solvers.quadrature import Quadrature
+from cstardb_compute.solvers.recursion import coefficients_of_square
 
 
-def estimate(dirac: Dirac, request: FactorRequest, noise: Noise, max_iterations: int) -> Estimates:
+def estimate(solvers: Solvers, request: FactorRequest, noise: Noise) -> Estimates:
+    dirac = solvers.dirac
     start, end = bare_mass(request.simulated.kappa), bare_mass(request.target.kappa)
     if request.kind == "eo":
         # One quark has |det D|^(1/2) on the doubled lattice, or |det D| without C*.
@@ -35,7 +38,7 @@ def estimate(dirac: Dirac, request: FactorRequest, noise: Noise, max_iterations:
                 request.multiplicity / dirac.layout.copies * ln_det_ratio_on_odd_sites(dirac, start, end)
             ]
         }
-    sampler = _Sampler(dirac, request, noise.child(request.flavour, request.kind), max_iterations)
+    sampler = _Sampler(solvers, request, noise.child(request.flavour, request.kind))
     old, new = request.simulated.rational, request.target.rational
     if request.kind == "rat":
         return dict(
@@ -52,35 +55,46 @@ def estimate(dirac: Dirac, request: FactorRequest, noise: Noise, max_iterations:
 
 @dataclass(frozen=True)
 class _Sampler:
-    dirac: Dirac
+    solvers: Solvers
     request: FactorRequest
     noise: Noise
-    max_iterations: int
 
     def mass_steps(
         self, start: float, end: float, rational: RationalFunction
     ) -> Iterator[tuple[str, list[float]]]:
         operators = (
-            EvenOdd(self.dirac, mass) for mass in np.linspace(start, end, self.request.steps + 1).tolist()
+            EvenOdd(self.solvers.dirac, mass)
+            for mass in np.linspace(start, end, self.request.steps + 1).tolist()
         )
+        small_shifts = sum(shift <= LARGEST_TWIST for shift in (*rational.nu, *rational.mu))
+        solves = self.request.steps * self.request.copies * len(range(*self.request.sources)) * small_shifts
+        digits = -solves * math.log10(TOLERANCE)
         for number, (before, after) in enumerate(pairwise(operators)):
-            step = MassStep(before, after, self.max_iterations)
             for copy, (pole, shifts) in product(range(self.request.copies), enumerate(rational.shifts)):
                 part = f"copy {copy}, step {number}, pole {pole}"
-                yield part, [-step.exponent(eta, *shifts) for eta in self._sources(before.space, part)]
+                step = MassStep(self.solvers, before, after, shifts, digits)
+                yield part, [-step.exponent(eta) for eta in self._sources(before.space, part)]
 
     def spectral(
         self, name: str, mass: float, function: Callable[[Quadrature], RealArray]
     ) -> Iterator[tuple[str, list[float]]]:
         """M is a function of Q̂², so one Krylov space for each source serves all its poles."""
-        even_odd = EvenOdd(self.dirac, mass)
-        space, operator = even_odd.space, squared(even_odd.space, even_odd.q_hat)
+        even_odd = EvenOdd(self.solvers.dirac, mass)
         for copy in range(self.request.copies):
             part = f"copy {copy}, {name}"
-            rules = (
-                Quadrature(space, operator, eta, self.max_iterations) for eta in self._sources(space, part)
-            )
+            rules = (self._quadrature(even_odd, eta) for eta in self._sources(even_odd.space, part))
             yield part, [-rule.squared_norm * (float(function(rule)[0]) - 1) for rule in rules]
+
+    def _quadrature(self, even_odd: EvenOdd, eta: RealArray) -> Quadrature:
+        """Single precision suffices: its rounding is relative to M − 1, which is small, and not to ‖η‖²."""
+        squared_norm, start = even_odd.space.dot(eta, eta), eta
+        if even_odd.dirac.gains_from_single:
+            there, even_odd = even_odd.dirac.single.there, even_odd.single
+            there.update(start := even_odd.space.zeros(), 0, 1, eta)
+        limit = self.solvers.max_iterations
+        return Quadrature(
+            squared_norm, coefficients_of_square(even_odd.space, even_odd.q_hat_update, start, limit)
+        )
 
     def _sources(self, space: Space, part: str) -> Iterator[RealArray]:
         """With the weight exp(−η†η)."""

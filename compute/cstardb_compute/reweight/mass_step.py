@@ -9,29 +9,29 @@ form, so the exponent never comes from the difference of two large norms.
 
 from cstardb_compute.arrays import RealArray
 from cstardb_compute.dirac.even_odd import EvenOdd
+from cstardb_compute.dirac.space import times_gamma5
+from cstardb_compute.multigrid.choice import Solvers
 
 TOLERANCE = 1e-9
 
 
 class MassStep:
-    def __init__(self, before: EvenOdd, after: EvenOdd, max_iterations: int) -> None:
+    def __init__(
+        self, solvers: Solvers, before: EvenOdd, after: EvenOdd, shifts: tuple[float, float], digits: float
+    ) -> None:
+        """`shifts` are ν and μ. `digits` are those of `Solvers.inverse`."""
         self._before, self._after, self._space = before, after, before.space
-        self._max_iterations = max_iterations
+        self._a, self._b = (
+            times_gamma5(self._space, solvers.inverse(operator, digits, shift))
+            for operator, shift in zip((before, after), shifts, strict=True)
+        )
 
-    def exponent(self, eta: RealArray, nu: float, mu: float) -> float:
+    def exponent(self, eta: RealArray) -> float:
         """η†(M†M − 1)η."""
         space, change = self._space, self._space.zeros()
-        inner = self._solve(self._before, nu, eta)
+        inner = self._a(eta, TOLERANCE)
         self._before.q_hat_change(change, inner, self._after)
         space.update(change, 1, (1, eta))
-        space.update(inner, 1, (-1, self._solve(self._after, mu, change)))
+        space.update(inner, 1, (-1, self._b(change, TOLERANCE)))
         self._before.q_hat_change(change, inner, self._after)
         return 2 * space.dot(eta, change) + space.dot(change, change)
-
-    def _solve(self, operator: EvenOdd, shift: float, source: RealArray) -> RealArray:
-        """(Q̂ + i·shift)⁻¹ = (Q̂ − i·shift)(Q̂² + shift²)⁻¹."""
-        x = operator.solve_squared(source, shift**2, TOLERANCE, self._max_iterations)
-        solution = self._space.zeros()
-        operator.q_hat(solution, x)
-        self._space.pair_update(solution, -1j * shift, 0j, x)
-        return solution

@@ -9,6 +9,9 @@ from cstardb_compute.schema.physics import DiracParameters, Record
 
 Dressing = Literal["coulomb", "string"]
 
+PART = "propagators"
+"""The name under which the time for the sources is kept."""
+
 
 class Valence(Record, frozen=True):
     name: str
@@ -73,6 +76,8 @@ class MesonOutput(Record, frozen=True):
 
 def peak_bytes(size: Footprint, request: object) -> float:
     quarks = msgspec.convert(request, MesonRequest).quarks
-    operators = len({quark.dirac for quark in quarks}) * size.mixed_dirac
-    solving = len(quarks) * (1.5 * size.even_odd + size.spinor) + 8 * size.spinor
+    operators = len({quark.dirac for quark in quarks}) * (size.mixed_dirac + size.coarse_space)
+    solving = (
+        len(quarks) * (1.5 * size.even_odd + size.spinor + size.cycle) + 8 * size.spinor + size.multigrid
+    )
     return size.gauge_field + operators + max(size.gauge_halo, solving)

@@ -35,6 +35,11 @@ class FactorRequest(Record, frozen=True):
     extends: int | None
     """The catalogue's id of the factor that holds the earlier sources."""
 
+    @property
+    def part(self) -> str:
+        """The name under which its time is kept."""
+        return f"the factor {self.kind}"
+
 
 class ReweightRequest(Record, frozen=True):
     max_iterations: int
@@ -50,7 +55,6 @@ class ReweightOutput(Record, frozen=True):
 
 def peak_bytes(size: Footprint, request: object) -> float:
     signs = msgspec.convert(request, ReweightRequest).signs
-    factors = (
-        size.gauge_field + size.mixed_dirac + max(size.gauge_halo, 4 * size.even_odd + 5.5 * size.spinor)
-    )
+    solving = 4 * size.even_odd + 5.5 * size.spinor + size.coarse_space + 2 * size.cycle + size.multigrid
+    factors = size.gauge_field + size.mixed_dirac + max(size.gauge_halo, solving)
     return max(factors, sign.peak_bytes(size, msgspec.to_builtins(signs)) if signs else 0)

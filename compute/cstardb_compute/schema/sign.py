@@ -73,6 +73,11 @@ class SignRequest(Record, frozen=True):
     known: tuple[KnownScan, ...] = ()
     """Earlier fast scans of this field, whose points need not be found again."""
 
+    def part(self, quarks: Quarks) -> str:
+        """The name under which the time for these quarks is kept."""
+        is_known = any(entry.dirac == quarks.dirac for entry in self.known)
+        return "signs from a known scan" if is_known else f"signs by the {self.method} method"
+
 
 class ScanResult(Record, frozen=True):
     dirac: DiracParameters
@@ -87,4 +92,5 @@ class SignOutput(Record, frozen=True):
 def peak_bytes(size: Footprint, request: object) -> float:
     """With five eigenvectors in step B. Each further one takes a field, or two by the paper's method."""
     fields = 9 if msgspec.convert(request, SignRequest).method == "fast" else 19
-    return size.gauge_field + size.mixed_dirac + max(size.gauge_halo, fields * size.spinor)
+    solving = fields * size.spinor + size.coarse_space + size.cycle + size.multigrid
+    return size.gauge_field + size.mixed_dirac + max(size.gauge_halo, solving)

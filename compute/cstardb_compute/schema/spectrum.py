@@ -3,6 +3,9 @@
 from cstardb_compute.schema.footprint import Footprint
 from cstardb_compute.schema.physics import Quarks, Record
 
+PART = "spectra"
+"""The name under which the time for each κ is kept."""
+
 
 class SpectrumRequest(Record, frozen=True):
     max_iterations: int
@@ -15,4 +18,6 @@ class SpectrumOutput(Record, frozen=True):
 
 
 def peak_bytes(size: Footprint, request: object) -> float:
-    return size.gauge_field + size.dirac + max(size.gauge_halo, 2 * size.even_odd + 2.5 * size.spinor)
+    dirac = size.mixed_dirac if size.multigrid else size.dirac
+    solving = 2 * size.even_odd + 2.5 * size.spinor + size.coarse_space + size.cycle + size.multigrid
+    return size.gauge_field + dirac + max(size.gauge_halo, solving)

@@ -18,7 +18,8 @@ from cstardb_compute.sign.outcome import MAX_POINTS, sign_from_crossings
 from cstardb_compute.sign.spectrometer import Spectrometer
 
 _SAFETY = 0.9
-_STEEPEST_TREND = 0.75
+# Of λ̄ against the mass: what the first step assumes, and the most that any step does.
+_FIRST_TREND, _STEEPEST_TREND = 0.5, 0.8
 # Step B goes on while the lowest mode stays below this fraction of the bound on the rest.
 _STILL_ISOLATED = 0.2
 
@@ -84,12 +85,13 @@ class _Scanner:
         self._add(self.spectrometer.resolved(mass) if isolated else point)
 
     def _next_bounded_mass(self, position: int, right: Point | None) -> float:
-        left, trend = self.points[position], 0.0
+        left, trend = self.points[position], _FIRST_TREND
         if position:
             before = self.points[position - 1]
             trend = (left.lambda_min - before.lambda_min) / (left.mass - before.mass)
-        # If the bound follows the trend, then 2·bound + trend·step = step is the longest step that passes.
-        step = _SAFETY * 2 * left.clearance / (1 - max(-1.0, min(trend, _STEEPEST_TREND)))
+        slope = max(-1.0, min(trend, _STEEPEST_TREND * left.clearance / (left.lambda_min or 1)))
+        # If the bound has this slope, then 2·bound + slope·step = step is the longest step that passes.
+        step = _SAFETY * 2 * left.clearance / (1 - slope)
         if right is None:
             return min(left.mass + step, self.safe_mass)
         uncovered = (left.mass + left.clearance, right.mass - right.clearance)

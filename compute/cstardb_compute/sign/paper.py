@@ -14,6 +14,7 @@ from msgspec.structs import replace
 from cstardb_compute.arrays import RealArray
 from cstardb_compute.dirac.even_odd import EvenOdd
 from cstardb_compute.dirac.operator import squared
+from cstardb_compute.dirac.space import times_gamma5
 from cstardb_compute.schema.physics import bare_mass
 from cstardb_compute.schema.sign import Point, Scan, Sign
 from cstardb_compute.sign.branch import SHORTEST_STEP, crossings_between
@@ -27,6 +28,8 @@ MAX_MASS = 0.0
 ACCURACY = 0.01
 
 _SOLVER_TOLERANCE = 1e-3
+# Of all solves in a typical scan.
+_DIGITS = 300
 # Below this λ̄, rounding keeps the solver of step A from converging.
 _NEARLY_SINGULAR = 1e-4
 _FOLLOWED_MODES = 3
@@ -63,12 +66,13 @@ class _Scanner:
         return True
 
     def _step_a(self, mass: float) -> Point:
-        solver = EvenOdd(self.spectrometer.dirac, mass)
+        even_odd = EvenOdd(self.spectrometer.dirac, mass)
+        inverse = times_gamma5(
+            self.space, even_odd.on_all_sites(self.spectrometer.solvers.inverse(even_odd, _DIGITS))
+        )
 
         def q_inverse(out: RealArray, x: RealArray) -> None:
-            out[:] = x
-            self.space.gamma5(out)
-            out[:] = solver.solve(out, _SOLVER_TOLERANCE, self.spectrometer.max_iterations)
+            out[:] = inverse(x, _SOLVER_TOLERANCE)
 
         # The last eigenvector starts the iteration, with smoothed noise in case another mode is now lower.
         smoothed = self.space.zeros()

@@ -1,13 +1,17 @@
 """Measures the low spectrum of Q on one gauge field, at any mass."""
 
 import math
-from functools import cached_property
+from contextlib import suppress
+from functools import cached_property, partial
 from itertools import count
 
 from cstardb_compute.dirac.operator import Dirac, negated, squared
 from cstardb_compute.dirac.space import Operator
+from cstardb_compute.errors import TooSlowError
+from cstardb_compute.multigrid.choice import Solvers
 from cstardb_compute.noise import Noise
 from cstardb_compute.schema.sign import Mode, Point
+from cstardb_compute.sign.inverse_spectrum import InverseSpectrum
 from cstardb_compute.solvers.lanczos import Enclosure, lowest_eigenvalue, lowest_of_square
 from cstardb_compute.solvers.mixed import Rough
 from cstardb_compute.solvers.subspace import Eigenpairs, LowModeSolver, deflated
@@ -24,8 +28,12 @@ _ISOLATED = 1.0
 
 
 class Spectrometer:
-    def __init__(self, dirac: Dirac, noise: Noise, max_iterations: int) -> None:
-        self.dirac, self.space, self.max_iterations = dirac, dirac.space, max_iterations
+    """It uses polynomials in Q² where the eigenvalues are large enough, and Q⁻¹ by multigrid below that."""
+
+    def __init__(self, solvers: Solvers, noise: Noise) -> None:
+        self.solvers, self.dirac, self.space = solvers, solvers.dirac, solvers.dirac.space
+        self.max_iterations = solvers.max_iterations
+        self._inverse = InverseSpectrum(solvers)
         self._noise, self._draws = noise, count()
         self._solver: LowModeSolver | None = None
 
@@ -40,30 +48,22 @@ class Spectrometer:
 
     def bounded(self, mass: float) -> tuple[Point, bool]:
         """A point of step A, and whether its lowest eigenvalues lie far below the rest."""
-        return self._bounded(mass, _SCAN_ACCURACY, self.fresh_noise())
+        return self._bounded(mass, None, self.fresh_noise())
 
     def at_quark_mass(self, mass: float) -> tuple[Point, bool]:
         """Like `bounded`, with `lambda_min` good to LAMBDA_MIN_ACCURACY."""
-        point, isolated = self._bounded(mass, LAMBDA_MIN_ACCURACY, self._noise.child("bound", mass))
-        # Lanczos may meet the accuracy exactly, and the last digit must not make a miss of that.
-        if point.bound <= (1 - LAMBDA_MIN_ACCURACY - 1e-12) * point.lambda_min:
-            # Rounding in Q² hides so small an eigenvalue, but the modes of Q itself resolve it.
-            return self.resolved(mass, LAMBDA_MIN_ACCURACY), True
-        return point, isolated
+        return self._bounded(mass, LAMBDA_MIN_ACCURACY, self._noise.child("bound", mass))
 
     def resolved(self, mass: float, accuracy: float = _MODE_ACCURACY) -> Point:
         """A point of step B: the lowest modes, and a bound on all the others."""
         wanted = 1
         while True:
             pairs = self.eigenpairs(mass, wanted, accuracy)
-            rest = deflated(
-                self.space, _q_squared(self.dirac, mass), pairs.vectors, lift=(2 * pairs.beyond) ** 2
-            )
-            lower = self._lowest(self.dirac, rest, self.fresh_noise(), relative=2 * _SCAN_ACCURACY).lower
-            # On the complement of the vectors |Q|² ≥ lower − residual², and Weyl's inequality does the rest.
-            bound = max(0.0, _root(lower - pairs.residual**2) - pairs.residual)
+            # By Weyl's inequality, the residual couples the modes and the rest by no more than its norm.
+            bound = max(0.0, self._bound_beside(mass, pairs) - pairs.residual)
             smallest = min(map(abs, pairs.values))
             if bound > smallest + pairs.residual:
+                self._inverse.note(mass, bound)
                 return Point(mass, bound, smallest, self.modes(pairs), pairs.residual)
             wanted = len(pairs.values) + 1
 
@@ -71,11 +71,16 @@ class Spectrometer:
         if self._solver is None:
             self._solver = LowModeSolver(self.space, self.fresh_noise(), self.max_iterations)
         norm_bound = self._norm_at_zero_mass + abs(mass)
+        solve = partial(self._solver.solve, self.dirac.q(mass), norm_bound, wanted, accuracy)
+        if self._inverse.expects_low_modes(mass) and (
+            pairs := self._inverse.attempt(mass, lambda x: solve(inverse=x))
+        ):
+            return pairs
         rough = None
         if self.dirac.gains_from_single:
             single, there, back = self.dirac.single
             rough = Rough(single.space, _q_squared(single, mass), there.update, back.update)
-        return self._solver.solve(self.dirac.q(mass), norm_bound, wanted, accuracy, rough)
+        return solve(rough)
 
     def modes(self, pairs: Eigenpairs) -> tuple[Mode, ...]:
         return tuple(
@@ -95,14 +100,41 @@ class Spectrometer:
         """For bounds that are much wider than the rounding of single precision. They allow for it."""
         return self.dirac.single.dirac if self.dirac.gains_from_single else self.dirac
 
-    def _bounded(self, mass: float, accuracy: float, noise: Noise) -> tuple[Point, bool]:
-        limits = (self.max_iterations, 1 - (1 - accuracy) ** 2)
+    def _bounded(self, mass: float, accuracy: float | None, noise: Noise) -> tuple[Point, bool]:
+        """All attempts start from one vector, so they risk the same miss."""
+        if not (self._inverse.expects_low_modes(mass) or (accuracy and self.solvers.is_forced)):
+            with suppress(TooSlowError):
+                return self._by_polynomials(mass, accuracy, noise, self.solvers.low_eigenvalue)
+        if found := self._inverse.modulus(mass, noise, accuracy):
+            self._inverse.note(mass, found.estimate)
+            return Point(mass, found.bound, found.estimate), found.is_isolated
+        return self._by_polynomials(mass, accuracy, noise)
+
+    def _by_polynomials(
+        self, mass: float, accuracy: float | None, noise: Noise, floor: float = 0.0
+    ) -> tuple[Point, bool]:
+        limits = (self.max_iterations, 1 - (1 - (accuracy or _SCAN_ACCURACY)) ** 2, floor)
         attempts = (
             lowest_of_square(x.space, x.q_update(mass), noise, *limits) for x in (self._rough(), self.dirac)
         )
         found = next(filter(None, attempts))
         point = Point(mass, _root(found.lower), _root(found.upper))
+        # Lanczos may meet the accuracy exactly, and the last digit must not make a miss of that.
+        if accuracy and point.bound <= (1 - accuracy - 1e-12) * point.lambda_min:
+            # Rounding in Q² hides so small an eigenvalue, but the modes of Q itself resolve it.
+            return self.resolved(mass, accuracy), True
         return point, point.lambda_min * found.iterations < _ISOLATED * math.sqrt(found.scale)
+
+    def _bound_beside(self, mass: float, pairs: Eigenpairs) -> float:
+        """On |Q| within the complement of the vectors."""
+        noise = self.fresh_noise()
+        is_low = pairs.beyond < self.solvers.low_eigenvalue
+        if is_low and (found := self._inverse.modulus(mass, noise, without=pairs.vectors)):
+            return found.bound
+        rest = deflated(self.space, _q_squared(self.dirac, mass), pairs.vectors, lift=(2 * pairs.beyond) ** 2)
+        return _root(
+            self._lowest(self.dirac, rest, noise, relative=2 * _SCAN_ACCURACY).lower - pairs.residual**2
+        )
 
     def _lowest(
         self, dirac: Dirac, operator: Operator, noise: Noise, relative: float = 0, absolute: float = 0

@@ -14,9 +14,9 @@ from cstardb.ensembles.selection import Selection, all_configurations, describe
 from cstardb.errors import CstardbError
 from cstardb.jobs.kind import Kind
 from cstardb.jobs.overlap import Keep, Subject
-from cstardb.jobs.tasks import Delivery, PlannedTask, RejectedResult, Work
+from cstardb.jobs.tasks import Delivery, PlannedTask, RejectedResult, Work, require_as_planned
 from cstardb.kinds.flow_reach import StoredFlows, box_limit
-from cstardb.kinds.options import require_implemented_physics, require_periodic_time, with_selection
+from cstardb.kinds.options import require_implemented_physics, with_selection
 from cstardb.storage import models
 from cstardb.text.value_checks import COUNT, POSITIVE
 from cstardb_compute.schema.flow import FlowOutput, FlowRequest, Group, flow_time
@@ -50,7 +50,6 @@ class FlowOptions:
         return Work("flow", parameters | self.selection.parameters, self.plan, warnings=self.warnings)
 
     def plan(self, session: Session, ensemble: models.Ensemble) -> list[PlannedTask]:
-        require_periodic_time(ensemble)
         require_implemented_physics(ensemble, "flow")
         stored, simulation = StoredFlows(session, ensemble, self.step, self.every), ensemble.simulation
         requests = (
@@ -171,6 +170,7 @@ def store(delivery: Delivery) -> None:
         request.groups, length
     ):
         raise RejectedResult("it holds other flows than the job asked for")
+    require_as_planned("u1" not in request.groups or request.invqel == delivery.ensemble.simulation.u1_invqel)
     times = [flow_time(request.step, request.every * n) for n in range(length)]
     for group, history in flows.items():
         flow = delivery.add_result(

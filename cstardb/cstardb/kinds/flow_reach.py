@@ -10,7 +10,7 @@ from cstardb.ensembles.configurations import configurations_of
 from cstardb.ensembles.selection import all_configurations
 from cstardb.storage.bulk_rows import among, batches
 from cstardb.storage.models import Ensemble, Flow, FlowPoint, Retraction
-from cstardb_compute.schema.flow import Crossings, Curve, Group, crossings
+from cstardb_compute.schema.flow import Crossings, Curve, Group, bulk_mean, crossings
 from cstardb_compute.schema.physics import Lattice
 
 
@@ -63,5 +63,13 @@ class StoredFlows:
         return [Curve(self._mean(batch), len(batch)) for ids in by_end.values() for batch in batches(ids)]
 
     def _mean(self, flow_ids: list[int]) -> list[float]:
-        query = select(func.avg(FlowPoint.e_clover)).where(among(FlowPoint.flow_id.expression, flow_ids))
-        return list(self._session.scalars(query.group_by(FlowPoint.t).order_by(FlowPoint.t)))
+        lattice, is_chosen = self._ensemble.simulation.lattice, among(FlowPoint.flow_id.expression, flow_ids)
+        if lattice.time_boundary == "periodic":
+            query = select(func.avg(FlowPoint.e_clover)).where(is_chosen)
+            return list(self._session.scalars(query.group_by(FlowPoint.t).order_by(FlowPoint.t)))
+        sums: dict[float, float] = defaultdict(float)
+        for t, by_slice in self._session.execute(
+            select(FlowPoint.t, FlowPoint.slices["e_clover"]).where(is_chosen)
+        ):
+            sums[t] += bulk_mean(lattice, by_slice)
+        return [sums[t] / len(flow_ids) for t in sorted(sums)]

@@ -7,13 +7,15 @@ from typing import Any
 
 import msgspec
 
-from cstardb.ensembles.configurations import current_cuts, find_replica, store_configuration
+from cstardb.ensembles.configurations import current_cuts, store_configuration
+from cstardb.ensembles.replicas import find_replica
 from cstardb.errors import CstardbError
 from cstardb.jobs.kind import Kind
 from cstardb.jobs.overlap import Keep, Subject, series_of
-from cstardb.jobs.tasks import Delivery, RejectedResult, Work
+from cstardb.jobs.tasks import Delivery, RejectedResult, Work, require_as_planned
 from cstardb.kinds.generation.plan import Generation
 from cstardb.kinds.generation.replicas import Progress, progress_of
+from cstardb.kinds.generation.theory import theory_of
 from cstardb.kinds.spectrum import store_ranges
 from cstardb.storage import models
 from cstardb_compute.schema.generate import (
@@ -50,7 +52,9 @@ def store(delivery: Delivery) -> None:
         for saved in whole.saved:
             _store_field(delivery, replica, saved)
     else:
-        _store_stretch(delivery, replica, delivery.request(GenerateRequest), delivery.output(GenerateOutput))
+        request = delivery.request(GenerateRequest)
+        require_as_planned(request.theory == theory_of(delivery.ensemble))
+        _store_stretch(delivery, replica, request, delivery.output(GenerateOutput))
 
 
 def _store_stretch(

@@ -57,7 +57,7 @@ def stored_sources(session: Session, ensemble: Ensemble, dressing: Dressing) -> 
         view.dressing == dressing,
         view.channel.in_(CHANNELS),
     )
-    return {tuple(row[: len(key)]): Stored(row.id, _sources_of(row)) for row in session.execute(query)}
+    return {tuple(row[: len(key)]): Stored(row.id, sources_of(row)) for row in session.execute(query)}
 
 
 def extended_means(intake: Intake) -> dict[int, Mean]:
@@ -72,11 +72,11 @@ def extended_means(intake: Intake) -> dict[int, Mean]:
         ):
             values[key].append(value)
         for row in intake.session.execute(rows.where(among(Correlator.id.expression, batch))):
-            means[row.id] = Mean(_sources_of(row), values[row.id])
+            means[row.id] = Mean(sources_of(row), values[row.id])
     return means
 
 
-def _sources_of(row: Any) -> Sources:
+def sources_of(row: Any) -> Sources:
     if row.sources_by_time is None:
         return Counter({row.source_time: row.sources})
     return Counter({None if t == _RANDOM else int(t): count for t, count in row.sources_by_time.items()})

@@ -12,15 +12,16 @@ from sqlalchemy.orm import Session
 
 from cstardb.ensembles.selection import Selected, describe
 from cstardb.errors import CstardbError
-from cstardb.jobs.kind import Kind
+from cstardb.jobs.kind import Kind, Share
 from cstardb.jobs.overlap import SHARED, Keep, Subject
-from cstardb.jobs.tasks import Delivery, PlannedTask, RejectedResult, Work
+from cstardb.jobs.tasks import Delivery, PlannedTask, RejectedResult, Work, require_as_planned
 from cstardb.kinds.meson_sources import Mean, Stored, extended_means, stored_sources
 from cstardb.kinds.options import JobOptions, require_supported_operator, with_selection
 from cstardb.storage import models
 from cstardb.text.value_checks import COUNT, INTEGER
 from cstardb_compute.schema.mesons import (
     CHANNELS,
+    PART,
     Addition,
     Batch,
     Dressing,
@@ -41,14 +42,15 @@ _Correlators = dict[tuple[_Pair, str], Stored]
 class MesonOptions(JobOptions):
     sources: int
     dressing: Dressing
-    x0: int | Literal["random"] | Sequence[int | Literal["random"]]
+    x0: int | Literal["random"] | Sequence[int | Literal["random"]] | None
     add: bool = False
 
     def work(self) -> Work:
         self.sources = COUNT.check("the number of sources", self.sources)
-        given = self.x0 if isinstance(self.x0, list | tuple | range) and self.x0 else [self.x0]
+        several = self.x0 if isinstance(self.x0, list | tuple | range) and self.x0 else [self.x0]
+        given = [] if self.x0 is None else several
         x0 = list(dict.fromkeys(x if x == "random" else _TIME.check("the source time", x) for x in given))
-        self.times = [time if isinstance(time, int) else None for time in x0]
+        self._given = [time if isinstance(time, int) else None for time in x0]
         if self.dressing not in get_args(Dressing):
             raise CstardbError(f"the dressing must be coulomb or string, not {self.dressing!r}")
         if self.add and self.again:
@@ -56,28 +58,28 @@ class MesonOptions(JobOptions):
         parameters = {
             "sources": self.sources,
             "dressing": self.dressing,
-            "x0": x0 if len(x0) > 1 else x0[0],
+            "x0": x0 if len(x0) > 1 else next(iter(x0), None),
             "add": bool(self.add),
         }
         return Work("mesons", parameters | self.parameters, self.plan, warnings=self.warnings)
 
     def plan(self, session: Session, ensemble: models.Ensemble) -> list[PlannedTask]:
         self._check(ensemble)
-        tasks = []
+        tasks, times = [], self._times(ensemble)
+        if ensemble.simulation.time_boundary == "open":
+            self._check_open(session, ensemble)
         for configuration, correlators in self._unfinished(session, ensemble):
             pairs = tuple(dict.fromkeys(pair for pair, _ in correlators))
             needed = {name for pair in pairs for name in pair}
-            quarks = tuple(
-                Valence(f.name, f.operator.parameters, f.kappa) for f in ensemble.flavours if f.name in needed
-            )
-            additions = self._additions(correlators) if self.add or len(self.times) > 1 else ()
+            quarks = tuple(quark for quark in _valence_quarks(ensemble) if quark.name in needed)
+            additions = self._additions(correlators, times) if self.add or len(times) > 1 else ()
             request = MesonRequest(
                 self.max_iterations,
                 quarks,
                 pairs,
                 self.dressing,
                 self.sources,
-                self.times[0],
+                times[0],
                 tuple(additions),
             )
             tasks.append(PlannedTask(configuration.label, configuration, request))
@@ -86,7 +88,7 @@ class MesonOptions(JobOptions):
     def warnings(self, session: Session, ensemble: models.Ensemble) -> list[str]:
         if self.add:
             return []
-        new = Counter(dict.fromkeys(self.times, self.sources))
+        new = Counter(dict.fromkeys(self._times(ensemble), self.sources))
         losing = [
             configuration
             for configuration, correlators in self._unfinished(session, ensemble)
@@ -99,38 +101,44 @@ class MesonOptions(JobOptions):
             "and this job replaces them. --add keeps them, and retracting the job brings them back"
         ]
 
+    def _times(self, ensemble: models.Ensemble) -> list[int | None]:
+        """By default the sources lie where the bulk begins, which leaves all of it for the fit."""
+        return self._given or [ensemble.simulation.lattice.bulk_times[0]]
+
     def _unfinished(
         self, session: Session, ensemble: models.Ensemble
     ) -> Iterator[tuple[Selected, _Correlators]]:
         """Both channels of each pair that lacks sources in either."""
-        stored = stored_sources(session, ensemble, self.dressing)
+        stored, times = stored_sources(session, ensemble, self.dressing), self._times(ensemble)
         for configuration in self.selection.apply(session, ensemble):
             correlators: _Correlators = {}
             for first, second in combinations_with_replacement(ensemble.flavours, 2):
                 key = configuration.configuration_id, first.id, second.id
                 own = {((first.name, second.name), x): stored.get((*key, x), _NOTHING) for x in CHANNELS}
-                if self.again or any(self._lacking(correlator) for correlator in own.values()):
+                if self.again or any(self._lacking(correlator, times) for correlator in own.values()):
                     correlators |= own
             if correlators:
                 yield configuration, correlators
 
-    def _lacking(self, stored: Stored) -> list[int | None]:
+    def _lacking(self, stored: Stored, times: list[int | None]) -> list[int | None]:
         """The times with too few sources."""
-        return [time for time in self.times if stored.sources[time] < self.sources]
+        return [time for time in times if stored.sources[time] < self.sources]
 
-    def _additions(self, correlators: _Correlators) -> Iterator[Addition]:
+    def _additions(self, correlators: _Correlators, times: list[int | None]) -> Iterator[Addition]:
         for (pair, channel), stored in correlators.items():
             kept = stored if self.add else _NOTHING
-            if batches := tuple(Batch(t, (kept.sources[t], self.sources)) for t in self._lacking(kept)):
-                times = {*kept.sources, *self.times}
-                yield Addition(pair, channel, batches, None in times and len(times) > 1, kept.id)
+            if batches := tuple(
+                Batch(t, (kept.sources[t], self.sources)) for t in self._lacking(kept, times)
+            ):
+                joined = {*kept.sources, *times}
+                yield Addition(pair, channel, batches, None in joined and len(joined) > 1, kept.id)
 
     def _check(self, ensemble: models.Ensemble) -> None:
         require_supported_operator(ensemble)
         lattice = ensemble.simulation.lattice
         if not ensemble.flavours:
             raise CstardbError(f"{ensemble.name} has no flavours, and so no mesons")
-        if (latest := max(time or 0 for time in self.times)) >= lattice.size[0]:
+        if (latest := max(time or 0 for time in self._times(ensemble))) >= lattice.size[0]:
             raise CstardbError(f"the source time must lie between 0 and {lattice.size[0] - 1}, not {latest}")
         for flavour in ensemble.flavours if ensemble.simulation.groups.u1 else ():
             if flavour.operator.qhat and not lattice.cstar:
@@ -141,6 +149,31 @@ class MesonOptions(JobOptions):
                 raise CstardbError(
                     f"{flavour.name} has qhat = {flavour.operator.qhat}, and the dressing needs an even one"
                 )
+
+    def _check_open(self, session: Session, ensemble: models.Ensemble) -> None:
+        """Without translations in time, correlators from different slices cannot be averaged."""
+        (time, *others), extent = self._times(ensemble), ensemble.simulation.size_0
+        opening = f"{ensemble.name} has open time boundaries, so"
+        if time is None or others:
+            raise CstardbError(f"{opening} all sources must lie on one time slice; give one --x0, or none")
+        unfinished = (x for _, own in self._unfinished(session, ensemble) for x in own.values())
+        if self.add and (earlier := {t for x in unfinished for t in x.sources} - {time}):
+            raise CstardbError(
+                f"{opening} sources at time {time} cannot be added to those at "
+                f"{', '.join(sorted('random times' if t is None else str(t) for t in earlier))}; give their --x0"
+            )
+        margin, stored = max(1, extent // 8), stored_sources(session, ensemble, self.dressing).values()
+        # Imported correlators may have their sources nearer, and can be completed.
+        is_in_use = time in ensemble.simulation.lattice.quark_times and any(time in x.sources for x in stored)
+        if not (margin <= time < extent - margin or is_in_use):
+            raise CstardbError(
+                f"{opening} the source time must keep away from them, and lie between {margin} and "
+                f"{extent - 1 - margin}, not {time}"
+            )
+
+
+def _valence_quarks(ensemble: models.Ensemble) -> list[Valence]:
+    return [Valence(f.name, f.operator.parameters, f.kappa) for f in ensemble.flavours]
 
 
 def narrow(plain: Any, subject: Subject, keep: Keep) -> MesonRequest | None:
@@ -171,6 +204,7 @@ def store(delivery: Delivery) -> None:
     lengths = {len(values) for pair in output.pairs for values in msgspec.structs.astuple(pair)}
     if len(output.pairs) != len(request.pairs) or lengths != {extent}:
         raise RejectedResult("it holds other correlators than the job asked for")
+    require_as_planned(set(request.quarks) <= set(_valence_quarks(delivery.ensemble)))
     flavour_ids = {flavour.name: flavour.id for flavour in delivery.ensemble.flavours}
     computed = dict(zip(request.pairs, output.pairs, strict=True))
     for wanted in request.wanted:
@@ -195,4 +229,14 @@ def store(delivery: Delivery) -> None:
         delivery.add_rows(models.CorrelatorPoint, "correlator_id t value", points)
 
 
-KIND = Kind("mesons", lambda given: MesonOptions(**with_selection(given)).work(), narrow, store)
+def shares(plain: Any) -> Iterator[Share]:
+    request = msgspec.convert(plain, MesonRequest)
+    batches = {batch for wanted in request.wanted for batch in wanted.batches}
+    for time in {batch.time for batch in batches}:
+        numbers = {number for batch in batches if batch.time == time for number in range(*batch.numbers)}
+        yield Share(PART, len(request.quarks), len(numbers))
+
+
+KIND = Kind(
+    "mesons", lambda given: MesonOptions(**with_selection(given)).work(), narrow, store, shares=shares
+)

@@ -1,5 +1,6 @@
 """What the kinds that measure on configurations have in common."""
 
+import shlex
 from collections import defaultdict
 from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass
@@ -7,7 +8,7 @@ from typing import Any
 
 from sqlalchemy.orm import Session
 
-from cstardb.ensembles.other_physics import Setting, in_the_way, listed
+from cstardb.ensembles.other_physics import boundaries_of, in_the_way, listed
 from cstardb.ensembles.selection import Selected, Selection
 from cstardb.errors import CstardbError
 from cstardb.jobs.overlap import Keep, Subject
@@ -68,28 +69,35 @@ def kept_quarks(record: str, quarks: tuple[Quarks, ...], subject: Subject, keep:
 
 
 def require_supported_operator(ensemble: Ensemble) -> None:
-    faults = []
-    if (boundary := ensemble.simulation.time_boundary) != "periodic":
-        faults.append(f"has {boundary} time boundaries, and this job needs periodic ones")
-    if ensemble.simulation.has_exponential_clover:
+    simulation, faults = ensemble.simulation, _not_implemented(ensemble, "sign")
+    if simulation.has_exponential_clover:
         faults.append("was simulated with an exponential clover term, and this job has only the ordinary one")
-    if settings := in_the_way(ensemble.simulation.further, "sign"):
-        faults.append(_not_implemented(settings))
-    if faults:
-        raise CstardbError(f"{ensemble.name} {'; it also '.join(faults)}")
+    if not simulation.lattice.quark_times:
+        faults.append("has no time slice between its boundaries, and so no quarks")
+    _refuse(ensemble, faults)
+    unknown = [flavour.name for flavour in ensemble.flavours if flavour.operator.cf is None]
+    if unknown and simulation.time_boundary == "open":
+        name = shlex.quote(ensemble.simulated.name)
+        raise CstardbError(
+            f"{ensemble.name} has open time boundaries, and the coefficient cF of {', '.join(unknown)} is not known. "
+            f"Import its run, or add cF to each [[flavour]] of `cstardb ensemble show {name} --toml` and give that "
+            "file to `cstardb ensemble amend`"
+        )
 
 
 def require_implemented_physics(ensemble: Ensemble, job: str) -> None:
+    _refuse(ensemble, _not_implemented(ensemble, job))
+
+
+def _not_implemented(ensemble: Ensemble, job: str) -> list[str]:
+    faults, boundaries = [], boundaries_of(job)
+    if (boundary := ensemble.simulation.time_boundary) not in boundaries:
+        faults.append(f"has {boundary} time boundaries, and this job needs {' or '.join(boundaries)} ones")
     if settings := in_the_way(ensemble.simulation.further, job):
-        raise CstardbError(f"{ensemble.name} {_not_implemented(settings)}")
+        faults.append(f"was simulated with {listed(settings)}, which this job does not implement")
+    return faults
 
 
-def _not_implemented(settings: set[Setting]) -> str:
-    return f"was simulated with {listed(settings)}, which this job does not implement"
-
-
-def require_periodic_time(ensemble: Ensemble) -> None:
-    if (boundary := ensemble.simulation.time_boundary) != "periodic":
-        raise CstardbError(
-            f"{ensemble.name} has {boundary} time boundaries, and this job needs periodic ones"
-        )
+def _refuse(ensemble: Ensemble, faults: list[str]) -> None:
+    if faults:
+        raise CstardbError(f"{ensemble.name} {'; it also '.join(faults)}")

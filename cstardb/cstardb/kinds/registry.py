@@ -1,4 +1,4 @@
-"""All kinds of job."""
+"""The kinds of job that cstardb computes itself."""
 
 from cstardb.jobs.kind import Kinds
 from cstardb.kinds import flow, generate, mesons, reweight, sign, spectrum

@@ -1,6 +1,7 @@
 """`run reweight`: which factors and sources are still to be computed, and how they are stored."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, cast, get_args
 
@@ -12,9 +13,9 @@ from sqlalchemy.orm import Session
 from cstardb.ensembles.rationals import function_of, independent_copies
 from cstardb.ensembles.selection import Selected
 from cstardb.errors import CstardbError
-from cstardb.jobs.kind import Kind
+from cstardb.jobs.kind import Kind, Share
 from cstardb.jobs.overlap import Keep, Subject
-from cstardb.jobs.tasks import Delivery, Intake, PlannedTask, RejectedResult, Work
+from cstardb.jobs.tasks import Delivery, Intake, PlannedTask, RejectedResult, Work, require_as_planned
 from cstardb.kinds import sign
 from cstardb.kinds.options import JobOptions, require_supported_operator, with_selection
 from cstardb.storage import models
@@ -91,7 +92,7 @@ class ReweightOptions(JobOptions):
         if known and (known.sources is None or known.kind != term.name or known.sources >= self.sources):
             return None
         flavour = term.flavour
-        simulated, target = (Quark(f.kappa, function_of(f)) for f in (flavour.simulated or flavour, flavour))
+        simulated, target = _quarks(flavour)
         steps = 1
         if term.name == "mass":
             steps = (known and known.steps) or self.steps or automatic_steps(lattice, simulated, target)
@@ -112,6 +113,12 @@ class ReweightOptions(JobOptions):
             sources=(known.sources or 0 if known else 0, self.sources),
             extends=known.id if known else None,
         )
+
+
+def _quarks(flavour: models.Flavour) -> tuple[Quark, Quark]:
+    """As simulated, and as reweighted to."""
+    simulated, target = (Quark(f.kappa, function_of(f)) for f in (flavour.simulated or flavour, flavour))
+    return simulated, target
 
 
 def automatic_steps(lattice: Lattice, simulated: Quark, target: Quark) -> int:
@@ -150,9 +157,11 @@ def store(delivery: Delivery) -> None:
         raise RejectedResult("it holds other factors than the job asked for")
     if request.signs and output.signs:
         sign.store_signs(delivery, request.signs, output.signs)
-    terms = delivery.intake.once(_term_ids)
+    terms = delivery.intake.once(_terms)
     for asked, estimates in zip(request.factors, output.factors, strict=True):
         is_exact = asked.kind == "eo"
+        term_id, *now = terms.get((asked.flavour, asked.kind), (None,))
+        require_as_planned(now == [asked.multiplicity, asked.dirac, asked.simulated, asked.target])
         if {len(values) for values in estimates.values()} != {1 if is_exact else len(range(*asked.sources))}:
             raise RejectedResult(
                 f"the factor {asked.kind} of {asked.flavour} has other sources than the job asked for"
@@ -164,7 +173,7 @@ def store(delivery: Delivery) -> None:
             models.Factor,
             builds_on=asked.extends,
             configuration_id=delivery.task.configuration_id,
-            term_id=terms[asked.flavour, asked.kind],
+            term_id=term_id,
             kind=asked.kind,
             ln_w=ln_w,
             ln_w_error=0.0 if is_exact else error,
@@ -174,8 +183,14 @@ def store(delivery: Delivery) -> None:
         )
 
 
-def _term_ids(intake: Intake) -> dict[tuple[str, str], int]:
-    return {(f.name, term.name): term.id for f in intake.ensemble.flavours for term in f.terms}
+def _terms(intake: Intake) -> dict[tuple[str, str], tuple[object, ...]]:
+    """The id of each, and what its factor depends on."""
+    return {
+        (f.name, term.name): (term.id, f.multiplicity, f.operator.parameters, *_quarks(f))
+        for f in intake.ensemble.flavours
+        for term in f.terms
+        if f.rational
+    }
 
 
 def _extended_estimates(intake: Intake) -> dict[int, Estimates | None]:
@@ -190,4 +205,19 @@ def _joined(earlier: Estimates, further: Estimates) -> Estimates:
     return {part: [*earlier[part], *further[part]] for part in earlier}
 
 
-KIND = Kind("reweight", lambda given: ReweightOptions(**with_selection(given)).work(), narrow, store)
+def shares(plain: Any) -> Iterator[Share]:
+    request = msgspec.convert(plain, ReweightRequest)
+    yield from sign.shares(plain["signs"]) if request.signs else ()
+    for factor in request.factors:
+        sources, poles = len(range(*factor.sources)), len(factor.simulated.rational.shifts)
+        if factor.kind == "mass":
+            yield Share(factor.part, factor.copies * poles, sources, factor.steps)
+        else:
+            yield (
+                Share(factor.part, factor.copies, sources) if factor.kind == "rat" else Share(factor.part, 1)
+            )
+
+
+KIND = Kind(
+    "reweight", lambda given: ReweightOptions(**with_selection(given)).work(), narrow, store, shares=shares
+)

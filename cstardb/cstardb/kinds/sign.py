@@ -1,5 +1,6 @@
 """`run sign`: which signs are still to be found, and how they are stored."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, get_args
 
@@ -9,7 +10,7 @@ from sqlalchemy.orm import Session
 
 from cstardb.ensembles.selection import Selected
 from cstardb.errors import CstardbError
-from cstardb.jobs.kind import Kind
+from cstardb.jobs.kind import Kind, Share
 from cstardb.jobs.new_rows import NewResult
 from cstardb.jobs.overlap import Keep, Subject
 from cstardb.jobs.tasks import Delivery, PlannedTask, RejectedResult, Work
@@ -103,4 +104,10 @@ def _check_certificate(result: ScanResult) -> None:
             raise RejectedResult(f"the certificate does not prove the sign at kappa = {sign.kappa}")
 
 
-KIND = Kind("sign", lambda given: SignOptions(**with_selection(given)).work(), narrow, store)
+def shares(plain: Any) -> Iterator[Share]:
+    request = msgspec.convert(plain, SignRequest)
+    for quarks in request.quarks:
+        yield Share(request.part(quarks), 1 if request.method == "fast" else len(quarks.kappas))
+
+
+KIND = Kind("sign", lambda given: SignOptions(**with_selection(given)).work(), narrow, store, shares=shares)

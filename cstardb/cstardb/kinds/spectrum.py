@@ -1,20 +1,20 @@
 """`run spectrum`: which spectral ranges are still to be found, and how they are stored."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import msgspec
 from msgspec.structs import replace
 from sqlalchemy.orm import Session
 
-from cstardb.jobs.kind import Kind
+from cstardb.jobs.kind import Kind, Share
 from cstardb.jobs.overlap import Keep, Subject
 from cstardb.jobs.tasks import Delivery, PlannedTask, RejectedResult, Work
 from cstardb.kinds.options import JobOptions, kept_quarks, with_selection
 from cstardb.storage import models
 from cstardb.weights.spectra import current_spectra
 from cstardb_compute.schema.physics import DiracParameters
-from cstardb_compute.schema.spectrum import SpectrumOutput, SpectrumRequest
+from cstardb_compute.schema.spectrum import PART, SpectrumOutput, SpectrumRequest
 
 
 class SpectrumOptions(JobOptions):
@@ -55,4 +55,10 @@ def store_ranges(
         delivery.add_result(models.Spectrum, kappa=kappa, qhat_min=low, qhat_max=high, **owner)
 
 
-KIND = Kind("spectrum", lambda given: SpectrumOptions(**with_selection(given)).work(), narrow, store)
+def shares(plain: Any) -> Iterator[Share]:
+    yield Share(PART, sum(len(quarks.kappas) for quarks in msgspec.convert(plain, SpectrumRequest).quarks))
+
+
+KIND = Kind(
+    "spectrum", lambda given: SpectrumOptions(**with_selection(given)).work(), narrow, store, shares=shares
+)

@@ -9,9 +9,10 @@ import msgspec
 from sqlalchemy import func, select
 from sqlalchemy.orm import Session
 
+from cstardb.ensembles.replicas import replica_named
 from cstardb.errors import CstardbError
 from cstardb.jobs.tasks import PlannedTask
-from cstardb.kinds.generation.replicas import progress_of, replica_names, require_same_chain
+from cstardb.kinds.generation.replicas import progress_of, require_same_chain
 from cstardb.kinds.generation.starts import WITHOUT_FILE, registered_copies
 from cstardb.kinds.generation.theory import theory_of
 from cstardb.storage.models import Configuration, Ensemble, Replica
@@ -70,12 +71,20 @@ class Generation:
 
     def _last_checkpoint(self, session: Session, ensemble: Ensemble, replica: str) -> Checkpoint:
         if (progress := progress_of(session, ensemble, replica)) is None:
-            if replica in replica_names(session, ensemble):
+            if (found := replica_named(session, ensemble.simulation_id, replica)) and found.name != replica:
+                raise CstardbError(
+                    f"the replica {replica} is now called {found.name}; choose that or another name"
+                )
+            if found:
                 raise _not_ours(replica, "was not made by `run generate`")
             return Checkpoint(0, None, None)
         require_same_chain(replica, progress.chain, self.chain)
         made = max(progress.checkpoint.trajectory - self.chain.thermalise, 0) // self.chain.every
-        last = select(func.max(Configuration.number)).join(Replica)
+        last = (
+            select(func.max(Configuration.number))
+            .join(Replica)
+            .where(~Replica.removed, ~Configuration.removed)
+        )
         if (session.scalar(last.filter_by(simulation_id=ensemble.simulation_id, name=replica)) or 0) > made:
             raise _not_ours(replica, f"has configurations after number {made} that were added by hand")
         return progress.checkpoint

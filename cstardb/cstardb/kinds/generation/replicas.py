@@ -9,7 +9,7 @@ import msgspec
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cstardb.ensembles.selection import natural_order
+from cstardb.ensembles.replicas import replica_named, replica_names
 from cstardb.errors import CstardbError
 from cstardb.storage.models import Ensemble, Replica, Trajectory
 from cstardb.text.value_checks import COUNT, TEXT
@@ -37,7 +37,7 @@ def progress_of(session: Session, ensemble: Ensemble, replica: str) -> Progress 
     stored = session.scalar(
         select(Trajectory.checkpoint)
         .join(Replica)
-        .where(Replica.simulation_id == ensemble.simulation_id, Replica.name == replica)
+        .where(Replica.simulation_id == ensemble.simulation_id, Replica.name == replica, ~Replica.removed)
         .where(Trajectory.checkpoint.is_not(None))
         .order_by(Trajectory.number.desc())
         .limit(1)
@@ -49,11 +49,6 @@ def progress_of(session: Session, ensemble: Ensemble, replica: str) -> Progress 
     )
 
 
-def replica_names(session: Session, ensemble: Ensemble) -> list[str]:
-    query = select(Replica.name).filter_by(simulation_id=ensemble.simulation_id)
-    return sorted(session.scalars(query), key=natural_order)
-
-
 def choose_replicas(
     session: Session, ensemble: Ensemble, asked: int | str | Iterable[str] | None
 ) -> list[str]:
@@ -61,10 +56,10 @@ def choose_replicas(
     if isinstance(asked, Iterable):
         names = [_NAME.check("a replica", name) for name in ([asked] if isinstance(asked, str) else asked)]
         return list(dict.fromkeys(names)) or choose_replicas(session, ensemble, None)
-    existing = replica_names(session, ensemble)
+    existing = replica_names(session, ensemble.simulation_id)
     generated = [name for name in existing if progress_of(session, ensemble, name)]
     wanted = max(len(generated), 1) if asked is None else _HOW_MANY.check("the number of replicas", asked)
-    fresh = (name for n in count(1) if (name := f"r{n}") not in existing)
+    fresh = (name for n in count(1) if not replica_named(session, ensemble.simulation_id, name := f"r{n}"))
     return [*generated, *islice(fresh, wanted)][:wanted]
 
 

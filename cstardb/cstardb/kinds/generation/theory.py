@@ -2,7 +2,7 @@
 
 from cstardb.ensembles.rationals import function_of, independent_copies
 from cstardb.errors import CstardbError
-from cstardb.kinds.options import require_implemented_physics, require_periodic_time
+from cstardb.kinds.options import require_implemented_physics
 from cstardb.storage.models import Ensemble
 from cstardb_compute.schema.generate import SeaQuark, Theory
 
@@ -14,7 +14,6 @@ def theory_of(ensemble: Ensemble) -> Theory:
             f"{ensemble.name} is a target, and shares the configurations of {ensemble.parent.name}; generate those, "
             "or add an ensemble with the target's masses"
         )
-    require_periodic_time(ensemble)
     require_implemented_physics(ensemble, "generate")
     if simulation.has_exponential_clover:
         raise CstardbError(f"{ensemble.name} has an exponential clover term, which cstardb does not simulate")
