@@ -17,7 +17,7 @@ _CHIEF_TABLES = ("configuration", "job", "result", "retraction")
 
 @app.command()
 def export(
-    out: Annotated[Path, Option(metavar="FILE", help="The archive to write. Required.")],
+    out: Annotated[Path, Option(metavar="FILE", help="The archive to write.")],
     names: Annotated[list[str] | None, Argument(metavar="[NAME]...", help="Ensembles. Default: all.")] = None,
     force: Force = False,
     db: Db = None,

@@ -10,8 +10,8 @@ from cstardb_cli.output import counted, print_json
 
 app = command_group("Withdraw wrong results. They stay in the catalogue, with who withdrew them and why.")
 
-Reason = Annotated[str, Option(metavar="TEXT", help="Why. Required.")]
-Configs = Annotated[str, Option(metavar="NUMBERS", help="Configuration numbers, such as 3,7-9. Required.")]
+Reason = Annotated[str, Option(metavar="TEXT", help="Why.")]
+Configs = Annotated[str, Option(metavar="NUMBERS", help="Configuration numbers, such as 3,7-9.")]
 Flavour = Annotated[str | None, Option(metavar="NAME", help="Only this flavour.")]
 
 
@@ -99,9 +99,7 @@ def measurement(
 def correlator(
     name: Name,
     configs: Configs,
-    correlator: Annotated[
-        str, Option("--as", metavar="X", help="The name that it was imported as. Required.")
-    ],
+    correlator: Annotated[str, Option("--as", metavar="X", help="The name that it was imported as.")],
     reason: Reason,
     replicas: Replicas = None,
     db: Db = None,

@@ -1,36 +1,18 @@
 """Merges of catalogues that have grown apart."""
 
-import shutil
-from contextlib import ExitStack
-from itertools import count
-
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from sqlalchemy import text
 
-from cstardb import Catalogue, CstardbError
+from cstardb import CstardbError
 from cstardb.archive.identity import Entry
 from cstardb.archive.order import interleave
 from cstardb.storage import models
-from support.catalogues import OLD, OLD_TARGET, contents, dump
+from support.catalogues import OLD, OLD_TARGET, contents, dump, send
 from support.ensembles import RATIONAL, U_D, add_ensemble, column, flavour, rational, rows_of, tuples
 
 SHA256 = "ab" * 32
-
-
-@pytest.fixture
-def new(sqlite_template):
-    """Makes SQLite catalogues, empty or as copies."""
-    numbers = count()
-    with ExitStack() as stack:
-        yield lambda source=sqlite_template: stack.enter_context(
-            Catalogue(shutil.copy(source, f"{next(numbers)}.sqlite"))
-        )
-
-
-def send(source, destination, *names):
-    return destination.merge_archive(source.export_archive("sent.cstardb", names).path)
 
 
 def change(catalogue, statement):
@@ -70,7 +52,7 @@ def test_the_newest_row_is_current_on_both_sides(catalogue, new):
     with rows_of(here) as rows:
         newest = column(here, "SELECT MAX(id) FROM measurement")[0]
         rows.retract(newest)
-    assert send(here, there).added == {"activity": 1, "retraction": 1}
+    assert send(here, there).added == {"activity": 1, "ensemble_activity": 1, "retraction": 1}
     assert column(there, "SELECT value FROM v_measurements") == [3]
     assert send(there, here).added == {}
 
@@ -113,7 +95,11 @@ def test_what_builds_on_a_retracted_row_is_retracted_with_it(full_file, new):
 def test_each_conflict_is_named_and_nothing_is_stored(catalogue, new):
     here, there = small(catalogue), new()
     small(there, "harmless")
-    small(there, flavours=flavour("u", kappa=0.13) + flavour("s"), plaquettes=(0.5, 0.7, 0.8))
+    small(
+        there,
+        flavours=flavour("u", kappa=0.13) + flavour("s", qhat=-2, multiplicity=2) + flavour("c"),
+        plaquettes=(0.5, 0.7, 0.8),
+    )
     change(there, "UPDATE simulation SET su3_beta = 3.24 WHERE id = 2")
     give_a_file(here, 1)
     give_a_file(there, 3, "cd" * 32)
@@ -123,6 +109,7 @@ def test_each_conflict_is_named_and_nothing_is_stored(catalogue, new):
     assert {line.strip() for line in str(refusal.value).splitlines()[1:]} == {
         "ensemble tiny: su3_beta is 5.45 in the catalogue and 3.24 in the archive",
         "flavour u of ensemble tiny: kappa is 0.12 in the catalogue and 0.13 in the archive",
+        "flavour s of ensemble tiny: name is d in the catalogue and s in the archive",
         "ensemble tiny has other flavours in the archive",
         f"configuration 1 of replica a of ensemble tiny: field is SHA-256 {SHA256} in the catalogue and "
         f"SHA-256 {'cd' * 32} in the archive",
@@ -144,7 +131,10 @@ def test_each_conflict_is_named_and_nothing_is_stored(catalogue, new):
         ("UPDATE trajectory SET accepted = TRUE", "trajectory 1 of replica a .*accepted is False"),
         ("UPDATE rational SET degree = 7", "the rational of flavour u of ensemble Q.D-old: degree is 6"),
         ("UPDATE activity SET user_name = 'another' WHERE id = 1", "user_name is author in the catalogue"),
-        ("UPDATE flavour SET kappa = 0.1202 WHERE id = 2", "ensemble Q.D-old.RW has other flavours"),
+        (
+            "UPDATE flavour SET kappa = 0.1202 WHERE id = 2",
+            "ensemble Q.D-old.RW: kappa is 0.1201 in the catalogue and 0.1202",
+        ),
         ("UPDATE simulation_parameter SET numbers = '[1.0]'", "simulation parameter cF of ensemble"),
     ],
 )

@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import msgspec
 from sqlalchemy import Column, Connection, Select, Table, select
 
 import cstardb_migrations
@@ -21,14 +22,16 @@ from cstardb.archive.layout import (
     target_of,
 )
 from cstardb.archive.rows import Row, converted, rows_with, selection, stream
-from cstardb.ensembles.definition import find_ensemble
+from cstardb.ensembles.definition import find_ensemble, operator_columns
 from cstardb.errors import CstardbError
 from cstardb.records.administration import Archive
 from cstardb.storage.activities import user_name
 from cstardb.storage.bulk_rows import batches
-from cstardb.storage.models import Ensemble
+from cstardb.storage.changes import CATALOGUE, RECORDS, logged
+from cstardb.storage.models import DiracOperator, Ensemble
 from cstardb.storage.output_files import EarlierOutput, Output
 from cstardb_compute.schema.environment import current_environment
+from cstardb_compute.schema.physics import DiracParameters
 
 NEEDED_BY: dict[str, list[Column[Any]]] = {
     "flavour": [TABLES["ensemble_flavour"].c.flavour_id],
@@ -46,37 +49,43 @@ def export(names: Sequence[str], path: Path, output: Output) -> Archive:
     output.check(path, EarlierOutput(file.is_archive, "not an archive"))
     with database.read() as session:
         everything = list(session.scalars(select(Ensemble).order_by(Ensemble.id)))
+        # Those that were removed go along with the whole, so that other catalogues learn of it.
         simulations = {e.simulation_id for e in [find_ensemble(session, n) for n in names] or everything}
         if not simulations:
             raise CstardbError(f"{database.name} has no ensemble to export")
         header = file.Header(
             file.VERSION,
             cstardb_migrations.HEAD,
-            tuple(e.name for e in everything if e.simulation_id in simulations),
+            tuple(e.name for e in everything if e.simulation_id in simulations and not e.removed),
             user_name(session),
             datetime.now(UTC),
             current_environment().code_version,
         )
-        scope = _Scope(session.connection(), simulations, header.ensembles)
+        scope = _Scope(session.connection(), simulations)
         file.write(path, header, ((table, scope.rows(table)) for table in TABLES.values()))
     return Archive(str(path), header.ensembles, dict(+scope.counts))
 
 
 class _Scope:
-    def __init__(self, connection: Connection, simulations: set[int], names: Sequence[str]) -> None:
+    def __init__(self, connection: Connection, simulations: set[int]) -> None:
         self._connection = connection
         self._values: dict[Column[Any], set[int]] = {TABLES["simulation"].c.id: simulations}
         # Formulas belong to the whole catalogue, so all of them go along.
         self._values[TABLES["formula"].c.id] = set(connection.scalars(select(TABLES["formula"].c.id)))
         self.counts: Counter[str] = Counter()
-        # An activity may own no row: an import that filled in what was unknown, or the retry of a job.
-        activity, jobs = TABLES["activity"].c, self.values(TABLES["job"].c.id)
-        self.values(activity.id).update(
-            key
-            for key, parameters in stream(connection, select(activity.id, activity.parameters))
-            if any(parameters.get(word) in names for word in ("ensemble", "name", "base"))
-            or parameters.get("job") in jobs
-        )
+        change, flavours = TABLES["change"].c, self.values(TABLES["flavour"].c.id)
+        # The signs of an operator that was amended come back with an undo.
+        for _, step in logged(connection, change.attribute == "operator", change.flavour_id.in_(flavours)):
+            earlier = select(DiracOperator.id).filter_by(
+                **operator_columns(msgspec.convert(step.old, DiracParameters))
+            )
+            self.values(TABLES["dirac_operator"].c.id).update(connection.scalars(earlier))
+        self._values[change.id] = set(connection.scalars(select(change.id).where(change.record == CATALOGUE)))
+        for record in RECORDS:
+            query = select(change.id, change[f"{record}_id"]).where(change.record == record)
+            self._values[change.id].update(
+                x for x, key in stream(connection, query) if key in self.values(TABLES[record].c.id)
+            )
 
     def rows(self, table: Table) -> Iterator[list[Row]]:
         """Links that lead outside are cut, such as that of a shared sign to the job of another ensemble."""

@@ -1,21 +1,21 @@
 """Finds which rows of an archive the catalogue has already, and gives the others their ids."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator
 from itertools import count
 from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, Select, Table, func, select
+from sqlalchemy import Connection, Select, Table, select
 
 from cstardb.archive.layout import RESULT, SLOTS, TABLES, is_result, natural_key, numbered_by
+from cstardb.archive.lineage import PAIRED, Lineage
 from cstardb.archive.rows import Row, converted, next_id, rows_with, stream
 from cstardb.storage.bulk_rows import batches
 
 PLAQUETTE_TOLERANCE = 1e-5
 """A log gives only so many digits."""
 
-WITHOUT_NATURAL_KEY = ("simulation", "flavour", "rational", "result")
-"""These are known by their ensemble, their flavour, or their sign, factor or measurement."""
+WITHOUT_NATURAL_KEY = (*PAIRED, "result")
+"""A result is known by its sign, factor or measurement."""
 
 
 class Entry(NamedTuple):
@@ -32,7 +32,8 @@ class Contest(NamedTuple):
 
 
 class Identities:
-    def __init__(self, archive: Connection, catalogue: Connection) -> None:
+    def __init__(self, archive: Connection, catalogue: Connection, fills_in: bool = True) -> None:
+        """Without `fills_in`, fields that have no checksum stay unmatched, and nothing is written."""
         self._archive, self._catalogue = archive, catalogue
         numbered = [table for table in TABLES.values() if table.autoincrement_column is not None]
         self.ids: dict[str, dict[int, int]] = {table.name: {} for table in numbered}
@@ -40,32 +41,18 @@ class Identities:
         self.first_new = {table.name: next_id(catalogue, table) for table in numbered}
         self.contests: list[Contest] = []
         self.updated: Counter[str] = Counter()
-        self._match_definitions()
-        for table in TABLES.values():
+        self.clashes = Lineage(archive, catalogue, self.ids).clashes
+        # Changes come last, since they point to results, whose ids the tables of signs and factors give.
+        for table in sorted(TABLES.values(), key=lambda table: table.name == "change"):
             if (is_result(table) or table in numbered) and table.name not in WITHOUT_NATURAL_KEY:
                 self._match(table)
-            if table.name == "configuration":
+            if table.name == "configuration" and fills_in:
                 self._match_fields_without_checksum()
         for table in numbered:
             ids, fresh = self.ids[table.name], count(self.first_new[table.name])
             for (theirs,) in stream(archive, select(table.c.id).order_by(table.c.id)):
                 if theirs not in ids:
                     ids[theirs] = next(fresh)
-
-    def _match_definitions(self) -> None:
-        ensemble = TABLES["ensemble"].c
-        simulations = select(ensemble.name, ensemble.simulation_id).where(ensemble.parent_id.is_(None))
-        ours: dict[str, int] = dict(stream(self._catalogue, simulations))
-        for name, simulation_id in stream(self._archive, simulations):
-            if name in ours:
-                self.ids["simulation"][simulation_id] = ours[name]
-        flavours = dict(_flavours(self._catalogue))
-        # The simulated flavours come first, so that theirs are the rationals that are compared.
-        for key, (flavour_id, rational_id) in _flavours(self._archive):
-            if key in flavours:
-                self.ids["flavour"][flavour_id], our_rational_id = flavours[key]
-                if rational_id is not None and our_rational_id is not None:
-                    self.ids["rational"].setdefault(rational_id, our_rational_id)
 
     def _match(self, table: Table) -> None:
         key, ids = natural_key(table), self.ids[str(numbered_by(table.c.id))]
@@ -137,25 +124,3 @@ def _grouped(rows: list[Row], width: int) -> dict[Row, list[Entry]]:
     for row in rows:
         groups[row[2 : 2 + width]].append(Entry(row[0], row[1]))
     return groups
-
-
-def _flavours(connection: Connection) -> Iterator[tuple[Row, tuple[int, int | None]]]:
-    """A simulated flavour is known by its ensemble and name, and a variant also by what makes it one."""
-    flavour, link, ensemble, rational = (
-        TABLES[n] for n in ("flavour", "ensemble_flavour", "ensemble", "rational")
-    )
-    simulated = link.c.flavour_id == func.coalesce(flavour.c.simulated_id, flavour.c.id)
-    variation = (
-        flavour.c.kappa,
-        *(rational.c[name] for name in ("degree", "range_min", "range_max", "is_given")),
-    )
-    query = (
-        select(
-            flavour.c.id, rational.c.id, flavour.c.simulated_id, ensemble.c.name, flavour.c.name, *variation
-        )
-        .select_from(flavour.join(link, simulated).join(ensemble).outerjoin(rational))
-        .where(ensemble.c.parent_id.is_(None))
-        .order_by(flavour.c.simulated_id.is_not(None), flavour.c.id)
-    )
-    for flavour_id, rational_id, simulated_id, *key in stream(connection, query):
-        yield tuple(key[:2] if simulated_id is None else key), (flavour_id, rational_id)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import Column, Table, UniqueConstraint
 
+from cstardb.storage.changes import RECORDS
 from cstardb.storage.models import Base
 
 TABLES = {table.name: table for table in Base.metadata.sorted_tables}
@@ -14,6 +15,7 @@ TABLES = {table.name: table for table in Base.metadata.sorted_tables}
 RESULT = TABLES["result"]
 
 SLOTS = {
+    "change": ("attribute", "item", "record", *(f"{record}_id" for record in RECORDS)),
     "formula": ("name",),
     "thermalisation_cut": ("replica_id",),
     "location": ("configuration_id",),
@@ -49,7 +51,12 @@ IDS_IN_JSON = {
 INPUTS_OF_ANALYSES = ("analysis_result", "analysis_configuration", "analysis_ensemble")
 """They may point to what is not exported: another ensemble, or a sign that no longer belongs to this one."""
 
-_KEYS = {"analysis": ("activity_id",)}
+_KEYS = {
+    "analysis": ("activity_id",),
+    "ensemble": ("name",),
+    "replica": ("simulation_id", "name"),
+    "configuration": ("replica_id", "number"),
+}
 
 
 def target_of(column: Column[Any]) -> Column[Any] | None:

@@ -1,16 +1,20 @@
 """`archive merge`: adds what the catalogue lacks, in one transaction."""
 
+from collections import Counter
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from sqlalchemy import Connection, func, select
 from sqlalchemy.orm import Session
 
 from cstardb.archive import file, order
+from cstardb.archive.alignment import align, follow_through, share_known_cf
 from cstardb.archive.identity import Identities
 from cstardb.archive.layout import RESULT, TABLES, is_result
 from cstardb.archive.rows import finish_loading
 from cstardb.archive.transfer import Transfer
+from cstardb.edits.unknown_cf import carry_over, fills_in_cf
 from cstardb.errors import CstardbError
 from cstardb.records.administration import Merge
 from cstardb.storage.activities import may_write_for_others, record_activity
@@ -41,8 +45,14 @@ def _merge(
     progress: Callable[[int, int], None],
 ) -> Merge:
     catalogue = session.connection()
+    adopted = align(archive, session, path)
+    with_new_cf = share_known_cf(archive, session)
     identities = Identities(archive, catalogue)
     transfer = Transfer(archive, catalogue, identities)
+    for clash in identities.clashes:
+        transfer.conflicts.add(
+            TABLES["ensemble"], partial("each side has its own {}; rename one".format, clash)
+        )
     done, total = 0, sum(archive.scalar(select(func.count()).select_from(t)) or 0 for t in TABLES.values())
     for table in TABLES.values():
         for rows in transfer.copy(table):
@@ -51,11 +61,21 @@ def _merge(
     if transfer.added["result"] or transfer.added["retraction"]:
         transfer.added["retraction"] += _retract_dependants(catalogue)
     contests = order.contests_in_catalogue_ids(identities)
+    # New changes must follow those of both sides, and need the ids of the results as they came.
+    order.restore_order(catalogue, [x for x in contests if x.table.name == "change"])
+    contests = [x for x in contests if x.table.name != "change"]
+    if adopted:
+        finish_loading(catalogue, TABLES["change"])
+        transfer.added["retraction"] += follow_through(session, adopted, identities)
+        transfer.updated.update(x.step.slot.record for x in adopted if x.by_catalogue)
     order.find_opposite_signs(catalogue, contests, transfer.conflicts)
     transfer.conflicts.refuse(path)
     order.restore_order(catalogue, contests)
     for name in +transfer.added:
         finish_loading(catalogue, TABLES[name])
+    for flavour_id in {*with_new_cf, *(x.step.slot.id for x in adopted if fills_in_cf(x.step))}:
+        carry_over(session, flavour_id, None)
+    transfer.updated += Counter(flavour=sum(with_new_cf.values()))
     twice = sum(
         is_result(table) and table.name != "scan" and not {e.id for e in ours} <= {e.id for e in theirs}
         for table, ours, theirs in contests

@@ -109,7 +109,10 @@ def _renumber(catalogue: Connection, name: str, moves: Mapping[int, int]) -> Non
         position = column.table.columns.keys().index(column.name)
         insert_rows(catalogue, column.table, converted(rows, {position: moves.__getitem__}))
     for column, key, value in links:
-        update_row(catalogue, column.table, [moves.get(key, key)], {column.name: moves[value]})
+        has_moved = numbered_by(column.table.c.id) == name
+        update_row(
+            catalogue, column.table, [moves.get(key, key) if has_moved else key], {column.name: moves[value]}
+        )
 
 
 def _renumber_in_json(catalogue: Connection, numbered: str, moves: Mapping[int, int]) -> None:

@@ -5,16 +5,16 @@ import os
 import shlex
 import sys
 import uuid
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from sqlalchemy import text
+from sqlalchemy import select, text
 from sqlalchemy.orm import Session
 
 from cstardb.errors import CstardbError
-from cstardb.storage.models import Activity, InputFile
+from cstardb.storage.models import Activity, Ensemble, EnsembleActivity, InputFile
 from cstardb.storage.urls import without_passwords
 from cstardb_compute.schema.environment import current_environment
 
@@ -23,6 +23,7 @@ IMPORT_KINDS = IMPORT_RUN, IMPORT_TABLE, IMPORT_CORRELATORS = (
     "import table",
     "import correlators",
 )
+EXPORT_CONFIGS = "export configs"
 
 
 def record_activity(
@@ -31,8 +32,12 @@ def record_activity(
     parameters: Mapping[str, Any],
     seed: int | None = None,
     inputs: Mapping[str, str] | None = None,
+    about: Iterable[int] = (),
 ) -> Activity:
-    """`inputs` gives the SHA-256 of each file that was read."""
+    """`inputs` gives the SHA-256 of each file that was read.
+
+    The activity enters the logs of the ensembles with the ids in `about`, or else that of its parameter `ensemble`.
+    """
     environment, user = current_environment(), user_name(session)
     if not _has_role_to_append(session):
         raise CstardbError(
@@ -56,7 +61,16 @@ def record_activity(
     session.add_all(
         InputFile(activity_id=activity.id, path=path, sha256=sha) for path, sha in (inputs or {}).items()
     )
+    named = select(Ensemble.id).where(Ensemble.name == parameters.get("ensemble", ""), ~Ensemble.removed)
+    session.add_all(
+        EnsembleActivity(ensemble_id=key, activity_id=activity.id)
+        for key in set(about) or session.scalars(named).all()
+    )
     return activity
+
+
+def ensembles_of(session: Session, activity_id: int) -> list[int]:
+    return list(session.scalars(select(EnsembleActivity.ensemble_id).filter_by(activity_id=activity_id)))
 
 
 def may_contribute(session: Session) -> bool:

@@ -6,7 +6,7 @@ from itertools import islice
 from typing import Any, TypeVar, cast
 
 from msgspec.json import encode
-from sqlalchemy import JSON, ColumnElement, Float, Integer, Table, func, select, text
+from sqlalchemy import JSON, ColumnElement, Float, Integer, SQLColumnExpression, Table, func, select, text
 from sqlalchemy.orm import Session
 
 from cstardb.storage.models import Base, Result
@@ -23,7 +23,7 @@ def batches(items: Iterable[T], size: int = 2000) -> Iterator[list[T]]:
         yield batch
 
 
-def among(column: ColumnElement[Any], values: Sequence[Any]) -> ColumnElement[bool]:
+def among(column: SQLColumnExpression[Any], values: Sequence[Any]) -> ColumnElement[bool]:
     # Ids are written out, which is many times faster than a parameter for each.
     if values and all(type(value) is int for value in values):
         return column.bool_op("IN")(text(f"({', '.join(map(str, values))})"))
@@ -83,9 +83,14 @@ def insert_numbered(
 
 
 def insert_results(
-    session: Session, model: type[Base], names: str, rows: Sequence[Sequence[Any]], activity_id: int
+    session: Session,
+    model: type[Base],
+    names: str,
+    rows: Sequence[Sequence[Any]],
+    activity_id: int,
+    task_id: int | None = None,
 ) -> list[int]:
     """For signs, factors and measurements, which take their ids from `result`."""
-    ids = insert_numbered(session, Result, "activity_id", [(activity_id,)] * len(rows))
+    ids = insert_numbered(session, Result, "activity_id task_id", [(activity_id, task_id)] * len(rows))
     insert_rows(session, model, f"id {names}", ((key, *row) for key, row in zip(ids, rows, strict=True)))
     return ids

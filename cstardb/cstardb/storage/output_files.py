@@ -6,7 +6,6 @@ replaced, and anything else only with `force`. A link is followed, so these rule
 
 import os
 import re
-import struct
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -18,6 +17,7 @@ from sqlalchemy import or_, select
 from cstardb.errors import CstardbError
 from cstardb.storage.database import Database
 from cstardb.storage.models import Configuration, GaugeField, Location
+from cstardb_compute.formats import openings
 from cstardb_compute.formats.atomic import atomic_write
 from cstardb_compute.formats.export_stream import EXTENTS, file_size
 from cstardb_compute.schema.physics import Groups, Lattice
@@ -29,10 +29,7 @@ _OPENINGS = {
     bytes.fromhex("d9d505f920a163d7"): _JOURNAL,
     bytes.fromhex("377f0682"): _JOURNAL,
     bytes.fromhex("377f0683"): _JOURNAL,
-    bytes.fromhex("456789ab"): _CONFIGURATION,  # ILDG
-    b"BEGIN_HEADER": _CONFIGURATION,  # NERSC
-    struct.pack("<i", 20103): _CONFIGURATION,  # MILC
-    struct.pack(">i", 20103): _CONFIGURATION,
+    **dict.fromkeys((openings.LIME, openings.NERSC, *openings.MILC), _CONFIGURATION),
 }
 _JOURNAL_NAME = re.compile(r"(.+)-(?:journal|wal|shm)")
 # Also the part of one process or one block.
@@ -55,7 +52,7 @@ class Output:
     force: bool
 
     def check(self, path: Path, earlier: EarlierOutput) -> None:
-        with _writing(path):
+        with writing(path):
             if path.exists() and not path.is_file():
                 raise CstardbError(f"cannot write {path}: it is there and is not a regular file")
             if precious := self.precious(path):
@@ -71,7 +68,7 @@ class Output:
         for path in files:
             self.check(path, earlier)
         for path in files:
-            with _writing(path):
+            with writing(path):
                 path.parent.mkdir(parents=True, exist_ok=True)
         for path, data in files.items():
             with replacing(path) as stream:
@@ -85,7 +82,7 @@ class Output:
             owner = _JOURNAL_NAME.fullmatch(place.name)
             if owner and self._by_content(place.with_name(owner[1])) == _CATALOGUE:
                 return _JOURNAL
-        return self._by_content(real) or (_CONFIGURATION if self._is_registered(path, real) else None)
+        return self._by_content(real) or (_CONFIGURATION if self.is_registered(path) else None)
 
     def _by_content(self, file: Path) -> str | None:
         if not file.is_file():
@@ -98,8 +95,9 @@ class Output:
         known = next((what for opening, what in _OPENINGS.items() if start.startswith(opening)), None)
         return known or (_CONFIGURATION if _is_openqcd_field(file, start) else None)
 
-    def _is_registered(self, path: Path, real: Path) -> bool:
+    def is_registered(self, path: Path) -> bool:
         """This also finds a file that is damaged, or away on tape."""
+        real = Path(os.path.realpath(path))
         names = (name for name in (path.name, real.name) if name.isprintable())
         likely = [Location.path.endswith(os.sep + name, autoescape=True) for name in names]
         size = real.stat().st_size if real.is_file() else -1
@@ -112,12 +110,12 @@ class Output:
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
     """For output that is too large to hold in memory. `Output.check` comes first."""
-    with _writing(path), atomic_write(Path(os.path.realpath(path))) as stream:
+    with writing(path), atomic_write(Path(os.path.realpath(path))) as stream:
         yield stream
 
 
 @contextmanager
-def _writing(path: Path) -> Iterator[None]:
+def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:

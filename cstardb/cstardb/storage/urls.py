@@ -93,6 +93,11 @@ def without_passwords(text: str) -> str:
     return _PASSWORD_BEFORE_HOST.sub(r"\1***", _SECRET_OPTION.sub(r"\1***", text))
 
 
+def without_any_password(url: str) -> str:
+    """Unlike the stars of `without_passwords`, this can be run: the password then comes from ~/.pgpass."""
+    return re.sub(r"(?<=[?&])\w+=\*\*\*&?", "", without_passwords(url).replace(":***@", "@")).rstrip("?&")
+
+
 def _file(name: str) -> Address:
     if name in ("", ":memory:"):
         raise CstardbError("a SQLite catalogue needs a file name")

@@ -109,7 +109,7 @@ def test_only_an_administrator_changes_or_deletes(template, person):
         "CREATE TABLE extra (x integer)",
         "CREATE OR REPLACE VIEW v_weights AS SELECT 1",
         "ALTER TABLE activity DISABLE ROW LEVEL SECURITY",
-        "DROP TRIGGER cstardb_only_fill_in ON gauge_field",
+        "DROP TRIGGER cstardb_edit_gauge_field ON gauge_field",
         "SET session_replication_role = replica",
         "SELECT setval('result_id_seq', 1)",
         f"SET ROLE {template.database}_administrators",

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import pytest
 
+import cstardb_migrations
 from cstardb import Catalogue, CstardbError
 from cstardb.storage.database import Database
 from cstardb_migrations import HEAD
-from cstardb_migrations.versions import r0002_views
-from support.catalogues import OLD, fill_the_other_tables, views, write_old_catalogue
+from support.catalogues import OLD, TABLES, fill_the_other_tables, views, write_old_catalogue
 from support.collaboration import Collaboration, without_rules
 from support.ensembles import column
 
@@ -43,7 +43,7 @@ def test_an_old_catalogue_is_refused_then_upgraded_with_all_its_numbers(old_url,
         outcome = cli(*words, "--db", old_url)
         assert outcome.status == 1
         assert "schema version 0002" in outcome.err
-        assert "run `cstardb db upgrade`" in outcome.err
+        assert "run `cstardb db upgrade --db " in outcome.err
 
     done = cli("db", "upgrade", "--json", "--db", old_url).json
     assert (done["old_version"], done["new_version"]) == ("0002", HEAD)
@@ -118,19 +118,15 @@ def test_a_server_is_upgraded_by_its_owner_and_then_takes_roles(postgres):
 def test_what_an_upgrade_creates_gets_its_grants(postgres):
     """The catalogue is set back by hand, since no release with roles has an older schema yet."""
     collaboration = Collaboration(postgres).set_up()
-    with collaboration.connect("keeper") as connection:
-        views_now = connection.execute("SELECT viewname FROM pg_views WHERE schemaname = 'public'").fetchall()
-        connection.execute(f"DROP VIEW {', '.join(name for (name,) in views_now)}")
-        connection.execute("DROP TABLE whole_weight, location_note, trajectory_flow, simulation_parameter")
-        connection.execute("ALTER TABLE trajectory DROP COLUMN checkpoint")
-        connection.execute("DROP TABLE imported_correlator, formula, analysis_ensemble")
-        connection.execute("ALTER TABLE analysis_value DROP formula, DROP systematic_error, DROP tau_exp")
-        connection.execute("ALTER TABLE correlator DROP COLUMN sources_by_time")
-        connection.execute(f"SET LOCAL ROLE {collaboration.database}_administrators")
-        for name, query in r0002_views._VIEWS.items():
-            connection.execute(f"CREATE VIEW {name} AS {query}")
-        connection.execute("GRANT SELECT ON ALL TABLES IN SCHEMA public TO PUBLIC")
-        connection.execute("UPDATE cstardb_version SET version_num = '0003'")
+    database = Database(collaboration.url("keeper"))
+    with database.restructure() as session:
+        connection = session.connection()
+        connection.exec_driver_sql(f"SET LOCAL ROLE {collaboration.database}_administrators")
+        connection.exec_driver_sql(f"DROP TABLE cstardb_version, {', '.join(TABLES)} CASCADE")
+        cstardb_migrations.upgrade(connection, "0003")
+        connection.exec_driver_sql("GRANT SELECT ON ALL TABLES IN SCHEMA public TO PUBLIC")
+        connection.exec_driver_sql("ALTER TABLE activity ENABLE ROW LEVEL SECURITY")
+    database.close()
     with pytest.raises(CstardbError, match="an administrator must run `cstardb db upgrade`"):
         collaboration.open("author")
     Catalogue.upgrade(collaboration.url("keeper"))

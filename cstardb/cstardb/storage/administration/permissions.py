@@ -8,56 +8,13 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import Column, Connection, Table, text
 
+from cstardb.storage.administration.guards import EDITABLE, WRITTEN_JUST_NOW, guards
 from cstardb.storage.administration.server import Home, quoted, run
 from cstardb.storage.models import Base
 from cstardb_migrations import VERSION_TABLE
 
-_FILLED_IN_LATER = {
-    "gauge_field": ["sha256", "size_bytes", "plaquette_su3", "plaquette_u1"],
-    "configuration": ["trajectory", "field_id"],
-    "flavour": ["rational_id"],
-}
 # Not the request: a retry asks anew for what an unfinished task still lacks.
 _ASKED_OF_A_JOB = ("kind", "number", "label")
-
-# Transactions are numbered in order, and a row's xmin is the one that wrote it.
-_WRITTEN_JUST_NOW = "age({}.xmin) <= 0"
-_REFUSE = "RAISE insufficient_privilege USING MESSAGE ="
-_GUARDS = {
-    "cstardb_only_fill_in": f"""
-        DECLARE changed text;
-        BEGIN
-            SELECT min(key) INTO changed FROM jsonb_each(to_jsonb(OLD))
-            WHERE value <> 'null' AND value <> to_jsonb(NEW) -> key AND key <> 'field_id';
-            IF changed IS NOT NULL THEN
-                {_REFUSE} format('the %s of a %s cannot be changed once it is known', changed, TG_TABLE_NAME);
-            END IF;
-            RETURN NEW;
-        END""",
-    "cstardb_only_gain_a_file": f"""
-        BEGIN
-            IF NEW.field_id <> OLD.field_id AND NOT EXISTS (
-                SELECT 1 FROM gauge_field was JOIN gauge_field becomes USING (cstar, time_boundary)
-                WHERE was.id = OLD.field_id AND was.sha256 IS NULL
-                    AND becomes.id = NEW.field_id AND becomes.sha256 IS NOT NULL
-            ) THEN
-                {_REFUSE} 'only a configuration without a file can be given one, with the same boundaries';
-            END IF;
-            RETURN NEW;
-        END""",
-    "cstardb_keep_when_done": f"""
-        BEGIN
-            IF OLD.state = 'done' AND NOT {_WRITTEN_JUST_NOW.format("OLD")} THEN
-                {_REFUSE} 'a task that is done cannot be changed';
-            END IF;
-            RETURN NEW;
-        END""",
-}
-_GUARDED = (
-    *((table, "cstardb_only_fill_in") for table in _FILLED_IN_LATER),
-    ("configuration", "cstardb_only_gain_a_file"),
-    ("task", "cstardb_keep_when_done"),
-)
 
 
 class Groups(NamedTuple):
@@ -79,7 +36,13 @@ def lift(connection: Connection) -> None:
         WHERE schemaname = current_schema() AND policyname LIKE 'cstardb\_%'""")
     for policy, table in connection.execute(policies).all():
         run(connection, f"DROP POLICY {quoted(policy)} ON {quoted(table)}")
-    run(connection, *(f"DROP FUNCTION IF EXISTS {guard} CASCADE" for guard in _GUARDS))
+    functions = text(r"""
+        SELECT proname FROM pg_proc
+        WHERE pronamespace = (SELECT oid FROM pg_namespace WHERE nspname = current_schema())
+            AND proname LIKE 'cstardb\_%' AND prorettype = 'trigger'::regtype""")
+    run(
+        connection, *(f"DROP FUNCTION {quoted(name)} CASCADE" for name in connection.scalars(functions).all())
+    )
 
 
 def impose(connection: Connection, home: Home, groups: Groups) -> None:
@@ -100,13 +63,12 @@ def impose(connection: Connection, home: Home, groups: Groups) -> None:
             run(connection, f"GRANT USAGE ON SEQUENCE {sequence} TO {quoted(groups.contributor)}")
     # Temporary tables come last, or a contributor could put one in the place of a real table.
     path = f"SET search_path = pg_catalog, {quoted(home.schema)}, pg_temp"
-    for guard, body in _GUARDS.items():
-        run(connection, f"CREATE FUNCTION {guard}() RETURNS trigger LANGUAGE plpgsql {path} AS $${body}$$")
-    for name, guard in _GUARDED:
+    for name, guarded, events, level, body in guards():
         run(
             connection,
-            f"CREATE TRIGGER {guard} BEFORE UPDATE ON {name} FOR EACH ROW "
-            f"WHEN (row_security_active('{name}'::regclass)) EXECUTE FUNCTION {guard}()",
+            f"CREATE FUNCTION {name}() RETURNS trigger LANGUAGE plpgsql {path} AS $$BEGIN {body} RETURN NEW; END$$",
+            f"CREATE TRIGGER {name} BEFORE {events} ON {guarded} FOR EACH {level} "
+            f"WHEN (row_security_active('{guarded}'::regclass)) EXECUTE FUNCTION {name}()",
         )
 
 
@@ -139,6 +101,9 @@ def _rules(table: Table, contributors: str) -> Iterator[str]:
         allowed = _is_own(table, name) if _is_of_job(table) else "true"
         yield f"GRANT UPDATE ({quoted(*columns)}) ON {name} TO {contributors}"
         yield f"CREATE POLICY cstardb_update ON {name} FOR UPDATE TO {contributors} USING (true) WITH CHECK ({allowed})"
+    if table.name in EDITABLE and EDITABLE[table.name].may_vanish:
+        yield f"GRANT DELETE ON {name} TO {contributors}"
+        yield f"CREATE POLICY cstardb_delete ON {name} FOR DELETE TO {contributors} USING (true)"
 
 
 def _may_add(table: Table) -> str:
@@ -167,13 +132,13 @@ def _points_to_own(link: Column[Any], row: str, is_new: bool = False) -> str:
         f"{parent}.{quoted(target.name)} = {row}.{quoted(link.name)}",
         _is_own(target.table, parent),
     ]
-    conditions += [_WRITTEN_JUST_NOW.format(parent)] * is_new
+    conditions += [WRITTEN_JUST_NOW.format(parent)] * is_new
     return f"EXISTS (SELECT 1 FROM {quoted(target.table.name)} {parent} WHERE {' AND '.join(conditions)})"
 
 
 def _updatable(table: Table) -> list[str]:
-    if table.name in _FILLED_IN_LATER:
-        return _FILLED_IN_LATER[table.name]
+    if table.name in EDITABLE:
+        return EDITABLE[table.name].columns
     if _is_of_job(table):
         return [c.name for c in table.c if not (c.primary_key or c.foreign_keys or c.name in _ASKED_OF_A_JOB)]
     return []

@@ -11,6 +11,7 @@ from cstardb.storage.models.analyses import (
 from cstardb.storage.models.base import Base
 from cstardb.storage.models.configurations import (
     Configuration,
+    ConfigurationFile,
     GaugeField,
     Location,
     LocationNote,
@@ -29,7 +30,16 @@ from cstardb.storage.models.ensembles import (
     SimulationParameter,
     WeightTerm,
 )
-from cstardb.storage.models.provenance import Activity, InputFile, Job, Result, Retraction, Task
+from cstardb.storage.models.provenance import (
+    Activity,
+    Change,
+    EnsembleActivity,
+    InputFile,
+    Job,
+    Result,
+    Retraction,
+    Task,
+)
 from cstardb.storage.models.results import (
     Correlator,
     CorrelatorPoint,
@@ -55,11 +65,14 @@ __all__ = [
     "AnalysisResult",
     "AnalysisValue",
     "Base",
+    "Change",
     "Configuration",
+    "ConfigurationFile",
     "Correlator",
     "CorrelatorPoint",
     "DiracOperator",
     "Ensemble",
+    "EnsembleActivity",
     "EnsembleFlavour",
     "Factor",
     "Flavour",

@@ -3,8 +3,20 @@
 from datetime import UTC, datetime
 from typing import Any, ClassVar
 
-from sqlalchemy import JSON, CheckConstraint, DateTime, Dialect, Double, MetaData, Text, TypeDecorator
-from sqlalchemy.orm import DeclarativeBase
+from sqlalchemy import (
+    JSON,
+    CheckConstraint,
+    DateTime,
+    Dialect,
+    Double,
+    Index,
+    MetaData,
+    Text,
+    TypeDecorator,
+    false,
+    text,
+)
+from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
 
 
 class UtcDateTime(TypeDecorator[datetime]):
@@ -35,6 +47,17 @@ class Base(DeclarativeBase):
         list[str]: JSON,
         list[float]: JSON,
     }
+
+
+class Removable:
+    """A removed row stays, with all that points to it, but no longer counts."""
+
+    removed: Mapped[bool] = mapped_column(default=False, server_default=false(), sort_order=1)
+
+
+def unique_unless_removed(name: str, *columns: str) -> Index:
+    present = text("NOT removed")
+    return Index(name, *columns, unique=True, sqlite_where=present, postgresql_where=present)
 
 
 def check(name: str, condition: str) -> CheckConstraint:

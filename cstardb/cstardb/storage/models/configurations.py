@@ -2,15 +2,20 @@
 
 from typing import Any
 
-from sqlalchemy import BigInteger, ForeignKey, UniqueConstraint
+from sqlalchemy import BigInteger, ForeignKey, Index, UniqueConstraint, text
 from sqlalchemy.orm import Mapped, mapped_column, relationship
 
-from cstardb.storage.models.base import Base, check, finite, one_of
+from cstardb.storage.models.base import Base, Removable, check, finite, one_of, unique_unless_removed
+
+_REMOVED = text("removed")
 
 
-class Replica(Base):
+class Replica(Removable, Base):
     __tablename__ = "replica"
-    __table_args__ = (UniqueConstraint("simulation_id", "name"),)
+    __table_args__ = (
+        Index(None, "simulation_id", "name"),
+        unique_unless_removed("uq_replica_simulation_id", "simulation_id", "name"),
+    )
 
     id: Mapped[int] = mapped_column(primary_key=True)
     simulation_id: Mapped[int] = mapped_column(ForeignKey("simulation.id"))
@@ -19,14 +24,14 @@ class Replica(Base):
 
 
 class ThermalisationCut(Base):
-    """The newest cut of a replica holds."""
+    """The newest cut of a replica holds. One without a number takes the cut away."""
 
     __tablename__ = "thermalisation_cut"
     __table_args__ = (check("first_number", "first_number >= 0"),)
 
     id: Mapped[int] = mapped_column(primary_key=True)
     replica_id: Mapped[int] = mapped_column(ForeignKey("replica.id"), index=True)
-    first_number: Mapped[int]
+    first_number: Mapped[int | None]
     activity_id: Mapped[int] = mapped_column(ForeignKey("activity.id"))
 
 
@@ -80,9 +85,14 @@ class GaugeField(Base):
     plaquette_u1: Mapped[float | None]
 
 
-class Configuration(Base):
+class Configuration(Removable, Base):
     __tablename__ = "configuration"
-    __table_args__ = (UniqueConstraint("replica_id", "number"), check("number", "number >= 0"))
+    __table_args__ = (
+        Index(None, "replica_id", "number", "removed"),
+        Index("ix_configuration_removed", "id", sqlite_where=_REMOVED, postgresql_where=_REMOVED),
+        unique_unless_removed("uq_configuration_replica_id", "replica_id", "number"),
+        check("number", "number >= 0"),
+    )
 
     id: Mapped[int] = mapped_column(primary_key=True)
     replica_id: Mapped[int] = mapped_column(ForeignKey("replica.id"))
@@ -93,6 +103,29 @@ class Configuration(Base):
 
     replica: Mapped[Replica] = relationship()
     field: Mapped[GaugeField] = relationship()
+
+
+class ConfigurationFile(Base):
+    """A registered file that is not in the format of openQCD, or a file that `export configs` wrote."""
+
+    __tablename__ = "configuration_file"
+    __table_args__ = (one_of("format", "openqcd", "ildg", "scidac", "nersc"),)
+
+    configuration_id: Mapped[int] = mapped_column(ForeignKey("configuration.id"), primary_key=True)
+    activity_id: Mapped[int] = mapped_column(ForeignKey("activity.id"), primary_key=True)
+    path: Mapped[str]
+    sha256: Mapped[str]
+    source_sha256: Mapped[str | None]
+    """That of the file from which an export was converted."""
+    format: Mapped[str]
+    bits: Mapped[int]
+    stored_rows: Mapped[int]
+    has_checksum: Mapped[bool]
+    su3_distance: Mapped[float | None]
+    """The largest of any link of a registered file, before its projection."""
+    lfn: Mapped[str | None]
+    ildg_records: Mapped[dict[str, Any] | None]
+    """The `crc` and the `plaquette` of each field, as QCDml defines them."""
 
 
 class Location(Base):

@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, cast
 
+from msgspec import UNSET
 from sqlalchemy import ForeignKey, Index, UniqueConstraint, text
 from sqlalchemy.orm import Mapped, mapped_column, relationship
 
-from cstardb.storage.models.base import Base, check, finite, one_of
+from cstardb.storage.models.base import Base, Removable, check, finite, one_of, unique_unless_removed
 from cstardb_compute.schema.physics import (
     DiracParameters,
     FixedLinks,
@@ -22,6 +23,8 @@ from cstardb_compute.schema.physics import (
 
 _SIZES = ("size_0", "size_1", "size_2", "size_3")
 _SIMULATED = text("parent_id IS NULL")
+_OPERATOR = ("qhat", "csw_su3", "csw_u1", "theta_1", "theta_2", "theta_3")
+_NO_CF = text("cf IS NULL")
 
 
 def final_links(further: Mapping[str, tuple[float, ...]]) -> FixedLinks:
@@ -96,17 +99,18 @@ class Simulation(Base):
         return U1Action(self.u1_alpha, cast(float, self.u1_invqel), cast(float, self.u1_c0))
 
 
-class Ensemble(Base):
+class Ensemble(Removable, Base):
     """A simulation with a set of flavours: those simulated or, for a target, those reweighted to."""
 
     __tablename__ = "ensemble"
     __table_args__ = (
         check("name", "length(name) > 0"),
+        unique_unless_removed("uq_ensemble_name", "name"),
         Index(None, "simulation_id", unique=True, sqlite_where=_SIMULATED, postgresql_where=_SIMULATED),
     )
 
     id: Mapped[int] = mapped_column(primary_key=True)
-    name: Mapped[str] = mapped_column(unique=True)
+    name: Mapped[str]
     simulation_id: Mapped[int] = mapped_column(ForeignKey("simulation.id"))
     parent_id: Mapped[int | None] = mapped_column(ForeignKey("ensemble.id"))
     activity_id: Mapped[int] = mapped_column(ForeignKey("activity.id"))
@@ -125,8 +129,16 @@ class DiracOperator(Base):
 
     __tablename__ = "dirac_operator"
     __table_args__ = (
-        UniqueConstraint("qhat", "csw_su3", "csw_u1", "theta_1", "theta_2", "theta_3"),
-        finite("csw_su3", "csw_u1", "theta_1", "theta_2", "theta_3"),
+        UniqueConstraint(*_OPERATOR, "cf"),
+        # A unique constraint takes no two NULLs for equal.
+        Index(
+            "uq_dirac_operator_without_cf",
+            *_OPERATOR,
+            unique=True,
+            sqlite_where=_NO_CF,
+            postgresql_where=_NO_CF,
+        ),
+        finite(*_OPERATOR[1:], "cf"),
     )
 
     id: Mapped[int] = mapped_column(primary_key=True)
@@ -136,12 +148,13 @@ class DiracOperator(Base):
     theta_1: Mapped[float]
     theta_2: Mapped[float]
     theta_3: Mapped[float]
+    cf: Mapped[float | None]
+    """NULL for periodic time, or if it is not known."""
 
     @property
     def parameters(self) -> DiracParameters:
-        return DiracParameters(
-            self.qhat, self.csw_su3, self.csw_u1, (self.theta_1, self.theta_2, self.theta_3)
-        )
+        theta, cF = (self.theta_1, self.theta_2, self.theta_3), UNSET if self.cf is None else self.cf
+        return DiracParameters(self.qhat, self.csw_su3, self.csw_u1, theta, cF)
 
 
 class Rational(Base):
@@ -193,7 +206,11 @@ class Flavour(Base):
     simulated: Mapped[Flavour | None] = relationship(remote_side=[id])
     operator: Mapped[DiracOperator] = relationship()
     rational: Mapped[Rational | None] = relationship()
-    terms: Mapped[list[WeightTerm]] = relationship(back_populates="flavour", order_by="WeightTerm.id")
+    terms: Mapped[list[WeightTerm]] = relationship(
+        back_populates="flavour",
+        primaryjoin="and_(WeightTerm.flavour_id == Flavour.id, ~WeightTerm.removed)",
+        order_by="WeightTerm.id",
+    )
 
 
 class EnsembleFlavour(Base):
@@ -203,7 +220,7 @@ class EnsembleFlavour(Base):
     flavour_id: Mapped[int] = mapped_column(ForeignKey("flavour.id"), primary_key=True)
 
 
-class WeightTerm(Base):
+class WeightTerm(Removable, Base):
     """A place in the weight that exactly one factor must fill on each configuration."""
 
     __tablename__ = "weight_term"

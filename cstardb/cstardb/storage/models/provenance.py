@@ -5,7 +5,7 @@ from __future__ import annotations
 from datetime import datetime
 from typing import Any
 
-from sqlalchemy import BigInteger, ForeignKey, UniqueConstraint
+from sqlalchemy import BigInteger, ForeignKey, Index, UniqueConstraint
 from sqlalchemy.orm import Mapped, mapped_column, relationship
 
 from cstardb.storage.models.base import Base, check, one_of
@@ -27,6 +27,39 @@ class Activity(Base):
     libraries: Mapped[dict[str, Any]]
     parameters: Mapped[dict[str, Any]]
     seed: Mapped[int | None] = mapped_column(BigInteger)
+
+
+class EnsembleActivity(Base):
+    """Puts an activity into the log of an ensemble or a target, whatever that is called later."""
+
+    __tablename__ = "ensemble_activity"
+
+    ensemble_id: Mapped[int] = mapped_column(ForeignKey("ensemble.id"), primary_key=True)
+    activity_id: Mapped[int] = mapped_column(ForeignKey("activity.id"), primary_key=True, index=True)
+
+
+class Change(Base):
+    """One attribute of one row, before and after an edit. See `cstardb.storage.changes`."""
+
+    __tablename__ = "change"
+
+    id: Mapped[int] = mapped_column(primary_key=True)
+    activity_id: Mapped[int] = mapped_column(ForeignKey("activity.id"), index=True)
+    record: Mapped[str]
+    """The table of the row, and so which of the following ids is given. With `catalogue`, none is."""
+    ensemble_id: Mapped[int | None] = mapped_column(ForeignKey("ensemble.id"), index=True)
+    flavour_id: Mapped[int | None] = mapped_column(ForeignKey("flavour.id"), index=True)
+    replica_id: Mapped[int | None] = mapped_column(ForeignKey("replica.id"), index=True)
+    configuration_id: Mapped[int | None] = mapped_column(ForeignKey("configuration.id"), index=True)
+    location_id: Mapped[int | None] = mapped_column(ForeignKey("location.id"), index=True)
+    result_id: Mapped[int | None] = mapped_column(ForeignKey("result.id"), index=True)
+    analysis_id: Mapped[int | None] = mapped_column(ForeignKey("analysis.id"), index=True)
+    attribute: Mapped[str]
+    item: Mapped[str]
+    """Which one, if the row can have several, as with tags. Otherwise it is empty."""
+    old_value: Mapped[str | None]
+    new_value: Mapped[str | None]
+    """Both are JSON without any ids, so they mean the same in every catalogue."""
 
 
 class InputFile(Base):
@@ -61,6 +94,11 @@ class Job(Base):
     """Who started the current attempt, where and how, and what became of the earlier ones."""
     cancelled_by: Mapped[str | None]
     """Set before the ranks are stopped, so that whoever sees them end knows why."""
+    program: Mapped[str | None]
+    """The name in the recipe of `run program`."""
+    reads: Mapped[str | None]
+    fingerprint: Mapped[str | None]
+    """Of all that decides the program's results."""
 
     activity: Mapped[Activity] = relationship()
     tasks: Mapped[list[Task]] = relationship(order_by="Task.number")
@@ -70,7 +108,11 @@ class Task(Base):
     """The part of a job that gives one result file, usually one configuration."""
 
     __tablename__ = "task"
-    __table_args__ = (UniqueConstraint("job_id", "number"), one_of("state", "pending", "done", "failed"))
+    __table_args__ = (
+        UniqueConstraint("job_id", "number"),
+        Index(None, "job_id", "seconds", "ranks"),
+        one_of("state", "pending", "done", "failed"),
+    )
 
     id: Mapped[int] = mapped_column(primary_key=True)
     job_id: Mapped[int] = mapped_column(ForeignKey("job.id"))
@@ -86,6 +128,15 @@ class Task(Base):
     code_version: Mapped[str | None]
     libraries: Mapped[dict[str, Any] | None]
     result_sha256: Mapped[str | None]
+    solver: Mapped[str | None]
+    """This and the following are the fields of `cstardb_compute.schema.job.Effort`."""
+    ranks: Mapped[int | None]
+    iterations: Mapped[int | None] = mapped_column(BigInteger)
+    solver_seconds: Mapped[float | None]
+    multigrid_setups: Mapped[int | None]
+    seconds_by_part: Mapped[dict[str, Any] | None]
+    details: Mapped[dict[str, Any] | None]
+    """How a program ran, if its results were stored. See `cstardb_compute.schema.program.ProgramOutput`."""
 
 
 class Result(Base):

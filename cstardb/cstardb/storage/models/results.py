@@ -6,10 +6,12 @@ random sources belongs to the configuration.
 
 from typing import Any
 
-from sqlalchemy import ForeignKey, ForeignKeyConstraint, Index
+from sqlalchemy import ForeignKey, ForeignKeyConstraint, Index, text
 from sqlalchemy.orm import Mapped, mapped_column
 
 from cstardb.storage.models.base import Base, check, finite, one_of
+
+_UNKNOWN = text("sign IS NULL")
 
 
 class _Stored:
@@ -67,6 +69,7 @@ class Sign(_OfOperator, Base):
     __tablename__ = "sign"
     __table_args__ = (
         Index(None, "field_id", "operator_id", "kappa", "id"),
+        Index("ix_sign_undetermined", "field_id", sqlite_where=_UNKNOWN, postgresql_where=_UNKNOWN),
         check("sign", "sign IN (-1, 1)"),
         check("crossings", "crossings >= 0 AND sign = 1 - 2 * (crossings - crossings / 2 * 2)"),
         check("reason", "sign IS NOT NULL OR reason IS NOT NULL"),

@@ -53,3 +53,23 @@ ensemble_result = table(
     column("value", Double),
     column("is_current", Boolean),
 )
+
+program_job = table(
+    "program_job",
+    *_integers("ensemble_id", "job_id"),
+    *(column(x, Text) for x in ("program", "fingerprint", "state")),
+)
+
+program_run = table(
+    "program_run",
+    *_integers("ensemble_id", "job_id", "task_id", "configuration_id"),
+    *(column(name, Text) for name in ("program", "fingerprint")),
+)
+
+stale_analysis = table("stale_analysis", *_integers("analysis_id"))
+
+current_remark = table(
+    "current_remark",
+    *_integers("ensemble_id", "configuration_id", "activity_id"),
+    *(column(name, Text) for name in ("attribute", "item", "text")),
+)

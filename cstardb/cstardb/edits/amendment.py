@@ -1,0 +1,145 @@
+"""`ensemble amend`: brings the parameters of an ensemble into line with a file."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import msgspec
+from sqlalchemy import select
+from sqlalchemy.orm import Session
+
+from cstardb.edits.accessors import with_variants
+from cstardb.edits.attributes import SIMULATION, steps_to
+from cstardb.edits.consequences import PHYSICS, changes_the_lattice
+from cstardb.edits.performing import checked_reason, perform
+from cstardb.edits.remarks import stated_in
+from cstardb.edits.unknown_cf import fills_in_cf
+from cstardb.ensembles.definition import (
+    boundary_terms_name,
+    definition_of,
+    ensemble_named,
+    simulation_columns,
+)
+from cstardb.ensembles.file import EnsembleDefinition, FlavourDefinition, Hints, read_ensemble_file
+from cstardb.ensembles.qcdml.unknown_weights import NEEDS_REWEIGHTING
+from cstardb.ensembles.rationals import new_rational, rational_columns, rational_of
+from cstardb.ensembles.selection import all_configurations
+from cstardb.errors import CstardbError
+from cstardb.records.edits import Edit
+from cstardb.storage import models
+from cstardb.storage.changes import Slot, Step, in_slot, logged
+from cstardb.storage.models.views import current_imported_correlator, current_whole_weight
+
+_START_AFRESH = "`cstardb ensemble remove` frees the name for a new ensemble"
+
+
+def amend(session: Session, ensemble: models.Ensemble, path: Path, hints: Hints, reason: str) -> Edit:
+    if ensemble.parent:
+        raise CstardbError(
+            f"{ensemble.name} is a target, which has no file; amend {ensemble.parent.name}, "
+            "or remove the target and add it again"
+        )
+    definition, sha256 = read_ensemble_file(path, hints)
+    _require_same_outline(session, ensemble, definition, path)
+    definition = definition.completed_by(definition_of(ensemble))
+    columns, stated = (
+        simulation_columns(definition),
+        {flavour.name: flavour for flavour in definition.flavours},
+    )
+    wanted: dict[Slot, Any] = {Slot("ensemble", ensemble.id, name): columns.get(name) for name in SIMULATION}
+    further = {x: y for x, y in definition.further.items() if x != NEEDS_REWEIGHTING}  # That is no physics.
+    wanted |= {Slot("ensemble", ensemble.id, "parameter", x): y for x, y in further.items()}
+    for flavour in ensemble.flavours:
+        wanted |= _of_flavour(session, flavour, stated[flavour.name], path)
+        wanted |= {
+            Slot("flavour", flavour.id, "term", x): True for x in definition.terms.get(flavour.name, ())
+        }
+        name, cF = boundary_terms_name(flavour.position), stated[flavour.name].dirac.cF
+        if cF is not msgspec.UNSET and (imported := ensemble.simulation.further.get(name)):
+            wanted[Slot("ensemble", ensemble.id, "parameter", name)] = (cF, *imported[1:])
+    steps = steps_to(session, wanted | stated_in(definition, ensemble))
+    _require_fitting_configurations(session, ensemble, steps, path)
+    inputs = {str(path.resolve()): sha256}
+    edit = perform(session, "ensemble amend", [ensemble.id], steps, checked_reason(reason), inputs=inputs)
+    is_other_theory = any(step.slot.attribute in PHYSICS and not fills_in_cf(step) for step in steps)
+    consequences = _warnings(session, ensemble, steps) if is_other_theory else []
+    return replace(edit, warnings=(*definition.warnings, *consequences))
+
+
+def _require_same_outline(
+    session: Session, ensemble: models.Ensemble, given: EnsembleDefinition, path: Path
+) -> None:
+    stored = definition_of(ensemble)
+    order, given_order = ([flavour.name for flavour in x.flavours] for x in (stored, given))
+    old, new = sorted(order), sorted(given_order)
+    former_names = [x.step.old for x in logged(session, *in_slot(Slot("ensemble", ensemble.id, "name")))]
+    # Another collaboration has its own name for the ensemble.
+    is_named_otherwise = given.name != stored.name and not given.is_foreign
+    if is_named_otherwise and (given.name not in former_names or ensemble_named(session, given.name)):
+        cause = f"it describes {given.name!r}, not {stored.name!r}; `cstardb ensemble rename` changes a name"
+    elif old != new:
+        rename = "--flavours names them" if given.is_foreign else "`cstardb flavour rename` changes a name"
+        way = rename if len(old) == len(new) else _START_AFRESH
+        cause = f"it has the flavours [{', '.join(new)}], and {stored.name} has [{', '.join(old)}]; {way}"
+    elif order != given_order and any(" of flavour " in name for name in given.further):
+        cause = f"its parameters go by the order of the flavours, and {stored.name} has another order"
+    elif (given.groups, given.lattice.time_boundary) != (stored.groups, stored.lattice.time_boundary):
+        cause = f"the gauge group and the time boundary of an ensemble cannot change; {_START_AFRESH}"
+    else:
+        return
+    raise CstardbError(f"{path}: {cause}")
+
+
+def _require_fitting_configurations(
+    session: Session, ensemble: models.Ensemble, steps: list[Step], path: Path
+) -> None:
+    changed = [step.slot.attribute for step in steps if changes_the_lattice(step)]
+    if changed and any(c.sha256 or "cstar" in changed for c in all_configurations(session, ensemble)):
+        raise CstardbError(
+            f"{path}: the configurations of {ensemble.name} were registered for another lattice, "
+            f"so its size and boundaries cannot change; {_START_AFRESH}"
+        )
+
+
+def _of_flavour(
+    session: Session, flavour: models.Flavour, given: FlavourDefinition, path: Path
+) -> dict[Slot, Any]:
+    """A target follows in all that it did not choose for itself."""
+    family = with_variants(session, flavour.id)
+    wanted: dict[Slot, Any] = {
+        Slot("flavour", flavour.id, "multiplicity"): given.multiplicity,
+        Slot("flavour", flavour.id, "operator"): msgspec.to_builtins(given.dirac),
+        **{Slot("flavour", x.id, "kappa"): given.kappa for x in family if x.kappa == flavour.kappa},
+    }
+    before = rational_of(flavour) if flavour.rational else None
+    if given.rational == before:
+        return wanted
+    if given.rational is None and len(family) > 1:
+        raise CstardbError(f"{path}: it has no `rational` for {flavour.name}, which targets have reweighted")
+    for relative in family:
+        rational = given.rational
+        if rational and relative is not flavour and (own := rational_of(relative)) != before:
+            rational = own if own.power == rational.power else replace(own, power=rational.power, given=None)
+        wanted[Slot("flavour", relative.id, "rational")] = rational and rational_columns(
+            new_rational(rational)
+        )
+    return wanted | {Slot("flavour", flavour.id, "term", "rat"): True if given.rational else None}
+
+
+def _warnings(session: Session, ensemble: models.Ensemble, steps: list[Step]) -> list[str]:
+    quarks = {x.slot.id for x in steps if x.slot.attribute in ("kappa", "operator") and not fills_in_cf(x)}
+    warnings = [
+        f"the signs and spectra of {flavour.name} were those of another quark, and no longer apply"
+        for flavour in ensemble.flavours
+        if flavour.id in quarks and all_configurations(session, ensemble)
+    ]
+    family = select(models.Ensemble.id).filter_by(simulation_id=ensemble.simulation_id)
+    for what, view in (("weights", current_whole_weight), ("correlators", current_imported_correlator)):
+        if session.scalar(select(view.c.id).where(view.c.ensemble_id.in_(family)).limit(1)):
+            warnings.append(
+                f"the imported {what} stay; retract them if they were made with the old parameters"
+            )
+    generated = select(models.Task.id).filter_by(state="done").join(models.Job)
+    if session.scalar(generated.filter_by(ensemble_id=ensemble.id, kind="generate").limit(1)):
+        warnings.append("`run generate` has simulated the old parameters, so its configurations follow those")
+    return warnings

@@ -1,0 +1,72 @@
+"""Renames and removes."""
+
+from sqlalchemy.orm import Session
+
+from cstardb.edits.attributes import steps_to
+from cstardb.edits.performing import checked_reason, perform
+from cstardb.ensembles.definition import ensemble_named, family_of
+from cstardb.ensembles.file import FLAVOUR_NAME, NAME, REPLICA_NAME
+from cstardb.ensembles.replicas import replica_names, replicas_of
+from cstardb.ensembles.selection import Selection, all_configurations
+from cstardb.errors import CstardbError
+from cstardb.records.edits import Edit
+from cstardb.storage.changes import Slot, Step
+from cstardb.storage.models import Ensemble, Replica
+
+
+def rename_ensemble(session: Session, ensemble: Ensemble, new: str, reason: str | None) -> Edit:
+    if ensemble_named(session, NAME.check("the new name", new)) not in (None, ensemble):
+        raise CstardbError(f"{new!r} is already the name of an ensemble or a target")
+    return _rename(session, ensemble, "ensemble", ensemble.id, new, reason)
+
+
+def rename_replica(session: Session, ensemble: Ensemble, old: str, new: str, reason: str | None) -> Edit:
+    names = replica_names(session, ensemble.simulation_id)
+    _require_renamable(ensemble, "replica", names, old, REPLICA_NAME.check("the new name", new))
+    replica = session.scalars(replicas_of(ensemble.simulation_id).filter_by(name=old)).one()
+    return _rename(session, ensemble.simulated, "replica", replica.id, new, reason)
+
+
+def rename_flavour(session: Session, ensemble: Ensemble, old: str, new: str, reason: str | None) -> Edit:
+    """In the targets too."""
+    ids = {flavour.name: flavour.id for flavour in ensemble.simulated.flavours}
+    _require_renamable(ensemble, "flavour", list(ids), old, FLAVOUR_NAME.check("the new name", new))
+    return _rename(session, ensemble.simulated, "flavour", ids[old], new, reason)
+
+
+def _require_renamable(ensemble: Ensemble, record: str, names: list[str], old: str, new: str) -> None:
+    if old not in names:
+        raise CstardbError(f"{ensemble.name} has no {record} {old!r}; it has {', '.join(names) or 'none'}")
+    if new in names and new != old:
+        raise CstardbError(f"{ensemble.name} already has a {record} {new!r}")
+
+
+def _rename(
+    session: Session, ensemble: Ensemble, record: str, key: int, new: str, reason: str | None
+) -> Edit:
+    steps = steps_to(session, {Slot(record, key, "name"): new})
+    return perform(session, f"{record} rename", [ensemble.id], steps, reason)
+
+
+def remove_ensemble(session: Session, ensemble: Ensemble, reason: str) -> Edit:
+    """An ensemble takes its targets along."""
+    going = [ensemble] if ensemble.parent else family_of(session, ensemble)
+    steps = [removal("ensemble", x.id) for x in going]
+    return perform(session, "ensemble remove", [ensemble.id], steps, checked_reason(reason))
+
+
+def remove_configurations(session: Session, ensemble: Ensemble, selection: Selection, reason: str) -> Edit:
+    """A replica goes with its last configuration."""
+    if selection == Selection():
+        raise CstardbError("say which configurations to remove, with --configs or --replica")
+    chosen = selection.of_one_replica(session, ensemble)
+    ids = {c.configuration_id for c in chosen}
+    kept = {c.replica for c in all_configurations(session, ensemble) if c.configuration_id not in ids}
+    emptied = replicas_of(ensemble.simulation_id).where(Replica.name.in_({c.replica for c in chosen} - kept))
+    steps = [removal("configuration", c.configuration_id) for c in chosen]
+    steps += [removal("replica", replica.id) for replica in session.scalars(emptied)]
+    return perform(session, "config remove", [ensemble.simulated.id], steps, checked_reason(reason))
+
+
+def removal(record: str, key: int) -> Step:
+    return Step(Slot(record, key, "removed"), False, True)

@@ -1,0 +1,64 @@
+"""Carries out an edit: the one way in which stored rows change."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from sqlalchemy import select
+from sqlalchemy.orm import Session
+
+from cstardb.edits import consequences
+from cstardb.edits.attributes import apply_steps
+from cstardb.edits.unknown_cf import carry_over, fills_in_cf
+from cstardb.edits.wording import summary_of
+from cstardb.errors import CstardbError
+from cstardb.records.edits import Edit
+from cstardb.storage.activities import record_activity
+from cstardb.storage.changes import Step
+from cstardb.storage.models import Ensemble
+from cstardb.storage.models.views import stale_analysis
+from cstardb.text.value_checks import PROSE
+
+
+def checked_reason(reason: str) -> str:
+    if isinstance(reason, str) and not reason.strip():
+        raise CstardbError("this needs a reason, which the log keeps")
+    return PROSE.check("the reason", reason)
+
+
+def perform(
+    session: Session,
+    kind: str,
+    ensembles: Iterable[int],
+    steps: Sequence[Step],
+    reason: str | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    inputs: Mapping[str, str] | None = None,
+) -> Edit:
+    """Without any step, nothing is recorded."""
+    if not steps:
+        return Edit(None, kind, (), ())
+    reason, about = reason and checked_reason(reason), list(ensembles)
+    if jobs := consequences.jobs_in_the_way(session, steps):
+        job = jobs[0]
+        raise CstardbError(
+            f"job {job.id} ({job.kind}, by {job.activity.user_name}) is still {job.state}, and its results would no "
+            f"longer fit; nothing was changed. Wait for it, or run `cstardb job cancel {job.id}`"
+        )
+    dependants = set[int]().union(*(consequences.dependent_results(session, step) for step in steps))
+    taken = {step.slot for step in steps}
+    following = [
+        x for x in consequences.retractions(session, dependants, f"{kind}: {reason}") if x.slot not in taken
+    ]
+    steps = [*steps, *following]
+    changes, stale = summary_of(session, steps), _stale(session)
+    told = {"ensemble": session.get_one(Ensemble, about[0]).name} if about else {}
+    told_too = {"reason": reason, "changes": changes, **(parameters or {})}
+    activity_id = record_activity(session, kind, told | told_too, inputs=inputs, about=about).id
+    apply_steps(session, activity_id, [*steps, *consequences.outdating(session, steps)])
+    for step in filter(fills_in_cf, steps):
+        carry_over(session, step.slot.id, activity_id)
+    return Edit(activity_id, kind, tuple(changes), tuple(sorted(_stale(session) - stale)))
+
+
+def _stale(session: Session) -> set[int]:
+    return set(session.scalars(select(stale_analysis.c.analysis_id)))

@@ -1,0 +1,121 @@
+"""Warns of likely mistakes in the configurations that an activity has just added."""
+
+import statistics
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Any
+
+from sqlalchemy import Select, select
+from sqlalchemy.orm import Session, aliased
+
+from cstardb.ensembles.configurations import configurations_of, is_taken_out
+from cstardb.ensembles.selection import Selected, all_configurations, describe
+from cstardb.storage.activities import IMPORT_TABLE, ensembles_of
+from cstardb.storage.models import Activity, Change, Configuration, Ensemble, GaugeField, Replica
+
+# In standard deviations. No chain in equilibrium comes near it, however long.
+_FAR = 8
+_MAD_TO_DEVIATION = 1.48
+# The mean plaquette of V sites varies by about this over √V. That serves until there are enough to measure it.
+_SPREAD_OF_ONE_SITE = 0.1
+_LEAST_FOR_A_SPREAD = 20
+# Among 2,000 different fields of 64×32³, two come this close in fewer than one of 10,000 ensembles.
+_SAME_PLAQUETTE = 2e-15
+
+
+def slips(session: Session, activity_id: int, is_stored: bool = True) -> list[str]:
+    """Each ends with the command that takes the activity back."""
+    made = select(Configuration.id).filter_by(activity_id=activity_id)
+    filled = select(Change.configuration_id).filter_by(activity_id=activity_id, attribute="field")
+    session.flush()
+    warnings: list[str] = []
+    for key in ensembles_of(session, activity_id):
+        ensemble = session.get_one(Ensemble, key)
+        own = made.where(Configuration.id.in_(configurations_of(ensemble)))
+        if new_ids := {*session.scalars(own), *session.scalars(filled)}:
+            everything = all_configurations(session, ensemble)
+            new, old = (
+                [c for c in everything if (c.configuration_id in new_ids) == x] for x in (True, False)
+            )
+            warnings += _of_other_chains(session, ensemble.simulated.name, own.union(filled), new)
+            warnings += _of_other_formats(new, everything)
+            warnings += _of_plaquettes(ensemble, new, old)
+            warnings += _of_removed(session, own, new)
+            if session.get_one(Activity, activity_id).kind == IMPORT_TABLE and old:
+                warnings.append(
+                    f"{ensemble.name} had no configurations {describe(new)}; the table has created them"
+                )
+    way_back = f'. If that was a mistake, run `cstardb undo {activity_id} --reason "a mistake"`' * is_stored
+    return [warning + way_back for warning in warnings]
+
+
+def _of_other_chains(session: Session, name: str, new_ids: Any, new: list[Selected]) -> Iterator[str]:
+    """By the checksum, whichever boundaries the file was read with."""
+    own, its_field = aliased(Configuration), aliased(GaugeField)
+    query = (
+        select(own.id, Ensemble.name, Replica.name)
+        .select_from(own)
+        .join(its_field, own.field_id == its_field.id)
+    )
+    query = query.join(GaugeField, GaugeField.sha256 == its_field.sha256)
+    query = query.join(Configuration, Configuration.field_id == GaugeField.id)
+    query = query.join(Replica, Replica.id == Configuration.replica_id)
+    query = query.join(Ensemble, Ensemble.simulation_id == Replica.simulation_id)
+    query = query.where(own.id.in_(new_ids), own.replica_id != Replica.id, Ensemble.parent_id.is_(None))
+    # Of two new ones, only the later is told.
+    query = query.where((Configuration.id < own.id) | Configuration.id.not_in(new_ids))
+    twins = defaultdict(set)
+    for key, *owner in session.execute(query.where(~Configuration.removed, ~Ensemble.removed)):
+        twins[tuple(owner)].add(key)
+    for (ensemble, replica), ids in sorted(twins.items()):
+        yield (
+            f"the files of configurations {describe(c for c in new if c.configuration_id in ids)} have the same "
+            f"contents as files that already belong to replica {replica} of {ensemble}"
+        ) + ", so they count twice" * (ensemble == name)
+
+
+def _of_other_formats(new: list[Selected], everything: list[Selected]) -> Iterator[str]:
+    """A converted file has another checksum, but the same plaquette."""
+    ordered = sorted((c.plaquette_su3, c) for c in everything if c.sha256 and c.plaquette_su3)
+    pairs = (
+        (one, other)
+        for (x, one), (y, other) in pairwise(ordered)
+        if y - x < _SAME_PLAQUETTE and one.sha256 != other.sha256
+    )
+    twins = {c for pair in pairs for c in pair}
+    if doubled := [c for c in new if c in twins]:
+        yield (
+            f"configurations {describe(doubled)} have the very plaquettes of other configurations; "
+            "if they are the same fields in another format, they count twice"
+        )
+
+
+def _of_plaquettes(ensemble: Ensemble, new: list[Selected], old: list[Selected]) -> Iterator[str]:
+    """Against the thermalised ones that were there before, or else against the most of the new ones."""
+    for group, name in (("SU(3)", "plaquette_su3"), ("U(1)", "plaquette_u1")):
+        before, added = (
+            {c: x for c in own if c.thermalised and (x := getattr(c, name))} for own in (old, new)
+        )
+        if not (added and (usual := list((before or added).values()))):
+            continue
+        centre = statistics.median(usual)
+        spread = _SPREAD_OF_ONE_SITE / ensemble.simulation.lattice.volume**0.5
+        measured = _MAD_TO_DEVIATION * statistics.median(abs(x - centre) for x in usual)
+        spread = measured if measured and len(usual) >= _LEAST_FOR_A_SPREAD else max(spread, measured)
+        if far := [c for c, x in added.items() if abs(x - centre) > _FAR * spread]:
+            yield (
+                f"the {group} plaquette of configurations {describe(far)} is about "
+                f"{statistics.median(added[c] for c in far):.6f}, far from the {centre:.6f} of {ensemble.name}; "
+                "they belong to another ensemble, or are not thermalised"
+            )
+
+
+def _of_removed(session: Session, new_ids: Select[int], new: list[Selected]) -> Iterator[str]:
+    """A run that is imported again would bring back what `config remove` took out."""
+    gone = aliased(Configuration)
+    query = new_ids.join(
+        gone, (gone.replica_id == Configuration.replica_id) & (gone.number == Configuration.number)
+    )
+    if ids := set(session.scalars(query.where(is_taken_out(gone)))):
+        yield f"configurations {describe(c for c in new if c.configuration_id in ids)} had been removed, and are back"
