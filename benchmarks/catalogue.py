@@ -9,12 +9,14 @@ a contributor runs the commands, under the row-level rules. Times are medians of
 import argparse
 import io
 import os
+import re
 import shutil
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, chdir, contextmanager, redirect_stdout
 from functools import cache
@@ -27,10 +29,12 @@ import psutil
 from cstardb import Catalogue
 from cstardb.storage import models
 from cstardb_cli.main import app
+from cstardb_compute.schema.physics import Groups
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from support.collaboration import Collaboration
 from support.postgres import Server, find_programs, running_server
+from support.web import serving
 
 CSTARDB = [sys.executable, "-m", "cstardb_cli"]
 EACH = 2000
@@ -114,7 +118,7 @@ def _cpu_time_of(server: Server) -> float:
 
 
 def show(what: str, *figures: str) -> None:
-    print(f"  {what:<52}" + "".join(f"{figure:>16}" for figure in figures), flush=True)
+    print(f"  {what:<56}" + "".join(f"{figure:>16}" for figure in figures), flush=True)
 
 
 def show_growth(small: dict[str, float], large: dict[str, float]) -> None:
@@ -155,7 +159,7 @@ def writes(bench: Bench) -> None:
 
 
 def ensembles(bench: Bench) -> None:
-    """Ensembles of 2,000 configurations with ten factors each. Targets: 0.5 s with start-up, 1 s beyond it."""
+    """Ensembles of 2,000 configurations with ten factors each. Targets: 0.5 s with start-up, 1 s beyond, status 2 s."""
     bench.new_catalogue()
     figures = []
     for numbers in (range(5), range(5, 50)):
@@ -167,8 +171,31 @@ def ensembles(bench: Bench) -> None:
                     stretch.weigh(scanned=number == 0)
                     if number == 0:
                         stretch.measure()
-        figures.append(_whole_commands(bench) | _one_ensemble(bench, len(figures)))
+        figures.append(_whole_commands(bench) | _one_ensemble(bench, len(figures)) | _pages(bench))
     show_growth(*figures)
+
+
+def _pages(bench: Bench) -> dict[str, float]:
+    """On the wall clock. A page is timed after a change of the catalogue, and once more without one."""
+    analysis = bench.count("SELECT MAX(analysis) FROM v_analyses WHERE ensemble = 'E0'")
+    paths = [
+        "",
+        "ensembles/1",
+        "ensembles/1/histories.png",
+        "ensembles/1/configurations/1",
+        f"analyses/{analysis}",
+    ]
+    figures = {}
+    with serving(bench.url) as served, Catalogue(bench.url) as catalogue:
+        for path in [*paths, "analyses", "jobs", "log", "sql"]:
+            served.get(path)
+            catalogue.add_note("E1", "a change")
+            for when in ("after a change", "again"):
+                start = time.perf_counter()
+                if served.get(path).status != 200:
+                    sys.exit(f"the page /{path} failed")
+                figures[f"page /{re.sub('[0-9]+', 'N', path)}, {when}"] = time.perf_counter() - start
+    return figures
 
 
 def _whole_commands(bench: Bench) -> dict[str, float]:
@@ -176,6 +203,7 @@ def _whole_commands(bench: Bench) -> dict[str, float]:
     return {
         "--help, with start-up": bench.process(*CSTARDB, "--help", repeats=5)[0],
         "ensemble list, with start-up": bench.process(*CSTARDB, "ensemble", "list", repeats=5)[0],
+        "status, with start-up": bench.process(*CSTARDB, "status", repeats=3)[0],
         "archive export of all, with start-up": seconds,
         "archive export of all, memory": memory,
     }
@@ -315,8 +343,56 @@ def field(bench: Bench) -> None:
     path.unlink()
 
 
+def formats(bench: Bench) -> None:
+    """An SU(3) field of 64×32³, with start-up. Targets: 500 MB, and twice the time of the first row."""
+    made_up.write_field(Path("bign1"), Groups(su3=True, u1=False))
+    made_up.write_rounded(Path("bign1"), Path("rounded.1"))
+    Path("plain.toml").write_text(
+        f'name = "plain"\nsize = {list(made_up.LATTICE.size)}\ncstar = 0\n[su3]\nbeta = 6'
+    )
+    rounds = defaultdict(list)
+
+    def measure(what: str, *command: str) -> None:
+        os.sync()  # Earlier files must not be written out meanwhile.
+        rounds[what].append(bench.process(*CSTARDB, *command))
+
+    def add(what: str, path: str) -> None:
+        bench.new_catalogue()
+        bench.process(*CSTARDB, "ensemble", "add", "plain.toml")
+        measure(f"config add of {what}", "config", "add", "plain", path)
+
+    for _ in range(3):
+        add("openqcd", "bign1")
+        for source, format, ending in (
+            ("openqcd", "ildg", ".lime"),
+            ("ildg", "nersc", ".nersc"),
+            ("nersc", "openqcd", ""),
+        ):
+            measure(
+                f"export of {source} as {format}",
+                "export",
+                "configs",
+                "plain",
+                "--format",
+                format,
+                "--out",
+                "out",
+            )
+            if ending:
+                add(format, f"out/bign1{ending}")
+        add("nersc, two rows of 32 bits", "rounded.1")
+        measure(
+            "export of that as openqcd", "export", "configs", "plain", "--format", "openqcd", "--out", "out"
+        )
+        shutil.rmtree("out")
+    times = {what: statistics.median(seconds for seconds, _ in runs) for what, runs in rounds.items()}
+    for what, seconds in times.items():
+        ratio, memory = seconds / times["config add of openqcd"], max(memory for _, memory in rounds[what])
+        show(what, f"{seconds:.1f} s", f"{ratio:.2f} ×", f"{memory:.0f} MB")
+
+
 PARTS: dict[str, Callable[[Bench], None]] = {
-    part.__name__: part for part in (writes, ensembles, chain, correlators, field)
+    part.__name__: part for part in (writes, ensembles, chain, correlators, field, formats)
 }
 
 
@@ -338,7 +414,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
             if backend == "postgresql":
                 programs = find_programs() or sys.exit("no PostgreSQL server is installed")
                 server = stack.enter_context(running_server(programs, is_durable=True))
-            for name in options.parts or [part for part in PARTS if part != "field" or not server]:
+            for name in options.parts or [
+                part for part in PARTS if part not in ("field", "formats") or not server
+            ]:
                 print(f"\n{name}, on {backend}. {PARTS[name].__doc__}")
                 PARTS[name](Bench(server, options.cpu))
     print(f"\nThis took {(time.perf_counter() - started) / 60:.1f} minutes.")

@@ -12,13 +12,15 @@ import numpy as np
 from sqlalchemy.orm import Session
 
 from cstardb import Catalogue
-from cstardb.ensembles.configurations import find_replica
 from cstardb.ensembles.definition import find_ensemble
+from cstardb.ensembles.replicas import find_replica
 from cstardb.storage import models
 from cstardb.storage.activities import record_activity
 from cstardb.storage.bulk_rows import insert_numbered, insert_results, insert_rows
 from cstardb_compute.formats import export
-from cstardb_compute.formats.export_stream import Links, Section
+from cstardb_compute.formats.checksums import NerscChecksum
+from cstardb_compute.formats.export_stream import SU3, Links, Section, open_export
+from cstardb_compute.formats.site_order import Block, encoded
 from cstardb_compute.gauge.field import random_field
 from cstardb_compute.noise import Noise
 from cstardb_compute.schema.environment import current_environment
@@ -32,6 +34,7 @@ FLOW_TIMES = [round(0.2 * n, 12) for n in range(11)]
 _TIMES = np.arange(LATTICE.size[0])
 _QUARKS = {"u": (4, 0.135, 1), "d": (-2, 0.134, 2), "c": (4, 0.129, 1)}
 _MASSES = {"ud": 0.27, "dd": 0.285, "uc": 0.76, "dc": 0.78}
+_BOTH = Groups(su3=True, u1=True)
 _RNG = np.random.default_rng(1)
 
 
@@ -166,15 +169,33 @@ def write_table(path: Path, count: int) -> None:
     np.savetxt(path, table, ["%d", *["%.15g"] * 4], ",", header="config,weight,x,y,z", comments="")
 
 
-def write_field(path: Path) -> None:
+def write_field(path: Path, groups: Groups = _BOTH) -> None:
     """A 4⁴ field, tiled."""
-    small = random_field(Lattice((4, 4, 4, 4), 0), Groups(True, True), Noise(("benchmark",)))
+    small = random_field(Lattice((4, 4, 4, 4), 0), groups, Noise(("benchmark",)))
 
     def tiled(section: Section, time: int) -> Links:
         links = export.links_of(small, section)[time % 4]
         return np.tile(links, (*(n // 4 for n in LATTICE.size[1:]), *[1] * (links.ndim - 3)))
 
     export.write_slices(path, LATTICE, small.groups, tiled)
+
+
+def write_rounded(source: Path, path: Path) -> None:
+    """The same SU(3) field as NERSC, with two rows in single precision."""
+    block, checksum = Block(SU3, 0, 32), NerscChecksum(">")
+
+    def header() -> bytes:
+        sizes = "".join(f"DIMENSION_{(mu - 1) % 4 + 1} = {n}\n" for mu, n in enumerate(LATTICE.size))
+        stated = f"CHECKSUM = {checksum.value[0]:08x}"
+        return f"BEGIN_HEADER\nDATATYPE = 4D_SU3_GAUGE\n{sizes}{stated}\nEND_HEADER\n".encode()
+
+    with open_export(source, LATTICE, Groups(True, False)) as stream, path.open("wb") as file:
+        file.write(header())
+        for links in stream.true_slices(SU3):
+            checksum.add(sites := encoded(block, links).reshape(-1, 3, 24)[:, :2].copy())
+            file.write(sites.data)
+        file.seek(0)
+        file.write(header())
 
 
 def write_results(path: Path) -> None:

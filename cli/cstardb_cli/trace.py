@@ -69,7 +69,9 @@ def _lines(node: cstardb.ProvenanceNode, limit: int) -> Iterator[str]:
         margin = "│ " if node.children else "  "
         when = as_text(about["created_at"])
         yield f"{margin}by {about['user']} on {about['host']} at {when}, cstardb {about['code_version']}"
-        if node.kind != "import" and (settings := as_text(about["parameters"] | {"seed": about["seed"]})):
+        if node.kind not in ("import", "edit") and (
+            settings := as_text(about["parameters"] | {"seed": about["seed"]})
+        ):
             yield margin + settings
     children = []
     for kind, group in groupby(node.children, key=lambda child: child.kind):

@@ -6,11 +6,15 @@ import subprocess
 from html.parser import HTMLParser
 from pathlib import Path
 
+import numpy as np
+import pyerrors
 import pytest
 
 from cstardb import CstardbError, with_error
+from cstardb.report.chain_figures import histories
+from cstardb.report.figures import autocorrelation_error
 from support.ensembles import add_ensemble, add_with_files, rows_of
-from support.synthetic import TIMES, Synthetic
+from support.synthetic import TIMES, Synthetic, ar1
 
 NAMES = ["Q*D-32-2", "=1+2 <b>_%&$\\x|[é]", "*short flow", "no signs", "empty"]
 
@@ -145,3 +149,31 @@ def test_refusals_write_nothing(local_catalogue):
     with pytest.raises(CstardbError, match="cannot write the report"):
         local_catalogue.report("tiny", "ensemble.toml")
     assert not Path("out").exists()
+
+
+def test_the_page_is_plain_reading(without_figures, local_catalogue):
+    Synthetic(local_catalogue, "A1", count=20, pairs={}).add_flows()
+    local_catalogue.set_cut("A1", 3)
+    text = html.unescape(local_catalogue.report("A1", "out").read_text().partition("</style>")[2])
+    assert not re.search(r"α_R|τ_int|c_sw|\{'|\['|None", text)
+    assert "thermalised from (a 3)" in text
+    assert all(
+        re.search(r"<a href|<td>[-0-9]", table) for table in re.findall(r"(?s)<table>.*?</table>", text)
+    )
+    assert "The data give none of these yet" in text
+    unfolded = re.sub(r"(?s)<details>.*?</details>", "", text)
+    assert all(part in unfolded for part in ("<td>plaquette_su3</td>", "<td>t0</td>", "τ<sub>int</sub>"))
+
+
+def test_the_errors_of_the_autocorrelation_function_match_its_scatter():
+    chains = [pyerrors.Obs([ar1(2000, 0.6, seed)], ["a"]) for seed in range(60)]
+    for chain in chains:
+        chain.gamma_method()
+    for distance in (1, 3, 12):
+        errors = [autocorrelation_error(x.e_rho["a"], distance, x.e_windowsize["a"], x.N) for x in chains]
+        assert np.mean(errors) == pytest.approx(np.std([x.e_rho["a"][distance] for x in chains]), rel=0.25)
+
+
+def test_a_short_history_has_whole_numbers_on_its_axis():
+    ticks = histories({"sign": {"a": {1: 1, 2: -1, 3: 1}}}, [], "configuration").axes[0].get_xticks()
+    assert all(tick == round(tick) for tick in ticks)

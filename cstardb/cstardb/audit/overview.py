@@ -4,15 +4,20 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
-from msgspec.structs import asdict
+import msgspec
 from sqlalchemy import exists, func, select
 from sqlalchemy.orm import Session
 
 from cstardb.audit.imported_correlators import describe_correlators
 from cstardb.ensembles.configurations import configurations_of, current_cuts
+from cstardb.ensembles.definition import definition_of
+from cstardb.ensembles.file import REMARKS
+from cstardb.ensembles.replicas import replicas_of
 from cstardb.ensembles.selection import all_configurations, format_numbers, natural_order
+from cstardb.records.edits import Note
 from cstardb.records.ensembles import EnsembleInfo, FlavourInfo, ReplicaInfo
 from cstardb.storage.models import (
+    Activity,
     Configuration,
     Ensemble,
     Factor,
@@ -22,8 +27,8 @@ from cstardb.storage.models import (
     Retraction,
     WeightTerm,
 )
-from cstardb.storage.models.views import current_sign
-from cstardb.weights.composition import terms_of
+from cstardb.storage.models.views import current_remark, current_sign
+from cstardb.weights.composition import terms_of, unknown_factors
 from cstardb.weights.rational_noise import coarse_rationals
 from cstardb.weights.spectra import has_spectra_out_of_range, range_warnings
 
@@ -34,26 +39,52 @@ def describe_ensemble(session: Session, ensemble: Ensemble) -> EnsembleInfo:
     warnings = (
         range_warnings(session, ensemble, all_configurations(session, ensemble)) if is_out_of_range else []
     )
+    actions = definition_of(ensemble).actions
     return EnsembleInfo(
         ensemble.name,
         ensemble.parent.name if ensemble.parent else None,
         simulation.lattice.size,
         simulation.cstar,
         simulation.time_boundary,
-        asdict(simulation.su3) if simulation.su3 else None,
-        asdict(simulation.u1) if simulation.u1 else None,
+        actions.get("su3"),
+        actions.get("u1"),
         tuple(_describe_flavour(session, ensemble, flavour) for flavour in ensemble.flavours),
-        tuple(_describe_replicas(session, simulation.id)),
-        (*warnings, *coarse_rationals(ensemble)),
+        tuple(describe_replicas(session, simulation.id)),
+        (*unknown_factors(session, ensemble), *warnings, *coarse_rationals(ensemble)),
         tuple(describe_correlators(session, ensemble)),
+        **remarks_of(session, ensemble),
     )
 
 
-def _describe_replicas(session: Session, simulation_id: int) -> Iterator[ReplicaInfo]:
+def remarks_of(session: Session, ensemble: Ensemble) -> dict[str, Any]:
+    view = current_remark.c
+    query = select(view.attribute, view.text, Replica.name, Configuration.number, Activity).select_from(
+        current_remark
+    )
+    query = query.join(Activity, Activity.id == view.activity_id)
+    query = query.outerjoin(Configuration, Configuration.id == view.configuration_id)
+    query = query.outerjoin(Replica, Replica.id == Configuration.replica_id)
+    is_own = (view.ensemble_id == ensemble.id) | (
+        (Replica.simulation_id == ensemble.simulation_id) & ~Configuration.removed
+    )
+    rows = session.execute(query.where(is_own).order_by(Activity.id, Configuration.number)).all()
+    notes = (
+        Note(x.id, text, replica, number, x.user_name, x.created_at)
+        for name, text, replica, number, x in rows
+        if name == "note"
+    )
+    return {
+        **{name: text for name, text, *_ in rows if name in REMARKS},
+        "tags": tuple(sorted(text for name, text, *_ in rows if name == "tag")),
+        "notes": tuple(notes),
+    }
+
+
+def describe_replicas(session: Session, simulation_id: int) -> Iterator[ReplicaInfo]:
     cuts = current_cuts(session, simulation_id)
-    replicas = session.scalars(select(Replica).filter_by(simulation_id=simulation_id))
+    replicas = session.scalars(replicas_of(simulation_id))
     for replica in sorted(replicas, key=lambda replica: natural_order(replica.name)):
-        query = select(Configuration.number).filter_by(replica_id=replica.id)
+        query = select(Configuration.number).filter_by(replica_id=replica.id, removed=False)
         if numbers := session.connection().scalars(query).all():
             first = cuts.get(replica.name, min(1, *numbers))
             yield ReplicaInfo(replica.name, len(numbers), format_numbers(numbers), first)
@@ -88,7 +119,7 @@ def _describe_flavour(session: Session, ensemble: Ensemble, flavour: Flavour) ->
         flavour.name,
         flavour.multiplicity,
         flavour.kappa,
-        **asdict(flavour.operator.parameters),
+        **msgspec.to_builtins(flavour.operator.parameters),
         rational=_describe_rational(flavour.rational) if flavour.rational else None,
         positive_signs=counts[1],
         negative_signs=counts[-1],

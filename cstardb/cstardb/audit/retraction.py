@@ -1,23 +1,18 @@
 """Withdraws wrong results. They stay in the catalogue, with who withdrew them and why."""
 
-from collections.abc import Iterable
-from itertools import islice
-from typing import Any
-
-from sqlalchemy import insert, select
+from sqlalchemy import select
 from sqlalchemy.orm import Session
 
+from cstardb.edits.consequences import matching, retractions
+from cstardb.edits.performing import checked_reason, perform
 from cstardb.ensembles.selection import Selection
 from cstardb.errors import CstardbError
 from cstardb.jobs.ingest import ACTIVE_STATES, find_job
 from cstardb.records.results import Retraction
 from cstardb.storage import models
-from cstardb.storage.activities import IMPORT_KINDS, record_activity
+from cstardb.storage.activities import IMPORT_KINDS, ensembles_of
 from cstardb.storage.models.views import ensemble_result
 from cstardb.text.value_checks import COUNT, column_name
-
-# Well below the limits of both databases on the number of parameters.
-_IDS_PER_QUERY = 5000
 
 
 def retract_job(session: Session, job_id: int, reason: str) -> Retraction:
@@ -27,7 +22,7 @@ def retract_job(session: Session, job_id: int, reason: str) -> Retraction:
     result_ids = set(session.scalars(select(models.Result.id).filter_by(activity_id=job.activity_id)))
     if not result_ids:
         raise CstardbError(f"job {job_id} has stored no sign, factor or measurement")
-    return _retract(session, result_ids, reason, {"job": job.id})
+    return _retract(session, result_ids, reason, {"job": job.id}, [job.ensemble_id])
 
 
 def retract_import(session: Session, import_id: int, reason: str) -> Retraction:
@@ -37,7 +32,7 @@ def retract_import(session: Session, import_id: int, reason: str) -> Retraction:
     result_ids = set(session.scalars(select(models.Result.id).filter_by(activity_id=activity.id)))
     if not result_ids:
         raise CstardbError(f"import {import_id} has stored no sign, factor or measurement")
-    return _retract(session, result_ids, reason, {"import": activity.id})
+    return _retract(session, result_ids, reason, {"import": activity.id}, ensembles_of(session, activity.id))
 
 
 def retract_rows(
@@ -52,11 +47,7 @@ def retract_rows(
     """Superseded rows go too. Otherwise they would become current, and the work would count as done."""
     if selection.numbers is None:
         raise CstardbError("name the configurations whose rows are to be retracted")
-    chosen = selection.apply(session, ensemble)
-    if len({c.replica for c in chosen}) > 1 and not selection.replicas:
-        raise CstardbError(
-            f"several replicas of {ensemble.name} have such configurations; name them with --replica"
-        )
+    chosen = selection.of_one_replica(session, ensemble)
     kind = column_name(kind) if kind and record == "measurement" else kind
     view, wanted = ensemble_result.c, {c.configuration_id for c in chosen}
     query = select(view.result_id, view.configuration_id, view.flavour, view.kind)
@@ -69,33 +60,18 @@ def retract_rows(
         what = " ".join(filter(None, [record, kind, flavour and f"of {flavour}"]))
         raise CstardbError(f"{ensemble.name} has no {what} on the chosen configurations")
     parameters = {"ensemble": ensemble.name, "record": record, "flavour": flavour, "kind": kind}
-    return _retract(session, result_ids, reason, parameters | selection.parameters)
+    return _retract(session, result_ids, reason, parameters | selection.parameters, [ensemble.id])
 
 
 def _retract(
-    session: Session, result_ids: set[int], reason: str, parameters: dict[str, object]
+    session: Session, result_ids: set[int], reason: str, parameters: dict[str, object], about: list[int]
 ) -> Retraction:
     if not reason.strip():
         raise CstardbError("a retraction needs a reason")
-    affected, added = set(), result_ids
-    while added:
-        affected |= added
-        added = _matching(session, models.Result.id, models.Result.builds_on_id, added) - affected
-    affected -= _matching(session, models.Retraction.result_id, models.Retraction.result_id, affected)
-    if affected:
-        shared = {"activity_id": record_activity(session, "retract", parameters).id, "reason": reason.strip()}
-        session.execute(
-            insert(models.Retraction), [shared | {"result_id": result_id} for result_id in affected]
-        )
+    steps = retractions(session, result_ids, checked_reason(reason))
+    perform(session, "retract", about, steps, reason, parameters)
+    affected = {step.slot.id for step in steps}
     # Scans are retracted with their signs, but users do not count them.
-    counted = affected - _matching(session, models.Scan.id, models.Scan.id, affected)
-    stale = _matching(session, models.AnalysisResult.analysis_id, models.AnalysisResult.result_id, affected)
+    counted = affected - matching(session, models.Scan.id, models.Scan.id, affected)
+    stale = matching(session, models.AnalysisResult.analysis_id, models.AnalysisResult.result_id, affected)
     return Retraction(len(counted), len(counted - result_ids), tuple(sorted(stale)))
-
-
-def _matching(session: Session, wanted: Any, key: Any, ids: Iterable[int]) -> set[int]:
-    found: set[int] = set()
-    remaining = iter(ids)
-    while batch := list(islice(remaining, _IDS_PER_QUERY)):
-        found.update(session.scalars(select(wanted).where(key.in_(batch))))
-    return found

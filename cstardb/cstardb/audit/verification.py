@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,9 +11,10 @@ from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from cstardb.analysis.names import BUILT_IN, means_weight
+from cstardb.audit.copies import note_confirmed
 from cstardb.audit.imported_correlators import configurations_with, describe_correlators, lengths_of
 from cstardb.ensembles.configurations import configurations_of
-from cstardb.ensembles.definition import find_ensemble
+from cstardb.ensembles.definition import all_ensembles, find_ensemble
 from cstardb.ensembles.locations import Copy, copies_of, sha256_of
 from cstardb.ensembles.selection import Selected, all_configurations, describe
 from cstardb.errors import CstardbError
@@ -37,13 +39,16 @@ def verify(
 ) -> Verification:
     verifier = _Verifier()
     with database.read() as session:
-        everything = select(models.Ensemble).order_by(models.Ensemble.id)
-        ensembles = list(session.scalars(everything)) if name is None else [find_ensemble(session, name)]
+        ensembles = all_ensembles(session) if name is None else [find_ensemble(session, name)]
         for ensemble in ensembles:
             verifier.check_rows(session, ensemble)
         copies = {e.name: copies_of(session, e) for e in dict.fromkeys(e.simulated for e in ensembles)}
+        about = [ensembles[0].simulated.id] if name else []
     # Reading the files may take hours, and holds no transaction.
-    verifier.check_files(copies, quick, progress)
+    if confirmed := verifier.check_files(copies, quick, progress):
+        # A reader, or a catalogue that cannot be written, still gets the verdict.
+        with suppress(CstardbError), database.write() as session:
+            note_confirmed(session, confirmed, about)
     return Verification(dict(+verifier.checked), verifier.faults, verifier.notes, verifier.warnings)
 
 
@@ -79,14 +84,19 @@ class _Verifier:
 
     def check_files(
         self, copies: dict[str, list[Copy]], quick: bool, progress: Callable[[int, int], None] | None
-    ) -> None:
+    ) -> list[Copy]:
+        """Gives those whose checksums are right."""
+        confirmed = []
         present = [copy for name, own in copies.items() for copy in self._present(name, own)]
         for done, copy in enumerate(present, 1):
             if fault := _fault_of(copy, quick):
                 self.faults.append(fault)
+            elif not quick:
+                confirmed.append(copy)
             self.checked["file sizes" if quick else "checksums"] += 1
             if progress:
                 progress(done, len(present))
+        return confirmed
 
     def _present(self, name: str, copies: Sequence[Copy]) -> list[Copy]:
         present = [copy for copy in copies if copy.is_here]

@@ -1,7 +1,6 @@
-"""The figures. Each function gives None if its data are absent."""
+"""The figures of an analysis. Each function gives None if its data are absent."""
 
 from collections.abc import Sequence
-from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -9,12 +8,9 @@ from matplotlib.figure import Figure
 
 from cstardb.analysis.physics import PUBLISHED_LINE, in_mev
 from cstardb.analysis.statistics.gamma import error_of
-from cstardb.ensembles.selection import by_replica
 from cstardb.records.results import Estimate
+from cstardb.report.canvas import grid_of, whole_numbers
 from cstardb.report.gather import Subject
-
-# Names may hold $ or _, so no text is parsed as mathematics.
-STYLE: Any = {"text.parse_math": False, "font.size": 9, "axes.spines.top": False, "axes.spines.right": False}
 
 _MESONS = {"π±": ["m_pi_mev"], "K⁰": ["m_k0_mev"], "mean D": ["m_ds_mev", "m_d0_mev", "m_dpm_mev"]}
 _AUTOCORRELATIONS = ("plaquette_su3", "plaquette_u1", "t0", "charge", "m_pi_box")
@@ -33,7 +29,9 @@ def constant_physics(subjects: Sequence[Subject], sqrt_8t0_fm: float) -> Figure 
     }
     if not any(masses[name] for name in alphas):
         return None
-    figure, panels = _panels(1, len(_MESONS) + 1, height=3.1)
+    parents = {s.info.name: masses.get(s.info.parent or "", {}) for s in subjects}
+    has_shifts = any(parents[name] and masses[name] for name in alphas)
+    figure, panels = grid_of(1, len(_MESONS) + has_shifts, height=3.1)
     grid, phi = np.linspace(0, max(0.05, 1.15 * max(alphas.values())), 50), PUBLISHED_LINE
     lines = [np.sqrt(np.maximum(phi["phi1"] + k * phi["phi2"] * grid, 0) / 3) for k in (-1, 2)] + [
         0 * grid + phi["phi3"] / 3
@@ -46,8 +44,11 @@ def constant_physics(subjects: Sequence[Subject], sqrt_8t0_fm: float) -> Figure 
         for n, (name, alpha) in enumerate(alphas.items()):
             if meson in masses[name]:
                 handles[f" {name}"] = _point(panel, alpha, masses[name][meson], n)
-        panel.set(xlabel="α_R", title=f"{meson} [MeV]")
-    parents = {s.info.name: masses.get(s.info.parent or "", {}) for s in subjects}
+        panel.set_xlabel(r"$\alpha_R$", parse_math=True)
+        panel.set(title=f"{meson} [MeV]")
+    figure.legend(list(handles.values()), list(handles), loc="outside lower center", ncols=3, frameon=False)
+    if not has_shifts:
+        return figure
     for n, name in enumerate(alphas):
         for position, meson in enumerate(_MESONS):
             if meson in masses[name] and meson in parents[name]:
@@ -56,77 +57,6 @@ def constant_physics(subjects: Sequence[Subject], sqrt_8t0_fm: float) -> Figure 
     panels[-1].set(
         title="shift [MeV]", xticks=range(len(_MESONS)), xticklabels=list(_MESONS), xlim=(-0.5, 2.6)
     )
-    figure.legend(list(handles.values()), list(handles), loc="outside lower center", ncols=3, frameon=False)
-    return figure
-
-
-def mass_scan(subject: Subject) -> Figure | None:
-    if subject.scan is None:
-        return None
-    scan, (figure, (panel,)) = subject.scan.scan, _panels(1, 1)
-    points = [
-        p
-        for p in scan.points
-        if p.mass >= subject.scan.mass and p.mass - p.clearance <= max(scan.safe_mass, subject.scan.mass)
-    ]
-    for p in points:
-        # λ̄ cannot fall faster than the mass moves, so it stays above this triangle.
-        corners = [p.mass - p.clearance, p.mass, p.mass + p.clearance]
-        panel.fill(
-            corners,
-            [0, p.clearance, 0],
-            color="C0",
-            alpha=0.25,
-            linewidth=0,
-            label="excluded" * (p is points[0]),
-        )
-    panel.plot(
-        [p.mass for p in points],
-        [p.lambda_min for p in points],
-        "o",
-        color="C0",
-        markersize=4,
-        label="min |λ|",
-    )
-    right = max(scan.safe_mass, subject.scan.mass) + 0.05
-    panel.axvspan(scan.safe_mass, right, color="0.9", zorder=0, label="above the safe mass")
-    panel.set(xlim=(subject.scan.mass - 0.02, right), ylim=(0, None), ylabel="min |λ| of Q")
-    return _finish_scan(figure, panel, subject)
-
-
-def eigenvalue_flow(subject: Subject) -> Figure | None:
-    if subject.scan is None:
-        return None
-    modes = sorted((mode.branch, p.mass, mode.value) for p in subject.scan.scan.points for mode in p.modes)
-    if not modes:
-        return None
-    figure, (panel,) = _panels(1, 1)
-    for _, branch in groupby(modes, key=lambda mode: mode[0]):
-        panel.plot(*list(zip(*branch, strict=True))[1:], "o-", markersize=4, linewidth=1)
-    panel.axhline(0, color="0.5", linewidth=0.6)
-    panel.set(ylabel="eigenvalues of Q")
-    return _finish_scan(figure, panel, subject)
-
-
-def histories(subject: Subject) -> Figure | None:
-    known = {title: history for title, history in subject.histories.items() if history}
-    if not known:
-        return None
-    figure, panels = _panels(len(known), 1, height=1.15 * len(known) + 0.7, sharex=True)
-    replicas, handles = {replica.name: (n, replica) for n, replica in enumerate(subject.info.replicas)}, {}
-    for panel, (title, history) in zip(panels, known.items(), strict=True):
-        for name, chain in by_replica(history).items():
-            n, replica = replicas[name]
-            (handles[f" {name}"],) = panel.plot(
-                [c.number for c in chain], [history[c] for c in chain], ".-", color=f"C{n}", linewidth=0.6
-            )
-            if replica.first_thermalised > min(1, chain[0].number):
-                handles[f"cut of {name}"] = panel.axvline(
-                    replica.first_thermalised - 0.5, color=f"C{n}", linestyle="--", linewidth=1
-                )
-        panel.set(ylabel=title)
-    panels[-1].set(xlabel="configuration")
-    figure.legend(list(handles.values()), list(handles), loc="outside upper center", ncols=4, frameon=False)
     return figure
 
 
@@ -134,15 +64,26 @@ def autocorrelations(subject: Subject) -> Figure | None:
     shown = {name: e.obs for name in _AUTOCORRELATIONS if (e := subject.estimate(name)) and e.error}
     if not shown:
         return None
-    figure, panels = _panels(1, len(shown), height=2.3, sharey=True)
+    figure, panels = grid_of(1, len(shown), height=2.3, sharey=True)
     for panel, (name, obs) in zip(panels, shown.items(), strict=True):
         (rho,), (window,) = obs.e_rho.values(), obs.e_windowsize.values()
-        panel.plot(rho[: 2 * window + 6], ".-", linewidth=0.8)
+        distances = range(min(len(rho), 2 * window + 6))
+        errors = [autocorrelation_error(rho, distance, window, obs.N) for distance in distances]
+        panel.errorbar(distances, rho[: len(errors)], errors, fmt=".-", linewidth=0.8, elinewidth=0.6)
+        whole_numbers(panel)
         panel.axvline(window, color="C1", linestyle="--", linewidth=1)
         panel.axhline(0, color="0.5", linewidth=0.6)
         panel.set(title=name, xlabel="distance")
     panels[0].set(ylabel="ρ")
     return figure
+
+
+def autocorrelation_error(rho: Any, distance: int, window: int, count: int) -> float:
+    """By the approximation of Madras and Sokal, which pyerrors uses too."""
+    k = np.arange(1, distance + window + 1)
+    padded = np.pad(rho, (0, 2 * distance + window + 1))
+    terms = padded[k + distance] + padded[abs(k - distance)] - 2 * padded[k] * padded[distance]
+    return float(np.sqrt(terms @ terms / count))
 
 
 def effective_masses(subject: Subject) -> Figure | None:
@@ -182,8 +123,9 @@ def fit_windows(subject: Subject) -> Figure | None:
 
 def _panels_of_masses(names: Sequence[str], across: str, up: str) -> tuple[Figure, list[Any]]:
     rows, columns = -(-len(names) // _PANELS_IN_A_ROW), min(len(names), _PANELS_IN_A_ROW)
-    figure, panels = _panels(rows, columns, height=2.6 * rows)
+    figure, panels = grid_of(rows, columns, height=2.6 * rows)
     for position, (panel, name) in enumerate(zip(panels, names, strict=False)):
+        whole_numbers(panel)
         panel.set(title=name.removesuffix("_box"), xlabel=across, ylabel="" if position % columns else up)
     for spare in panels[len(names) :]:
         spare.remove()
@@ -203,11 +145,6 @@ def _mass(subject: Subject, meson: str) -> Any:
     return sum(found) / len(found) if len(found) == len(_MESONS[meson]) else None
 
 
-def _panels(rows: int, columns: int, height: float = 2.9, **options: Any) -> tuple[Figure, list[Any]]:
-    figure = Figure(figsize=(8, height), layout="constrained")
-    return figure, list(figure.subplots(rows, columns, squeeze=False, **options).ravel())
-
-
 def _point(panel: Any, x: float, result: Any, style: int) -> Any:
     return panel.errorbar(
         x,
@@ -218,13 +155,3 @@ def _point(panel: Any, x: float, result: Any, style: int) -> Any:
         markersize=4,
         capsize=2,
     )
-
-
-def _finish_scan(figure: Figure, panel: Any, subject: Subject) -> Figure:
-    assert subject.scan is not None
-    panel.axvline(subject.scan.mass, color="black", linestyle=":", linewidth=1, label="the quark's mass")
-    if crossings := subject.scan.scan.crossings:
-        panel.plot(crossings, [0] * len(crossings), "x", color="C3", clip_on=False, label="crossing")
-    panel.set(xlabel="bare mass", title=subject.scan.label)
-    panel.legend(frameon=False)
-    return figure

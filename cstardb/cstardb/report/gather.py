@@ -3,7 +3,6 @@
 from contextlib import suppress
 from dataclasses import dataclass, field
 
-from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from cstardb.analysis.correlators import Measured
@@ -21,23 +20,14 @@ from cstardb.ensembles.selection import Selected, all_configurations, remedy
 from cstardb.errors import CstardbError
 from cstardb.records.ensembles import EnsembleInfo
 from cstardb.records.results import Analysis, Estimate, ProvenanceNode
+from cstardb.report.histories import History, as_history, of_configurations, of_trajectories
+from cstardb.report.scans import ScanExample, most_eventful_scan
 from cstardb.storage.database import Database
 from cstardb.storage.models import Ensemble
-from cstardb.storage.models.views import current_sign
-from cstardb.weights.composition import Weigher
-from cstardb.weights.signs import is_of_quark, load_scan
 from cstardb.weights.spectra import current_spectra
-from cstardb_compute.schema.physics import bare_mass
-from cstardb_compute.schema.sign import Scan
 
 _MOST_CURVES = 24
-
-
-@dataclass(frozen=True)
-class ScanExample:
-    label: str
-    mass: float
-    scan: Scan
+_MAIN_RESULTS = ("plaquette_su3", "plaquette_u1", "sign", "t0", "w0", "charge", "m_pi", "m_k0")
 
 
 @dataclass
@@ -46,7 +36,8 @@ class Subject:
     provenance: ProvenanceNode
     analysis: Analysis | None = None
     refusal: str | None = None
-    histories: dict[str, dict[Selected, float]] = field(default_factory=dict)
+    histories: dict[str, History] = field(default_factory=dict)
+    trajectories: dict[str, History] = field(default_factory=dict)
     quantities: dict[str, Quantity] = field(default_factory=dict)
     effective_masses: dict[str, dict[float, Quantity]] = field(default_factory=dict)
     """By the name of the fitted mass."""
@@ -64,6 +55,10 @@ class Subject:
         return self.analysis.unavailable[observable] if self.analysis else str(self.refusal)
 
     @property
+    def main_results(self) -> dict[str, Estimate]:
+        return {name: x for name in _MAIN_RESULTS if (x := self.estimate(name))}
+
+    @property
     def own_observables(self) -> dict[str, Estimate]:
         """Those that were imported or defined."""
         estimates = self.analysis.estimates if self.analysis else {}
@@ -75,7 +70,8 @@ def gather(database: Database, name: str, settings: Settings, sign_config: str |
         ensemble = find_ensemble(session, name)
         configurations = all_configurations(session, ensemble)
         subject = Subject(describe_ensemble(session, ensemble), ProvenanceNode("ensemble", name))
-        subject.histories = _histories(session, ensemble, configurations)
+        subject.histories = of_configurations(session, ensemble, configurations)
+        subject.trajectories = of_trajectories(session, ensemble)
         subject.scan = most_eventful_scan(session, ensemble, configurations, sign_config)
         subject.missing = _missing_spectra(session, ensemble, configurations)
         try:
@@ -125,9 +121,10 @@ def _partly_measured(estimates: dict[str, Estimate], chosen: list[Selected], ens
 def _add_curves(subject: Subject, analyser: Analyser) -> None:
     observables, seen = analyser.observables, set[Measured]()
     with suppress(CstardbError):
-        subject.histories["charge at t0"] = dict(
-            zip(observables.scale.su3.sample.configurations, observables.scale.charge_history(), strict=True)
+        charges = zip(
+            observables.scale.su3.sample.configurations, observables.scale.charge_history(), strict=True
         )
+        subject.histories["charge at t0"] = as_history(dict(charges))
     masses = {f"{meson}_box": meson for meson in QUARKS}
     masses |= {f"mass({quoted(name)})": name for name in sorted(observables.correlators.imported)}
     for mass, name in masses.items():
@@ -137,42 +134,6 @@ def _add_curves(subject: Subject, analyser: Analyser) -> None:
                 subject.effective_masses[mass] = one_state.effective_masses(
                     observables.masses.folded(measured)
                 )
-
-
-def _histories(
-    session: Session, ensemble: Ensemble, configurations: list[Selected]
-) -> dict[str, dict[Selected, float]]:
-    weigher = Weigher(session, ensemble, "weighted")
-    weights = {c: weigher.as_far_as_known(c) for c in configurations}
-    return {
-        "SU(3) plaquette": {c: c.plaquette_su3 for c in configurations if c.plaquette_su3 is not None},
-        "U(1) plaquette": {c: c.plaquette_u1 for c in configurations if c.plaquette_u1 is not None},
-        "sign": {c: weight.sign for c, weight in weights.items() if not weight.missing_signs},
-        "ln |W|": {c: weight.ln_w for c, weight in weights.items() if not weight.missing_factors},
-    }
-
-
-def most_eventful_scan(
-    session: Session, ensemble: Ensemble, configurations: list[Selected], wanted: str | None
-) -> ScanExample | None:
-    """Among the configurations with the `wanted` number or label, or among all."""
-    labels = {
-        c.field_id: c.label for c in reversed(configurations) if wanted in (None, str(c.number), c.label)
-    }
-    view, candidates = current_sign.c, []
-    for flavour in ensemble.flavours:
-        query = select(view.crossings, view.lambda_min, view.field_id, view.scan_id).where(
-            is_of_quark(current_sign, ensemble, flavour),
-            view.crossings.is_not(None),
-            view.scan_id.is_not(None),
-        )
-        candidates += [(row, flavour) for row in session.execute(query) if row.field_id in labels]
-    if not candidates:
-        return None
-    row, flavour = max(candidates, key=lambda candidate: (candidate[0].crossings, -candidate[0].lambda_min))
-    return ScanExample(
-        f"{flavour.name} on {labels[row.field_id]}", bare_mass(flavour.kappa), load_scan(session, row.scan_id)
-    )
 
 
 def _missing_spectra(session: Session, ensemble: Ensemble, configurations: list[Selected]) -> list[str]:

@@ -46,6 +46,10 @@ class Table:
         self.rows.append(cells)
 
     @property
+    def has_numbers(self) -> bool:
+        return any(cell.is_number for row in self.rows for cell in row)
+
+    @property
     def footnotes(self) -> list[str]:
         """The remarks, each with the ensembles that it concerns."""
         return [

@@ -1,32 +1,35 @@
 """Writes a report's files. The HTML page holds its figures and styles, so it can be sent on alone."""
 
 import base64
-import io
 import re
-import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
 
-import jinja2
-import matplotlib
 from matplotlib.figure import Figure
 
 from cstardb.analysis.settings import Settings
 from cstardb.ensembles.definition import find_ensemble
 from cstardb.ensembles.selection import all_configurations
 from cstardb.errors import CstardbError
+from cstardb.report import chain_figures as chain
 from cstardb.report import figures, table_formats
+from cstardb.report.canvas import as_bytes, drawing
 from cstardb.report.files import PAGE, ReportFolder
-from cstardb.report.gather import Subject, gather, most_eventful_scan
+from cstardb.report.gather import Subject, gather
+from cstardb.report.scans import most_eventful_scan
 from cstardb.report.tables import build_tables
+from cstardb.report.templates import environment
 from cstardb.storage.output_files import Output
-from cstardb.text.notation import with_error
 from cstardb_compute.schema.environment import current_environment
 
-_OWN_FIGURES = {
-    "histories": (figures.histories, "Histories. Dashed lines mark the thermalisation cuts."),
+_OWN_FIGURES: dict[str, tuple[Callable[[Subject], Figure | None], str]] = {
+    "histories": (lambda s: chain.histories(s.histories, s.info.replicas, "configuration"), chain.HISTORIES),
+    "trajectories": (
+        lambda s: chain.histories(s.trajectories, s.info.replicas, "trajectory"),
+        chain.TRAJECTORIES,
+    ),
     "autocorrelation": (
         figures.autocorrelations,
         "Autocorrelation functions. Dashed lines end the summation windows.",
@@ -39,11 +42,8 @@ _OWN_FIGURES = {
         figures.fit_windows,
         "Masses against the start of the window, for fits of one state and of two. Bands show the results.",
     ),
-    "mass-scan": (
-        figures.mass_scan,
-        "The scan of one configuration. No eigenvalue can enter the shaded triangles.",
-    ),
-    "eigenvalue-flow": (figures.eigenvalue_flow, "The eigenvalues that step B followed in that scan."),
+    "mass-scan": (lambda s: chain.mass_scan(s.scan), chain.MASS_SCAN),
+    "eigenvalue-flow": (lambda s: chain.eigenvalue_flow(s.scan), chain.EIGENVALUE_FLOW),
 }
 _TABLE_FORMATS = {"tex": table_formats.as_latex, "md": table_formats.as_markdown, "csv": table_formats.as_csv}
 
@@ -89,13 +89,10 @@ def _render(subjects: list[Subject], settings: Settings) -> dict[str, bytes]:
         if figure is None:
             return []
         for suffix in ("pdf", "png"):
-            buffer = io.BytesIO()
-            figure.savefig(buffer, format=suffix, dpi=150)
-            files[f"figures/{name}.{suffix}"] = buffer.getvalue()
+            files[f"figures/{name}.{suffix}"] = as_bytes(figure, suffix)
         return [Picture(caption, base64.b64encode(files[f"figures/{name}.png"]).decode())]
 
-    with matplotlib.rc_context(figures.STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    with drawing():
         overview = keep(
             "constant-physics",
             figures.constant_physics(subjects, settings.sqrt_8t0_fm),
@@ -109,18 +106,15 @@ def _render(subjects: list[Subject], settings: Settings) -> dict[str, bytes]:
             ]
             for n, s in enumerate(subjects, 1)
         ]
-    templates = jinja2.Environment(
-        loader=jinja2.PackageLoader("cstardb", "report"), autoescape=True, undefined=jinja2.StrictUndefined
-    )
     files[PAGE] = (
-        templates.get_template("page.html")
+        environment()
+        .get_template("page.html")
         .render(
             subjects=subjects,
             tables=tables,
             overview=overview,
             pictures=pictures,
             settings=settings,
-            with_error=with_error,
             made=datetime.now(UTC),
             version=current_environment().code_version,
         )

@@ -1,0 +1,1 @@
+"""Read-only web pages of the live catalogue, for `cstardb serve`."""
