@@ -20,6 +20,7 @@ bench: .venv/.installed-dev
 	$(BIN)/python benchmarks/compute $(if $(PEER),--peer "$(PEER)")
 	$(BIN)/python benchmarks/generation.py
 	$(BIN)/python benchmarks/catalogue.py
+	$(BIN)/python benchmarks/campaign.py
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -6,9 +6,9 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import cstardb
-from cstardb_cli.launching import Backend, launch, with_options
+from cstardb_cli.launching import SOLVER_OPTION, Backend, Solver, launch, with_options
 from cstardb_cli.options import AnyName, Db, JobNumber, Json, command_group
-from cstardb_cli.output import note, print_fields, print_json, print_table, warn
+from cstardb_cli.output import note, print_fields, print_json, print_table, say, warn
 from cstardb_cli.progress import ProgressBar
 
 app = command_group("Follow, cancel and retry jobs.")
@@ -49,8 +49,18 @@ def show(
     earlier = fields.pop("earlier attempts")
     print_fields(fields | {f"attempt {number}": ending for number, ending in enumerate(earlier, 1)})
     print()
-    rows = ((t.label, t.state, t.host, t.rank, t.seconds and f"{t.seconds:.1f}") for t in info.tasks)
-    print_table(("task", "state", "host", "rank", "seconds"), rows)
+    rows = (
+        (
+            t.label,
+            t.state,
+            t.host,
+            t.rank,
+            *(x and f"{x:.1f}" for x in (t.seconds, t.solver_seconds)),
+            t.iterations,
+        )
+        for t in info.tasks
+    )
+    print_table(("task", "state", "host", "rank", "seconds", "in solvers", "iterations"), rows)
     for task in info.tasks:
         if task.message:
             print(f"{task.label}: {task.message}")
@@ -112,7 +122,7 @@ def cancel(
     if json:
         print_json(info)
     elif info.state in _UNFINISHED:
-        print(f"Job {info.id} has been told to stop. Follow it with: cstardb job sync --wait {info.id}")
+        say(f"Job {info.id} has been told to stop. Follow it with: cstardb job sync --wait {info.id}")
     elif info.state == "cancelled":
         print(f"Job {info.id}: {info.message}.")
     else:
@@ -124,6 +134,14 @@ def cancel(
 def retry(
     job: JobNumber,
     on: Annotated[Backend | None, Option(metavar="local|slurm|folder", help="Where to run.")] = None,
+    solver: Annotated[Solver | None, SOLVER_OPTION] = None,
+    recipe: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="The recipe of a job of `run program`. Default: the file that you named for it.",
+        ),
+    ] = None,
     **options: Any,
 ) -> None:
     """Launch the missing and the failed tasks of a job that has ended.
@@ -132,7 +150,15 @@ def retry(
 
     Example: cstardb job retry 2
     """
-    launch(cstardb.Catalogue.retry_job, job, f"Job {job} has nothing left to do.", on=on, **options)
+    launch(
+        cstardb.Catalogue.retry_job,
+        job,
+        f"Job {job} has nothing left to do.",
+        on=on,
+        solver=solver,
+        recipe=recipe,
+        **options,
+    )
 
 
 @app.command()

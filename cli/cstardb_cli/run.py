@@ -1,16 +1,27 @@
 """cstardb run …"""
 
 from enum import StrEnum
+from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 import cstardb
 from cstardb_cli.generate import generate
-from cstardb_cli.launching import launch, launch_options, measurement_options, solver_options, with_options
+from cstardb_cli.launching import (
+    SOLVER_OPTION,
+    Backend,
+    On,
+    Solver,
+    launch,
+    launch_options,
+    measurement_options,
+    solver_options,
+    with_options,
+)
 from cstardb_cli.options import Name, command_group
 
-app = command_group("Launch MPI jobs. Work that is finished, queued or running is not launched again.")
+app = command_group("Launch jobs. Work that is finished, queued or running is not launched again.")
 app.command()(generate)
 
 
@@ -106,11 +117,14 @@ def mesons(
         Dressing, Option(metavar="coulomb|string", help="How charged quarks are made gauge invariant.")
     ] = Dressing.COULOMB,
     x0: Annotated[
-        str,
+        str | None,
         Option(
-            "--x0", metavar="TIME|random", help="The time slice of the sources, or several, as in 0,16,32."
+            "--x0",
+            metavar="TIME|random",
+            help="The time slice of the sources, or several, as in 0,16,32. Default: 0, or T/4 with open "
+            "boundaries, which allow only one.",
         ),
-    ] = "0",
+    ] = None,
     add: Annotated[
         bool, Option("--add", help="Keep all stored sources, and compute only those that are missing.")
     ] = False,
@@ -120,7 +134,7 @@ def mesons(
 
     Example: cstardb run mesons heavy --sources 2 --dressing string --x0 0 --configs 1
     """
-    times = [int(time) if time.isdecimal() else time for time in map(str.strip, x0.split(","))]
+    times = x0 and [int(time) if time.isdecimal() else time for time in map(str.strip, x0.split(","))]
     launch(
         cstardb.Catalogue.run_mesons,
         name,
@@ -130,3 +144,45 @@ def mesons(
         add=add,
         **options,
     )
+
+
+@app.command()
+@with_options(measurement_options, launch_options)
+def program(
+    name: Name,
+    recipe: Annotated[
+        Path, Argument(metavar="RECIPE.toml", help="Gives the command, and how to read its output.")
+    ],
+    **options: Any,
+) -> None:
+    """Run your own program once for each configuration, and store what it writes.
+
+    Example: cstardb run program demo polyakov.toml --ranks 2
+    """
+    launch(cstardb.Catalogue.run_program, name, recipe=recipe, **options)
+
+
+@app.command()
+@with_options()
+def missing(
+    name: Name,
+    recipes: Annotated[
+        list[Path] | None,
+        Option("--recipe", metavar="FILE", help="Also run this recipe where it is missing. May be repeated."),
+    ] = None,
+    solver: Annotated[Solver, SOLVER_OPTION] = Solver.AUTO,
+    seed: Annotated[
+        int | None,
+        Option(metavar="S", help="The seed of all random numbers. Default: that of the existing results."),
+    ] = None,
+    on: On = Backend.LOCAL,
+    **options: Any,
+) -> None:
+    """Launch the weights and each measurement that was begun, wherever `status` shows them as missing.
+
+    The settings are those of the existing results. This is safe to repeat, for instance from cron.
+
+    Example: cstardb run missing heavy --dry-run
+    """
+    options |= {"recipes": recipes or (), "solver": solver, "seed": seed, "on": on}
+    launch(cstardb.Catalogue.run_missing, name, "Nothing to launch.", **options)

@@ -5,6 +5,7 @@ import gc
 import os
 from pathlib import Path
 
+from cstardb_compute.running.shift import Orders
 from cstardb_compute.schema.environment import ONE_THREAD
 
 parser = argparse.ArgumentParser(prog="mpiexec -n N python -m cstardb_compute", description=__doc__)
@@ -21,6 +22,10 @@ parser.add_argument(
     "--part", type=int, nargs=2, default=(1, 1), metavar=("I", "N"), help="do only the I-th of N shares"
 )
 parser.add_argument("--ranks", type=int, metavar="N", help="stop unless MPI counts this many ranks")
+parser.add_argument("--program", action="store_true", help="for a job of `run program`, without mpiexec")
+parser.add_argument(
+    "--launcher", action="append", default=[], metavar="WORD", help="the next word that starts an MPI program"
+)
 arguments = parser.parse_args()
 part, parts = arguments.part
 if not 1 <= part <= parts:
@@ -30,9 +35,15 @@ if not 1 <= part <= parts:
 for name, count in ONE_THREAD.items():
     os.environ.setdefault(name, count)
 
-# The libraries make many objects and no garbage. `main` turns the collector on again once they are loaded.
-gc.disable()
+orders = Orders(arguments.folder, arguments.configs_dir, part, parts, arguments.ranks)
+if arguments.program:
+    from cstardb_compute.running import program_job
 
-from cstardb_compute.worker import Orders, main  # noqa: E402  (This starts MPI, which --help can do without.)
+    program_job.main(orders, arguments.launcher)
+else:
+    # The libraries make many objects and no garbage. `main` turns the collector on again once they are loaded.
+    gc.disable()
 
-main(Orders(arguments.folder, arguments.configs_dir, part, parts, arguments.ranks))
+    from cstardb_compute.running import worker  # This starts MPI.
+
+    worker.main(orders)

@@ -7,12 +7,18 @@ import pytest
 
 from support import slurm
 
+PREEMPTION = (
+    "PreemptType=preempt/partition_prio",
+    "PreemptMode=CANCEL",
+    "PartitionName=urgent Nodes=localhost PriorityTier=2 State=UP",
+)
+
 
 @pytest.fixture(scope="session")
 def cluster(reference):
     if obstacle := slurm.obstacle():
         (pytest.fail if os.environ.get("CSTARDB_REQUIRE_SLURM") else pytest.skip)(obstacle)
-    with slurm.running_cluster(reference / "slurm.conf") as running:
+    with slurm.running_cluster((reference / "slurm.conf").read_text(), *PREEMPTION) as running:
         yield running
 
 
@@ -33,7 +39,7 @@ def wrap(monkeypatch):
     def put(program, text):
         (folder / program).unlink(missing_ok=True)
         if text is not None:
-            real = shlex.quote(shutil.which(program, path=path))
+            real = shlex.quote(shutil.which(program, path=path) or program)
             (folder / program).write_text(f'#!/bin/bash\nreal() {{ {real} "$@"; }}\n{text}\n')
             (folder / program).chmod(0o755)
 

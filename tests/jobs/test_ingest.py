@@ -62,7 +62,7 @@ def test_several_processes_ingest_at_once(catalogue, url, folder):
 @pytest.mark.parametrize("backend", ["postgresql"])
 @pytest.mark.parametrize("moment", ["INSERT INTO sign", "RELEASE SAVEPOINT"])
 def test_a_dropped_connection_loses_nothing(catalogue, postgres, folder, moment, monkeypatch):
-    monkeypatch.setattr(ingest, "_FILES_AT_ONCE", 1)
+    monkeypatch.setattr(ingest, "FILES_AT_ONCE", 1)
 
     def drop(connection, cursor, statement, *_):
         if statement.startswith(moment) and row_counts(catalogue)["sign"] == 2:

@@ -9,14 +9,9 @@ from sqlalchemy import select
 from cstardb import CstardbError
 from cstardb.storage import models
 from cstardb.storage.activities import record_activity
-from cstardb_compute.schema.job import JobFolder
 from cstardb_compute.schema.split import memory_per_rank
 from support.ensembles import CSTARDB, RATIONAL, add_with_files, column, flavour, row_counts, write_fields
-from support.jobs import profile
-
-
-def content_of(job):
-    return JobFolder(Path(job.folder)).read_job()
+from support.jobs import content_of, profile
 
 
 def test_commands_that_start_together_launch_the_work_once(catalogue, url):
@@ -102,7 +97,7 @@ def test_a_job_that_will_not_fit_is_refused(cli, local_catalogue):
     refused, planned = cli(*command, 3), cli(*command, 3, "--dry-run")
     assert (refused.status, planned.status, row_counts(local_catalogue)) == (1, 0, before)
     assert all("the 3 that share a node" in outcome.err for outcome in (refused, planned))
-    assert cli(*command, 2, "--dry-run").err == ""
+    assert "memory" not in cli(*command, 2, "--dry-run").err
     assert cli(*command, 3, "--ignore-memory").status == 0
 
 

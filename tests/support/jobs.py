@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from cstardb.jobs.schedulers.local import find_launcher
+from cstardb_compute.schema.job import JobFolder
 
 MANUAL = Path(__file__).parents[2] / "docs" / "how-to" / "clusters.md"
 
@@ -43,3 +44,7 @@ def stalled(configuration):
 
 def task_states(job):
     return [task.state for task in job.tasks]
+
+
+def content_of(job):
+    return JobFolder(Path(job.folder)).read_job()

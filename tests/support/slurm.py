@@ -39,9 +39,9 @@ class Cluster:
         self.ask("scancel", "--partition=debug")
         wait_until(lambda: not self.jobs("pending,running,completing"))
 
-    def start(self, program, *arguments):
-        with (self.folder / f"{program}.out").open("ab") as log:
-            self._daemons[program] = subprocess.Popen(
+    def start(self, program, *arguments, name=None):
+        with (self.folder / f"{name or program}.out").open("ab") as log:
+            self._daemons[name or program] = subprocess.Popen(
                 [program, *arguments], env=self.environment, cwd=self.folder, stdout=log, stderr=log
             )
 
@@ -49,6 +49,9 @@ class Cluster:
         for daemon in [self._daemons.pop(program) for program in programs if program in self._daemons]:
             daemon.terminate()
             daemon.wait()
+
+    def stop_all(self):
+        self.stop(*reversed(self._daemons))
 
     def restart(self):
         """The controller forgets all jobs, and numbers them from 1 again."""
@@ -69,15 +72,18 @@ def _free_ports(count):
 
 
 @contextmanager
-def running_cluster(template):
+def running_cluster(template, *further, kind=None):
+    """`template` is the text of a slurm.conf, and `further` are more lines of it."""
     with tempfile.TemporaryDirectory(prefix="cstardb-slurm-") as name, ExitStack() as cleanup:
-        cluster = Cluster(folder := Path(name))
-        cleanup.callback(cluster.stop, "slurmd", "slurmctld", "munged")
+        cluster = (kind or Cluster)(folder := Path(name))
+        cleanup.callback(cluster.stop_all)
         folder.chmod(0o755)
         ports = _free_ports(2)  # Several test processes may each have a cluster.
-        text = re.sub(r"(?m)^(Slurm\w+Port)=\d+", lambda key: f"{key[1]}={ports.pop()}", template.read_text())
-        promptly = "SchedulerParameters=batch_sched_delay=0,sched_min_interval=0"
-        cluster.conf.write_text("\n".join([text.replace("@DIR@", name), promptly, ""]))
+        text = re.sub(r"(?m)^(Slurm\w+Port)=\d+", lambda key: f"{key[1]}={ports.pop()}", template)
+        # A requeued job waits until its credentials have expired.
+        text = re.sub(r"(?m)^AuthInfo=.*", r"\g<0>,cred_expire=5", text)
+        promptly = "SchedulerParameters=batch_sched_delay=0,sched_min_interval=0,sched_interval=1"
+        cluster.conf.write_text("\n".join([text.replace("@DIR@", name), promptly, *further, ""]))
         (folder / "key").touch(0o600)
         (folder / "key").write_bytes(os.urandom(128))
         files = [f"--{kind}-file={folder}/munge.{kind}" for kind in ("pid", "log", "seed")]

@@ -6,17 +6,21 @@ What a task asks and what it gives depend on the kind of job, whose own schema m
 """
 
 import hashlib
+import shutil
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import msgspec
 
 from cstardb_compute.errors import FormatError
 from cstardb_compute.formats.atomic import atomic_write
 from cstardb_compute.schema.environment import Environment
+from cstardb_compute.schema.multigrid import SolverChoice
 from cstardb_compute.schema.physics import Groups, Lattice, Record
+from cstardb_compute.schema.program import Program
 
 VERSION = 1
 
@@ -24,6 +28,12 @@ FATAL_PREFIX = "cstardb worker failed: "
 """Starts the line in the log that says why a whole job stopped."""
 
 COMPILING = "compiling the kernels for this machine, which takes up to a minute"
+"""A line of the log."""
+
+STALLED = "multigrid stalled"
+"""Starts a line of the log."""
+
+OUT_OF_TIME = "the time limit left no room for another task"
 """A line of the log."""
 
 NOT_REACHED = "not reached, since the task before it failed"
@@ -42,6 +52,11 @@ class FieldSource(Record, frozen=True):
     sha256: str
     paths: tuple[str, ...]
     """Copies of the file, in the order in which to try them."""
+
+    def candidates(self, folders: Iterable[Path]) -> list[Path]:
+        """Files of the same names in these folders come first."""
+        moved = [folder / Path(path).name for folder in folders for path in self.paths]
+        return list(dict.fromkeys([*moved, *map(Path, self.paths)]))
 
 
 class Task(Record, frozen=True):
@@ -71,6 +86,23 @@ class Job(Record, frozen=True):
     tasks: tuple[Task, ...]
     split: tuple[int, int, int, int] = (1, 1, 1, 1)
     """The ranks that share one lattice, along T, L1, L2 and L3."""
+    solver: SolverChoice = "auto"
+    program: Program | None = None
+
+
+class Effort(Record, frozen=True):
+    """What one task took. The solvers of a user's program are not known."""
+
+    solver: SolverChoice | None
+    ranks: int
+    """Those that shared the lattice, each thread counted."""
+    iterations: int | None
+    """Of CG and Lanczos, and the outer ones of multigrid."""
+    solver_seconds: float | None
+    """With the set-ups."""
+    multigrid_setups: int | None
+    seconds_by_part: dict[str, float]
+    """For the parts of the work whose amount the request decides."""
 
 
 class Result(Record, frozen=True):
@@ -84,6 +116,7 @@ class Result(Record, frozen=True):
     error: str | None = None
     request_sha256: str | None = None
     """A retry may ask less of a task than the first attempt did, so a result says what it answers."""
+    effort: Effort | None = None
 
     def answers(self, job_uuid: str, task: int, field_sha256: str | None) -> bool:
         return (self.job_uuid, self.task, self.field_sha256) == (job_uuid, task, field_sha256)
@@ -124,14 +157,23 @@ class JobFolder:
     def finished_tasks(self) -> set[int]:
         return {int(file.stem) for file in self.result_file(0).parent.glob("*.json") if file.stem.isdecimal()}
 
-    def has_answer(self, job: Job, task: Task) -> bool:
-        """False if the result is missing, damaged, a failure, or that of another task."""
+    def mark(self, meaning: Literal["claims", "idle", "late"], owner: object = "") -> Path:
+        """What a run leaves for other processes. `idle` goes with its first result, and `late` means out of time."""
+        return self.path / f".mark-{meaning}-{owner}"
+
+    def remove_marks(self) -> None:
+        with suppress(OSError):
+            for mark in self.path.glob(".mark-*"):
+                (shutil.rmtree if mark.is_dir() else Path.unlink)(mark)
+
+    def answer(self, job: Job, task: Task) -> Result | None:
+        """None if the result is missing, damaged, a failure, or that of another task."""
         try:
             result = self.read_result(task.number)[0]
         except FormatError:
-            return False
+            return None
         is_its_own = result.answers(job.uuid, task.number, task.field.sha256 if task.field else None)
-        return is_its_own and result.answers_request(task.request) and result.error is None
+        return result if is_its_own and result.answers_request(task.request) and not result.error else None
 
     def write_job(self, job: Job) -> None:
         self.result_file(0).parent.mkdir(parents=True, exist_ok=True)

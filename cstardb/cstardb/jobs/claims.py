@@ -14,6 +14,7 @@ from sqlalchemy.orm import Session
 from cstardb.jobs.ingest import ACTIVE_STATES
 from cstardb.jobs.kind import Kinds
 from cstardb.jobs.overlap import SHARED, Subject
+from cstardb.jobs.schedulers.base import Placement
 from cstardb.storage.models import Configuration, Ensemble, Job, Task
 
 
@@ -26,7 +27,9 @@ class Claims:
         for job in session.scalars(select(Job).where(Job.state.in_(ACTIVE_STATES)).order_by(Job.id)).all():
             ensemble = session.get_one(Ensemble, job.ensemble_id)
             query = select(Task.request, Task.label, Task.configuration_id, Configuration.field_id)
-            pending = query.outerjoin(Configuration).where(Task.job_id == job.id, Task.state == "pending")
+            # A job that starts again by itself gives its failed tasks another try.
+            states = ["pending", "failed"] if Placement.of(job).resubmit else ["pending"]
+            pending = query.outerjoin(Configuration).where(Task.job_id == job.id, Task.state.in_(states))
             for request, label, configuration_id, field_id in session.execute(pending).all():
                 subject = Subject(ensemble, label, configuration_id, field_id)
                 kinds[job.kind].narrowed(request, subject, partial(self._hold, job))

@@ -115,7 +115,11 @@ def _mark(database: Database, attempt: Attempt, is_cancelled: bool) -> None:
     with database.write() as session:
         job = session.get_one(Job, attempt.job_id)
         if attempt.is_current(job) and job.state in ACTIVE_STATES:
-            activity = record_activity(session, "job cancel", {"job": job.id}) if is_cancelled else None
+            activity = (
+                record_activity(session, "job cancel", {"job": job.id}, about=[job.ensemble_id])
+                if is_cancelled
+                else None
+            )
             job.cancelled_by = activity.user_name if activity else None
 
 

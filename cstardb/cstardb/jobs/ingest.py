@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 
+from msgspec.structs import asdict
 from sqlalchemy import select
 from sqlalchemy.exc import DataError, IntegrityError
 from sqlalchemy.orm import Session, defer, selectinload
@@ -23,9 +24,11 @@ from cstardb_compute.schema.job import JobFolder, Result
 ACTIVE_STATES = ("queued", "running")
 
 # One transaction: long enough to be worth its fixed costs, and short enough for the writers who wait.
-_FILES_AT_ONCE = 250
+FILES_AT_ONCE = 250
 
-WITH_STATES_OF_TASKS = selectinload(Job.tasks).options(defer(Task.request), defer(Task.libraries))
+WITH_STATES_OF_TASKS = selectinload(Job.tasks).options(
+    defer(Task.request), defer(Task.libraries), defer(Task.seconds_by_part), defer(Task.details)
+)
 """Spares the JSON, which is most of a task."""
 
 
@@ -51,7 +54,7 @@ def ingest_available(
     with database.read() as session:
         query = select(Task.number).filter_by(job_id=job_id).where(Task.state.in_(states))
         waiting = set(session.scalars(query))
-    for numbers in batches(sorted(waiting & folder.finished_tasks()), _FILES_AT_ONCE):
+    for numbers in batches(sorted(waiting & folder.finished_tasks()), FILES_AT_ONCE):
         ingest_tasks(database, kinds, job_id, folder, numbers)
 
 
@@ -76,14 +79,16 @@ def _store_or_divide(
         else:
             task = session.scalars(select(Task).filter_by(job_id=job.id, number=numbers[0])).one()
             cause = _in_plain_words(error)
-            task.state, task.message = "failed", f"{folder.result_file(task.number)}: rejected: {cause}"
+            if not cause.startswith(str(folder.path)):  # The output of a program names itself.
+                cause = f"{folder.result_file(task.number)}: rejected: {cause}"
+            task.state, task.message = "failed", cause
 
 
 def _in_plain_words(error: Exception) -> str:
     """Each database has its own wording, and none is meant for the user."""
-    said = first_line(getattr(error, "orig", error))
     if isinstance(error, RejectedResult | CstardbError):
-        return said
+        return str(error)
+    said = first_line(getattr(error, "orig", error))
     if not isinstance(error, IntegrityError):
         return "it holds a number or a text that the catalogue cannot store"
     named = re.search(r'constraint (?:failed: |")(?:pk_|uq_|ck_)?(\w+)', said)
@@ -103,7 +108,7 @@ def _store(session: Session, kinds: Kinds, job: Job, folder: JobFolder, numbers:
     )
     if not (waiting := session.execute(query.order_by(Task.number)).all()):
         return
-    intake, store = Intake(session, job, [row[0] for row in waiting]), kinds[job.kind].store
+    intake, store = Intake(session, job, [row[0] for row in waiting], folder.path), kinds[job.kind].store
     for task, field_id, sha256 in waiting:
         if (result := _read(task, folder)) is None:
             continue
@@ -113,6 +118,8 @@ def _store(session: Session, kinds: Kinds, job: Job, folder: JobFolder, numbers:
             raise RejectedResult("it answers another request than the job's; it may be from before a retry")
         task.host, task.rank, task.seconds = result.environment.host, result.rank, result.seconds
         task.code_version, task.libraries = result.environment.code_version, result.environment.libraries
+        for name, value in asdict(result.effort).items() if result.effort else ():
+            setattr(task, name, value)
         task.state, task.message = "done" if result.error is None else "failed", result.error
         if result.error is None:
             store(Delivery(intake, task, field_id, result.output))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 from sqlalchemy.orm import Session
@@ -11,6 +11,16 @@ from cstardb.errors import CstardbError
 from cstardb.jobs.overlap import Keep, Subject
 from cstardb.jobs.tasks import Delivery, Work
 from cstardb.storage.models import Job
+
+
+class Share(NamedTuple):
+    """Some of the work of a task. Its time is proportional to the product of the numbers."""
+
+    part: str
+    """As in `Task.seconds_by_part`."""
+    amount: float
+    sources: int | None = None
+    steps: int | None = None
 
 
 @dataclass(frozen=True)
@@ -37,6 +47,9 @@ class Kind:
     """Warns of what a job's results show. It is asked after the first one, so that the user can still stop the job,
     and again at the end.
     """
+
+    shares: Callable[[Any], Iterable[Share]] | None = None
+    """The work that a request asks for. Without this, only tasks with the same request tell what it costs."""
 
     def narrowed(self, request: Any, subject: Subject, keep: Keep) -> Any:
         """`narrow`, with plain data as its outcome."""

@@ -9,6 +9,7 @@ import msgspec
 from cstardb.ensembles.definition import find_ensemble
 from cstardb.jobs import sync
 from cstardb.jobs.claims import Claims
+from cstardb.jobs.cost import estimate_cost
 from cstardb.jobs.kind import Kinds
 from cstardb.jobs.launch_settings import Launch
 from cstardb.jobs.listing import describe_plan
@@ -56,20 +57,25 @@ def run(database: Database, kinds: Kinds, name: str, work: Work, launch: Launch)
             backend=launch.on,
             folder="",
             tasks=rows,
+            **work.columns,
         )
         if launch.dry_run:
             job.id, job.activity = 0, _unrecorded_activity(work, launch)
         else:
             inputs = {task.field.paths[0]: task.field.sha256 for task in tasks if task.field}
             inputs |= work.inputs
-            job.activity = record_activity(session, f"run {work.kind}", work.parameters, launch.seed, inputs)
+            job.activity = record_activity(
+                session, f"run {work.kind}", work.parameters, launch.seed, inputs, [ensemble.id]
+            )
             session.add(job)
             session.flush()
         content = job_file(job, ensemble, tasks, launch)
         attempt = preparation.place(job, content, root / folder_name(job))
         if launch.dry_run:
-            return describe_plan(session, job, scheduler.script(attempt))
+            estimate = estimate_cost(session, kinds, ensemble, preparation.runnable(content))
+            return describe_plan(session, job, scheduler.script(attempt), estimate)
         preparation.write(attempt, content)
+        work.on_launch(job.activity.uuid)
     return start(database, kinds, scheduler, attempt, launch)
 
 

@@ -7,7 +7,7 @@ from sqlalchemy.orm import Session, joinedload
 
 from cstardb.jobs.ingest import WITH_STATES_OF_TASKS, find_job
 from cstardb.jobs.schedulers.base import Placement
-from cstardb.records.jobs import JobInfo, TaskInfo
+from cstardb.records.jobs import CostEstimate, JobInfo, TaskInfo
 from cstardb.storage.database import Database
 from cstardb.storage.models import Ensemble, Job
 
@@ -23,9 +23,9 @@ def job_info(database: Database, job_id: int) -> JobInfo:
         return describe_job(session, find_job(session, job_id, WITH_STATES_OF_TASKS))
 
 
-def describe_plan(session: Session, job: Job, script: str) -> JobInfo:
+def describe_plan(session: Session, job: Job, script: str, estimate: CostEstimate | None) -> JobInfo:
     """For a dry run."""
-    return replace(describe_job(session, job), state="planned", script=script)
+    return replace(describe_job(session, job), state="planned", script=script, estimate=estimate)
 
 
 def describe_job(session: Session, job: Job) -> JobInfo:
@@ -45,9 +45,13 @@ def describe_job(session: Session, job: Job) -> JobInfo:
         parameters=activity.parameters,
         code_version=activity.code_version,
         folder=job.folder,
-        tasks=tuple(TaskInfo(t.label, t.state, t.message, t.host, t.rank, t.seconds) for t in job.tasks),
+        tasks=tuple(
+            TaskInfo(t.label, t.state, t.message, t.host, t.rank, t.seconds, t.solver_seconds, t.iterations)
+            for t in job.tasks
+        ),
         backend=job.backend,
         backend_id=job.backend_id,
         split=placement.split,
+        solver=placement.solver,
         earlier_attempts=placement.earlier,
     )

@@ -25,9 +25,9 @@ class Subject:
     configuration_id: int | None
     field_id: int | None
 
-    def flavour_id(self, name: str) -> int:
-        """An ensemble and its targets share the flavours that they have in common."""
-        return next(flavour.id for flavour in self.ensemble.flavours if flavour.name == name)
+    def flavour_id(self, name: str) -> int | None:
+        """An ensemble and its targets share the flavours that they have in common. A merge may have renamed it."""
+        return next((flavour.id for flavour in self.ensemble.flavours if flavour.name == name), None)
 
 
 def series_of(request: Mapping[str, Any]) -> str | None:

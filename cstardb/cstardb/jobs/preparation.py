@@ -1,6 +1,7 @@
 """What the first attempt at a job and a retry share: the checks, the job file and the script."""
 
 import os
+import shutil
 import time
 from collections import defaultdict
 from collections.abc import Sequence
@@ -9,6 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import msgspec
+from msgspec.structs import replace
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
@@ -23,12 +25,13 @@ from cstardb_compute.errors import ComputeError
 from cstardb_compute.formats.atomic import atomic_write
 from cstardb_compute.schema.environment import current_environment
 from cstardb_compute.schema.job import FieldSource, Job, JobFolder, Task, in_series
+from cstardb_compute.schema.program import COPIES, Program
 from cstardb_compute.schema.split import check_split, memory_per_rank
 
 
 def require_valid_split(ensemble: models.Ensemble, launch: Launch) -> None:
     try:
-        if launch.team_size > 1:
+        if max(launch.divisions) > 1:
             check_split(ensemble.simulation.lattice, launch.divisions)
     except ComputeError as error:
         raise CstardbError(str(error)) from None
@@ -65,7 +68,16 @@ def tasks_for_file(
 def job_file(job: models.Job, ensemble: models.Ensemble, tasks: tuple[Task, ...], launch: Launch) -> Job:
     lattice, groups = ensemble.simulation.lattice, ensemble.simulation.groups
     return Job(
-        job.activity.uuid, job.kind, ensemble.name, lattice, groups, launch.seed, tasks, launch.divisions
+        job.activity.uuid,
+        job.kind,
+        ensemble.name,
+        lattice,
+        groups,
+        launch.seed,
+        tasks,
+        launch.divisions,
+        launch.solver,
+        launch.program,
     )
 
 
@@ -77,7 +89,7 @@ class Preparation:
     scheduler: Scheduler
 
     def __post_init__(self) -> None:
-        self._cluster = None
+        self._cluster, self._fits_only_with_cg = None, False
         # A dry run works without the cluster, but shows the script for its limits if it is there.
         with suppress(CstardbError) if self.launch.dry_run else nullcontext():
             self._cluster = self.scheduler.connect()
@@ -99,7 +111,10 @@ class Preparation:
             cluster=self._cluster,
             site=str(site.file) if site.file else None,
             split=launch.divisions,
+            solver=launch.solver,
+            program=launch.program.resources if launch.program else None,
             parts=parts,
+            resubmit=self.scheduler.resubmit,
             earlier=earlier,
         )
         job.placement, job.ranks, job.folder = msgspec.to_builtins(placement), ranks, str(folder)
@@ -107,10 +122,16 @@ class Preparation:
         job.backend_id = job.message = job.finished_at = job.cancelled_by = None
         return Attempt.of(job)
 
+    def runnable(self, content: Job) -> Job:
+        """After `place`. Where multigrid has no room, `auto` means CG."""
+        return replace(content, solver="cg") if self._fits_only_with_cg else content
+
     def write(self, attempt: Attempt, content: Job) -> None:
         script, folder = self.scheduler.script(attempt), attempt.folder
         try:
-            folder.write_job(content)
+            folder.write_job(self.runnable(content))
+            if content.program and self.scheduler.is_carried:
+                _copy_files(content.program, folder.path / COPIES)
             with atomic_write(attempt.script_file) as file:
                 file.write(os.fsencode(script))
             attempt.script_file.chmod(attempt.script_file.stat().st_mode | 0o100)
@@ -129,13 +150,28 @@ class Preparation:
             return
         together = f", and the {sharing} that share a node {_size(each * sharing)}" if sharing > 1 else ""
         shortage = (
-            f"this job will not fit in memory: a rank needs about {_size(each)}{together}, but {self._memory.place} "
-            f"has {_size(self._memory.size_bytes)}; spread each lattice over more nodes with --split, use fewer "
-            "ranks on a node, or try it with --ignore-memory"
+            f"will not fit in memory: a rank needs about {_size(each)}{together}, but {self._memory.place} "
+            f"has {_size(self._memory.size_bytes)}; spread each lattice over more nodes with "
+            f"{'more ranks in the recipe' if content.program else '--split'}, use fewer ranks on a node, "
+            "or try it with --ignore-memory"
         )
-        if not self.launch.dry_run:
-            raise CstardbError(shortage)
-        self.launch.tell(shortage)
+        with_cg = memory_per_rank(replace(content, solver="cg")) * sharing
+        if content.solver == "auto" and with_cg <= self._memory.size_bytes:
+            self._fits_only_with_cg = True
+            self.launch.tell(
+                f"this job uses CG, which is many times slower for light quarks. Multigrid {shortage}"
+            )
+        elif self.launch.dry_run:
+            self.launch.tell(f"this job {shortage}")
+        else:
+            raise CstardbError(f"this job {shortage}")
+
+
+def _copy_files(program: Program, folder: Path) -> None:
+    for file in (*program.executables.values(), *program.files):
+        (copy := folder / file.name).parent.mkdir(parents=True, exist_ok=True)
+        copy.unlink(missing_ok=True)
+        shutil.copy(file.path, copy)
 
 
 def _put_aside(folder: JobFolder, task: int, attempt: int) -> None:

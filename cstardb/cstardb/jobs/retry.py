@@ -12,6 +12,7 @@ from sqlalchemy.orm import Session
 from cstardb.errors import CstardbError
 from cstardb.jobs import sync
 from cstardb.jobs.claims import Claims
+from cstardb.jobs.cost import estimate_cost
 from cstardb.jobs.ingest import ACTIVE_STATES, find_job, require_own
 from cstardb.jobs.kind import Kinds
 from cstardb.jobs.launch_settings import Launch, read_split
@@ -56,14 +57,19 @@ def retry(database: Database, kinds: Kinds, job_id: int, changes: Mapping[str, A
         ending = f"{' '.join(filter(None, [job.backend, job.backend_id]))} {job.state}: {job.message}"
         attempt = preparation.place(job, content, folder, (*Placement.of(job).earlier, ending))
         if launch.dry_run:
-            return describe_plan(session, job, scheduler.script(attempt))
-        record_activity(session, "job retry", {"job": job.id, "on": launch.on, "tasks": len(rows)})
+            estimate = estimate_cost(session, kinds, ensemble, preparation.runnable(content))
+            return describe_plan(session, job, scheduler.script(attempt), estimate)
+        record_activity(
+            session, "job retry", {"job": job.id, "on": launch.on, "tasks": len(rows)}, about=[ensemble.id]
+        )
         preparation.write(attempt, content)
     return start(database, kinds, scheduler, attempt, launch)
 
 
 def _ended_job(session: Session, job_id: int) -> models.Job:
     job = require_own(session, find_job(session, job_id), "retry")
+    if (ensemble := session.get_one(models.Ensemble, job.ensemble_id)).removed:
+        raise CstardbError(f"job {job.id} belongs to {ensemble.name}, which has been removed")
     if job.state in ACTIVE_STATES:
         raise CstardbError(
             f"job {job.id} is still {job.state}; wait for it, or run `cstardb job cancel {job.id}`"
@@ -74,11 +80,13 @@ def _ended_job(session: Session, job_id: int) -> models.Job:
 def _as_before(job: models.Job, changes: Mapping[str, Any]) -> Launch:
     before, given = Placement.of(job), {name: value for name, value in changes.items() if value is not None}
     split = read_split(given.get("split", before.split))
+    team_size = (given["program"].resources.ranks or 1) if "program" in given else math.prod(split)
     kept: dict[str, Any] = {
         "on": job.backend,
         "site": before.site if given.get("on", job.backend) == job.backend else None,
         "split": split,
-        "ranks": None if job.ranks % math.prod(split) else job.ranks,
+        "solver": before.solver,
+        "ranks": None if job.ranks % team_size else job.ranks,
         "seed": job.activity.seed or 0,
     }
     return Launch(**kept | given)
@@ -96,17 +104,24 @@ def _plan_the_rest(
     """Results may have been added or retracted since the job was planned, so its tasks ask anew."""
     rest = [task for task in job.tasks if task.state != "done"]
     planned = kinds[job.kind].work(job.activity.parameters).plan(session, ensemble) if rest else ()
-    requests = {task.label: msgspec.to_builtins(task.request) for task in planned}
-    field_ids = {task.label: task.configuration.field_id for task in planned if task.configuration}
+    # A label changes with the name of its replica.
+    requests = {x.configuration.configuration_id if x.configuration else x.label: x.request for x in planned}
+    field_ids = {
+        x.configuration.configuration_id: x.configuration.field_id for x in planned if x.configuration
+    }
     for task in rest:
-        if task.label in requests:
-            task.request = requests[task.label]
+        if wanted := requests.get(task.configuration_id or task.label):
+            task.request = msgspec.to_builtins(wanted)
+        elif task.configuration_id and session.get_one(models.Configuration, task.configuration_id).removed:
+            task.state, task.message = "done", "its configuration has been removed"
         else:
             task.state, task.message = "done", "its results have reached the catalogue by another way"
-    rest = [task for task in rest if task.label in requests]
+    rest = [task for task in rest if task.state != "done"]
     claims = Claims(session, kinds)
     for task in rest:
-        subject = Subject(ensemble, task.label, task.configuration_id, field_ids.get(task.label))
+        subject = Subject(
+            ensemble, task.label, task.configuration_id, field_ids.get(task.configuration_id or 0)
+        )
         # A task that is wholly left to another job would be neither done nor to do.
         if (request := claims.unclaimed(job.kind, subject, task.request)) is None:
             raise CstardbError(

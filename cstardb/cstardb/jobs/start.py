@@ -6,7 +6,7 @@ from contextlib import suppress
 
 from cstardb.errors import CstardbError, JobFailedError
 from cstardb.jobs import sync
-from cstardb.jobs.ingest import ACTIVE_STATES, ingest_tasks
+from cstardb.jobs.ingest import ACTIVE_STATES, FILES_AT_ONCE, ingest_tasks
 from cstardb.jobs.kind import Kinds
 from cstardb.jobs.launch_settings import Launch
 from cstardb.jobs.listing import job_info
@@ -14,6 +14,7 @@ from cstardb.jobs.review import review
 from cstardb.jobs.schedulers import logs
 from cstardb.jobs.schedulers.base import Attempt, NotSubmittedError, Scheduler, Status
 from cstardb.records.jobs import JobInfo
+from cstardb.storage.bulk_rows import batches
 from cstardb.storage.database import Database
 from cstardb_compute.schema.job import COMPILING
 
@@ -61,14 +62,17 @@ def _watch(
         status = scheduler.status(attempt)
         if not has_compiled and (has_compiled := logs.tells_of_compiling(attempt.log_file())):
             logging.getLogger(__name__).warning(COMPILING)
-        for number in sorted((attempt.folder.finished_tasks() & attempt.unfinished) - seen):
+        for numbers in batches(
+            sorted((attempt.folder.finished_tasks() & attempt.unfinished) - seen), FILES_AT_ONCE
+        ):
             # A database that is away for a moment must not cost the run. The end ingests what is left.
             with suppress(CstardbError):
-                ingest_tasks(database, kinds, attempt.job_id, attempt.folder, [number])
+                ingest_tasks(database, kinds, attempt.job_id, attempt.folder, numbers)
                 if not seen:
                     launch.tell(*review(database, kinds, attempt.job_id))
-            seen.add(number)
-            progress(len(seen), total)
+            for number in numbers:
+                seen.add(number)
+                progress(len(seen), total)
         if status.has_ended:
             return status
         time.sleep(_POLL_SECONDS)

@@ -108,6 +108,7 @@ def conclude(database: Database, kinds: Kinds, attempt: Attempt, status: Status)
 
 def _remove_leftovers(session: Session, kinds: Kinds, job: Job, attempt: Attempt) -> None:
     """Of ranks that were killed. The job still holds its work, so no other is writing the same files."""
+    attempt.folder.remove_marks()
     remove_leftovers(attempt.folder.path)
     remove_leftovers(attempt.folder.result_file(0).parent)
     if outputs := kinds[job.kind].outputs:

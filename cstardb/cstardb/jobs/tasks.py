@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import msgspec
@@ -34,16 +35,29 @@ class Work:
     """The checksum of each file that is read, apart from the tasks' configurations."""
     warnings: Callable[[Session, models.Ensemble], Iterable[str]] = lambda session, ensemble: ()
     """What the user should hear before paying for the job."""
+    columns: Mapping[str, Any] = field(default_factory=dict)
+    """Further ones of the job's row."""
+    on_launch: Callable[[str], None] = lambda uuid: None
+    """Is told the job's uuid before it starts."""
 
 
 class RejectedResult(Exception):
     """A result file is whole, but its content cannot be right."""
 
 
+def require_as_planned(holds: bool) -> None:
+    """A result may arrive long after its job was planned."""
+    if not holds:
+        raise RejectedResult(
+            "the ensemble has been amended or a flavour renamed since; `cstardb job retry` asks anew"
+        )
+
+
 class Intake:
     """What the result files of one job share while they are stored together."""
 
-    def __init__(self, session: Session, job: models.Job, tasks: Sequence[models.Task]) -> None:
+    def __init__(self, session: Session, job: models.Job, tasks: Sequence[models.Task], folder: Path) -> None:
+        self.folder = folder
         self.session, self.job, self.tasks, self.rows = session, job, tasks, NewRows()
         self.ensemble = session.get_one(models.Ensemble, job.ensemble_id)
         self.operator_id = cache(lambda dirac: find_operator(session, dirac).id)

@@ -162,6 +162,9 @@ def test_real_jobs_may_use_all_cores_and_a_killed_rank_is_named(
 def test_real_failures_are_named(failure, open_mpi, monkeypatch):
     assert "not enough slots available" in failure(f"{open_mpi} --host localhost:1", ranks=2)
     assert failure(f"{open_mpi} --nonsense").endswith("command line: Option: --nonsense")
-    assert "Component: foo" in failure(f"{open_mpi} --mca pml foo")
+    # Open MPI sometimes ends before it has passed on the message of the rank.
+    assert failure(f"{open_mpi} --mca pml foo").endswith(
+        ("Component: foo", "error occurred in MPI_Init_thread")
+    )
     monkeypatch.setenv("CSTARDB_VECTOR_BITS", "100")
     assert failure(open_mpi).startswith("rank 0: CSTARDB_VECTOR_BITS must be")

@@ -17,6 +17,8 @@ from cstardb.jobs.schedulers.site import Site
 from cstardb.storage import models
 from cstardb_compute.schema.environment import current_environment
 from cstardb_compute.schema.job import JobFolder
+from cstardb_compute.schema.multigrid import SolverChoice
+from cstardb_compute.schema.program import Resources
 
 Split = tuple[int, int, int, int]
 
@@ -41,7 +43,12 @@ class Placement(msgspec.Struct, frozen=True, kw_only=True):
     site: str | None = None
     """The path of the profile."""
     split: Split = (1, 1, 1, 1)
+    solver: SolverChoice = "auto"
+    program: Resources | None = None
+    """Of one run, in a job of `run program`."""
     parts: int = 1
+    resubmit: int = 0
+    """How often each part may start again by itself."""
     earlier: tuple[str, ...] = ()
     """How each earlier attempt ended."""
 
@@ -156,6 +163,10 @@ class Scheduler(ABC):
     def parts(self, tasks: int, teams: int) -> int:
         """Into how many independent runs the tasks are divided."""
         return 1
+
+    @property
+    def resubmit(self) -> int:
+        return 0
 
     def memory(self) -> Memory | None:
         """Of one node. None if it is not known."""

@@ -16,12 +16,15 @@ class Carried(Scheduler):
             "# Run this wherever the folder is:  [RANKS=N] bash job.sh [--configs-dir DIR]",
             "# Running it again does only what is still missing.",
         ]
-        command = worker_command(self.site, "mpiexec", "python3", '"$ranks"')
+        *lines, command = worker_command(
+            self.site, "mpiexec", "python3", '"$ranks"', attempt.placement.program
+        )
         return shell_script(
             head,
             self.site,
             "set -o pipefail",
             f'folder="$(dirname "$0")" ranks="${{RANKS:-{attempt.ranks}}}"',
+            *lines,
             f'{command} "$folder" "$@" 2>&1 | tee -a "$folder"/{shlex.quote(attempt.log_file().name)}',
         )
 

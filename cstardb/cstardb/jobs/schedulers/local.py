@@ -7,6 +7,7 @@ import subprocess
 import sys
 import sysconfig
 from pathlib import Path
+from typing import BinaryIO
 
 import psutil
 
@@ -15,8 +16,10 @@ from cstardb.jobs.schedulers import logs, open_mpi, processes
 from cstardb.jobs.schedulers.base import Attempt, Memory, NotSubmittedError, Scheduler, Status
 from cstardb.jobs.schedulers.processes import worker_environment
 from cstardb.jobs.schedulers.script import EXPORT_ALL, WORKER, shell_script
+from cstardb_compute.schema.job import JobFolder
+from cstardb_compute.schema.program import Resources
 
-__all__ = ["Local", "bundled_mpiexec", "find_launcher", "worker_environment"]
+__all__ = ["Local", "bundled_mpiexec", "find_launcher", "start_ranks", "worker_environment"]
 
 LAUNCHER_VARIABLE = "CSTARDB_MPIEXEC"
 
@@ -26,13 +29,14 @@ def bundled_mpiexec() -> str | None:
     return shutil.which("mpiexec", path=sysconfig.get_path("scripts"))
 
 
-def find_launcher() -> list[str]:
-    """CSTARDB_MPIEXEC, then the mpiexec installed beside Python, then the one on the PATH."""
+def find_launcher(is_for_program: bool = False) -> list[str]:
+    """CSTARDB_MPIEXEC, then the mpiexec beside Python, then that on the PATH. A user's program prefers the last."""
     if words := shlex.split(os.environ.get(LAUNCHER_VARIABLE, "")):
         if found := shutil.which(words[0]):
             return [str(Path(found).absolute()), *words[1:]]
         raise CstardbError(f"{LAUNCHER_VARIABLE} names {words[0]!r}, which is not a program")
-    if found := bundled_mpiexec() or shutil.which("mpiexec"):
+    known = [bundled_mpiexec(), shutil.which("mpiexec")]
+    if found := next(filter(None, known[::-1] if is_for_program else known), None):
         return [found]
     raise CstardbError(
         "jobs need MPI, and there is no mpiexec: load your site's MPI, or run `pip install mpich`"
@@ -43,9 +47,6 @@ class Local(Scheduler):
     is_watched = True
     _child: subprocess.Popen[bytes] | None = None
 
-    def connect(self) -> None:
-        find_launcher()
-
     def memory(self) -> Memory:
         return Memory("this machine", psutil.virtual_memory().total)
 
@@ -54,19 +55,13 @@ class Local(Scheduler):
         return 1 if os.environ.get(LAUNCHER_VARIABLE) or os.environ.get("SLURM_JOB_ID") else ranks
 
     def script(self, attempt: Attempt) -> str:
-        return shell_script([], self.site, f"exec {shlex.join(_command(attempt))}")
+        command = _command(attempt.ranks, attempt.folder, attempt.placement.program)
+        return shell_script([], self.site, f"exec {shlex.join(command)}")
 
     def submit(self, attempt: Attempt) -> Status:
-        unbound = open_mpi.unbinding_variables(find_launcher(), os.environ)
         try:
             with attempt.log_file().open("ab") as log:
-                self._child = subprocess.Popen(
-                    _command(attempt),
-                    stdin=subprocess.DEVNULL,
-                    stdout=log,
-                    stderr=log,
-                    env=worker_environment() | EXPORT_ALL | unbound,
-                )
+                self._child = start_ranks(attempt.ranks, attempt.folder, log, attempt.placement.program)
         except OSError as error:
             raise NotSubmittedError(f"cannot start the ranks: {error.filename}: {error.strerror}") from None
         return Status("running", backend_id=processes.identify(self._child.pid))
@@ -85,7 +80,11 @@ class Local(Scheduler):
             return Status("queued")
         if not placement.is_of_this_user:
             return Status("elsewhere", "it is another user's, whose processes may be hidden")
-        ending = f"mpiexec ended with status {self._child.returncode}" if self._child else "the ranks stopped"
+        ending = (
+            f"{'the job' if placement.program else 'mpiexec'} ended with status {self._child.returncode}"
+            if self._child
+            else "the ranks stopped"
+        )
         return Status("stopped", logs.cause_of_death(attempt.log_files, ending))
 
     def cancel(self, attempt: Attempt) -> Status:
@@ -100,9 +99,26 @@ class Local(Scheduler):
         return self.status(attempt)
 
 
-def _command(attempt: Attempt) -> list[str]:
-    ranks, folder = str(attempt.ranks), str(attempt.folder.path)
-    return [*find_launcher(), "-n", ranks, sys.executable, *WORKER, "--ranks", ranks, folder]
+def start_ranks(
+    ranks: int, folder: JobFolder, log: BinaryIO, program: Resources | None = None
+) -> subprocess.Popen[bytes]:
+    environment = worker_environment() | EXPORT_ALL
+    if launcher := _launcher(program):
+        environment |= open_mpi.unbinding_variables(launcher, os.environ)
+    command = _command(ranks, folder, program)
+    return subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, env=environment)
+
+
+def _launcher(program: Resources | None) -> list[str]:
+    return find_launcher(program is not None) if program is None or program.needs_launcher else []
+
+
+def _command(ranks: int, folder: JobFolder, program: Resources | None) -> list[str]:
+    launcher, worker = _launcher(program), [sys.executable, *WORKER, "--ranks", str(ranks)]
+    if program is None:
+        return [*launcher, "-n", str(ranks), *worker, str(folder.path)]
+    words = [*launcher, "-n", "{ranks}"] if launcher else []
+    return [*worker, "--program", *(f"--launcher={word}" for word in words), str(folder.path)]
 
 
 def _ranks(attempt: Attempt) -> list[psutil.Process]:

@@ -8,16 +8,19 @@ from pathlib import Path
 
 from cstardb.ensembles.selection import natural_order
 from cstardb.errors import CstardbError
-from cstardb_compute.schema.job import COMPILING, FATAL_PREFIX
+from cstardb_compute.schema.job import COMPILING, FATAL_PREFIX, OUT_OF_TIME, STALLED
 
 RESTARTED = "cstardb: Slurm has started this job again"
 """The line between the runs of a job that was requeued."""
+
+GIVEN_UP = "the job is not submitted again, since "
+"""Starts a line."""
 
 _KILLED = re.compile(
     r"EXIT STRING: (.+)|exited\s+on\s+(signal\s+\d+\s+\([^)]*\))"
     r"|srun: error: .*: tasks? [-,\d]+: (Killed|Segm.+)"
 )
-_NO_FAULT = re.compile(rf": done in [\d.]+ s$|{re.escape(COMPILING)}|^\W*$")
+_NO_FAULT = re.compile(rf": done in [\d.]+ s$|{re.escape(COMPILING)}|{STALLED}|{GIVEN_UP}|^\W*$")
 # What Open MPI, MPICH and srun go on to print once something else has gone wrong.
 _AFTERMATH = re.compile(
     r"processes exited with non-zero|Primary job +terminated|MPI_ABORT was invoked|has exited due to process"
@@ -62,6 +65,8 @@ def cause_of_death(files: Iterable[Path], ending: str) -> str:
         return fatal[1].strip()
     if killed := _KILLED.search(log):
         return f"a rank died: {_one_line(next(filter(None, killed.groups())))}"
+    if OUT_OF_TIME in log:
+        return OUT_OF_TIME
     messages = [message for message in _messages(log) if not _NO_FAULT.search(message)]
     errors = re.findall(r"(?m)^\s*(\w+Error\b.*)", log)
     causes = errors or [message for message in messages if not _AFTERMATH.search(message)] or messages[:1]

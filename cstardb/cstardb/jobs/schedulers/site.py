@@ -11,7 +11,7 @@ from typing import Any
 
 from cstardb.jobs.schedulers.processes import may_hold_password
 from cstardb.text import toml_table
-from cstardb.text.value_checks import COUNT, TEXT, Rule
+from cstardb.text.value_checks import COUNT, FROM_ZERO, TEXT, Rule
 
 SITE_VARIABLE = "CSTARDB_SITE"
 
@@ -47,6 +47,7 @@ class Site:
     configs_per_job: int = 20
     max_array_size: int = 1000
     max_running: int | None = None
+    resubmit: int = 0
     setup: tuple[str, ...] = ()
     launcher: str | None = None
     python: str | None = None
@@ -65,6 +66,14 @@ def _time_limit(raw: Any) -> str | None:
     return str(raw) if isinstance(raw, str | int) and re.fullmatch(forms, str(raw)) else None
 
 
+def seconds_of(time_limit: str) -> int:
+    days, _, clock = time_limit.rpartition("-")
+    units = (3600, 60, 1) if days or ":" in clock else (60,)
+    return 86400 * int(days or 0) + sum(
+        int(n) * unit for n, unit in zip(clock.split(":"), units, strict=False)
+    )
+
+
 def _is_free_option(text: str) -> bool:
     match = re.fullmatch(r"--([a-z][a-z-]+)(=.+)?", text)
     # sbatch accepts abbreviations.
@@ -76,14 +85,17 @@ def _one_or_more(rule: Rule[str], description: str) -> Rule[tuple[str, ...]]:
     return Rule(description, lambda raw: several.convert([raw] if isinstance(raw, str) else raw))
 
 
+TIME_LIMIT = Rule('minutes, or "HH:MM:SS" or "D-HH:MM:SS" in quotes', _time_limit)
+SIZE = Rule('a size such as "256G"', _size)
 _LINE = TEXT.where("one line of text in quotes", lambda text: text.strip() and text.isprintable())
 _WORD = _LINE.where("a name in quotes, without spaces", lambda text: " " not in text)
 _RULES: dict[str, Rule[Any]] = {
     "name": _LINE,
     "partition": _WORD,
     "account": _WORD,
-    "time_limit": Rule('minutes, or "HH:MM:SS" or "D-HH:MM:SS" in quotes', _time_limit),
-    "node_memory": Rule('a size such as "256G"', _size),
+    "time_limit": TIME_LIMIT,
+    "resubmit": Rule("the most times that a job may start again, such as 10", FROM_ZERO.convert),
+    "node_memory": SIZE,
     "options": _one_or_more(
         _LINE.where("", _is_free_option),
         f'a list such as ["--qos=long"], without --{", --".join(_OWN_OPTIONS)}',

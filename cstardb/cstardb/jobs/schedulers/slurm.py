@@ -19,6 +19,7 @@ from cstardb.errors import CstardbError
 from cstardb.jobs.schedulers import logs, processes, slurm_states
 from cstardb.jobs.schedulers.base import Attempt, Memory, NotSubmittedError, Scheduler, Status
 from cstardb.jobs.schedulers.local import bundled_mpiexec
+from cstardb.jobs.schedulers.resubmission import with_resubmission
 from cstardb.jobs.schedulers.script import shell_script, worker_command
 from cstardb.jobs.schedulers.slurm_queries import (
     Controller,
@@ -27,6 +28,7 @@ from cstardb.jobs.schedulers.slurm_queries import (
     SlurmError,
     chosen_clusters,
 )
+from cstardb_compute.schema.program import Resources
 
 _UNCONFIRMED = "Slurm has not confirmed it, but may still list it; it has ten minutes, unless you cancel it"
 
@@ -45,6 +47,10 @@ class Slurm(Scheduler):
         allowed = self._controller.longest_array if self._controller else None
         return min(math.ceil(tasks / each), self.site.max_array_size, allowed or tasks)
 
+    @property
+    def resubmit(self) -> int:
+        return self.site.resubmit
+
     def memory(self) -> Memory | None:
         if self._controller and not self.site.node_memory:
             with suppress(SlurmError):
@@ -53,8 +59,12 @@ class Slurm(Scheduler):
         return super().memory()
 
     def script(self, attempt: Attempt) -> str:
-        launcher, parts = shlex.quote(bundled_mpiexec() or "srun"), attempt.placement.parts
-        command = worker_command(self.site, launcher, shlex.quote(sys.executable), str(attempt.ranks))
+        parts, program = attempt.placement.parts, attempt.placement.program
+        # The user's program has the site's MPI, and --exact lets several runs share a node.
+        launcher = "srun --exact" if program else shlex.quote(bundled_mpiexec() or "srun")
+        *lines, command = worker_command(
+            self.site, launcher, shlex.quote(sys.executable), str(attempt.ranks), program
+        )
         share = f' --part "$SLURM_ARRAY_TASK_ID" {parts}' if parts > 1 else ""
         head = [
             *(f"#SBATCH {shlex.quote(option)}" for option in self._options(attempt)),
@@ -63,7 +73,9 @@ class Slurm(Scheduler):
             "fi",
             f'[ "${{SLURM_RESTART_COUNT:-0}}" = 0 ] || echo "{logs.RESTARTED}"',
         ]
-        return shell_script(head, self.site, f"exec {command}{share} {shlex.quote(str(attempt.folder.path))}")
+        command += f"{share} {shlex.quote(str(attempt.folder.path))}"
+        lines += with_resubmission(attempt, command) if attempt.placement.resubmit else [f"exec {command}"]
+        return shell_script(head, self.site, *lines)
 
     def submit(self, attempt: Attempt) -> Status:
         controller = self._controller or _chosen_controller()
@@ -147,6 +159,14 @@ class Slurm(Scheduler):
             raise CstardbError(f"{site.file}: {attempt.ranks} ranks are more than nodes × ranks_per_node")
         throttle = f"%{site.max_running}" if site.max_running else ""
         nodes = site.nodes or (site.ranks_per_node and math.ceil(attempt.ranks / site.ranks_per_node))
+        program = attempt.placement.program
+        if program and attempt.ranks > (program.ranks or 1):
+            if (site.ranks_per_node or attempt.ranks) < attempt.ranks:
+                raise CstardbError(
+                    f"{site.file}: runs of a program side by side must fit one node, which has room for "
+                    f"{site.ranks_per_node} ranks; for more nodes, lower configs_per_job"
+                )
+            nodes = 1
         values = {
             "job-name": attempt.name,
             "partition": site.partition,
@@ -155,6 +175,7 @@ class Slurm(Scheduler):
             "nodes": nodes and min(nodes, attempt.ranks),
             "ntasks": attempt.ranks,
             "ntasks-per-node": site.ranks_per_node and min(site.ranks_per_node, attempt.ranks),
+            **(_resource_options(program) if program else {}),
             "array": f"1-{parts}{throttle}" if parts > 1 else None,
             "chdir": folder,
             # Slurm expands % in the whole path, even in the part that it takes from the working folder.
@@ -163,9 +184,15 @@ class Slurm(Scheduler):
         }
         return [
             *(f"--{key}={value}" for key, value in values.items() if value),
-            "--no-requeue",
+            "--requeue" if attempt.placement.resubmit else "--no-requeue",
             *site.options,
         ]
+
+
+def _resource_options(program: Resources) -> dict[str, object]:
+    cores = (program.ranks or 1) * program.threads
+    memory = program.memory and f"{math.ceil(program.memory / cores / 2**20)}M"
+    return {"cpus-per-task": program.threads > 1 and program.threads, "mem-per-cpu": memory}
 
 
 def _chosen_controller() -> Controller:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Literal
 
 from cstardb.jobs.schedulers import logs
@@ -53,6 +54,15 @@ def going_on(elements: Sequence[Element]) -> Status:
 
 
 def ending(attempt: Attempt, elements: Sequence[Element]) -> Status:
+    """With the reason why it was not submitted again, if it might have been."""
+    status = _ending(attempt, elements)
+    if not attempt.placement.resubmit:
+        return status
+    reasons = re.findall(f"{logs.GIVEN_UP}.*", logs.last_run(attempt.log_files))
+    return replace(status, detail="; ".join(filter(None, [status.detail, *reasons[:1]])))
+
+
+def _ending(attempt: Attempt, elements: Sequence[Element]) -> Status:
     """The exit code is not consulted: Slurm often gives 0 for a job that it has killed."""
     job, states = elements[0].job if elements else attempt.backend_id, {element.state for element in elements}
     # The log outlasts the controller's memory, and a job may be just FAILED although it ran out of memory.

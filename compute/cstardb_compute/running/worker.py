@@ -1,4 +1,4 @@
-"""What each MPI rank does. The ranks form teams of one lattice each, and the teams share the tasks out.
+"""What each MPI rank does. The ranks form teams of one lattice each, and each team takes the next free task.
 
 A task that fails leaves its cause in its result file, and the team goes on to the next series. Anything else that goes
 wrong aborts all ranks, so that none waits for ever.
@@ -9,10 +9,8 @@ import math
 import sys
 import time
 import traceback
-from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import takewhile
-from pathlib import Path
+from collections.abc import Callable
+from typing import TypeVar, cast
 
 import msgspec
 from mpi4py import MPI
@@ -22,48 +20,34 @@ from numba.core import event
 from cstardb_compute.errors import ComputeError
 from cstardb_compute.kinds import Assignment
 from cstardb_compute.kinds.registry import Compute, compute_function
+from cstardb_compute.running.shift import Orders, Shift, Turns
 from cstardb_compute.schema.environment import Environment, current_environment
 from cstardb_compute.schema.job import (
     COMPILING,
     FATAL_PREFIX,
     NOT_REACHED,
-    Job,
     JobFolder,
     Result,
-    Task,
-    in_series,
     request_digest,
 )
 from cstardb_compute.simd.host import compilation_target, vector_bits
+from cstardb_compute.solvers.tally import TALLY
 
-_Rest = tuple[list[Task], object]
-"""What is left of a series, and the output that it goes on from."""
+_T = TypeVar("_T")
 
 # How long a rank whose task has failed waits for the rest of its team to fail too.
 _TEAM_PATIENCE_SECONDS = 300
 
 
-@dataclass(frozen=True)
-class Orders:
-    folder: Path
-    configs_dirs: Sequence[Path] = ()
-    """Where this site keeps the configuration files."""
-    part: int = 1
-    parts: int = 1
-    """The elements of a job array take the tasks in turn."""
-    ranks: int | None = None
-    """How many the launcher was asked for."""
-
-
 class _CompilationNotice(event.Listener):  # type: ignore[misc]
     """numba tells of a kernel only if its cache does not have it."""
 
-    _is_given = False
+    count = 0
 
     def on_start(self, _: object) -> None:
-        if not self._is_given:
-            self._is_given = True
+        if not self.count:
             print(COMPILING, flush=True)
+        self.count += 1
 
     def on_end(self, _: object) -> None:
         pass
@@ -98,40 +82,35 @@ def _work(orders: Orders, world: MPI.Intracomm) -> None:
         )
     team = MPI.Intracomm(world.Split(world.rank // team_size, world.rank))
     roll_call = team.Dup()
+    compilations = _CompilationNotice()
     if team.rank == 0:
-        event.register("numba:compile", _CompilationNotice())
-    # One rank decides, since the others may see the folder at another moment.
-    shares: list[_Rest] = world.bcast(_remaining(folder, job, orders) if world.rank == 0 else None)
-    for tasks, output in shares[world.rank // team_size :: world.size // team_size]:
-        cause = None
-        for task in tasks:
-            start, assignment = (
-                time.perf_counter(),
-                Assignment(job, task, team, folder.path, orders.configs_dirs, output),
-            )
+        event.register("numba:compile", compilations)
+    shift: Shift = world.bcast(Shift.plan(job, orders) if world.rank == 0 else None)
+    turns = Turns(shift, world.rank // team_size, world.size // team_size)
+    free_series = iter(turns)
+
+    def as_first_rank_says(decide: Callable[[], _T]) -> _T:
+        return cast(_T, roll_call.bcast(decide() if team.rank == 0 else None))
+
+    while series := as_first_rank_says(lambda: next(free_series, None)):
+        output, cause = series.output, None
+        for task in series.tasks:
+            if not (cause or task is series.tasks[0] or as_first_rank_says(turns.has_time)):
+                break
+            TALLY.reset()
+            start, compiled = time.perf_counter(), compilations.count
+            assignment = Assignment(job, task, team, folder.path, orders.configs_dirs, output)
             output, cause = (None, NOT_REACHED) if cause else _attempt(compute, assignment, roll_call)
             if team.rank == 0:
                 seconds, sha256 = time.perf_counter() - start, task.field.sha256 if task.field else None
-                digest = request_digest(task.request)
-                folder.write_result(
-                    Result(
-                        job.uuid, task.number, sha256, environment, world.rank, seconds, output, cause, digest
-                    )
-                )
-                print(
-                    f"{task.label}: {f'failed: {cause}' if cause else f'done in {seconds:.1f} s'}", flush=True
-                )
+                outcome = output, cause, request_digest(task.request), TALLY.effort(job)
+                result = Result(job.uuid, task.number, sha256, environment, world.rank, seconds, *outcome)
+                turns.report(task, result, is_typical=compilations.count == compiled)
             output = msgspec.to_builtins(output)
     _meet(world)
-
-
-def _remaining(folder: JobFolder, job: Job, orders: Orders) -> list[_Rest]:
-    shares = []
-    for tasks in in_series(job.tasks)[orders.part - 1 :: orders.parts]:
-        done = list(takewhile(lambda task: folder.has_answer(job, task), tasks))
-        if rest := tasks[len(done) :]:
-            shares.append((rest, folder.read_result(done[-1].number)[0].output if done else None))
-    return shares
+    attempted = world.reduce(turns.attempted)
+    if attempted is not None:
+        shift.close(attempted)
 
 
 def _attempt(compute: Compute, assignment: Assignment, roll_call: MPI.Comm) -> tuple[object, str | None]:

@@ -1,0 +1,1 @@
+"""How the tasks of a job folder are shared out and run."""

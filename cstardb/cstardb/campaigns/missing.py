@@ -1,0 +1,154 @@
+"""`run missing`: the work that `status` shows as missing, with the settings of the rows that exist."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import combinations_with_replacement
+from pathlib import Path
+from typing import Any
+
+from sqlalchemy import select
+from sqlalchemy.orm import Session
+
+from cstardb.audit.status import status_of
+from cstardb.campaigns.launching import program_work
+from cstardb.campaigns.settings import settings_of
+from cstardb.ensembles.configurations import configurations_of
+from cstardb.ensembles.definition import find_ensemble
+from cstardb.ensembles.selection import Selected, Selection, describe
+from cstardb.errors import CstardbError
+from cstardb.jobs import sync
+from cstardb.jobs.kind import Kinds
+from cstardb.jobs.launch import run
+from cstardb.jobs.launch_settings import Launch
+from cstardb.jobs.tasks import PlannedTask, Work
+from cstardb.records.edits import WorkStatus
+from cstardb.records.jobs import JobInfo
+from cstardb.storage import models
+from cstardb.storage.database import Database
+from cstardb.storage.models.views import current_correlator, current_flow, program_job
+from cstardb.weights.composition import current_factors
+from cstardb.weights.signs import current_signs
+
+# `run reweight` comes first, since it finds its signs with the same multigrid set-up.
+_WEIGHTS, _MEASUREMENTS = ("reweight", "sign"), ("spectrum", "flow", "mesons")
+
+
+def run_missing(
+    database: Database, kinds: Kinds, name: str, recipes: Sequence[Path], seed: int | None, launch: Launch
+) -> list[JobInfo]:
+    """A kind of work that is refused or fails does not hold up the others."""
+    if not launch.dry_run:
+        sync.sync_active(database, kinds)
+    programs = [program_work(database, name, path, Selection(), again=False) for path in recipes]
+    status = {row.work: row for row in status_of(database, name)}
+    launches: list[Callable[[], JobInfo | None]] = [
+        partial(_launch_kind, database, kinds, name, kind, seed, launch)
+        for kind in (*_WEIGHTS, *_MEASUREMENTS)
+        if (row := status.get(kind)) and (kind in _WEIGHTS or row.done or row.running)
+    ]
+    for work, program in programs:
+        status.pop(f"program {program.name}", None)
+        each = program.resources.ranks or 1
+        own = replace(launch, split=None, ranks=launch.teams * each, seed=seed or 0, program=program)
+        launches.append(partial(_launch, database, kinds, name, work, own))
+    jobs, faults = list[JobInfo](), []
+    for start in launches:
+        try:
+            jobs += filter(None, [start()])
+        except CstardbError as error:
+            faults.append(error)
+    launch.tell(*_left_to_the_user(list(status.values())))
+    if faults:
+        raise faults[0] if len(faults) == 1 else CstardbError("\n".join(map(str, faults)))
+    return jobs
+
+
+def _launch_kind(
+    database: Database, kinds: Kinds, name: str, kind: str, seed: int | None, launch: Launch
+) -> JobInfo | None:
+    row = next(row for row in status_of(database, name) if row.work == kind)
+    if not (row.missing or row.failed):
+        return None
+    if row.command is None:
+        launch.tell(
+            f"{name} lacks {kind} on {row.missing + row.failed} configurations, which no job can compute"
+        )
+        return None
+    with database.read() as session:
+        settings, own_seed = settings_of(session, find_ensemble(session, name), kind)
+    work = kinds[kind].work(settings | {"again": False} | Selection().parameters)
+    return _launch(database, kinds, name, work, replace(launch, seed=own_seed if seed is None else seed))
+
+
+def _launch(database: Database, kinds: Kinds, name: str, work: Work, launch: Launch) -> JobInfo | None:
+    def plan(session: Session, ensemble: models.Ensemble) -> list[PlannedTask]:
+        lacking = _lacking(session, ensemble, work.kind)
+        tasks = [x for x in work.plan(session, ensemble) if x.configuration and lacking(x.configuration)]
+        what, failed = work.columns.get("program", work.kind), _failed(session, ensemble, work)
+        chosen = [task.configuration for task in tasks if task.configuration]
+        if without_file := [c for c in chosen if not c.path]:
+            launch.tell(f"{what} is left out on configurations {describe(without_file)}, which have no file")
+        for job in sorted({failed[c.configuration_id] for c in chosen if c.configuration_id in failed}):
+            own = describe(c for c in chosen if failed.get(c.configuration_id) == job)
+            launch.tell(
+                f"{what} has failed on configurations {own}; `cstardb job retry {job}` tries them again"
+            )
+        return [x for x, c in zip(tasks, chosen, strict=True) if c.path and c.configuration_id not in failed]
+
+    # Its warnings are about finished configurations too, which this job leaves alone.
+    warnings = work.warnings if work.kind != "mesons" else lambda *_: ()
+    return run(database, kinds, name, replace(work, plan=plan, warnings=warnings), launch)
+
+
+def _lacking(session: Session, ensemble: models.Ensemble, kind: str) -> Callable[[Selected], bool]:
+    """A result with other settings, such as fewer sources, is not missing."""
+    if kind == "sign":
+        flavours = [f for f in ensemble.flavours if f.multiplicity % 2] or ensemble.flavours
+        signs = [current_signs(session, ensemble, flavour) for flavour in flavours]
+        return lambda c: any(c.field_id not in known for known in signs)
+    if kind == "reweight":
+        factors = [current_factors(session, ensemble, term) for f in ensemble.flavours for term in f.terms]
+        return lambda c: any(c.configuration_id not in known for known in factors)
+    if kind == "flow":
+        view, groups = current_flow.c, ensemble.simulation.groups
+        columns: list[Any] = [view.gauge_group]
+        needed: list[tuple[object, ...]] = [(group,) for group in ("su3", "u1") if getattr(groups, group)]
+    elif kind == "mesons":
+        view, pairs = current_correlator.c, combinations_with_replacement(ensemble.flavours, 2)
+        columns, needed = [view.first_flavour_id, view.second_flavour_id], [(f.id, g.id) for f, g in pairs]
+    else:
+        return lambda _: True
+    query = select(view.configuration_id, *columns).where(
+        view.configuration_id.in_(configurations_of(ensemble))
+    )
+    present = set(map(tuple, session.execute(query)))
+    return lambda c: any((c.configuration_id, *key) not in present for key in needed)
+
+
+def _failed(session: Session, ensemble: models.Ensemble, work: Work) -> dict[int | None, int]:
+    """The newest job for each configuration. Launching these again and again would only burn core hours."""
+    job, task = models.Job, models.Task
+    query = (
+        select(task.configuration_id, job.id)
+        .join(job)
+        .where(task.state == "failed", job.state != "cancelled")
+    )
+    if work.kind == "program":
+        own = select(program_job.c.job_id).filter_by(
+            ensemble_id=ensemble.id, program=work.columns["program"], fingerprint=work.columns["fingerprint"]
+        )
+        query = query.where(job.id.in_(own))
+    else:
+        query = query.where(
+            job.ensemble_id == ensemble.id, job.kind.in_(_WEIGHTS if work.kind == "sign" else [work.kind])
+        )
+    return dict(session.execute(query.order_by(job.id)).all())
+
+
+def _left_to_the_user(status: Sequence[WorkStatus]) -> Iterator[str]:
+    for row in (row for row in status if row.missing):
+        if row.work == "weight":
+            yield f"{row.missing} configurations lack their imported weight; `cstardb import table` adds it"
+        elif row.work.startswith("program "):
+            yield f"{row.work} is missing on {row.missing} configurations; to run it, name its file with --recipe"

@@ -1,0 +1,190 @@
+"""`run program`: on which configurations a recipe is still to run."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import msgspec
+from sqlalchemy import func, select
+from sqlalchemy.orm import Session
+
+from cstardb.campaigns.placeholders import parameters_of
+from cstardb.ensembles.selection import Selection
+from cstardb.errors import CstardbError
+from cstardb.jobs.ingest import ACTIVE_STATES
+from cstardb.jobs.kind import Kind, Share
+from cstardb.jobs.overlap import Keep, Subject
+from cstardb.jobs.tasks import Delivery, PlannedTask, Work
+from cstardb.storage import models
+from cstardb.storage.models.views import program_job, program_run
+from cstardb_compute.schema.job import request_digest
+from cstardb_compute.schema.program import ProgramRequest, placeholders
+
+_NAMED = {
+    "executables": "the executable {}",
+    "files": "the file {}",
+    "inputs": "the input {}",
+    "correlator": "the key {}",
+}
+_TASKS_REVIEWED = 50
+
+
+@dataclass(frozen=True)
+class ProgramOptions:
+    """Planning needs no recipe, only what the job's parameters say of it."""
+
+    parameters: Mapping[str, Any]
+
+    @property
+    def name(self) -> str:
+        return str(self.parameters["program"])
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        return dict(self.parameters["identity"])
+
+    def work(self) -> Work:
+        columns = {
+            "program": self.name,
+            "reads": self.identity["reads"],
+            "fingerprint": request_digest(self.identity),
+        }
+        return Work("program", self.parameters, self.plan, columns=columns)
+
+    def plan(self, session: Session, ensemble: models.Ensemble) -> list[PlannedTask]:
+        identity, again = self.identity, self.parameters["again"]
+        if not has_parameters(ensemble, identity):
+            raise CstardbError(f"{ensemble.name} has just been amended; run the command again")
+        fingerprint, standing = request_digest(identity), newest_runs(session, ensemble, self.name)
+        if (job := newest_job(session, ensemble, self.name)) and job.fingerprint != fingerprint:
+            self._require_that_it_may_replace(session, ensemble, job)
+        selection = Selection.of(self.parameters["configs"], self.parameters["replicas"])
+        chosen = selection.apply(session, ensemble)
+        rest = [c for c in chosen if again or standing.get(c.configuration_id) != fingerprint]
+        templates = (*identity["command"], *identity["inputs"].values())
+        if any("trajectory" in placeholders(text) for text in templates) and (
+            unknown := [c.label for c in rest if c.trajectory is None]
+        ):
+            raise CstardbError(
+                f"{self.parameters['recipe']}: it uses {{trajectory}}, which {unknown[0]} does not have"
+            )
+        tried, is_shared = _tried(session, ensemble, self.name), identity["reads"] != "correlator"
+        return [
+            PlannedTask(
+                c.label,
+                c,
+                ProgramRequest(
+                    self.name,
+                    is_shared,
+                    c.replica,
+                    c.number,
+                    c.trajectory,
+                    again or c.configuration_id in tried,
+                ),
+            )
+            for c in rest
+        ]
+
+    def _require_that_it_may_replace(
+        self, session: Session, ensemble: models.Ensemble, job: models.Job
+    ) -> None:
+        """`job` has run another version."""
+        change = f"{changes(job, self.identity)} since job {job.id} ran {self.name}"
+        other = session.get_one(models.Ensemble, job.ensemble_id)
+        if other is not ensemble and not other.removed and not has_parameters(other, self.identity):
+            cause = (
+                f"{other.name} has results of {self.name} for its own parameters, and shares them with "
+                f"{ensemble.name}; give the recipe another `name`, and its values other names"
+            )
+        elif job.state in ACTIVE_STATES:
+            cause = f"{change}, and that job is still {job.state}; wait for it, or run `cstardb job cancel {job.id}`"
+        elif not self.parameters["again"]:
+            cause = f"{change}; --again replaces its results, and another `name` keeps them apart"
+        else:
+            return
+        raise CstardbError(f"{self.parameters['recipe']}: {cause}")
+
+
+def has_parameters(ensemble: models.Ensemble, identity: Mapping[str, Any]) -> bool:
+    now = {name: parameter.text for name, parameter in parameters_of(ensemble).items()}
+    return bool(identity["parameters"].items() <= now.items())
+
+
+def newest_runs(session: Session, ensemble: models.Ensemble, name: str) -> dict[int, str]:
+    """The fingerprint for each configuration, among the runs of which nothing is retracted."""
+    run = program_run.c
+    query = select(run.configuration_id, run.fingerprint).filter_by(ensemble_id=ensemble.id, program=name)
+    return dict(session.execute(query.order_by(run.job_id)).all())
+
+
+def newest_job(session: Session, ensemble: models.Ensemble, name: str) -> models.Job | None:
+    """Of those that have results or may yet have some. It tells which version of the recipe counts."""
+    own = {"ensemble_id": ensemble.id, "program": name}
+    with_results = select(func.max(program_run.c.job_id)).filter_by(**own)
+    active = (
+        select(func.max(program_job.c.job_id)).filter_by(**own).where(program_job.c.state.in_(ACTIVE_STATES))
+    )
+    return session.get(models.Job, max(session.scalar(query) or 0 for query in (with_results, active)))
+
+
+def _tried(session: Session, ensemble: models.Ensemble, name: str) -> set[int | None]:
+    jobs = select(program_job.c.job_id).filter_by(ensemble_id=ensemble.id, program=name)
+    query = select(models.Task.configuration_id).filter_by(state="done").where(models.Task.job_id.in_(jobs))
+    return set(session.scalars(query))
+
+
+def changes(job: models.Job, identity: Mapping[str, Any]) -> str:
+    before, named = job.activity.parameters["identity"], []
+    for key, new in identity.items():
+        if not isinstance(new, dict):
+            named += [f"the recipe's {key}"] * (new != before[key])
+            continue
+        for item in sorted({*new, *before[key]}):
+            old, now = before[key].get(item), new.get(item)
+            if old != now and key != "parameters":
+                named.append(_NAMED[key].format(item))
+            elif old != now and old and now:
+                named.append(f"{item}, from {old} to {now},")
+    return f"{' and '.join(named)} {'has' if len(named) == 1 else 'have'} changed"
+
+
+def narrow(plain: Any, subject: Subject, keep: Keep) -> ProgramRequest | None:
+    """Two versions of one recipe never run side by side."""
+    request = msgspec.convert(plain, ProgramRequest)
+    owner = None if request.is_shared else subject.ensemble.id
+    return request if keep((request.part, owner, subject.configuration_id), 0) else None
+
+
+def store(delivery: Delivery) -> None:
+    from cstardb.campaigns.outputs import store_output  # It loads the importers.
+
+    store_output(delivery)
+
+
+def review(session: Session, job: models.Job) -> list[str]:
+    """What the importers have noticed, and values that only some runs have given."""
+    query = select(models.Task.details).filter_by(job_id=job.id, state="done").order_by(models.Task.number)
+    found = session.scalars(query.limit(_TASKS_REVIEWED))
+    warnings: list[str] = next(
+        (details["warnings"] for details in found if details and details["warnings"]), []
+    )
+    name, result = models.Measurement.name, models.Result
+    names = (
+        select(name, func.count()).join(result).where(result.activity_id == job.activity_id).group_by(name)
+    )
+    counts = dict(session.execute(names).all())
+    if rare := sorted(name for name, count in counts.items() if count < max(counts.values())):
+        return [
+            *warnings,
+            f"some runs of {job.program} have not written {', '.join(rare)}, unlike the others",
+        ]
+    return warnings
+
+
+def shares(plain: Any) -> Iterator[Share]:
+    yield Share(msgspec.convert(plain, ProgramRequest).part, 1)
+
+
+KIND = Kind(
+    "program", lambda given: ProgramOptions(given).work(), narrow, store, review=review, shares=shares
+)
