@@ -1,25 +1,24 @@
 """Check, read and write gauge configurations in openQ*D's export format."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
 from cstardb_compute.errors import FormatError
 from cstardb_compute.formats import export_stream as layout
 from cstardb_compute.formats.atomic import atomic_write
-from cstardb_compute.formats.export_plaquettes import plaquettes
+from cstardb_compute.formats.export_plaquettes import Plaquettes, plaquettes
 from cstardb_compute.formats.export_stream import SU3, U1, ExportStream, Links, Section
+from cstardb_compute.formats.link_checks import UNITARITY_TOLERANCE, distances, require_within
 from cstardb_compute.gauge.field import GaugeField
 from cstardb_compute.schema.job import FieldSummary
 from cstardb_compute.schema.physics import Groups, Lattice
 
 # Far above the rounding of any writer, and far below the effect of one wrong link on 64×32³.
 PLAQUETTE_TOLERANCE = 1e-11
-UNITARITY_TOLERANCE = 1e-10
-
-_LINKS_AT_ONCE = 2048
 
 
 def inspect(path: Path, lattice: Lattice, groups: Groups) -> FieldSummary:
@@ -28,7 +27,7 @@ def inspect(path: Path, lattice: Lattice, groups: Groups) -> FieldSummary:
     with layout.open_export(path, lattice, groups) as stream:
         for section in layout.sections(groups):
             stated = stream.plaquette()
-            header, true[section] = plaquettes(lattice, _checked_slices(stream, section))
+            header, true[section], *_ = plaquettes(lattice, _checked_slices(stream, section))
             if not abs(stated - header) <= PLAQUETTE_TOLERANCE:
                 raise FormatError(
                     f"{path}: the {section.group} plaquette in the header is {stated!r}, "
@@ -39,18 +38,19 @@ def inspect(path: Path, lattice: Lattice, groups: Groups) -> FieldSummary:
 
 def read(path: Path, lattice: Lattice, groups: Groups, sha256: str | None = None) -> GaugeField:
     """The true field. The checksum, if given, is compared with the very bytes that were read."""
-    fields: dict[Section, Links] = {}
     with layout.open_export(path, lattice, groups) as stream:
-        for section in layout.sections(groups):
-            stream.plaquette()
-            links = np.empty((*lattice.size, 4, *section.link_shape), section.dtype)
-            for time, time_slice in enumerate(stream.slices(section)):
-                layout.swap_mirror_links(time_slice, time, lattice.cstar)
-                links[time] = time_slice
-            fields[section] = links.reshape(-1, 4, *section.link_shape)
+        fields = {s: joined(lattice.size, s, stream.true_slices(s)) for s in layout.sections(groups)}
     if sha256 is not None:
         require_checksum(path, stream.sha256, sha256)
     return GaugeField(lattice, fields.get(SU3), fields.get(U1))
+
+
+def joined(size: tuple[int, ...], section: Section, slices: Iterable[Links]) -> Links:
+    """In the shape that a `GaugeField` holds."""
+    links = np.empty((*size, 4, *section.link_shape), section.dtype)
+    for time, time_slice in enumerate(slices):
+        links[time] = time_slice
+    return links.reshape(-1, 4, *section.link_shape)
 
 
 def require_checksum(path: Path, found: str, registered: str) -> None:
@@ -67,32 +67,31 @@ def write(path: Path, field: GaugeField) -> None:
 def write_slices(
     path: Path, lattice: Lattice, groups: Groups, true_slice: Callable[[Section, int], Links]
 ) -> None:
-    """Asks for the time slices of each section in `slice_order`, and overwrites what it is given."""
-
-    def written(section: Section) -> Iterator[Links]:
-        last, *times = slice_order(lattice)
-        # Time links have no mirror form, so the slice before serves in either.
-        earlier = true_slice(section, last)
-        for time in times:
-            links = true_slice(section, time)
-            layout.swap_mirror_links(links, time, lattice.cstar)
-            file.write(layout.pack_slice(links, earlier, time).astype(section.dtype).tobytes())
-            yield (earlier := links)
-
+    """Asks for the time slices of each section in turn, and overwrites what it is given."""
     with atomic_write(path) as file:
         file.write(layout.EXTENTS.pack(*lattice.size))
         for section in layout.sections(groups):
-            header = file.tell()
-            file.write(bytes(layout.PLAQUETTE.size))
-            plaquette = plaquettes(lattice, written(section)).header
-            file.seek(header)
-            file.write(layout.PLAQUETTE.pack(plaquette))
-            file.seek(0, os.SEEK_END)
+            write_section(file, lattice, (true_slice(section, time) for time in range(lattice.size[0])))
 
 
-def slice_order(lattice: Lattice) -> list[int]:
-    """The entries of the first time slice hold links of the last."""
-    return [lattice.size[0] - 1, *range(lattice.size[0])]
+def write_section(file: BinaryIO, lattice: Lattice, true_slices: Iterable[Links]) -> Plaquettes:
+    """The entries of the first slice hold links of the last. So they are written last, with the plaquette."""
+    start, opening = file.tell(), []
+
+    def written() -> Iterator[Links]:
+        slices = layout.mirrored(true_slices, lattice.cstar)
+        yield (first := (earlier := next(slices)))
+        file.seek(layout.PLAQUETTE.size + first.nbytes, os.SEEK_CUR)
+        for time, links in enumerate(slices, 1):
+            file.write(layout.pack_slice(links, earlier, time).data)
+            yield (earlier := links)
+        opening.append(layout.pack_slice(first, earlier, 0))
+
+    found = plaquettes(lattice, written())
+    file.seek(start)
+    file.writelines((layout.PLAQUETTE.pack(found.header), opening[0].data))
+    file.seek(0, os.SEEK_END)
+    return found
 
 
 def links_of(field: GaugeField, section: Section) -> Links:
@@ -102,42 +101,7 @@ def links_of(field: GaugeField, section: Section) -> Links:
 
 
 def _checked_slices(stream: ExportStream, section: Section) -> Iterator[Links]:
-    lattice = stream.lattice
     for time, links in enumerate(stream.slices(section)):
-        by_link = links.reshape(-1, *section.link_shape)
-        defects = _su3_defects(by_link) if section is SU3 else np.where(np.isfinite(by_link), 0.0, np.nan)
-        is_cut = lattice.time_boundary == "open" and time == lattice.size[0] - 1
-        if is_cut:
-            defects[0::4] = np.abs(by_link[0::4]).reshape(len(by_link) // 4, -1).max(axis=1)
-        if (faulty := np.flatnonzero(~(defects <= UNITARITY_TOLERANCE))).size:
-            *position, mu = map(int, np.unravel_index(faulty[0], links.shape[:4]))
-            cause = _fault(by_link[faulty[0]], defects[faulty[0]], must_vanish=is_cut and mu == 0)
-            raise FormatError(
-                f"{stream.path}: the {section.group} link at site {(time, *position)} in direction {mu} {cause}"
-            )
+        off = distances(section, links)
+        require_within(UNITARITY_TOLERANCE, stream.path, stream.lattice, section, time, links, off)
         yield links
-
-
-def _su3_defects(links: Links) -> Links:
-    """Zero exactly for SU(3): two orthonormal rows, and a third that is their conjugated cross product."""
-    squared = np.empty(len(links))
-    for start in range(0, len(links), _LINKS_AT_ONCE):
-        block = slice(start, start + _LINKS_AT_ONCE)
-        a, b, c = np.moveaxis(links[block], 0, -1).copy()
-        with np.errstate(all="ignore"):
-            defects = [(x.conj() * y).sum(axis=0) - (x is y) for x, y in ((a, a), (b, b), (a, b))]
-            defects += [
-                a[j] * b[k] - a[k] * b[j] - c[i].conj() for i, j, k in ((0, 1, 2), (1, 2, 0), (2, 0, 1))
-            ]
-            squared[block] = sum((x.conj() * x).real for x in defects)
-    return np.sqrt(squared)
-
-
-def _fault(link: Links, defect: float, must_vanish: bool) -> str:
-    if not np.isfinite(link).all():
-        return "is not finite"
-    if must_vanish:
-        return "is not zero, as open time boundaries require"
-    if not link.any():
-        return "is zero, not unitary; has the field open time boundaries?"
-    return f"is not unitary with determinant 1: it is off by {defect:.1e}"

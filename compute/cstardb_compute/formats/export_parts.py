@@ -77,7 +77,7 @@ def write(path: Path, field: GaugeField) -> FieldSummary:
         summary = export.inspect(path, field.lattice, field.groups)
     else:
         for section in sections(field.groups):
-            for time in export.slice_order(field.lattice):
+            for time in range(field.lattice.size[0]):
                 true_slice(section, time)
     return cast(FieldSummary, part.team.from_all(summary)[0])
 
@@ -114,13 +114,10 @@ def _checksum(part: Part, shares: list[_Share]) -> str:
 
 
 def _links(path: Path, part: Part, section: Section, entries: io.BytesIO) -> Links:
-    links = np.empty((*part.size, 4, *section.link_shape), section.dtype)
-    for time, time_slice in enumerate(
-        ExportStream(path, entries, Lattice(part.size, cstar=0)).slices(section)
-    ):
-        links[time] = time_slice
-    _fetch_closing_links(part, links)
-    return links.reshape(-1, 4, *section.link_shape)
+    slices = ExportStream(path, entries, Lattice(part.size, cstar=0)).slices(section)
+    links = export.joined(part.size, section, slices)
+    _fetch_closing_links(part, links.reshape(*part.size, *links.shape[1:]))
+    return links
 
 
 def _fetch_closing_links(part: Part, links: Links) -> None:

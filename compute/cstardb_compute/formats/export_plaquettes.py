@@ -1,4 +1,4 @@
-"""The two plaquettes of an exported field, summed one time slice at a time.
+"""The plaquettes of an exported field, summed one time slice at a time.
 
 The header's treats space as periodic even under C*, and is 3 for a unit SU(3) field. The true one
 respects the boundaries and is 1 for a unit field. This is plain numpy, so that checking a file
@@ -27,6 +27,15 @@ _SPATIAL = tuple(combinations((1, 2, 3), 2))
 class Plaquettes(NamedTuple):
     header: float
     true: float
+    even: float
+    """Like the true one, but those on an open boundary count in full. This is the `avePlaquette` of QCDml."""
+    temporal: list[float]
+    """The true mean of those that begin on each time slice."""
+
+
+class _Sums(NamedTuple):
+    header: float
+    true: float
 
 
 def plaquettes(lattice: Lattice, slices: Iterable[Links]) -> Plaquettes:
@@ -38,16 +47,21 @@ def plaquettes(lattice: Lattice, slices: Iterable[Links]) -> Plaquettes:
     per_slice, colours = 6 * lattice.volume // time_extent, first.shape[1]
     # The spatial plaquettes of the fixed links are all trivial.
     header, true = [is_fixed * colours * per_slice / 2], [is_fixed * colours * per_slice / 4]
+    in_space, in_time = [], []
     for time, later in enumerate(chain(remaining, [_final_slice(lattice, first) if is_fixed else first])):
         has_time_links = not (is_open and time == time_extent - 1)
         spatial, temporal = (space.sums(earlier, later, time, planes) for planes in (_SPATIAL, _TEMPORAL))
         on_boundary = (time == 0 and (is_open or is_fixed)) or not has_time_links
         header += [spatial.header, temporal.header * has_time_links]
         true += [spatial.true / 2 if on_boundary else spatial.true, temporal.true * has_time_links]
+        in_space.append(spatial.true)
+        in_time.append(temporal.true * has_time_links)
         earlier = later
     return Plaquettes(
         math.fsum(header) / (per_slice * time_extent),
         math.fsum(true) / (per_slice * (time_extent - is_open) * colours),
+        math.fsum(in_space + in_time) / (per_slice * (time_extent - is_open / 2) * colours),
+        [2 * x / (per_slice * colours) for x in in_time],
     )
 
 
@@ -66,7 +80,7 @@ class _Space:
 
     def sums(
         self, links: ComplexArray, later: ComplexArray, time: int, planes: Iterable[tuple[int, int]]
-    ) -> Plaquettes:
+    ) -> _Sums:
         """Σ Re tr of the plaquettes that are based on `links`. The two differ only at the boundaries."""
         periodic, corrections = [], []
         for mu, nu in planes:
@@ -80,7 +94,7 @@ class _Space:
                 conjugated = self._conjugated(mu, nu, sites, time)
                 true = (np.where(c, u.conj(), u) for c, u in zip(conjugated, stored, strict=True))
                 corrections.append(_real_trace(*true) - _real_trace(*stored))
-        return Plaquettes(math.fsum(periodic), math.fsum(periodic + corrections))
+        return _Sums(math.fsum(periodic), math.fsum(periodic + corrections))
 
     def _around(
         self, sides: tuple[ComplexArray, ...], mu: int, nu: int, sites: slice | NDArray[np.intp]

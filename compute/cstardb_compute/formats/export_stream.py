@@ -8,7 +8,7 @@ which groups it holds.
 import hashlib
 import os
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
@@ -68,9 +68,7 @@ class ExportStream:
                 raise FormatError(
                     f"{self.path}: not an exported configuration: it starts with no lattice size"
                 )
-            raise FormatError(
-                f"{self.path}: the lattice is {_crossed(extents)}, but the ensemble's is {_crossed(self.lattice.size)}"
-            )
+            raise FormatError(f"{self.path}: {other_size(extents, self.lattice.size)}")
         if actual == expected:
             return
         sizes = f"it has {actual} bytes, and {groups} on {_crossed(self.lattice.size)} takes {expected}"
@@ -108,6 +106,11 @@ class ExportStream:
         current[first[0], 0] = first[1]
         yield current
 
+    def true_slices(self, section: Section) -> Iterator[Links]:
+        """The whole of the next section."""
+        self.plaquette()
+        return mirrored(self.slices(section), self.lattice.cstar)
+
     def _read(self, size: int) -> bytes:
         data = self._stream.read(size)
         if len(data) != size:
@@ -132,24 +135,30 @@ def pack_slice(links: Links, earlier: Links, time: int) -> Links:
     """The entries of one time slice as the file holds them, given also the slice before."""
     odd = is_odd(links.shape[:3]) ^ bool(time % 2)
     behind = [earlier[odd, 0], *(links[(*_behind(odd, k), k)] for k in (1, 2, 3))]
-    return np.stack([links[odd], np.stack(behind, axis=1)], axis=2)
+    return np.ascontiguousarray(np.stack([links[odd], np.stack(behind, axis=1)], axis=2))
 
 
-def swap_mirror_links(links: Links, time: int, cstar: int) -> None:
-    """Convert one time slice in place between the file's periodic form and the true field, either way.
+def mirrored(slices: Iterable[Links], cstar: int) -> Iterator[Links]:
+    """Converts each time slice in place between the file's periodic form and the true field, either way.
 
     The file stores the links from an even site across a C* boundary as the odd site sees them: mirrored.
     """
-    even = ~is_odd(links.shape[:3]) ^ bool(time % 2)
-    for k in range(1, cstar + 1):
-        crossing = even & (np.indices(even.shape, sparse=True)[k - 1] == even.shape[k - 1] - 1)
-        values = links[crossing, k]
-        links[crossing, k] = values.conj() if np.iscomplexobj(values) else -values
+    for time, links in enumerate(slices):
+        even = ~is_odd(links.shape[:3]) ^ bool(time % 2)
+        for k in range(1, cstar + 1):
+            crossing = even & (np.indices(even.shape, sparse=True)[k - 1] == even.shape[k - 1] - 1)
+            values = links[crossing, k]
+            links[crossing, k] = values.conj() if np.iscomplexobj(values) else -values
+        yield links
 
 
 def _behind(sites: NDArray[np.bool_], k: int) -> tuple[NDArray[np.intp], ...]:
     """The coordinates of x − k for the marked sites x. An index of −1 wraps round by itself."""
     return tuple(x - 1 if axis == k - 1 else x for axis, x in enumerate(np.nonzero(sites)))
+
+
+def other_size(found: tuple[int, ...], wanted: tuple[int, ...]) -> str:
+    return f"the lattice is {_crossed(found)}, but the ensemble's is {_crossed(wanted)}"
 
 
 def _crossed(size: tuple[int, ...]) -> str:

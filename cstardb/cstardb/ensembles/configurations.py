@@ -2,15 +2,20 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 from sqlalchemy import ColumnElement, Select, TableClause, select
 from sqlalchemy.orm import Session
 
+from cstardb.ensembles.replicas import find_replica
 from cstardb.ensembles.selection import Selected, Selection, by_replica
 from cstardb.errors import CstardbError
 from cstardb.storage.activities import record_activity
 from cstardb.storage.bulk_rows import among
+from cstardb.storage.changes import Slot, Step, log_steps
 from cstardb.storage.models import (
+    Activity,
+    Change,
     Configuration,
     Ensemble,
     GaugeField,
@@ -30,6 +35,7 @@ _MOST_IDS_LISTED = 10_000
 MAX_NUMBER = 2**31 - 1
 
 _SAME_PLAQUETTE = 1e-9
+_CONTENTS = ("sha256", "size_bytes", "plaquette_su3", "plaquette_u1")
 
 
 class ContradictionError(CstardbError):
@@ -37,7 +43,12 @@ class ContradictionError(CstardbError):
 
 
 def configurations_of(ensemble: Ensemble) -> Select[int]:
-    return select(Configuration.id).join(Replica).filter_by(simulation_id=ensemble.simulation_id)
+    return (
+        select(Configuration.id)
+        .join(Replica)
+        .filter_by(simulation_id=ensemble.simulation_id)
+        .where(~Configuration.removed)
+    )
 
 
 def is_of(
@@ -49,16 +60,6 @@ def is_of(
         return among(view.c[name], sorted({getattr(c, name) for c in chosen}))
     own = configurations_of(ensemble)
     return view.c[name].in_(own.with_only_columns(Configuration.field_id) if name == "field_id" else own)
-
-
-def find_replica(session: Session, simulation_id: int, name: str, activity_id: int) -> Replica:
-    """It is added if it is new."""
-    replica = session.scalar(select(Replica).filter_by(simulation_id=simulation_id, name=name))
-    if replica is None:
-        replica = Replica(simulation_id=simulation_id, name=name, activity_id=activity_id)
-        session.add(replica)
-        session.flush()
-    return replica
 
 
 def store_configuration(
@@ -84,18 +85,24 @@ def give_file(
 ) -> list[str]:
     """For a configuration that was known without one. It keeps its signs and spectra. Gives warnings."""
     old, label = configuration.field, f"{configuration.replica.name}n{configuration.number}"
-    new = _field_of(session, summary, old.cstar, old.time_boundary)
+    before, new = contents_of(old), _field_of(session, summary, old.cstar, old.time_boundary)
     warnings = plaquette_warnings(label, summary, (old.plaquette_su3, old.plaquette_u1))
     if new.id is None and not warnings:
-        for name in ("sha256", "size_bytes", "plaquette_su3", "plaquette_u1"):
+        for name in _CONTENTS:
             if getattr(old, name) is None:
                 setattr(old, name, getattr(new, name))
     else:
         configuration.field = new
         session.flush()
         _carry_over(session, old.id, new.id, label, activity_id)
-    session.flush()
+    slot = Slot("configuration", configuration.id, "field")
+    log_steps(session, activity_id, [Step(slot, before, contents_of(configuration.field))])
     return warnings
+
+
+def contents_of(field: object) -> dict[str, Any]:
+    """What a row of `gauge_field` knows."""
+    return {name: getattr(field, name) for name in _CONTENTS}
 
 
 def plaquette_warnings(
@@ -145,7 +152,9 @@ def current_cuts(session: Session, simulation_id: int) -> dict[str, int]:
         current_cut, current_cut.c.replica_id == Replica.id
     )
     return dict(
-        session.execute(query.where(Replica.simulation_id == simulation_id).order_by(Replica.id)).all()
+        session.execute(
+            query.where(Replica.simulation_id == simulation_id, ~Replica.removed).order_by(Replica.id)
+        ).all()
     )
 
 
@@ -168,3 +177,9 @@ def set_cut(session: Session, ensemble: Ensemble, first: int, selection: Selecti
         for name, own in replicas.items()
         if own[-1].number < first
     ]
+
+
+def is_taken_out(configuration: type[Configuration]) -> ColumnElement[bool]:
+    """By `config remove`, and not merely because the command that added it was undone."""
+    removals = select(Change.id).join(Activity).filter_by(kind="config remove")
+    return configuration.removed & removals.where(Change.configuration_id == configuration.id).exists()

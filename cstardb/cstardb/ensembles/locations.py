@@ -3,6 +3,7 @@
 import hashlib
 import os
 from collections import defaultdict
+from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -57,6 +58,14 @@ def locate(
     if known or site:
         session.flush()
         session.add(LocationNote(location_id=location.id, is_there=True, site=site, activity_id=activity_id))
+
+
+def is_untouched(path: Path, read_at: datetime | None) -> bool:
+    """Following a live run must not read terabytes each time. `verify` does that."""
+    try:
+        return read_at is not None and max(path.stat().st_ctime, path.lstat().st_ctime) < read_at.timestamp()
+    except OSError:
+        return False
 
 
 def sha256_of(path: Path) -> str:

@@ -1,71 +1,72 @@
 """`config add`: checks configuration files and registers them, each in a transaction of its own."""
 
-import re
-from collections.abc import Callable, Iterable, Iterator
-from itertools import chain
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from datetime import datetime
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING
 
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from cstardb.ensembles import configurations
 from cstardb.ensembles.definition import find_ensemble
-from cstardb.ensembles.locations import is_located, locate, sha256_of
-from cstardb.ensembles.selection import natural_order
-from cstardb.errors import FilesRefusedError
+from cstardb.ensembles.file import REPLICA_NAME
+from cstardb.ensembles.file_formats import Notes, file_row
+from cstardb.ensembles.file_names import Candidate, Search
+from cstardb.ensembles.locations import is_located, is_untouched, locate, sha256_of
+from cstardb.ensembles.replicas import find_replica, replica_named
+from cstardb.ensembles.slips import slips
+from cstardb.errors import CstardbError, FilesRefusedError
 from cstardb.records.ensembles import Registration
 from cstardb.storage.activities import record_activity
 from cstardb.storage.database import Database
-from cstardb.storage.models import Configuration, InputFile, Replica
+from cstardb.storage.models import Activity, Configuration, ConfigurationFile, InputFile, Location
+from cstardb.text.value_checks import FROM_ZERO
 from cstardb_compute.errors import FormatError
-from cstardb_compute.schema.job import FieldSummary
 
-EXPORT_NAME = re.compile(r"(?P<replica>[^.].*)n(?P<number>0|[1-9][0-9]*)")
-_PART_NAME = re.compile(r".+n[0-9]+_(?P<block>b?)[0-9]+")
-
-
-class _Candidate(NamedTuple):
-    path: Path
-    replica: str
-    number: int
-
-
-def part_of_configuration(name: str) -> str | None:
-    """What a file of this name is, if it holds only a part of a field, and how to get the whole."""
-    if not (match := _PART_NAME.fullmatch(name)):
-        return None
-    what = "one block of a field" if match["block"] else "the dump of one process"
-    return f"{what}, not an exported configuration; the program cvt1 of openQCD 2.x converts such files"
+if TYPE_CHECKING:
+    from cstardb_compute.formats.configuration import Findings
 
 
 def register(
-    database: Database, name: str, paths: Iterable[Path], progress: Callable[[int, int], None] | None
+    database: Database,
+    name: str,
+    paths: Iterable[Path],
+    replica: str | None,
+    number: int | None,
+    progress: Callable[[int, int], None] | None,
 ) -> Registration:
+    replica = None if replica is None else REPLICA_NAME.check("the replica", replica)
+    number = None if number is None else FROM_ZERO.check("the number", number)
     registrar = _Registrar(database, name)
-    candidates = list(dict.fromkeys(c for path in paths for c in _candidates(path, registrar.outcome)))
+    search = Search(registrar.lattice, registrar.groups, replica, number, registrar.outcome)
+    found = [(c, not path.is_dir()) for path in paths for c in search.candidates(path)]
+    candidates, named = list(dict(found)), {c for c, is_named in found if is_named}
+    if number is not None and len(candidates) > 1:
+        raise CstardbError(f"--number is for one file, and there are {len(candidates)}")
     for done, candidate in enumerate(candidates):
         if progress:
             progress(done, len(candidates))
         try:
-            registrar.register(candidate)
-        except (FormatError, _Refusal, configurations.ContradictionError) as error:
+            registrar.register(candidate, candidate in named)
+        except (FormatError, configurations.ContradictionError) as error:
             registrar.outcome.refused.append(str(error))
     if progress and candidates:
         progress(len(candidates), len(candidates))
-    if registrar.outcome.refused:
-        raise FilesRefusedError(registrar.outcome)
-    return registrar.outcome
-
-
-class _Refusal(Exception):
-    """Concerns one file, so the others go on."""
+    outcome = registrar.finish()
+    if outcome.refused:
+        raise FilesRefusedError(outcome)
+    return outcome
 
 
 class _Registrar:
     def __init__(self, database: Database, name: str) -> None:
         self.database, self.name, self.outcome = database, name, Registration()
         self._activity_id: int | None = None
+        self._taken_out: list[str] = []
         with database.read() as session:
             simulation = find_ensemble(session, name).simulation
             self.simulation_id, self.lattice, self.groups = (
@@ -73,29 +74,39 @@ class _Registrar:
                 simulation.lattice,
                 simulation.groups,
             )
+        self._notes = Notes(self.lattice)
 
-    def register(self, file: _Candidate) -> None:
+    def register(self, file: Candidate, is_named: bool) -> None:
+        """A folder may be given again and again, so only a named file is always read, and always added."""
         with self.database.read() as session:
             known = self._find(session, file)
-            is_known = known is not None and known.field.sha256 is not None
+            earlier = known or (None if is_named else self._find(session, file, is_taken_out=True))
+            expected = earlier.field.sha256 if earlier else None
+            read_at = _read_at(session, earlier, file.path) if earlier and not is_named else None
         # Reading takes seconds, so it holds no lock. Known contents need no second check of their links.
-        summary = None if is_known else self._inspect(file.path)
-        sha256 = summary.sha256 if summary else sha256_of(file.path)
+        sha256 = expected and (expected if is_untouched(file.path, read_at) else sha256_of(file.path))
+        if expected and sha256 == expected and not known:
+            self._taken_out.append(str(file.path))
+        elif known and sha256:
+            self._store(file, sha256, None)
+        else:
+            found = self._inspect(file.path)
+            self._store(file, found.summary.sha256, found)
+
+    def _store(self, file: Candidate, sha256: str, found: Findings | None) -> None:
         with self.database.write() as session:
+            self._require_unchanged(session)
             configuration = self._find(session, file)
             if configuration is None:
-                assert summary is not None
-                configuration = self._add(session, file, summary)
-            elif summary and configuration.field.sha256 is None:
+                assert found is not None
+                configuration = self._add(session, file, found)
+            elif found and configuration.field.sha256 is None:
                 self.outcome.warnings.extend(
-                    configurations.give_file(session, configuration, summary, self._activity(session))
+                    configurations.give_file(session, configuration, found.summary, self._activity(session))
                 )
-                self.outcome.added.append(str(file.path))
+                self._keep(session, configuration, file.path, found)
             elif configuration.field.sha256 != sha256:
-                raise _Refusal(
-                    f"{file.path}: configuration {file.number} of replica {file.replica} is already registered "
-                    f"with other contents: SHA-256 {configuration.field.sha256} there, {sha256} here"
-                )
+                raise _other_contents(session, configuration, file, sha256)
             else:
                 self.outcome.known.append(str(file.path))
             if not is_located(session, configuration.id, str(file.path)):
@@ -104,35 +115,65 @@ class _Registrar:
                     InputFile(activity_id=self._activity(session), path=str(file.path), sha256=sha256)
                 )
 
-    def _find(self, session: Session, file: _Candidate) -> Configuration | None:
-        query = select(Configuration).filter_by(number=file.number).join(Replica)
-        return session.scalar(query.filter_by(simulation_id=self.simulation_id, name=file.replica))
+    def finish(self) -> Registration:
+        self.outcome.warnings.extend(self._notes.lines())
+        if paths := self._taken_out:
+            self.outcome.warnings.append(
+                f"{paths[0]}{f' and {len(paths) - 1} more' * (len(paths) > 1)}: passed over, because of "
+                "`config remove`. To add such a file again, name it instead of its folder"
+            )
+        if self._activity_id is not None:
+            with self.database.read() as session:
+                self.outcome.warnings.extend(slips(session, self._activity_id))
+        return replace(self.outcome, id=self._activity_id)
 
-    def _inspect(self, path: Path) -> FieldSummary:
-        from cstardb_compute.formats import export  # Loads numba.
+    def _find(self, session: Session, file: Candidate, is_taken_out: bool = False) -> Configuration | None:
+        if (replica := replica_named(session, self.simulation_id, file.replica)) is None:
+            return None
+        state = configurations.is_taken_out(Configuration) if is_taken_out else ~Configuration.removed
+        query = select(Configuration).filter_by(replica_id=replica.id, number=file.number).where(state)
+        return session.scalar(query.order_by(Configuration.id.desc()).limit(1))
 
-        return export.inspect(path, self.lattice, self.groups)
+    def _require_unchanged(self, session: Session) -> None:
+        """Checking thousands of files takes hours, and meanwhile someone may edit the ensemble."""
+        now = find_ensemble(session, self.name).simulation
+        if (now.id, now.lattice, now.groups) != (self.simulation_id, self.lattice, self.groups):
+            raise CstardbError(f"{self.name} was changed while its files were checked; add them again")
 
-    def _add(self, session: Session, file: _Candidate, summary: FieldSummary) -> Configuration:
+    def _inspect(self, path: Path) -> Findings:
+        from cstardb_compute.formats.configuration import inspect  # Loads numpy.
+
+        return inspect(path, self.lattice, self.groups)
+
+    def _add(self, session: Session, file: Candidate, found: Findings) -> Configuration:
         activity_id = self._activity(session)
-        replica = configurations.find_replica(session, self.simulation_id, file.replica, activity_id)
+        replica = find_replica(session, self.simulation_id, file.replica, activity_id)
         if replica.activity_id == activity_id and replica.name not in self.outcome.new_replicas:
             self.outcome.new_replicas.append(replica.name)
             if configurations.current_cuts(session, self.simulation_id):
                 self.outcome.warnings.append(
                     f"the new replica {replica.name} has no thermalisation cut yet, as others have"
                 )
-        added = configurations.store_configuration(session, replica, file.number, summary, activity_id)
-        others = select(Configuration).where(
-            Configuration.field_id == added.field_id, Configuration.id != added.id
+        trajectory = found.layout.trajectory if found.layout else None
+        added = configurations.store_configuration(
+            session, replica, file.number, found.summary, activity_id, trajectory
         )
-        if twin := session.scalar(others.join(Replica).filter_by(simulation_id=self.simulation_id).limit(1)):
+        others = select(Configuration).where(
+            Configuration.field_id == added.field_id, Configuration.id != added.id, ~Configuration.removed
+        )
+        if twin := session.scalar(others.filter_by(replica_id=replica.id).limit(1)):
             self.outcome.warnings.append(
                 f"{file.path} has the same contents as {twin.replica.name}n{twin.number}. Both count, "
                 "which is right only if every trajectory between them was rejected."
             )
-        self.outcome.added.append(str(file.path))
+        self._keep(session, added, file.path, found)
         return added
+
+    def _keep(self, session: Session, configuration: Configuration, path: Path, found: Findings) -> None:
+        self.outcome.added.append(str(path))
+        self._notes.add(path, found)
+        if found.layout:
+            session.add(file_row(configuration.id, self._activity(session), path, found))
 
     def _activity(self, session: Session) -> int:
         """Recorded with the first change, so a command that adds nothing leaves no trace."""
@@ -141,37 +182,26 @@ class _Registrar:
         return self._activity_id
 
 
-def _candidates(path: Path, outcome: Registration) -> Iterator[_Candidate]:
-    try:
-        if not path.is_dir():
-            yield _named_file(path)
-            return
-        entries = sorted(path.iterdir(), key=lambda entry: natural_order(entry.name))
-        matches = [entry for entry in entries if EXPORT_NAME.fullmatch(entry.name) and not entry.is_dir()]
-        outcome.passed_over.extend(map(str, sorted(set(entries) - set(matches))))
-        if not matches:
-            # openQCD 2.x keeps the parts two folders down.
-            parts = (part_of_configuration(x.name) for x in chain(entries, path.glob("*/*/*")))
-            advice = next((f"; it has files that are each {part}" for part in parts if part), "")
-            raise _Refusal(f"{path}: this folder has no file named <run>n<number>{advice}")
-        for entry in matches:
-            yield from _candidates(entry, outcome)
-    except _Refusal as refusal:
-        outcome.refused.append(str(refusal))
-    except OSError as error:
-        outcome.refused.append(f"{path}: cannot be read: {error.strerror}")
+def _read_at(session: Session, configuration: Configuration, path: Path) -> datetime | None:
+    """When this copy was registered, if its checksum was taken then."""
+    query = select(Activity.created_at).join(Location, Location.activity_id == Activity.id)
+    query = query.where(Location.configuration_id == configuration.id, Location.path == str(path))
+    query = query.join(InputFile, InputFile.activity_id == Activity.id)
+    return session.scalar(
+        query.where(InputFile.path == str(path), InputFile.sha256 == configuration.field.sha256)
+    )
 
 
-def _named_file(path: Path) -> _Candidate:
-    if not path.is_file():
-        raise _Refusal(f"{path}: {'not a regular file' if path.exists() else 'no such file or folder'}")
-    if part := part_of_configuration(path.name):
-        raise _Refusal(f"{path}: this is {part}")
-    match = EXPORT_NAME.fullmatch(path.name)
-    if not match or int(match["number"]) > configurations.MAX_NUMBER:
-        raise _Refusal(f"{path}: the name must be <run>n<number>, without padding or extension")
-    # A link keeps its own name, since that is what gives replica and number.
-    absolute = path.parent.resolve() / path.name
-    if not str(absolute).isprintable():
-        raise _Refusal(f"{str(path)!r}: the path is not printable text")
-    return _Candidate(absolute, match["replica"], int(match["number"]))
+def _other_contents(
+    session: Session, configuration: Configuration, file: Candidate, sha256: str
+) -> FormatError:
+    label, own = f"configuration {file.number} of replica {file.replica}", configuration.field.sha256
+    exports = select(ConfigurationFile).filter_by(configuration_id=configuration.id, source_sha256=own)
+    if session.scalar(exports.filter_by(sha256=sha256).limit(1)):
+        return FormatError(
+            f"{file.path}: this is an export of {label}, which is already registered in its original format"
+        )
+    return FormatError(
+        f"{file.path}: {label} is already registered with other contents: SHA-256 {own} there, {sha256} here. "
+        "If it is of another chain, give --replica"
+    )

@@ -40,7 +40,7 @@ def relocate(
             [c for c in selection.apply(session, ensemble) if c.sha256],
             copies_of(session, ensemble),
         )
-    paths = {c: folder / c.label for c in chosen if unchecked or (folder / c.label).is_file()}
+    paths = {c: path for c in chosen if (path := _place_in(folder, c, unchecked))}
     if not paths:
         example = (
             f", such as {chosen[0].label}"
@@ -80,6 +80,12 @@ def forget(session: Session, name: str, folder: Path, selection: Selection, site
     parameters = {"ensemble": name, "folder": str(folder.absolute()), "site": site} | selection.parameters
     _note_gone(session, gone, record_activity(session, "config forget", parameters).id)
     return Relocation([], [copy.path for copy in gone], [])
+
+
+def _place_in(folder: Path, configuration: Selected, unchecked: bool) -> Path | None:
+    """A file keeps its name when its replica is renamed."""
+    paths = [folder / Path(name).name for name in (configuration.path, configuration.label) if name]
+    return next((path for path in paths if unchecked or path.is_file()), None)
 
 
 def _check(paths: dict[Selected, Path], progress: Callable[[int, int], None] | None) -> None:
