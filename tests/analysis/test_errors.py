@@ -309,3 +309,12 @@ def test_a_short_replica_is_explained(catalogue):
 )
 def test_notation(value, error, digits, text):
     assert with_error(value, error, digits) == text
+
+
+def test_a_few_clustered_measurements_beside_a_full_chain(local_catalogue):
+    """On a grid as coarse as their spacing, two of them would fall on one point, and pyerrors needs five."""
+    add_ensemble(local_catalogue, flavours="")
+    with rows_of(local_catalogue) as rows:
+        chain = rows.configurations(range(1, 21), [0.5 + 0.001 * (n % 3) for n in range(20)])
+        rows.measurements([chain[n - 1] for n in (3, 4, 7, 8, 11)], "x", [1, 2, 3, 4, 5])
+    assert local_catalogue.analyse("tiny", ["plaquette_su3", "x"])["x"].value == pytest.approx(3)

@@ -102,10 +102,7 @@ def test_an_imported_factor_is_not_extended(local_catalogue, reference):
 
 def test_open_boundaries_are_analysed_over_chosen_slices(local_catalogue, reference, cli):
     local_catalogue.import_run(reference / "openqcd-2.4", "N1")
-    for job in ("sign", "spectrum", "reweight", "flow", "mesons"):
-        outcome = cli("run", job, "N1")
-        assert (outcome.status, "open time boundaries" in outcome.err) == (1, True)
-    assert "import table" in cli("analyse", "N1").err
+    assert "run: cstardb run sign N1" in cli("analyse", "N1").err
 
     data = (reference / "openqcd-2.4" / "dat" / "N1r001.ms3.dat").read_bytes()
     every, intervals, slices, step = struct.unpack_from("<3id", data)

@@ -1,7 +1,11 @@
 """The gradient flow of one gauge group, and the densities measured along it.
 
 The flow always uses the plaquette action, and neither a coupling nor the factor ½ of C* enters.
+On an open boundary the spatial plaquettes count half, and the spatial links move twice as fast.
 """
+
+from collections.abc import Iterator
+from itertools import groupby
 
 import numpy as np
 
@@ -24,21 +28,34 @@ _LARGEST_RATE = 8 * 19 / 9
 def flow(part: Part, links: ComplexArray, step: float, steps: int) -> None:
     """In place."""
     halo, colours = GaugeHalo(part, depth=1), links.shape[-1]
-    stage, exponents = (
-        flow_stage.compiled(widest(), colours=colours),
-        aligned_zeros((links.size,), np.float64),
-    )
+    exponents = aligned_zeros((part.volume, 4 * colours**2), np.float64)
+    stages = [
+        (own, flow_stage.compiled(widest(), colours=colours, on_boundary=on_boundary))
+        for own, on_boundary in _stretches(part)
+    ]
+    if part.lattice.time_boundary == "open" and part.times.stop == part.lattice.size[0]:
+        # As in SU(3), so that no plaquette closes. U(1) stores the angle 0 there.
+        links[-part.volume // part.size[0] :, 0] = 0
     # A bound that needs no look at the field, and so is the same on all ranks.
     coefficients = series(_LARGEST_RATE * abs(step))
     # The halo of a split lattice is a copy already.
     current, spare = links, links if part.team.directions else np.empty_like(links)
     for new, old in _RK3 * steps:
         lattice, source, sites = halo.around(current)
-        field = (as_reals(source), neighbours(lattice, 4).reshape(-1), sites, len(sites))
-        stage(as_reals(spare), *field, exponents, old, new * step, coefficients, len(coefficients))
+        for own, stage in stages:
+            field = (as_reals(source), neighbours(lattice, 4).reshape(-1), sites[own], len(sites[own]))
+            numbers = (old, new * step, coefficients, len(coefficients))
+            stage(as_reals(spare[own]), *field, exponents[own].reshape(-1), *numbers)
         current, spare = spare, current
     if current is not links:
         links[:] = current
+
+
+def _stretches(part: Part) -> Iterator[tuple[slice, bool]]:
+    """Consecutive sites, and whether they lie on an open boundary."""
+    end = 0
+    for on_boundary, times in groupby(part.times, lambda time: time not in part.lattice.quark_times):
+        yield slice(end, end := end + len(list(times)) * part.volume // part.size[0]), on_boundary
 
 
 def densities(part: Part, links: ComplexArray, invqel: float | None) -> Densities:
@@ -65,6 +82,9 @@ def densities(part: Part, links: ComplexArray, invqel: float | None) -> Densitie
         clover += sums[:, 0]
         charge += sums[:, 1] / (4 * np.pi**2)
     temporal, spatial, clover, charge = part.over_all_times(np.array([temporal, spatial, clover, charge]))
+    if lattice.time_boundary == "open":
+        spatial[[0, -1]] /= 2
+        temporal[-1] = clover[[0, -1]] = charge[[0, -1]] = 0
     plaquette = 2 * spatial + temporal + np.roll(temporal, 1)
     return Densities(
         e_plaquette=tuple((scale * plaquette / slice_volume).tolist()),

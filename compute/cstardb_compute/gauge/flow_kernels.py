@@ -39,15 +39,19 @@ def flow_stage(
     terms: Index,
     *,
     colours: int,
+    on_boundary: bool,
 ) -> None:
-    """Z ← old·Z − new·(the force of the plaquettes), and out = exp(Z)·U. Each Z takes colours² reals."""
+    """Z ← old·Z − new·(the force of the plaquettes), and out = exp(Z)·U. Each Z takes colours² reals.
+
+    On an open boundary, a spatial link has only one time-like plaquette, which counts twice.
+    """
     size, around = 2 * colours**2, _Surroundings(emit, links, neighbours, colours)
     staples = emit.stored(size)
     with emit.loop(site_count // emit.width) as group:
         around.move_to([sites[group * emit.width + lane] * 2 for lane in range(emit.width)])
         with emit.loop(4) as mu:
             around.prefetch(sites[((group + 1) * emit.width).at_most(site_count - 1)] * 2, mu)
-            around.sum_staples(staples, mu)
+            around.sum_staples(staples, mu, on_boundary)
             force = in_algebra(emit, matrix_product(around.own(mu), kept(staples, colours)))
             exponent = _updated(emit, exponents + (group * 4 + mu) * colours**2, old, new, force)
             keep(staples, exponential(emit, exponent, series, terms))
@@ -105,13 +109,14 @@ class _Surroundings:
     def own(self, mu: Index) -> Matrix:
         return kept(self._ahead + mu * (5 * self._size), self._colours)
 
-    def sum_staples(self, total: Reals, mu: Index) -> None:
+    def sum_staples(self, total: Reals, mu: Index, on_boundary: bool) -> None:
         """The six ways back from x + μ to x."""
         emit, size = self._emit, self._size
         for part in range(size):
             total[part] = emit.constant(0)
-        with emit.loop(4, start=1) as turn:
-            nu = mu ^ turn
+        # The further turn is ν = 0 again.
+        with emit.loop(mu.at_most(1) + 4 if on_boundary else 4, start=1) as turn:
+            nu = (mu ^ turn) * (turn // 4 ^ 1) if on_boundary else mu ^ turn
             below = [self._walkers[nu * emit.width + lane] for lane in range(emit.width)]
             self._load(self._first, below, mu)
             self._load(self._second, self._moved(below, mu * 2), nu)

@@ -51,7 +51,8 @@ class GaugeHalo:
         # One direction after the other, so that the later faces carry the corners.
         for faces in all_faces:
             layers = self._layers(padded, faces.mu)
-            faces.outgoing[0], faces.outgoing[1] = layers[-2 * depth : -depth], layers[depth : 2 * depth]
+            faces.outgoing[0][...] = layers[-2 * depth : -depth]
+            faces.outgoing[1][...] = layers[depth : 2 * depth]
             part.team.swap([faces])
             for side, margin in enumerate((layers[-depth:], layers[:depth])):
                 if part.ends_in_mirror(forward(faces.mu) + side):

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import count, pairwise
+from statistics import fmean
 from typing import Literal, NamedTuple
 
 from cstardb_compute.schema.footprint import Footprint
-from cstardb_compute.schema.physics import Record
+from cstardb_compute.schema.physics import Lattice, Record
 
 Group = Literal["su3", "u1"]
 
@@ -39,6 +40,11 @@ class FlowRequest(Record, frozen=True, omit_defaults=True):
 def flow_time(step: float, steps: int) -> float:
     """Rounded, so that 3 × 0.2 is found as 0.6, and equal times of different flows are equal."""
     return round(step * steps, 12)
+
+
+def bulk_mean(lattice: Lattice, by_slice: Sequence[float]) -> float:
+    """The density from which t0 and w0 follow."""
+    return fmean(by_slice[time] for time in lattice.bulk_times)
 
 
 class Curve(NamedTuple):

@@ -14,7 +14,4 @@ def bulk_slices(averager: Averager, chosen: tuple[int, ...] | None) -> range | N
         if chosen:
             averager.findings.warn(f"--slices has no effect on {name}, whose time is periodic")
         return None
-    # The far boundary is the last slice if it is open there, and the one after it under SF.
-    far = count - (lattice.time_boundary == "open")
-    first, last = chosen or (count // 4, far - count // 4)
-    return range(first, min(last, count - 1) + 1)
+    return range(chosen[0], chosen[1] + 1) if chosen else lattice.bulk_times

@@ -75,7 +75,7 @@ class Masses:
             raise UnavailableError(
                 f"with {lattice.time_boundary} time boundaries, a fit needs one source time on all configurations"
             )
-        far = lattice.size[0] - (lattice.time_boundary == "open")
+        far = lattice.quark_times.stop
         if 2 * source <= far:
             times, wall = range(min(slices[-1], far - 1) - source + 1), far - source
         else:

@@ -16,6 +16,7 @@ from cstardb.analysis.formulas.syntax import quoted
 from cstardb.analysis.masses import ALL_MASSES
 from cstardb.analysis.names import QUARKS
 from cstardb.analysis.observables import Observables
+from cstardb.analysis.program_versions import version_warnings
 from cstardb.analysis.settings import Settings
 from cstardb.analysis.slow_modes import Mode, measured_modes
 from cstardb.analysis.statistics.as_obs import Handout
@@ -28,7 +29,7 @@ from cstardb.errors import CstardbError
 from cstardb.records.results import Analysis, Estimate
 from cstardb.storage.database import Database
 from cstardb.storage.models import Ensemble
-from cstardb.weights.composition import Weighting
+from cstardb.weights.composition import Weighting, unknown_factors
 from cstardb.weights.spectra import range_warnings
 
 # In units of τ_int of the charge.
@@ -86,7 +87,9 @@ class Analyser:
         findings.formulas = self.calculator.used
         for other in self.calculator.ensembles.values():
             own = other.averager
+            own.findings.warnings += unknown_factors(self._session, own.ensemble)
             own.findings.warnings += range_warnings(self._session, own.ensemble, own.configurations)
+            own.findings.warnings += version_warnings(self._session, own.ensemble, own.findings.result_ids)
             if own is not averager:
                 findings.include(own.findings, own.ensemble)
         self._warn_of_replaced_names()

@@ -14,10 +14,13 @@ from cstardb.records.results import Estimate, StoredAnalysis
 from cstardb.storage import models
 from cstardb.storage.activities import may_contribute, record_activity
 from cstardb.storage.bulk_rows import insert_rows
+from cstardb.storage.models.views import stale_analysis
 from cstardb_compute.schema.environment import current_environment
 
 NOT_STORED = 0
 """In place of the id of a reader's analysis."""
+
+IS_STALE = select(stale_analysis).where(stale_analysis.c.analysis_id == models.Analysis.id).exists()
 
 _STORED = (
     "value",
@@ -76,14 +79,16 @@ def store_analysis(
         [ensemble.id, parameters, rows, findings.warnings, environment.code_version, environment.libraries]
     )
     fingerprint = hashlib.sha256(identity.encode()).hexdigest()
-    if known := session.scalar(select(models.Analysis.id).filter_by(fingerprint=fingerprint)):
+    if known := session.scalar(
+        select(models.Analysis.id).filter_by(fingerprint=fingerprint).where(~IS_STALE)
+    ):
         return known
     if not may_contribute(session):
         findings.warn("this analysis is not stored, since your login may only read the catalogue")
         return NOT_STORED
     analysis = models.Analysis(
         ensemble_id=ensemble.id,
-        activity_id=record_activity(session, "analyse", parameters).id,
+        activity_id=record_activity(session, "analyse", parameters, about=[ensemble.id]).id,
         weighting=settings["weighting"],
         warnings=findings.warnings,
         fingerprint=fingerprint,
@@ -105,10 +110,8 @@ def store_analysis(
 
 
 def list_analyses(session: Session, ensemble: models.Ensemble | None) -> list[StoredAnalysis]:
-    analysis, used = models.Analysis, models.AnalysisResult
-    retracted = select(used.result_id).join(models.Retraction, models.Retraction.result_id == used.result_id)
-    is_stale = retracted.where(used.analysis_id == analysis.id).exists()
-    query = select(analysis, models.Ensemble.name, is_stale, models.Activity).options(
+    analysis = models.Analysis
+    query = select(analysis, models.Ensemble.name, IS_STALE, models.Activity).options(
         selectinload(analysis.values)
     )
     query = query.join(models.Ensemble, models.Ensemble.id == analysis.ensemble_id)

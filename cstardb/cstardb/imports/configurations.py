@@ -8,9 +8,11 @@ from sqlalchemy import select, update
 
 from cstardb.ensembles import configurations
 from cstardb.ensembles.locations import is_located, locate
+from cstardb.ensembles.replicas import find_replica, replica_named
 from cstardb.errors import CstardbError
 from cstardb.imports.store import Store
 from cstardb.storage import bulk_rows, models
+from cstardb.storage.changes import Slot, Step
 from cstardb_compute.schema.job import FieldSummary
 
 
@@ -49,12 +51,14 @@ def store_replica(
     store: Store, simulation: models.Simulation, name: str, mentions: Mapping[int, Mention]
 ) -> StoredReplica:
     session = store.session
-    replica = session.scalar(select(models.Replica).filter_by(simulation_id=simulation.id, name=name))
+    replica = replica_named(session, simulation.id, name)
     store.count("replicas", replica is None, 1)
     if replica is None:
-        replica = configurations.find_replica(session, simulation.id, name, store.activity_id)
+        replica = find_replica(session, simulation.id, name, store.activity_id)
         if configurations.current_cuts(session, simulation.id):
             store.journal.warn(f"the new replica {name} has no thermalisation cut yet, as others have")
+    elif replica.name != name:
+        store.journal.warn(f"the replica {name} has been renamed, so its rows join {replica.name}")
     known = _stored(store, replica)
     new = {number: mention for number, mention in sorted(mentions.items()) if number not in known}
     store.count("configurations", len(new), len(mentions))
@@ -88,7 +92,7 @@ def _stored(store: Store, replica: models.Replica) -> dict[int, Stored]:
         contents.plaquette_su3,
         contents.plaquette_u1,
     )
-    rows = store.session.execute(query.join(contents).where(own.replica_id == replica.id))
+    rows = store.session.execute(query.join(contents).where(own.replica_id == replica.id, ~own.removed))
     return {row[0]: Stored._make(row[1:]) for row in rows}
 
 
@@ -126,15 +130,17 @@ def _complete(store: Store, label: str, known: Stored, mention: Mention) -> None
     gains_trajectory = mention.trajectory is not None and known.trajectory is None
     if not (gains_trajectory or plaquettes or (summary and not known.sha256)):
         return
-    activity_id = store.activity_id
     store.count("completed configurations", 1, 1)
     if gains_trajectory:
         session.execute(
             update(models.Configuration).filter_by(id=known.id).values(trajectory=mention.trajectory)
         )
+        store.log(Step(Slot("configuration", known.id, "trajectory"), None, mention.trajectory))
     if plaquettes:
+        before = configurations.contents_of(session.get_one(models.GaugeField, known.field_id))
         session.execute(update(models.GaugeField).filter_by(id=known.field_id).values(plaquettes))
+        store.log(Step(Slot("configuration", known.id, "field"), before, before | plaquettes))
     if summary and not known.sha256:
         configuration = session.get_one(models.Configuration, known.id)
-        for warning in configurations.give_file(session, configuration, summary, activity_id):
+        for warning in configurations.give_file(session, configuration, summary, store.activity_id):
             store.journal.warn(warning)

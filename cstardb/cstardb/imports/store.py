@@ -11,10 +11,13 @@ from typing import Any, Literal, NamedTuple
 from sqlalchemy import ColumnElement, select
 from sqlalchemy.orm import Session
 
+from cstardb.edits.undo import is_of_undone
+from cstardb.ensembles.slips import slips
 from cstardb.errors import CstardbError
 from cstardb.imports.journal import Journal
 from cstardb.storage import bulk_rows, models
 from cstardb.storage.activities import record_activity
+from cstardb.storage.changes import Step, log_steps
 from cstardb.storage.database import Database
 
 
@@ -58,6 +61,8 @@ class Kind:
 
 
 class Store:
+    task_id: int | None = None
+
     def __init__(
         self, session: Session, journal: Journal, kind: str, parameters: Mapping[str, Any], again: bool
     ) -> None:
@@ -92,6 +97,7 @@ class Store:
         )
         query = query.select_from(model).join(result, result.id == model.id)
         query = query.outerjoin(models.Retraction, models.Retraction.result_id == model.id)
+        query = query.where(models.Retraction.result_id.is_(None) | ~is_of_undone(self.session))
         found = defaultdict(list)
         for own, retraction, task, activity_id, *key in self.session.execute(
             query.where(*conditions).order_by(model.id)
@@ -119,9 +125,13 @@ class Store:
             return []
         values = [(*row.key, *row.rest) for row in new]
         ids = bulk_rows.insert_results(
-            self.session, kind.model, f"{kind.key} {kind.rest}", values, self.activity_id
+            self.session, kind.model, f"{kind.key} {kind.rest}", values, self.activity_id, self.task_id
         )
         return list(zip(ids, new, strict=True))
+
+    def log(self, step: Step) -> None:
+        """For what the import fills into an existing row, so that it can be undone."""
+        log_steps(self.session, self.activity_id, [step])
 
     def count(self, noun: str, added: int, offered: int) -> None:
         self.journal.added[noun] += added
@@ -184,6 +194,22 @@ class Store:
         return True
 
 
+class TaskStore(Store):
+    """For the files that a task of a job has left. What it has confirmed is stored too, so that it can be retracted."""
+
+    def __init__(self, session: Session, job: models.Job, task: models.Task, again: bool) -> None:
+        super().__init__(session, Journal(), job.kind, {}, again)
+        self.activity_id, self.task_id = job.activity_id, task.id
+
+    def _is_new(
+        self, kind: Kind, row: Incoming, offered: Sequence[Incoming], earlier: Sequence[Earlier]
+    ) -> bool:
+        standing = [x for x in earlier if not x.is_retracted]
+        if self._again or not standing or kind.same(standing[-1].value, row.value):
+            return True
+        return super()._is_new(kind, row, offered, standing)
+
+
 class _RollBack(Exception):
     pass
 
@@ -199,5 +225,6 @@ def importing(
         if store.recorded_id is not None:
             files = ((store.activity_id, *file) for file in journal.checksums.items())
             bulk_rows.insert_rows(session, models.InputFile, "activity_id path sha256", files)
+            journal.warnings += slips(session, store.activity_id, is_stored=not dry_run)
         if dry_run:
             raise _RollBack

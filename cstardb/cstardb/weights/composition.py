@@ -16,6 +16,7 @@ from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from cstardb.ensembles.configurations import is_of
+from cstardb.ensembles.qcdml import unknown_weights
 from cstardb.ensembles.selection import Selected, describe, remedy
 from cstardb.errors import CstardbError
 from cstardb.storage.models import Ensemble, Flavour, WeightTerm
@@ -68,6 +69,12 @@ def current_factors(
 
 def has_whole_weights(session: Session, ensemble: Ensemble) -> bool:
     return bool(session.scalar(select(current_whole_weight.c.id).filter_by(ensemble_id=ensemble.id).limit(1)))
+
+
+def unknown_factors(session: Session, ensemble: Ensemble) -> list[str]:
+    """A warning if the weights are known to lack something."""
+    is_lacking = unknown_weights.has_unknown_factors(ensemble) and not has_whole_weights(session, ensemble)
+    return [unknown_weights.WARNING] * is_lacking
 
 
 def whole_weights(

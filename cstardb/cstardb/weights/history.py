@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 from sqlalchemy import Select, select
 from sqlalchemy.orm import Session
 
+from cstardb.edits.undo import is_of_undone
 from cstardb.ensembles.configurations import configurations_of
-from cstardb.storage.models import Configuration, Ensemble, Factor, Retraction, Sign, WholeWeight
+from cstardb.storage.models import Configuration, Ensemble, Factor, Result, Retraction, Sign, WholeWeight
 from cstardb.weights.composition import terms_of
 
 LARGEST_LOGARITHM = 300
@@ -101,6 +102,9 @@ def derived_weights(session: Session, ensemble: Ensemble, current: bool = False)
 def imported_weights(session: Session, ensemble: Ensemble) -> Known:
     """The retracted ones too, and the newest last."""
     query = select(WholeWeight.configuration_id, WholeWeight.sign, WholeWeight.ln_w).order_by(WholeWeight.id)
+    query = query.where(
+        ~select(Result).join(Retraction).where(Result.id == WholeWeight.id, is_of_undone(session)).exists()
+    )
     found = defaultdict(list)
     for key, sign, ln_w in session.execute(query.filter_by(ensemble_id=ensemble.id)):
         found[key].append((sign, ln_w))

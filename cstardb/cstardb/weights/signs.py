@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple, cast
 from sqlalchemy import ColumnElement, Select, TableClause, and_, func, select
 from sqlalchemy.orm import Session
 
-from cstardb.ensembles.configurations import is_of
+from cstardb.ensembles.configurations import configurations_of, is_of
 from cstardb.ensembles.selection import Selected
 from cstardb.storage import models
 from cstardb.storage.models.views import current_sign
@@ -21,8 +21,7 @@ class CurrentSign(NamedTuple):
 
 
 def fields_of(ensemble: models.Ensemble) -> Select[int]:
-    query = select(models.Configuration.field_id).join(models.Replica)
-    return query.where(models.Replica.simulation_id == ensemble.simulation_id)
+    return configurations_of(ensemble).with_only_columns(models.Configuration.field_id)
 
 
 def is_of_quark(

@@ -61,8 +61,7 @@ def onto(grid: Grid, parts: Mapping[Chains, Values]) -> tuple[Chains, Values]:
     places, values = defaultdict(list), defaultdict(list)
     for chains, part in parts.items():
         for replica, own in chains.by_replica(part).items():
-            midpoints = (grid[replica][1:] + grid[replica][:-1]) / 2
-            places[replica].append(np.searchsorted(midpoints, chains.numbers[replica]))
+            places[replica].append(_nearest_points(grid[replica], chains.numbers[replica]))
             values[replica].append(own)
     numbers, sums = {}, []
     for replica in places:
@@ -79,6 +78,10 @@ def union(several: Iterable[Chains]) -> Chains:
     return Chains(chains.simulation, numbers)
 
 
+def _nearest_points(grid: Numbers, numbers: Numbers) -> Numbers:
+    return np.searchsorted((grid[1:] + grid[:-1]) / 2, numbers)
+
+
 def _grid_of_replica(sets: list[Numbers]) -> Numbers:
     everything = np.unique(np.concatenate(sets))
     if all(len(numbers) == len(everything) for numbers in sets):
@@ -88,7 +91,8 @@ def _grid_of_replica(sets: list[Numbers]) -> Numbers:
     nearest = np.ceil((everything - origin) / step - 0.5).astype(np.int64)
     inside = nearest.clip(-((origin - everything[0]) // step), (everything[-1] - origin) // step)
     grid: Numbers = origin + step * np.unique(inside)
-    return grid if len(grid) >= SHORTEST_REPLICA else everything
+    fewest = min(len(np.unique(_nearest_points(grid, numbers))) for numbers in sets)
+    return grid if fewest >= SHORTEST_REPLICA else everything
 
 
 def _step(numbers: Numbers) -> int:

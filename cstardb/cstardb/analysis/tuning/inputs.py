@@ -3,15 +3,13 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from sqlalchemy import select
-
 from cstardb.analysis.means import Analyser, conclude
 from cstardb.analysis.physics import PUBLISHED_LINE
 from cstardb.analysis.quark_roles import roles
 from cstardb.analysis.settings import Settings
 from cstardb.analysis.statistics.gamma import Tail
 from cstardb.analysis.tuning.proposal import propose
-from cstardb.ensembles.definition import find_ensemble
+from cstardb.ensembles.definition import family_of, find_ensemble
 from cstardb.errors import CstardbError
 from cstardb.records.results import Tuning
 from cstardb.storage.database import Database
@@ -25,8 +23,7 @@ def tune(database: Database, names: Sequence[str], goals: Mapping[str, float], s
         raise CstardbError("name the ensembles or targets to tune from")
     with database.read() as session:
         named = [find_ensemble(session, name) for name in dict.fromkeys(names)]
-        relatives = select(Ensemble).filter_by(simulation_id=named[0].simulation_id).order_by(Ensemble.id)
-        ensembles = list(session.scalars(relatives)) if len(named) == 1 else named
+        ensembles = family_of(session, named[0]) if len(named) == 1 else named
         for ensemble in ensembles:
             if _theory(ensemble) != _theory(named[0]):
                 raise CstardbError(

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from cstardb.audit.imported_correlators import describe_correlators, lengths_of
 from cstardb.ensembles.definition import find_ensemble
+from cstardb.ensembles.replicas import replica_names
 from cstardb.errors import CstardbError
 from cstardb.imports import limits
 from cstardb.imports.correlators.columns import HEADING
@@ -19,7 +20,7 @@ from cstardb.imports.journal import Journal
 from cstardb.imports.store import Store, importing
 from cstardb.imports.table.file import is_text, read_grid
 from cstardb.imports.table.lines import Text
-from cstardb.imports.table.replicas import by_replica, replica_names
+from cstardb.imports.table.replicas import by_replica
 from cstardb.imports.table.text import has_header
 from cstardb.records.exchange import ImportSummary
 from cstardb.storage.activities import IMPORT_CORRELATORS
@@ -58,7 +59,10 @@ class CorrelatorImport:
         with database.read() as session:
             ensemble = find_ensemble(session, self.ensemble)
             statement = Statement.of(ensemble, self.symmetry, self.flavours, self.labels)
-            extent, replicas = ensemble.simulation.lattice.size[0], replica_names(session, ensemble)
+            extent, replicas = (
+                ensemble.simulation.lattice.size[0],
+                replica_names(session, ensemble.simulation_id),
+            )
             words = (self.correlator, ensemble.name, ensemble.simulated.name)
         options = self.part, self.column, self.dataset, self.numbers, self.sheet, self.decimal
         reading = Reading(self.correlator, extent, journal := Journal(), *options)
@@ -95,7 +99,9 @@ class CorrelatorImport:
     def _store(self, store: Store, series: list[Series], statement: Statement, reading: Reading) -> list[str]:
         session, name = store.session, self.correlator
         ensemble = find_ensemble(session, self.ensemble)
-        groups = by_replica(series, ensemble.name, replica_names(session, ensemble), self.replica)
+        groups = by_replica(
+            series, ensemble.name, replica_names(session, ensemble.simulation_id), self.replica
+        )
         groups = {replica: sorted(own, key=lambda x: x.number) for replica, own in groups.items()}
         series = [x for own in groups.values() for x in own]
         stored = next(iter(describe_correlators(session, ensemble, name)), None)

@@ -43,7 +43,7 @@ class Physics:
             flavours.append(
                 FlavourDefinition(flavour, sea.multiplicity, sea.quark.kappa, sea.quark.dirac, sea.rational)
             )
-            further |= sea.further(position)
+            further |= sea.further(position, self.gauge.lattice.time_boundary == "periodic")
         return replace(self.gauge, name=name, flavours=tuple(flavours), further=further)
 
 
@@ -129,7 +129,7 @@ def _boundary_terms(
     p: Parameters, section: str, group: str, boundary: TimeBoundary, c0: float
 ) -> dict[str, tuple[float, ...]]:
     keys = {"periodic": (), "open-SF": ("cG", "cG'")}.get(boundary, ("cG",))
-    terms = {f"{group} {key}": p.numbers(section, key, (1.0,)) for key in keys}
+    terms = {f"{group} {key}": p.numbers(section, key, (1.0,)) for key in keys if p.entries(section, key)}
     if "SF" in boundary and c0 != 1:
         terms[f"{group} SFtype"] = (p.get(section, "SFtype", _SF_TYPE, 0.0),)
     return terms

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Self
 
+from msgspec import UNSET, UnsetType
+
 from cstardb.ensembles.file import DEGREE, KAPPA, POWER, RANGE
 from cstardb.ensembles.rationals import Coefficients, RationalDefinition, fault_of
 from cstardb.imports.openqcd.parameters import Parameters, real, whole
@@ -14,27 +16,37 @@ from cstardb_compute.schema.physics import DiracParameters, Groups, Lattice
 INDEX = whole(INTEGER.where("an index from 0 to 999", lambda n: 0 <= n < 1000))
 TWIST = real(NUMBER.where("a number from 0 to 1e4", lambda x: 0 <= x <= 1e4))
 
-_BOUNDARY_TERMS = {"periodic": 0, "open": 1, "SF": 1, "open-SF": 2}
-
 
 @dataclass(frozen=True)
 class Quark:
     kappa: float
     dirac: DiracParameters
-    boundary_terms: tuple[float, ...]
-    """cF and cF′, as far as the boundaries use them."""
+    final_cF: float | UnsetType
+    """cF′, which only open-SF boundaries have."""
 
     @classmethod
     def as_used(
-        cls, lattice: Lattice, groups: Groups, kappa: float, dirac: DiracParameters, terms: tuple[float, ...]
+        cls,
+        lattice: Lattice,
+        groups: Groups,
+        kappa: float,
+        dirac: DiracParameters,
+        final_cF: float | UnsetType = UNSET,
     ) -> Self:
         """Without the values that have no effect."""
         qhat = dirac.qhat * groups.u1
         theta = (0.0, 0.0, 0.0) if lattice.cstar else dirac.theta
+        cF = UNSET if lattice.time_boundary == "periodic" else dirac.cF
         used = DiracParameters(
-            qhat, dirac.csw_su3 if groups.su3 else 0.0, dirac.csw_u1 if qhat else 0.0, theta
+            qhat, dirac.csw_su3 if groups.su3 else 0.0, dirac.csw_u1 if qhat else 0.0, theta, cF
         )
-        return cls(kappa, used, terms[: _BOUNDARY_TERMS[lattice.time_boundary]])
+        return cls(kappa, used, final_cF if lattice.time_boundary == "open-SF" else UNSET)
+
+    @property
+    def boundary_terms(self) -> tuple[float, ...]:
+        """cF and cF′, as far as they are used and known."""
+        cF, final = self.dirac.cF, self.final_cF
+        return () if cF is UNSET else (cF,) if final is UNSET else (cF, final)
 
     def matches(self, other: "Quark") -> bool:
         """To the rounding of κ from a bare mass."""
@@ -86,9 +98,10 @@ class QuarkReader:
             section, boundary = "Lattice parameters", "Boundary conditions"
             kappa, csw_su3 = p.get(section, "kappa", real(KAPPA), index=index), p.get(section, "csw", real())
         x, y, z = (0.0, 0.0, 0.0) if self.lattice.cstar else p.numbers(boundary, "theta", (0.0, 0.0, 0.0))
-        keys = ("cF", "cF'")[: _BOUNDARY_TERMS[self.lattice.time_boundary]]
-        terms = tuple(p.get(boundary, key, real(), 1.0) for key in keys)
-        return Quark(kappa, DiracParameters(qhat, csw_su3, csw_u1, (x, y, z)), terms)
+        kind = self.lattice.time_boundary
+        cF = UNSET if kind == "periodic" else p.get(boundary, "cF", real(), UNSET)
+        final_cF = p.get(boundary, "cF'", real(), 1.0) if kind == "open-SF" else UNSET
+        return Quark(kappa, DiracParameters(qhat, csw_su3, csw_u1, (x, y, z), cF), final_cF)
 
     def approximation(self, index: int) -> Approximation:
         p, section = self.parameters, f"Rational {index}"

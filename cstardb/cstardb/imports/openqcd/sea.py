@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from cstardb.ensembles.definition import boundary_terms_name
 from cstardb.ensembles.rationals import RationalDefinition
 from cstardb.imports.openqcd.log import PROGRAM
 from cstardb.imports.openqcd.parameters import keyword
@@ -33,14 +34,17 @@ class SeaQuarks:
         """With a twisted mass it is not the one that factors and targets start from."""
         return self.approximation.definition if self.approximation and not self.approximation.twist else None
 
-    def further(self, position: int) -> dict[str, tuple[float, ...]]:
+    def further(self, position: int, is_periodic: bool) -> dict[str, tuple[float, ...]]:
         twisted = self.approximation.outline if self.approximation and self.approximation.twist else ()
         numbers = (
             self.quark.boundary_terms,
             tuple(float(x) for twist in self.twists for x in twist),
             twisted,
         )
-        return dict(zip(_names(position), numbers, strict=True))
+        further = dict(zip(_names(position), numbers, strict=True))
+        if not (is_periodic or self.quark.boundary_terms):  # A later import may tell.
+            del further[boundary_terms_name(position)]
+        return further
 
 
 class SeaDetails(NamedTuple):
@@ -55,11 +59,14 @@ class SeaDetails(NamedTuple):
     def of(cls, further: Mapping[str, tuple[float, ...]], position: int) -> "SeaDetails":
         terms, flat, rational = (further.get(name, ()) for name in _names(position))
         twists = tuple((bool(flat[n]), flat[n + 1], int(flat[n + 2])) for n in range(0, len(flat), 3))
-        return cls(terms, twists, rational, _names(position)[0] in further)
+        return cls(terms, twists, rational, _names(position)[1] in further)
 
 
 def _names(position: int) -> list[str]:
-    return [f"{name} of flavour {position}" for name in ("cF", "twisted mass", "twisted rational")]
+    return [
+        boundary_terms_name(position),
+        *(f"twisted {name} of flavour {position}" for name in ("mass", "rational")),
+    ]
 
 
 def read_actions(reader: QuarkReader) -> dict[str, str]:

@@ -9,7 +9,7 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 
 from cstardb.ensembles.configurations import MAX_NUMBER
-from cstardb.ensembles.registration import EXPORT_NAME, part_of_configuration
+from cstardb.ensembles.file_names import EXPORT_NAME, part_of_configuration
 from cstardb.ensembles.selection import natural_order
 from cstardb.errors import CstardbError
 from cstardb.imports import limits

@@ -3,13 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from sqlalchemy import select
+import msgspec
+from msgspec import UNSET
 from sqlalchemy.orm import Session
 
 from cstardb.analysis.quark_roles import roles
-from cstardb.ensembles.definition import add_parameters, definition_of, store_ensemble
+from cstardb.edits.attributes import apply_steps
+from cstardb.edits.unknown_cf import carry_over
+from cstardb.ensembles.definition import add_parameters, definition_of, ensemble_named, store_ensemble
 from cstardb.ensembles.file import FLAVOUR_NAME, EnsembleDefinition, FlavourDefinition
-from cstardb.ensembles.rationals import new_rational
+from cstardb.ensembles.rationals import new_rational, rational_columns
 from cstardb.errors import CstardbError
 from cstardb.imports.journal import Journal
 from cstardb.imports.openqcd.parameters import agree
@@ -18,10 +21,11 @@ from cstardb.imports.openqcd.quarks import Quark
 from cstardb.imports.openqcd.sea import SeaDetails
 from cstardb.imports.store import Store
 from cstardb.storage import models
+from cstardb.storage.changes import Slot, Step
 
 
 def find_simulated(session: Session, name: str) -> models.Ensemble | None:
-    ensemble = session.scalar(select(models.Ensemble).filter_by(name=name))
+    ensemble = ensemble_named(session, name)
     if ensemble and ensemble.parent:
         raise CstardbError(
             f"{name} is a target; import the run into {ensemble.parent.name}, whose data it shares"
@@ -46,8 +50,8 @@ def common_definition(
             zip(flavours, map(_identity, first.definition(name, flavours).flavours), strict=True)
         ) != sorted((f.name, _identity(f)) for f in definition.flavours):
             raise CstardbError(
-                f"the flavours of {name} are {_listed(known.flavours)}; --flavours cannot rename them. "
-                "For other names, import the run under another --ensemble"
+                f"the flavours of {name} are {_listed(known.flavours)}; --flavours cannot rename them, "
+                "but `cstardb flavour rename` can"
             )
     for other in runs[1:]:
         require_same(
@@ -89,7 +93,7 @@ def store_definition(store: Store, definition: EnsembleDefinition, names_are_giv
             )
             store.journal.warn(
                 f"the flavours are not named, so mesons take {served}; "
-                "--flavours names them, on the first import of an ensemble only"
+                "--flavours names them on the first import, and `cstardb flavour rename` later"
             )
     require_same(definition_of(ensemble), f"the ensemble {ensemble.name}", definition, "the run")
     known = ensemble.simulation.further
@@ -98,8 +102,11 @@ def store_definition(store: Store, definition: EnsembleDefinition, names_are_giv
         store.count("parameters", len(new), len(new))
     for flavour, stated in zip(ensemble.flavours, definition.flavours, strict=True):
         details = SeaDetails.of(definition.further, flavour.position)
+        if flavour.operator.cf is None and stated.dirac.cF is not UNSET:
+            _fill_in_cf(store, flavour, stated.dirac.cF)
         if stated.rational and flavour.rational is None:
             flavour.rational = new_rational(stated.rational)
+            store.log(Step(Slot("flavour", flavour.id, "rational"), None, rational_columns(flavour.rational)))
         needed = {
             "RWTM": details.twists,
             "RWRTM": details.twisted_rational,
@@ -110,10 +117,21 @@ def store_definition(store: Store, definition: EnsembleDefinition, names_are_giv
     return ensemble
 
 
+def _fill_in_cf(store: Store, flavour: models.Flavour, cF: float) -> None:
+    old = msgspec.to_builtins(flavour.operator.parameters)
+    apply_steps(
+        store.session,
+        store.activity_id,
+        [Step(Slot("flavour", flavour.id, "operator"), old, old | {"cF": cF})],
+    )
+    carry_over(store.session, flavour.id, store.activity_id)
+
+
 def term_of(store: Store, flavour: models.Flavour, name: str) -> models.WeightTerm:
     if name not in (term.name for term in flavour.terms):
-        flavour.terms.append(models.WeightTerm(name=name, inherited=name != "rat"))
-        store.session.flush()
+        apply_steps(
+            store.session, store.activity_id, [Step(Slot("flavour", flavour.id, "term", name), None, True)]
+        )
     return next(term for term in flavour.terms if term.name == name)
 
 
@@ -145,7 +163,7 @@ def _arranged(physics: Physics, like: EnsembleDefinition) -> EnsembleDefinition:
 
 
 def _quark(definition: EnsembleDefinition, flavour: FlavourDefinition) -> Quark:
-    return Quark.as_used(definition.lattice, definition.groups, flavour.kappa, flavour.dirac, ())
+    return Quark.as_used(definition.lattice, definition.groups, flavour.kappa, flavour.dirac)
 
 
 def _facts(definition: EnsembleDefinition) -> dict[str, object]:
@@ -164,6 +182,7 @@ def _facts(definition: EnsembleDefinition) -> dict[str, object]:
         )
         own = {"kappa": flavour.kappa, "the multiplicity": flavour.multiplicity, "qhat": d.qhat}
         own_too = {"csw of SU(3)": d.csw_su3, "csw of U(1)": d.csw_u1, "theta": d.theta}
+        own |= {} if d.cF is UNSET else {"cF": d.cF}
         facts |= {f"{what} of flavour {flavour.name}": value for what, value in (own | own_too).items()}
         if not details.twisted_rational and (rational or details.is_imported):
             outline = (str(rational.power), rational.degree, *rational.range) if rational else ()

@@ -9,7 +9,7 @@ from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from cstardb.ensembles.file import EnsembleDefinition
-from cstardb.ensembles.locations import sha256_of
+from cstardb.ensembles.locations import is_untouched, sha256_of
 from cstardb.ensembles.selection import all_configurations
 from cstardb.errors import CstardbError
 from cstardb.imports.configurations import Mention
@@ -34,8 +34,13 @@ class KnownFiles(NamedTuple):
         query = select(location.path, models.Activity.created_at).select_from(location).join(models.Activity)
         query = query.join(models.Configuration, models.Configuration.id == location.configuration_id)
         query = query.join(replica, replica.id == models.Configuration.replica_id)
-        times = session.execute(query.where(replica.simulation_id == ensemble.simulation_id))
-        checksums = {(c.replica, c.number): c.sha256 for c in all_configurations(session, ensemble)}
+        times = session.execute(
+            query.where(replica.simulation_id == ensemble.simulation_id, ~models.Configuration.removed)
+        )
+        known = all_configurations(session, ensemble)
+        # Files keep their names when their replica is renamed.
+        checksums = {(Path(c.path).name.rpartition("n")[0], c.number): c.sha256 for c in known if c.path}
+        checksums |= {(c.replica, c.number): c.sha256 for c in known}
         return cls(checksums, dict(times.all()))
 
 
@@ -59,8 +64,7 @@ def check_files(
     progress: Callable[[int, int], None] | None,
 ) -> None:
     """Each candidate is a replica, a number, a path and the mention to complete."""
-    # Following a live run must not read terabytes each time. `verify` does that.
-    changed = [x for x in candidates if not _is_untouched(x[2], known)]
+    changed = [x for x in candidates if not is_untouched(x[2], known.checked_at.get(str(x[2])))]
     for done, (replica, number, path, mention) in enumerate(changed):
         if progress and not dry_run:
             progress(done, len(changed))
@@ -85,10 +89,3 @@ def check_files(
         progress(len(changed), len(changed))
     for _, _, path, mention in candidates:
         mention.paths.append(str(path))
-
-
-def _is_untouched(path: Path, known: KnownFiles) -> bool:
-    checked_at = known.checked_at.get(str(path))
-    return (
-        checked_at is not None and max(path.stat().st_ctime, path.lstat().st_ctime) < checked_at.timestamp()
-    )

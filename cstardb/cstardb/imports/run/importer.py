@@ -12,6 +12,7 @@ from sqlalchemy.orm import Session
 from cstardb.ensembles.definition import definition_of, find_ensemble
 from cstardb.ensembles.file import NAME, EnsembleDefinition
 from cstardb.ensembles.other_physics import declared_harmless, harmless_names, settings_of
+from cstardb.ensembles.replicas import replica_names
 from cstardb.errors import CstardbError
 from cstardb.imports.configurations import store_replica
 from cstardb.imports.journal import Journal
@@ -97,11 +98,7 @@ class RunImport:
             for data in contents:
                 replica = store_replica(store, ensemble.simulation, data.name, data.mentions)
                 store_history(store, replica, data)
-                results = RunResults(store, ensemble, replica, data)
-                results.store_factors(self.factors)
-                results.store_spectra()
-                results.store_flows()
-                results.store_correlators()
+                RunResults(store, ensemble, replica, data).store(self.factors)
         return journal.summary(store.recorded_id, self.ensemble, [run.name for run in runs], self.dry_run)
 
     def _definition(
@@ -150,7 +147,7 @@ class RunImport:
 
 
 def _replicas(session: Session, ensemble: models.Ensemble) -> set[str]:
-    return set(session.scalars(select(models.Replica.name).filter_by(simulation_id=ensemble.simulation_id)))
+    return set(replica_names(session, ensemble.simulation_id))
 
 
 def _warn_of_stored_strangers(store: Store) -> None:

@@ -58,6 +58,7 @@ def earlier_runs(session: Session, ensemble: models.Ensemble, harmless: Collecti
     """
     query = select(models.Replica.name, models.InputFile.path).where(
         models.Replica.simulation_id == ensemble.simulation_id,
+        ~models.Replica.removed,
         models.InputFile.activity_id == models.Replica.activity_id,
         models.InputFile.path.like("%.in") | models.InputFile.path.like("%.log"),
     )

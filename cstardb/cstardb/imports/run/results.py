@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from sqlalchemy import select
 
+from cstardb.ensembles.definition import family_of
 from cstardb.ensembles.rationals import new_rational, rational_of
 from cstardb.imports.configurations import StoredReplica
 from cstardb.imports.openqcd.data import Factors, LabelledFlow, RunData
@@ -58,12 +59,21 @@ class RunResults:
     ) -> None:
         self._store, self._ensemble, self._replica, self._data = store, ensemble, replica, data
         self._simulation, self._warn = ensemble.simulation, store.journal.warn
-        self._theories = list(
-            store.session.scalars(select(models.Ensemble).filter_by(simulation_id=ensemble.simulation_id))
+        self._theories = family_of(store.session, ensemble)
+        is_near = models.Configuration.number.between(
+            min(data.mentions, default=0), max(data.mentions, default=0)
         )
-        self._own = select(models.Configuration.id).filter_by(replica_id=replica.id)
+        self._own = (
+            select(models.Configuration.id).filter_by(replica_id=replica.id, removed=False).where(is_near)
+        )
 
-    def store_factors(self, named: str | None) -> None:
+    def store(self, named_factors: str | None) -> None:
+        self._store_factors(named_factors)
+        self._store_spectra()
+        self._store_flows()
+        self._store_correlators()
+
+    def _store_factors(self, named: str | None) -> None:
         if rows := [row for factors in self._data.factors for row in self._factor_rows(factors, named)]:
             factor = models.Factor
             is_own = factor.configuration_id.in_(self._own)
@@ -75,7 +85,7 @@ class RunResults:
                 _FACTORS, rows, self._store.earlier(_FACTORS, factor.id, is_own, points=estimates)
             )
 
-    def store_spectra(self) -> None:
+    def _store_spectra(self) -> None:
         rows, flavours = [], {f: self._quark(f) for theory in self._theories for f in theory.flavours}
         for quark, x in self._data.ranges:
             flavour = next((f for f, own in flavours.items() if own.matches(quark)), None)
@@ -85,13 +95,13 @@ class RunResults:
                 key = self._replica.configurations[x.number].field_id, flavour.operator_id, flavour.kappa
                 what = f"the spectral range of {flavour.name} on {self._replica.label(x.number)}"
                 rows.append(Incoming(key, x.low, (x.low, x.high), x.place, what, x.path))
-        fields = select(models.Configuration.field_id).filter_by(replica_id=self._replica.id)
+        fields = self._own.with_only_columns(models.Configuration.field_id)
         earlier = self._store.earlier(
             _SPECTRA, models.Spectrum.qhat_min, models.Spectrum.field_id.in_(fields)
         )
         self._store.add(_SPECTRA, rows, earlier)
 
-    def store_flows(self) -> None:
+    def _store_flows(self) -> None:
         alike = defaultdict(list)
         for flow in self._data.flows:
             alike[flow.file.group, flow.file.step, flow.file.every, flow.file.times[-1]].append(flow)
@@ -124,7 +134,7 @@ class RunResults:
             self._store.session, point, "flow_id t e_clover e_plaquette charge slices", points
         )
 
-    def store_correlators(self) -> None:
+    def _store_correlators(self) -> None:
         files = sorted(self._data.correlators, key=lambda file: -file.sources)
         if rows := [row for file in files for row in self._correlator_rows(file)]:
             point = models.CorrelatorPoint
@@ -238,7 +248,7 @@ class RunResults:
     def _quark(self, flavour: models.Flavour) -> Quark:
         simulation, terms = self._simulation, self._details(flavour).boundary_terms
         return Quark.as_used(
-            simulation.lattice, simulation.groups, flavour.kappa, flavour.operator.parameters, terms
+            simulation.lattice, simulation.groups, flavour.kappa, flavour.operator.parameters, *terms[1:2]
         )
 
     def _stranger(self, what: str, quark: object) -> None:

@@ -1,7 +1,7 @@
 """Reads the cells that name a configuration, and words the refusal of any cell."""
 
 from cstardb.ensembles.configurations import MAX_NUMBER
-from cstardb.ensembles.registration import EXPORT_NAME
+from cstardb.ensembles.file_names import EXPORT_NAME
 from cstardb.imports import limits
 from cstardb.imports.table.grid import Cell, as_text
 from cstardb.imports.table.numbers import NumberError, NumberReader

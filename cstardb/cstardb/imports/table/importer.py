@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from cstardb.ensembles.definition import find_ensemble
+from cstardb.ensembles.replicas import replica_names
 from cstardb.imports import limits
 from cstardb.imports.configurations import Mention, store_replica
 from cstardb.imports.journal import Journal
@@ -13,7 +14,7 @@ from cstardb.imports.table.entries import Table
 from cstardb.imports.table.file import read_grid
 from cstardb.imports.table.grid import ONE_ROW_EACH
 from cstardb.imports.table.observables import store_observables
-from cstardb.imports.table.replicas import by_replica, replica_names
+from cstardb.imports.table.replicas import by_replica
 from cstardb.imports.table.rows import Rows
 from cstardb.imports.table.weights import store_signs_and_weights
 from cstardb.records.exchange import ImportSummary
@@ -39,7 +40,7 @@ class TableImport:
         with importing(database, journal, IMPORT_TABLE, parameters, self.again, self.dry_run) as store:
             ensemble = find_ensemble(store.session, self.ensemble)
             rows = Rows(store, ensemble, table, self.again, [])
-            known = replica_names(store.session, ensemble)
+            known = replica_names(store.session, ensemble.simulation_id)
             groups = by_replica(table.entries, ensemble.name, known, self.replica, table.place)
             if known and (new := [name for name in groups if name not in known]):
                 journal.warn(

@@ -12,7 +12,7 @@ from cstardb.imports.table.rounding import SAME, Rounding
 from cstardb.imports.table.rows import Rows, Value
 from cstardb.storage.models import Measurement
 
-_MEASUREMENTS = Kind(
+MEASUREMENTS = Kind(
     "measurements", Measurement, "configuration_id name", "value", "compared",
     lambda a, b: math.isclose(a, b, rel_tol=SAME),
 )  # fmt: skip
@@ -30,7 +30,7 @@ def store_observables(rows: Rows) -> None:
 
 def _store(rows: Rows, name: str, values: list[Value]) -> None:
     own = Measurement.name == name, Measurement.configuration_id.in_(configurations_of(rows.ensemble))
-    earlier = rows.store.earlier(_MEASUREMENTS, Measurement.value, *own)
+    earlier = rows.store.earlier(MEASUREMENTS, Measurement.value, *own)
     is_observable = any(not x.is_retracted for versions in earlier.values() for x in versions)
     if not is_observable and _repeats_the_configurations(rows, name, values):
         return
@@ -40,7 +40,7 @@ def _store(rows: Rows, name: str, values: list[Value]) -> None:
         if rounding:
             number = _unrounded(number, earlier.get((stored.id, name), ()), rounding)
         incoming.append(Incoming((stored.id, name), number, (number,), *names))
-    if (rows.store.add(_MEASUREMENTS, incoming, earlier) or is_observable) and name in BUILT_IN:
+    if (rows.store.add(MEASUREMENTS, incoming, earlier) or is_observable) and name in BUILT_IN:
         rows.warn(
             f"the column {name} replaces the built-in {name} of {rows.ensemble.name}, in all results that rest on it. "
             f"If that is not meant, rename it; `cstardb retract measurement --observable {name}` takes it back"

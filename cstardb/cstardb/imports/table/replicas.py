@@ -4,13 +4,9 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Protocol, TypeVar
 
-from sqlalchemy import select
-from sqlalchemy.orm import Session
-
 from cstardb.ensembles.file import NAME
 from cstardb.ensembles.selection import natural_order
 from cstardb.errors import CstardbError
-from cstardb.storage import models
 
 FIRST_REPLICA = "r1"
 
@@ -24,11 +20,6 @@ class _Placed(Protocol):
 
 
 Entry = TypeVar("Entry", bound=_Placed)
-
-
-def replica_names(session: Session, ensemble: models.Ensemble) -> list[str]:
-    query = select(models.Replica.name).filter_by(simulation_id=ensemble.simulation_id)
-    return sorted(session.scalars(query), key=natural_order)
 
 
 def by_replica(

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from sqlalchemy import select
 
 from cstardb.ensembles.configurations import configurations_of
+from cstardb.ensembles.definition import family_of
 from cstardb.errors import CstardbError
 from cstardb.imports.store import Incoming, Kind
 from cstardb.imports.table.entries import LN_W, SIGN_OF, WEIGHT
@@ -59,7 +60,7 @@ def _flavour(rows: Rows, column: str) -> models.Flavour:
 def _relative_that_exported(rows: Rows, columns: WeightColumns) -> models.Ensemble | None:
     """An ensemble and its targets share their observables, so the export of one may well come back to another."""
     session, own = rows.store.session, rows.ensemble
-    family = session.scalars(select(models.Ensemble).filter_by(simulation_id=own.simulation_id)).all()
+    family = family_of(session, own)
     if not (rows.is_export and columns.filled and len(family) > 1):
         return None
     for ensemble in sorted(family, key=lambda ensemble: ensemble is not own):

@@ -66,6 +66,6 @@ def _quark(file: BinaryFile, lattice: Lattice, groups: Groups, is_version_1_0: b
             f"the header holds no quark parameters as openQ*D {'1.0' if is_version_1_0 else '1.1'} writes them"
         )
     csw_su3, csw_u1, cf, cf_prime, *theta = rest
-    dirac = DiracParameters(qhat, csw_su3, csw_u1, (theta[0], theta[1], theta[2]))
+    dirac = DiracParameters(qhat, csw_su3, csw_u1, (theta[0], theta[1], theta[2]), cf)
     kappa = mass if is_version_1_0 else 0.5 / (mass + 4)
-    return None if twist else Quark.as_used(lattice, groups, kappa, dirac, (cf, cf_prime))
+    return None if twist else Quark.as_used(lattice, groups, kappa, dirac, cf_prime)
