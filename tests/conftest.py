@@ -3,8 +3,9 @@ import json
 import os
 import shutil
 import sys
+from contextlib import ExitStack
 from functools import cache
-from pathlib import Path
+from itertools import count
 from typing import NamedTuple
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -15,6 +16,7 @@ from hypothesis import settings
 
 from cstardb import Catalogue
 from support.catalogues import fill_the_other_tables, write_old_catalogue
+from support.places import REFERENCE
 from support.postgres import find_programs, running_server
 from support.scratch import memory_folder
 
@@ -36,8 +38,7 @@ def pytest_collection_finish():
 
 @pytest.fixture(scope="session")
 def reference():
-    default = Path(__file__).resolve().parents[2] / "shared" / "reference"
-    folder = Path(os.environ.get("CSTARDB_REFERENCE", default)).resolve()
+    folder = REFERENCE
     if not folder.is_dir():
         stop = pytest.fail if os.environ.get("CSTARDB_REQUIRE_REFERENCE") else pytest.skip
         stop(f"no reference data at {folder}; CSTARDB_REFERENCE names another folder")
@@ -56,6 +57,8 @@ def isolated(tmp_path, monkeypatch):
     for name in ("CSTARDB_URL", "CSTARDB_WORK", "CSTARDB_SITE", "CSTARDB_DEBUG"):
         monkeypatch.setenv(name, "")
     monkeypatch.setenv("XDG_CONFIG_HOME", str(tmp_path / "settings"))
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
+    monkeypatch.delenv("SLURM_JOB_ID", raising=False)
     monkeypatch.setenv("SLURM_CONF", os.devnull)
 
 
@@ -169,3 +172,13 @@ def cli(monkeypatch, capsys):
         return Outcome(ended.value.code or 0, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def new(sqlite_template):
+    """Makes SQLite catalogues, empty or as copies."""
+    numbers = count()
+    with ExitStack() as stack:
+        yield lambda source=sqlite_template: stack.enter_context(
+            Catalogue(shutil.copy(source, f"{next(numbers)}.sqlite"))
+        )

@@ -6,13 +6,12 @@ from typing import Annotated
 from typer import Argument, Option
 
 import cstardb
+from cstardb_cli.edits import Why, edit
 from cstardb_cli.options import Configs, Db, Json, Name, Replicas, command_group
-from cstardb_cli.output import counted, print_json, print_table, warn
+from cstardb_cli.output import counted, print_json, print_table, some, warn
 from cstardb_cli.progress import ProgressBar
 
-app = command_group("Register, list and follow gauge configurations.")
-
-_NAMED_IN_SUMMARY = 8
+app = command_group("Register, list, follow and remove gauge configurations.")
 
 Folder = Annotated[Path, Argument(metavar="DIR", help="A folder of configurations.")]
 Site = Annotated[str | None, Option("--at", metavar="SITE", help="The site where the folder is.")]
@@ -22,20 +21,33 @@ Site = Annotated[str | None, Option("--at", metavar="SITE", help="The site where
 def add(
     name: Name,
     paths: Annotated[
-        list[Path], Argument(metavar="PATH...", help="Exported configurations, or folders of them.")
+        list[Path], Argument(metavar="PATH...", help="Configuration files, or folders of them.")
     ],
+    replica: Annotated[
+        str | None,
+        Option("--replica", metavar="NAME", help="Their replica. Default: from the name of each file."),
+    ] = None,
+    number: Annotated[
+        int | None,
+        Option(
+            "--number", metavar="N", help="The number of a single file. Default: from its name or contents."
+        ),
+    ] = None,
     db: Db = None,
     json: Json = False,
 ) -> None:
-    """Check and register files named <run>n<number>, which gives the replica and the number.
+    """Check and register configurations in the format of openQCD, ILDG, SciDAC or NERSC.
 
+    A name such as A1r1n12 or conf.0012 gives the replica and the number.
     Other files in a folder are passed over. If a file is refused, the rest are still stored.
 
     Example: cstardb config add demo cnfg/
     """
     try:
         with cstardb.Catalogue(db) as catalogue, ProgressBar("checking") as progress:
-            registration = catalogue.add_configurations(name, paths, progress=progress)
+            registration = catalogue.add_configurations(
+                name, paths, progress=progress, replica=replica, number=number
+            )
     except cstardb.FilesRefusedError as error:
         _report(error.registration, json)
         raise
@@ -46,7 +58,7 @@ def add(
 def list_configurations(
     name: Name, configs: Configs = None, replicas: Replicas = None, db: Db = None, json: Json = False
 ) -> None:
-    """List the configurations of an ensemble.
+    """List the configurations of an ensemble, with a line for each copy of their files.
 
     Example: cstardb config list demo --configs 1-3
     """
@@ -63,11 +75,41 @@ def list_configurations(
             _rounded(c.plaquette_su3),
             _rounded(c.plaquette_u1),
             c.sha256 and c.sha256[:12],
-            c.path,
+            *((copy.site, copy.confirmed_at or "never", copy.path) if copy else [None] * 3),
         )
         for c in chosen
+        for copy in c.copies or [None]
     )
-    print_table(("replica", "number", "thermalised", "plaquette_su3", "plaquette_u1", "sha256", "path"), rows)
+    print_table(
+        (
+            "replica",
+            "number",
+            "thermalised",
+            "plaquette_su3",
+            "plaquette_u1",
+            "sha256",
+            "site",
+            "confirmed",
+            "path",
+        ),
+        rows,
+    )
+
+
+@app.command()
+def remove(
+    name: Name,
+    reason: Why,
+    configs: Configs = None,
+    replicas: Replicas = None,
+    db: Db = None,
+    json: Json = False,
+) -> None:
+    """Remove configurations, or a whole replica, from an ensemble and its targets. No file is touched.
+
+    Example: cstardb config remove demo --configs 4 --replica demo-a --reason "the file is damaged"
+    """
+    edit(db, json, lambda x: x.remove_configurations(name, configs=configs, replicas=replicas, reason=reason))
 
 
 @app.command()
@@ -125,12 +167,7 @@ def _report_places(outcome: cstardb.Relocation, json: bool) -> None:
         return
     print(f"{counted(len(outcome.found), 'path')} recorded, {len(outcome.forgotten)} forgotten.")
     if outcome.missing:
-        print(f"Not in this folder: {_some(outcome.missing)}")
-
-
-def _some(names: list[str]) -> str:
-    more = f" and {len(names) - _NAMED_IN_SUMMARY} more" if len(names) > _NAMED_IN_SUMMARY else ""
-    return ", ".join(names[:_NAMED_IN_SUMMARY]) + more
+        print(f"Not in this folder: {some(outcome.missing)}")
 
 
 def _report(registration: cstardb.Registration, json: bool) -> None:
@@ -142,7 +179,7 @@ def _report(registration: cstardb.Registration, json: bool) -> None:
         if registration.new_replicas:
             print(f"New replicas: {', '.join(registration.new_replicas)}")
         if names := [Path(path).name for path in registration.passed_over]:
-            print(f"Passed over, as not named <run>n<number> without leading zeros: {_some(names)}")
+            print(f"Passed over, as copies or no numbered configurations: {some(names)}")
     warn(registration.warnings)
 
 

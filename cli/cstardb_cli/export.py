@@ -9,10 +9,12 @@ import cstardb
 from cstardb_cli import analysis_options as shared
 from cstardb_cli.options import Configs, Db, Force, Json, Name, Replicas, command_group
 from cstardb_cli.output import print_json, warn
+from cstardb_cli.progress import ProgressBar
 
-app = command_group("Write tables, results and weights for other programs.")
+app = command_group("Write tables, results, weights and configurations for other programs.")
 
-OutFile = Annotated[Path, Option("--out", metavar="FILE", help="The file to write. Required.")]
+OutFile = Annotated[Path, Option("--out", metavar="FILE", help="The file to write.")]
+OutFolder = Annotated[Path, Option("--out", metavar="DIR", help="The folder to write.")]
 
 
 @app.command()
@@ -69,7 +71,7 @@ def results(
 @app.command()
 def weights(
     name: Name,
-    out: Annotated[Path, Option(metavar="DIR", help="The folder to write. Required.")],
+    out: OutFolder,
     layout: Annotated[str, Option(metavar="2.0|1.6", help="The version of openQCD's format.")] = "2.0",
     configs: Configs = None,
     replicas: Replicas = None,
@@ -91,6 +93,36 @@ def weights(
             replicas=replicas,
             assume_positive=assume_positive,
             force=force,
+        )
+    _report(written, json)
+
+
+@app.command("configs")
+def configurations(
+    name: Name,
+    format: Annotated[str, Option("--format", metavar="openqcd|ildg|nersc", help="The format to write.")],
+    out: OutFolder,
+    configs: Configs = None,
+    replicas: Replicas = None,
+    force: Force = False,
+    db: Db = None,
+    json: Json = False,
+) -> None:
+    """Convert configurations to another format. Each file is read back, and recorded in the provenance.
+
+    The same command again writes only what is missing.
+
+    Example: cstardb export configs demo --format ildg --out ildg --configs 1-2
+    """
+    with cstardb.Catalogue(db) as catalogue, ProgressBar("converting") as progress:
+        written = catalogue.export_configurations(
+            name,
+            out,
+            cast(Any, format.lower()),
+            configs=configs,
+            replicas=replicas,
+            force=force,
+            progress=progress,
         )
     _report(written, json)
 

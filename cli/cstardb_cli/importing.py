@@ -26,9 +26,7 @@ DecimalMark = Annotated[
 @app.command()
 def run(
     folder: Annotated[Path, Argument(metavar="DIR", help="The folder that holds the inputs, logs and data.")],
-    ensemble: Annotated[
-        str, Option(metavar="NAME", help="The ensemble, which is created if it is new. Required.")
-    ],
+    ensemble: Annotated[str, Option(metavar="NAME", help="The ensemble, which is created if it is new.")],
     flavours: Annotated[
         str | None, Option(metavar="u,d,c", help="Names for the flavours, in the order of the input.")
     ] = None,
@@ -137,7 +135,7 @@ def correlators(
             help="Tables, a text file for each configuration, HDF5 files, or folders of them.",
         ),
     ],
-    correlator: Annotated[str, Option("--as", metavar="X", help="The name of the correlator. Required.")],
+    correlator: Annotated[str, Option("--as", metavar="X", help="The name of the correlator.")],
     symmetry: Annotated[
         str | None, Option(metavar="even|odd|none", help="Its symmetry about T/2. Default: as the data show.")
     ] = None,

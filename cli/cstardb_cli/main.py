@@ -17,11 +17,14 @@ from cstardb_cli import (
     config,
     define,
     demo,
+    edits,
     ensemble,
     export,
     importing,
     job,
+    overview,
     publish,
+    qcdml,
     retract,
     run,
     target,
@@ -32,6 +35,7 @@ from cstardb_cli import (
 from cstardb_cli import db as database
 from cstardb_cli.options import Db, command_group
 from cstardb_cli.output import note
+from cstardb_cli.suggestions import given_db
 
 DEBUG_VARIABLE = "CSTARDB_DEBUG"
 
@@ -90,13 +94,21 @@ for command in (
     trace.provenance,
     trace.sql,
     verify.verify,
+    overview.status,
+    overview.serve,
+    edits.log,
+    edits.undo,
 ):
     app.command()(command)
+export.app.command()(qcdml.qcdml)
 for group in (ensemble, config, importing, target, run, job, retract, export, archive, database, bench):
     app.add_typer(group.app, name="import" if group is importing else group.__name__.rpartition(".")[2])
+for name in ("replica", "flavour", "tag", "note"):
+    app.add_typer(getattr(edits, f"{name}_app"), name=name)
 
 
 def main() -> None:
+    given_db.clear()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

@@ -7,9 +7,16 @@ from typing import Annotated, TypeVar
 from typer import Argument, Option, Typer
 
 import cstardb
+from cstardb_cli.suggestions import given_db
 
 T = TypeVar("T")
 Command = TypeVar("Command", bound=Callable[..., None])
+
+
+def _remember_db(db: str | None) -> str | None:
+    given_db.extend([db] if db else [])
+    return db
+
 
 Name = Annotated[str, Argument(metavar="NAME", help="The name of an ensemble or a target.")]
 Names = Annotated[list[str], Argument(metavar="NAME...", help="Ensembles and targets.")]
@@ -20,6 +27,7 @@ Db = Annotated[
     Option(
         "--db",
         metavar="URL",
+        callback=_remember_db,
         help="The catalogue: a URL or a SQLite file. Default: CSTARDB_URL, then ./cstardb.sqlite.",
     ),
 ]

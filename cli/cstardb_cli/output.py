@@ -12,7 +12,10 @@ from itertools import chain
 from types import NoneType
 from typing import Any
 
+from cstardb_cli.suggestions import completed
+
 _GAP = "   "
+_MOST_NAMED = 8
 _MOST_ROWS_TO_FOLD = 1000
 
 
@@ -89,13 +92,23 @@ def print_fields(fields: dict[str, object]) -> None:
 
 
 def note(message: str) -> None:
-    print(message, file=sys.stderr)
+    print(completed(message), file=sys.stderr)
+
+
+def say(message: str) -> None:
+    """A result that suggests a command."""
+    print(completed(message))
 
 
 def warn(messages: Iterable[str]) -> None:
     sys.stdout.flush()
     for message in messages:
         note(f"warning: {message}")
+
+
+def some(names: list[str]) -> str:
+    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    return ", ".join(names[:_MOST_NAMED]) + more
 
 
 def counted(number: int, noun: str) -> str:
@@ -108,9 +121,9 @@ def as_text(value: object) -> str:
     if isinstance(value, datetime):
         return value.strftime("%Y-%m-%d %H:%M:%S %Z")
     if isinstance(value, dict):
-        return ", ".join(
-            f"{key} {as_text(item)}" for key, item in value.items() if item not in (None, [], {})
-        )
+        # The text of a whole file, such as a recipe, is only for --json.
+        texts = {key: as_text(item) for key, item in value.items()}
+        return ", ".join(f"{key} {text}" for key, text in texts.items() if text and "\n" not in text)
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, list | tuple):

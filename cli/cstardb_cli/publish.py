@@ -9,6 +9,7 @@ import cstardb
 from cstardb_cli import analysis_options as shared
 from cstardb_cli.options import Db, Force, Json, Names, by_name
 from cstardb_cli.output import as_text, print_json, print_table, warn
+from cstardb_cli.suggestions import with_db
 
 
 @shared.with_options
@@ -49,14 +50,14 @@ def tune(
             print(
                 f"χ² = {tuning.chi2:.3g}, where {tuning.chi2_expected:.3g} is expected; p = {tuning.p_value:.2f}"
             )
-        print(tuning.command)
+        print(with_db(tuning.command))
     warn(tuning.warnings)
 
 
 @shared.with_options
 def report(
     names: Names,
-    out: Annotated[Path, Option(metavar="DIR", help="The folder to write. Required.")],
+    out: Annotated[Path, Option(metavar="DIR", help="The folder to write.")],
     sign_config: Annotated[
         str | None,
         Option(

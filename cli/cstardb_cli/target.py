@@ -8,7 +8,7 @@ from typer import Argument, Option
 import cstardb
 from cstardb_cli import ensemble
 from cstardb_cli.options import AnyName, Db, Json, by_name, command_group
-from cstardb_cli.output import note, print_json, print_table, warn
+from cstardb_cli.output import note, print_json, print_table, say, warn
 
 app = command_group("Define ensembles reweighted to other masses.")
 
@@ -49,7 +49,7 @@ def add(
     if json:
         print_json(info)
     else:
-        print(
+        say(
             f"Target {info.name} of {info.parent} is registered; `cstardb run reweight` computes its weights."
         )
     warn(info.warnings)

@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING
 
 from cstardb.errors import CstardbError, FilesRefusedError, JobFailedError
 from cstardb.records.administration import Archive, Member, Merge, Upgrade
+from cstardb.records.edits import Edit, LogEntry, Note, WorkStatus
 from cstardb.records.ensembles import (
     ConfigurationInfo,
+    CopyInfo,
     CorrelatorInfo,
     EnsembleInfo,
     EnsembleSummary,
@@ -18,7 +20,7 @@ from cstardb.records.ensembles import (
     ReplicaInfo,
 )
 from cstardb.records.exchange import Export, ImportSummary, Relocation, Verification
-from cstardb.records.jobs import DiracBenchmark, JobInfo, TaskInfo
+from cstardb.records.jobs import CostEstimate, DiracBenchmark, JobInfo, SolveBenchmark, TaskInfo
 from cstardb.records.results import (
     Analysis,
     Estimate,
@@ -38,15 +40,19 @@ if TYPE_CHECKING:
     from cstardb.api.catalogue import Catalogue
     from cstardb.demonstration.run import demo
     from cstardb.jobs.bench import bench_dirac
+    from cstardb.web.server import serve
 
 __all__ = [
     "Analysis",
     "Archive",
     "Catalogue",
     "ConfigurationInfo",
+    "CopyInfo",
     "CorrelatorInfo",
+    "CostEstimate",
     "CstardbError",
     "DiracBenchmark",
+    "Edit",
     "EnsembleInfo",
     "EnsembleSummary",
     "Estimate",
@@ -57,14 +63,17 @@ __all__ = [
     "ImportSummary",
     "JobFailedError",
     "JobInfo",
+    "LogEntry",
     "Member",
     "Merge",
+    "Note",
     "ProposedKappa",
     "ProvenanceNode",
     "Registration",
     "Relocation",
     "ReplicaInfo",
     "Retraction",
+    "SolveBenchmark",
     "StoredAnalysis",
     "TaskInfo",
     "Tuning",
@@ -72,9 +81,11 @@ __all__ = [
     "Verification",
     "WeightEntry",
     "WeightInfo",
+    "WorkStatus",
     "bench_dirac",
     "demo",
     "estimate",
+    "serve",
     "with_error",
 ]
 
@@ -84,6 +95,7 @@ _LAZY = {
     "bench_dirac": "jobs.bench",
     "demo": "demonstration.run",
     "estimate": "analysis.statistics.as_obs",
+    "serve": "web.server",
 }
 
 if not TYPE_CHECKING:

@@ -1,8 +1,10 @@
 """The examples in the docs and in the help are run as they stand."""
 
+import os
 import re
 import shlex
 import shutil
+import sys
 from pathlib import Path
 from unittest.mock import patch
 
@@ -15,6 +17,8 @@ from support.collaboration import Collaboration
 from support.ensembles import add_ensemble, rows_of, tuples
 from support.manual import PAGES, blocks, follow, run_lines
 from support.openqxd import Run
+from support.programs import recipe
+from support.qcdml import ANSWERS
 
 
 @pytest.fixture(scope="module")
@@ -95,6 +99,15 @@ def test_measuring_page(cli, after_the_demo):
     assert "window" in Path("report/index.html").read_text()
 
 
+def test_programs_page(cli, after_the_demo, monkeypatch):
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}:{os.environ['PATH']}")
+    Path("docs").symlink_to(generated_docs.DOCS)
+    *_, analysis, provenance, nothing = follow(cli, "how-to/programs.md")
+    assert Path("scalar.toml").read_text() == Path("docs/recipes/scalar.toml").read_text()
+    assert ("weighted" in analysis.out, nothing.out) == (True, "Nothing to launch.\n")
+    assert all(words in provenance.out for words in ("m_scalar = ", "run reweight", "scalar.py  sha256"))
+
+
 def test_archives_page(cli, after_the_demo):
     follow(cli, "how-to/archives.md")
     here, there = (
@@ -116,6 +129,7 @@ WITH_A_TEST_OF_THEIR_OWN = {
     "how-to/archives.md",
     "how-to/generate.md",
     "how-to/measure.md",
+    "how-to/programs.md",
     "how-to/retract.md",
     "how-to/reweight.md",
     "reference/tables.md",
@@ -157,6 +171,24 @@ def is_about_imports(example):
     return "Q1" in example or "import" in example
 
 
+def is_a_correction(example):
+    return bool({"undo", "rename", "amend"} & set(example[1:3])) or example[1:3] in (
+        ["ensemble", "remove"],
+        ["config", "remove"],
+    )
+
+
+def test_examples_of_corrections(cli, after_the_demo, monkeypatch):
+    monkeypatch.setenv("CSTARDB_URL", "cstardb-demo/cstardb.sqlite")
+    Path("ensemble.toml").write_text(
+        Path("cstardb-demo/demo.toml").read_text().replace("beta = ", "beta = 1")
+    )
+    examples = [shlex.split(generated_docs.example_of(command)) for _, command in generated_docs.commands()]
+    (undo,) = (example for example in examples if example[1] == "undo")
+    for example in (example for example in examples if is_a_correction(example) and example != undo):
+        assert cli("undo", cli(*example[1:], "--json").json["id"], *undo[3:]).status == 0
+
+
 def test_examples_of_imports(cli, local_catalogue, run_to_import):
     Path("weights.csv").write_text("config,weight,pbp\n" + "".join(f"{n},0.9,0.1\n" for n in range(1, 7)))
     Path("pion.csv").write_text(*blocks("how-to/correlators.md", "csv"))
@@ -168,14 +200,17 @@ def test_examples_in_the_help(cli, after_the_demo, monkeypatch):
     monkeypatch.setenv("CSTARDB_URL", "cstardb-demo/cstardb.sqlite")
     shutil.copy("cstardb-demo/demo.toml", "ensemble.toml")
     shutil.copytree("cstardb-demo/cnfg", "cnfg")
+    recipe(file="polyakov.toml")
+    with Catalogue() as catalogue:  # On a terminal, the command would ask for these.
+        catalogue.export_qcdml("demo", "qcdml", ensemble_only=True, **ANSWERS)
     # The others need what these retract.
     for words, command in sorted(generated_docs.commands(), key=lambda entry: "retract" in entry[0]):
         example = shlex.split(generated_docs.example_of(command))
         assert tuple(example[: len(words)]) == words
         if words[1:] in (("db", "roles"), ("db", "members")):
             continue  # They need a server, and run with the tests of the roles.
-        if is_about_imports(example):
-            continue
+        if is_about_imports(example) or is_a_correction(example) or example[1] == "serve":
+            continue  # The server runs with the tests of its pages.
         if example == ["cstardb", "demo"]:
             continue  # The next test runs it.
         outcome = cli(
@@ -186,6 +221,7 @@ def test_examples_in_the_help(cli, after_the_demo, monkeypatch):
 
 def test_the_demo_shows_both_signs_and_is_repeated_for_free(cli, after_the_demo):
     outcome = cli("demo")
+    assert outcome.status == 0, outcome.err
     assert all(words in outcome.out for words in ("quenched", "negative", "sha256", "report/index.html"))
     assert Path("cstardb-demo/report/index.html").is_file()
     with Catalogue("cstardb-demo/cstardb.sqlite") as catalogue:

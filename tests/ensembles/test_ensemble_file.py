@@ -1,12 +1,14 @@
 import codecs
 from pathlib import Path
 
+import msgspec
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from cstardb import CstardbError
 from cstardb.ensembles.file import read_ensemble_file
+from cstardb.ensembles.file_text import as_toml
 from support.ensembles import RATIONAL, description, flavour
 
 FILE = Path("e.toml")
@@ -67,6 +69,8 @@ def test_c0_may_be_a_fraction():
         ("[[flavour]]", "[[flavor]]", "did you mean 'flavour'"),
         ("[su3]", "[SU3]", "did you mean 'su3'"),
         ("beta = 5.45", "beta = 5.45\ncolour = 3", "unknown key 'colour'; the keys here are beta, c0"),
+        ("beta = 5.45", "beta = 5.45\ncG = 1", r"\[su3\]: cG belongs to open and SF boundaries"),
+        ("multiplicity = 2", "cF = 1", r"no. 2: cF belongs to open and SF boundaries"),
         ("degree", "order", "unknown key 'order'"),
         ("kappa = 0.13\n", "", "'kappa' is missing"),
         ("csw_u1 = 1.0\n", "", "'csw_u1' is missing"),
@@ -139,3 +143,13 @@ def test_any_value_is_taken_or_refused_by_its_key(line, value):
     except CstardbError as error:
         outcome = key in str(error)
     assert outcome
+
+
+def test_boundary_coefficients_are_read_and_written_only_where_they_are_stated():
+    text = TEXT.replace("cstar = 3", 'cstar = 3\ntime_boundary = "open"')
+    definition = read(
+        text.replace("invqel = 6", "invqel = 6\ncG = 0.9").replace("qhat = -2", "qhat = -2\ncF = 1.25")
+    )
+    assert [table.get("cG") for table in definition.actions.values()] == [None, 0.9]
+    assert [flavour.dirac.cF for flavour in definition.flavours] == [msgspec.UNSET, 1.25]
+    assert read(as_toml(definition)) == definition

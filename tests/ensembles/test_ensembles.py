@@ -9,6 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cstardb import Catalogue, CstardbError, FilesRefusedError
+from cstardb.ensembles import registration
+from cstardb.ensembles.locations import sha256_of
 from cstardb.ensembles.selection import format_numbers, parse_numbers
 from support.ensembles import (
     RATIONAL,
@@ -97,6 +99,16 @@ def test_a_copy_is_a_further_location(catalogue):
     catalogue.add_configurations("tiny", shutil.copytree("cnfg", "copy"))
     assert [c.path for c in catalogue.configurations("tiny")] == [str(Path("copy/an1").resolve())]
     assert row_counts(catalogue)["location"] == 2
+
+
+def test_a_folder_is_read_again_only_where_it_has_changed(catalogue, monkeypatch):
+    first, second, third = add_with_files(catalogue, 3)
+    read = []
+    monkeypatch.setattr(registration, "sha256_of", lambda path: read.append(path) or sha256_of(path))
+    second.write_bytes(first.read_bytes())
+    with pytest.raises(CstardbError, match="already registered with other contents"):
+        catalogue.add_configurations("tiny", [first.parent, third])
+    assert read == [second, third]
 
 
 def test_equal_contents_under_two_numbers_draw_a_warning(catalogue):

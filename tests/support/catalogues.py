@@ -18,7 +18,7 @@ OLD_ARCHIVE = Path(__file__).parents[1] / "release" / "data" / "schema-0002" / "
 OLD, OLD_TARGET = "Q*D-old", "Q*D-old+RW"
 TABLES = models.Base.metadata.tables
 
-LOCAL_IDS = {"job", "result", "analysis", "import_id"}
+LOCAL_IDS = {"job", "result", "analysis", "import_id", "log_id"}
 
 
 def write_old_catalogue(url):
@@ -45,7 +45,7 @@ def fill_the_other_tables(catalogue):
         correlator |= {"symmetry": "none", "labels": {"smearing": "é"}, "points": [1 / 3, -1e-40]}
         rows.add(models.ImportedCorrelator, [correlator, correlator | pair | {"source": "b"}])
         rows.signs(rows.configurations([1], replica="it's\t\\N é"), "u", [None])
-        record_activity(rows.session, "job retry", {"job": 8})
+        record_activity(rows.session, "job retry", {"job": 8}, about=[rows.ensemble.id])
         point = rows.session.scalars(select(models.ScanPoint)).first()
         by = {"activity_id": rows.activity_id}
         step = {"replica_id": first.replica_id, "number": 1} | by
@@ -64,9 +64,25 @@ def fill_the_other_tables(catalogue):
             models.SimulationParameter: by | {"simulation_id": 1, "name": "cF", "numbers": [1.0, 0.9]},
             models.Formula: by | {"name": "r", "text": 'on("é", x) / 2'},
             models.AnalysisEnsemble: {"analysis_id": 1, "ensemble_id": 2},
+            models.ConfigurationFile: by
+            | {
+                "configuration_id": first.id,
+                "path": "/é/an1.lime",
+                "sha256": "a" * 64,
+                "source_sha256": first.field.sha256,
+            }
+            | {
+                "format": "ildg",
+                "bits": 64,
+                "stored_rows": 3,
+                "has_checksum": True,
+                "ildg_records": {"su3gauge": {"crc": 2**32 - 1, "plaquette": 1 / 3}},
+            },
             models.LocationNote: by | {"location_id": 1, "is_there": False, "site": "tape"},
         }.items():
             rows.session.execute(insert(model), [row])
+    catalogue.add_tags(OLD, "old")
+    catalogue.add_note(OLD, "it's é", configs=1, replicas="a")
 
 
 def contents(catalogue):
@@ -123,7 +139,7 @@ def contents(catalogue):
 
 def views(url, with_ids=False):
     """The rows of each stable view, at whatever revision the catalogue is."""
-    database = Database(url)
+    database = url if isinstance(url, Database) else Database(url)
     with database.read() as session:
         names = [name for name in inspect(session.connection()).get_view_names() if name.startswith("v_")]
         rows = {name: session.execute(text(f"SELECT * FROM {name}")).mappings().all() for name in names}
@@ -139,3 +155,23 @@ def dump(catalogue):
     """Every row as it is."""
     with catalogue._database.read() as session:
         return {name: sorted(map(str, session.execute(select(table)))) for name, table in TABLES.items()}
+
+
+def send(source, destination, *names):
+    return destination.merge_archive(source.export_archive("sent.cstardb", names).path)
+
+
+def state(catalogue):
+    """The stable views, without those that only record what was done. A result that is not current is history too."""
+    found = views(catalogue._database)
+    found["v_provenance"] = [row for row in found["v_provenance"] if row["is_current"]]
+    # The two databases spell times and truth values differently.
+    plain = {
+        name: [
+            {k: int(v) if isinstance(v, bool) else v for k, v in row.items() if k != "created_at"}
+            for row in rows
+        ]
+        for name, rows in found.items()
+        if name not in ("v_imports", "v_jobs")
+    }
+    return {name: sorted(rows, key=str) for name, rows in plain.items()}

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from sqlalchemy import select
 
-from cstardb.ensembles.configurations import find_replica
 from cstardb.ensembles.definition import find_ensemble
+from cstardb.ensembles.replicas import find_replica
 from cstardb.storage import models
 from cstardb.storage.activities import record_activity
 from cstardb_compute.formats import export
@@ -66,7 +66,7 @@ class Rows:
 
     def __init__(self, session, name):
         self.session, self.ensemble = session, find_ensemble(session, name)
-        self.activity_id = record_activity(session, "test data", {}).id
+        self.activity_id = record_activity(session, "test data", {"ensemble": name}).id
 
     def flavour(self, name):
         return next(f for f in self.ensemble.flavours if f.name == name)
@@ -159,3 +159,11 @@ def row_counts(catalogue):
     return {
         name: column(catalogue, f"SELECT COUNT(*) FROM {name}")[0] for name in models.Base.metadata.tables
     }
+
+
+def add_plain_ensemble(catalogue, name="plain", size=SIZE, boundary="periodic", kappa=0.12):
+    """SU(3) without C*, as other collaborations have it."""
+    lattice = f'name = "{name}"\nsize = {list(size)}\ncstar = 0\ntime_boundary = "{boundary}"\n'
+    quark = f'[[flavour]]\nname = "s"\nkappa = {kappa}\ncsw_su3 = 1.5\n'
+    Path("ensemble.toml").write_text(f"{lattice}[su3]\nbeta = 5.7\n{quark}")
+    return catalogue.add_ensemble("ensemble.toml")

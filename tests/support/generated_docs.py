@@ -41,6 +41,7 @@ def _row(parameter):
     else:
         default = getattr(parameter.default, "value", parameter.default)
         suffix = "" if default is None or default is False else f" Default: {default}."
+        suffix = " Required." if parameter.required else suffix
         cells = f"`{' '.join(filter(None, [parameter.opts[0], parameter.metavar]))}`", parameter.help + suffix
     return "| " + " | ".join(cell.replace("|", "\\|") for cell in cells) + " |"
 

@@ -36,7 +36,7 @@ def find_ensemble(session: Session, name: str) -> Ensemble:
 
 
 def all_kinds() -> Kinds:
-    from cstardb.kinds.registry import KINDS
+    from cstardb.campaigns.registry import KINDS
 
     return KINDS
 

@@ -4,17 +4,26 @@ from typing import Self
 
 from cstardb.api.administration import AdministrationMethods
 from cstardb.api.base import FilePath
+from cstardb.api.edits import EditMethods
 from cstardb.api.ensembles import EnsembleMethods
 from cstardb.api.exchange import ExchangeMethods
 from cstardb.api.generation import GenerationMethods
 from cstardb.api.jobs import JobMethods
+from cstardb.api.publication import PublicationMethods
 from cstardb.api.results import ResultMethods
 from cstardb.errors import CstardbError
 from cstardb.storage.database import Database
 
 
 class Catalogue(
-    EnsembleMethods, GenerationMethods, JobMethods, ResultMethods, ExchangeMethods, AdministrationMethods
+    EnsembleMethods,
+    EditMethods,
+    GenerationMethods,
+    JobMethods,
+    ResultMethods,
+    ExchangeMethods,
+    PublicationMethods,
+    AdministrationMethods,
 ):
     """Open an existing catalogue, given by a URL or the path of a SQLite file.
 

@@ -162,6 +162,23 @@ class ExchangeMethods(Methods):
             self._output(force),
         )
 
+    def export_configurations(
+        self,
+        name: str,
+        folder: FilePath,
+        format: Literal["openqcd", "ildg", "nersc"],
+        *,
+        configs: Numbers | None = None,
+        replicas: Names | None = None,
+        force: bool = False,
+        progress: Progress | None = None,
+    ) -> Export:
+        """Convert configurations. Each file is read back and recorded, and one that is already there is kept."""
+        from cstardb.exports.configurations import export_configurations
+
+        selection = Selection.of(configs, replicas)
+        return export_configurations(name, selection, format, Path(folder), self._output(force), progress)
+
     def verify(
         self, name: str | None = None, *, quick: bool = False, progress: Progress | None = None
     ) -> Verification:

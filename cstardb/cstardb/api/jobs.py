@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from os import PathLike
 from pathlib import Path
 from typing import Any, Literal, Unpack
 
@@ -13,10 +14,12 @@ from cstardb.api.run_options import (
     LaunchOptions,
     MeasurementOptions,
     Notify,
+    Solver,
     SolverOptions,
     spelled_out,
 )
-from cstardb.records.jobs import JobInfo
+from cstardb.errors import CstardbError
+from cstardb.records.jobs import JobInfo, SolveBenchmark
 
 
 class JobMethods(Methods):
@@ -28,7 +31,7 @@ class JobMethods(Methods):
 
         By default the job runs on this machine, and the call waits for it. If a configuration fails, the
         others are stored and `JobFailedError` is raised. `on="slurm"` submits the job and returns, and
-        `on="folder"` only writes its folder.
+        `on="folder"` only writes its folder. `solver="auto"` turns from CG to multigrid where that is faster.
         """
         return self._measure("sign", name, method=method, **options)
 
@@ -70,16 +73,58 @@ class JobMethods(Methods):
         *,
         sources: int = 4,
         dressing: Literal["coulomb", "string"] = "coulomb",
-        x0: int | Literal["random"] | Sequence[int | Literal["random"]] = 0,
+        x0: int | Literal["random"] | Sequence[int | Literal["random"]] | None = None,
         add: bool = False,
         **options: Unpack[SolverOptions],
     ) -> JobInfo | None:
         """Measure the correlators of all flavour pairs, with `sources` at each time `x0`.
 
+        The default time is 0, or T/4 with open boundaries, which allow only one.
         A correlator with too few sources at these times is measured afresh. With `add`, it keeps all that it has,
         and gets those that it lacks. The job runs as in `run_sign`.
         """
         return self._measure("mesons", name, sources=sources, dressing=dressing, x0=x0, add=add, **options)
+
+    @spelled_out
+    def run_program(
+        self, name: str, recipe: FilePath, **options: Unpack[MeasurementOptions]
+    ) -> JobInfo | None:
+        """Run the program of a recipe file once for each configuration. The job runs as in `run_sign`.
+
+        If the recipe or its executable has changed since the stored results, this is refused without `again`.
+        """
+        from cstardb.campaigns.launching import program_work
+        from cstardb.ensembles.selection import Selection
+        from cstardb.jobs.launch import run
+        from cstardb.jobs.launch_settings import Launch
+
+        how: dict[str, Any] = dict(options)
+        selection = Selection.of(how.pop("configs"), how.pop("replicas"))
+        work, program = program_work(self._database, name, Path(recipe), selection, how.pop("again"))
+        return run(self._database, all_kinds(), name, work, Launch(**how, program=program))
+
+    @spelled_out
+    def run_missing(
+        self,
+        name: str,
+        *,
+        recipes: Sequence[FilePath] = (),
+        on: Backend = "local",
+        seed: int | None = None,
+        solver: Solver = "auto",
+        **options: Unpack[AttemptOptions],
+    ) -> list[JobInfo]:
+        """Launch the weights and each measurement that was begun, where `status` shows them as missing.
+
+        The settings and the seed are those of most existing results. Of programs, only those in `recipes` run.
+        Failed tasks are left to `retry_job`. If a job fails, the others still run before the error is raised.
+        """
+        from cstardb.campaigns.missing import run_missing
+        from cstardb.jobs.launch_settings import Launch
+
+        launch = Launch(on=on, solver=solver, seed=seed or 0, **options)
+        paths = [Path(recipes)] if isinstance(recipes, str | PathLike) else list(map(Path, recipes))
+        return run_missing(self._database, all_kinds(), name, paths, seed, launch)
 
     def jobs(self, ensemble: str | None = None) -> list[JobInfo]:
         """The jobs of one ensemble or of all, oldest first."""
@@ -128,15 +173,29 @@ class JobMethods(Methods):
 
     @spelled_out
     def retry_job(
-        self, job_id: int, *, on: Backend | None = None, **options: Unpack[AttemptOptions]
+        self,
+        job_id: int,
+        *,
+        on: Backend | None = None,
+        solver: Solver | None = None,
+        recipe: FilePath | None = None,
+        **options: Unpack[AttemptOptions],
     ) -> JobInfo | None:
         """Launch the tasks that an ended job has left undone. Return None if there are none.
 
-        Arguments that you leave out keep the values of the last attempt.
+        Arguments that you leave out keep the values of the last attempt. A program is read from its
+        recipe file again: from `recipe`, or from the file that this user named at the launch.
         """
         from cstardb.jobs.retry import retry
 
-        return retry(self._database, all_kinds(), job_id, {"on": on, **options})
+        changes: dict[str, Any] = {"on": on, "solver": solver, **options}
+        if (job := self.job(job_id)).kind == "program" and job.state != "succeeded":
+            from cstardb.campaigns.launching import program_for_retry
+
+            changes["program"] = program_for_retry(self._database, job_id, Path(recipe) if recipe else None)
+        elif recipe and job.kind != "program":
+            raise CstardbError(f"job {job_id} is one of `run {job.kind}`, which has no recipe")
+        return retry(self._database, all_kinds(), job_id, changes)
 
     def job_logs(self, job_id: int) -> dict[str, str]:
         """What the ranks have printed, by the path of each log, in the order of the attempts."""
@@ -144,10 +203,25 @@ class JobMethods(Methods):
 
         return read_logs(Path(self.job(job_id).folder))
 
+    def bench_solve(
+        self,
+        name: str,
+        config: int,
+        flavour: str,
+        *,
+        replica: str | None = None,
+        solver: Solver = "multigrid",
+        split: str | Sequence[int] | None = None,
+    ) -> SolveBenchmark:
+        """Time the solution of D·x = η to 10⁻¹⁰ for a random η, on this machine. Nothing is stored."""
+        from cstardb.kinds.solve import bench_solve
+
+        return bench_solve(self._database, name, config, flavour, replica, solver, split)
+
     def _measure(self, kind: str, name: str, **arguments: Any) -> JobInfo | None:
         from cstardb.jobs.launch import run
         from cstardb.jobs.launch_settings import Launch
 
         how = {option: arguments.pop(option) for option in LaunchOptions.__annotations__}
-        kinds = all_kinds()
+        how["solver"], kinds = arguments.pop("solver", "auto"), all_kinds()
         return run(self._database, kinds, name, kinds[kind].work(arguments), Launch(**how))

@@ -12,6 +12,7 @@ _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
 Backend = Literal["local", "slurm", "folder"]
+Solver = Literal["auto", "cg", "multigrid"]
 Notify = Callable[[str], None]
 
 
@@ -43,6 +44,7 @@ class MeasurementOptions(LaunchOptions, total=False):
 
 class SolverOptions(MeasurementOptions, total=False):
     max_iterations: int
+    solver: Solver
 
 
 _DEFAULTS_OTHER_THAN_NONE = {
@@ -52,6 +54,7 @@ _DEFAULTS_OTHER_THAN_NONE = {
     "seed": 0,
     "again": False,
     "max_iterations": 1_000_000,
+    "solver": "auto",
 }
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import fields, is_dataclass
+from itertools import chain
 from pathlib import Path
 
 import msgspec
@@ -11,6 +12,7 @@ from sqlalchemy.orm import Session
 from cstardb.ensembles.file import (
     EnsembleDefinition,
     FlavourDefinition,
+    Hints,
     read_ensemble_file,
 )
 from cstardb.ensembles.rationals import new_rational, rational_of
@@ -19,6 +21,7 @@ from cstardb.storage.activities import record_activity
 from cstardb.storage.models import (
     DiracOperator,
     Ensemble,
+    EnsembleActivity,
     Flavour,
     Simulation,
     SimulationParameter,
@@ -27,11 +30,27 @@ from cstardb.storage.models import (
 from cstardb_compute.schema.physics import DiracParameters
 
 
+def all_ensembles(session: Session, **columns: object) -> list[Ensemble]:
+    """With the targets, and the oldest first. Those that were removed are left out."""
+    return list(
+        session.scalars(select(Ensemble).filter_by(**columns).where(~Ensemble.removed).order_by(Ensemble.id))
+    )
+
+
+def ensemble_named(session: Session, name: str) -> Ensemble | None:
+    return next(iter(all_ensembles(session, name=name)), None)
+
+
+def family_of(session: Session, ensemble: Ensemble) -> list[Ensemble]:
+    """The simulated ensemble and its targets."""
+    return all_ensembles(session, simulation_id=ensemble.simulation_id)
+
+
 def find_ensemble(session: Session, name: str) -> Ensemble:
     """An ensemble or a target."""
-    ensemble = session.scalar(select(Ensemble).filter_by(name=name))
+    ensemble = ensemble_named(session, name)
     if ensemble is None:
-        known = ", ".join(session.scalars(select(Ensemble.name).order_by(Ensemble.name)))
+        known = ", ".join(sorted(x.name for x in all_ensembles(session)))
         others = f"the catalogue has {known}. " if known else ""
         raise CstardbError(
             f"there is no ensemble {name!r}; {others}`cstardb import run` or `cstardb ensemble add` adds one"
@@ -39,36 +58,47 @@ def find_ensemble(session: Session, name: str) -> Ensemble:
     return ensemble
 
 
-def add_ensemble_file(session: Session, path: Path) -> str:
-    """Gives the name. The same definition again changes nothing."""
-    definition, sha256 = read_ensemble_file(path)
-    if existing := session.scalar(select(Ensemble).filter_by(name=definition.name)):
+def add_ensemble_file(session: Session, path: Path, hints: Hints) -> EnsembleDefinition:
+    """The same definition again changes nothing."""
+    definition, sha256 = read_ensemble_file(path, hints)
+    if existing := ensemble_named(session, definition.name):
         if existing.parent:
             raise CstardbError(f"{path}: {definition.name!r} is already the name of a target")
-        for difference in _differences(definition_of(existing), definition, "the definition"):
+        stored = definition_of(existing)
+        given = definition.completed_by(stored)
+        for difference in chain(_differences(stored, given, "the definition"), _lacks(stored, given)):
             raise CstardbError(
-                f"{path}: ensemble {definition.name!r} exists with other parameters: {difference}"
+                f"{path}: ensemble {definition.name!r} exists with other parameters: {difference}. "
+                "If the file is right, `cstardb ensemble amend` corrects the catalogue"
             )
-        return definition.name
+        return definition
     activity = record_activity(
         session, "ensemble add", {"name": definition.name}, inputs={str(path.resolve()): sha256}
     )
     store_ensemble(session, definition, activity.id)
-    return definition.name
+    return definition
 
 
 def store_ensemble(session: Session, definition: EnsembleDefinition, activity_id: int) -> Ensemble:
     flavours = [
         _new_flavour(session, flavour, position) for position, flavour in enumerate(definition.flavours)
     ]
-    simulation = _new_simulation(definition)
+    for flavour in flavours:
+        others = (x for x in definition.terms.get(flavour.name, ()) if x != "rat" or not flavour.rational)
+        flavour.terms += [WeightTerm(name=name, inherited=name != "rat") for name in others]
+    simulation = Simulation(**simulation_columns(definition))
     add_parameters(simulation, definition.further, activity_id)
     ensemble = Ensemble(
         name=definition.name, simulation=simulation, flavours=flavours, activity_id=activity_id
     )
+    add_new(session, ensemble)
+    return ensemble
+
+
+def add_new(session: Session, ensemble: Ensemble) -> None:
     session.add(ensemble)
     session.flush()
-    return ensemble
+    session.add(EnsembleActivity(ensemble_id=ensemble.id, activity_id=ensemble.activity_id))
 
 
 def add_parameters(
@@ -80,6 +110,11 @@ def add_parameters(
     ]
 
 
+def boundary_terms_name(position: int) -> str:
+    """Of the further parameter in which an import keeps a flavour's cF and cF′. Jobs take cF from the operator."""
+    return f"cF of flavour {position}"
+
+
 def definition_of(ensemble: Ensemble) -> EnsembleDefinition:
     flavours = tuple(
         FlavourDefinition(
@@ -88,15 +123,27 @@ def definition_of(ensemble: Ensemble) -> EnsembleDefinition:
         for f in ensemble.flavours
     )
     simulation = ensemble.simulation
+    terms = {f.name: tuple(term.name for term in f.terms) for f in ensemble.flavours}
     return EnsembleDefinition(
-        ensemble.name, simulation.lattice, simulation.su3, simulation.u1, flavours, simulation.further
+        ensemble.name,
+        simulation.lattice,
+        simulation.su3,
+        simulation.u1,
+        flavours,
+        simulation.further,
+        terms=terms,
     )
+
+
+def operator_columns(parameters: DiracParameters) -> dict[str, float | None]:
+    cf = None if parameters.cF is msgspec.UNSET else parameters.cF
+    columns = {"qhat": parameters.qhat, "csw_su3": parameters.csw_su3, "csw_u1": parameters.csw_u1, "cf": cf}
+    return columns | {f"theta_{k}": theta for k, theta in enumerate(parameters.theta, 1)}
 
 
 def find_operator(session: Session, parameters: DiracParameters) -> DiracOperator:
     """The one row with these parameters, which is added if it is new."""
-    columns = {"qhat": parameters.qhat, "csw_su3": parameters.csw_su3, "csw_u1": parameters.csw_u1}
-    columns |= {f"theta_{k}": theta for k, theta in enumerate(parameters.theta, 1)}
+    columns = operator_columns(parameters)
     operator = session.scalar(select(DiracOperator).filter_by(**columns))
     if operator is None:
         operator = DiracOperator(**columns)
@@ -105,13 +152,13 @@ def find_operator(session: Session, parameters: DiracParameters) -> DiracOperato
     return operator
 
 
-def _new_simulation(definition: EnsembleDefinition) -> Simulation:
+def simulation_columns(definition: EnsembleDefinition) -> dict[str, object]:
     lattice = definition.lattice
-    columns = {f"size_{mu}": extent for mu, extent in enumerate(lattice.size)}
+    columns: dict[str, object] = {f"size_{mu}": extent for mu, extent in enumerate(lattice.size)}
     for group, action in (("su3", definition.su3), ("u1", definition.u1)):
         if action:
             columns |= {f"{group}_{key}": value for key, value in msgspec.structs.asdict(action).items()}
-    return Simulation(cstar=lattice.cstar, time_boundary=lattice.time_boundary, **columns)
+    return columns | {"cstar": lattice.cstar, "time_boundary": lattice.time_boundary}
 
 
 def _new_flavour(session: Session, definition: FlavourDefinition, position: int) -> Flavour:
@@ -128,19 +175,33 @@ def _new_flavour(session: Session, definition: FlavourDefinition, position: int)
     return flavour
 
 
+def _lacks(stored: EnsembleDefinition, given: EnsembleDefinition) -> Iterator[str]:
+    """What a QCDml document can state beyond an ensemble file, and the catalogue must not be without."""
+    if any(given.further.get("isw", ())) and "isw" not in stored.further:
+        yield "the clover term is exponential in the file, but not in the catalogue"
+    for flavour, terms in given.terms.items():
+        for term in (term for term in terms if term not in stored.terms[flavour]):
+            yield f"flavour {flavour} has the factor {term} in the file, but not in the catalogue"
+
+
 def _differences(stored: object, given: object, what: str, owner: str = "") -> Iterator[str]:
     if stored == given:
         return
     if type(stored) is type(given) and (is_dataclass(stored) or isinstance(stored, msgspec.Struct)):
-        for name in [f.name for f in fields(stored)] if is_dataclass(stored) else stored.__struct_fields__:
+        for name in (
+            [f.name for f in fields(stored) if f.compare]
+            if is_dataclass(stored)
+            else stored.__struct_fields__
+        ):
             yield from _differences(getattr(stored, name), getattr(given, name), name, owner)
     elif isinstance(stored, dict) and isinstance(given, dict):
         # An import adds parameters that the file cannot state.
-        for name in stored.keys() & given.keys():
-            yield from _differences(stored[name], given[name], name)
+        for name in (x for x in given if x in stored or x.endswith("cG")):
+            yield from _differences(stored.get(name, msgspec.UNSET), given[name], name)
     elif what == "flavours" and isinstance(stored, tuple) and isinstance(given, tuple):
         yield from _differences([f.name for f in stored], [f.name for f in given], "the list of flavours")
         for old, new in zip(stored, given, strict=False):
             yield from _differences(old, new, what, f" of flavour {old.name}")
     else:
-        yield f"{what}{owner} is {stored} in the catalogue and {given} in the file"
+        known = "not known" if stored is msgspec.UNSET else stored
+        yield f"{what}{owner} is {known} in the catalogue and {given} in the file"

@@ -1,16 +1,20 @@
-"""The TOML file that describes an ensemble."""
+"""The file that describes an ensemble. It is TOML, or a QCDml document that is read into the same tables."""
 
 import hashlib
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import cast, get_args
+from typing import NamedTuple, cast, get_args
+
+import msgspec
 
 from cstardb.ensembles.rationals import Coefficients, RationalDefinition, fault_of
+from cstardb.errors import CstardbError
 from cstardb.storage.models.ensembles import final_links
 from cstardb.text import toml_table
 from cstardb.text.toml_table import Table
-from cstardb.text.value_checks import COUNT, FRACTION, INTEGER, NUMBER, POSITIVE, TEXT
+from cstardb.text.value_checks import COUNT, FRACTION, INTEGER, NUMBER, POSITIVE, PROSE, TEXT
 from cstardb_compute.schema.physics import DiracParameters, Groups, Lattice, Su3Action, TimeBoundary, U1Action
 
 MAX_DEGREE = 48
@@ -28,6 +32,9 @@ RANGE = POSITIVE.list_of("").where(
     lambda x: len(x) == 2 and 1e-8 <= x[0] < x[1] <= 1e4,
 )
 
+TAG = NAME.where("printable text without commas, or blanks at its ends", lambda x: "," not in x)
+REMARKS = ("description", "owner", "reference")
+REPLICA_NAME = NAME.where("printable text without a slash or blanks at its ends", lambda x: "/" not in x)
 FLAVOUR_NAME = NAME.where("a name without blanks, commas or =", lambda x: not set(x) & set(" ,="))
 SIZE = INTEGER.list_of("").where(
     "four even, positive numbers: T, L1, L2, L3",
@@ -39,6 +46,25 @@ POWER = FRACTION.where(
 )
 _SHIFTS = POSITIVE.list_of("a list of positive numbers")
 _THETA = NUMBER.list_of("").where("three numbers", lambda x: len(x) == 3)
+_KEYS = ("name", "size", "cstar", "time_boundary", "angles", "su3", "u1", "flavour", *REMARKS, "tags")
+# Byte order marks, the zeros of UTF-16, and blanks.
+_BEFORE_XML = b"\xef\xbb\xbf\xfe\xff\0 \t\r\n"
+
+
+class Hints(NamedTuple):
+    """The user's word on what a QCDml document leaves open."""
+
+    name: str | None = None
+    flavours: tuple[str, ...] = ()
+    qhats: tuple[int, ...] = ()
+
+    @classmethod
+    def of(cls, name: str | None, flavours: Iterable[str], qhats: str | Iterable[int] | None) -> "Hints":
+        names = tuple(word.strip() for text in flavours for word in text.split(","))
+        if isinstance(qhats, str) and re.fullmatch(r"\s*[+-]?[0-9]{1,9}(\s*,\s*[+-]?[0-9]{1,9})*\s*", qhats):
+            qhats = [int(word) for word in qhats.split(",")]
+        rule = INTEGER.list_of("whole numbers, such as 4,-2")
+        return cls(name, names, () if qhats is None else rule.check("--qhat", qhats))
 
 
 @dataclass(frozen=True)
@@ -59,10 +85,38 @@ class EnsembleDefinition:
     flavours: tuple[FlavourDefinition, ...]
     further: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
     """See `SimulationParameter`."""
+    remarks: Mapping[str, str] = field(default_factory=dict, compare=False)
+    tags: tuple[str, ...] = field(default=(), compare=False)
+    terms: Mapping[str, tuple[str, ...]] = field(default_factory=dict, compare=False)
+    """The terms of the weight that each flavour has. That of a rational approximation goes without saying."""
+    warnings: tuple[str, ...] = field(default=(), compare=False)
+    is_foreign: bool = field(default=False, compare=False)
+    """It is from the QCDml document of another program, which states no rational approximations."""
+
+    def completed_by(self, stored: "EnsembleDefinition") -> "EnsembleDefinition":
+        """What a document cannot state stays as it is, and so does a cF that is left out."""
+        cFs = {x.name: x.dirac.cF for x in stored.flavours}
+        known = {x.name: x.rational for x in stored.flavours} if self.is_foreign else {}
+        flavours = []
+        for x in self.flavours:
+            cF = cFs.get(x.name, msgspec.UNSET) if x.dirac.cF is msgspec.UNSET else x.dirac.cF
+            dirac = msgspec.structs.replace(x.dirac, cF=cF)
+            flavours.append(replace(x, dirac=dirac, rational=known.get(x.name, x.rational)))
+        return replace(self, flavours=tuple(flavours))
 
     @property
     def groups(self) -> Groups:
         return Groups(self.su3 is not None, self.u1 is not None)
+
+    @property
+    def actions(self) -> dict[str, dict[str, float]]:
+        """The tables [su3] and [u1] of its file. cG is there only if it is known."""
+        return {
+            group: msgspec.structs.asdict(action)
+            | ({"cG": cG[0]} if (cG := self.further.get(f"{group} cG")) else {})
+            for group, action in (("su3", self.su3), ("u1", self.u1))
+            if action
+        }
 
 
 def boundary_angles(boundary: TimeBoundary, groups: Groups) -> dict[str, tuple[float, ...]]:
@@ -72,17 +126,47 @@ def boundary_angles(boundary: TimeBoundary, groups: Groups) -> dict[str, tuple[f
     return {name + mark: (0.0,) * count for name, count in counts.items() if count for mark in marks}
 
 
-def read_ensemble_file(path: Path) -> tuple[EnsembleDefinition, str]:
+def read_ensemble_file(path: Path, hints: Hints | None = None) -> tuple[EnsembleDefinition, str]:
     """The definition, and the SHA-256 of the file."""
-    data = toml_table.read_bytes(path)
-    top = toml_table.parse(
-        path, data, ("name", "size", "cstar", "time_boundary", "angles", "su3", "u1", "flavour")
+    data, hints = toml_table.read_bytes(path), hints or Hints()
+    if not (start := data.lstrip(_BEFORE_XML)):
+        raise CstardbError(f"{path}: the file is empty")
+    if start.startswith(b"<"):
+        definition = _from_qcdml(path, data, hints)
+    elif hints != Hints():
+        raise CstardbError(f"{path}: it is no QCDml document, so it takes no --name, --flavours or --qhat")
+    else:
+        definition = _definition(toml_table.parse(path, data, _KEYS))
+    return definition, hashlib.sha256(data).hexdigest()
+
+
+def _from_qcdml(path: Path, data: bytes, hints: Hints) -> EnsembleDefinition:
+    from cstardb.ensembles.qcdml.reader import read_document  # Loads lxml.
+
+    document = read_document(path, data, *hints)
+    definition = _definition(top := Table(str(path), document.tables, _KEYS))
+    for name, numbers in definition.further.items():
+        if document.further.get(name, numbers) != numbers:
+            raise top.refuse(f"it gives {name} twice, with different values")
+    return replace(
+        definition,
+        further={**document.further, **definition.further},
+        terms=document.terms,
+        warnings=document.warnings,
+        is_foreign=document.is_foreign,
     )
+
+
+def _definition(top: Table) -> EnsembleDefinition:
     name, lattice = top.get("name", NAME), _lattice(top)
     su3 = u1 = None
-    if table := top.table("su3", ("beta", "c0")):
+    tables = {
+        "su3": top.table("su3", ("beta", "c0", "cG")),
+        "u1": top.table("u1", ("alpha", "invqel", "c0", "cG")),
+    }
+    if table := tables["su3"]:
         su3 = Su3Action(table.get("beta", POSITIVE), table.get("c0", POSITIVE, 1.0))
-    if table := top.table("u1", ("alpha", "invqel", "c0")):
+    if table := tables["u1"]:
         u1 = U1Action(
             table.get("alpha", POSITIVE), table.get("invqel", POSITIVE), table.get("c0", POSITIVE, 1.0)
         )
@@ -90,12 +174,19 @@ def read_ensemble_file(path: Path) -> tuple[EnsembleDefinition, str]:
         raise top.refuse("there is no gauge group: add [su3], [u1] or both")
     angles = _angles(top, lattice, Groups(bool(su3), bool(u1)))
     lattice = Lattice(lattice.size, lattice.cstar, lattice.time_boundary, final_links(angles))
-    keys = ("name", "multiplicity", "kappa", "qhat", "csw_su3", "csw_u1", "theta", "rational")
+    further = angles | {
+        f"{group} cG": (_boundary_coefficient(table, "cG", lattice),)
+        for group, table in tables.items()
+        if table and "cG" in table
+    }
+    keys = ("name", "multiplicity", "kappa", "qhat", "csw_su3", "csw_u1", "theta", "cF", "rational")
     flavours = tuple(_flavour(table, lattice, bool(su3), bool(u1)) for table in top.tables("flavour", keys))
     names = [flavour.name for flavour in flavours]
     if repeated := [name for name in names if names.count(name) > 1]:
         raise top.refuse(f"two flavours have the name {repeated[0]!r}")
-    return EnsembleDefinition(name, lattice, su3, u1, flavours, angles), hashlib.sha256(data).hexdigest()
+    remarks = {key: top.get(key, PROSE) for key in REMARKS if key in top}
+    tags = top.get("tags", TAG.list_of('a list of tags without commas, such as ["production"]'), ())
+    return EnsembleDefinition(name, lattice, su3, u1, flavours, further, remarks, tags)
 
 
 def _lattice(top: Table) -> Lattice:
@@ -123,6 +214,12 @@ def _angles(top: Table, lattice: Lattice, groups: Groups) -> dict[str, tuple[flo
     return angles
 
 
+def _boundary_coefficient(table: Table, key: str, lattice: Lattice) -> float:
+    if lattice.time_boundary == "periodic":
+        raise table.refuse(f"{key} belongs to open and SF boundaries, and time_boundary is periodic")
+    return table.get(key, NUMBER)
+
+
 def _flavour(table: Table, lattice: Lattice, has_su3: bool, has_u1: bool) -> FlavourDefinition:
     qhat = table.get("qhat", INTEGER, 0, required=has_u1)
     dirac = DiracParameters(
@@ -130,6 +227,7 @@ def _flavour(table: Table, lattice: Lattice, has_su3: bool, has_u1: bool) -> Fla
         table.get("csw_su3", NUMBER, 0.0, required=has_su3),
         table.get("csw_u1", NUMBER, 0.0, required=has_u1 and qhat != 0),
         cast(tuple[float, float, float], table.get("theta", _THETA, (0.0, 0.0, 0.0))),
+        _boundary_coefficient(table, "cF", lattice) if "cF" in table else msgspec.UNSET,
     )
     if lattice.cstar and any(dirac.theta):
         raise table.refuse("theta must be zero with C* boundaries")

@@ -9,6 +9,8 @@ from collections.abc import Collection, Iterable, Mapping
 from itertools import groupby
 from typing import NamedTuple
 
+from cstardb_compute.schema.physics import MEASURABLE
+
 Further = Mapping[str, tuple[float, ...]]
 
 QUARKS = "quarks"
@@ -67,6 +69,16 @@ def in_the_way(further: Further, job: str) -> set[Setting]:
     """The settings that a job of this kind would get wrong."""
     relevant = {"flow": {ANYTHING}, "generate": {ANYTHING, QUARKS, GAUGE_ACTION}}.get(job, {ANYTHING, QUARKS})
     return {setting for setting in settings_of(further) if setting.changes in relevant}
+
+
+def boundaries_of(job: str) -> tuple[str, ...]:
+    """The time boundaries that a job of this kind implements."""
+    return ("periodic",) if job == "generate" else MEASURABLE
+
+
+def has_no_job(time_boundary: str, further: Further, job: str) -> bool:
+    has_exponential_clover = any(further.get("isw", ())) and job != "flow"
+    return time_boundary not in boundaries_of(job) or has_exponential_clover or bool(in_the_way(further, job))
 
 
 def listed(settings: Iterable[Setting]) -> str:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from fractions import Fraction
+from typing import Any
 
 from cstardb.errors import CstardbError
 from cstardb.storage.models import Flavour, Rational
@@ -45,6 +46,11 @@ def new_rational(definition: RationalDefinition) -> Rational:
         coefficients={"A": amplitude, "nu": list(nu), "mu": list(mu)},
         delta=delta,
     )
+
+
+def rational_columns(rational: Rational | None) -> dict[str, Any] | None:
+    names = (name for name in Rational.__table__.columns.keys() if name != "id")  # noqa: SIM118
+    return None if rational is None else {name: getattr(rational, name) for name in names}
 
 
 def rational_of(flavour: Flavour) -> RationalDefinition:

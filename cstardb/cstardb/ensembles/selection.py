@@ -11,7 +11,7 @@ from functools import cache
 from itertools import groupby
 from typing import TYPE_CHECKING, NamedTuple
 
-from cstardb.ensembles.other_physics import in_the_way
+from cstardb.ensembles.other_physics import has_no_job
 from cstardb.errors import CstardbError
 from cstardb.text.value_checks import FROM_ZERO
 
@@ -92,6 +92,15 @@ class Selection:
             wanted |= found
         return [c for c in candidates if c.number in wanted]
 
+    def of_one_replica(self, session: Session, ensemble: Ensemble) -> list[Selected]:
+        """For a change: numbers alone must not reach into several replicas."""
+        chosen = self.apply(session, ensemble)
+        if len({c.replica for c in chosen}) > 1 and not self.replicas:
+            raise CstardbError(
+                f"several replicas of {ensemble.name} have such configurations; name them with --replica"
+            )
+        return chosen
+
     def thermalised(self, session: Session, ensemble: Ensemble) -> list[Selected]:
         if chosen := [c for c in self.apply(session, ensemble) if c.thermalised]:
             return chosen
@@ -165,11 +174,7 @@ def describe(configurations: Iterable[Selected]) -> str:
 
 def remedy(kind: str, ensemble: Ensemble, configurations: Sequence[Selected], *options: str) -> str:
     """How to get the results of such a job on these configurations."""
-    simulation = ensemble.simulation
-    has_other_physics = in_the_way(simulation.further, kind) or (
-        simulation.has_exponential_clover and kind != "flow"
-    )
-    if simulation.time_boundary != "periodic" or has_other_physics:
+    if has_no_job(ensemble.simulation.time_boundary, ensemble.simulation.further, kind):
         way = (
             "`cstardb import table`, as columns sign_<flavour>" if kind == "sign" else "`cstardb import run`"
         )

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
+from cstardb.ensembles.definition import add_new, ensemble_named
 from cstardb.ensembles.file import DEGREE, KAPPA, NAME, RANGE
 from cstardb.ensembles.rationals import independent_copies, new_rational, rational_of
 from cstardb.errors import CstardbError
@@ -35,21 +36,22 @@ def add_target(session: Session, base: Ensemble, name: str, changes: Changes) ->
     if unknown := [flavour for flavour in changes.names if flavour not in known]:
         raise CstardbError(f"{base.name} has no flavour {unknown[0]!r}; it has {', '.join(known) or 'none'}")
     flavours = [_changed(session, base, f, changes) if f.name in changes.names else f for f in base.flavours]
-    if existing := session.scalar(select(Ensemble).filter_by(name=name)):
+    if existing := ensemble_named(session, name):
         if existing.parent is not base.simulated or existing.flavours != flavours:
             what = "a target with other parameters" if existing.parent else "an ensemble"
             raise CstardbError(f"{name!r} is already the name of {what}")
         return
     parameters = {"base": base.name, "kappa": {f.name: f.kappa for f in flavours if f.name in changes.names}}
     activity = record_activity(session, "target add", parameters)
-    session.add(
+    add_new(
+        session,
         Ensemble(
             name=name,
             simulation=base.simulation,
             parent=base.simulated,
             flavours=flavours,
             activity_id=activity.id,
-        )
+        ),
     )
 
 

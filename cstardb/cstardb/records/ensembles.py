@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from datetime import datetime
 from typing import Any
+
+from cstardb.records.edits import Note
 
 
 @dataclass(frozen=True)
@@ -17,6 +20,11 @@ class EnsembleSummary:
     kappas: dict[str, float]
     """By flavour."""
     configurations: int
+    beta: float | None = None
+    alpha: float | None = None
+    tags: tuple[str, ...] = ()
+    description: str | None = None
+    owner: str | None = None
 
 
 @dataclass(frozen=True)
@@ -34,6 +42,8 @@ class FlavourInfo:
     undetermined_signs: int
     complete_factors: int | None
     """Configurations that have all factors of this flavour; None if it needs none."""
+    cF: float | None = None
+    """None for periodic time, or if it is not known."""
 
 
 @dataclass(frozen=True)
@@ -72,6 +82,20 @@ class EnsembleInfo:
     warnings: tuple[str, ...]
     correlators: tuple[CorrelatorInfo, ...] = ()
     """The imported ones."""
+    description: str | None = None
+    owner: str | None = None
+    reference: str | None = None
+    tags: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
+    """Also those on its configurations."""
+
+
+@dataclass(frozen=True)
+class CopyInfo:
+    path: str
+    site: str | None
+    confirmed_at: datetime | None
+    """When its checksum was last found to be right. None if it has never been read."""
 
 
 @dataclass(frozen=True)
@@ -84,6 +108,7 @@ class ConfigurationInfo:
     plaquette_u1: float | None
     path: str | None
     sha256: str | None
+    copies: tuple[CopyInfo, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -96,3 +121,5 @@ class Registration:
     refused: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     new_replicas: list[str] = field(default_factory=list)
+    id: int | None = None
+    """In the log, for `undo`. None if nothing was stored."""

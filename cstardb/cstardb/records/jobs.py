@@ -16,6 +16,24 @@ class TaskInfo:
     host: str | None
     rank: int | None
     seconds: float | None
+    solver_seconds: float | None = None
+    """The part of `seconds` that went into solvers and eigensolvers."""
+    iterations: int | None = None
+    """Of CG and Lanczos, and the outer ones of multigrid."""
+
+
+@dataclass(frozen=True)
+class CostEstimate:
+    """What a planned job will cost, from the times of the tasks that are done on the same simulation."""
+
+    core_hours: float
+    from_tasks: int
+    for_each_source: float | None
+    """The core hours of one more source, if the job has sources."""
+    for_each_step: float | None
+    """The core hours of one more mass step, if it has those."""
+    unmeasured: tuple[str, ...]
+    """Parts of the work that no task has done yet, and that the figures leave out."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +63,22 @@ class JobInfo:
     """How each attempt before the last retry ended."""
     script: str | None = None
     """What a dry run would have started."""
+    solver: str = "auto"
+    """auto, cg or multigrid."""
+    estimate: CostEstimate | None = None
+    """Of a dry run, once there are tasks to judge by."""
+
+
+@dataclass(frozen=True)
+class SolveBenchmark:
+    """One solution of D·x = η. Times are in seconds on the wall clock."""
+
+    setup_s: float
+    """Of multigrid, or 0 without it."""
+    solve_s: float
+    iterations: int
+    residual: float
+    """‖η − D·x‖/‖η‖, computed afresh in double precision."""
 
 
 @dataclass(frozen=True)

@@ -62,7 +62,7 @@ class StoredAnalysis:
     ensemble: str
     weighting: str
     stale: bool
-    """Whether a row that it used has been retracted."""
+    """Whether a row that it used has been retracted or removed, or a parameter has been amended."""
     user: str
     created_at: datetime
     results: dict[str, tuple[float, float]]

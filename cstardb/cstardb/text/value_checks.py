@@ -81,3 +81,7 @@ FROM_ZERO = INTEGER.where("a whole number from 0 up", lambda n: n >= 0)
 NUMBER = Rule("a finite number", _number)
 POSITIVE = NUMBER.where("a positive number", lambda x: x > 0)
 FRACTION = Rule("a fraction", _fraction)
+PROSE = Rule(
+    "printable text",
+    lambda raw: raw.strip() if isinstance(raw, str) and "".join(raw.split()).isprintable() else None,
+)

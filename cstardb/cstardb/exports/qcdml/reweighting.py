@@ -1,0 +1,92 @@
+"""Says whether an ensemble needs reweighting, and gives the parameters from which its weights follow."""
+
+from collections.abc import Iterator
+from fractions import Fraction
+from typing import NamedTuple
+
+from cstardb.ensembles.qcdml.elements import ENSEMBLE, Builder, Element
+from cstardb.ensembles.qcdml.reader import IMPORTED_WEIGHTS
+from cstardb.ensembles.qcdml.unknown_weights import has_unknown_factors
+from cstardb.imports.openqcd.sea import SeaDetails
+from cstardb.storage.models import Ensemble, Flavour
+
+_MEANINGS = {
+    "sign": "The weight has the sign of this flavour's {pfaffian}.",
+    "factors": (
+        "The weight has these factors. With Q the even-odd preconditioned hermitian Dirac operator{doubled}, "
+        "rat is det[(Q^2)^(-power) R(Q^2)]^copies. RWTM undoes the twisted masses, and RWRTM takes the "
+        "twisted rational approximation to R."
+    ),
+    "rational.power": "R(y) = A prod_j (y + nu_j^2)/(y + mu_j^2) approximates y^power for |Q| within the range.",
+    "twistedMass.mu": (
+        "The simulation had the product of det(Y + mu^2)^exponent in the place of a power of det Y. "
+        "Y is Q^2 where evenOdd is true, and else D^dagger D."
+    ),
+    "twistedRational.mu": "The simulation had the optimal approximation to (Q^2 + mu^2)^power.",
+}
+
+_make = Builder(ENSEMBLE)
+
+
+class Reweighting(NamedTuple):
+    is_needed: bool
+    parameters: list[Element]
+    caveats: list[str]
+
+
+def reweighting_of(ensemble: Ensemble, has_whole_weights: bool) -> Reweighting:
+    parameters = [x for flavour in ensemble.flavours for x in _parameters(ensemble, flavour)]
+    caveats = [
+        f"{gap}, so the document lacks the reweighting that may go with that"
+        for flavour in ensemble.flavours
+        for gap in _gaps(ensemble, flavour)
+    ]
+    if has_whole_weights:
+        parameters.append(_make("parameter", name=IMPORTED_WEIGHTS, value=True))
+        caveats = ["the weights were imported whole, and cstardb does not know how they were computed"]
+    elif has_unknown_factors(ensemble):
+        parameters.append(_make("parameter", name="weights.unknown", value=True))
+        caveats = ["the ensemble needs reweighting, and cstardb does not know the factors"]
+    return Reweighting(bool(parameters), parameters, caveats)
+
+
+def _parameters(ensemble: Ensemble, flavour: Flavour) -> Iterator[Element]:
+    """They are named after the place of the quark action, since a flavour's name need not be an XML name."""
+    lattice, details = ensemble.simulation.lattice, _details(ensemble, flavour)
+    values: dict[str, object] = {"sign": True} if flavour.multiplicity % 2 else {}
+    values |= {"factors": [term.name for term in flavour.terms]} if flavour.terms else {}
+    if flavour.rational:
+        r = flavour.rational.function
+        power = Fraction(*r.power)
+        own = {"power": power, "copies": flavour.multiplicity / (-2 * lattice.copies * power)}
+        coefficients = {"degree": len(r.nu), "range": r.range, "A": r.amplitude, "nu": r.nu, "mu": r.mu}
+        values |= {f"rational.{key}": x for key, x in (own | coefficients | {"delta": r.delta}).items()}
+    if details.twists:
+        is_even_odd, mu, exponent = zip(*details.twists, strict=True)
+        values |= {"twistedMass.mu": mu, "twistedMass.exponent": exponent, "twistedMass.evenOdd": is_even_odd}
+    if details.twisted_rational:
+        twist, exact_power, degree, *limits = details.twisted_rational
+        twisted = {"mu": twist, "power": Fraction(exact_power).limit_denominator(64)}
+        twisted |= {"degree": int(degree), "range": limits}
+        values |= {f"twistedRational.{key}": x for key, x in twisted.items()}
+    words = {
+        "pfaffian": "Pfaffian" if lattice.cstar else "determinant",
+        "doubled": " on the doubled lattice" * bool(lattice.cstar),
+    }
+    for key, value in ({"name": flavour.name} | values if values else {}).items():
+        meaning = _MEANINGS.get(key, "").format(**words) or None
+        yield _make("parameter", annotation=meaning, name=f"quark{flavour.position + 1}.{key}", value=value)
+
+
+def _gaps(ensemble: Ensemble, flavour: Flavour) -> Iterator[str]:
+    details, terms = _details(ensemble, flavour), {term.name for term in flavour.terms}
+    # Only a multiple of det(D†D) can be simulated without an approximation.
+    needs_rational = "rat" in terms or flavour.multiplicity % (2 * ensemble.simulation.lattice.copies)
+    if needs_rational and not flavour.rational:
+        yield f"the catalogue has no rational approximation for {flavour.name}"
+    if ("RWTM" in terms and not details.twists) or ("RWRTM" in terms and not details.twisted_rational):
+        yield f"the catalogue does not have the twisted masses of {flavour.name}"
+
+
+def _details(ensemble: Ensemble, flavour: Flavour) -> SeaDetails:
+    return SeaDetails.of(ensemble.simulation.further, flavour.position)
