@@ -252,7 +252,30 @@ def test_an_amendment_takes_what_a_foreign_document_leaves_open(local_catalogue,
     FILE.write_text(text.replace("3.24", "3.25"))
     amend = "ensemble", "amend", "A", FILE, "--reason", "a typo"
     assert "--flavours names them" in cli(*amend, *options[2:]).err
-    assert cli(*amend, *options, "--json").json["changes"] == ["beta of ensemble A: 3.24 → 3.25"]
+    outcome = cli(*amend, *options, "--json")
+    assert outcome.json["changes"] == ["beta of ensemble A: 3.24 → 3.25"]
+    assert "check that this is A" in outcome.err
+
+
+def test_an_amendment_passes_on_a_call_for_reweighting(local_catalogue):
+    FILE.write_text(OPEN)
+    name = local_catalogue.add_ensemble(FILE).name
+    FILE.write_text(OPEN.replace(">false<", ">true<").replace("0.1367", "0.1368"))
+    warnings = "".join(local_catalogue.amend_ensemble(name, FILE, reason="a new document").warnings)
+    assert "needs reweighting" in warnings
+    assert "check that this is" not in warnings
+
+
+def test_the_factor_of_one_flavour_does_not_answer_for_another(local_catalogue):
+    light = re.search("<npCloverOpenBCQuarkAction>.*</npCloverOpenBCQuarkAction>", OPEN, re.DOTALL)[0]
+    strange = light.replace("Flavours>2", "Flavours>1").replace("0.1367", "0.1362")
+    FILE.write_text(OPEN.replace(light, light + strange).replace(">false<", ">true<"))
+    local_catalogue.add_ensemble(FILE, name="A", flavours=["ud", "s"])
+    Path("e.toml").write_text(local_catalogue.ensemble_file("A") + RATIONAL)
+    local_catalogue.amend_ensemble("A", "e.toml", reason="from the paper")
+    assert "twisted mass or an approximation for ud," in "".join(local_catalogue.ensemble("A").warnings)
+    (document,) = local_catalogue.export_qcdml("A", "out", ensemble_only=True, **OF_THE_ENSEMBLE).files
+    assert "weights.unknown" in Path(document).read_text()
 
 
 @pytest.mark.parametrize("remedy", ["weights", "rational"])

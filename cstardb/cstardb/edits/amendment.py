@@ -1,5 +1,6 @@
 """`ensemble amend`: brings the parameters of an ensemble into line with a file."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,7 @@ from cstardb.ensembles.definition import (
     simulation_columns,
 )
 from cstardb.ensembles.file import EnsembleDefinition, FlavourDefinition, Hints, read_ensemble_file
-from cstardb.ensembles.qcdml.unknown_weights import NEEDS_REWEIGHTING
+from cstardb.ensembles.qcdml.unknown_weights import NEEDS_REWEIGHTING, lacking_factors
 from cstardb.ensembles.rationals import new_rational, rational_columns, rational_of
 from cstardb.ensembles.selection import all_configurations
 from cstardb.errors import CstardbError
@@ -63,7 +64,15 @@ def amend(session: Session, ensemble: models.Ensemble, path: Path, hints: Hints,
     edit = perform(session, "ensemble amend", [ensemble.id], steps, checked_reason(reason), inputs=inputs)
     is_other_theory = any(step.slot.attribute in PHYSICS and not fills_in_cf(step) for step in steps)
     consequences = _warnings(session, ensemble, steps) if is_other_theory else []
-    return replace(edit, warnings=(*definition.warnings, *consequences))
+    doubts = _doubts_about_foreign(ensemble, definition, path) if definition.is_foreign else ()
+    return replace(edit, warnings=(*definition.warnings, *doubts, *consequences))
+
+
+def _doubts_about_foreign(ensemble: models.Ensemble, given: EnsembleDefinition, path: Path) -> Iterator[str]:
+    if given.name != ensemble.name:
+        yield f"{path}: it names the ensemble {given.name!r}; check that this is {ensemble.name}"
+    if NEEDS_REWEIGHTING in given.further and (warning := lacking_factors(ensemble)):
+        yield warning
 
 
 def _require_same_outline(

@@ -72,9 +72,9 @@ def has_whole_weights(session: Session, ensemble: Ensemble) -> bool:
 
 
 def unknown_factors(session: Session, ensemble: Ensemble) -> list[str]:
-    """A warning if the weights are known to lack something."""
-    is_lacking = unknown_weights.has_unknown_factors(ensemble) and not has_whole_weights(session, ensemble)
-    return [unknown_weights.WARNING] * is_lacking
+    """A warning if the weights may lack a reweighting that a document has called for."""
+    warning = unknown_weights.is_called_for(ensemble) and unknown_weights.lacking_factors(ensemble)
+    return [warning] if warning and not has_whole_weights(session, ensemble) else []
 
 
 def whole_weights(

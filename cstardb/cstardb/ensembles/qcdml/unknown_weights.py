@@ -5,13 +5,28 @@ from cstardb.storage.models import Ensemble
 NEEDS_REWEIGHTING = "needs reweighting"
 """A further parameter of the simulation, without numbers."""
 
-WARNING = (
-    "the ensemble needs reweighting, but its QCDml document has no parameters for it that cstardb can use. "
-    "The weights lack those factors until `cstardb ensemble amend` gives the flavours a `rational`, "
-    "or `cstardb import run` or `cstardb import table` brings them in"
-)
+
+def is_called_for(ensemble: Ensemble) -> bool:
+    return NEEDS_REWEIGHTING in ensemble.simulation.further
 
 
-def has_unknown_factors(ensemble: Ensemble) -> bool:
-    is_needed = NEEDS_REWEIGHTING in ensemble.simulation.further
-    return is_needed and not any(flavour.terms for flavour in ensemble.simulated.flavours)
+def lacking_factors(ensemble: Ensemble) -> str | None:
+    """What to tell the user of an ensemble that needs reweighting. Its document does not say for which flavours."""
+    flavours, further = ensemble.simulated.flavours, ensemble.simulation.further
+    cause = "the ensemble needs reweighting, but its QCDml document has no parameters for it that cstardb can use."
+    remedy = (
+        "until `cstardb ensemble amend` gives the flavours a `rational`, "
+        "or `cstardb import run` or `cstardb import table` brings them in"
+    )
+    if not any(flavour.terms for flavour in flavours):
+        return f"{cause} The weights lack those factors {remedy}"
+    # An imported run lists the twisted masses of each flavour, and so shows which flavours need no factor.
+    bare = [
+        x.name for x in flavours if not x.terms and f"twisted mass of flavour {x.position}" not in further
+    ]
+    if bare:
+        return (
+            f"{cause} If the simulation had a twisted mass or an approximation for {', '.join(bare)}, "
+            f"the weights lack those factors {remedy}"
+        )
+    return None

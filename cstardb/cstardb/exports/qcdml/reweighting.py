@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from cstardb.ensembles.qcdml.elements import ENSEMBLE, Builder, Element
 from cstardb.ensembles.qcdml.reader import IMPORTED_WEIGHTS
-from cstardb.ensembles.qcdml.unknown_weights import has_unknown_factors
+from cstardb.ensembles.qcdml.unknown_weights import is_called_for, lacking_factors
 from cstardb.imports.openqcd.sea import SeaDetails
 from cstardb.storage.models import Ensemble, Flavour
 
@@ -44,9 +44,9 @@ def reweighting_of(ensemble: Ensemble, has_whole_weights: bool) -> Reweighting:
     if has_whole_weights:
         parameters.append(_make("parameter", name=IMPORTED_WEIGHTS, value=True))
         caveats = ["the weights were imported whole, and cstardb does not know how they were computed"]
-    elif has_unknown_factors(ensemble):
+    elif is_called_for(ensemble) and lacking_factors(ensemble):
         parameters.append(_make("parameter", name="weights.unknown", value=True))
-        caveats = ["the ensemble needs reweighting, and cstardb does not know the factors"]
+        caveats = ["the ensemble needs reweighting, and cstardb does not know all the factors"]
     return Reweighting(bool(parameters), parameters, caveats)
 
 
