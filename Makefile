@@ -13,7 +13,7 @@ test: .venv/.installed-dev
 	$(BIN)/pytest -n 2 --dist loadfile
 
 validate: .venv/.installed-dev
-	$(BIN)/pytest -n 2 -m validation -raP
+	$(BIN)/pytest -n 2 --dist worksteal -m validation -raP
 
 # PEER names a build of openQCD 2.4.2 to compare with; docs/performance.md says which.
 bench: .venv/.installed-dev
