@@ -92,13 +92,14 @@ def _take_neutral_names(scratch):
     for name in [name for name in os.environ if name.startswith("CSTARDB_")]:
         del os.environ[name]
     path = f"{sysconfig.get_path('scripts')}{os.pathsep}{os.environ['PATH']}"
-    os.environ.update(LOGNAME="physicist", PYTHONPATH=str(scratch), XDG_CONFIG_HOME=str(scratch), PATH=path)
+    os.environ.update(dict.fromkeys(("PYTHONPATH", "XDG_CONFIG_HOME", "XDG_STATE_HOME"), str(scratch)))
+    os.environ.update(LOGNAME="physicist", PATH=path)
 
 
 def _fill_the_catalogue():
     scenario.write_inputs()
     for command in scenario.FILLING:
-        run(command)
+        run(command.format(last=run("log --json")[-1]["id"]) if "{last}" in command else command)
     analyses = {command: run(f"{command} --json") for command in scenario.ANALYSES}
     with contextlib.closing(sqlite3.connect(_CATALOGUE)) as connection:
         tables = [
@@ -109,9 +110,9 @@ def _fill_the_catalogue():
                 sys.exit(f"the scenario gives no row of {rows}")
     return {
         "analyses": analyses,
-        "verify": {name: run(f"verify {name} --json") for name in ("Q*D-4", "Q*D-4+RW", "Q*D-light")},
+        "verify": {name: run(f"verify {name} --json") for name in ("Q*D-4", "Q*D-4+RW", "Q*D-light", "open")},
         "places": scenario.PLACES,
-        "finished work": scenario.FINISHED_WORK,
+        "finished work": [*scenario.FINISHED_WORK, *scenario.MORE_FINISHED_WORK],
         "unfinished work": scenario.UNFINISHED_WORK,
         "tour": scenario.JSON_TOUR,
     }
@@ -162,11 +163,12 @@ def _keep_the_files(draft, jobs):
             file.unlink()
         log = folder / "log.txt"
         log.write_text(re.match(rf"(?s).*: done in [^\n]*\n(?=.*{label}: done)", log.read_text())[0])
-    patterns = ("*.toml", "*.csv", "cnfg/r1n*", "rough/*", "runs/Q2/**/*", "half-finished/**/*")
+    folders = {*scenario.PLACES.values(), "own", "runs/Q2", "half-finished"}
+    patterns = ("*.toml", "*.csv", *(f"{folder}/**/*" for folder in folders))
     with tarfile.open(draft.folder / "files.tar.xz", "w:xz") as files:
         for file in sorted(file for pattern in patterns for file in Path().glob(pattern) if file.is_file()):
             entry = tarfile.TarInfo(str(file))  # Unlike `add`, this names no owner.
-            entry.size = file.stat().st_size
+            entry.size, entry.mode = file.stat().st_size, file.stat().st_mode
             files.addfile(entry, io.BytesIO(file.read_bytes()))
 
 

@@ -49,6 +49,7 @@ class Release:
                 file = Path(folder, member.name)
                 file.parent.mkdir(parents=True, exist_ok=True)
                 file.write_bytes(files.extractfile(member).read())
+                file.chmod(member.mode)
 
     def restore_sqlite(self, file="cstardb.sqlite"):
         Path(file).write_bytes(self.read("catalogue.sqlite.gz"))

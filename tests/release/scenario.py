@@ -3,12 +3,14 @@
 The tests replay the recorded copies of these commands, so this file may change freely for the next release.
 """
 
+import math
+import shlex
 from pathlib import Path
 from unittest import mock
 
 from cstardb_compute.formats import export
-from support import openqxd
-from support.fields import rough_field
+from support import openqxd, qcdml
+from support.fields import SU3_ONLY, opened, rough_field
 
 FINISHED_WORK = [
     "run generate Q*D-4 --count 6 --thermalise 5 --every 1 --steps 6 --seed 7 --out cnfg",
@@ -19,6 +21,15 @@ FINISHED_WORK = [
     "run flow Q*D-4 --step 0.05 --t-max 0.2 --every 2",
     "run mesons Q*D-4+RW --sources 1 --configs 2-3",
 ]
+
+MORE_FINISHED_WORK = [
+    "run mesons Q*D-4+RW --sources 1 --configs 2-3 --x0 2 --add",
+    "run sign open",
+    "run program Q*D-4 own/values.toml",
+    "run program Q*D-4+RW own/correlator.toml",
+]
+
+_ANSWERS = shlex.join(qcdml.options(qcdml.ANSWERS))
 
 FILLING = [
     "init",
@@ -48,14 +59,46 @@ FILLING = [
     "analyse Q*D-4 --observable plaquette_su3",
     "retract factor Q*D-4 --configs 3 --flavour u --reason 'a node’s memory was faulty'",
     "run reweight Q*D-4 --sources 3 --configs 2-3",
+    # Open boundaries, other formats and other programs.
+    "ensemble add open.toml",
+    "config add open open",
+    *MORE_FINISHED_WORK,
+    "export configs Q*D-4 --format ildg --out ildg --configs 5-6",
+    "export configs open --format nersc --out nersc --configs 1",
+    f"export qcdml Q*D-4 --out qcdml --ensemble-only {_ANSWERS}",
+    "ensemble add Q-copy.toml",
+    "config add copy ildg",
+    "import table copy logarithms.csv",
+    "import correlators Q*D-12 pion.csv --as pion --label smearing=none",
+    "import correlators Q*D-12+RW pion.csv --as meson --flavours u,d --source wall",
+    "define ratio 'plaquette_su3 / plaquette_u1'",
+    "verify open",
+    # Each kind of edit.
+    "ensemble describe Q*D-12 --description 'a run of openQ*D' --owner physicist --reference 'a paper'",
+    "tag add Q*D-12 imported old",
+    "tag remove Q*D-12 old",
+    "note add Q*D-4 'restarted here' --configs 4",
+    "ensemble amend copy Q-amended.toml --reason 'a typo in kappa'",
+    "replica rename copy r1 first",
+    "flavour rename copy d s",
+    "ensemble rename copy Q*D-copy",
+    "target add Q*D-4 spare --kappa u=0.1199",
+    "ensemble remove spare --reason 'only a test'",
+    "config remove Q*D-12 --configs 6 --reason 'the node was faulty'",
+    "retract correlator Q*D-12 --as pion --configs 1 --reason 'it looks wrong'",
+    "undo {last} --reason 'it was right after all'",
+    "import table Q*D-4 mistaken.csv",
+    "undo {last} --reason 'the wrong ensemble'",
 ]
-"""A command that starts with ! must fail."""
+"""A command that starts with ! must fail. {last} is the newest entry of the log."""
 
 ANALYSES = [
     "analyse Q*D-4 --observable plaquette_su3 --observable plaquette_u1 --jackknife 1",
     "analyse Q*D-4+RW --observable plaquette_su3",
     "analyse Q*D-12 --observable t0 --observable m_pi --window 2-5 --assume-positive",
     "analyse Q*D-12+RW --observable pbp",
+    "analyse Q*D-12 --observable 'm = mass(pion)' --window 2-5 --assume-positive",
+    "analyse Q*D-4+RW --observable own --observable 'shift = ratio - on(\"Q*D-4\", ratio)'",
 ]
 
 UNFINISHED_WORK = [
@@ -65,6 +108,7 @@ UNFINISHED_WORK = [
     "run spectrum Q*D-next",
     "run flow Q*D-next --step 0.04 --t-max 0.16 --every 2",
     "run mesons Q*D-next --sources 1",
+    "run program Q*D-next own/values.toml",
 ]
 
 RESULTS_OF_UNFINISHED_WORK = [
@@ -77,11 +121,12 @@ RESULTS_OF_UNFINISHED_WORK = [
             "flavour, qhat_min, qhat_max FROM v_spectra": "1, 2",
             "t, e_su3_clover, e_u1_clover, charge FROM v_flow": "1, 2",
             "flavours, channel, t, value FROM v_correlators": "1, 2, 3, 4",
+            "name, value FROM v_measurements": "1, 2",
         }.items()
     ),
 ]
 
-PLACES = {"Q*D-4": "cnfg", "Q*D-next": "cnfg", "Q*D-light": "rough"}
+PLACES = {"Q*D-4": "cnfg", "Q*D-next": "cnfg", "Q*D-light": "rough", "open": "open", "Q*D-copy": "ildg"}
 """The folder with the fields of each ensemble."""
 
 JSON_TOUR = {
@@ -100,6 +145,9 @@ JSON_TOUR = {
         "config forget Q*D-4 /scratch/cnfg --at cluster",
         "import run runs/Q2 --ensemble Q*D-12b --flavours u,d,c",
         "import table Q*D-12 mistaken.csv --dry-run",
+        "import correlators Q*D-12b pion.csv --as pion",
+        "define twice '2 * ratio'",
+        "formulas",
         "weights Q*D-4+RW",
         "analyse Q*D-12 --observable m_pi --window 2-5 --assume-positive",
         "analyse Q*D-4+RW --observable plaquette_su3",
@@ -107,12 +155,14 @@ JSON_TOUR = {
         "provenance --analysis 4",
         "provenance Q*D-4",
         "provenance Q*D-12",
-        "tune Q*D-12 Q*D-12b --phi phi1=3 --window 2-5 --unweighted",
+        "tune Q*D-12 Q*D-12b --goal phi1=3 --window 2-5 --unweighted",
         "report Q*D-12+RW --out report",
         "sql 'SELECT ensemble, sign FROM v_weights'",
         "export table Q*D-4 --out table.csv",
         "export results Q*D-4 --out results.json.gz --observable plaquette_su3",
         "export weights Q*D-4 --out weights",
+        "export configs open --format ildg --out converted",
+        "export qcdml Q*D-4 --out documents --ensemble-only",
         "archive export --out all.cstardb",
         "archive merge all.cstardb",
         "run generate Q*D-4 --replica r2 --count 1 --on folder",
@@ -121,20 +171,38 @@ JSON_TOUR = {
         "run spectrum Q*D-4+RW2 --on folder",
         "run flow Q*D-light --t-max 1 --on folder",
         "run mesons Q*D-light --on folder",
+        "run program Q*D-light own/values.toml --on folder",
+        "run missing Q*D-4 --on folder",
+        "status",
         "job list",
         "job show 8",
         "job ingest half-finished/sign",
-        "job logs 13",
+        "job logs 17",
         "job sync",
-        "job cancel 13",
-        "job retry 13",
+        "job cancel 17",
+        "job retry 17",
         "retract sign Q*D-light --configs 1 --reason wrong",
         "retract factor Q*D-4 --configs 2 --reason wrong",
         "retract weight Q*D-12+RW --configs 1 --reason wrong",
         "retract measurement Q*D-12+RW --configs 1 --reason wrong",
+        "retract correlator Q*D-12 --as pion --configs 2 --reason wrong",
         "retract import 1 --reason wrong",
         "retract job 6 --reason wrong",
+        "ensemble describe Q*D-12b --owner physicist",
+        "tag add Q*D-12b new",
+        "tag remove Q*D-12b new",
+        "note add Q*D-12b 'a note' --configs 1",
+        "ensemble show Q*D-12b",
+        "ensemble rename Q*D-copy copy",
+        "flavour rename copy s d",
+        "replica rename copy first r1",
+        "ensemble amend copy Q-copy.toml --reason wrong",
+        "config remove copy --configs 5 --reason wrong",
+        "ensemble remove copy --reason wrong",
+        "undo 5 --reason wrong",
+        "log",
         "bench dirac --size 4,2,2,2",
+        "bench solve Q*D-4 --config 1 --flavour u --solver cg",
     ],
     "postgresql": ["db roles --reader {login}", "db members"],
 }
@@ -156,13 +224,33 @@ csw_su3 = 1.5
 csw_u1 = 1.0
 """
 _RATIONAL = 'rational = {{ power = "{}", degree = 6, range = [0.1, 9.0] }}\n'
+_OPEN = """name = "open"
+size = [4, 2, 2, 2]
+cstar = 0
+time_boundary = "open"
+su3 = { beta = 5.7, cG = 1.0 }
+flavour = [{ name = "s", kappa = 0.12, csw_su3 = 1.5, cF = 0.9 }]
+"""
+_RECIPE = """name = "own_{0}"
+command = ["./{0}", "{{out}}", "{{number}}"]
+reads = "{0}"
+"""
+_PROGRAMS = {
+    "values": 'echo "own $2.5" > "$1"',
+    "correlator": 'printf "0 9.$2\\n1 2.$2\\n2 1.$2\\n3 2.$2\\n" > "$1"',
+}
 
 
 def write_inputs():
-    for name, kappa in {"4": 0.12, "next": 0.118}.items():
+    for file, name, kappa in (
+        ("4", "Q*D-4", 0.12),
+        ("next", "Q*D-next", 0.118),
+        ("copy", "copy", 0.12),
+        ("amended", "copy", 0.119),
+    ):
         up = _FLAVOUR.format("u", 4, 1, kappa) + _RATIONAL.format("-1/4")
         down = _FLAVOUR.format("d", -2, 2, kappa) + _RATIONAL.format("-1/2")
-        Path(f"Q-{name}.toml").write_text(_ENSEMBLE.format(name=f"Q*D-{name}") + up + down)
+        Path(f"Q-{file}.toml").write_text(_ENSEMBLE.format(name=name) + up + down)
     # This quark is so light, and these fields are so rough, that eigenvalues cross zero.
     Path("Q-light.toml").write_text(_ENSEMBLE.format(name="Q*D-light") + _FLAVOUR.format("u", 4, 1, 0.2083))
     Path("rough").mkdir()
@@ -179,3 +267,28 @@ def write_inputs():
     rows = "".join(f"{n},{-0.25 if n == 4 else 1 + n / 16},{0.3 + n * n / 700}\n" for n in range(1, 7))
     Path("weights.csv").write_text(f"config,weight,pbp\n{rows}")
     Path("mistaken.csv").write_text("config,polyakov\n1,0.01\n2,-0.02\n")
+    Path("logarithms.csv").write_text("config,ln_w\n5,-0.125\n6,0.25\n")
+    decay = (
+        f"{n},{t},{(1 + math.sin(n * (1 + min(t, 12 - t))) / 50) * math.cosh(0.4 * (t - 6))!r}\n"
+        for n in range(1, 7)
+        for t in range(12)
+    )
+    Path("pion.csv").write_text("config,t,value\n" + "".join(decay))
+    _write_open_ensemble()
+    _write_programs()
+
+
+def _write_open_ensemble():
+    Path("open.toml").write_text(_OPEN)
+    Path("open").mkdir()
+    for number in (1, 2):
+        field = rough_field((4, 2, 2, 2), 0, 0.2, SU3_ONLY, seed=number)
+        export.write(Path(f"open/an{number}"), opened(field))
+
+
+def _write_programs():
+    Path("own").mkdir()
+    for reads, script in _PROGRAMS.items():
+        Path("own", reads).write_text(f"#!/bin/sh\n{script}\n")
+        Path("own", reads).chmod(0o755)
+        Path("own", f"{reads}.toml").write_text(_RECIPE.format(reads))
