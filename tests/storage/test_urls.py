@@ -1,4 +1,4 @@
-"""A URL means what it means to libpq. Where libpq has no use for it, it means what it means to SQLAlchemy.
+"""A URL means what it means to libpq. So do the three spellings of SQLAlchemy that the manual shows.
 
 These tests only parse: none of the hosts is asked.
 """
@@ -66,17 +66,12 @@ def test_any_such_url(login, hosts, dbname, options):
         "postgresql://",
         "postgresql:///lattice",
         "postgres://me@server/lattice",
-        "postgresql+psycopg2://me%40site:p%3A%2F+w@server:6543/Q%2AD%20x?sslmode=require",
-        "postgresql://me@site:p:/?w@[::1]:6543/lattice",
-        "postgresql://me@site@server/lattice",
-        "postgresql://me:/50% off@server/my lattice",
-        "postgresql://me:12/w@server/lattice",
+        "postgresql+psycopg://me%40site:p%3A%2F+w@server:6543/Q%2AD%20x?sslmode=require",
         "postgresql://me:p?a=b@server/lattice",
         "postgresql://me:1?a=b@server/lattice",
         "postgresql://me:,[w@[::1]:6543/lattice",
         "postgresql://me@/lattice?host=/run/a:b&port=6543&options=-c%20search_path%3Dx",
         "postgresql+psycopg://server/lattice?options=-c+search_path%3Dx+-c+jit%3Doff",
-        "postgresql://server/lattice?options=-c search_path=x&&sslmode=&",
         "postgresql:///lattice?host=a:1&host=b&host=c:3",
         "postgresql:///lattice?host=a,b&port=1,2",
         "postgresql:///lattice?host=a:1",
@@ -102,7 +97,13 @@ def test_an_at_sign_in_the_query_never_names_the_host():
         ("postgresql://h/lat?autocommit=1", 'invalid connection option "autocommit"'),
         ("postgresql://h/lat?user=me&sslmode:require", "without a value"),
         ("postgresql://h:1/lat?sslrootcrt=/home/me@uni.example/root.crt", "malformed"),
-        ("postgresql://me:1,a/b@h", "ambiguous"),
+        ("postgresql://me:1,a/b@h", "%2F"),
+        ("postgresql://me:p/w@server/lattice", "%2F"),
+        ("postgresql://me@site@server/lattice", "%40"),
+        ("postgresql://me:50% off@server/lattice", "%25"),
+        ("postgresql+psycopg2://server/lattice", r"postgresql://, not postgresql\+psycopg2://"),
+        ("sqlite+pysqlite:///a.db", "begins with sqlite:///"),
+        ("sqlite:///a.db?timeout=1", "malformed"),
         ("postgresql://[::1/lat", "malformed"),
         ("postgresql://h:port/lat", "malformed"),
         ("postgresql://h/a%00b", "malformed"),
@@ -124,7 +125,7 @@ def test_the_name_leads_to_the_same_catalogue():
     ("word", "stored"),
     [
         (f"--db={WITH_A_CERTIFICATE}", f"--db={WITH_A_CERTIFICATE}"),
-        ("postgresql://me:a/b@h:1/x?sslcert=/me@site", "postgresql://me:***@h:1/x?sslcert=/me@site"),
+        ("postgresql://me:a%2Fb@h:1/x?sslcert=/me@site", "postgresql://me:***@h:1/x?sslcert=/me@site"),
         ("postgresql://h:1/x?pass%77ord=a@b&port=2", "postgresql://h:1/x?password=***&port=2"),
         ("postgresql://h/x?sslpassword=a", "postgresql://h/x?sslpassword=***"),
         ("postgresql://h/x?oauth_client_secret=a", "postgresql://h/x?oauth_client_secret=***"),
@@ -135,8 +136,6 @@ def test_provenance_keeps_all_but_the_secrets(word, stored):
     assert without_passwords(word) == stored
 
 
-@pytest.mark.parametrize(
-    "url", ["sqlite:///a%20b.db", "sqlite:////a/me@x:y.db", "sqlite+pysqlite:///a.db?x=1"]
-)
+@pytest.mark.parametrize("url", ["sqlite:///a%20b.db", "sqlite:////a/me@x:y.db"])
 def test_the_file_of_a_url(url, tmp_path):
     assert resolve(url).file == tmp_path / unquote(make_url(url).database)

@@ -1,41 +1,30 @@
 """Reads the location of a catalogue, and keeps its password out of all that is shown or stored.
 
-libpq reads a server's URL, as it does for psql. Before that, the looser spellings that SQLAlchemy allows are
-rewritten into its own.
+libpq reads a server's URL, as it does for psql.
 """
 
 import re
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
-from urllib.parse import quote, unquote, urlencode
+from urllib.parse import quote, unquote
 
 from cstardb.errors import CstardbError
 
-_SCHEME = re.compile(r"(\w+)(?:\+\w+)?://")
-_SERVER_SCHEME = re.compile(r"postgres(?:ql)?(?:\+\w+)?://")
-_LOGIN = re.compile(r"[^:/]*(:[^@]*)?")
-_HOST = r"(?:\[[^/?@\]]+\]|[^\[:/?@,]*)(?::[0-9]*)?"
-_AFTER_LOGIN = re.compile(
-    rf"""(?![^:/?]*:/[^?]*@)  # That would be a password which begins with a slash.
-    (?P<hosts>{_HOST}(?:,{_HOST})*)
-    (?:/(?P<dbname>[^?@]*(?:@[^?:/]*)?))?
-    (?:\?(?P<query>(?:&*[\w%]+=.*)?))?""",
-    re.X | re.S,
-)
-_STRAY_PERCENT_SIGN = re.compile(r"%(?![0-9A-Fa-f]{2})")
-# As in options=-c+jit%3Doff. To the server, a plus sign in these places would be an error.
+_SCHEME = re.compile(r"([\w+]+)://")
+_SERVER_SCHEME = re.compile(r"postgres(?:ql)?(?:\+psycopg)?://")
+_PARTS = re.compile(r"(?P<login>[^@/]*@|)(?P<place>[^?]*)\??(?P<query>.*)", re.S)
 _PLUS_FOR_A_BLANK = re.compile(r"(?<=-c)\+|\+(?=--|-c)")
 _HOST_WITH_PORT = re.compile(r"([^:/,]*):([0-9]*)")
-_SHOWN_OPTIONS = ("host", "port", "dbname", "user", "service")
 # Taken for the name of a file, these would put a password into messages and onto the disk.
 _MEANT_FOR_A_SERVER = re.compile(r"^\s*postgres(ql)?(\+\w+)?:|(^|\s)(host|dbname|service|password)\s*=", re.I)
 _SECRET_OPTION = re.compile(r"((?:password|oauth_client_secret|scram_\w+_key)=)[^&]*", re.I)
 _PASSWORD_BEFORE_HOST = re.compile(r"(://[^:/]*:).*(?=@)", re.S)
 # No message repeats the URL, since it may hold a password.
-_MALFORMED = "the catalogue URL is malformed: use sqlite:///FILE or postgresql://HOST/NAME"
-_AMBIGUOUS = "the catalogue URL is ambiguous: write an @ in a password or a name as %40, and a / as %2F"
+_MALFORMED = (
+    "the catalogue URL is malformed: use sqlite:///FILE or postgresql://USER@HOST/NAME. "
+    "In a password or a name, write @ as %40, / as %2F, % as %25 and a blank as %20"
+)
 
 
 @dataclass(frozen=True)
@@ -48,48 +37,27 @@ class Address:
     """For PostgreSQL, under the names that libpq gives them."""
 
 
-class _Parts(NamedTuple):
-    """Of a server's URL, as they were typed."""
-
-    user: str
-    password: str
-    hosts: str
-    dbname: str
-    query: str
-
-    @property
-    def pairs(self) -> list[tuple[str, str]]:
-        pairs = [pair.partition("=") for pair in self.query.split("&") if pair]
-        if not all(equals for _, equals, _ in pairs):
-            raise CstardbError(
-                "the catalogue URL has an option without a value: write an & in a value as %26"
-            )
-        return [(unquote(key), value) for key, _, value in pairs if value]
-
-
 def resolve(location: str) -> Address:
     """A plain path means SQLite."""
     if "://" not in location and not _MEANT_FOR_A_SERVER.search(location):
         return _file(location)
-    if (scheme := _SCHEME.match(location)) is None:
-        raise CstardbError(_MALFORMED)
-    rest = location[scheme.end() :]
-    if scheme[1] == "sqlite":
-        return _file(unquote(rest.partition("?")[0].partition("/")[2]))
-    if scheme[1] not in ("postgresql", "postgres"):
-        raise CstardbError(f"a catalogue is SQLite or PostgreSQL, not {scheme[1]}")
-    parts = _split(rest)
-    return Address(_name(parts), options=_options(parts))
+    if location.startswith("sqlite:///") and "?" not in location:
+        return _file(unquote(location.removeprefix("sqlite:///")))
+    if server := _SERVER_SCHEME.match(location):
+        return Address(without_passwords(location), options=_options(location[server.end() :]))
+    if (scheme := _SCHEME.match(location)) and scheme[1] != "sqlite":
+        raise CstardbError(f"the URL of a catalogue begins with sqlite:/// or postgresql://, not {scheme[0]}")
+    raise CstardbError(_MALFORMED)
 
 
 def without_passwords(text: str) -> str:
     """For one word of a command line. Unless it holds a valid URL, all that might be a password is hidden."""
     if scheme := _SERVER_SCHEME.search(text):
         with suppress(CstardbError):
-            parts = _split(text[scheme.end() :])
-            _options(parts)
-            start = _PASSWORD_BEFORE_HOST.sub(r"\1***", text.removesuffix(parts.query))
-            return _SECRET_OPTION.sub(r"\1***", start + "&".join(map("=".join, parts.pairs)))
+            _options(rest := text[scheme.end() :])
+            query = _split(rest)[2]
+            start = _PASSWORD_BEFORE_HOST.sub(r"\1***", text.removesuffix(query))
+            return _SECRET_OPTION.sub(r"\1***", start + "&".join(map("=".join, _pairs(query))))
     return _PASSWORD_BEFORE_HOST.sub(r"\1***", _SECRET_OPTION.sub(r"\1***", text))
 
 
@@ -105,28 +73,24 @@ def _file(name: str) -> Address:
     return Address(str(file), file)
 
 
-def _split(text: str) -> _Parts:
-    """The login is the shortest one that leaves a valid rest.
+def _split(text: str) -> tuple[str, ...]:
+    """The login, the hosts with the database, and the query.
 
-    libpq would end it at the first @ or /, and so show a part of a password such as a/b as a port.
+    In host?user=me@site, libpq would take all before the @ for a login, and connect to the site.
     """
-    for end in (0, *(at.end() for at in re.finditer("@", text))):
-        login, rest = text[:end].removesuffix("@"), _AFTER_LOGIN.fullmatch(text, end)
-        if not (rest and _LOGIN.fullmatch(login)):
-            continue
-        user, _, password = login.partition(":")
-        parts = _Parts(user, password, rest["hosts"], rest["dbname"] or "", rest["query"] or "")
-        if "@" in parts.dbname and (":" in login or re.search(":.*,", parts.hosts)):
-            raise CstardbError(_AMBIGUOUS)
-        # In me:1?a=b@host, the question mark is a part of the password.
-        if (
-            rest["dbname"] is None
-            and "@" in parts.query
-            and parts.query.split("=")[0] not in _known_options()
-        ):
-            continue
-        return parts
-    raise CstardbError(_AMBIGUOUS if text.count("@") > 1 else _MALFORMED)
+    start, _, query = text.partition("?")
+    if not re.search("[@/]", start) and query.partition("=")[0] in _known_options():
+        return "", start, query
+    parts = _PARTS.fullmatch(text)
+    assert parts is not None
+    return parts.groups()
+
+
+def _pairs(query: str) -> list[tuple[str, str]]:
+    pairs = [pair.partition("=") for pair in query.split("&") if pair]
+    if not all(equals for _, equals, _ in pairs):
+        raise CstardbError("the catalogue URL has an option without a value: write an & in a value as %26")
+    return [(unquote(key), value) for key, _, value in pairs]
 
 
 def _known_options() -> set[str]:
@@ -135,45 +99,36 @@ def _known_options() -> set[str]:
     return {option.keyword.decode() for option in pq.Conninfo.parse(b"")}
 
 
-def _options(parts: _Parts) -> dict[str, str]:
+def _options(text: str) -> dict[str, str]:
     from psycopg import ProgrammingError, conninfo
 
+    login, place, query = _split(text)
+    hosts, _, dbname = place.partition("/")
+    # These are parts of a password that was not escaped, and libpq would show them in its messages.
+    if "@" in hosts or ("@" in dbname and (":" in login or re.search(":.*,", hosts))):
+        raise CstardbError(_MALFORMED)
     try:
-        options = conninfo.conninfo_to_dict(_for_libpq(parts))
+        options = conninfo.conninfo_to_dict(f"postgresql://{login}{hosts}/{dbname}?{_for_libpq(query)}")
     except (ProgrammingError, UnicodeError):
         # What stands before an @ may be a part of a password.
-        for key, _ in parts._replace(query=re.sub(r"(?s).*@[^&]*", "", parts.query)).pairs:
+        for key, _ in _pairs(re.sub(r"(?s).*@[^&]*", "", query)):
             if key not in _known_options():
                 raise CstardbError(f'the catalogue URL has the invalid connection option "{key}"') from None
         raise CstardbError(_MALFORMED) from None
+    if not re.fullmatch("[0-9,]*", str(options.get("port", ""))):
+        raise CstardbError(_MALFORMED)
     return {key: str(value) for key, value in options.items()}
 
 
-def _for_libpq(parts: _Parts) -> str:
-    pairs = [(k, _PLUS_FOR_A_BLANK.sub(" ", v) if k == "options" else v) for k, v in parts.pairs]
-    # SQLAlchemy writes several hosts as host=a:5432&host=b:5433.
+def _for_libpq(query: str) -> str:
+    """It lacks two spellings that the manual shows: options=-c+jit%3Doff, and host=a:5432&host=b:5433."""
+    pairs = [(k, _PLUS_FOR_A_BLANK.sub("%20", v) if k == "options" else v) for k, v in _pairs(query)]
     if listed := [_with_port(unquote(value)) for key, value in pairs if key == "host"]:
         hosts, ports = map(",".join, zip(*listed, strict=True))
         pairs += [("host", quote(hosts)), *([("port", ports)] if ports.strip(",") else [])]
-    query = "&".join(f"{quote(key)}={_escaped(value)}" for key, value in pairs)
-    login = f"{_escaped(parts.user)}:{_escaped(parts.password)}"
-    return f"postgresql://{login}@{_escaped(parts.hosts, safe='[]:,')}/{_escaped(parts.dbname)}?{query}"
-
-
-def _escaped(text: str, safe: str = "") -> str:
-    return quote(_STRAY_PERCENT_SIGN.sub("%25", text), safe=f"%{safe}")
+    return "&".join(f"{quote(key)}={value}" for key, value in pairs)
 
 
 def _with_port(host: str) -> tuple[str, str]:
     match = _HOST_WITH_PORT.fullmatch(host)
     return (match[1], match[2]) if match else (host, "")
-
-
-def _name(parts: _Parts) -> str:
-    login = quote(unquote(parts.user), safe=" +", errors="replace") + ":***" * bool(parts.password)
-    place = parts.hosts + f"/{parts.dbname}" * bool(parts.dbname)
-    if "@" in place:  # me:12/3@host reads as a port and a database, but may have been meant as a password.
-        place = re.sub(r"(?s):.*@", ":***@", place)
-    shown = sorted((key, unquote(value)) for key, value in parts.pairs if key in _SHOWN_OPTIONS)
-    query = urlencode(shown, quote_via=quote, errors="replace")
-    return "postgresql://" + f"{login}@" * bool(login) + place + f"?{query}" * bool(query)
