@@ -6,10 +6,13 @@ wrong aborts all ranks, so that none waits for ever.
 
 import gc
 import math
+import re
 import sys
 import time
 import traceback
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import TypeVar, cast
 
 import msgspec
@@ -56,6 +59,7 @@ class _CompilationNotice(event.Listener):  # type: ignore[misc]
 def main(orders: Orders) -> None:
     world = MPI.COMM_WORLD
     try:
+        _unlink_shared_memory(world)
         _work(orders, world)
     except Exception as error:
         try:
@@ -63,6 +67,16 @@ def main(orders: Orders) -> None:
             time.sleep(0.1)  # A launcher may drop what it has not yet passed on when the abort comes.
         finally:
             world.Abort(1)
+
+
+def _unlink_shared_memory(world: MPI.Intracomm) -> None:
+    """MPICH removes these files only at a regular end. Without a name, their memory goes with the last rank."""
+    world.Barrier()
+    with suppress(OSError):
+        for name in set(
+            re.findall(r"/dev/shm/mpich_shm_\w+", Path("/proc/self/maps").read_text(errors="replace"))
+        ):
+            Path(name).unlink(missing_ok=True)
 
 
 def _work(orders: Orders, world: MPI.Intracomm) -> None:

@@ -3,9 +3,11 @@
 import hashlib
 import pickle
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from numba.core import serialize
+from numba.core.runtime import rtsys
 
 
 def cache_on_disk(dispatcher: Any) -> None:
@@ -13,7 +15,15 @@ def cache_on_disk(dispatcher: Any) -> None:
     # There may be no writable folder. Should numba rename these attributes, its plain cache stays in use.
     with suppress(RuntimeError, OSError, AttributeError):
         dispatcher.enable_caching()
-        dispatcher._cache._cache_file = _CheckedFiles(dispatcher._cache._cache_file)
+        cache = dispatcher._cache
+        cache._cache_file = _CheckedFiles(cache._cache_file)
+        cache.load_overload = partial(_load, cache._load_overload)
+
+
+def _load(load: Any, signature: object, context: object) -> object:
+    """numba would first import all that it can compile, which is a quarter of the time that a rank takes to start."""
+    rtsys.initialize(context)
+    return load(signature, context)
 
 
 class _CheckedFiles:
