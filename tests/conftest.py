@@ -3,10 +3,11 @@ import json
 import os
 import shutil
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, chdir
 from functools import cache
-from itertools import count
+from itertools import chain, count
 from typing import NamedTuple
+from urllib.parse import urlsplit
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
@@ -19,6 +20,7 @@ from support.catalogues import fill_the_other_tables, write_old_catalogue
 from support.places import REFERENCE
 from support.postgres import find_programs, running_server
 from support.scratch import memory_folder
+from support.statements import share_compiled_statements
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
@@ -28,6 +30,17 @@ if folder := memory_folder():
 
 # Building all commands takes longer than running most.
 command_of = cache(typer.main.get_command)
+
+share_compiled_statements()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Where the database hardly matters, a test runs on PostgreSQL only among the long checks."""
+    for item in items:
+        is_on_server = hasattr(item, "callspec") and item.callspec.params.get("backend") == "postgresql"
+        if is_on_server and not item.get_closest_marker("both_databases"):
+            item.add_marker("validation")
 
 
 def pytest_collection_finish():
@@ -100,20 +113,63 @@ def empty_url(backend, request, tmp_path):
 
 
 @pytest.fixture
-def url(backend, request, tmp_path):
+def copy_of(request, tmp_path):
+    """Copies the closed catalogue in a file or at a URL of the server, and gives the URL of the copy."""
+    names = chain(["test.sqlite"], map("test-{}.sqlite".format, count(2)))
+
+    def copy(source):
+        if not str(source).startswith("postgresql://"):
+            return f"sqlite:///{shutil.copy(source, tmp_path / next(names))}"
+        server = request.getfixturevalue("postgres")
+        return server.url(server.new_database(urlsplit(source).path.removeprefix("/")))
+
+    return copy
+
+
+@pytest.fixture
+def url(backend, request, copy_of):
     """A new catalogue, once on each kind of database."""
     if backend == "sqlite":
-        return (
-            f"sqlite:///{shutil.copy(request.getfixturevalue('sqlite_template'), tmp_path / 'test.sqlite')}"
-        )
-    server = request.getfixturevalue("postgres")
-    return server.url(server.new_database(request.getfixturevalue("postgres_template")))
+        return copy_of(request.getfixturevalue("sqlite_template"))
+    return copy_of(request.getfixturevalue("postgres").url(request.getfixturevalue("postgres_template")))
 
 
 @pytest.fixture
 def catalogue(url):
     with Catalogue(url) as opened:
         yield opened
+
+
+@pytest.fixture(scope="session")
+def filled_once():
+    return {}
+
+
+@pytest.fixture
+def prepared(request, filled_once, copy_of, tmp_path_factory, monkeypatch):
+    """`prepared(fill)` opens a copy of a catalogue that `fill` has worked on once for the whole run.
+
+    It is also the one that `cli` uses. It is in SQLite, unless the test asks for `backend` too.
+    The files that `fill` has written are shared, and must stay as they are.
+    """
+    backend = request.getfixturevalue("backend") if "backend" in request.fixturenames else "sqlite"
+
+    def open_copy(fill):
+        if (fill, backend) not in filled_once:
+            folder = tmp_path_factory.mktemp(fill.__name__)
+            if backend == "sqlite":
+                source = shutil.copy(request.getfixturevalue("sqlite_template"), folder)
+            else:
+                server = request.getfixturevalue("postgres")
+                source = server.url(server.new_database(request.getfixturevalue("postgres_template")))
+            with chdir(folder), Catalogue(source) as catalogue:
+                fill(catalogue)
+            filled_once[fill, backend] = source
+        monkeypatch.setenv("CSTARDB_URL", url := copy_of(filled_once[fill, backend]))
+        return stack.enter_context(Catalogue(url))
+
+    with ExitStack() as stack:
+        yield open_copy
 
 
 @pytest.fixture

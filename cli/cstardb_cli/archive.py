@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 import cstardb
 from cstardb_cli.options import Db, Force, Json, command_group
-from cstardb_cli.output import counted, print_json
+from cstardb_cli.output import counted, print_json, warn
 from cstardb_cli.progress import ProgressBar
 
 app = command_group("Carry ensembles from one catalogue to another.")
@@ -47,6 +47,7 @@ def merge(
     """
     with cstardb.Catalogue(db) as catalogue, ProgressBar("Merging") as progress:
         outcome = catalogue.merge_archive(file, progress=progress)
+    warn(outcome.repairs)
     names = ", ".join(outcome.ensembles)
     if json:
         print_json(outcome)

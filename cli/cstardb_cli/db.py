@@ -6,7 +6,7 @@ from typer import Option
 
 import cstardb
 from cstardb_cli.options import Db, Json, command_group
-from cstardb_cli.output import note, print_json, print_table
+from cstardb_cli.output import note, print_json, print_table, warn
 
 app = command_group("Upgrade the catalogue, and set up the roles of a collaboration.")
 
@@ -18,6 +18,7 @@ def upgrade(db: Db = None, json: Json = False) -> None:
     Example: cstardb db upgrade
     """
     outcome = cstardb.Catalogue.upgrade(db)
+    warn(outcome.repairs)
     if json:
         print_json(outcome)
     elif outcome.old_version == outcome.new_version:

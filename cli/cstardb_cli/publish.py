@@ -15,11 +15,10 @@ from cstardb_cli.suggestions import with_db
 @shared.with_options
 def tune(
     names: Names,
-    phi: Annotated[
+    goals: Annotated[
         list[str] | None,
         Option(
             "--goal",
-            "--phi",
             metavar="X=VALUE",
             help="The goal of an observable or a formula. May be repeated. "
             "Default: the φ's of the RC* paper (Bushnaq et al., LATTICE2021).",
@@ -37,7 +36,7 @@ def tune(
     """
     options = shared.for_the_api(options)
     with cstardb.Catalogue(db) as catalogue:
-        tuning = catalogue.tune(names, by_name("--goal", phi, float, "phi1=2.13"), **options)
+        tuning = catalogue.tune(names, by_name("--goal", goals, float, "phi1=2.13"), **options)
     if json:
         print_json(tuning)
     else:

@@ -213,7 +213,7 @@ def test_tune_finds_the_known_kappas(cli, local_catalogue):
     local_catalogue.add_target("made", "not yet computed", kappa={"u": 0.1})
     wanted = {"u": 0.13505, "d": 0.13392, "c": 0.12912}
     goals = [
-        word for phi, value in true_phis(masses_at(wanted)).items() for word in ("--phi", f"{phi}={value}")
+        word for phi, value in true_phis(masses_at(wanted)).items() for word in ("--goal", f"{phi}={value}")
     ]
     tuning = cli("tune", "made", *goals, "--window", "12-16", "--json").json
     for name, proposal in tuning["kappas"].items():

@@ -10,12 +10,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cstardb import CstardbError, JobFailedError
+from cstardb.analysis.names import means_weight
 from cstardb.campaigns.output_values import read_values
 from support.ensembles import add_with_files, tuples
 from support.jobs import task_states
 from support.programs import counts, recipe
 
-NAMES = st.from_regex(r"[a-z][a-z0-9_]{0,8}", fullmatch=True)
+NAMES = st.from_regex(r"[a-z][a-z0-9_]{0,8}", fullmatch=True).filter(lambda name: not means_weight(name))
 
 
 @given(
@@ -35,7 +36,7 @@ def test_any_bytes_give_finite_values_or_a_refusal(data):
 
 
 @pytest.mark.parametrize(
-    "text", ["", "x 1\nx 1", "0 1.5", "x 1 2", "x inf", "x 1e999", "x 1_0", "x none", "x 1e"]
+    "text", ["", "x 1\nx 1", "0 1.5", "x 1 2", "x inf", "x 1e999", "x 1_0", "x none", "x 1e", "lnW 1"]
 )
 def test_malformed_values(text):
     with pytest.raises(CstardbError, match=r"^out"):

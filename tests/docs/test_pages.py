@@ -1,10 +1,12 @@
 """The pages of the manual are current, complete and linked."""
 
 import re
+from importlib import metadata
 
 import pytest
 
 from cstardb.storage import models
+from cstardb_migrations import HEAD
 from support import generated_docs
 from support.generated_docs import DOCS
 from support.manual import PAGES
@@ -31,7 +33,7 @@ def test_generated_pages_are_current():
         assert path.read_text() == text, "run `make docs`"
 
 
-@pytest.mark.parametrize("page", ["../README.md", "../CONTRIBUTING.md", *PAGES])
+@pytest.mark.parametrize("page", ["../README.md", "../CONTRIBUTING.md", "../CHANGELOG.md", *PAGES])
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!https?:)([^)]+)", prose_of(DOCS / page))
     assert [link for link in links if not leads_somewhere(link, DOCS / page)] == []
@@ -48,3 +50,10 @@ def test_the_schema_page_names_every_table_and_view(local_catalogue):
     ]
     words = set(re.findall(r"\w+", (DOCS / "schema.md").read_text()))
     assert {*views, *models.Base.metadata.tables} - words == set()
+
+
+def test_the_changelog_begins_with_this_version():
+    version, schema = re.search(
+        r"## (.*)\n\nThe schema version is (\d+)", prose_of(DOCS / "../CHANGELOG.md")
+    ).groups()
+    assert (version, schema) == (metadata.version("cstardb"), HEAD)

@@ -9,7 +9,7 @@ import openpyxl
 import pytest
 
 from cstardb import Catalogue, CstardbError, demo
-from support.ensembles import add_ensemble, flavour, rows_of, write_fields
+from support.ensembles import add_ensemble, flavour, write_fields
 
 # The command, its --out, and the last file that it writes there.
 WRITERS = {
@@ -148,17 +148,6 @@ def test_a_table_that_was_worked_on_is_kept(filled):
         filled.export_table("tiny", "t.xlsx")
 
 
-def test_a_table_of_the_first_release_is_replaced(filled):
-    with rows_of(filled) as rows:
-        rows.measurements(rows.existing()[:1], "ln_w", [0.37])
-        rows.measurements(rows.existing()[:1], "-y", [2])
-    Path("t.xlsx").write_text(
-        "replica,config,thermalised,weight,sign,ln_w,sign_u,-y\nr1,1,1,1.0,1,0.37,1,2.0\n"
-    )
-    filled.export_table("tiny", "t.xlsx")
-    assert openpyxl.load_workbook("t.xlsx").active.max_row == 9
-
-
 def test_signs_of_ones_own_do_not_pass_a_measured_ms1_file_for_an_export(filled):
     filled.export_weights("tiny", "out", layout="1.6")
     measured = bytearray(Path("out/r1.ms1.dat").read_bytes())
@@ -170,13 +159,15 @@ def test_signs_of_ones_own_do_not_pass_a_measured_ms1_file_for_an_export(filled)
     assert files_in("out") == before
 
 
-def test_a_report_keeps_what_was_edited_and_replaces_one_without_checksums(filled):
+def test_a_report_keeps_what_was_edited(filled):
     filled.report("empty", "out")
     Path("out/tables/masses.tex").write_text("polished for the paper")
     with pytest.raises(CstardbError, match=r"masses\.tex .* edited"):
         filled.report("empty", "out")
     Path("out/.cstardb-report").unlink()
-    filled.report("empty", "out")
+    with pytest.raises(CstardbError, match="no file of an earlier report"):
+        filled.report("empty", "out")
+    filled.report("empty", "out", force=True)
     assert "tabular" in Path("out/tables/masses.tex").read_text()
 
 

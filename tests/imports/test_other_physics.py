@@ -137,11 +137,9 @@ def test_a_smeared_run_does_not_join_a_plain_ensemble(local_catalogue, reference
 
 def test_an_ensemble_that_was_stored_without_its_smearing(local_catalogue, reference):
     smeared(reference)
-    unsmeared(reference, "plain")
     local_catalogue.import_run("tree", "F")
     with closing(sqlite3.connect("cstardb.sqlite")) as connection, connection:
         connection.execute("DELETE FROM simulation_parameter WHERE name LIKE 'other %'")
-    assert "by its files, the replica F1r2" in refusal(local_catalogue, "plain", "F")
     assert local_catalogue.import_run("tree", "F").added == {"parameters": 3}
 
 

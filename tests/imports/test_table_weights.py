@@ -205,21 +205,3 @@ def test_a_column_that_replaces_a_built_in_observable_is_announced(local_catalog
     assert [x.partition("the built-in ")[2].split()[0] for x in warnings] == ["t0", "m_pi", "plaquette_su3"]
     outcome = cli("verify", "tiny")
     assert (outcome.status, outcome.err.count("replaces the built-in")) == (0, 3)
-
-
-def test_verify_finds_what_earlier_imports_made_of_an_export(local_catalogue):
-    fill(local_catalogue, LOGARITHMS + 1e5)
-    with rows_of(local_catalogue) as rows:
-        rows.measurements(rows.existing(), "ln_w", LOGARITHMS + 1e5)
-        parts = zip(rows.existing(), SIGNS.tolist(), LOGARITHMS.tolist(), strict=True)
-        rows.add(
-            models.WholeWeight,
-            [{"ensemble_id": 1, "configuration_id": c.id, "sign": s, "ln_w": x} for c, s, x in parts],
-        )
-    found = local_catalogue.verify("tiny")
-    assert found.faults == []
-    assert "will not follow" in found.warnings[0]
-    assert "ln_w is stored as an observable" in found.warnings[1]
-    assert "ln_w is left out" in local_catalogue.export_table("tiny", "out.csv").warnings[0]
-    local_catalogue.retract("tiny", "sign", configs=4, reason="wrong")
-    assert "a copy of what its signs and factors gave before" in local_catalogue.verify("tiny").faults[0]

@@ -34,10 +34,9 @@ from support.postgres import find_programs, running_server
 
 _CATALOGUE = "cstardb.sqlite"
 _RENAME_HOST = 'import socket\nsocket.gethostname = lambda: "workstation"\n'
-_CORRECTIONS = """# Deliberate corrections of surface.json, which is never edited. Copy the words from the failing test:
-#
-#     ["cstardb run sign"]
-#     "--method" = { now = "value, default 'paper'", why = "One sentence on what was wrong before." }
+_CORRECTIONS = """\
+# Deliberate breaks of surface.json, which is never edited. `now` is what the failing test found, `changelog`
+# quotes the words of CHANGELOG.md that name the break, and `use` is the option that replaces one that has gone.
 """
 
 

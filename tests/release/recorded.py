@@ -2,12 +2,14 @@
 
 import gzip
 import json
+import shlex
 import tarfile
 import tomllib
 from dataclasses import dataclass
 from pathlib import Path
 
 DATA = Path(__file__).parent / "data"
+CHANGELOG = Path(__file__).parents[2] / "CHANGELOG.md"
 
 
 @dataclass(frozen=True)
@@ -32,15 +34,29 @@ class Release:
         """What the release itself printed."""
         return json.loads(self.read("printed.json.gz"))[part]
 
-    def surface(self):
-        """As it was released, apart from the deliberate corrections."""
-        surface = json.loads(self.read("surface.json"))
+    def corrections(self):
+        """The deliberate breaks of its surface."""
         for subject, members in tomllib.loads(self.read("corrections.toml").decode()).items():
             for member, correction in members.items():
-                assert member in surface[subject], f"{subject} was released without {member}"
-                assert correction["why"]
-                surface[subject][member] = correction["now"]
+                named = correction["changelog"]
+                assert named.strip(), f"{subject} {member} must quote the changelog"
+                assert named in CHANGELOG.read_text(), f"the changelog does not say {named}"
+                yield subject, member, correction
+
+    def surface(self):
+        """As it was released, apart from the corrections."""
+        surface = json.loads(self.read("surface.json"))
+        for subject, member, correction in self.corrections():
+            surface.setdefault(subject, {})[member] = correction["now"]
         return surface
+
+    def words(self, command):
+        """Of a recorded command, with the options that have replaced others."""
+        words = shlex.split(command)
+        for subject, member, correction in self.corrections():
+            if f"cstardb {command} ".startswith(f"{subject} "):
+                words = [correction.get("use", word) if word == member else word for word in words]
+        return words
 
     def unpack_files(self, folder="."):
         """The gauge fields, the half-finished jobs, and the inputs of some commands."""

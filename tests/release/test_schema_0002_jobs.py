@@ -9,24 +9,28 @@ import pytest
 from sqlalchemy import create_engine
 
 import cstardb_migrations
-from cstardb import Catalogue
+from cstardb import Catalogue, CstardbError
 from cstardb_compute.schema.job import JobFolder
 from support.ensembles import tuples
 
 FILES = Path(__file__).parent / "data" / "schema-0002"
 
 
-@pytest.fixture
-def upgraded():
+def restore(*changes):
     shutil.copytree(FILES / "jobs", "jobs")
     engine = create_engine("sqlite:///old.sqlite")
     with engine.begin() as connection:
         cstardb_migrations.upgrade(connection, "0002")
     engine.dispose()
     with closing(sqlite3.connect("old.sqlite")) as connection:
-        connection.executescript((FILES / "rows.sql").read_text())
+        connection.executescript(";".join([(FILES / "rows.sql").read_text(), *changes]))
     Catalogue.upgrade("old.sqlite")
-    with Catalogue("old.sqlite") as catalogue:
+    return Catalogue("old.sqlite")
+
+
+@pytest.fixture
+def upgraded():
+    with restore() as catalogue:
         yield catalogue
 
 
@@ -52,3 +56,15 @@ def test_its_jobs_can_be_retried(upgraded):
         upgraded.retry_job(job.id, on="folder")
         assert folder.read_job() == before
         upgraded.cancel_job(job.id)
+
+
+def test_a_quenched_job_of_its_demo_is_closed_and_passes_for_no_rhmc():
+    with restore(
+        """UPDATE activity SET kind = 'run generate', parameters = '{"quenched": true}' WHERE id = 3""",
+        "UPDATE job SET kind = 'generate' WHERE activity_id = 3",
+    ) as catalogue:
+        job = catalogue.job(1)
+        assert (job.kind, job.state) == ("quenched demo", "cancelled")
+        assert [job.id for job in catalogue.sync_jobs()] == [2, 3, 4, 5]
+        with pytest.raises(CstardbError, match="no job of kind 'quenched demo'"):
+            catalogue.retry_job(1)

@@ -1,6 +1,5 @@
 """What users stored with a release opens whole: its catalogues, its archives and its unfinished jobs."""
 
-import shlex
 from collections import Counter
 from pathlib import Path
 
@@ -11,22 +10,30 @@ from release.recorded import RELEASES
 from support.catalogues import LOCAL_IDS
 from support.jobs import run_shell, task_states
 
+pytestmark = pytest.mark.both_databases
+
 
 @pytest.fixture(scope="module", params=RELEASES, ids=str)
 def release(request):
     return request.param
 
 
+@pytest.fixture(scope="module")
+def templates():
+    return {}
+
+
 @pytest.fixture
-def upgraded(release, backend, request, monkeypatch):
+def upgraded(release, backend, templates, copy_of, request, tmp_path_factory, monkeypatch):
     """The release's catalogue after `db upgrade`. It is also the one that `cli` uses."""
-    is_file = backend == "sqlite"
-    url = (
-        release.restore_sqlite()
-        if is_file
-        else release.restore_postgresql(request.getfixturevalue("postgres"))
-    )
-    Catalogue.upgrade(url)
+    if (release, backend) not in templates:
+        templates[release, backend] = old = (
+            release.restore_sqlite(tmp_path_factory.mktemp("release") / "cstardb.sqlite")
+            if backend == "sqlite"
+            else release.restore_postgresql(request.getfixturevalue("postgres"))
+        )
+        assert Catalogue.upgrade(old).repairs == ()
+    url = copy_of(templates[release, backend])
     monkeypatch.setenv("CSTARDB_URL", url)
     with Catalogue(url) as catalogue:
         yield catalogue
@@ -59,7 +66,7 @@ def assert_same_views(cli, released, hidden=()):
     def counted(rows, columns):
         # A sum may end in other digits when its terms come in another order.
         cells = ([row[name] for name in columns if name not in hidden] for row in rows)
-        return Counter(tuple(f"{x:.12g}" if isinstance(x, float) else x for x in row) for row in cells)
+        return Counter(tuple(f"{x:.12g}" if isinstance(x, float) else repr(x) for x in row) for row in cells)
 
     for view, expected in released.items():
         rows, columns = cli("sql", f"SELECT * FROM {view}", "--json").json, list(expected[0])
@@ -73,19 +80,25 @@ def to_solver_precision(row):
     return {k: pytest.approx(x, rel=1e-4, abs=1e-8) if isinstance(x, float) else x for k, x in row.items()}
 
 
-def assert_nothing_is_computed(cli, commands):
-    for command in commands:
-        assert cli(*shlex.split(command), "--json").json["job"] is None, command
+def assert_nothing_is_computed(cli, release, work):
+    for command in release.printed(work):
+        assert cli(*release.words(command), "--json").json["job"] is None, command
 
 
 def test_its_catalogue_shows_the_same_rows_in_every_view(cli, release, backend, upgraded):
     assert_same_views(cli, release.printed("views")[backend])
 
 
+def test_its_log_gives_the_reason_of_each_retraction(upgraded):
+    reasons = [entry.reason for entry in upgraded.log() if entry.kind == "retract"]
+    assert reasons[:3] == ["the wrong file", "only a cross-check", "a node’s memory was faulty"]
+
+
 def test_its_archive_gives_the_same_rows_in_every_view(cli, release, backend, catalogue, url, monkeypatch):
     catalogue.merge_archive(release.archive)
     monkeypatch.setenv("CSTARDB_URL", url)
     expected = release.printed("views")[backend] | {"v_jobs": release.printed("jobs after a merge")[backend]}
+    expected.pop("v_status", None)  # A merge cancels the jobs that it counts as running.
     assert_same_views(cli, expected, hidden=LOCAL_IDS)
 
 
@@ -104,7 +117,7 @@ def test_its_files_certificates_and_factors_are_verified(release, with_files):
 def test_its_analyses_give_the_same_values(cli, release, upgraded):
     """Errors are not compared, since their estimates may improve. They weight a fit, so a mass may move a little."""
     for command, expected in release.printed("analyses").items():
-        found = cli(*shlex.split(command), "--json").json
+        found = cli(*release.words(command), "--json").json
         for name, estimate in expected.items():
             tolerance = {"abs": estimate["error"] / 2} if estimate["fit"] else {"rel": 1e-10}
             assert found[name]["value"] == pytest.approx(estimate["value"], **tolerance), command
@@ -112,7 +125,7 @@ def test_its_analyses_give_the_same_values(cli, release, upgraded):
 
 
 def test_its_finished_work_is_not_computed_again(cli, release, with_files):
-    assert_nothing_is_computed(cli, release.printed("finished work"))
+    assert_nothing_is_computed(cli, release, "finished work")
 
 
 def test_its_unfinished_jobs_are_ingested_and_finished(cli, release, with_files, finished_folders):
@@ -123,11 +136,12 @@ def test_its_unfinished_jobs_are_ingested_and_finished(cli, release, with_files,
         assert with_files.ingest_job(folder).state == "succeeded", folder.name
     for query, expected in release.printed("results of unfinished work").items():
         assert with_files.sql(query) == [to_solver_precision(row) for row in expected], query
-    assert_nothing_is_computed(cli, release.printed("unfinished work"))
+    assert_nothing_is_computed(cli, release, "unfinished work")
 
 
 def test_a_retry_of_its_unfinished_jobs_asks_only_for_the_rest(with_files):
     ids = sorted(with_files.ingest_job(folder).id for folder in Path("half-finished").iterdir())
     for job in [with_files.cancel_job(job_id) for job_id in ids]:
-        retried = with_files.retry_job(job.id, notify=print)
+        recipe = "own/values.toml" if job.kind == "program" else None
+        retried = with_files.retry_job(job.id, recipe=recipe, notify=print)
         assert (retried.state, retried.tasks) == ("queued", job.tasks), job.kind

@@ -1,6 +1,5 @@
-"""A program that was written against a release keeps working: the surface may grow, and never shrinks or shifts."""
+"""A program that was written against a release keeps working, unless the changelog names the break."""
 
-import shlex
 import shutil
 
 import pytest
@@ -14,9 +13,7 @@ each_release = pytest.mark.parametrize("release", RELEASES, ids=str)
 
 def assert_no_breaks(release, released, today):
     found = breaks(released, today)
-    advice = (
-        f"Restore these. Only the correction of a fault belongs in {release.folder / 'corrections.toml'}."
-    )
+    advice = f"Restore these, or name each in CHANGELOG.md and in {release.folder / 'corrections.toml'}:"
     assert not found, "\n".join([advice, *found])
 
 
@@ -26,6 +23,7 @@ def test_functions_records_flags_views_and_migrations(release, sqlite_template):
     assert_no_breaks(release, released, describe(sqlite_template))
 
 
+@pytest.mark.both_databases
 @each_release
 def test_the_json_keys_of_every_command(release, backend, cli, request, monkeypatch):
     if backend == "sqlite":
@@ -42,7 +40,9 @@ def test_the_json_keys_of_every_command(release, backend, cli, request, monkeypa
         [f"{command} --json" for command in release.printed("tour")[backend]],
         release.surface(),
     )
-    today = {command: json_keys(cli(*shlex.split(command.format(login=login))).json) for command in commands}
+    today = {
+        command: json_keys(cli(*release.words(command.format(login=login))).json) for command in commands
+    }
     assert_no_breaks(release, {command: released[command] for command in commands}, today)
 
 
@@ -72,11 +72,18 @@ def test_a_nested_json_key_may_be_added_but_not_dropped():
     assert breaks(more, fewer) == ['["job"] ".tasks[].host" was "key", and is now "absent"']
 
 
-def test_a_correction_takes_the_place_of_what_was_released(tmp_path):
+def test_a_break_is_accepted_only_if_the_changelog_names_it(tmp_path):
     release = Release(shutil.copytree(RELEASES[0].folder, tmp_path / "release"))
     release.write("corrections.toml", b"")
-    before = release.surface()
-    release.write("corrections.toml", b'["cstardb sql"]\n"--time-limit" = {now = "flag", why = "A test."}')
-    assert breaks(release.surface(), before) == [
-        '["cstardb sql"] "--time-limit" was "flag", and is now "value, default 60.0"'
+    without = release.surface()
+    del without["cstardb sql"]["--time-limit"]
+    assert breaks(release.surface(), without) == [
+        '["cstardb sql"] "--time-limit" was "value, default 60.0", and is now "absent"'
     ]
+    correction = b'["cstardb sql"]\n"--time-limit" = {now = "absent", use = "--limit", changelog = "%s"}'
+    release.write("corrections.toml", correction % b"# Changelog")
+    assert breaks(release.surface(), without) == []
+    assert release.words("sql 'SELECT 1' --time-limit 5") == ["sql", "SELECT 1", "--limit", "5"]
+    release.write("corrections.toml", correction % b"`sql --time-limit` has gone")
+    with pytest.raises(AssertionError, match="the changelog does not say"):
+        release.surface()

@@ -156,9 +156,8 @@ def tuples(catalogue, query):
 
 
 def row_counts(catalogue):
-    return {
-        name: column(catalogue, f"SELECT COUNT(*) FROM {name}")[0] for name in models.Base.metadata.tables
-    }
+    counts = (f'(SELECT COUNT(*) FROM {name}) AS "{name}"' for name in models.Base.metadata.tables)
+    return catalogue.sql(f"SELECT {', '.join(counts)}")[0]
 
 
 def add_plain_ensemble(catalogue, name="plain", size=SIZE, boundary="periodic", kappa=0.12):

@@ -83,15 +83,8 @@ def running_server(programs, is_durable=False):
         (folder / "data" / "pg_hba.conf").write_text(
             "local all +with_password scram-sha-256\nlocal all all trust\n"
         )
-        run(
-            "pg_ctl",
-            "--wait",
-            "--log",
-            folder / "log",
-            "-o",
-            f"-h '' -k {folder} -c fsync={is_durable}",
-            "start",
-        )
+        options = f"-h '' -k {folder}" + ("" if is_durable else " -c fsync=off -c autovacuum=off")
+        run("pg_ctl", "--wait", "--log", folder / "log", "-o", options, "start")
         try:
             server = Server(folder, programs)
             server.execute("CREATE ROLE with_password")

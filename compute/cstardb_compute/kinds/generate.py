@@ -14,14 +14,12 @@ from cstardb_compute.kinds import Assignment
 from cstardb_compute.kinds.spectrum import spectral_ranges
 from cstardb_compute.multigrid.choice import Solvers
 from cstardb_compute.noise import Noise
-from cstardb_compute.schema.generate import Checkpoint, GenerateOutput, GenerateRequest, is_of_first_release
+from cstardb_compute.schema.generate import Checkpoint, GenerateOutput, GenerateRequest
 from cstardb_compute.schema.job import FieldSource, FieldSummary
 from cstardb_compute.schema.physics import Quarks
 
 
 def compute(assignment: Assignment) -> GenerateOutput:
-    if is_of_first_release(msgspec.to_builtins(assignment.task.request)):
-        raise ComputeError("this job is from the demo of an earlier cstardb; use `cstardb run generate`")
     if (boundary := assignment.job.lattice.time_boundary) != "periodic":
         raise ComputeError(f"the RHMC needs periodic time boundaries, not {boundary}")
     request = assignment.request(GenerateRequest)

@@ -105,26 +105,8 @@ class GenerateOutput(Record, frozen=True):
     """The ends of the spectrum of |Q̂| for each quark, on a configuration."""
 
 
-class SavedField(Record, frozen=True):
-    number: int
-    trajectory: int
-    path: str
-    summary: FieldSummary
-
-
-class QuenchedOutput(Record, frozen=True):
-    """A whole replica, as the demo of the first release gave it."""
-
-    history: tuple[TrajectoryRecord, ...]
-    saved: tuple[SavedField, ...]
-
-
-def is_of_first_release(request: Any) -> bool:
-    return "chain" not in request
-
-
 def peak_bytes(size: Footprint, request: Any) -> float:
-    quarks = () if is_of_first_release(request) else msgspec.convert(request, GenerateRequest).theory.quarks
+    quarks = msgspec.convert(request, GenerateRequest).theory.quarks
     if not quarks:
         return 8 * size.gauge_field + 3 * size.gauge_halo
     # The derivative is about as large as two operators, and needs four half fields for each pole.

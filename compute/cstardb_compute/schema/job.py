@@ -21,6 +21,7 @@ from cstardb_compute.schema.environment import Environment
 from cstardb_compute.schema.multigrid import SolverChoice
 from cstardb_compute.schema.physics import Groups, Lattice, Record
 from cstardb_compute.schema.program import Program
+from cstardb_compute.schema.upgrade import upgrade_output
 
 VERSION = 1
 
@@ -192,7 +193,9 @@ class JobFolder:
 
     def read_result(self, task: int) -> tuple[Result, str]:
         """The result, and the SHA-256 of its file."""
-        return _read(self.result_file(task), Result)
+        result, sha256 = _read(self.result_file(task), Result)
+        upgrade_output(result.output)
+        return result, sha256
 
 
 def _format_name(kind: type) -> str:

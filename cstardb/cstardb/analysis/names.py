@@ -28,5 +28,5 @@ def is_ln_w(name: str) -> bool:
 
 
 def means_weight(name: str) -> bool:
-    """Whether it names the weight or any logarithm of it. Older catalogues may hold one as an observable."""
+    """Whether it names the weight or any logarithm of it."""
     return name == "weight" or bool(_ANY_LOGARITHM.fullmatch(name))

@@ -15,7 +15,7 @@ from cstardb.analysis.correlators import Correlators, Measured
 from cstardb.analysis.flow.scale import Scale
 from cstardb.analysis.masses import Masses
 from cstardb.analysis.mesons import Mesons
-from cstardb.analysis.names import BUILT_IN, QUARKS, SPLITTINGS, means_weight
+from cstardb.analysis.names import BUILT_IN, QUARKS, SPLITTINGS
 from cstardb.analysis.settings import Settings
 from cstardb.analysis.statistics.quantity import Quantity
 from cstardb.analysis.unavailable import NotMeasuredError
@@ -50,11 +50,6 @@ class Observables:
         self.columns = sorted(session.scalars(standing.distinct()))
         self._recipes = self._built_in(settings.sqrt_8t0_fm)
         self._recipes |= {name: partial(self._measured, name) for name in self.columns}
-        for name in filter(means_weight, self.columns):
-            averager.findings.warn(
-                f"{ensemble.name} holds the column {name} as an observable, so it does not enter the weight. If it "
-                f"should, run `cstardb retract measurement --observable {name}` and import the table again"
-            )
 
     @property
     def names(self) -> list[str]:

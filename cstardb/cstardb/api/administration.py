@@ -11,7 +11,7 @@ class AdministrationMethods(Methods):
     @staticmethod
     def upgrade(url: FilePath | None = None) -> Upgrade:
         """Bring an older catalogue to this version's schema, whole or not at all. A SQLite file is copied first."""
-        from cstardb.storage.administration.upgrade import upgrade
+        from cstardb.upgrade.catalogue import upgrade
 
         database = Database(url)
         try:
@@ -53,5 +53,6 @@ class AdministrationMethods(Methods):
     def merge_archive(self, file: FilePath, *, progress: Progress | None = None) -> Merge:
         """Add the rows of an archive that the catalogue lacks. If the two conflict, nothing is stored."""
         from cstardb.archive.merge import merge
+        from cstardb.upgrade.repairs import repair
 
-        return merge(self._database, Path(file), progress)
+        return merge(self._database, Path(file), repair, progress)

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -21,7 +22,13 @@ from cstardb.storage.activities import may_write_for_others, record_activity
 from cstardb.storage.database import Database
 
 
-def merge(database: Database, path: Path, progress: Callable[[int, int], None] | None) -> Merge:
+def merge(
+    database: Database,
+    path: Path,
+    repair: Callable[[Session, str, int], tuple[str, ...]],
+    progress: Callable[[int, int], None] | None,
+) -> Merge:
+    """`repair` is given the archive's schema revision, and the last activity from before the merge."""
     with database.read() as session:
         if not may_write_for_others(session):
             raise CstardbError(
@@ -30,11 +37,13 @@ def merge(database: Database, path: Path, progress: Callable[[int, int], None] |
             )
     header, sha256 = file.verify(path)
     with file.unpacked(path, header) as archive, database.write() as session:
+        last_activity = session.scalar(select(func.max(TABLES["activity"].c.id))) or 0
         outcome = _merge(archive, session, path, header, progress or (lambda done, total: None))
         if outcome.added or outcome.updated:
             origin = {"ensembles": header.ensembles, "by": header.user, "at": header.created_at.isoformat()}
             record_activity(session, "archive merge", origin, inputs={str(path.resolve()): sha256})
-    return outcome
+        session.expire_all()
+        return replace(outcome, repairs=repair(session, header.schema, last_activity))
 
 
 def _merge(

@@ -13,7 +13,12 @@ Fields = dict[str, Any]
 _ACTIVE = ("queued", "running")
 _MAY_BE_UNKNOWN = ("gauge_field", "configuration", "flavour", "trajectory", "trajectory_flow", "result")
 # Beside the author of a row that both sides made for themselves, these may differ. The catalogue's stay.
-_MAY_DIFFER = {("retraction", "reason"), ("analysis", "fingerprint"), ("rational", "delta")}
+_MAY_DIFFER = {
+    ("retraction", "reason"),
+    ("analysis", "fingerprint"),
+    ("rational", "delta"),
+    ("activity", "parameters"),  # A migration completes them from the rows that each side has.
+}
 # All else of a job or a task is progress. A retry even asks anew.
 _SUBJECT_OF_A_JOB = ("ensemble_id", "kind", "label", "configuration_id")
 

@@ -9,7 +9,7 @@ from sqlalchemy.orm import Session
 from cstardb.edits.undo import standing_undos
 from cstardb.ensembles.definition import ensemble_named, find_ensemble
 from cstardb.records.edits import LogEntry
-from cstardb.storage.models import Activity, Ensemble, EnsembleActivity, Job, Retraction
+from cstardb.storage.models import Activity, Ensemble, EnsembleActivity, Job
 
 _WORTH_TELLING = (
     "file",
@@ -70,7 +70,7 @@ def entries(session: Session, *conditions: ColumnElement[bool]) -> list[LogEntry
             x.host,
             x.created_at,
             x.command,
-            x.parameters.get("reason") or _reason_of_old_retraction(session, x),
+            x.parameters.get("reason"),
             tuple(x.parameters.get("changes") or _settings(x.parameters)),
             job,
             ids.get(x.parameters.get("undoes", "")),
@@ -78,11 +78,6 @@ def entries(session: Session, *conditions: ColumnElement[bool]) -> list[LogEntry
         )
         for x, name, job in rows
     ]
-
-
-def _reason_of_old_retraction(session: Session, activity: Activity) -> str | None:
-    query = select(Retraction.reason).filter_by(activity_id=activity.id).limit(1)
-    return session.scalar(query) if activity.kind == "retract" else None
 
 
 def _settings(parameters: dict[str, Any]) -> Iterator[str]:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cstardb.analysis.names import BUILT_IN, means_weight
+from cstardb.analysis.names import BUILT_IN
 from cstardb.audit.copies import note_confirmed
 from cstardb.audit.imported_correlators import configurations_with, describe_correlators, lengths_of
 from cstardb.ensembles.configurations import configurations_of
@@ -22,16 +22,12 @@ from cstardb.records.exchange import Verification
 from cstardb.storage import models
 from cstardb.storage.database import Database
 from cstardb.storage.models.views import current_factor, current_measurement, current_sign
-from cstardb.weights.composition import Weigher, terms_of, whole_weights
-from cstardb.weights.history import Reading, derived_weights, find_echo
+from cstardb.weights.composition import Weigher, terms_of
 from cstardb.weights.signs import is_of_quark, load_scan
 from cstardb.weights.source_estimates import combine
 from cstardb_compute.errors import FormatError
 from cstardb_compute.schema.certificate import certified_sign
 from cstardb_compute.schema.physics import bare_mass
-
-# In ln W. It allows for a spreadsheet that kept six digits.
-_COPY_TOLERANCE = 1e-5
 
 
 def verify(
@@ -70,7 +66,6 @@ class _Verifier:
         for flavour in ensemble.flavours:
             self._check_signs(scope, flavour)
             self._check_factors(scope, flavour)
-        self._check_imported_weights(scope)
         self._check_names(scope)
         self._check_correlators(scope)
         thermalised = [c for c in scope.configurations if c.thermalised]
@@ -149,32 +144,11 @@ class _Verifier:
                         f"{labels[row.configuration_id]} is ln W = {row.ln_w!r}, but its sources give {expected!r}"
                     )
 
-    def _check_imported_weights(self, scope: _Scope) -> None:
-        """The first release stored the weights of its own exports when they were imported again."""
-        session, ensemble, _ = scope
-        readings = {
-            key: Reading(w.sign, w.ln_w, w.ln_w - _COPY_TOLERANCE, w.ln_w + _COPY_TOLERANCE)
-            for key, w in whole_weights(session, ensemble, None).items()
-        }
-        if not (readings and find_echo(readings, derived_weights(session, ensemble))):
-            return
-        copy = f"{ensemble.name}: the imported weights are a copy of what its signs and factors"
-        remedy = "`cstardb retract weight` lets those enter again"
-        if find_echo(readings, derived_weights(session, ensemble, current=True)):
-            self.warnings.append(f"{copy} give, and will not follow a change in them; {remedy}")
-        else:
-            self.faults.append(f"{copy} gave before some were retracted or replaced; {remedy}")
-
     def _check_names(self, scope: _Scope) -> None:
         view, ensemble = current_measurement.c, scope.ensemble
         query = select(view.name).where(view.configuration_id.in_(configurations_of(ensemble))).distinct()
         for name in sorted(scope.session.scalars(query)):
-            if means_weight(name):
-                self.warnings.append(
-                    f"{ensemble.name}: {name} is stored as an observable, so it enters no weight. If it is one, take "
-                    f"it back with `cstardb retract measurement --observable {name}`, and import it again as `ln_w`"
-                )
-            elif name in BUILT_IN:
+            if name in BUILT_IN:
                 self.warnings.append(f"{ensemble.name}: an imported column replaces the built-in {name}")
 
     def _check_correlators(self, scope: _Scope) -> None:

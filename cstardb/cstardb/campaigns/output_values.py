@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from cstardb.analysis.names import BUILT_IN
+from cstardb.analysis.names import BUILT_IN, means_weight
 from cstardb.errors import CstardbError
 from cstardb.imports import limits
 from cstardb.imports.store import Incoming, Store
@@ -38,6 +38,10 @@ def read_values(path: Path, data: bytes) -> dict[str, float]:
             name[0].isalpha() and name.isprintable() and len(name) <= limits.NAME_CHARACTERS
         ):
             raise CstardbError(f"{place}: expected a name and a number, not {line.strip()[:80]!r}")
+        if means_weight(name):
+            raise CstardbError(
+                f"{place}: {name} would be a mere observable; rename it, or give a weight to `cstardb import table`"
+            )
         if name in values:
             raise CstardbError(f"{place}: {name} appears twice")
         values[name] = _number(words[1], f"{place}: the value {words[1][:40]!r} of {name}")

@@ -31,6 +31,12 @@ _RESULTS: dict[str, Any] = {
     "correlator": models.Correlator,
     "imported correlator": models.ImportedCorrelator,
 }
+_OF_RESULTS = {
+    ("retraction", True): "retracted",
+    ("retraction", False): "restored",
+    ("doubt", True): "put in doubt",
+    ("doubt", False): "cleared of doubt",
+}
 
 
 def summary_of(session: Session, steps: Sequence[Step]) -> list[str]:
@@ -103,8 +109,8 @@ def _of_configurations(session: Session, steps: Sequence[Step]) -> Iterator[str]
 
 
 def _of_results(session: Session, steps: Sequence[Step]) -> Iterator[str]:
-    for what, is_wanted in (("retracted", True), ("restored", False)):
-        ids = [step.slot.id for step in steps if (step.new is not None) == is_wanted]
+    for (attribute, is_set), what in _OF_RESULTS.items():
+        ids = [x.slot.id for x in steps if (x.slot.attribute, x.new is not None) == (attribute, is_set)]
         counts = {name: len(matching(session, model.id, model.id, ids)) for name, model in _RESULTS.items()}
         named = [
             f"{n} {name}{'s' * (n > 1)}".replace("spectrums", "spectra") for name, n in counts.items() if n

@@ -17,18 +17,11 @@ from cstardb.storage.models import Configuration, Flavour, GaugeField, Measureme
 
 COMMAND = "export table"
 
-VIEWS = {
-    "configurations": 9,
-    "signs": 10,
-    "factors": 10,
-    "spectra": 7,
-    "weights": 5,
-    "flow": 8,
-    "correlators": 8,
-    "measurements": 5,
-    "imported_correlators": 10,
-}
-"""Those that can be exported, with the number of columns that each had at first. A view may gain some at its end."""
+VIEWS = (
+    *("configurations", "signs", "factors", "spectra", "weights"),
+    *("flow", "correlators", "measurements", "imported_correlators"),
+)
+"""Those that can be exported."""
 
 _LEADING = re.compile(r"replica config (trajectory )?thermalised weight (sign )?(ln_w )?")
 _PLAQUETTES = ("plaquette_su3", "plaquette_u1")
@@ -46,11 +39,8 @@ def is_earlier_table(database: Database, path: Path) -> bool:
 
 
 def _is_view(session: Session, header: list[str]) -> bool:
-    return any(
-        list(session.execute(text(f"SELECT * FROM v_{view} WHERE 1 = 0")).keys())[: len(header)] == header
-        for view, width in VIEWS.items()
-        if len(header) >= width and header[0] == "ensemble"
-    )
+    empty = (session.execute(text(f"SELECT * FROM v_{view} WHERE 1 = 0")) for view in VIEWS)
+    return any(list(rows.keys()) == header for rows in empty)
 
 
 def _is_table(session: Session, header: list[str], rows: Iterator[list[str]]) -> bool:
@@ -60,13 +50,11 @@ def _is_table(session: Session, header: list[str], rows: Iterator[list[str]]) ->
     further = header[len(leading[0].split()) :]
     signs = {name: _signs(session, name) for name in further if name.startswith("sign_")}
     observables = {name: _values(session, name) for name in further if name not in signs}
-    # The first release wrote an observable of this name in the place of the weight's own logarithm.
-    logarithms = _values(session, "ln_w")
     for row in rows:
         numbers = {name: float(cell) for name, cell in zip(header[1:], row[1:], strict=True) if cell}
         place = row[0], numbers.get("config")
         if not (
-            (_is_one_weight(numbers) or numbers.get("ln_w") in logarithms)
+            _is_one_weight(numbers)
             and all((*place, numbers[name]) in known for name, known in signs.items() if name in numbers)
             and all(numbers[name] in known for name, known in observables.items() if name in numbers)
         ):

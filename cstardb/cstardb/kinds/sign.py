@@ -73,7 +73,6 @@ def store_signs(delivery: Delivery, request: SignRequest, output: SignOutput) ->
 def _store_scan(
     delivery: Delivery, scan: Scan, owner: dict[str, int | None], reused: int | None
 ) -> NewResult:
-    scan = _with_first_modes_labelled(scan)
     key = delivery.add_result(models.Scan, reused, method=scan.method, safe_mass=scan.safe_mass, **owner)
     points = ((key, p.mass, p.bound, p.lambda_min, p.residual) for p in scan.points)
     delivery.add_rows(models.ScanPoint, "scan_id mass bound lambda_min residual", points)
@@ -82,18 +81,6 @@ def _store_scan(
     crossings = ((key, position, mass) for position, mass in enumerate(scan.crossings))
     delivery.add_rows(models.ScanCrossing, "scan_id position mass", crossings)
     return key
-
-
-def _with_first_modes_labelled(scan: Scan) -> Scan:
-    """Older ranks gave branch 0 to all modes of a first point that step B did not follow. The sign is right."""
-    if scan.method != "paper" or not scan.points or any(point.modes for point in scan.points[1:2]):
-        return scan
-    first, *rest = scan.points
-    branches = [mode.branch for point in scan.points for mode in point.modes]
-    if any(mode.branch for mode in first.modes) or branches.count(0) < 2:
-        return scan
-    modes = tuple(replace(mode, branch=n) for n, mode in enumerate(first.modes, max(branches) + 1))
-    return replace(scan, points=(replace(first, modes=modes), *rest))
 
 
 def _check_certificate(result: ScanResult) -> None:

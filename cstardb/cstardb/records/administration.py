@@ -18,6 +18,8 @@ class Upgrade:
     """Of the schema. The two are equal if there was nothing to do."""
     backup: str | None
     """The copy of a SQLite file as it was."""
+    repairs: tuple[str, ...] = ()
+    """What an earlier release had stored wrongly, and what became of it."""
 
 
 @dataclass(frozen=True)
@@ -38,3 +40,5 @@ class Merge:
     """Jobs that have advanced, and rows that gained what they lacked, by table."""
     computed_twice: int
     """Signs, factors and measurements that each side has made for itself. The newer one is current."""
+    repairs: tuple[str, ...] = ()
+    """As in `Upgrade`, for the rows of an older archive."""

@@ -1,7 +1,6 @@
 """Puts a report's files into its folder. A hidden list of checksums tells them from files that were edited since."""
 
 import hashlib
-import re
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -13,7 +12,6 @@ PAGE = "index.html"
 _PARTS = ("tables", "figures")
 _CHECKSUMS = ".cstardb-report"
 _HEADING = "The SHA-256 of each file that `cstardb report` wrote here, and may replace:\n"
-_BYLINE = re.compile(rb'<p class="quiet">Made on [-0-9]+ by cstardb ')
 
 
 class ReportFolder:
@@ -39,13 +37,11 @@ class ReportFolder:
         return _start(path).startswith(_HEADING.encode()) if path.name == _CHECKSUMS else path in self._own
 
     def _unedited(self) -> dict[Path, str]:
-        """With their checksums. The first release wrote no list, so there the page vouches for the other files."""
-        page, listed = self._folder / PAGE, _start(self._folder / _CHECKSUMS).decode(errors="replace").split()
-        if not (listed or _BYLINE.search(_start(page))):
-            return {}
-        paths = [page, *(path for part in _PARTS for path in (self._folder / part).glob("*"))]
-        found = {path: _checksum(path) for path in paths if path.is_file()}
-        return {path: checksum for path, checksum in found.items() if not listed or checksum in listed}
+        """With their checksums."""
+        listed = _start(self._folder / _CHECKSUMS).decode(errors="replace").split()
+        paths = [self._folder / PAGE, *(path for part in _PARTS for path in (self._folder / part).glob("*"))]
+        found = {path: _checksum(path) for path in paths if listed and path.is_file()}
+        return {path: checksum for path, checksum in found.items() if checksum in listed}
 
 
 def _start(path: Path) -> bytes:

@@ -24,6 +24,7 @@ IMPORT_KINDS = IMPORT_RUN, IMPORT_TABLE, IMPORT_CORRELATORS = (
     "import correlators",
 )
 EXPORT_CONFIGS = "export configs"
+UPGRADE = "db upgrade"
 
 
 def record_activity(

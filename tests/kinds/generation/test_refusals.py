@@ -1,18 +1,12 @@
-"""What `run generate` refuses before it launches, and what it still takes from the first release."""
+"""What `run generate` refuses before it launches."""
 
 from pathlib import Path
 
 import pytest
 
 from cstardb import CstardbError
-from cstardb.jobs.launch import run
-from cstardb.jobs.launch_settings import Launch
-from cstardb.jobs.tasks import PlannedTask, Work
-from cstardb.kinds.registry import KINDS
 from cstardb.storage import models
-from cstardb_compute.schema.environment import current_environment
-from cstardb_compute.schema.job import JobFolder, Result
-from support.ensembles import add_ensemble, add_with_files, column, flavour, rational, rows_of
+from support.ensembles import add_ensemble, add_with_files, flavour, rational, rows_of
 
 SOUND = flavour("u", extra=rational(degree=2))
 
@@ -85,27 +79,7 @@ def test_bad_options(local_catalogue, cli, words, message):
     assert_refused(local_catalogue, cli, words.split(), message)
 
 
-def test_a_result_of_the_first_release_is_ingested(local_catalogue):
-    add_ensemble(local_catalogue, flavours="")
-    request = {
-        "replica": "a",
-        "folder": "/cnfg",
-        "su3": None,
-        "u1": None,
-        "count": 1,
-        "every": 1,
-        "thermalise": 1,
-    }
-    work = Work("generate", {"quenched": True}, lambda *_: [PlannedTask("a", None, request)])
-    folder = JobFolder(Path(run(local_catalogue._database, KINDS, "tiny", work, Launch(on="folder")).folder))
-    summary = {"sha256": "0" * 64, "size_bytes": 1, "plaquette_su3": 0.5, "plaquette_u1": 0.9}
-    output = {
-        "history": [{"number": n, "delta_h": 0.1, "accepted": True} for n in (1, 2)],
-        "saved": [{"number": 1, "trajectory": 2, "path": "/cnfg/an1", "summary": summary}],
-    }
-    folder.write_result(Result(folder.read_job().uuid, 1, None, current_environment(), 0, 1.0, output))
-    assert local_catalogue.ingest_job(folder.path).state == "succeeded"
-    assert column(local_catalogue, "SELECT path FROM v_configurations") == ["/cnfg/an1"]
-    assert column(local_catalogue, "SELECT COUNT(*) FROM v_trajectories") == [2]
+def test_a_replica_from_elsewhere_is_not_extended(local_catalogue):
+    add_with_files(local_catalogue, 1, flavours="")
     with pytest.raises(CstardbError, match="a was not made by `run generate`"):
         local_catalogue.run_generate("tiny", replicas="a")

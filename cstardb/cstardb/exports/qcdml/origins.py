@@ -19,9 +19,7 @@ class Generation(NamedTuple):
 def generations(session: Session, ensemble: Ensemble) -> dict[int, Generation]:
     """By the id of the configuration."""
     is_own = (Job.ensemble_id == ensemble.id) & (Job.kind == "generate")
-    # The demo of the first release left the quarks out.
     jobs = {x.id: x for x in session.scalars(select(Activity).join(Job).where(is_own))}
-    jobs = {key: activity for key, activity in jobs.items() if not activity.parameters.get("quenched")}
     versions = defaultdict(list)
     ran = select(Job.activity_id, Task.code_version).join(Task).where(is_own, Task.state == "done")
     for key, version in session.execute(ran.distinct().order_by(Task.code_version)):

@@ -26,8 +26,6 @@ from cstardb.imports.run.definition import common_definition, find_simulated, st
 from cstardb.imports.run.fields import KnownFiles, check_files, drop_unfinished
 from cstardb.imports.run.history import store_history
 from cstardb.imports.run.other_physics import (
-    earlier_runs,
-    require_nothing_overlooked,
     require_same_settings,
     require_settings_of_ensemble,
     warn_of_settings,
@@ -117,11 +115,8 @@ class RunImport:
         require_same_settings(physics)
         if known and physics:
             with database.read() as session:
-                ensemble = find_ensemble(session, self.ensemble)
-                replicas = _replicas(session, ensemble)
-                require_settings_of_ensemble(known, replicas, physics, harmless)
-                if not {x.gauge.name for x in physics} <= replicas:
-                    require_nothing_overlooked(known, earlier_runs(session, ensemble, harmless), physics)
+                replicas = _replicas(session, find_ensemble(session, self.ensemble))
+            require_settings_of_ensemble(known, replicas, physics, harmless)
         further = {**(known.further if known else {}), **definition.further, **declared_harmless(harmless)}
         return replace(definition, further=further)
 

@@ -4,18 +4,13 @@ Unlike any other parameter, such a setting is a difference also where one side d
 """
 
 from collections.abc import Collection, Sequence
-from pathlib import Path
 
 from sqlalchemy import select
-from sqlalchemy.orm import Session
 
 from cstardb.ensembles.file import EnsembleDefinition
 from cstardb.ensembles.other_physics import QUARKS, Setting, in_the_way, listed, settings_of
 from cstardb.errors import CstardbError
-from cstardb.imports.journal import Journal
 from cstardb.imports.openqcd.physics import Physics
-from cstardb.imports.openqcd.run import Run
-from cstardb.imports.openqcd.tree import RunFiles, read_input
 from cstardb.imports.store import Store
 from cstardb.storage import models
 
@@ -49,46 +44,6 @@ def require_settings_of_ensemble(
             f"the run {run.name} has {listed(stated - stored)}, but that is not known of the replica {min(others)} "
             f"of {known.name}, {_ADVICE}. If all replicas have it, import them together"
         )
-
-
-def earlier_runs(session: Session, ensemble: models.Ensemble, harmless: Collection[str]) -> list[Physics]:
-    """The stored replicas as their inputs and logs describe them, as far as those files are still there.
-
-    A catalogue may be older than the check for unknown physics, and then only the files can tell.
-    """
-    query = select(models.Replica.name, models.InputFile.path).where(
-        models.Replica.simulation_id == ensemble.simulation_id,
-        ~models.Replica.removed,
-        models.InputFile.activity_id == models.Replica.activity_id,
-        models.InputFile.path.like("%.in") | models.InputFile.path.like("%.log"),
-    )
-    runs: dict[str, RunFiles] = {}
-    journal, found = Journal(), []
-    for name, text in session.execute(query):
-        files, path = runs.setdefault(name, RunFiles(name)), Path(text)
-        if path.name == f"{name}.log" and path.is_file():
-            files.outputs["log"].append(path)
-        elif path.suffix == ".in" and (named := read_input(path, journal)) and named[0] == name:
-            files.inputs.append(named[1])
-    for files in runs.values():
-        try:
-            run = Run(files, journal, harmless)
-            run.assumed_size = ensemble.simulation.lattice.size
-            found += [run.physics] if run.physics else []
-        except CstardbError:
-            continue
-    return found
-
-
-def require_nothing_overlooked(
-    known: EnsembleDefinition, earlier: Sequence[Physics], runs: Sequence[Physics]
-) -> None:
-    for old in earlier:
-        if extra := settings_of(old.gauge.further) - settings_of(runs[0].gauge.further):
-            raise CstardbError(
-                f"by its files, the replica {old.gauge.name} of {known.name} has {listed(extra)}, "
-                f"unlike the run {runs[0].gauge.name}, {_ADVICE}"
-            )
 
 
 def warn_of_settings(store: Store, ensemble: models.Ensemble, before: Collection[Setting]) -> None:

@@ -35,8 +35,8 @@ class Placement(msgspec.Struct, frozen=True, kw_only=True):
     """Where and how the current attempt at a job was started. It is stored before the start."""
 
     host: str
-    uid: int | None = None
-    since: float = 0.0
+    uid: int
+    since: float
     launcher: str | None = None
     """The process that submits it. None once that has left open whether the scheduler has the job."""
     cluster: str | None = None
@@ -54,7 +54,7 @@ class Placement(msgspec.Struct, frozen=True, kw_only=True):
 
     @classmethod
     def of(cls, job: models.Job) -> Self:
-        return msgspec.convert(job.placement or {"host": job.activity.host}, cls)
+        return msgspec.convert(job.placement, cls)
 
     @property
     def attempt(self) -> int:
@@ -67,7 +67,7 @@ class Placement(msgspec.Struct, frozen=True, kw_only=True):
     @property
     def is_of_this_user(self) -> bool:
         """Other users' processes and Slurm jobs may be hidden, so their absence proves nothing."""
-        return self.uid in (None, os.getuid())
+        return self.uid == os.getuid()
 
     @property
     def may_be_submitting(self) -> bool:

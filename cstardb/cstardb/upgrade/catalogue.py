@@ -18,6 +18,7 @@ from cstardb.storage.administration.server import act_as_owner, find_home, run
 from cstardb.storage.database import Database, require_known
 from cstardb.storage.plain_connections import PATIENCE_SECONDS
 from cstardb.storage.transactions import revision_of
+from cstardb.upgrade.repairs import repair
 from cstardb_compute.formats.atomic import scratch_file
 from cstardb_migrations import HEAD
 
@@ -37,7 +38,8 @@ def upgrade(database: Database) -> Upgrade:
             cstardb_migrations.upgrade(connection)
         elif revision != HEAD:
             _upgrade_server(connection, database.name)
-    return Upgrade(database.name, revision, HEAD, backup)
+        repairs = repair(session, revision)
+    return Upgrade(database.name, revision, HEAD, backup, repairs)
 
 
 def _upgrade_server(connection: Connection, name: str) -> None:
