@@ -37,6 +37,7 @@ def measure(catalogue, value, name="tiny"):
         return rows.measurements(rows.existing()[:1], "x", [value])[0]
 
 
+@pytest.mark.both_databases
 def test_the_newest_row_is_current_on_both_sides(catalogue, new):
     here, there = small(catalogue), new()
     send(here, there)
@@ -57,6 +58,7 @@ def test_the_newest_row_is_current_on_both_sides(catalogue, new):
     assert send(there, here).added == {}
 
 
+@pytest.mark.both_databases
 def test_rows_that_move_behind_older_ones_keep_all_their_links(full_file, full_archive, catalogue, new):
     """The other side has made everything again, but long before."""
     there = new(full_file)
@@ -92,6 +94,7 @@ def test_what_builds_on_a_retracted_row_is_retracted_with_it(full_file, new):
     assert send(here, there).added == send(there, here).added == {}
 
 
+@pytest.mark.both_databases
 def test_each_conflict_is_named_and_nothing_is_stored(catalogue, new):
     here, there = small(catalogue), new()
     small(there, "harmless")
@@ -165,6 +168,7 @@ def test_opposite_signs_conflict_until_one_is_retracted(new):
     assert column(here, "SELECT sign FROM v_signs") == [1, 1]
 
 
+@pytest.mark.both_databases
 def test_one_side_may_know_more(catalogue, new):
     """Files, trajectory numbers and a rational. One file is already known, from another ensemble."""
     poor, rich = small(catalogue, flavours=flavour("u"), signs=[1, -1]), new()
@@ -225,6 +229,7 @@ def test_an_unfinished_job_stays_with_its_catalogue_until_it_has_ended(full_file
     assert contents(there) == contents(finished)
 
 
+@pytest.mark.both_databases
 def test_an_interrupted_merge_stores_nothing(full_archive, catalogue):
     def interrupt(done, total):
         if done > total // 2:

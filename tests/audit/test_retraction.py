@@ -42,6 +42,7 @@ def test_reweight_replaces_a_retracted_sign(analysed):
     )
 
 
+@pytest.mark.both_databases
 def test_a_job_takes_with_it_what_builds_on_it(analysed):
     analysed.run_reweight("moved", configs=1, sources=3)
     redone = analysed.run_reweight("moved", configs=2, sources=2, again=True, seed=1)

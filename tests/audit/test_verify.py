@@ -41,6 +41,7 @@ def test_each_kind_of_fault_is_found(local_catalogue, cli):
     assert cli("verify").status == 1
 
 
+@pytest.mark.both_databases
 def test_files_are_followed_to_other_folders_and_sites(catalogue):
     add_with_files(catalogue, 3, flavours=EVEN)
     Path("cnfg").rename("moved")

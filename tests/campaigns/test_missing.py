@@ -60,6 +60,7 @@ def test_it_repeats_neither_what_is_queued_nor_what_has_failed(local_catalogue, 
     assert cli("run", "missing", "tiny", "--on", "folder").out == "Nothing to launch.\n"
 
 
+@pytest.mark.both_databases
 def test_factors_that_only_an_import_can_bring_are_left_to_the_user(catalogue, reference):
     catalogue.import_run(reference / "openqcd-cases/open-boundaries", "O", flavours="l")
     (row,) = (row for row in catalogue.status("O") if row.work == "reweight")

@@ -18,6 +18,7 @@ def prepared(cli, url, monkeypatch):
     assert len(cli("config", "add", NAME, "cnfg", "--json").json["added"]) == 6
 
 
+@pytest.mark.both_databases
 def test_every_command_in_text_and_json(cli, prepared):
     assert cli("run", "sign", NAME, "--on", "local", "--json").json["computed"] == 6
     assert cli("run", "sign", NAME, "--json").json == {"computed": 0, "job": None}

@@ -73,6 +73,7 @@ def test_only_ensembles_with_one_cf_share_signs_and_spectra(local_catalogue, run
         catalogue.import_run(run, "other")
 
 
+@pytest.mark.both_databases
 def test_stating_cf_keeps_what_was_imported_and_changing_it_does_not(catalogue, run):
     add(catalogue, run, extra=rational("-1/2", 2))
     catalogue.add_target("O", "T", kappa={"l": 0.121})
@@ -104,6 +105,7 @@ def test_stating_cf_keeps_what_was_imported_and_changing_it_does_not(catalogue, 
     assert state() == known
 
 
+@pytest.mark.both_databases
 def test_an_import_fills_them_in_and_an_amendment_corrects_them_everywhere(catalogue, run):
     add(catalogue, run)
     table = import_signs(catalogue)
@@ -165,6 +167,7 @@ def as_before_cf(catalogue, url):
     database.close()
 
 
+@pytest.mark.both_databases
 def test_an_upgrade_gives_each_sign_the_cf_of_the_ensemble_that_imported_it(local_catalogue, empty_url, run):
     old = local_catalogue
     old.import_run(run, "O", flavours=["l"])

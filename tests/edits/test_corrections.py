@@ -42,6 +42,7 @@ def stale(catalogue):
     ],
     ids=["kappa", "qhat", "multiplicity", "rational", "invqel", "beta"],
 )
+@pytest.mark.both_databases
 def test_an_amendment_costs_what_depends_on_it(catalogue, changes, lost, lost_by_the_target):
     filled(catalogue).analyse("tiny", "plaquette_su3")
     before, own, targets = state(catalogue), current(catalogue), current(catalogue, "moved")
@@ -178,6 +179,7 @@ def test_the_files_of_a_renamed_replica_still_join_it(local_catalogue):
     assert len(local_catalogue.relocate("tiny", "moved").found) == 3
 
 
+@pytest.mark.both_databases
 def test_a_removed_ensemble_leaves_the_views_and_frees_its_name(catalogue):
     empty = state(catalogue)
     filled(catalogue).analyse("moved", "plaquette_su3")

@@ -10,6 +10,7 @@ from support.edits import filled, undo
 from support.ensembles import add_ensemble, add_with_files, description, tuples
 
 
+@pytest.mark.both_databases
 def test_ensembles_are_found_by_parameters_and_tags(catalogue, url, cli):
     remarks = 'description = "it\'s \\"é\\""\nowner = "ana"\ntags = ["b", "Q*D run"]\n'
     Path("big.toml").write_text(remarks + description("big", size=(64, 32, 32, 32)).replace("5.45", "3.24"))
@@ -69,6 +70,7 @@ def test_notes(catalogue, url, cli):
             catalogue.add_note("tiny", text)
 
 
+@pytest.mark.both_databases
 def test_each_copy_tells_when_its_checksum_was_confirmed(catalogue, url, cli):
     _, damaged = add_with_files(catalogue, 2, flavours="")
     catalogue.relocate("tiny", "/far", site="tape", unchecked=True)

@@ -32,6 +32,7 @@ def exchange(here, there):
         assert (merge.added, merge.updated) == ({}, {})
 
 
+@pytest.mark.both_databases
 def test_edits_and_undos_travel_in_archives(catalogue, new):
     here, there = filled(new()), catalogue
     here.analyse("tiny", "plaquette_su3")

@@ -47,6 +47,7 @@ def test_whatever_is_added_can_be_undone(catalogue):
 
 
 @pytest.mark.parametrize("is_known_elsewhere", [False, True])
+@pytest.mark.both_databases
 def test_a_configuration_loses_the_wrong_file_and_keeps_its_sign(catalogue, is_known_elsewhere):
     add_ensemble(catalogue)
     Path("signs.csv").write_text("config,replica,sign_u\n1,a,-1\n")
@@ -142,6 +143,7 @@ def test_what_cannot_be_undone(local_catalogue):
     assert (entries[tagged.id].undone_by, entries[undone.id].undoes) == (undone.id, tagged.id)
 
 
+@pytest.mark.both_databases
 def test_a_removal_is_done_again_unless_work_has_followed(catalogue):
     removed = filled(catalogue).remove_configurations("tiny", configs=1, reason="damaged")
     without = state(catalogue)

@@ -94,6 +94,7 @@ def test_the_same_files_again_add_nothing(catalogue):
     assert row_counts(catalogue) == before
 
 
+@pytest.mark.both_databases
 def test_a_copy_is_a_further_location(catalogue):
     add_with_files(catalogue, 1)
     catalogue.add_configurations("tiny", shutil.copytree("cnfg", "copy"))
@@ -117,6 +118,7 @@ def test_equal_contents_under_two_numbers_draw_a_warning(catalogue):
     assert "same contents as an1" in warning
 
 
+@pytest.mark.both_databases
 def test_bad_files_are_refused_and_the_good_ones_stay(catalogue):
     add_with_files(catalogue, 1)
     paths = write_fields("cnfg", [2, 3, 4])
@@ -153,6 +155,7 @@ def test_a_refusal_stores_nothing(catalogue, path, cause):
     assert row_counts(catalogue) == before
 
 
+@pytest.mark.both_databases
 def test_two_people_register_the_same_folder_at_once(catalogue, url):
     add_ensemble(catalogue)
     write_fields("cnfg", range(1, 9))
@@ -223,6 +226,7 @@ def test_notation_of_numbers():
             parse_numbers(text)
 
 
+@pytest.mark.both_databases
 def test_the_summary_counts_only_what_stands(catalogue):
     add_ensemble(catalogue)
     with rows_of(catalogue) as rows:

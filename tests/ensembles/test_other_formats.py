@@ -44,6 +44,7 @@ def test_what_a_name_says(name, expected):
     assert in_exchange_name(name) == expected
 
 
+@pytest.mark.both_databases
 def test_a_folder_of_another_program(catalogue):
     add_plain_ensemble(catalogue)
     (folder := Path("run")).mkdir()

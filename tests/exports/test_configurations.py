@@ -40,6 +40,7 @@ def test_a_round_trip_through_all_formats(cli, local_catalogue):
     assert list(map(sha256, written["files"])) == list(map(sha256, originals))
 
 
+@pytest.mark.both_databases
 def test_exports_are_recorded_and_not_repeated(catalogue, new):
     sources = plain_with_files(catalogue)
     (first,) = catalogue.export_configurations("plain", "out", "ildg", configs=1).files

@@ -34,6 +34,7 @@ def fill(catalogue, replicas=("T1r001", "T1r002"), offset=0):
     return np.array(weights)
 
 
+@pytest.mark.both_databases
 def test_a_table_goes_round(catalogue):
     weights = fill(catalogue)
     catalogue.export_table("tiny", "out/t.csv")

@@ -27,6 +27,7 @@ def as_table(header, rows):
     return "\n".join([header, *(",".join("" if x is None else str(x) for x in row) for row in rows)])
 
 
+@pytest.mark.both_databases
 def test_observables_on_different_subsets_have_their_own_normalisation(catalogue):
     add_ensemble(catalogue)
     random = np.random.default_rng(1)
@@ -68,6 +69,7 @@ def test_observables_on_different_subsets_have_their_own_normalisation(catalogue
     assert row_counts(catalogue) == before
 
 
+@pytest.mark.both_databases
 def test_a_whole_weight_replaces_signs_and_factors_until_it_is_retracted(catalogue):
     add_ensemble(catalogue, flavours=flavour("u", extra=RATIONAL))
     load(catalogue, as_table("config,Sign U,x", ((n, -1 if n == 2 else 1, n) for n in range(1, 7))))

@@ -39,6 +39,7 @@ def folder(catalogue, computed, monkeypatch):
     return folder
 
 
+@pytest.mark.both_databases
 def test_several_processes_ingest_at_once(catalogue, url, folder):
     def sync(barrier):
         with Catalogue(url) as own:
@@ -61,6 +62,7 @@ def test_several_processes_ingest_at_once(catalogue, url, folder):
 
 @pytest.mark.parametrize("backend", ["postgresql"])
 @pytest.mark.parametrize("moment", ["INSERT INTO sign", "RELEASE SAVEPOINT"])
+@pytest.mark.both_databases
 def test_a_dropped_connection_loses_nothing(catalogue, postgres, folder, moment, monkeypatch):
     monkeypatch.setattr(ingest, "FILES_AT_ONCE", 1)
 
@@ -111,6 +113,7 @@ def test_results_that_go_in_together_keep_their_own_tasks_and_scans(catalogue, f
     assert column(catalogue, query) == [6]
 
 
+@pytest.mark.both_databases
 def test_faulty_results_are_refused_and_the_good_ones_go_in(catalogue, folder):
     file, good = folder.result_file(2), folder.result_file(2).read_bytes()
 

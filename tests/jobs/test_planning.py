@@ -14,6 +14,7 @@ from support.ensembles import CSTARDB, RATIONAL, add_with_files, column, flavour
 from support.jobs import content_of, profile
 
 
+@pytest.mark.both_databases
 def test_commands_that_start_together_launch_the_work_once(catalogue, url):
     add_with_files(catalogue, 5)
     command = [*CSTARDB, "run", "sign", "tiny", "--on", "folder", "--db", url]

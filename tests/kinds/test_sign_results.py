@@ -45,6 +45,7 @@ def test_a_lone_mode_of_an_old_result_is_not_joined_to_a_later_curve(catalogue, 
     assert tuples(catalogue, BRANCHES) == [(-0.18321, 2), (0.3, 0), (0.3, 1)]
 
 
+@pytest.mark.both_databases
 def test_what_the_database_refuses_is_said_in_plain_words(ingest):
     huge = Point(0.3, 0.2, 0.1, (Mode(0.1, 0.5, 2**63),))
     for task, cause in [

@@ -4,6 +4,8 @@ from sqlalchemy import select, text
 from cstardb.storage import bulk_rows, models
 from support.ensembles import add_ensemble, rows_of
 
+pytestmark = pytest.mark.both_databases
+
 
 def test_values_arrive_as_they_were(catalogue):
     add_ensemble(catalogue)

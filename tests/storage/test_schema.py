@@ -12,6 +12,8 @@ from cstardb.storage import models
 from cstardb.storage.database import Database
 from support.ensembles import add_ensemble, row_counts, rows_of
 
+pytestmark = pytest.mark.both_databases
+
 VIEWS = {
     "v_configurations": "trajectory thermalised plaquette_su3 plaquette_u1 path sha256",
     "v_signs": "flavour kappa sign lambda_min crossings job",

@@ -178,6 +178,7 @@ def test_a_latin1_database_refuses_only_names_that_it_cannot_hold(postgres):
                 "ranks": 1,
                 "folder": "x",
                 "message": "ΔH",
+                "placement": {"host": "here", "uid": 0, "since": 0},
             }
             rows.session.add(models.Job(activity_id=rows.activity_id, ensemble_id=rows.ensemble.id, **job))
             row = (rows.configurations([1])[0].replica_id, rows.activity_id, 1, 0.5, True, {"β": 1})

@@ -6,6 +6,8 @@ import pytest
 from cstardb import CstardbError
 from support.ensembles import add_ensemble, row_counts
 
+pytestmark = pytest.mark.both_databases
+
 
 def test_rows_are_plain_objects(catalogue):
     add_ensemble(catalogue, "50% :x")

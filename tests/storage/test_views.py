@@ -1,8 +1,12 @@
 import sqlite3
 from contextlib import closing
 
+import pytest
+
 from cstardb.storage import models
 from support.ensembles import add_ensemble, column, rows_of, tuples
+
+pytestmark = pytest.mark.both_databases
 
 
 def test_the_newest_row_that_is_not_retracted_is_current(catalogue):

@@ -23,6 +23,8 @@ on_linux = pytest.mark.skipif(not Path("/proc/locks").exists(), reason="only Lin
 
 HOLD_A_FILE = """
 import sqlite3, sys
+
+pytestmark = pytest.mark.both_databases
 connection = sqlite3.connect("cstardb.sqlite")
 connection.executescript(sys.argv[1])
 print(flush=True)

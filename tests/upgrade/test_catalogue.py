@@ -37,6 +37,7 @@ def revision_of(url):
         database.close()
 
 
+@pytest.mark.both_databases
 def test_an_old_catalogue_is_refused_then_upgraded_with_all_its_numbers(old_url, cli):
     before = views(old_url, with_ids=True)
     for words in (("ensemble", "list"), ("init",), ("sql", "SELECT 1")):
@@ -85,6 +86,7 @@ def test_without_a_backup_nothing_is_upgraded(old_file):
     assert revision_of(file) == "0002"
 
 
+@pytest.mark.both_databases
 def test_an_upgrade_that_fails_midway_changes_nothing(old_url):
     database = Database(old_url)
     with database.write() as session:

@@ -124,6 +124,7 @@ def import_as_the_first_release(catalogue, reference, case):
         activity.parameters = {key: x for key, x in activity.parameters.items() if key != "harmless"}
 
 
+@pytest.mark.both_databases
 def test_smearing_that_was_overlooked_is_read_from_the_files(catalogue, reference):
     import_as_the_first_release(catalogue, reference, "fastsum-smeared")
     jobs = [run("F", configs=1, on="folder") for run in (catalogue.run_sign, catalogue.run_flow)]

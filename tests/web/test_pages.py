@@ -198,6 +198,7 @@ def test_refusals(site):
     assert dump(catalogue) == before
 
 
+@pytest.mark.both_databases
 def test_the_pages_own_connection_cannot_write(url):
     with (
         closing(Site(url)) as own,

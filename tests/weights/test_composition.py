@@ -97,6 +97,7 @@ def test_a_flavour_with_a_rational_needs_its_factor(catalogue):
     assert set(tuples(catalogue, "SELECT sign, ln_w FROM v_weights")) == {(1, None)}
 
 
+@pytest.mark.both_databases
 def test_weights_that_cancel(unsigned):
     store_signs(unsigned, [1, -1] * 4)
     with pytest.raises(CstardbError, match="sum to zero"):
@@ -104,6 +105,7 @@ def test_weights_that_cancel(unsigned):
     assert "compatible with zero" in unsigned.analyse("tiny", configs="1-7").warnings[0]
 
 
+@pytest.mark.both_databases
 def test_weights_that_cancel_within_one_replica_only(unsigned):
     with rows_of(unsigned) as rows:
         rows.configurations(range(1, 9), PLAQUETTES, "b")
@@ -127,6 +129,7 @@ def test_only_thermalised_configurations_enter_or_need_signs(unsigned):
         unsigned.analyse("tiny", "plaquete_su3")
 
 
+@pytest.mark.both_databases
 def test_a_partial_observable_is_normalised_by_its_own_weights(unsigned):
     store_signs(unsigned, SIGNS)
     with rows_of(unsigned) as rows:
@@ -161,6 +164,7 @@ QUARK = st.tuples(
 
 @settings(max_examples=30, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(st.lists(QUARK, max_size=4))
+@pytest.mark.both_databases
 def test_python_sql_and_the_definition_agree(catalogue, quarks):
     name = next(NAMES)
     add_ensemble(
@@ -190,6 +194,7 @@ def test_python_sql_and_the_definition_agree(catalogue, quarks):
     assert tuples(catalogue, f"SELECT sign, ln_w FROM v_weights WHERE ensemble = '{name}'") == [(sign, ln_w)]
 
 
+@pytest.mark.both_databases
 def test_a_choice_too_long_to_list_gives_the_same_numbers(catalogue, monkeypatch):
     add_ensemble(catalogue)
     with rows_of(catalogue) as rows:

@@ -20,6 +20,7 @@ def table(rows=ROWS):
     return written("c.csv", long_table(rows))
 
 
+@pytest.mark.both_databases
 def test_the_view_gives_every_bit_back(catalogue):
     add_ensemble(catalogue, size=(T, 2, 2, 2))
     rng = np.random.default_rng(2)
@@ -28,6 +29,7 @@ def test_the_view_gives_every_bit_back(catalogue):
     assert stored(catalogue) == {("r1", number, ""): row for number, row in rows.items()}
 
 
+@pytest.mark.both_databases
 def test_later_imports_add_sources_and_configurations(catalogue):
     add_registered(catalogue)
     options = {"symmetry": "even", "flavours": "s,u", "labels": {"p": 0}}

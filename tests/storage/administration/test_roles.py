@@ -315,7 +315,7 @@ def test_catalogues_on_one_server_have_roles_of_their_own(template):
     """The other has a name that fills all 63 bytes, and is set up by a superuser."""
     server, name = template.server, "Q*D é" + "x" * 57
     server.execute(f'CREATE DATABASE "{name}"')
-    url = f"postgresql://postgres@/?host={server.folder}&dbname={name}"
+    url = f"postgresql://postgres@/?host={server.folder}&dbname={quote(name)}"
     with Catalogue.create(url) as other:
         members = other.set_up_roles(contributors=template.logins["reader"])
         assert [(m.login, m.role) for m in members] == [(template.logins["reader"], "contributor")]
