@@ -54,7 +54,7 @@ def test_the_weights_of_an_export_follow_the_signs_again(catalogue):
     catalogue.retract("tiny", "sign", configs=4, reason="wrong")
     assert mean(catalogue) == MEAN
     copied, left_over = repair(catalogue)
-    assert ("a copy of what the signs" in copied, "ln_w stood beside" in left_over) == (True, True)
+    assert ("a copy of what the signs" in copied, "ln_w only repeated" in left_over) == (True, True)
     assert catalogue.analyses()[0].stale
     assert column(catalogue, "SELECT DISTINCT name FROM v_measurements") == ["x"]
     with pytest.raises(CstardbError, match="sign of u is missing on configurations 4 "):
@@ -62,9 +62,15 @@ def test_the_weights_of_an_export_follow_the_signs_again(catalogue):
     assert repair(catalogue) == ()
 
 
+def test_an_export_without_signs_raises_no_doubt(local_catalogue):
+    fill(local_catalogue, ln_w=LOGARITHMS + 1e5)
+    local_catalogue.retract("tiny", "sign", configs="1-12", reason="wrong")
+    assert ["ln_w only repeated" in remark for remark in repair(local_catalogue)] == [True]
+
+
 def test_weights_of_ones_own_stay(local_catalogue):
-    fill(local_catalogue, whole_weights=2 * LOGARITHMS)
-    assert repair(local_catalogue) == ()
+    fill(local_catalogue, ln_w=NUMBERS / 10, whole_weights=2 * LOGARITHMS)
+    assert ["ln_w only repeated" in remark for remark in repair(local_catalogue)] == [True]
     assert mean(local_catalogue) == pytest.approx(np.average(NUMBERS, weights=SIGNS * np.exp(2 * LOGARITHMS)))
 
 
@@ -110,7 +116,7 @@ def test_db_upgrade_says_what_it_has_mended(cli):
     with closing(sqlite3.connect(url)) as connection, connection:
         connection.execute("UPDATE measurement SET name = 'ln_w' WHERE name = 'pbp'")
     outcome = cli("db", "upgrade")
-    assert (outcome.status, "Q*D-12+RW: the column ln_w stood beside" in outcome.err) == (0, True)
+    assert (outcome.status, "Q*D-12+RW: the column ln_w only repeated" in outcome.err) == (0, True)
     with Catalogue(url) as catalogue:
         assert catalogue.log("Q*D-12+RW")[-1].changes == ("6 measurements retracted",)
 

@@ -25,6 +25,7 @@ from cstardb.ensembles.other_physics import (
     listed,
     settings_of,
 )
+from cstardb.ensembles.selection import all_configurations
 from cstardb.errors import CstardbError
 from cstardb.imports.journal import Journal
 from cstardb.imports.openqcd.run import Run
@@ -32,7 +33,7 @@ from cstardb.imports.openqcd.tree import RunFiles, read_input
 from cstardb.storage import models
 from cstardb.storage.activities import IMPORT_RUN, UPGRADE, record_activity
 from cstardb.storage.bulk_rows import among
-from cstardb.weights.composition import whole_weights
+from cstardb.weights.composition import Weigher, whole_weights
 from cstardb.weights.history import Reading, derived_weights, find_echo
 
 _FIRST_SOUND_REVISION = "0015"
@@ -67,10 +68,7 @@ def _copied_weights(
 ) -> Iterator[str]:
     """An export that was imported again became whole weights, which no longer followed the signs and factors."""
     weights = whole_weights(session, ensemble, None)
-    readings = {
-        key: Reading(w.sign, w.ln_w, w.ln_w - _COPY_TOLERANCE, w.ln_w + _COPY_TOLERANCE)
-        for key, w in weights.items()
-    }
+    readings = {key: _reading(w.sign, w.ln_w) for key, w in weights.items()}
     if readings and find_echo(readings, derived_weights(session, ensemble)):
         # The superseded ones go too, or they would become current.
         stored = _results_of(models.WholeWeight, activities).where(
@@ -83,24 +81,39 @@ def _copied_weights(
 def _weights_among_observables(
     session: Session, ensemble: models.Ensemble, activities: list[models.Activity]
 ) -> Iterator[str]:
-    """A column such as ln_w became an observable. Beside a column `weight` it is only left over."""
+    """A column such as ln_w became an observable. That spoils the weight, unless it only repeats it."""
     result, measurement = models.Result, models.Measurement
     stored = _results_of(measurement, activities).where(result.id.not_in(select(models.Retraction.result_id)))
     weighing = _results_of(models.WholeWeight, activities).with_only_columns(result.activity_id)
-    is_left_over = result.activity_id.in_(weighing.correlate(None))
+    is_beside_weights = result.activity_id.in_(weighing.correlate(None))
     names = session.scalars(stored.with_only_columns(measurement.name).distinct())
     for name in sorted(filter(means_weight, names)):
         column = stored.where(measurement.name == name)
-        reason = f"the column {name} stood beside a column weight, and is retracted as an observable"
-        yield from _retract(session, ensemble, set(session.scalars(column.where(is_left_over))), reason)
+        is_copy = _repeats_the_factors(session, ensemble, column)
+        left_over = session.scalars(column if is_copy else column.where(is_beside_weights))
+        reason = f"the column {name} only repeated a weight, and is retracted as an observable"
+        yield from _retract(session, ensemble, set(left_over), reason)
         if doubtful := session.scalars(column).all():
             yield raise_doubt(
                 session,
                 ensemble,
                 doubtful,
-                f"{name} is stored as an observable, so it enters no weight. If it is one, withdraw it with "
+                f"{name} is stored as an observable, so it enters no weight. If it is the weight, withdraw it with "
                 f"`cstardb retract measurement --observable {name}`, and import it as `weight` or `ln_w`",
             )
+
+
+def _repeats_the_factors(session: Session, ensemble: models.Ensemble, column: Select[int]) -> bool:
+    """An export has ln_w even where the signs are missing, and so the weight."""
+    weigher, measurement = Weigher(session, ensemble, "weighted"), models.Measurement
+    weights = {c.configuration_id: weigher.as_far_as_known(c) for c in all_configurations(session, ensemble)}
+    known = {key: [(w.sign, w.ln_w)] for key, w in weights.items() if not w.missing_factors}
+    values = session.execute(column.with_only_columns(measurement.configuration_id, measurement.value))
+    return bool(find_echo({key: _reading(None, value) for key, value in values}, known))
+
+
+def _reading(sign: int | None, ln_w: float) -> Reading:
+    return Reading(sign, ln_w, ln_w - _COPY_TOLERANCE, ln_w + _COPY_TOLERANCE)
 
 
 def _overlooked_physics(
