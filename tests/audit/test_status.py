@@ -7,6 +7,7 @@ from sqlalchemy import text
 from cstardb import CstardbError
 from support.edits import filled, import_rows, quarks
 from support.ensembles import add_ensemble, add_with_files, rows_of, tuples
+from support.jobs import work_through
 
 NAME = "it's Q*D"
 
@@ -56,7 +57,7 @@ def test_jobs_and_the_command_that_fills_the_gap(catalogue, url, cli):
     catalogue.cancel_job(1)
     for expected in ((1, 0, 1, 3), (4, 0, 1, 0)):
         assert counts(catalogue, NAME)["sign"] == expected
-        assert (
-            cli(*shlex.split(cli("status", NAME, "--json", "--db", url).json[0]["command"])[1:]).status == 0
-        )
+        _, *words = shlex.split(cli("status", NAME, "--json", "--db", url).json[0]["command"])
+        work_through(folder := cli(*words, "--on", "folder", "--json").json["job"]["folder"])
+        catalogue.ingest_job(folder)
     assert (counts(catalogue, NAME)["sign"], catalogue.status(NAME)[0].command) == ((5, 0, 0, 0), None)

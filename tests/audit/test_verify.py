@@ -8,6 +8,7 @@ from sqlalchemy import text
 
 from cstardb import CstardbError
 from support.ensembles import RATIONAL, add_with_files, column, flavour, row_counts, tuples
+from support.jobs import compute
 
 EVEN = flavour("d", multiplicity=2)
 
@@ -21,7 +22,7 @@ def flip_a_bit(path):
 def test_each_kind_of_fault_is_found(local_catalogue, cli):
     paths = add_with_files(local_catalogue, 2, flavours=flavour("u", extra=RATIONAL))
     assert "weights of tiny are incomplete" in cli("verify").err
-    local_catalogue.run_reweight("tiny", sources=2)
+    compute(local_catalogue.run_reweight, "tiny", sources=2)
     assert cli("verify", "tiny", "--json").json["checked"] == {
         "certificates": 2,
         "factors": 2,

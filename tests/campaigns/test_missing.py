@@ -3,7 +3,8 @@
 import pytest
 
 from cstardb import JobFailedError
-from support.ensembles import RATIONAL, add_with_files, flavour, rows_of, tuples, write_fields
+from support.ensembles import add_with_files, flavour, rational, rows_of, tuples, write_fields
+from support.jobs import compute
 from support.programs import calls, counts, recipe
 
 pytestmark = pytest.mark.filterwarnings("ignore:the flows end")
@@ -16,12 +17,12 @@ def grow(catalogue, *numbers):
 
 
 def test_new_configurations_get_the_settings_of_most_old_ones(catalogue):
-    add_with_files(catalogue, 3, flavours=flavour("u", extra=RATIONAL))
-    catalogue.run_reweight("tiny", configs="1-2", sources=2, seed=5)
-    catalogue.run_reweight("tiny", configs=3, sources=1)
-    catalogue.run_flow("tiny", configs="1-2", step=0.05, every=2, t_max=0.2)
-    catalogue.run_flow("tiny", configs=3, step=0.1, every=1, t_max=0.1)
-    catalogue.run_mesons("tiny", configs=1, sources=1, x0=[0, 2], dressing="string")
+    add_with_files(catalogue, 3, flavours=flavour("u", extra=rational(degree=2)))
+    compute(catalogue.run_reweight, "tiny", configs="1-2", sources=2, seed=5)
+    compute(catalogue.run_reweight, "tiny", configs=3, sources=1)
+    compute(catalogue.run_flow, "tiny", configs="1-2", step=0.05, every=2, t_max=0.2)
+    compute(catalogue.run_flow, "tiny", configs=3, step=0.1, every=1, t_max=0.1)
+    compute(catalogue.run_mesons, "tiny", configs=1, sources=1, x0=[0, 2], dressing="string")
     catalogue.run_program("tiny", file := recipe())
     grow(catalogue, 4)
 

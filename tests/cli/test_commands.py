@@ -10,7 +10,7 @@ NAME = "[bold]Q*D-32-2+RW :smile: <b>%_"
 
 
 @pytest.fixture
-def prepared(cli, url, monkeypatch):
+def registered(cli, url, monkeypatch):
     monkeypatch.setenv("CSTARDB_URL", url)
     Path("e.toml").write_text(description(NAME))
     write_fields("cnfg", range(1, 7))
@@ -19,7 +19,7 @@ def prepared(cli, url, monkeypatch):
 
 
 @pytest.mark.both_databases
-def test_every_command_in_text_and_json(cli, prepared):
+def test_every_command_in_text_and_json(cli, registered):
     assert cli("run", "sign", NAME, "--on", "local", "--json").json["computed"] == 6
     assert cli("run", "sign", NAME, "--json").json == {"computed": 0, "job": None}
     assert "thermalised from" in cli("ensemble", "cut", NAME, "--first", 2).out
@@ -46,7 +46,7 @@ def test_every_command_in_text_and_json(cli, prepared):
     assert str(Path("cnfg/an6").resolve()) in cli("config", "list", NAME).out
 
 
-def test_the_suggested_command_works_in_a_shell(cli, prepared):
+def test_the_suggested_command_works_in_a_shell(cli, registered):
     refusal = cli("analyse", NAME)
     assert (refusal.status, refusal.out) == (1, "")
     command = refusal.err.partition("run: cstardb ")[2].partition("\n")[0]
@@ -54,7 +54,7 @@ def test_the_suggested_command_works_in_a_shell(cli, prepared):
     assert cli("analyse", NAME).status == 0
 
 
-def test_each_failure_is_one_line(cli, prepared):
+def test_each_failure_is_one_line(cli, registered):
     Path("cnfg/an7").touch()
     for command in [
         ("ensemble", "add", "cnfg"),

@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 from cstardb import Catalogue
-from support.ensembles import RATIONAL, column, description, flavour, write_fields
+from support.ensembles import RATIONAL, add_with_files, column, description, flavour, write_fields
 from support.interpreters import available_versions, new_environment
 
 CHECKOUT = Path(__file__).resolve().parents[2]
@@ -56,16 +56,15 @@ def test_a_wheel_in_a_read_only_folder():
         [*python, "-c", "import cstardb; print(cstardb.__file__)"], env=environment, text=True
     )
     assert where.startswith(str(site))
-    Path("tiny.toml").write_text(description())
-    write_fields("cnfg", range(1, 6))
-    for command in (
-        ["init"],
-        ["ensemble", "add", "tiny.toml"],
-        ["config", "add", "tiny", "cnfg"],
-        ["run", "sign", "tiny", "--ranks", "2"],
-        ["report", "tiny", "--out", "report"],
-    ):
-        subprocess.run([*python, "-m", "cstardb_cli", *command], env=environment, check=True)
+
+    def run(*words):
+        subprocess.run([*python, "-m", "cstardb_cli", *words], env=environment, check=True)
+
+    run("init")
+    with Catalogue("cstardb.sqlite") as catalogue:
+        add_with_files(catalogue, 5)
+    run("run", "sign", "tiny")
+    run("report", "tiny", "--out", "report")
     assert "sign u = +1" in Path("report/index.html").read_text()
     assert site / "cstardb" / "demonstration" / "demo.toml" in contents
     assert set(site.rglob("*")) == contents

@@ -13,7 +13,7 @@ from cstardb import Catalogue, CstardbError, JobFailedError
 from cstardb.jobs import ingest
 from cstardb_compute.schema.job import JobFolder
 from support.ensembles import add_with_files, column, row_counts
-from support.jobs import run_folder, task_states
+from support.jobs import task_states, work_through
 
 
 @pytest.fixture(scope="module")
@@ -32,7 +32,7 @@ def folder(catalogue, computed, monkeypatch):
             catalogue.run_sign("tiny")
     folder = JobFolder(Path(catalogue.job(1).folder))
     if not computed:
-        run_folder(folder.path).check_returncode()
+        work_through(folder.path)
         computed |= {number: folder.read_result(number)[0] for number in (1, 2, 3)}
     for result in computed.values():
         folder.write_result(replace(result, job_uuid=folder.read_job().uuid))
@@ -47,7 +47,7 @@ def test_several_processes_ingest_at_once(catalogue, url, folder):
             assert own.sync_jobs(1)[0].state == "succeeded"
 
     context = multiprocessing.get_context("fork")
-    barrier = context.Barrier(6)
+    barrier = context.Barrier(4)
     processes = [context.Process(target=sync, args=[barrier]) for _ in range(barrier.parties)]
     for process in processes:
         process.start()

@@ -16,7 +16,7 @@ import pytest
 from cstardb import Catalogue
 from cstardb_compute.schema.job import JobFolder
 from support.ensembles import CSTARDB, RATIONAL, add_with_files, flavour, row_counts, tuples
-from support.jobs import stalled
+from support.jobs import compute, stalled
 from support.processes import is_running, wait_until
 
 QUARKS = flavour("u", extra=RATIONAL) + flavour("d", qhat=-2)
@@ -99,7 +99,7 @@ def test_killed_jobs_end_in_the_numbers_of_an_undisturbed_run(
     with Catalogue(shutil.copy(sqlite_template, "calm.sqlite")) as calm:
         add_with_files(calm, len(files), flavours=QUARKS)
         for method, options in launched:
-            getattr(calm, method)("tiny", **options)
+            compute(getattr(calm, method), "tiny", **options)
         for view, columns in VIEWS.items():
             query = f"SELECT number, {columns} FROM {view}"
             assert Counter(tuples(catalogue, query)) == Counter(tuples(calm, query))

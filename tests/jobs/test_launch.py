@@ -1,15 +1,16 @@
 import json
-import os
+import re
+import shlex
 import shutil
-import signal
 import subprocess
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
 import pytest
 
 from cstardb import CstardbError, JobFailedError
+from cstardb.jobs.schedulers.local import find_launcher
 from support import independent
 from support.ensembles import (
     CSTARDB,
@@ -24,6 +25,7 @@ from support.ensembles import (
     write_fields,
 )
 from support.fields import UP, rough_field
+from support.jobs import compute, stalled, task_states
 from support.processes import is_running, wait_until
 
 
@@ -34,9 +36,9 @@ def test_only_missing_work_is_done(catalogue):
         name, configs="1-2", ranks=2, seed=7, progress=lambda *counts: reports.append(counts)
     )
     assert reports == [(0, 2), (1, 2), (2, 2)]
-    assert [task.label for task in catalogue.run_sign(name, method="paper").tasks] == ["an3"]
+    assert [task.label for task in compute(catalogue.run_sign, name, method="paper").tasks] == ["an3"]
     assert catalogue.run_sign(name) is None
-    again = catalogue.run_sign(name, configs=[1], again=True, seed=7)
+    again = compute(catalogue.run_sign, name, configs=[1], again=True, seed=7)
     query = "SELECT number, job FROM v_signs WHERE flavour = 'u' ORDER BY number"
     assert tuples(catalogue, query) == [(1, again.id), (2, first.id), (3, first.id + 1)]
     old, new = column(catalogue, "SELECT lambda_min FROM sign WHERE operator_id = 1 AND field_id = 1")
@@ -48,7 +50,7 @@ def test_only_missing_work_is_done(catalogue):
 
 def test_provenance_leads_to_the_job_the_code_and_the_file(catalogue):
     (path,) = add_with_files(catalogue, 1)
-    job = catalogue.run_sign("tiny", seed=3)
+    job = compute(catalogue.run_sign, "tiny", seed=3)
     (row,) = catalogue.sql("SELECT * FROM v_provenance WHERE record = 'sign' AND flavour = 'd'")
     assert (row["job"], row["seed"], row["path"], row["user_name"]) == (job.id, 3, str(path), job.user)
     assert json.loads(row["parameters"])["method"] == "fast"
@@ -64,7 +66,7 @@ def test_provenance_leads_to_the_job_the_code_and_the_file(catalogue):
 
 def test_equal_quarks_on_equal_fields_are_computed_once(local_catalogue):
     paths = add_with_files(local_catalogue, 1)
-    local_catalogue.run_sign("tiny")
+    compute(local_catalogue.run_sign, "tiny")
     for name, cstar in (("same", 3), ("other-boundaries", 1)):
         add_ensemble(local_catalogue, name, flavour("up"), cstar=cstar)
         local_catalogue.add_configurations(name, paths)
@@ -72,27 +74,22 @@ def test_equal_quarks_on_equal_fields_are_computed_once(local_catalogue):
     assert column(local_catalogue, "SELECT ensemble FROM v_signs WHERE flavour = 'up'") == ["same"]
 
 
-def test_changed_and_vanished_files_fail_alone(catalogue):
+def test_changed_and_vanished_files_fail_alone_until_a_copy_serves(catalogue):
     paths = add_with_files(catalogue, 4)
     kept = shutil.copytree("cnfg", "kept")
     shutil.copy(paths[3], paths[0])
     paths[2].unlink()
     with pytest.raises(JobFailedError) as error:
-        catalogue.run_sign("tiny", ranks=2)
+        catalogue.run_sign("tiny")
     summary, changed, vanished = str(error.value).splitlines()
     assert summary == "job 1 failed: 2 of 4 tasks are done and stored"
     assert f"{paths[0]}: the file has changed" in changed
     assert f"{paths[2]}: cannot be read" in vanished
     assert column(catalogue, "SELECT DISTINCT number FROM v_signs ORDER BY number") == [2, 4]
     catalogue.add_configurations("tiny", kept)
-    assert [task.label for task in catalogue.run_sign("tiny").tasks] == ["an1", "an3"]
-
-
-def test_an_older_copy_serves_when_the_newest_is_gone(local_catalogue):
-    add_with_files(local_catalogue, 1)
-    local_catalogue.add_configurations("tiny", shutil.copytree("cnfg", "scratch"))
-    shutil.rmtree("scratch")
-    assert local_catalogue.run_sign("tiny").state == "succeeded"
+    catalogue.add_configurations("tiny", shutil.copytree(kept, "newest"))
+    shutil.rmtree("newest")
+    assert [task.label for task in compute(catalogue.run_sign, "tiny").tasks] == ["an1", "an3"]
 
 
 def test_an_undetermined_sign_is_stored_as_such(cli, local_catalogue):
@@ -107,7 +104,7 @@ def test_an_undetermined_sign_is_stored_as_such(cli, local_catalogue):
 def test_a_solver_that_does_not_converge_fails_the_job(local_catalogue):
     add_with_files(local_catalogue, 2)
     with pytest.raises(JobFailedError, match="an2: the Lanczos solver did not converge in 5 iterations"):
-        local_catalogue.run_sign("tiny", ranks=2, max_iterations=5)
+        local_catalogue.run_sign("tiny", max_iterations=5)
     assert row_counts(local_catalogue)["result"] == 0
 
 
@@ -138,57 +135,68 @@ def test_requests_that_cannot_run_leave_no_job(local_catalogue, monkeypatch):
     assert local_catalogue.jobs() == []
 
 
-@pytest.fixture
-def running(local_catalogue):
-    """A command whose job has stored some of its results, and the processes below it."""
-    add_ensemble(local_catalogue, flavours=flavour("u", 0.17))
-    local_catalogue.add_configurations("tiny", write_fields("cnfg", range(1, 13), roughness=0.55))
-    command = subprocess.Popen(
-        [*CSTARDB, "run", "sign", "tiny", "--ranks", "2"], stderr=subprocess.PIPE, text=True
-    )
-    wait_until(lambda: local_catalogue.sql("SELECT * FROM v_signs"))
-    family = psutil.Process(command.pid).children(recursive=True)
-    yield command, family
-    command.kill()
-    command.communicate()
-    for process in filter(is_running, family):
-        process.kill()
+@contextmanager
+def launched(is_under_way, *options):
+    """A command that has got this far with its job, and the processes below it."""
+    command = psutil.Popen([*CSTARDB, "run", "sign", "tiny", *options], stderr=subprocess.PIPE, text=True)
+    wait_until(is_under_way)
+    family = command.children(recursive=True)
+    try:
+        yield command, family
+        wait_until(lambda: not any(map(is_running, family)))
+    finally:
+        for process in filter(is_running, [command, *family]):
+            process.kill()
+        command.communicate()
+
+
+@contextmanager
+def midway(catalogue, *options):
+    """Two of three tasks are stored."""
+    with (
+        stalled(add_with_files(catalogue, 3, flavours=flavour("u"))[2]),
+        launched(lambda: len(catalogue.sql("SELECT id FROM sign")) == 2, *options) as processes,
+    ):
+        yield processes
 
 
 def check_that_a_second_run_finishes_the_rest(catalogue, state):
     (job,) = catalogue.jobs()
-    done = sum(task.state == "done" for task in job.tasks)
-    assert (job.state, 0 < done < 12) == (state, True)
-    assert len(catalogue.run_sign("tiny", ranks=2).tasks) == 12 - done
-    assert row_counts(catalogue)["sign"] == 12
+    assert (job.state, task_states(job).count("done")) == (state, 2)
+    assert len(compute(catalogue.run_sign, "tiny").tasks) == 1
+    assert row_counts(catalogue)["sign"] == 3
 
 
-def test_a_rank_that_dies_ends_the_job(local_catalogue, running):
-    command, family = running
-    next(process for process in family if not process.children()).kill()
-    message = command.communicate(timeout=60)[1]
-    assert command.returncode == 1
-    assert "a rank died: Killed (signal 9)" in message
-    wait_until(lambda: not any(map(is_running, family)))
+def test_a_rank_that_dies_ends_the_job_and_leaves_no_shared_memory(local_catalogue):
+    with midway(local_catalogue, "--ranks", "2") as (command, family):
+        ranks = [process for process in family if not process.children()]
+        mapped = "".join(Path(f"/proc/{rank.pid}/maps").read_text() for rank in ranks)
+        ranks[0].kill()
+        assert "a rank died: Killed (signal 9)" in command.communicate(timeout=60)[1]
+        assert command.returncode == 1
+    assert {Path(name).exists() for name in re.findall(r"/dev/shm/mpich_\w+", mapped)} == {False}
     check_that_a_second_run_finishes_the_rest(local_catalogue, "failed")
 
 
-def test_an_interrupted_command_stops_its_ranks_and_keeps_their_work(local_catalogue, running):
-    command, family = running
-    command.terminate()
-    assert command.communicate(timeout=60)[1].splitlines()[-1].startswith("Interrupted.")
-    assert command.returncode != 0
-    wait_until(lambda: not any(map(is_running, family)))
+def test_an_interrupted_command_stops_its_ranks_and_keeps_their_work(local_catalogue):
+    with midway(local_catalogue) as (command, _):
+        command.terminate()
+        assert command.communicate(timeout=60)[1].splitlines()[-1].startswith("Interrupted.")
+        assert command.returncode != 0
     check_that_a_second_run_finishes_the_rest(local_catalogue, "cancelled")
 
 
-def test_sync_collects_a_job_whose_command_was_killed(local_catalogue, running):
-    command, family = running
-    os.kill(command.pid, signal.SIGKILL)
-    assert [job.state for job in local_catalogue.sync_jobs()] == ["running"]
-    wait_until(lambda: not any(map(is_running, family)))
+def test_sync_collects_a_job_whose_command_was_killed(local_catalogue, monkeypatch):
+    add_with_files(local_catalogue, 2)
+    Path("launcher").write_text(f'until [ -e go ]; do sleep 0.05; done; {shlex.join(find_launcher())} "$@"')
+    monkeypatch.setenv("CSTARDB_MPIEXEC", "sh launcher")
+    with launched(lambda: any(job.backend_id for job in local_catalogue.jobs())) as (command, _):
+        command.kill()
+        command.wait()
+        assert [job.state for job in local_catalogue.sync_jobs()] == ["running"]
+        Path("go").touch()
     assert [job.state for job in local_catalogue.sync_jobs()] == ["succeeded"]
-    assert row_counts(local_catalogue)["sign"] == 12
+    assert row_counts(local_catalogue)["sign"] == 4
     assert local_catalogue.run_sign("tiny") is None
 
 
@@ -217,11 +225,16 @@ def test_a_job_whose_disk_fills_up_is_completed_elsewhere(local_catalogue, small
     assert row_counts(local_catalogue)["sign"] == 48
 
 
-def test_four_ranks_start_together_on_an_empty_cache(local_catalogue, monkeypatch):
-    add_with_files(local_catalogue, 4)
+@pytest.mark.parametrize(
+    ("kind", "ranks", "kernel"),
+    [("flow", 2, "flow_stage"), pytest.param("sign", 4, "local_plus_hop", marks=pytest.mark.validation)],
+)
+def test_ranks_start_together_on_an_empty_cache(local_catalogue, monkeypatch, kind, ranks, kernel):
+    add_with_files(local_catalogue, ranks)
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(Path("cache").resolve()))
-    assert {task.rank for task in local_catalogue.run_sign("tiny", ranks=4).tasks} == {0, 1, 2, 3}
+    run = getattr(local_catalogue, f"run_{kind}")
+    assert {task.rank for task in run("tiny", ranks=ranks).tasks} == set(range(ranks))
     cached = {file: file.stat().st_mtime_ns for file in Path("cache").rglob("*.nbc")}
-    assert any("local_plus_hop" in file.name for file in cached)
-    local_catalogue.run_sign("tiny", ranks=2, again=True)
+    assert any(kernel in file.name for file in cached)
+    run("tiny", again=True)
     assert {file: file.stat().st_mtime_ns for file in Path("cache").rglob("*.nbc")} == cached

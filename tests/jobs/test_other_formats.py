@@ -12,6 +12,7 @@ from cstardb_compute.schema.physics import DiracParameters
 from support import exchange, independent
 from support.ensembles import add_plain_ensemble, tuples
 from support.fields import BOTH, SU3_ONLY, rough_field
+from support.jobs import compute
 from support.teams import WHOLE, along, assert_same_physics, job, requests, run_on_teams, saved
 
 
@@ -27,8 +28,8 @@ def test_one_field_in_three_formats_gives_the_same_sign_and_flow(local_catalogue
     }.items():
         Path(name).write_bytes(data)
     local_catalogue.add_configurations("plain", ".")
-    local_catalogue.run_sign("plain")
-    local_catalogue.run_flow("plain", t_max=0.2)
+    compute(local_catalogue.run_sign, "plain")
+    compute(local_catalogue.run_flow, "plain", t_max=0.2)
     signs = tuples(local_catalogue, "SELECT sign, crossings, lambda_min FROM v_signs ORDER BY number")
     assert signs == [(-1, 1, pytest.approx(signs[0][2], rel=1e-2))] * 4
     query = "SELECT e_su3_clover, e_su3_plaquette, charge FROM v_flow WHERE number = {} ORDER BY t"

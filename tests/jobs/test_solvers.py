@@ -13,7 +13,7 @@ from cstardb_compute.schema.job import JobFolder
 from cstardb_compute.schema.split import memory_per_rank
 from support.ensembles import add_ensemble, add_with_files, column, flavour, rational, row_counts, tuples
 from support.fields import rough_field
-from support.jobs import content_of, profile, run_folder
+from support.jobs import compute, content_of, profile, work_through
 
 VALUES = {
     "SELECT ln_w FROM v_factors ORDER BY number, kind": {"abs": 1e-7},
@@ -23,18 +23,18 @@ VALUES = {
 }
 
 
-def prepared(catalogue, configurations=1):
+def with_target(catalogue, configurations=1):
     add_with_files(catalogue, configurations, flavours=flavour("d", extra=rational(degree=3)))
     catalogue.add_target("tiny", "moved", kappa={"d": 0.1201})
     return catalogue
 
 
 def test_results_do_not_depend_on_the_solver_and_finished_work_stays_finished(local_catalogue):
-    catalogue, found = prepared(local_catalogue), {}
+    catalogue, found = with_target(local_catalogue), {}
     jobs = catalogue.run_sign, catalogue.run_spectrum, catalogue.run_mesons, catalogue.run_reweight
     for solver, other in (("cg", "multigrid"), ("multigrid", "auto")):
         for run in jobs:
-            assert run("moved", solver=solver, again=True).solver == solver
+            assert compute(run, "moved", solver=solver, again=True).solver == solver
             assert run("moved", solver=other) is None
         found[solver] = [column(catalogue, query) for query in VALUES]
     for ours, theirs, tolerance in zip(*found.values(), VALUES.values(), strict=True):
@@ -49,7 +49,7 @@ def test_results_do_not_depend_on_the_solver_and_finished_work_stays_finished(lo
 
 
 def test_a_retry_keeps_the_solver_unless_it_is_given_another(cli, local_catalogue):
-    prepared(local_catalogue)
+    with_target(local_catalogue)
     with pytest.raises(CstardbError, match="the solver must be auto, cg or multigrid, not 'gcr'"):
         local_catalogue.run_sign("tiny", solver="gcr")
     assert cli("run", "sign", "tiny", "--on", "folder", "--solver", "cg").status == 0
@@ -76,7 +76,7 @@ def test_auto_means_cg_where_multigrid_has_no_room(cli, local_catalogue):
 def with_times(catalogue, job, seconds, by_part):
     """Runs a job's folder, and ingests it as if its one task had taken these times on 4 ranks."""
     folder = JobFolder(Path(job.folder))
-    run_folder(folder.path)
+    work_through(folder.path)
     result, _ = folder.read_result(1)
     assert by_part.keys() == result.effort.seconds_by_part.keys()
     folder.write_result(
@@ -86,7 +86,7 @@ def with_times(catalogue, job, seconds, by_part):
 
 
 def test_a_dry_run_prices_each_part_of_the_work(cli, catalogue, url):
-    prepared(catalogue, 11)
+    with_target(catalogue, 11)
     plan = "--db", url, "run", "reweight", "moved", "--configs", "2-11", "--dry-run"
     assert "No finished task tells" in cli(*plan).err
     signs = {"signs by the fast method": 1800.0}
@@ -119,7 +119,7 @@ def test_a_dry_run_prices_each_part_of_the_work(cli, catalogue, url):
 
 
 def test_bench_solve_stores_nothing(cli, local_catalogue):
-    before, command = row_counts(prepared(local_catalogue)), ("bench", "solve", "moved", "--config")
+    before, command = row_counts(with_target(local_catalogue)), ("bench", "solve", "moved", "--config")
     found = json.loads(cli(*command, 1, "--flavour", "d", "--json").out)
     assert list(found) == ["setup_s", "solve_s", "iterations", "residual"]
     assert min(found.values()) > 0

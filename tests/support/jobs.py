@@ -1,17 +1,26 @@
 """Site profiles, and job folders that are run by hand."""
 
+import atexit
 import json
 import os
 import subprocess
 import sys
 import sysconfig
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 
 from cstardb.jobs.schedulers.local import find_launcher
 from cstardb_compute.schema.job import JobFolder
 
 MANUAL = Path(__file__).parents[2] / "docs" / "how-to" / "clusters.md"
+RUN_EACH_FOLDER = """
+import contextlib, pathlib, sys
+from cstardb_compute.running import shift, worker
+for line in sys.stdin:
+    with contextlib.redirect_stdout(sys.stderr):
+        worker.main(shift.Orders(pathlib.Path(line[:-1])))
+    print("done", flush=True)"""
 
 
 def profile(file="site.toml", **keys):
@@ -23,6 +32,30 @@ def profile(file="site.toml", **keys):
 def run_folder(folder, *options, ranks=1):
     command = [*find_launcher(), "-n", str(ranks), sys.executable, "-m", "cstardb_compute", folder, *options]
     return subprocess.run(command, capture_output=True, text=True)
+
+
+@cache
+def _lasting_rank():
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    rank = subprocess.Popen([sys.executable, "-c", RUN_EACH_FOLDER], cwd=MANUAL.parent, **pipes)
+    atexit.register(rank.communicate)
+    return rank
+
+
+def work_through(folder):
+    """On one rank that serves all tests, since a rank takes far longer to start than to do a tiny job."""
+    print(Path(folder).resolve(), file=_lasting_rank().stdin, flush=True)
+    if _lasting_rank().stdout.readline() != "done\n":
+        _lasting_rank.cache_clear()
+        raise AssertionError(f"the rank has died on {folder}")
+
+
+def compute(run, *arguments, **options):
+    """`compute(catalogue.run_sign, "tiny")` gives the finished job, where it does not matter how that starts."""
+    work_through(folder := run(*arguments, on="folder", **options).folder)
+    job = run.__self__.ingest_job(folder)
+    assert job.state == "succeeded", job.message
+    return job
 
 
 def run_shell(*arguments):

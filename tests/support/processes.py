@@ -6,10 +6,12 @@ import psutil
 
 
 def wait_until(condition, seconds=120):
-    deadline = time.monotonic() + seconds
+    """Asks ever less often, since a question may start a program."""
+    started = time.monotonic()
     while not (outcome := condition()):
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
+        waited = time.monotonic() - started
+        assert waited < seconds
+        time.sleep(min(0.02 + waited / 10, 0.25))
     return outcome
 
 

@@ -1,6 +1,7 @@
 """Jobs that a real Slurm cuts short, and that go on by themselves."""
 
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -27,7 +28,16 @@ def launch(catalogue, count, script=VALUE, ranks=1, **keys):
 
 def ended(catalogue, slurm):
     """No command of cstardb runs until Slurm has finished."""
-    wait_until(lambda: not slurm.jobs("pending,running,completing"), 600)
+
+    def is_over():
+        for line in slurm.ask("squeue", "--noheader", "--array", "--format=%i %T %r").splitlines():
+            if line.endswith("PENDING BeginTime"):
+                # A requeued job is held back, but the node only refuses it within the second of its last end.
+                time.sleep(1)
+                slurm.ask("scontrol", "update", f"jobid={line.split()[0]}", "starttime=now")
+        return not slurm.jobs("pending,running,completing")
+
+    wait_until(is_over, 600)
     return catalogue.sync_jobs(1)[0]
 
 

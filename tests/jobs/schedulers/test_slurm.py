@@ -12,7 +12,7 @@ import pytest
 from cstardb import Catalogue, CstardbError, JobFailedError
 from support.collaboration import PASSWORD, Collaboration
 from support.ensembles import CSTARDB, RATIONAL, add_ensemble, add_with_files, flavour, row_counts, tuples
-from support.jobs import MANUAL, profile, run_shell, stalled, task_states
+from support.jobs import MANUAL, compute, profile, run_shell, stalled, task_states
 from support.processes import wait_until
 
 NAME = "Q*D-4 (it's $HOME)"
@@ -52,7 +52,7 @@ def test_signs_and_factors_from_submission_to_analysis(cli, local_catalogue, sql
 
     with Catalogue(shutil.copy(sqlite_template, "here.sqlite")) as here:
         add_with_files(here, 5, NAME, quarks)
-        here.run_reweight(NAME, sources=2)
+        compute(here.run_reweight, NAME, sources=2)
         assert tuples(local_catalogue, WEIGHTS) == tuples(here, WEIGHTS)
     analyse = ("analyse", NAME, "--observable", "plaquette_su3", "--json")
     assert (
@@ -158,7 +158,10 @@ def test_a_failing_set_up_line_is_named(local_catalogue, slurm):
     assert "modul: command not found" in job.message
 
 
-@pytest.mark.parametrize("state", ["TIMEOUT", "OUT_OF_MEMORY", "NODE_FAIL"])
+@pytest.mark.parametrize(
+    "state",
+    ["TIMEOUT", *(pytest.param(x, marks=pytest.mark.validation) for x in ("OUT_OF_MEMORY", "NODE_FAIL"))],
+)
 def test_a_failure_with_exit_code_zero_is_a_failure(cli, local_catalogue, slurm, wrap, state):
     add_with_files(local_catalogue, 1)
     number = submit(local_catalogue, setup="exit 0").backend_id
@@ -292,8 +295,8 @@ def test_replicas_are_generated_side_by_side_and_continue_here(local_catalogue, 
     )
     assert local_catalogue.sync_jobs(1, wait=True)[0].state == "succeeded"
     assert [text.count("done in") for text in local_catalogue.job_logs(1).values()] == [3, 3]
-    local_catalogue.run_generate("tiny", count=3)
+    compute(local_catalogue.run_generate, "tiny", count=3)
     with Catalogue(shutil.copy(sqlite_template, "here.sqlite")) as here:
         add_ensemble(here, flavours="")
-        here.run_generate("tiny", count=3, replicas=2, **chain)
+        compute(here.run_generate, "tiny", count=3, replicas=2, **chain)
         assert tuples(local_catalogue, query) == tuples(here, query)

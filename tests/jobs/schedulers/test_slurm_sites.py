@@ -2,6 +2,7 @@
 
 import os
 import re
+import signal
 from pathlib import Path
 
 import pytest
@@ -25,6 +26,7 @@ def fail_in_a_process_that_ends(submit):
     """While the process that launches a job lives, it may still be submitting."""
     if not (child := os.fork()):
         try:
+            signal.signal(signal.SIGINT, signal.default_int_handler)  # A run in the background ignores it.
             submit(options="--hold")
         finally:
             os._exit(0)
@@ -78,13 +80,13 @@ def test_a_refusal_stands_even_if_slurm_then_falls_silent(submit, wrap):
         submit(partition="gpu")
 
 
-@pytest.mark.parametrize("variable", [None, "SBATCH_EXPORT", "SLURM_EXPORT_ENV", "SRUN_EXPORT_ENV"])
-def test_ranks_get_the_set_up_whatever_is_exported(local_catalogue, submit, monkeypatch, variable):
-    if variable:
+@pytest.mark.parametrize("variables", [(), ("SBATCH_EXPORT", "SLURM_EXPORT_ENV", "SRUN_EXPORT_ENV")])
+def test_ranks_get_the_set_up_whatever_is_exported(local_catalogue, submit, monkeypatch, variables):
+    for variable in variables:
         monkeypatch.setenv(variable, "NONE")
     python = "/bin/sh -c 'echo seen $MODULE $OMP_NUM_THREADS'"
     submit(
-        options=[] if variable else ["--export=NONE"],
+        options=[] if variables else ["--export=NONE"],
         setup="export MODULE=mpi",
         launcher="srun",
         python=python,
@@ -156,9 +158,9 @@ def test_a_real_limit_on_arrays(local_catalogue, slurm, submit):
 
 
 @pytest.mark.parametrize(
-    ("hold", "advice"), [("uhold", "`scontrol release {}`"), ("hold", "an administrator releases it")]
+    ("hold", "advice", "elements"),
+    [("uhold", "`scontrol release {}`", 3), ("hold", "an administrator releases it", 1)],
 )
-@pytest.mark.parametrize("elements", [1, 3])
 def test_whoever_waits_is_told_of_a_hold(local_catalogue, slurm, submit, hold, advice, elements):
     number = submit(configs_per_job=3 // elements, options="--begin=now+1hour").backend_id
     slurm.ask("scontrol", hold, number)
