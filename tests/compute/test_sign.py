@@ -1,4 +1,5 @@
 from functools import cache
+from itertools import product
 
 import numpy as np
 import pytest
@@ -58,8 +59,24 @@ def check_against_dense_algebra(field, crossings, mass, methods=("fast", "paper"
     return scan
 
 
-@pytest.mark.parametrize("offset", [-0.03, -1e-6, 1e-6])
-@pytest.mark.parametrize("name", FIELDS)
+QUICK_CROSSINGS = [
+    ("cstar0", 1e-6),
+    ("cstar1", -0.03),
+    ("cstar1", -1e-6),
+    ("cstar1", 1e-6),
+    ("three-equal-colours", -1e-6),
+    ("tiled", -1e-6),
+    ("open", -0.03),
+]
+
+
+@pytest.mark.parametrize(
+    ("name", "offset"),
+    [
+        pytest.param(*case, marks=() if case in QUICK_CROSSINGS else pytest.mark.validation)
+        for case in product(FIELDS, [-0.03, -1e-6, 1e-6])
+    ],
+)
 def test_both_sides_of_a_crossing(name, offset):
     field, crossings = with_crossings(name)
     assert crossings[-1] > -1.6
@@ -86,9 +103,19 @@ def test_many_random_fields(seed, solver):
 @pytest.mark.parametrize(
     ("name", "offset", "solver"),
     [
-        ("cstar3", 0.05, "cg"),
-        *((name, 0.05, "multigrid") for name in ("cstar3", "cstar0", "three-equal-colours", "open")),
-        ("cstar3", 1e-6, "multigrid"),
+        ("cstar2", 0.05, "cg"),
+        ("cstar0", 0.05, "multigrid"),
+        ("cstar1", 1e-6, "multigrid"),
+        *(
+            pytest.param(*case, marks=pytest.mark.validation)
+            for case in [
+                ("cstar3", 0.05, "cg"),
+                ("cstar3", 0.05, "multigrid"),
+                ("cstar3", 1e-6, "multigrid"),
+                ("three-equal-colours", 0.05, "multigrid"),
+                ("open", 0.05, "multigrid"),
+            ]
+        ),
     ],
 )
 def test_every_statement_of_a_certificate_is_true(name, offset, solver):
@@ -115,7 +142,7 @@ def test_one_scan_serves_several_masses():
 
 @pytest.mark.parametrize("method", ["fast", "paper"])
 def test_on_a_crossing_the_sign_is_undetermined(method):
-    field, crossings = with_crossings("cstar3")
+    field, crossings = with_crossings("cstar1")
     _, sign = find_sign(field, crossings[-1], method)
     assert (sign.sign, sign.crossings) == (None, None)
     assert "eigenvalue within" in sign.reason

@@ -15,25 +15,34 @@ def operator_of(point):
 
 
 @pytest.mark.parametrize(
-    ("method", "ranks", "solver"),
+    ("method", "ranks", "solver", "numbers"),
     [
-        ("fast", 1, "auto"),
-        ("fast", 2, "multigrid"),
-        ("paper", 2, "auto"),
-        pytest.param("paper", 2, "multigrid", marks=pytest.mark.validation),
+        # Fields 2 and 5 each have both signs. Between them they have none, one and two crossings.
+        ("fast", 2, "auto", [2, 5]),
+        ("fast", 1, "multigrid", [2]),
+        ("paper", 1, "auto", [5]),
+        *(
+            pytest.param(*case, range(1, 9), marks=pytest.mark.validation)
+            for case in [
+                ("fast", 1, "auto"),
+                ("fast", 2, "multigrid"),
+                ("paper", 2, "auto"),
+                ("paper", 2, "multigrid"),
+            ]
+        ),
     ],
 )
-def test_all_reference_points(local_catalogue, reference, exact, method, ranks, solver):
+def test_all_reference_points(local_catalogue, reference, exact, method, ranks, solver, numbers):
     points = exact["refn1"]["points"]
     flavours = "".join(
         flavour(f"q{n}", p["kappa"], {"u": 4, "d": -2}[operator_of(p)]) for n, p in enumerate(points)
     )
     add_ensemble(local_catalogue, "all", flavours, size=(4, 4, 4, 4))
-    local_catalogue.add_configurations("all", reference / "cstar")
+    local_catalogue.add_configurations("all", [reference / "cstar" / f"refn{n}" for n in numbers])
     job = local_catalogue.run_sign("all", method=method, ranks=ranks, seed=ranks, solver=solver)
     assert {task.rank for task in job.tasks} == set(range(ranks))
     rows = local_catalogue.sql("SELECT * FROM v_signs")
-    assert len(rows) == 8 * len(points)
+    assert len(rows) == len(numbers) * len(points)
     for row in rows:
         values = exact[f"refn{row['number']}"]
         point = values["points"][int(row["flavour"][1:])]
