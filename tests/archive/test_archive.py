@@ -15,7 +15,7 @@ from cstardb.archive import export, file, identity, layout
 from cstardb.storage import models
 from cstardb_migrations import HEAD
 from support.catalogues import OLD, OLD_ARCHIVE, OLD_TARGET, TABLES, contents, dump, views
-from support.collaboration import Collaboration
+from support.collaboration import with_roles
 from support.ensembles import add_ensemble, column, row_counts, rows_of, tuples
 
 
@@ -82,7 +82,7 @@ def test_an_archive_of_an_older_schema_is_upgraded_on_the_way(full_file, local_c
 
 
 def test_all_may_export_and_an_administrator_merges(postgres, full_archive):
-    collaboration = Collaboration(postgres).set_up()
+    collaboration = with_roles(postgres)
     with (
         collaboration.open("author") as catalogue,
         pytest.raises(CstardbError, match="only an administrator"),

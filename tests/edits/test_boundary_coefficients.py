@@ -12,7 +12,7 @@ from cstardb.archive.rows import finish_loading
 from cstardb.campaigns.placeholders import parameters_of
 from cstardb.ensembles.definition import find_ensemble
 from cstardb.storage.database import Database
-from support.collaboration import Collaboration
+from support.collaboration import with_roles
 from support.ensembles import column, rational, rows_of, tuples
 
 FILE = """name = "{}"
@@ -124,7 +124,7 @@ def test_an_import_fills_them_in_and_an_amendment_corrects_them_everywhere(catal
 
 
 def test_a_contributor_may_fill_in_the_cf_of_a_colleague(postgres, run):
-    people = Collaboration(postgres).set_up()
+    people = with_roles(postgres)
     with people.open("keeper") as catalogue:
         add(catalogue, run)
         import_signs(catalogue)

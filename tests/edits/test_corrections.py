@@ -7,7 +7,7 @@ import pytest
 from cstardb import CstardbError
 from cstardb.ensembles.file import read_ensemble_file
 from support.catalogues import dump, state
-from support.edits import amend, current, filled, import_rows, quarks, undo
+from support.edits import amend, analysed, current, filled, import_rows, quarks, undo
 from support.ensembles import (
     add_ensemble,
     add_with_files,
@@ -33,18 +33,22 @@ def stale(catalogue):
 @pytest.mark.parametrize(
     ("changes", "lost", "lost_by_the_target"),
     [
-        ({"flavours": quarks(0.13)}, OF_U, OF_MOVED),
+        pytest.param({"flavours": quarks(0.13)}, OF_U, OF_MOVED, marks=pytest.mark.both_databases),
         ({"flavours": quarks(qhat=2)}, OF_U, OF_U | OF_MOVED),
         ({"flavours": quarks(multiplicity=3)}, {"factor u rat"}, OF_MOVED),
         ({"flavours": quarks(extra=rational(degree=3))}, {"factor u rat"}, OF_MOVED - {"factor u eo"}),
-        ({"change": ("invqel = 6", "invqel = 3")}, {"flow u1"}, {"flow u1"}),
+        pytest.param(
+            {"change": ("invqel = 6", "invqel = 3")},
+            {"flow u1"},
+            {"flow u1"},
+            marks=pytest.mark.both_databases,
+        ),
         ({"change": ("5.45", "5.4")}, set(), set()),
     ],
     ids=["kappa", "qhat", "multiplicity", "rational", "invqel", "beta"],
 )
-@pytest.mark.both_databases
-def test_an_amendment_costs_what_depends_on_it(catalogue, changes, lost, lost_by_the_target):
-    filled(catalogue).analyse("tiny", "plaquette_su3")
+def test_an_amendment_costs_what_depends_on_it(prepared, backend, changes, lost, lost_by_the_target):
+    catalogue = prepared(analysed)
     before, own, targets = state(catalogue), current(catalogue), current(catalogue, "moved")
     edit = amend(catalogue, **changes)
     assert current(catalogue) == {name: n for name, n in own.items() if name not in lost}
@@ -77,9 +81,8 @@ def test_an_amendment_is_in_the_log_and_in_the_provenance(local_catalogue):
         assert "amended.toml" in node.children[-1].label
 
 
-def test_staleness_follows_the_parameters_and_not_the_order_of_edits(local_catalogue):
-    catalogue = filled(local_catalogue)
-    catalogue.analyse("tiny", "plaquette_su3")
+def test_staleness_follows_the_parameters_and_not_the_order_of_edits(prepared):
+    catalogue = prepared(analysed)
     first = amend(catalogue, change=("5.45", "5.4"))
     assert catalogue.analyse("tiny", "plaquette_su3").id == 2
     second = amend(catalogue, change=("5.45\n\n[u1]\nalpha = 0.05", "5.4\n\n[u1]\nalpha = 0.04"))
@@ -142,8 +145,8 @@ def test_the_file_of_an_ensemble_describes_it_exactly(local_catalogue, reference
         assert local_catalogue.amend_ensemble(name, "own.toml", reason="none").id is None
 
 
-def test_renaming_keeps_all_results(catalogue):
-    filled(catalogue).analyse("tiny", "plaquette_su3")
+def test_renaming_keeps_all_results(prepared, backend):
+    catalogue = prepared(analysed)
     weights = tuples(catalogue, "SELECT number, sign, ln_w FROM v_weights ORDER BY ensemble, number")
     catalogue.rename_ensemble("tiny", "Q*D/1")
     catalogue.rename_ensemble("moved", "Q*D/1+RW")

@@ -7,7 +7,7 @@ import pytest
 
 from cstardb import CstardbError
 from support.catalogues import contents, dump, send, state
-from support.collaboration import Collaboration
+from support.collaboration import with_roles
 from support.edits import amend, current, filled, import_rows, quarks, undo
 from support.ensembles import add_ensemble, add_with_files, column, flavour, rational, rows_of
 from support.jobs import run_folder
@@ -33,7 +33,9 @@ def exchange(here, there):
 
 
 @pytest.mark.both_databases
+@pytest.mark.parametrize("backend", [pytest.param("sqlite", marks=pytest.mark.validation), "postgresql"])
 def test_edits_and_undos_travel_in_archives(catalogue, new):
+    """The other side is always in SQLite."""
     here, there = filled(new()), catalogue
     here.analyse("tiny", "plaquette_su3")
     send(here, there)
@@ -53,9 +55,8 @@ def test_edits_and_undos_travel_in_archives(catalogue, new):
 
 
 @pytest.mark.parametrize("amender_sends_first", [True, False])
-def test_what_was_computed_elsewhere_with_a_wrong_kappa_stops_being_current(new, amender_sends_first):
-    here, there = filled(new()), new()
-    send(here, there)
+def test_what_was_computed_elsewhere_with_a_wrong_kappa_stops_being_current(prepared, amender_sends_first):
+    here, there = prepared(filled), prepared(filled)
     amend(here, quarks(0.13))
     with rows_of(there) as rows:
         rows.factors(rows.existing(), "u", "rat", [9.0] * 6)
@@ -66,9 +67,8 @@ def test_what_was_computed_elsewhere_with_a_wrong_kappa_stops_being_current(new,
     assert [analysis.stale for analysis in here.analyses()] == [True]
 
 
-def test_of_two_names_the_newer_holds_and_two_kappas_conflict(new):
-    here, there = filled(new()), new()
-    send(here, there)
+def test_of_two_names_the_newer_holds_and_two_kappas_conflict(prepared):
+    here, there = prepared(filled), prepared(filled)
     here.rename_ensemble("moved", "older"), there.rename_ensemble("moved", "newer")
     here.add_tags("tiny", "a"), there.add_tags("tiny", "b")
     exchange(here, there)
@@ -82,9 +82,8 @@ def test_of_two_names_the_newer_holds_and_two_kappas_conflict(new):
     exchange(here, there)
 
 
-def test_a_name_that_two_things_would_have_is_a_conflict(new):
-    here, there = filled(new()), new()
-    send(here, there)
+def test_a_name_that_two_things_would_have_is_a_conflict(prepared):
+    here, there = prepared(filled), prepared(filled)
     here.rename_ensemble("tiny", "A1"), add_ensemble(there, "A1")
     for sides in ((here, there), (there, here)):
         with pytest.raises(CstardbError, match=r"nothing was merged.*'A1'"):
@@ -106,7 +105,7 @@ def test_what_two_people_registered_apart_stays_one_through_edits(new):
 
 
 def test_contributors_edit_through_the_log_and_readers_not_at_all(postgres, reference):
-    collaboration = Collaboration(postgres).set_up()
+    collaboration = with_roles(postgres)
     with collaboration.open("author") as author, collaboration.open("colleague") as colleague:
         before = state(filled(author))
         for edit in reversed(list(all_kinds_of_edit(colleague))):

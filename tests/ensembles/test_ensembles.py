@@ -204,7 +204,9 @@ def test_a_new_replica_without_a_cut_draws_a_warning(catalogue):
 def test_numbers_may_come_from_numpy_but_must_be_whole(local_catalogue):
     add_with_files(local_catalogue, 3)
     local_catalogue.set_cut("tiny", np.int64(2))
-    job = local_catalogue.run_sign("tiny", configs=np.arange(1, 3), seed=np.int64(3), ranks=np.int32(1))
+    job = local_catalogue.run_sign(
+        "tiny", configs=np.arange(1, 3), seed=np.int64(3), ranks=np.int32(1), on="folder"
+    )
     assert local_catalogue.job(np.int64(job.id)).seed == 3
     assert [c.thermalised for c in local_catalogue.configurations("tiny", configs=np.int64(2))] == [True]
     with pytest.raises(CstardbError, match="whole number"):

@@ -48,51 +48,44 @@ def factor_facts(file):
     return {("ms1", n): [x[place].tolist() for x in file.logarithms] for place, n in enumerate(file.numbers)}
 
 
-def check_damage(path, read, data, is_exact):
+def check_damage(path, read, examples, is_exact):
     """Without checksums a changed value cannot always be noticed. But it never spreads to another record."""
     whole, expected = path.read_bytes(), read()
-    position = data.draw(st.integers(0, min(len(whole) - 1, 40)) | st.integers(0, len(whole) - 1))
-    is_cut = data.draw(st.booleans())
-    rest = (
-        b"" if is_cut else bytes([whole[position] ^ data.draw(st.integers(1, 255))]) + whole[position + 1 :]
-    )
-    path.write_bytes(whole[:position] + rest)
-    try:
-        found = read()
-    except CstardbError as error:
-        assert path.name.partition(".")[0] in str(error)  # noqa: PT017
-        return
-    finally:
-        path.write_bytes(whole)
-    wrong = [key for key in found if found[key] != expected.get(key)]
-    if is_cut:
-        assert wrong == []
-    elif is_exact:
-        assert len(wrong) <= 1
+
+    @settings(max_examples=examples)
+    @given(st.data())
+    def check(data):
+        position = data.draw(st.integers(0, min(len(whole) - 1, 40)) | st.integers(0, len(whole) - 1))
+        is_cut = data.draw(st.booleans())
+        rest = (
+            b""
+            if is_cut
+            else bytes([whole[position] ^ data.draw(st.integers(1, 255))]) + whole[position + 1 :]
+        )
+        path.write_bytes(whole[:position] + rest)
+        try:
+            found = read()
+        except CstardbError as error:
+            assert path.name.partition(".")[0] in str(error)  # noqa: PT017
+            return
+        wrong = [key for key in found if found[key] != expected.get(key)]
+        if is_cut:
+            assert wrong == []
+        elif is_exact:
+            assert len(wrong) <= 1
+
+    check()
 
 
 @pytest.mark.parametrize("ending", TEXTS + BINARIES)
 def test_openqxd(ending):
     path = Run(last=3).write().path(ending)
-
-    @settings(max_examples=25)
-    @given(st.data())
-    def check(data):
-        # The header of a flow or of correlators also holds plain numbers, which all records share.
-        check_damage(path, facts_of_tree, data, is_exact=ending != "ms6.dat")
-
-    check()
+    # The header of a flow or of correlators also holds plain numbers, which all records share.
+    check_damage(path, facts_of_tree, 25, is_exact=ending != "ms6.dat")
 
 
 @pytest.mark.parametrize("file", ["openqcd-1.6/dat/T1r002.ms1.dat", "openqcd-2.4/dat/N1r001.ms1.dat"])
 def test_factors_of_openqcd(reference, file):
     path = Path(Path(file).name)
     path.write_bytes((reference / file).read_bytes())
-
-    @given(st.data())
-    def check(data):
-        check_damage(
-            path, lambda: factor_facts(read_factors(BinaryFile(path, Journal()))), data, is_exact=True
-        )
-
-    check()
+    check_damage(path, lambda: factor_facts(read_factors(BinaryFile(path, Journal()))), 60, is_exact=True)

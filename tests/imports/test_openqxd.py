@@ -9,7 +9,7 @@ import pytest
 
 from cstardb import CstardbError
 from support import openqxd
-from support.collaboration import Collaboration
+from support.collaboration import with_roles
 from support.ensembles import column, row_counts, tuples
 from support.openqxd import Run, trajectory_of
 
@@ -315,7 +315,7 @@ def test_a_file_over_the_limit_is_refused_unread(local_catalogue):
 
 
 def test_a_contributor_imports_and_another_follows(postgres):
-    team = Collaboration(postgres).set_up()
+    team = with_roles(postgres)
     Run(last=4, on_disk=(2,)).simulation()
     Path("tree/cnfg/Q1r001n2").unlink()
     with team.open("author") as catalogue:

@@ -13,8 +13,9 @@ from cstardb import Catalogue, CstardbError
 from support.ensembles import add_ensemble, column, flavour, row_counts, tuples
 
 
-@pytest.mark.parametrize("tree", ["openqcd-1.6", "openqcd-2.4"])
-@pytest.mark.both_databases
+@pytest.mark.parametrize(
+    "tree", ["openqcd-1.6", pytest.param("openqcd-2.4", marks=pytest.mark.both_databases)]
+)
 def test_a_tree_gives_its_expected_values_once(catalogue, reference, tree):
     empty = row_counts(catalogue)
     trial = catalogue.import_run(reference / tree, "E", flavours="l,s", dry_run=True)

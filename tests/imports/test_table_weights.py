@@ -80,7 +80,14 @@ def test_an_export_comes_back_with_only_its_new_column(catalogue):
 
 @pytest.mark.parametrize(
     "logarithms",
-    [LOGARITHMS, LOGARITHMS + 1e5, LOGARITHMS - 2000, LOGARITHMS / 1e7, LOGARITHMS * 40, LOGARITHMS * 900],
+    [
+        pytest.param(LOGARITHMS, marks=pytest.mark.validation),
+        LOGARITHMS + 1e5,
+        pytest.param(LOGARITHMS - 2000, marks=pytest.mark.validation),
+        LOGARITHMS / 1e7,
+        LOGARITHMS * 40,
+        LOGARITHMS * 900,
+    ],
     ids=["plain", "huge", "tiny", "nearly one", "wide", "underflowing"],
 )
 def test_rounding_and_a_common_factor_do_not_hide_an_echo(local_catalogue, logarithms):

@@ -56,9 +56,13 @@ def test_views_start_with_their_fixed_columns(catalogue):
             assert list(session.execute(text(f"SELECT * FROM {view}")).keys())[: len(expected)] == expected
 
 
-@pytest.mark.parametrize(
-    "statement",
-    [
+def test_the_database_itself_refuses_nonsense(catalogue):
+    add_ensemble(catalogue)
+    with rows_of(catalogue) as rows:
+        configurations = rows.configurations([1, 2])
+        rows.signs(configurations, "u", [1, -1])
+        rows.factors(configurations, "u", "RWTM", [0.1, 0.2])
+    for statement in [
         "UPDATE simulation SET cstar = 4",
         "UPDATE simulation SET size_2 = 3",
         "UPDATE flavour SET kappa = -0.1",
@@ -72,16 +76,9 @@ def test_views_start_with_their_fixed_columns(catalogue):
         "UPDATE sign SET sign = 1, crossings = 3",
         "UPDATE factor SET ln_w = 1e305",
         "INSERT INTO ensemble (id, name, simulation_id, activity_id) VALUES (9, 'second parent', 1, 1)",
-    ],
-)
-def test_the_database_itself_refuses_nonsense(catalogue, statement):
-    add_ensemble(catalogue)
-    with rows_of(catalogue) as rows:
-        configurations = rows.configurations([1, 2])
-        rows.signs(configurations, "u", [1, -1])
-        rows.factors(configurations, "u", "RWTM", [0.1, 0.2])
-    with pytest.raises(CstardbError, match="constraint"), catalogue._database.write() as session:
-        session.execute(text(statement))
+    ]:
+        with pytest.raises(CstardbError, match="constraint"), catalogue._database.write() as session:
+            session.execute(text(statement))
 
 
 @pytest.mark.parametrize("value", [float("nan"), float("inf")])
@@ -133,8 +130,8 @@ def test_opening_creates_no_file():
     [
         ("notes.txt", "not a database"),
         ("nowhere/x.sqlite", "folder does not exist"),
-        ("mysql://h/db", "SQLite or PostgreSQL"),
-        ("sqlite://", "file name"),
+        ("mysql://h/db", "sqlite:/// or postgresql://"),
+        ("sqlite://", "use sqlite:///FILE"),
     ],
 )
 def test_bad_locations(location, cause):

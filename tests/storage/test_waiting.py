@@ -16,19 +16,22 @@ import pytest
 
 from cstardb import Catalogue, CstardbError
 from cstardb.storage import plain_connections, waiting
-from support.collaboration import Collaboration
-from support.ensembles import CSTARDB, add_ensemble
+from support.collaboration import with_roles
+from support.ensembles import add_ensemble
 
 on_linux = pytest.mark.skipif(not Path("/proc/locks").exists(), reason="only Linux lists who locks a file")
 
 HOLD_A_FILE = """
 import sqlite3, sys
-
-pytestmark = pytest.mark.both_databases
 connection = sqlite3.connect("cstardb.sqlite")
 connection.executescript(sys.argv[1])
 print(flush=True)
 input()"""
+CSTARDB_THAT_SPEAKS_SOON = """
+from cstardb.storage import waiting
+from cstardb_cli.main import main
+waiting.SILENT_SECONDS = 0.2
+main()"""
 
 
 @contextmanager
@@ -69,10 +72,22 @@ def remark_of(caplog, monkeypatch):
 
 
 @on_linux
+@pytest.mark.both_databases
 def test_a_command_names_the_writer_on_standard_error(catalogue, url):
     add_ensemble(catalogue)
     Path("t.csv").write_text("config,x\n1,2\n")
-    command = [*CSTARDB, "import", "table", "tiny", "t.csv", "--json", "--db", url]
+    command = [
+        sys.executable,
+        "-c",
+        CSTARDB_THAT_SPEAKS_SOON,
+        "import",
+        "table",
+        "tiny",
+        "t.csv",
+        "--json",
+        "--db",
+        url,
+    ]
     with catalogue._database.write():
         process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
         remark = process.stderr.readline()
@@ -83,7 +98,7 @@ def test_a_command_names_the_writer_on_standard_error(catalogue, url):
 
 
 def test_a_colleague_is_named_though_another_is_ahead_in_the_queue(postgres, remark_of):
-    people = Collaboration(postgres).set_up()
+    people = with_roles(postgres)
     with people.open("author") as catalogue, catalogue._database.write():
         for person in ("keeper", "colleague"):
             remark = remark_of(write_nothing, people.url(person))

@@ -2,6 +2,7 @@
 
 import json
 from collections import Counter
+from contextlib import closing
 from functools import cache
 from pathlib import Path
 
@@ -139,15 +140,21 @@ def contents(catalogue):
 
 def views(url, with_ids=False):
     """The rows of each stable view, at whatever revision the catalogue is."""
-    database = url if isinstance(url, Database) else Database(url)
+    with closing(Database(url)) as database:
+        return _read_views(database, left_out=() if with_ids else LOCAL_IDS)
+
+
+def _read_views(database, left_out):
+    """`left_out` has names of views and of columns."""
     with database.read() as session:
-        names = [name for name in inspect(session.connection()).get_view_names() if name.startswith("v_")]
-        rows = {name: session.execute(text(f"SELECT * FROM {name}")).mappings().all() for name in names}
-    database.close()
-    hidden = () if with_ids else LOCAL_IDS
+        rows = {
+            name: session.execute(text(f"SELECT * FROM {name}")).mappings().all()
+            for name in inspect(session.connection()).get_view_names()
+            if name.startswith("v_") and name not in left_out
+        }
     return {
-        name: sorted(({k: v for k, v in row.items() if k not in hidden} for row in rows[name]), key=str)
-        for name in names
+        name: sorted(({k: v for k, v in row.items() if k not in left_out} for row in own), key=str)
+        for name, own in rows.items()
     }
 
 
@@ -163,15 +170,12 @@ def send(source, destination, *names):
 
 def state(catalogue):
     """The stable views, without those that only record what was done. A result that is not current is history too."""
-    found = views(catalogue._database)
+    found = _read_views(catalogue._database, left_out={"v_imports", "v_jobs", "created_at", *LOCAL_IDS})
     found["v_provenance"] = [row for row in found["v_provenance"] if row["is_current"]]
-    # The two databases spell times and truth values differently.
-    plain = {
-        name: [
-            {k: int(v) if isinstance(v, bool) else v for k, v in row.items() if k != "created_at"}
-            for row in rows
-        ]
+    # The two databases spell truth values differently, as they do times.
+    return {
+        name: sorted(
+            ({k: int(v) if isinstance(v, bool) else v for k, v in row.items()} for row in rows), key=str
+        )
         for name, rows in found.items()
-        if name not in ("v_imports", "v_jobs")
     }
-    return {name: sorted(rows, key=str) for name, rows in plain.items()}

@@ -1,5 +1,7 @@
 """A PostgreSQL catalogue with roles, set up by a login that is no superuser."""
 
+from functools import cache
+
 import psycopg
 
 from cstardb import Catalogue
@@ -41,6 +43,16 @@ class Collaboration:
     def connect(self, person):
         """As psql would, with none of cstardb's own checks."""
         return psycopg.connect(self.url(person))
+
+
+@cache
+def _template(server):
+    return Collaboration(server).set_up()
+
+
+def with_roles(server):
+    """A new catalogue whose roles are set up. All of these share their logins, which must keep their roles."""
+    return _template(server).copy()
 
 
 def without_rules(connection, logins):

@@ -13,7 +13,7 @@ def quarks(kappa=0.12, extra=RATIONAL, **changes):
 
 
 def filled(catalogue, name="tiny"):
-    """With the target `moved`, which has another κ for u, and an analysis."""
+    """With the target `moved`, which has another κ for u."""
     add_ensemble(catalogue, name, quarks())
     catalogue.add_target(name, "moved", kappa={"u": 0.121})
     with rows_of(catalogue, name) as rows:
@@ -37,6 +37,10 @@ def filled(catalogue, name="tiny"):
         own = [{"configuration_id": c.id, "gauge_group": x} for c in rows.existing() for x in ("su3", "u1")]
         rows.add(models.Flow, [flow | row for row in own])
     return catalogue
+
+
+def analysed(catalogue):
+    filled(catalogue).analyse("tiny", "plaquette_su3")
 
 
 def amend(catalogue, flavours=None, name="tiny", change=("", ""), **lattice):

@@ -8,7 +8,7 @@ import pytest
 from cstardb import Catalogue, CorrelatorInfo, CstardbError
 from cstardb.imports.correlators.series import Series
 from cstardb.imports.correlators.symmetry import Evidence
-from support.collaboration import Collaboration
+from support.collaboration import with_roles
 from support.correlators import EXPECTED, ROWS, T, add_registered, long_table, stored, wide_table, written
 from support.ensembles import RATIONAL, add_ensemble, column, flavour, tuples
 
@@ -169,7 +169,7 @@ def test_an_export_is_read_back(tiny, imported, refusal, file):
 
 
 def test_a_contributor_imports_and_a_reader_does_not(postgres):
-    collaboration = Collaboration(postgres).set_up()
+    collaboration = with_roles(postgres)
     with collaboration.open("author") as catalogue:
         add_ensemble(catalogue, size=(T, 2, 2, 2))
         catalogue.import_correlators("tiny", table(), "X")

@@ -10,15 +10,15 @@ from hypothesis import strategies as st
 
 from cstardb import Catalogue, CstardbError
 from cstardb.storage.urls import resolve, without_passwords
-from support.collaboration import PASSWORD, Collaboration
+from support.collaboration import PASSWORD, with_roles
 from support.ensembles import add_with_files, column
 
 TELLTALE = "s3cret"
 
 
-@pytest.fixture(scope="module")
-def template(postgres):
-    return Collaboration(postgres).set_up()
+@pytest.fixture
+def collaboration(postgres):
+    return with_roles(postgres)
 
 
 @pytest.fixture(autouse=True)
@@ -47,8 +47,7 @@ def url_with(source, collaboration, monkeypatch):
 
 
 @pytest.mark.parametrize("source", ["url", "option", "PGPASSWORD", "pgpass", "service"])
-def test_a_password_opens_the_catalogue_and_goes_nowhere_else(template, source, cli, monkeypatch):
-    collaboration = template.copy()
+def test_a_password_opens_the_catalogue_and_goes_nowhere_else(collaboration, source, cli, monkeypatch):
     url = url_with(source, collaboration, monkeypatch)
     with Catalogue(url) as catalogue:
         add_with_files(catalogue, 1)
@@ -65,12 +64,12 @@ def test_a_password_opens_the_catalogue_and_goes_nowhere_else(template, source, 
     assert not [text for text in seen if TELLTALE in text]
 
 
-def test_refusals_do_not_repeat_the_password(template, cli):
-    server, login = template.server, template.logins["author"]
-    bare = server.url(template.database, login)
+def test_refusals_do_not_repeat_the_password(collaboration, cli):
+    server, login = collaboration.server, collaboration.logins["author"]
+    bare = server.url(collaboration.database, login)
     for url, cause in [
         (bare, "~/.pgpass"),
-        (server.url(template.database, login, "wrong s3cret"), "authentication failed"),
+        (server.url(collaboration.database, login, "wrong s3cret"), "authentication failed"),
         (server.url("absent", login, PASSWORD), "does not exist"),
         (f"{bare}&passwd=s3cret", "invalid connection option"),
         (f"{bare}&sslpassword=s3cret", "no password"),
