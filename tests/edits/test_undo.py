@@ -144,8 +144,9 @@ def test_what_cannot_be_undone(local_catalogue):
 
 
 @pytest.mark.both_databases
-def test_a_removal_is_done_again_unless_work_has_followed(catalogue):
-    removed = filled(catalogue).remove_configurations("tiny", configs=1, reason="damaged")
+def test_a_removal_is_done_again_unless_work_has_followed(prepared, backend):
+    catalogue = prepared(filled)
+    removed = catalogue.remove_configurations("tiny", configs=1, reason="damaged")
     without = state(catalogue)
     again = undo(catalogue, undo(catalogue, removed))
     assert state(catalogue) == without

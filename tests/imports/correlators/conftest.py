@@ -5,9 +5,8 @@ from support.correlators import add_registered, stored
 
 
 @pytest.fixture
-def tiny(local_catalogue):
-    add_registered(local_catalogue)
-    return local_catalogue
+def tiny(prepared):
+    return prepared(add_registered)
 
 
 @pytest.fixture
