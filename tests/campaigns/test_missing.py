@@ -3,7 +3,7 @@
 import pytest
 
 from cstardb import JobFailedError
-from support.ensembles import add_with_files, flavour, rational, rows_of, tuples, write_fields
+from support.ensembles import RATIONAL, add_with_files, flavour, rows_of, tuples, write_fields
 from support.jobs import compute
 from support.programs import calls, counts, recipe
 
@@ -17,7 +17,7 @@ def grow(catalogue, *numbers):
 
 
 def test_new_configurations_get_the_settings_of_most_old_ones(catalogue):
-    add_with_files(catalogue, 3, flavours=flavour("u", extra=rational(degree=2)))
+    add_with_files(catalogue, 3, flavours=flavour("u", extra=RATIONAL))
     compute(catalogue.run_reweight, "tiny", configs="1-2", sources=2, seed=5)
     compute(catalogue.run_reweight, "tiny", configs=3, sources=1)
     compute(catalogue.run_flow, "tiny", configs="1-2", step=0.05, every=2, t_max=0.2)

@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 
 from support.ensembles import CSTARDB, description, write_fields
+from support.jobs import work_through
 
 NAME = "[bold]Q*D-32-2+RW :smile: <b>%_"
 
@@ -50,7 +51,9 @@ def test_the_suggested_command_works_in_a_shell(cli, registered):
     refusal = cli("analyse", NAME)
     assert (refusal.status, refusal.out) == (1, "")
     command = refusal.err.partition("run: cstardb ")[2].partition("\n")[0]
-    subprocess.run(f"{sys.executable} -m cstardb_cli {command}", shell=True, check=True)
+    subprocess.run(f"{sys.executable} -m cstardb_cli {command} --on folder", shell=True, check=True)
+    work_through(folder := cli("job", "show", 1, "--json").json["folder"])
+    cli("job", "ingest", folder)
     assert cli("analyse", NAME).status == 0
 
 

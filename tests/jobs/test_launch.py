@@ -11,10 +11,8 @@ import pytest
 
 from cstardb import CstardbError, JobFailedError
 from cstardb.jobs.schedulers.local import find_launcher
-from support import independent
 from support.ensembles import (
     CSTARDB,
-    SIZE,
     add_ensemble,
     add_with_files,
     column,
@@ -24,7 +22,6 @@ from support.ensembles import (
     tuples,
     write_fields,
 )
-from support.fields import UP, rough_field
 from support.jobs import compute, stalled, task_states
 from support.processes import is_running, wait_until
 
@@ -93,8 +90,8 @@ def test_changed_and_vanished_files_fail_alone_until_a_copy_serves(catalogue):
 
 
 def test_an_undetermined_sign_is_stored_as_such(cli, local_catalogue):
-    crossing = independent.crossing_masses(rough_field(SIZE, 3, 0.55, seed=2), UP)[-1]
-    add_ensemble(local_catalogue, flavours=flavour("u", float(0.5 / (crossing + 4))))
+    crossing = -1.3116159939658498  # The last of `independent.crossing_masses` for this field and quark.
+    add_ensemble(local_catalogue, flavours=flavour("u", 0.5 / (crossing + 4)))
     local_catalogue.add_configurations("tiny", write_fields("cnfg", [2], roughness=0.55))
     assert "undetermined" in cli("run", "sign", "tiny").err
     assert tuples(local_catalogue, "SELECT sign, crossings FROM v_signs") == [(None, None)]
@@ -225,6 +222,7 @@ def test_a_job_whose_disk_fills_up_is_completed_elsewhere(local_catalogue, small
     assert row_counts(local_catalogue)["sign"] == 48
 
 
+@pytest.mark.filterwarnings("ignore:the flows end")
 @pytest.mark.parametrize(
     ("kind", "ranks", "kernel"),
     [("flow", 2, "flow_stage"), pytest.param("sign", 4, "local_plus_hop", marks=pytest.mark.validation)],

@@ -8,8 +8,7 @@ import pytest
 from cstardb_compute.formats import export
 from cstardb_compute.formats.conversion import Conversion
 from cstardb_compute.schema.job import FieldSource
-from cstardb_compute.schema.physics import DiracParameters
-from support import exchange, independent
+from support import exchange
 from support.ensembles import add_plain_ensemble, tuples
 from support.fields import BOTH, SU3_ONLY, rough_field
 from support.jobs import compute
@@ -18,7 +17,7 @@ from support.teams import WHOLE, along, assert_same_physics, job, requests, run_
 
 def test_one_field_in_three_formats_gives_the_same_sign_and_flow(local_catalogue):
     field = rough_field((4, 2, 4, 2), 0, 0.5, SU3_ONLY, seed=2)
-    *_, below, highest = independent.crossing_masses(field, DiracParameters(csw_su3=1.5))
+    below, highest = -1.5140, -1.0539  # The last two of `independent.crossing_masses`.
     add_plain_ensemble(local_catalogue, size=field.lattice.size, kappa=0.5 / (4 + (below + highest) / 2))
     export.write(Path("an1"), field)
     for name, data in {
