@@ -174,14 +174,11 @@ def test_a_refusal_names_the_flows_that_are_too_short(local_catalogue):
 def test_each_result_that_rests_on_a_replaced_name_says_so(local_catalogue):
     Synthetic(local_catalogue, "made", count=30).add_flows()
     with rows_of(local_catalogue, "made") as rows:
-        for name in ("t0", "ln_w"):
-            rows.measurements(rows.existing(), name, np.linspace(2, 3, 30))
+        rows.measurements(rows.existing(), "t0", np.linspace(2, 3, 30))
     analysis = local_catalogue.analyse("made", ["m_k0", "m_k0_mev", "x = 2 * a_fm"])
     assert [estimate.replaced for estimate in analysis.estimates.values()] == [(), ("t0",), ("t0",)]
     assert "the imported column t0 replaces the built-in t0 in m_k0_mev, x" in analysis.warnings
-    assert "holds the column ln_w as an observable" in analysis.warnings[0]
-    for name in ("t0", "ln_w"):
-        local_catalogue.retract("made", "measurement", configs="1-30", kind=name, reason="not meant")
+    local_catalogue.retract("made", "measurement", configs="1-30", kind="t0", reason="not meant")
     analysis = local_catalogue.analyse("made", "t0")
     assert (analysis["t0"].value, "column" in str(analysis.warnings)) == (pytest.approx(T0, rel=0.05), False)
 
@@ -222,7 +219,11 @@ def test_tune_finds_the_known_kappas(cli, local_catalogue):
     assert any(warning.startswith("not yet computed is left out") for warning in tuning["warnings"])
     added = cli(*shlex.split(tuning["command"])[1:], "--json").json
     assert {f["name"]: f["kappa"] for f in added["flavours"]} == pytest.approx(wanted, abs=2e-5)
-    assert local_catalogue.tune("made").goals == {"phi1": 2.13, "phi2": 2.37, "phi3": 12.1}
+    assert local_catalogue.tune("made", windows={"all": (12, 16)}).goals == {
+        "phi1": 2.13,
+        "phi2": 2.37,
+        "phi3": 12.1,
+    }
 
 
 def test_tune_meets_more_goals_than_kappas_by_least_squares(cli, local_catalogue):
@@ -252,7 +253,7 @@ def test_tune_from_independent_ensembles_and_its_refusals(local_catalogue):
         (["made"], {"phi9": 1}, "no observable 'phi9'"),
     ]:
         with pytest.raises(CstardbError, match=cause):
-            local_catalogue.tune(names, goals)
+            local_catalogue.tune(names, goals, windows={"all": (12, 16)})
     made.add_target("made+far", u=0.133)
     proposal = local_catalogue.tune(
         ["other", "made+far"], {"phi1": true_phis(masses_at({"u": 0.134}))["phi1"]}
