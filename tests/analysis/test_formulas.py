@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from cstardb import CstardbError
 from cstardb.analysis.formulas.syntax import parse
 from cstardb.storage import models
-from support.collaboration import Collaboration
+from support.collaboration import with_roles
 from support.ensembles import RATIONAL, add_ensemble, column, flavour, row_counts, rows_of, tuples
-from support.synthetic import ar1
+from support.synthetic import ar1, many_rows_of
 
 COUNT = 400
 A, B = (3 + ar1(COUNT, 0.3, seed=1) + 0.05 * ar1(COUNT, 0.3, seed) for seed in (2, 3))
@@ -20,25 +20,25 @@ SIGNS = np.where(ar1(COUNT, 0, seed=4) < -1.4, -1, 1)
 LN_W, LN_SHIFT = 0.3 * ar1(COUNT, 0.3, seed=5), 0.05 * (A - 3)
 
 
-def fill(catalogue):
+def fill(catalogue, count=COUNT):
     """The ensemble tiny with the columns a, b and "a-b", and its target moved."""
     add_ensemble(catalogue, flavours=flavour("u", extra=RATIONAL))
     catalogue.add_target("tiny", "moved", kappa={"u": 0.1201})
-    with rows_of(catalogue) as rows:
-        made = rows.configurations(range(1, COUNT + 1), 0.5 + 0.01 * B)
+    with many_rows_of(catalogue) as rows:
+        made = rows.configurations(range(1, count + 1), 0.5 + 0.01 * B[:count])
         for name, values in {"a": A, "b": B, "a-b": 7 + A}.items():
-            rows.measurements(made, name, values)
+            rows.measurements(made, name, values[:count])
     for name, terms in (("tiny", {"rat": LN_W}), ("moved", {"rat": LN_W, "mass": LN_SHIFT, "eo": 0 * A})):
-        with rows_of(catalogue, name) as rows:
-            rows.signs(rows.existing(), "u", SIGNS)
+        with many_rows_of(catalogue, name) as rows:
+            rows.signs(rows.existing(), "u", SIGNS[:count])
             for term, values in terms.items():
-                rows.factors(rows.existing(), "u", term, values)
+                rows.factors(rows.existing(), "u", term, values[:count])
     return catalogue
 
 
 @pytest.fixture
-def filled(local_catalogue):
-    return fill(local_catalogue)
+def filled(prepared):
+    return prepared(fill)
 
 
 def mean(values, ln_w=LN_W, keep=slice(None)):
@@ -97,6 +97,14 @@ def test_ensembles_of_other_simulations_add_their_errors_in_quadrature(filled):
     assert both["y"].mc_names == ["other¦one", "tiny"]
 
 
+def six_configurations(catalogue):
+    add_ensemble(catalogue, flavours=flavour("u", multiplicity=2))
+    with rows_of(catalogue) as rows:
+        made = rows.configurations(range(1, 7))
+        rows.measurements(made, "a", A[:6])
+        rows.measurements(made, "b", B[:6])
+
+
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
@@ -137,15 +145,11 @@ def test_ensembles_of_other_simulations_add_their_errors_in_quadrature(filled):
         ("r = r + a", "defined by itself"),
     ],
 )
-def test_refusals(local_catalogue, text, cause):
-    add_ensemble(local_catalogue, flavours=flavour("u", multiplicity=2))
-    with rows_of(local_catalogue) as rows:
-        made = rows.configurations(range(1, 7))
-        rows.measurements(made, "a", A[:6])
-        rows.measurements(made, "b", B[:6])
+def test_refusals(prepared, text, cause):
+    catalogue = prepared(six_configurations)
     with pytest.raises(CstardbError, match=cause):
-        local_catalogue.analyse("tiny", text)
-    assert local_catalogue.analyses() == []
+        catalogue.analyse("tiny", text)
+    assert catalogue.analyses() == []
 
 
 @given(
@@ -166,9 +170,9 @@ def test_a_denominator_near_zero_is_warned_of(filled):
     )
 
 
-def test_a_stored_analysis_keeps_the_texts_that_it_used(cli, catalogue, url, monkeypatch):
-    monkeypatch.setenv("CSTARDB_URL", url)
-    fill(catalogue)
+@pytest.mark.usefixtures("backend")
+def test_a_stored_analysis_keeps_the_texts_that_it_used(cli, prepared):
+    catalogue = prepared(fill)
     for words in (("z", "0.5"), ("r", "z * a / b"), ("elsewhere", "absent + 1")):
         assert cli("define", *words).status == 0
     first, before = catalogue.analyse("tiny"), row_counts(catalogue)
@@ -231,7 +235,7 @@ def test_formulas_that_came_past_define_stop_nothing_else(filled):
 
 
 def with_another_simulation(catalogue):
-    add_ensemble(fill(catalogue), "other", flavours="")
+    add_ensemble(fill(catalogue, count=20), "other", flavours="")
     with rows_of(catalogue, "other") as rows:
         rows.measurements(rows.configurations(range(1, 11)), "c", A[:10])
     catalogue.define("r", 'a / on("other", c)')
@@ -243,7 +247,7 @@ def test_rows_of_another_ensemble_are_inputs_and_make_the_analysis_stale(cli, ca
     inputs = (
         "SELECT ensemble, COUNT(*) FROM v_analysis_inputs WHERE record = 'measurement' GROUP BY 1 ORDER BY 1"
     )
-    assert tuples(catalogue, inputs) == [("other", 10), ("tiny", COUNT)]
+    assert tuples(catalogue, inputs) == [("other", 10), ("tiny", 20)]
     retraction = catalogue.retract("other", "measurement", configs=3, reason="typing error")
     assert retraction.stale_analyses == (analysis.id,)
     tree = catalogue.provenance(analysis=analysis.id)
@@ -266,7 +270,7 @@ def test_formulas_and_their_analyses_travel_in_archives(local_catalogue, catalog
 
 
 def test_contributors_define_and_readers_only_use(postgres):
-    people = Collaboration(postgres).set_up()
+    people = with_roles(postgres)
     with people.open("author") as catalogue:
         stored = with_another_simulation(catalogue)
     with people.open("reader") as catalogue:

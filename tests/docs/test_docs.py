@@ -12,9 +12,11 @@ import pytest
 
 from cstardb import Catalogue, demo
 from cstardb.demonstration import run as demonstration
+from cstardb_compute.formats import export
 from support import generated_docs
-from support.collaboration import Collaboration
+from support.collaboration import with_roles
 from support.ensembles import add_ensemble, rows_of, tuples
+from support.fields import rough_field
 from support.manual import PAGES, blocks, follow, run_lines
 from support.openqxd import Run
 from support.programs import recipe
@@ -26,7 +28,8 @@ def demo_folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("docs") / "cstardb-demo"
     # The shortest chains that the examples can analyse. `make validate` runs the demo as it is.
     with (
-        patch.dict(demonstration._DYNAMICAL_CHAIN, thermalise=4, count=5, every=1),
+        patch.object(demonstration, "_REPLICAS", ("demo-a",)),
+        patch.dict(demonstration._DYNAMICAL_CHAIN, thermalise=3, count=5, every=1, length=0.5, steps=3),
         patch.dict(demonstration._QUENCHED_CHAIN, thermalise=30, count=7),
     ):
         with patch.object(Catalogue, "report"):  # The test that repeats the demo writes it.
@@ -43,6 +46,13 @@ def figures_left_blank(monkeypatch):
 @pytest.fixture
 def after_the_demo(demo_folder):
     shutil.copytree(demo_folder, "cstardb-demo")
+
+
+@pytest.fixture
+def second_replica(after_the_demo):
+    """The shortened demo has only one, and some examples rename the other."""
+    export.write(file := Path("cstardb-demo/cnfg/demo-bn1"), rough_field((4, 4, 4, 4), 3, 0.3, seed=1))
+    return file
 
 
 @pytest.fixture
@@ -139,12 +149,12 @@ WITH_A_TEST_OF_THEIR_OWN = {
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if page not in WITH_A_TEST_OF_THEIR_OWN and blocks(page, "console")]
 )
-def test_other_pages(cli, after_the_demo, run_to_import, page):
+def test_other_pages(cli, after_the_demo, second_replica, run_to_import, page):
     assert any(outcome.out for outcome in follow(cli, page))
 
 
 def test_collaboration_page_ends_in_a_job_of_the_colleague(cli, after_the_demo, postgres, monkeypatch):
-    people = Collaboration(postgres).set_up()
+    people = with_roles(postgres)
     *_, merging, first_job = blocks("how-to/collaboration.md", "sh")
     for person, block in (("keeper", merging), ("author", first_job)):
         monkeypatch.setenv("CSTARDB_URL", people.url(person))
@@ -178,8 +188,9 @@ def is_a_correction(example):
     )
 
 
-def test_examples_of_corrections(cli, after_the_demo, monkeypatch):
+def test_examples_of_corrections(cli, after_the_demo, second_replica, monkeypatch):
     monkeypatch.setenv("CSTARDB_URL", "cstardb-demo/cstardb.sqlite")
+    assert cli("config", "add", "demo", second_replica).status == 0
     Path("ensemble.toml").write_text(
         Path("cstardb-demo/demo.toml").read_text().replace("beta = ", "beta = 1")
     )
@@ -225,9 +236,11 @@ def test_the_demo_shows_both_signs_and_is_repeated_for_free(cli, after_the_demo)
     assert all(words in outcome.out for words in ("quenched", "negative", "sha256", "report/index.html"))
     assert Path("cstardb-demo/report/index.html").is_file()
     with Catalogue("cstardb-demo/cstardb.sqlite") as catalogue:
-        kinds = " ".join(job.kind for job in catalogue.jobs() if job.ranks == 2)
-        assert kinds == "generate sign reweight reweight flow mesons mesons generate sign"
-        assert len(catalogue.jobs()) == 9
+        jobs = catalogue.jobs()
+    kinds = " ".join(job.kind for job in jobs)
+    assert kinds == "generate sign reweight reweight flow mesons mesons generate sign"
+    # A single replica is generated on one rank.
+    assert {job.ranks for job in jobs if job.kind != "generate"} == {2}
 
 
 def test_sql_recipes_find_rows_in_the_demo(demo_folder):

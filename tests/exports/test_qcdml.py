@@ -19,7 +19,7 @@ from cstardb.ensembles.selection import Selection
 from cstardb.exports import ildg_files
 from cstardb.exports.configurations import Plan
 from support import exchange
-from support.collaboration import Collaboration
+from support.collaboration import with_roles
 from support.ensembles import RATIONAL, add_ensemble, add_with_files, description, flavour, rational, rows_of
 from support.openqxd import Run, copy_of_case
 from support.qcdml import ANSWERS, MACHINE, OF_THE_ENSEMBLE, options, parameters_of, validated
@@ -274,7 +274,7 @@ def test_answers_travel_in_archives_and_to_other_ensembles(new, reference):
 
 
 def test_a_contributor_answers_and_a_reader_exports(postgres):
-    people = Collaboration(postgres).set_up()
+    people = with_roles(postgres)
     with people.open("author") as author, people.open("reader") as reader:
         add_ensemble(author)
         with pytest.raises(CstardbError, match="may only read"):

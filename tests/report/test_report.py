@@ -30,15 +30,13 @@ class Page(HTMLParser):
         self.attributes += attributes
 
 
-@pytest.fixture
-def page(local_catalogue):
-    Synthetic(local_catalogue, NAMES[0], count=40).add_flows().add_target(NAMES[1], u=0.1351)
-    local_catalogue.set_cut(NAMES[0], 5)
-    Synthetic(local_catalogue, NAMES[2], count=20).add_flows(TIMES[:4])
-    add_with_files(local_catalogue, 5, NAMES[3])
-    add_ensemble(local_catalogue, NAMES[4])
-    local_catalogue.define("a_ratio", 'm_k0 / on("Q*D-32-2", m_pi) ** 2')
-    return local_catalogue.report(NAMES, "out")
+def add_all_kinds(catalogue):
+    Synthetic(catalogue, NAMES[0], count=40).add_flows().add_target(NAMES[1], u=0.1351)
+    catalogue.set_cut(NAMES[0], 5)
+    Synthetic(catalogue, NAMES[2], count=20).add_flows(TIMES[:4])
+    add_with_files(catalogue, 5, NAMES[3])
+    add_ensemble(catalogue, NAMES[4])
+    catalogue.define("a_ratio", 'm_k0 / on("Q*D-32-2", m_pi) ** 2')
 
 
 def table(name):
@@ -46,9 +44,11 @@ def table(name):
         return list(csv.DictReader(file))
 
 
-def test_report(page, local_catalogue):
+def test_report(prepared):
+    catalogue = prepared(add_all_kinds)
+    page = catalogue.report(NAMES, "out")
     scale, masses = table("scale"), table("masses")
-    expected = local_catalogue.analyse(NAMES[0]).estimates
+    expected = catalogue.analyse(NAMES[0]).estimates
     assert scale[0]["a_fm"] == with_error(expected["a_fm"].value, expected["a_fm"].error, 1)
     assert re.fullmatch(r"0\.13\d+\(\d\)", scale[0]["a_fm"])
     assert masses[0]["m_pi_mev"] != masses[1]["m_pi_mev"]
@@ -119,7 +119,8 @@ def test_tables_say_what_entered(local_catalogue, without_figures, option):
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="there is no pdflatex")
-def test_the_latex_compiles(without_figures, page):
+def test_the_latex_compiles(without_figures, prepared):
+    prepared(add_all_kinds).report(NAMES, "out")
     run = subprocess.run(
         ["pdflatex", "-halt-on-error", "all.tex"],
         cwd="out/tables",

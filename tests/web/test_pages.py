@@ -17,7 +17,7 @@ from sqlalchemy import text
 from cstardb import Catalogue, CstardbError
 from cstardb.web.site import Site
 from support.catalogues import OLD, OLD_TARGET, dump
-from support.collaboration import PASSWORD, Collaboration
+from support.collaboration import PASSWORD, with_roles
 from support.ensembles import add_ensemble, flavour, rows_of
 from support.web import HOSTILE, serving
 
@@ -29,7 +29,7 @@ def site(request, full_archive, tmp_path_factory):
     if request.param == "sqlite":
         url = shown = folder / "web.sqlite"
     else:
-        collaboration = Collaboration(request.getfixturevalue("postgres")).set_up()
+        collaboration = with_roles(request.getfixturevalue("postgres"))
         url, shown = collaboration.url("keeper"), collaboration.url("reader")
     with pytest.MonkeyPatch.context() as patch, Catalogue.create(url) as catalogue:
         patch.chdir(folder)
@@ -62,6 +62,9 @@ def kind_of(url):
     return re.sub(r"\d+", "N", urlsplit(url).path)
 
 
+@pytest.mark.parametrize(
+    "site", ["sqlite", pytest.param("postgresql", marks=pytest.mark.validation)], indirect=True
+)
 def test_a_browser_reaches_every_page(site, chromium):
     (served, catalogue), faults = site, []
     before, page = dump(catalogue), chromium.new_page(viewport={"width": 390, "height": 800})
@@ -110,7 +113,7 @@ def test_a_browser_reaches_every_page(site, chromium):
     assert (faults, dump(catalogue)) == ([], before)
 
 
-def test_every_table_comes_as_json_and_csv(site):
+def test_every_table_comes_as_html_json_and_csv(site):
     served, catalogue = site
     paths = [
         "",
@@ -124,6 +127,9 @@ def test_every_table_comes_as_json_and_csv(site):
         "sql",
     ]
     for path in paths:
+        page = served.get(path)
+        assert (page.status, "s3cret" in page.text) == (200, False), path
+        assert "***" not in page.text.partition("</main>")[0], path
         for key, rows in served.get(f"{path}?format=json").json.items():
             assert served.get(f"{path}?format=json&table={key}").json == rows
             read = list(csv.DictReader(io.StringIO(served.get(f"{path}?format=csv&table={key}").text)))
