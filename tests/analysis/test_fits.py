@@ -33,9 +33,7 @@ def fit(table, **options):
     return automatic.ground_states([correlator(table, **options)], "fit")[0]
 
 
-@pytest.mark.parametrize(
-    ("case", "truth"), [pytest.param("pion", 0.109, marks=pytest.mark.validation), ("d_meson", 0.52)]
-)
+@pytest.mark.parametrize(("case", "truth"), [("pion", 0.109), ("d_meson", 0.52)])
 def test_automatic_masses_are_unbiased_and_no_less_precise_than_a_late_window(maker, case, truth):
     tables = [folded(getattr(maker, case)(np.random.default_rng(seed), 2000)) for seed in range(24)]
     masses = [fit(table).mass for table in tables]
