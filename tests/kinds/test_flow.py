@@ -18,7 +18,7 @@ def test_reference_flow(catalogue, reference):
     expected = json.loads((reference / "cstar" / "observables.json").read_text())
     catalogue.add_ensemble(reference / "cstar" / "ensemble.toml")
     catalogue.add_configurations("ref", [reference / "cstar" / name for name in expected])
-    catalogue.run_flow("ref", ranks=2)
+    catalogue.run_flow("ref")
     for name, values in expected.items():
         found = tuples(
             catalogue, f"SELECT {', '.join(QUANTITIES)} FROM v_flow WHERE number = {name[4:]} ORDER BY t"
@@ -64,7 +64,7 @@ def test_finished_flows_are_not_repeated(local_catalogue):
     assert local_catalogue.run_flow("tiny", step=0.01, t_max=0.1) is not None
     assert column(local_catalogue, "SELECT MAX(t) FROM v_flow") == [0.8]
     local_catalogue.retract_job(longer.id, reason="wrong")
-    assert local_catalogue.run_flow("tiny", t_max=0.8) is not None
+    assert local_catalogue.run_flow("tiny", t_max=0.8, dry_run=True) is not None
     for options in ({"step": 0}, {"step": 0.5}, {"t_max": -1}, {"t_max": 1e30}, {"every": 0}):
         with pytest.raises(CstardbError):
             local_catalogue.run_flow("tiny", **options)

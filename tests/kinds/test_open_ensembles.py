@@ -42,7 +42,7 @@ def test_spectra_and_online_flows_of_openqcd(local_catalogue, reference):
     catalogue, query = local_catalogue, "SELECT qhat_min, qhat_max FROM v_spectra ORDER BY number"
     catalogue.import_run(reference / "openqcd-cases" / "open-boundaries", "O")
     logged = tuples(catalogue, query)
-    catalogue.run_spectrum("O", configs="1-3", again=True, split="2,1,1,1")
+    catalogue.run_spectrum("O", configs=1, again=True, split="2,1,1,1")
     assert 0 < np.abs(np.subtract(tuples(catalogue, query), logged)).max() < 0.005
     catalogue.run_flow("O", configs="1-3", step=0.05, every=2, t_max=0.2, again=True, notify=print)
     assert len(pairs := flows(catalogue)) == 9

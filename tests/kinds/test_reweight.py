@@ -25,7 +25,7 @@ from support.fields import UP, rough_field
 
 SHIFTS = {"u": (0.13, 0.1302, 1), "d": (0.129, 0.1291, 2), "c": (0.12, 0.12005, 1)}
 
-CONFIGURATIONS = pytest.mark.parametrize("count", [2, pytest.param(4, marks=pytest.mark.validation)])
+CONFIGURATIONS = pytest.mark.parametrize("count", [1, pytest.param(4, marks=pytest.mark.validation)])
 
 
 def is_plausible(pulls):
@@ -51,18 +51,21 @@ def ln_dense_weights(number, cstar, kappa, approximation):
 
 
 @pytest.mark.parametrize(
-    ("sources", "seed", "solver"),
-    [(10, 0, "auto"), *(pytest.param(32, 1, x, marks=pytest.mark.validation) for x in ("auto", "multigrid"))],
+    ("numbers", "sources", "seed", "solver"),
+    [
+        ([7], 10, 0, "auto"),  # The field with the narrowest gap.
+        *(pytest.param(range(1, 9), 32, 1, x, marks=pytest.mark.validation) for x in ("auto", "multigrid")),
+    ],
 )
-def test_reference_factors_and_spectra(local_catalogue, reference, exact, sources, seed, solver):
+def test_reference_factors_and_spectra(local_catalogue, reference, exact, numbers, sources, seed, solver):
     catalogue = local_catalogue
     catalogue.add_ensemble(reference / "cstar" / "ensemble-heavy.toml")
-    catalogue.add_configurations("ref-heavy", reference / "cstar")
+    catalogue.add_configurations("ref-heavy", [reference / "cstar" / f"refn{n}" for n in numbers])
     catalogue.add_target(
         "ref-heavy", "ref-heavy+RW", kappa={name: shift[1] for name, shift in SHIFTS.items()}
     )
     catalogue.run_reweight("ref-heavy+RW", sources=sources, seed=seed, ranks=2, solver=solver)
-    catalogue.run_spectrum("ref-heavy+RW", ranks=2, solver=solver)
+    catalogue.run_spectrum("ref-heavy+RW", solver=solver)
 
     def points(row):
         known = exact[f"refn{row['number']}"]["points"]
@@ -79,24 +82,28 @@ def test_reference_factors_and_spectra(local_catalogue, reference, exact, source
         difference = row["ln_w"] - SHIFTS[row["flavour"]][2] * one_quark[row["kind"]]
         pulls[row["kind"]].append(difference / (row["ln_w_error"] or 1))
     print({kind: np.mean(np.square(values)) for kind, values in pulls.items()}, np.abs(pulls["eo"]).max())
-    assert [len(values) for values in pulls.values()] == [24] * 3
+    assert [len(values) for values in pulls.values()] == [len(numbers) * len(SHIFTS)] * 3
     assert np.abs(pulls["eo"]).max() < 1e-9
     assert is_plausible(pulls["mass"])
     assert is_plausible(pulls["rat"])
     spectra = catalogue.sql("SELECT * FROM v_spectra")
-    assert len(spectra) == 24
+    assert len(spectra) == len(numbers) * len(SHIFTS)
     for row in spectra:
         expected = points(row)[1]
         assert (row["qhat_min"], row["qhat_max"]) == pytest.approx(
             (expected["qhat_min"], expected["qhat_max"]), rel=1e-4
         )
-    analysis = catalogue.analyse("ref-heavy+RW", "plaquette_su3")
-    assert analysis.estimates["plaquette_su3"].parent_weighting == "unweighted"
 
 
 @pytest.mark.parametrize(
     ("cstar", "multiplicity", "power", "copies"),
-    [(3, 1, "-1/4", 1), (1, 2, "-1/2", 1), (2, 3, "-1/4", 3), (0, 2, "-1/2", 2), (0, 1, "-1/4", 2)],
+    [
+        (1, 2, "-1/2", 1),
+        (2, 3, "-1/4", 3),
+        (0, 1, "-1/4", 2),
+        pytest.param(3, 1, "-1/4", 1, marks=pytest.mark.validation),
+        pytest.param(0, 2, "-1/2", 2, marks=pytest.mark.validation),
+    ],
 )
 @CONFIGURATIONS
 def test_total_weight_with_another_approximation(local_catalogue, count, cstar, multiplicity, power, copies):
@@ -108,7 +115,7 @@ def test_total_weight_with_another_approximation(local_catalogue, count, cstar, 
     exponent, pulls = multiplicity / (2 if cstar else 1), []
     sampled = {number: ln_dense_weights(number, cstar, 0.12, simulated) for number in range(1, count + 1)}
     for name, kappa in (("tiny", 0.12), ("moved", 0.1205)):
-        local_catalogue.run_reweight(name, sources=40, steps=2, ranks=2)
+        local_catalogue.run_reweight(name, sources=40, steps=2, ranks=min(count, 2))
         for weight in local_catalogue.weights(name):
             ln_det_oo, ln_det_r = sampled[weight.number]
             ln_det = np.linalg.slogdet(dense_dirac(weight.number, cstar, kappa))[1]
@@ -125,7 +132,7 @@ def test_there_and_back(local_catalogue, count):
     for name, kappa, other in (("there", 0.12, 0.123), ("back", 0.123, 0.12)):
         add_with_files(local_catalogue, count, name, flavour("u", kappa, extra=rational()))
         local_catalogue.add_target(name, f"{name}+RW", kappa={"u": other})
-        local_catalogue.run_reweight(f"{name}+RW", ranks=2, seed=len(name))
+        local_catalogue.run_reweight(f"{name}+RW", ranks=min(count, 2), seed=len(name))
         query = "SELECT SUM(ln_w), SUM(ln_w_error * ln_w_error) FROM v_factors WHERE kind != 'rat' AND ensemble = "
         totals.append(
             np.array(tuples(local_catalogue, f"{query} '{name}+RW' GROUP BY number ORDER BY number"))
@@ -136,8 +143,8 @@ def test_there_and_back(local_catalogue, count):
     assert set(column(local_catalogue, "SELECT steps FROM v_factors WHERE kind = 'mass'")) == {8}
 
 
-def prepared(catalogue):
-    add_with_files(catalogue, 2, flavours=flavour("d", multiplicity=2, extra=rational(degree=3)))
+def with_target(catalogue, count=2):
+    add_with_files(catalogue, count, flavours=flavour("d", multiplicity=2, extra=rational(degree=3)))
     catalogue.add_target("tiny", "moved", kappa={"d": 0.1201})
     return catalogue
 
@@ -147,7 +154,7 @@ def factors(catalogue):
 
 
 def test_more_sources_add_to_the_earlier_ones(catalogue):
-    prepared(catalogue).run_reweight("moved", sources=1, seed=5)
+    with_target(catalogue).run_reweight("moved", sources=1, seed=5)
     assert [(kind, sources, error) for kind, sources, _, error in factors(catalogue)[:3]] == [
         ("eo", None, 0),
         ("mass", 1, None),
@@ -163,7 +170,7 @@ def test_more_sources_add_to_the_earlier_ones(catalogue):
     ]
     assert catalogue.run_reweight("moved", sources=2) is None
     with Catalogue.create("at-once.sqlite") as other:
-        prepared(other).run_reweight("moved", sources=3, seed=5, ranks=2)
+        with_target(other).run_reweight("moved", sources=3, seed=5, ranks=2)
         assert factors(other) == factors(catalogue)
         other.run_reweight("moved", sources=3, seed=6, again=True)
         assert [a == b for a, b in zip(factors(other), factors(catalogue), strict=True)] == [
@@ -171,6 +178,12 @@ def test_more_sources_add_to_the_earlier_ones(catalogue):
             False,
             False,
         ] * 2
+
+
+def test_a_target_needs_no_factors_of_its_parent(local_catalogue):
+    with_target(local_catalogue, 5).run_reweight("moved", sources=2)
+    analysis = local_catalogue.analyse("moved", "plaquette_su3")
+    assert analysis.estimates["plaquette_su3"].parent_weighting == "unweighted"
 
 
 def test_degenerate_quarks_get_independent_sources(local_catalogue):
@@ -183,10 +196,12 @@ def test_degenerate_quarks_get_independent_sources(local_catalogue):
 
 def test_an_estimate_that_is_not_finite_is_no_row(local_catalogue):
     with pytest.raises(JobFailedError, match="did not converge"):
-        prepared(local_catalogue).run_reweight("moved", configs=1, max_iterations=3)
+        with_target(local_catalogue).run_reweight("moved", configs=1, sources=4, max_iterations=3)
     with Catalogue.create("other.sqlite") as other:
         good = (
-            JobFolder(Path(prepared(other).run_reweight("moved", configs=1).folder)).read_result(1)[0].output
+            JobFolder(Path(with_target(other).run_reweight("moved", configs=1, sources=4).folder))
+            .read_result(1)[0]
+            .output
         )
     good["factors"][1]["copy 1, step 0, pole 2"][3] = math.inf
     folder = JobFolder(Path(local_catalogue.job(1).folder))

@@ -18,7 +18,7 @@ def operator_of(point):
     ("method", "ranks", "solver", "numbers"),
     [
         # Fields 2 and 5 each have both signs. Between them they have none, one and two crossings.
-        ("fast", 2, "auto", [2, 5]),
+        ("fast", 1, "auto", [5]),
         ("fast", 1, "multigrid", [2]),
         ("paper", 1, "auto", [5]),
         *(
@@ -72,6 +72,7 @@ def test_the_main_path(cli, catalogue, url, reference, exact, monkeypatch):
     assert f"{expected:.10g}" in outcomes[-1].out
     assert "compatible with zero" in outcomes[-1].err
     assert "8/8" in outcomes[3].err
+    assert {task.rank for task in catalogue.job(1).tasks} == {0, 1}
     assert cli(*commands[-1], "--json").json["plaquette_su3"]["value"] == pytest.approx(expected, abs=1e-13)
 
     before = row_counts(catalogue)

@@ -57,9 +57,7 @@ def test_one_set_up_serves_all_masses_and_twists_at_a_cost_that_hardly_grows(cap
     assert not capsys.readouterr().out
 
 
-@pytest.mark.parametrize(
-    ("distance", "digits", "setups"), [(0.01, 52, 1), (1.0, 52, 0), (0.15, 5, 0), (0.15, 500, 1)]
-)
+@pytest.mark.parametrize(("distance", "digits", "setups"), [(1.0, 52, 0), (0.15, 5, 0), (0.15, 500, 1)])
 def test_auto_sets_up_only_where_that_pays(distance, digits, setups):
     TALLY.reset()
     iterations = solve(
@@ -69,10 +67,11 @@ def test_auto_sets_up_only_where_that_pays(distance, digits, setups):
     assert iterations < 150 or not setups
 
 
-def test_auto_keeps_cg_for_a_very_heavy_quark_of_the_same_charge():
-    auto, plain = (solvers_for(light_field(), x, CRITICAL, PLAIN) for x in ("auto", "cg"))
-    solve(auto, CRITICAL)
-    assert auto.has_switched
+def test_auto_switches_for_a_light_quark_and_keeps_cg_for_a_very_heavy_one_of_the_same_charge():
+    TALLY.reset()
+    auto, plain = (solvers_for(light_field(), x, CRITICAL + 0.01, PLAIN) for x in ("auto", "cg"))
+    assert solve(auto, CRITICAL + 0.01, digits=52) < 150
+    assert (auto.has_switched, TALLY.setups) == (True, 1)
     assert solve(auto, 2.0) == solve(plain, 2.0)
     assert solve(auto, -0.4) < solve(plain, -0.4) / 5
 
@@ -85,20 +84,26 @@ def test_auto_keeps_cg_on_a_tiny_lattice():
 
 def test_cg_takes_over_when_multigrid_stalls(capsys):
     """Deep among the doublers, the spectrum of D surrounds zero."""
-    field = rough_field((8, 4, 4, 4), 3, 0.2)
+    field = rough_field((4, 2, 2, 2), 3, 0.2)
     assert solve(solvers_for(field, "multigrid", -3.4), -3.4, tolerance=1e-6) > 50
     (line,) = capsys.readouterr().out.splitlines()
     assert line.startswith("multigrid stalled at mass -3.4, so CG")
+    hurried = solvers_for(rough_field((8, 4, 4, 4), 3, 0.2), "multigrid", 0.0, max_iterations=5)
     with pytest.raises(ConvergenceError, match="after 5 iterations"):
-        solve(solvers_for(field, "multigrid", 0.0, max_iterations=5), -1.0)
+        solve(hurried, -1.0)
 
 
-def test_a_split_changes_neither_the_coarse_space_nor_the_iterations(tmp_path):
+@pytest.mark.parametrize(
+    "splits",
+    [[along(1, 2)], pytest.param([along(0, 2), (2, 1, 2, 1)], marks=pytest.mark.validation)],
+    ids=str,
+)
+def test_a_split_changes_neither_the_coarse_space_nor_the_iterations(tmp_path, splits):
     """Some of these parts hold one aggregate across, and their tiles cut it in two."""
     field = light_field()
     source, request = saved(field, tmp_path / "field"), SolveRequest(30, PLAIN, 0.5 / (4 + CRITICAL + 0.01))
-    splits = [WHOLE, along(0, 2), along(1, 2), (2, 1, 2, 1)]
-    found = run_on_teams({x: job("solve", request, field, source, x, "multigrid") for x in splits}, tmp_path)
+    jobs = {x: job("solve", request, field, source, x, "multigrid") for x in (WHOLE, *splits)}
+    found = run_on_teams(jobs, tmp_path)
     for outcome in found.values():
         assert outcome["residual"] <= 1e-10
         assert abs(outcome["iterations"] - found[WHOLE]["iterations"]) <= 1

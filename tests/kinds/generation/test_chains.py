@@ -93,10 +93,18 @@ def test_a_killed_and_extended_chain_is_the_uninterrupted_one(uninterrupted, loc
     assert local_catalogue.sql(HISTORY) == uninterrupted.sql(HISTORY)
 
 
-def test_a_split_chain_follows_the_whole_one(uninterrupted, local_catalogue):
-    add_ensemble(local_catalogue, flavours=QUARK)
-    local_catalogue.run_generate("tiny", count=1, split="2,1,1,1", **SETTINGS)
-    for found, expected in zip(local_catalogue.sql(HISTORY), uninterrupted.sql(HISTORY)[:9], strict=True):
+@pytest.mark.parametrize(
+    "flavours", [pytest.param("", id="quenched"), pytest.param(QUARK, id="u", marks=pytest.mark.validation)]
+)
+def test_a_split_chain_follows_the_whole_one(new, flavours):
+    """`test_teams` has split trajectories with quarks."""
+    histories = []
+    for folder, split in (("split", "2,1,1,1"), ("whole", None)):
+        add_ensemble(catalogue := new(), flavours=flavours)
+        catalogue.run_generate("tiny", count=1, split=split, out=folder, **SETTINGS)
+        histories.append(catalogue.sql(HISTORY))
+    assert len(histories[0]) == 9
+    for found, expected in zip(*histories, strict=True):
         assert found == pytest.approx(expected, abs=1e-6)
 
 
