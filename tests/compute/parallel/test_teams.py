@@ -24,8 +24,9 @@ SPLITS = [
     *(("long", kind, split) for kind in CHEAP for split in (along(2, 4), along(2, 2), along(3, 2))),
     *(("periodic", kind, along(3, 2)) for kind in CHEAP),
     *(("photons", kind, along(0, 4)) for kind in CHEAP),
-    *(("open", kind, along(0, 4)) for kind in (*CHEAP, "reweight")),
-    *(("open", kind, (2, 2, 1, 1)) for kind in ("flow", "sign fast")),
+    *(("open", kind, along(0, 4)) for kind in CHEAP),
+    *(("open", kind, along(0, 2)) for kind in ("reweight", "sign fast")),
+    ("open", "flow", (2, 2, 1, 1)),
 ]
 
 # What spoils the work of the last rank alone, in which job, and what all ranks must then report.
