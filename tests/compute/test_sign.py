@@ -64,7 +64,7 @@ QUICK_CROSSINGS = [
     ("cstar1", -0.03),
     ("cstar1", -1e-6),
     ("cstar1", 1e-6),
-    ("three-equal-colours", -1e-6),
+    ("three-equal-colours", -0.03),  # It needs more than the lowest mode.
     ("tiled", -1e-6),
     ("open", -0.03),
 ]
@@ -106,12 +106,12 @@ def test_many_random_fields(seed, solver):
         ("cstar2", 0.05, "cg"),
         ("cstar0", 0.05, "multigrid"),
         ("cstar1", 1e-6, "multigrid"),
+        ("cstar3", 1e-6, "multigrid"),  # It stalls, and is not tried again at that mass.
         *(
             pytest.param(*case, marks=pytest.mark.validation)
             for case in [
                 ("cstar3", 0.05, "cg"),
                 ("cstar3", 0.05, "multigrid"),
-                ("cstar3", 1e-6, "multigrid"),
                 ("three-equal-colours", 0.05, "multigrid"),
                 ("open", 0.05, "multigrid"),
             ]
