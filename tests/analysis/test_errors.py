@@ -16,7 +16,7 @@ from cstardb.analysis.statistics.gamma import ErrorAnalysis, Tail
 from cstardb.analysis.statistics.quantity import Quantity
 from cstardb.analysis.statistics.weights import pareto_k
 from support.ensembles import add_ensemble, flavour, rows_of
-from support.synthetic import ar1, many_rows_of
+from support.synthetic import ar1
 
 
 def exact_tau(a):
@@ -33,7 +33,7 @@ def history_of(**replicas):
 def test_ar1_through_the_catalogue(local_catalogue, a, stride):
     add_ensemble(local_catalogue, flavours="")
     length = 10_000
-    with many_rows_of(local_catalogue) as rows:
+    with rows_of(local_catalogue) as rows:
         rows.configurations(range(stride, stride * length + 1, stride), 0.5 + 0.01 * ar1(length, a, seed=1))
     found = local_catalogue.analyse("tiny", "plaquette_su3").estimates["plaquette_su3"]
     assert abs(found.tau_int - exact_tau(a)) < 2.5 * found.tau_int_error < 0.3 * exact_tau(a)
@@ -90,7 +90,7 @@ def test_a_few_close_measurements_do_not_change_the_error():
 def test_a_huge_configuration_number_costs_nothing(cli, local_catalogue):
     add_ensemble(local_catalogue, flavours="")
     values = 0.5 + 0.01 * ar1(200, 0.5, seed=6)
-    with many_rows_of(local_catalogue) as rows:
+    with rows_of(local_catalogue) as rows:
         rows.measurements(
             rows.configurations([*range(1, 200), 2_000_000_000], values)[1::2], "x", values[1::2]
         )
@@ -180,7 +180,7 @@ def test_many_short_replicas_give_the_exact_error():
 @pytest.fixture
 def two_strides(local_catalogue):
     add_ensemble(local_catalogue, flavours="")
-    with many_rows_of(local_catalogue) as rows:
+    with rows_of(local_catalogue) as rows:
         made = rows.configurations(range(1, 2001), 0.5 + 0.01 * ar1(2000, 0.9, seed=7))
         rows.measurements(made[3::4], "x", ar1(2000, 0.9, seed=8)[3::4])
     return local_catalogue
@@ -212,13 +212,13 @@ def test_estimate_joins_the_results_of_separate_analyses(two_strides):
 def test_a_slow_mode_is_named_and_gets_its_tail(cli, local_catalogue):
     add_ensemble(local_catalogue, flavours="")
     slow = ar1(2000, 59 / 61, seed=9)
-    with many_rows_of(local_catalogue) as rows:
+    with rows_of(local_catalogue) as rows:
         made = rows.configurations(
             range(5, 10_001, 5), 0.5 + 0.01 * (ar1(2000, 1 / 3, seed=10) + 0.23 * slow)
         )
         rows.measurements(made, "clock", range(2000))
     assert local_catalogue.analyse("tiny", "plaquette_su3").warnings == ()
-    with many_rows_of(local_catalogue) as rows:
+    with rows_of(local_catalogue) as rows:
         rows.measurements(rows.existing(), "q", slow)
     plain, tailed, of_q = (
         cli("analyse", "tiny", "--json", "--observable", *words).json[words[0]]
@@ -247,7 +247,7 @@ def test_pareto_k_of_a_pareto_distribution(k):
 )
 def test_weights_are_warned_of_before_the_errors_fail(local_catalogue, width, sign, warning):
     add_ensemble(local_catalogue, flavours=flavour("u"))
-    with many_rows_of(local_catalogue) as rows:
+    with rows_of(local_catalogue) as rows:
         made = rows.configurations(range(1, 2001), 0.5 + 0.01 * ar1(2000, 0.5, seed=11))
         rows.factors(made, "u", "RWTM1", width * ar1(2000, 0.5, seed=12))
         rows.signs(

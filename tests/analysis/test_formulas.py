@@ -12,7 +12,7 @@ from cstardb.analysis.formulas.syntax import parse
 from cstardb.storage import models
 from support.collaboration import with_roles
 from support.ensembles import RATIONAL, add_ensemble, column, flavour, row_counts, rows_of, tuples
-from support.synthetic import ar1, many_rows_of
+from support.synthetic import ar1
 
 COUNT = 400
 A, B = (3 + ar1(COUNT, 0.3, seed=1) + 0.05 * ar1(COUNT, 0.3, seed) for seed in (2, 3))
@@ -24,12 +24,12 @@ def fill(catalogue, count=COUNT):
     """The ensemble tiny with the columns a, b and "a-b", and its target moved."""
     add_ensemble(catalogue, flavours=flavour("u", extra=RATIONAL))
     catalogue.add_target("tiny", "moved", kappa={"u": 0.1201})
-    with many_rows_of(catalogue) as rows:
+    with rows_of(catalogue) as rows:
         made = rows.configurations(range(1, count + 1), 0.5 + 0.01 * B[:count])
         for name, values in {"a": A, "b": B, "a-b": 7 + A}.items():
             rows.measurements(made, name, values[:count])
     for name, terms in (("tiny", {"rat": LN_W}), ("moved", {"rat": LN_W, "mass": LN_SHIFT, "eo": 0 * A})):
-        with many_rows_of(catalogue, name) as rows:
+        with rows_of(catalogue, name) as rows:
             rows.signs(rows.existing(), "u", SIGNS[:count])
             for term, values in terms.items():
                 rows.factors(rows.existing(), "u", term, values[:count])

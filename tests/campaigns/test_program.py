@@ -13,7 +13,7 @@ from sqlalchemy import update
 
 from cstardb import CstardbError, JobFailedError
 from cstardb.storage import models
-from support.collaboration import Collaboration
+from support.collaboration import with_roles
 from support.ensembles import (
     CSTARDB,
     RATIONAL,
@@ -275,7 +275,7 @@ def test_values_of_others_are_not_replaced_in_silence(local_catalogue):
 
 
 def test_a_contributor_runs_a_program(postgres):
-    people = Collaboration(postgres).set_up()
+    people = with_roles(postgres)
     with people.open("author") as catalogue:
         add_with_files(catalogue, 1)
         catalogue.run_program("tiny", recipe())

@@ -4,12 +4,13 @@ import sys
 from contextlib import contextmanager
 from pathlib import Path
 
-from sqlalchemy import select
+from sqlalchemy import insert, select
 
 from cstardb.ensembles.definition import find_ensemble
 from cstardb.ensembles.replicas import find_replica
 from cstardb.storage import models
 from cstardb.storage.activities import record_activity
+from cstardb.storage.bulk_rows import insert_numbered, insert_rows
 from cstardb_compute.formats import export
 from support.fields import rough_field
 
@@ -73,20 +74,12 @@ class Rows:
 
     def configurations(self, numbers, plaquettes=None, replica="a"):
         chain = find_replica(self.session, self.ensemble.simulation_id, replica, self.activity_id)
-        made = [
-            models.Configuration(
-                replica=chain,
-                number=int(number),
-                activity_id=self.activity_id,
-                field=models.GaugeField(cstar=3, time_boundary="periodic", plaquette_su3=float(plaquette)),
-            )
-            for number, plaquette in zip(
-                numbers, [0.5] * len(numbers) if plaquettes is None else plaquettes, strict=True
-            )
-        ]
-        self.session.add_all(made)
-        self.session.flush()
-        return made
+        plaquettes = [0.5] * len(numbers) if plaquettes is None else plaquettes
+        fields = [(3, "periodic", float(plaquette)) for plaquette in plaquettes]
+        ids = insert_numbered(self.session, models.GaugeField, "cstar time_boundary plaquette_su3", fields)
+        rows = [(chain.id, int(n), key, self.activity_id) for n, key in zip(numbers, ids, strict=True)]
+        insert_rows(self.session, models.Configuration, "replica_id number field_id activity_id", rows)
+        return self.existing()[-len(rows) :]
 
     def existing(self):
         query = (
@@ -97,12 +90,12 @@ class Rows:
         return list(self.session.scalars(query.order_by(models.Configuration.id)))
 
     def add(self, model, rows):
-        results = [models.Result(activity_id=self.activity_id) for _ in rows]
-        self.session.add_all(results)
-        self.session.flush()
-        self.session.add_all(model(id=result.id, **row) for result, row in zip(results, rows, strict=True))
-        self.session.flush()
-        return [result.id for result in results]
+        ids = insert_numbered(self.session, models.Result, "activity_id", [(self.activity_id,)] * len(rows))
+        if rows:
+            self.session.execute(
+                insert(model), [row | {"id": key} for row, key in zip(rows, ids, strict=True)]
+            )
+        return ids
 
     def quark(self, configuration, flavour_name):
         quark = self.flavour(flavour_name)

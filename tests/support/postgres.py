@@ -7,6 +7,7 @@ import subprocess
 import tempfile
 import time
 from contextlib import contextmanager
+from functools import cached_property
 from itertools import count
 from pathlib import Path
 from urllib.parse import quote
@@ -38,9 +39,15 @@ class Server:
         self.execute(statement)
         return login
 
+    @cached_property
+    def _version(self):
+        return int((self.folder / "data" / "PG_VERSION").read_text())
+
     def new_database(self, template="template0", options=""):
         name = f"test_{next(self._numbers)}"
-        self.execute(f"CREATE DATABASE {name} TEMPLATE {template} {options}")
+        # Since version 15 the default is to copy page by page, which takes twice as long.
+        strategy = "STRATEGY FILE_COPY" * (self._version >= 15)
+        self.execute(f"CREATE DATABASE {name} TEMPLATE {template} {strategy} {options}")
         return name
 
 

@@ -1,6 +1,5 @@
 """Made-up flows, correlators and weights whose true results are known."""
 
-from contextlib import contextmanager
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -8,11 +7,10 @@ from scipy.signal import lfilter
 from sqlalchemy import insert
 
 from cstardb.analysis import physics
-from cstardb.ensembles.replicas import find_replica
 from cstardb.storage import models
-from cstardb.storage.bulk_rows import insert_numbered, insert_rows
+from cstardb.storage.bulk_rows import insert_rows
 from cstardb_compute.schema.physics import Lattice, bare_mass
-from support.ensembles import RATIONAL, Rows, add_ensemble, flavour
+from support.ensembles import RATIONAL, add_ensemble, flavour, rows_of
 
 LATTICE = Lattice((32, 8, 8, 8), 3)
 KAPPAS = {"u": 0.135, "d": 0.134, "c": 0.129}
@@ -26,29 +24,6 @@ def ar1(length, a, seed):
     """Variance 1, and the autocorrelation a^t."""
     noise = np.random.default_rng(seed).normal(size=length + 500)
     return lfilter([np.sqrt(1 - a * a)], [1, -a], noise)[500:]
-
-
-class ManyRows(Rows):
-    """Inserts in bulk, for long chains."""
-
-    def configurations(self, numbers, plaquettes, replica="a"):
-        chain = find_replica(self.session, self.ensemble.simulation_id, replica, self.activity_id)
-        fields = [(3, "periodic", float(plaquette)) for plaquette in plaquettes]
-        ids = insert_numbered(self.session, models.GaugeField, "cstar time_boundary plaquette_su3", fields)
-        rows = [(chain.id, n, key, self.activity_id) for n, key in zip(numbers, ids, strict=True)]
-        insert_rows(self.session, models.Configuration, "replica_id number field_id activity_id", rows)
-        return self.existing()[-len(rows) :]
-
-    def add(self, model, rows):
-        ids = insert_numbered(self.session, models.Result, "activity_id", [(self.activity_id,)] * len(rows))
-        self.session.execute(insert(model), [row | {"id": key} for row, key in zip(rows, ids, strict=True)])
-        return ids
-
-
-@contextmanager
-def many_rows_of(catalogue, name="tiny"):
-    with catalogue._database.write() as session:
-        yield ManyRows(session, name)
 
 
 def masses_at(kappas):
@@ -87,7 +62,7 @@ class Synthetic:
         )
         add_ensemble(catalogue, name, text, size=LATTICE.size)
         self.x = self._history(0)
-        with many_rows_of(catalogue, name) as rows:
+        with rows_of(catalogue, name) as rows:
             rows.configurations(range(1, count + 1), 0.5 + 0.01 * self.x)
         self._fill(name, {})
 
@@ -104,7 +79,7 @@ class Synthetic:
             [ALPHA_R * physics.coupling_normalisation(LATTICE, x) / x**2 for x in t],
         )
         charge = 2 * self._history(3) if charge is None else charge
-        with many_rows_of(self.catalogue, self.name) as rows:
+        with rows_of(self.catalogue, self.name) as rows:
             for group, table in (("su3", su3), ("u1", u1)):
                 shared = {
                     "gauge_group": group,
@@ -131,7 +106,7 @@ class Synthetic:
     def _fill(self, name, kappas):
         """Only the rows that this ensemble or target does not share."""
         moved = set(kappas or KAPPAS)
-        with many_rows_of(self.catalogue, name) as rows:
+        with rows_of(self.catalogue, name) as rows:
             configurations = rows.existing()
             for f in moved:
                 rows.signs(configurations, f, np.where((self._history(4) < -1.5) & (f == "u"), -1, 1))

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from cstardb import Catalogue, CstardbError, JobFailedError
-from support.collaboration import PASSWORD, Collaboration
+from support.collaboration import PASSWORD, with_roles
 from support.ensembles import CSTARDB, RATIONAL, add_ensemble, add_with_files, flavour, row_counts, tuples
 from support.jobs import MANUAL, compute, profile, run_shell, stalled, task_states
 from support.processes import wait_until
@@ -71,7 +71,7 @@ def test_the_manual_with_a_split_lattice(local_catalogue, slurm, launcher):
 
 
 def test_a_contributor_cancels_midway_and_retries(postgres, slurm, monkeypatch):
-    people = Collaboration(postgres).set_up()
+    people = with_roles(postgres)
     monkeypatch.setenv("CSTARDB_URL", people.url("author"))
     monkeypatch.setenv("PGPASSWORD", PASSWORD)
     with people.open("author") as author, people.open("colleague") as colleague:
