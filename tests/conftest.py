@@ -202,6 +202,12 @@ def full_archive(full_file):
         return catalogue.export_archive(full_file.with_name("full.cstardb")).path
 
 
+@pytest.fixture
+def figures_left_blank(monkeypatch):
+    """Rendering them takes most of a report's time. The tests of the report and `make validate` do it."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+
+
 class Outcome(NamedTuple):
     status: int
     out: str

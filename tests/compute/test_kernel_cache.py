@@ -13,6 +13,7 @@ from cstardb_compute.dirac.space_kernels import real_dot
 from cstardb_compute.simd import kernel
 from cstardb_compute.simd.host import Simd
 from support.ensembles import add_with_files, flavour, tuples
+from support.jobs import compute
 
 DAMAGES = {
     "empty": lambda data: b"",
@@ -63,7 +64,7 @@ def test_kernels_need_no_writable_folder(is_compiled, monkeypatch):
 
 def test_ranks_mend_the_cache_together_and_say_that_they_compile(cli, local_catalogue, monkeypatch):
     add_with_files(local_catalogue, 2, flavours=flavour("u"))
-    local_catalogue.run_sign("tiny")
+    compute(local_catalogue.run_sign, "tiny")
     signs = tuples(local_catalogue, query := "SELECT number, sign, lambda_min FROM v_signs ORDER BY 1")
     (copy := Path("cache", caching._CacheLocator.get_suitable_cache_subpath(kernel.__file__))).mkdir(
         parents=True

@@ -22,6 +22,8 @@ from support.openqxd import Run
 from support.programs import recipe
 from support.qcdml import ANSWERS
 
+pytestmark = pytest.mark.usefixtures("figures_left_blank")
+
 
 @pytest.fixture(scope="module")
 def demo_folder(tmp_path_factory):
@@ -35,12 +37,6 @@ def demo_folder(tmp_path_factory):
         with patch.object(Catalogue, "report"):  # The test that repeats the demo writes it.
             demo(folder)
         yield folder
-
-
-@pytest.fixture(autouse=True)
-def figures_left_blank(monkeypatch):
-    """Rendering them takes most of a report's time. The tests of the report and `make validate` do it."""
-    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
 
 
 @pytest.fixture

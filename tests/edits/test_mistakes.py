@@ -21,6 +21,7 @@ from support.ensembles import (
     write_fields,
 )
 from support.fields import rough_field
+from support.jobs import compute
 
 
 def suggested(outcome):
@@ -29,7 +30,7 @@ def suggested(outcome):
 
 def test_a_typo_in_kappa_costs_the_signs_and_not_the_flows(cli, local_catalogue):
     add_with_files(local_catalogue, 1, flavours=flavour("u", 0.102))
-    local_catalogue.run_sign("tiny"), local_catalogue.run_flow("tiny", t_max=0.1)
+    compute(local_catalogue.run_sign, "tiny"), compute(local_catalogue.run_flow, "tiny", t_max=0.1)
     before = state(local_catalogue)
     Path("right.toml").write_text(description(flavours=flavour("u", 0.120)))
     assert "ensemble amend" in cli("ensemble", "add", "right.toml").err

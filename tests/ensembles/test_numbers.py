@@ -4,7 +4,6 @@ from pathlib import Path
 
 import pytest
 
-from cstardb import Catalogue
 from support.ensembles import add_ensemble, column, write_fields
 
 
@@ -15,7 +14,7 @@ def import_numbers(catalogue, numbers):
 
 
 @pytest.mark.both_databases
-def test_number_0_counts_until_a_cut_leaves_it_out(catalogue):
+def test_number_0_counts_until_a_cut_leaves_it_out(catalogue, new):
     import_numbers(catalogue, range(8))
 
     def mean(**options):
@@ -33,7 +32,7 @@ def test_number_0_counts_until_a_cut_leaves_it_out(catalogue):
     assert mean() == pytest.approx(3.5)
 
     catalogue.export_archive("all.cstardb")
-    with Catalogue.create("other.sqlite") as other:
+    with new() as other:
         other.merge_archive("all.cstardb")
         assert other.analyse("tiny", "x")["x"].value == pytest.approx(3.5)
     assert catalogue.retract("tiny", "measurement", configs=0, reason="a slip").stale_analyses

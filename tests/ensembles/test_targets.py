@@ -17,6 +17,7 @@ from support.ensembles import (
     rows_of,
     tuples,
 )
+from support.jobs import compute
 
 QUARKS = (
     flavour("u", extra=RATIONAL)
@@ -190,10 +191,10 @@ def test_jobs_that_cannot_reweight_say_why(local_catalogue):
 def test_signs_of_targets_reuse_the_parents_scans(local_catalogue, reference, exact):
     add_ensemble(local_catalogue, flavours=flavour("u", 0.1409, extra=RATIONAL), size=(4, 4, 4, 4))
     local_catalogue.add_configurations("tiny", [reference / "cstar" / f"refn{n}" for n in (2, 5, 7)])
-    local_catalogue.run_sign("tiny")
+    compute(local_catalogue.run_sign, "tiny")
     for kappa in (0.13, 0.1415):
         local_catalogue.add_target("tiny", str(kappa), kappa={"u": kappa})
-        local_catalogue.run_sign(str(kappa), seed=1)
+        compute(local_catalogue.run_sign, str(kappa), seed=1)
         for row in local_catalogue.sql(f"SELECT * FROM v_signs WHERE ensemble = '{kappa}'"):
             values = exact[f"refn{row['number']}"]
             (point,) = (p for p in values["points"] if p["kappa"] == kappa)

@@ -21,6 +21,7 @@ from cstardb.exports.configurations import Plan
 from support import exchange
 from support.collaboration import with_roles
 from support.ensembles import RATIONAL, add_ensemble, add_with_files, description, flavour, rational, rows_of
+from support.jobs import compute
 from support.openqxd import Run, copy_of_case
 from support.qcdml import ANSWERS, MACHINE, OF_THE_ENSEMBLE, options, parameters_of, validated
 
@@ -389,7 +390,7 @@ def test_a_document_describes_the_file_that_export_configs_writes(local_catalogu
 def test_cstardb_knows_how_it_has_generated(local_catalogue, reference):
     Path("e.toml").write_text(qcd(quark="").replace("8, 2, 4, 6", "4, 4, 4, 4"))
     local_catalogue.add_ensemble("e.toml")
-    local_catalogue.run_generate("tiny", count=1, thermalise=1, every=2, steps=8)
+    compute(local_catalogue.run_generate, "tiny", count=1, thermalise=1, every=2, steps=8)
     answers = {key: x for key, x in OF_THE_ENSEMBLE.items() if not key.startswith(("algorithm", "exact"))}
     written = local_catalogue.export_qcdml("tiny", "out", **answers, **MACHINE)
     ensemble, configuration = (validated(reference, file) for file in written.files)

@@ -87,7 +87,7 @@ def test_every_value_lands_on_its_configuration(catalogue):
     assert load(catalogue).added == {}
 
 
-def test_a_tree_goes_through_to_a_full_report(local_catalogue, cli):
+def test_a_tree_goes_through_to_a_full_report(local_catalogue, cli, figures_left_blank):
     runs = [Run("Q1r001", last=14, on_disk=(2,)).write(), Run("Q1r002", last=8).write()]
     shown = cli("import", "run", "tree", "--ensemble", "Q", "--flavours", "u,d,c")
     assert "replicas Q1r001, Q1r002" in shown.out

@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 from pyerrors.input import openQCD
 
-from cstardb import Catalogue, CstardbError
+from cstardb import CstardbError
 from support.ensembles import add_ensemble, column, flavour, row_counts, tuples
+from support.jobs import compute
 
 
 @pytest.mark.parametrize(
@@ -64,13 +65,13 @@ def test_a_tree_gives_its_expected_values_once(catalogue, reference, tree):
     assert (again.id, again.added, again.known, row_counts(catalogue)) == (None, {}, summary.added, before)
 
 
-def test_jobs_run_on_imported_fields(local_catalogue, reference):
+def test_jobs_run_on_imported_fields(local_catalogue, reference, new):
     tree = reference / "openqcd-1.6"
     local_catalogue.import_run(tree, "T1", flavours="l,s", replicas="T1r001")
-    with Catalogue.create("computed.sqlite") as other:
+    with new() as other:
         other.import_run(tree, "T1", flavours="l,s", replicas="T1r001", exclude=["*.ms.dat", "*.ms3.dat"])
         every, intervals, _, step = struct.unpack_from("<3id", (tree / "dat" / "T1r001.ms3.dat").read_bytes())
-        other.run_flow("T1", configs="2,7", step=step, every=every, t_max=step * every * intervals)
+        compute(other.run_flow, "T1", configs="2,7", step=step, every=every, t_max=step * every * intervals)
         values = "number, t, e_su3_clover, e_su3_plaquette, charge"
         query = f"SELECT {values} FROM v_flow WHERE number IN (2, 7) ORDER BY 1, 2"
         computed = np.array(tuples(other, query))
@@ -78,8 +79,8 @@ def test_jobs_run_on_imported_fields(local_catalogue, reference):
     np.testing.assert_allclose(computed, tuples(local_catalogue, query), rtol=0, atol=1e-9)
 
     local_catalogue.add_target("T1", "T1s", kappa={"s": 0.1201})
-    local_catalogue.run_sign("T1", configs=2)
-    local_catalogue.run_reweight("T1s", configs=2, sources=2)
+    compute(local_catalogue.run_sign, "T1", configs=2)
+    compute(local_catalogue.run_reweight, "T1s", configs=2, sources=2)
     assert local_catalogue.weights("T1", configs=2)[0].sign == 1
     (weight,) = local_catalogue.weights("T1s", configs=2)
     factors = {(x.flavour, x.kind): x for x in weight.entries if x.kind != "sign"}

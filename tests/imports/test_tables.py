@@ -16,6 +16,7 @@ from support.ensembles import (
     rows_of,
     tuples,
 )
+from support.jobs import compute
 
 
 def load(catalogue, text, name="tiny", **options):
@@ -116,7 +117,7 @@ def test_a_refusal_stores_nothing(catalogue):
 
 def test_signs_join_registered_files_and_may_not_contradict_a_job(local_catalogue):
     add_with_files(local_catalogue, 2)
-    local_catalogue.run_sign("tiny", configs=1)
+    compute(local_catalogue.run_sign, "tiny", configs=1)
     (sign,) = column(local_catalogue, "SELECT sign FROM v_signs WHERE flavour = 'u'")
     with pytest.raises(CstardbError, match="differs from the one computed"):
         load(local_catalogue, f"config,sign_u\n1,{-sign}\n")

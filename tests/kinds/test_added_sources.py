@@ -7,7 +7,7 @@ import msgspec
 import numpy as np
 import pytest
 
-from cstardb import Catalogue, CstardbError
+from cstardb import CstardbError
 from cstardb_compute.formats import export
 from cstardb_compute.mesons.correlators import Mesons
 from cstardb_compute.noise import Noise
@@ -147,11 +147,11 @@ def test_a_sum_is_not_stored_once_its_base_is_retracted(tiny):
     assert values(tiny) == pytest.approx(afresh(tiny, sources=2), rel=1e-12)
 
 
-def test_an_archive_carries_the_sum_and_what_it_builds_on(tiny):
+def test_an_archive_carries_the_sum_and_what_it_builds_on(tiny, new):
     run(tiny, sources=1)
     run(tiny, sources=1, x0=2, add=True)
     tiny.export_archive("all.cstardb")
-    with Catalogue.create("other.sqlite") as other:
+    with new() as other:
         add_with_files(other, 1, "own")
         run(other, "own", sources=1, x0=(0, 2))
         other.merge_archive("all.cstardb")

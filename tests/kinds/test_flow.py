@@ -9,6 +9,7 @@ from cstardb_compute.gauge.flow import densities, flow
 from support import independent
 from support.ensembles import add_with_files, column, tuples
 from support.fields import rough_field
+from support.jobs import compute
 
 QUANTITIES = ("t", "e_su3_plaquette", "e_su3_clover", "e_u1_clover", "charge")
 
@@ -18,7 +19,7 @@ def test_reference_flow(catalogue, reference):
     expected = json.loads((reference / "cstar" / "observables.json").read_text())
     catalogue.add_ensemble(reference / "cstar" / "ensemble.toml")
     catalogue.add_configurations("ref", [reference / "cstar" / name for name in expected])
-    catalogue.run_flow("ref")
+    compute(catalogue.run_flow, "ref")
     for name, values in expected.items():
         found = tuples(
             catalogue, f"SELECT {', '.join(QUANTITIES)} FROM v_flow WHERE number = {name[4:]} ORDER BY t"
@@ -57,10 +58,10 @@ def test_the_integrator_is_of_third_order():
 
 def test_finished_flows_are_not_repeated(local_catalogue):
     add_with_files(local_catalogue, 1)
-    local_catalogue.run_flow("tiny", t_max=0.5)
+    compute(local_catalogue.run_flow, "tiny", t_max=0.5)
     assert column(local_catalogue, "SELECT t FROM v_flow ORDER BY t") == [0, 0.2, 0.4, 0.6]
     assert local_catalogue.run_flow("tiny", t_max=0.4) is None
-    longer = local_catalogue.run_flow("tiny", t_max=0.8)
+    longer = compute(local_catalogue.run_flow, "tiny", t_max=0.8)
     assert local_catalogue.run_flow("tiny", step=0.01, t_max=0.1) is not None
     assert column(local_catalogue, "SELECT MAX(t) FROM v_flow") == [0.8]
     local_catalogue.retract_job(longer.id, reason="wrong")

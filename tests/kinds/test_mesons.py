@@ -14,6 +14,7 @@ from cstardb_compute.schema.physics import bare_mass
 from support import independent
 from support.ensembles import RATIONAL, add_ensemble, add_with_files, column, flavour, tuples
 from support.fields import BOTH, DOWN, REFERENCE_LATTICE, UP, rough_field
+from support.jobs import compute
 
 QUARKS = (Valence("u", UP, 0.12), Valence("d", DOWN, 0.11))
 
@@ -126,7 +127,7 @@ def test_a_target_measures_only_the_pairs_that_moved(catalogue):
     add_with_files(catalogue, 1, flavours=flavour("u", extra=RATIONAL) + flavour("d", qhat=-2))
     catalogue.add_target("tiny", "lighter", kappa={"u": 0.125})
     for name in ("tiny", "lighter"):
-        catalogue.run_mesons(name, sources=2)
+        compute(catalogue.run_mesons, name, sources=2)
         assert catalogue.run_mesons(name, sources=1) is None
     query = "SELECT flavours, value FROM v_correlators WHERE channel = 'P' AND t = 2 AND ensemble = "
     parent, target = (dict(tuples(catalogue, f"{query} '{name}'")) for name in ("tiny", "lighter"))

@@ -16,7 +16,7 @@ from cstardb_compute.schema.physics import DiracParameters, Lattice, bare_mass
 from support import independent
 from support.ensembles import column, description, flavour, tuples
 from support.fields import SU3_ONLY, opened, rough_field
-from support.jobs import content_of
+from support.jobs import compute, content_of
 
 
 def flows(catalogue):
@@ -44,7 +44,7 @@ def test_spectra_and_online_flows_of_openqcd(local_catalogue, reference):
     logged = tuples(catalogue, query)
     catalogue.run_spectrum("O", configs=1, again=True, split="2,1,1,1")
     assert 0 < np.abs(np.subtract(tuples(catalogue, query), logged)).max() < 0.005
-    catalogue.run_flow("O", configs="1-3", step=0.05, every=2, t_max=0.2, again=True, notify=print)
+    compute(catalogue.run_flow, "O", configs="1-3", step=0.05, every=2, t_max=0.2, again=True, notify=print)
     assert len(pairs := flows(catalogue)) == 9
     assert max(np.abs(theirs - ours).max() for theirs, ours in pairs.values()) < 1e-12
     assert catalogue.bench_solve("O", 1, "f0").residual < 1e-10
@@ -118,7 +118,7 @@ def test_meson_sources_keep_away_from_the_boundaries(local_catalogue, cli):
         *((x0, "on one time slice") for x0 in ("random", "4,11")),
     ):
         assert cause in cli("run", "mesons", "cut", "--x0", x0).err
-    job = catalogue.run_mesons("cut", sources=2)
+    job = compute(catalogue.run_mesons, "cut", sources=2)
     assert content_of(job).tasks[0].request["source_time"] == 4
     assert column(catalogue, "SELECT DISTINCT t FROM v_correlators WHERE value = 0 ORDER BY t") == [11, 12]
     with pytest.raises(CstardbError, match="at time 11 cannot be added to those at 4"):

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 from scipy import stats
 
-from cstardb import Catalogue, CstardbError, JobFailedError
+from cstardb import CstardbError, JobFailedError
 from cstardb.weights.source_estimates import combine
 from cstardb_compute.dirac.even_odd import EvenOdd
 from cstardb_compute.dirac.operator import Dirac
@@ -22,6 +22,7 @@ from cstardb_compute.solvers.recursion import lanczos_coefficients
 from support import independent
 from support.ensembles import SIZE, add_with_files, column, flavour, rational, row_counts, tuples
 from support.fields import UP, rough_field
+from support.jobs import compute
 
 SHIFTS = {"u": (0.13, 0.1302, 1), "d": (0.129, 0.1291, 2), "c": (0.12, 0.12005, 1)}
 
@@ -65,7 +66,7 @@ def test_reference_factors_and_spectra(local_catalogue, reference, exact, number
         "ref-heavy", "ref-heavy+RW", kappa={name: shift[1] for name, shift in SHIFTS.items()}
     )
     catalogue.run_reweight("ref-heavy+RW", sources=sources, seed=seed, ranks=2, solver=solver)
-    catalogue.run_spectrum("ref-heavy+RW", solver=solver)
+    compute(catalogue.run_spectrum, "ref-heavy+RW", solver=solver)
 
     def points(row):
         known = exact[f"refn{row['number']}"]["points"]
@@ -115,7 +116,7 @@ def test_total_weight_with_another_approximation(local_catalogue, count, cstar, 
     exponent, pulls = multiplicity / (2 if cstar else 1), []
     sampled = {number: ln_dense_weights(number, cstar, 0.12, simulated) for number in range(1, count + 1)}
     for name, kappa in (("tiny", 0.12), ("moved", 0.1205)):
-        local_catalogue.run_reweight(name, sources=40, steps=2, ranks=min(count, 2))
+        compute(local_catalogue.run_reweight, name, sources=40, steps=2)
         for weight in local_catalogue.weights(name):
             ln_det_oo, ln_det_r = sampled[weight.number]
             ln_det = np.linalg.slogdet(dense_dirac(weight.number, cstar, kappa))[1]
@@ -132,7 +133,7 @@ def test_there_and_back(local_catalogue, count):
     for name, kappa, other in (("there", 0.12, 0.123), ("back", 0.123, 0.12)):
         add_with_files(local_catalogue, count, name, flavour("u", kappa, extra=rational()))
         local_catalogue.add_target(name, f"{name}+RW", kappa={"u": other})
-        local_catalogue.run_reweight(f"{name}+RW", ranks=min(count, 2), seed=len(name))
+        compute(local_catalogue.run_reweight, f"{name}+RW", seed=len(name))
         query = "SELECT SUM(ln_w), SUM(ln_w_error * ln_w_error) FROM v_factors WHERE kind != 'rat' AND ensemble = "
         totals.append(
             np.array(tuples(local_catalogue, f"{query} '{name}+RW' GROUP BY number ORDER BY number"))
@@ -153,8 +154,8 @@ def factors(catalogue):
     return tuples(catalogue, "SELECT kind, sources, ln_w, ln_w_error FROM v_factors ORDER BY number, kind")
 
 
-def test_more_sources_add_to_the_earlier_ones(catalogue):
-    with_target(catalogue).run_reweight("moved", sources=1, seed=5)
+def test_more_sources_add_to_the_earlier_ones(catalogue, new):
+    compute(with_target(catalogue).run_reweight, "moved", sources=1, seed=5)
     assert [(kind, sources, error) for kind, sources, _, error in factors(catalogue)[:3]] == [
         ("eo", None, 0),
         ("mass", 1, None),
@@ -162,17 +163,17 @@ def test_more_sources_add_to_the_earlier_ones(catalogue):
     ]
     with pytest.raises(CstardbError, match="has 1 steps, and further sources need the same"):
         catalogue.run_reweight("moved", sources=3, steps=2)
-    job = catalogue.run_reweight("moved", sources=3, seed=5)
+    job = compute(catalogue.run_reweight, "moved", sources=3, seed=5)
     request = JobFolder(Path(job.folder)).read_job().tasks[0].request
     assert [(factor["kind"], factor["sources"]) for factor in request["factors"]] == [
         ("mass", [1, 3]),
         ("rat", [1, 3]),
     ]
     assert catalogue.run_reweight("moved", sources=2) is None
-    with Catalogue.create("at-once.sqlite") as other:
+    with new() as other:
         with_target(other).run_reweight("moved", sources=3, seed=5, ranks=2)
         assert factors(other) == factors(catalogue)
-        other.run_reweight("moved", sources=3, seed=6, again=True)
+        compute(other.run_reweight, "moved", sources=3, seed=6, again=True)
         assert [a == b for a, b in zip(factors(other), factors(catalogue), strict=True)] == [
             True,
             False,
@@ -181,7 +182,7 @@ def test_more_sources_add_to_the_earlier_ones(catalogue):
 
 
 def test_a_target_needs_no_factors_of_its_parent(local_catalogue):
-    with_target(local_catalogue, 5).run_reweight("moved", sources=2)
+    compute(with_target(local_catalogue, 5).run_reweight, "moved", sources=2)
     analysis = local_catalogue.analyse("moved", "plaquette_su3")
     assert analysis.estimates["plaquette_su3"].parent_weighting == "unweighted"
 
@@ -189,15 +190,15 @@ def test_a_target_needs_no_factors_of_its_parent(local_catalogue):
 def test_degenerate_quarks_get_independent_sources(local_catalogue):
     quarks = flavour("d", multiplicity=2, extra=rational()) + flavour("s", extra=rational())
     add_with_files(local_catalogue, 1, flavours=quarks)
-    job = local_catalogue.run_reweight("tiny", sources=2)
+    job = compute(local_catalogue.run_reweight, "tiny", sources=2)
     output = JobFolder(Path(job.folder)).read_result(1)[0].output
     assert len({value for factor in output["factors"] for values in factor.values() for value in values}) == 6
 
 
-def test_an_estimate_that_is_not_finite_is_no_row(local_catalogue):
+def test_an_estimate_that_is_not_finite_is_no_row(local_catalogue, new):
     with pytest.raises(JobFailedError, match="did not converge"):
         with_target(local_catalogue).run_reweight("moved", configs=1, sources=4, max_iterations=3)
-    with Catalogue.create("other.sqlite") as other:
+    with new() as other:
         good = (
             JobFolder(Path(with_target(other).run_reweight("moved", configs=1, sources=4).folder))
             .read_result(1)[0]

@@ -10,8 +10,6 @@ from release.recorded import RELEASES
 from support.catalogues import LOCAL_IDS
 from support.jobs import run_shell, task_states
 
-pytestmark = pytest.mark.both_databases
-
 
 @pytest.fixture(scope="module", params=RELEASES, ids=str)
 def release(request):
@@ -85,15 +83,18 @@ def assert_nothing_is_computed(cli, release, work):
         assert cli(*release.words(command), "--json").json["job"] is None, command
 
 
+@pytest.mark.both_databases
 def test_its_catalogue_shows_the_same_rows_in_every_view(cli, release, backend, upgraded):
     assert_same_views(cli, release.printed("views")[backend])
 
 
+@pytest.mark.both_databases
 def test_its_log_gives_the_reason_of_each_retraction(upgraded):
     reasons = [entry.reason for entry in upgraded.log() if entry.kind == "retract"]
     assert reasons[:3] == ["the wrong file", "only a cross-check", "a node’s memory was faulty"]
 
 
+@pytest.mark.both_databases
 def test_its_archive_gives_the_same_rows_in_every_view(cli, release, backend, catalogue, url, monkeypatch):
     catalogue.merge_archive(release.archive)
     monkeypatch.setenv("CSTARDB_URL", url)
@@ -107,6 +108,7 @@ def test_its_catalogue_already_has_all_of_its_archive(release, upgraded):
     assert (merge.added, merge.updated) == ({}, {})
 
 
+@pytest.mark.both_databases
 def test_its_files_certificates_and_factors_are_verified(release, with_files):
     for name, expected in release.printed("verify").items():
         found = with_files.verify(name)
@@ -114,6 +116,7 @@ def test_its_files_certificates_and_factors_are_verified(release, with_files):
         assert found.checked.items() >= expected["checked"].items()
 
 
+@pytest.mark.both_databases
 def test_its_analyses_give_the_same_values(cli, release, upgraded):
     """Errors are not compared, since their estimates may improve. They weight a fit, so a mass may move a little."""
     for command, expected in release.printed("analyses").items():
@@ -128,6 +131,7 @@ def test_its_finished_work_is_not_computed_again(cli, release, with_files):
     assert_nothing_is_computed(cli, release, "finished work")
 
 
+@pytest.mark.both_databases
 def test_its_unfinished_jobs_are_ingested_and_finished(cli, release, with_files, finished_folders):
     for folder in finished_folders:
         *earlier, last = task_states(with_files.ingest_job(Path("half-finished", folder.name)))

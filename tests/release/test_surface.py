@@ -25,7 +25,7 @@ def test_functions_records_flags_views_and_migrations(release, sqlite_template):
 
 @pytest.mark.both_databases
 @each_release
-def test_the_json_keys_of_every_command(release, backend, cli, request, monkeypatch):
+def test_the_json_keys_of_every_command(release, backend, cli, request, monkeypatch, figures_left_blank):
     if backend == "sqlite":
         url, login = release.restore_sqlite(), None
     else:

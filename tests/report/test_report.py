@@ -14,6 +14,7 @@ from cstardb import CstardbError, with_error
 from cstardb.report.chain_figures import histories
 from cstardb.report.figures import autocorrelation_error
 from support.ensembles import add_ensemble, add_with_files, rows_of
+from support.jobs import compute
 from support.synthetic import TIMES, Synthetic, ar1
 
 NAMES = ["Q*D-32-2", "=1+2 <b>_%&$\\x|[é]", "*short flow", "no signs", "empty"]
@@ -134,7 +135,7 @@ def test_the_latex_compiles(without_figures, prepared):
 def test_scan_figures(local_catalogue, reference):
     local_catalogue.add_ensemble(reference / "cstar" / "ensemble.toml")
     local_catalogue.add_configurations("ref", reference / "cstar" / "refn3")
-    local_catalogue.run_sign("ref")
+    compute(local_catalogue.run_sign, "ref")
     with pytest.raises(CstardbError, match="no configuration 4 of ref has a computed sign"):
         local_catalogue.report("ref", "out", sign_config=4)
     assert "too short" in local_catalogue.report("ref", "out", sign_config="refn3").read_text()

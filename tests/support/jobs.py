@@ -21,6 +21,7 @@ for line in sys.stdin:
     with contextlib.redirect_stdout(sys.stderr):
         worker.main(shift.Orders(pathlib.Path(line[:-1])))
     print("done", flush=True)"""
+_ENVIRONMENT = dict(os.environ)  # Before any test has changed it.
 
 
 def profile(file="site.toml", **keys):
@@ -37,7 +38,9 @@ def run_folder(folder, *options, ranks=1):
 @cache
 def _lasting_rank():
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    rank = subprocess.Popen([sys.executable, "-c", RUN_EACH_FOLDER], cwd=MANUAL.parent, **pipes)
+    rank = subprocess.Popen(
+        [sys.executable, "-c", RUN_EACH_FOLDER], cwd=MANUAL.parent, env=_ENVIRONMENT, **pipes
+    )
     atexit.register(rank.communicate)
     return rank
 

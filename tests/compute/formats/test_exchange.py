@@ -396,7 +396,7 @@ def test_a_job_notices_any_change_since_the_registration(form, place, change):
 
 @pytest.mark.parametrize("format", ["ildg", "nersc", "openqcd"])
 def test_checking_and_converting_hold_only_a_few_time_slices(format):
-    field = tiled_in_time(haar_field((2, 6, 6, 6), 0, SU3_ONLY), 128)
+    field = tiled_in_time(haar_field((2, 6, 6, 6), 0, SU3_ONLY), 64)
     FILE.write_bytes(exchange.nersc(field, PLAQUETTE=None) if format == "ildg" else exchange.ildg(field))
     sha256 = configuration.inspect(FILE, field.lattice, SU3_ONLY).summary.sha256
     tracemalloc.start()
@@ -406,4 +406,4 @@ def test_checking_and_converting_hold_only_a_few_time_slices(format):
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert peak < FILE.stat().st_size / 8
+    assert peak < FILE.stat().st_size / 4

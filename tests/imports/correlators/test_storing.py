@@ -5,7 +5,7 @@ from array import array
 import numpy as np
 import pytest
 
-from cstardb import Catalogue, CorrelatorInfo, CstardbError
+from cstardb import CorrelatorInfo, CstardbError
 from cstardb.imports.correlators.series import Series
 from cstardb.imports.correlators.symmetry import Evidence
 from support.collaboration import with_roles
@@ -168,7 +168,7 @@ def test_an_export_is_read_back(tiny, imported, refusal, file):
     assert tiny.ensemble("copy").correlators == tiny.ensemble("tiny").correlators
 
 
-def test_a_contributor_imports_and_a_reader_does_not(postgres):
+def test_a_contributor_imports_and_a_reader_does_not(postgres, new):
     collaboration = with_roles(postgres)
     with collaboration.open("author") as catalogue:
         add_ensemble(catalogue, size=(T, 2, 2, 2))
@@ -178,7 +178,7 @@ def test_a_contributor_imports_and_a_reader_does_not(postgres):
         with pytest.raises(CstardbError, match="may only read"):
             catalogue.import_correlators("tiny", table(), "Y")
         catalogue.export_archive("all.cstardb")
-    with Catalogue.create("copy.sqlite") as copy:
+    with new() as copy:
         copy.merge_archive("all.cstardb")
         assert stored(copy) == {("r1", number, ""): row for number, row in ROWS.items()}
 

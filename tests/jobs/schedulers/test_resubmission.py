@@ -62,7 +62,7 @@ def test_without_consent_a_job_stops_before_a_task_that_would_not_fit(local_cata
 
 def test_a_preempted_job_goes_on_but_only_so_often(local_catalogue, slurm, wrap):
     tried = Path("tried").resolve()
-    launch(local_catalogue, 4, f'[ "$3" != 2 ] || ! mkdir {tried} || sleep 600; {VALUE}', resubmit=1)
+    launch(local_catalogue, 4, f'[ "$3" != 2 ] || ! mkdir {tried} || exec sleep 600; {VALUE}', resubmit=1)
     wait_until(tried.exists)
     wrap("squeue", SOON)
     slurm.ask("sbatch", "--partition=urgent", "--ntasks=2", "--output=/dev/null", "--wrap=true")
@@ -74,7 +74,9 @@ def test_a_preempted_job_goes_on_but_only_so_often(local_catalogue, slurm, wrap)
 @pytest.mark.parametrize("is_cancelled", [True, False])
 def test_a_job_does_not_come_back(local_catalogue, slurm, is_cancelled):
     """If it is cancelled after some progress, or preempted before any."""
-    job = launch(local_catalogue, 2, f'[ "$3" -le {int(is_cancelled)} ] || sleep 600; {VALUE}', resubmit=5)
+    job = launch(
+        local_catalogue, 2, f'[ "$3" -le {int(is_cancelled)} ] || exec sleep 600; {VALUE}', resubmit=5
+    )
     wait_until(lambda: len(calls()) == 1 + is_cancelled)
     if is_cancelled:
         slurm.ask("scancel", job.backend_id)
@@ -102,7 +104,7 @@ def test_a_campaign_longer_than_its_time_limit(local_catalogue, slurm):
 @pytest.mark.parametrize("is_always_slow", [False, True])
 def test_a_task_that_the_time_limit_cuts_off(local_catalogue, slurm, is_always_slow):
     once = "" if is_always_slow else f"|| ! mkdir {Path('tried').resolve()}"
-    launch(local_catalogue, 3, f'[ "$3" != 2 ] {once} || sleep 600; {VALUE}', time_limit=1, resubmit=5)
+    launch(local_catalogue, 3, f'[ "$3" != 2 ] {once} || exec sleep 600; {VALUE}', time_limit=1, resubmit=5)
     job = ended(local_catalogue, slurm)
     assert restarts(local_catalogue) == [1]
     if is_always_slow:
