@@ -322,3 +322,11 @@ def test_a_few_clustered_measurements_beside_a_full_chain(local_catalogue):
         chain = rows.configurations(range(1, 21), [0.5 + 0.001 * (n % 3) for n in range(20)])
         rows.measurements([chain[n - 1] for n in (3, 4, 7, 8, 11)], "x", [1, 2, 3, 4, 5])
     assert local_catalogue.analyse("tiny", ["plaquette_su3", "x"])["x"].value == pytest.approx(3)
+
+
+def test_a_column_on_too_few_configurations_is_no_slow_mode(local_catalogue):
+    add_ensemble(local_catalogue, flavours="")
+    with rows_of(local_catalogue) as rows:
+        made = rows.configurations(range(1, 41), 0.5 + 0.01 * ar1(40, 0.0, 1))
+        rows.measurements(made[:2], "rare", [1, 2])
+    assert local_catalogue.analyse("tiny", "plaquette_su3").estimates["plaquette_su3"].n == 40

@@ -70,3 +70,19 @@ def test_files_are_followed_to_other_folders_and_sites(catalogue):
     assert paths == [str(Path("moved/an1").resolve()), "/no/such/scratch/an2", None]
     catalogue.add_configurations("tiny", "moved")
     assert catalogue.verify().checked["checksums"] == 3
+
+
+def test_folders_that_do_not_fit_are_refused(local_catalogue):
+    add_with_files(local_catalogue, 1, flavours=EVEN)
+    Path("empty").mkdir()
+    before = row_counts(local_catalogue)
+    for act, folder, options, cause in [
+        (local_catalogue.relocate, "far", {"unchecked": True, "site": "there"}, "give its absolute path"),
+        (local_catalogue.relocate, "/far", {"unchecked": True}, "and its site"),
+        (local_catalogue.relocate, "far", {}, "far: no such folder"),
+        (local_catalogue.relocate, "empty", {}, "no registered file of tiny, such as an1"),
+        (local_catalogue.forget, "empty", {}, "no such configuration of tiny is registered there"),
+    ]:
+        with pytest.raises(CstardbError, match=cause):
+            act("tiny", folder, **options)
+    assert row_counts(local_catalogue) == before

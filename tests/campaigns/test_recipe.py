@@ -15,6 +15,7 @@ from support.programs import recipe
 FAULTS = [
     ({"command": "./measure {config}"}, "must be a list of words"),
     ({"command": []}, "must be a list of words"),
+    ({"command": ["./measure {out}"]}, "give each word of the command quotes"),
     ({"command": ["./gone", "{out}"]}, "no program ./gone beside the recipe"),
     ({"command": ["python3", "gone.py", "{out}"]}, "no program gone.py beside the recipe"),
     ({"command": ["./recipe.toml", "{out}"]}, "chmod +x"),

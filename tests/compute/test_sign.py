@@ -65,6 +65,7 @@ QUICK_CROSSINGS = [
     ("cstar1", -1e-6),
     ("cstar1", 1e-6),
     ("three-equal-colours", -0.03),  # It needs more than the lowest mode.
+    ("three-equal-colours", 1e-6),  # All its vectors fall into one cluster.
     ("tiled", -1e-6),
     ("open", -0.03),
 ]

@@ -125,6 +125,20 @@ def test_later_work_is_named(local_catalogue):
     assert catalogue.ensembles() == []
 
 
+def test_a_later_cut_file_or_removal_is_named(local_catalogue):
+    add_ensemble(local_catalogue)
+    table = import_rows(local_catalogue, [1, 2], replica="a")
+    first, second = (local_catalogue.set_cut("tiny", n) or local_catalogue.log()[-1] for n in (1, 2))
+    files = local_catalogue.add_configurations("tiny", write_fields("cnfg", [1]))
+    for done, later in ((first, second), (table, files)):
+        with pytest.raises(CstardbError, match=rf"rests on it:\n  entry {later.id} "):
+            undo(local_catalogue, done)
+    one = local_catalogue.remove_configurations("tiny", configs=2, reason="damaged")
+    replica = local_catalogue.remove_configurations("tiny", replicas="a", reason="not thermalised")
+    with pytest.raises(CstardbError, match=rf"rests on it:\n  entry {replica.id} "):
+        undo(local_catalogue, one)
+
+
 def test_what_cannot_be_undone(local_catalogue):
     filled(local_catalogue).analyse("tiny", "plaquette_su3")
     analysis, tagged = local_catalogue.log()[-1], local_catalogue.add_tags("tiny", "x")

@@ -223,3 +223,38 @@ def test_a_file_that_was_written_anew_needs_again(local_catalogue):
     shutil.copy("again/dat/Q1r001.ms1.dat", run.path("ms1.dat"))
     with pytest.raises(CstardbError, match="--again"):
         local_catalogue.import_run("tree", "E")
+
+
+def test_a_wrong_folder_run_or_name_is_refused(local_catalogue):
+    Run().simulation().ms1([1, 2])
+    Path("empty").mkdir()
+    local_catalogue.import_run("tree", "Q", flavours="u,d,c")
+    local_catalogue.add_target("Q", "T", kappa={"u": 0.1251})
+    before = row_counts(local_catalogue)
+    for folder, name, options, cause in [
+        ("gone", "E", {}, "gone: no such folder"),
+        ("tree/Q1r001.in", "E", {}, "not a folder"),
+        ("empty", "E", {}, "no input or log of a simulation"),
+        ("tree/dat", "E", {"exclude": "*.par"}, "give the folder above"),
+        ("tree", "E", {"replicas": "Q2"}, "there is no run 'Q2'; it has Q1r001"),
+        ("tree", "E", {"flavours": "u,d"}, "must give 3 different names"),
+        ("tree", "Q", {"flavours": "d,u,c"}, "--flavours cannot rename them"),
+        ("tree", "T", {}, "T is a target; import the run into Q"),
+    ]:
+        with pytest.raises(CstardbError, match=cause):
+            local_catalogue.import_run(folder, name, **options)
+    assert row_counts(local_catalogue) == before
+
+
+def test_odd_entries_of_a_tree_are_passed_over(local_catalogue):
+    Run().simulation()
+    Path("tree/.snapshot").mkdir()
+    Path("tree/loop").symlink_to(".")
+    Path("tree/lost.log").symlink_to("gone")
+    Path("tree/a\tb.log").touch()
+    assert set(local_catalogue.import_run("tree", "E").passed_over.values()) == {
+        "hidden",
+        "a second way to a folder that is read anyway",
+        "a link that leads nowhere",
+        "its path is not printable text",
+    }

@@ -1,41 +1,22 @@
 """`run mesons --add`. The jobs are folders, and this process computes them."""
 
 import json
-from pathlib import Path
 
-import msgspec
 import numpy as np
 import pytest
 
 from cstardb import CstardbError
-from cstardb_compute.formats import export
-from cstardb_compute.mesons.correlators import Mesons
-from cstardb_compute.noise import Noise
-from cstardb_compute.schema.environment import current_environment
-from cstardb_compute.schema.job import JobFolder, Result, request_digest
-from cstardb_compute.schema.mesons import MesonOutput, MesonRequest
 from support.ensembles import RATIONAL, add_with_files, column, flavour, rows_of, tuples
+from support.jobs import work_through
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 FLAVOURS = flavour("u", extra=RATIONAL) + flavour("d", qhat=-2)
 
 
-def compute(job):
-    folder = JobFolder(Path(job.folder))
-    content = folder.read_job()
-    for task in content.tasks:
-        field = export.read(Path(task.field.paths[0]), content.lattice, content.groups)
-        pairs = Mesons(field, msgspec.convert(task.request, MesonRequest), "cg", Noise(())).measure(
-            Noise((content.seed,))
-        )
-        origin = content.uuid, task.number, task.field.sha256, current_environment(), 0, 1.0
-        folder.write_result(Result(*origin, MesonOutput(pairs), request_sha256=request_digest(task.request)))
-
-
 def run(catalogue, name="tiny", **options):
     if job := catalogue.run_mesons(name, on="folder", **options):
-        compute(job)
+        work_through(job.folder)
         assert catalogue.ingest_job(job.folder).state == "succeeded"
     return job
 
@@ -139,10 +120,11 @@ def test_a_job_that_adds_runs_beside_no_other(tiny, first, second):
 
 def test_a_sum_is_not_stored_once_its_base_is_retracted(tiny):
     first = run(tiny, sources=1)
-    compute(adding := tiny.run_mesons("tiny", sources=2, add=True, on="folder"))
+    adding = tiny.run_mesons("tiny", sources=2, add=True, on="folder")
+    work_through(adding.folder)
     tiny.retract_job(first.id, reason="wrong")
     assert "was retracted" in tiny.ingest_job(adding.folder).tasks[0].message
-    compute(tiny.retry_job(adding.id))
+    work_through(tiny.retry_job(adding.id).folder)
     tiny.ingest_job(adding.folder)
     assert values(tiny) == pytest.approx(afresh(tiny, sources=2), rel=1e-12)
 

@@ -131,6 +131,7 @@ def test_opening_creates_no_file():
         ("notes.txt", "not a database"),
         ("nowhere/x.sqlite", "folder does not exist"),
         ("mysql://h/db", "sqlite:/// or postgresql://"),
+        (":memory:", "needs a file name"),
         ("sqlite://", "use sqlite:///FILE"),
     ],
 )

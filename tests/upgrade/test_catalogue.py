@@ -87,6 +87,14 @@ def test_without_a_backup_nothing_is_upgraded(old_file):
 
 
 @pytest.mark.both_databases
+def test_a_damaged_file_is_not_upgraded(old_file):
+    with closing(sqlite3.connect(file := shutil.copy(old_file, "old.sqlite"))) as connection:
+        connection.executescript("PRAGMA ignore_check_constraints = ON; UPDATE simulation SET cstar = 7")
+    with pytest.raises(CstardbError, match="is damaged, so it was not upgraded"):
+        Catalogue.upgrade(file)
+    assert (revision_of(file), list(Path().glob("*backup*"))) == ("0002", [])
+
+
 def test_an_upgrade_that_fails_midway_changes_nothing(old_url):
     database = Database(old_url)
     with database.write() as session:
