@@ -73,9 +73,8 @@ def _unlink_shared_memory(world: MPI.Intracomm) -> None:
     """MPICH removes these files only at a regular end. Without a name, their memory goes with the last rank."""
     world.Barrier()
     with suppress(OSError):
-        for name in set(
-            re.findall(r"/dev/shm/mpich_shm_\w+", Path("/proc/self/maps").read_text(errors="replace"))
-        ):
+        mapped = Path("/proc/self/maps").read_text(errors="replace")
+        for name in re.findall(r"/dev/shm/mpich_shm_\w+", mapped):
             Path(name).unlink(missing_ok=True)
 
 

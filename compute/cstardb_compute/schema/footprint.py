@@ -15,7 +15,7 @@ class Footprint:
     solver: SolverChoice
 
     program = 260 * 2**20
-    """Python, its libraries, MPI and the compiler, which takes 40 MiB more in the job that compiles the kernels."""
+    """Python, its libraries, MPI and the compiler, which takes 60 MiB more in the job that compiles the kernels."""
 
     def sites(self, halo: int = 0) -> int:
         return math.prod(

@@ -21,7 +21,7 @@ def cache_on_disk(dispatcher: Any) -> None:
 
 
 def _load(load: Any, signature: object, context: object) -> object:
-    """numba would first import all that it can compile, which is a quarter of the time that a rank takes to start."""
+    """numba would first import all that it can compile, which is a fifth of the time that a rank takes to start."""
     rtsys.initialize(context)
     return load(signature, context)
 

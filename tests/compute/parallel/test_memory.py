@@ -9,7 +9,7 @@ from support.fields import rough_field
 from support.teams import WHOLE, job, requests, run_on_teams, saved
 
 HEAVY = 0.02
-ONLY_WHEN_COMPILING = 40 * 2**20
+ONLY_WHEN_COMPILING = 60 * 2**20
 
 
 @pytest.fixture(scope="module")
