@@ -1,5 +1,6 @@
 """The program as users get it: from a wheel or a git URL, away from the checkout, and with other versions."""
 
+import compileall
 import json
 import os
 import re
@@ -41,6 +42,7 @@ def check_demo(program, **options):
 def test_a_wheel_in_a_read_only_folder():
     site = Path("site").resolve()
     zipfile.ZipFile(build_wheel()).extractall(site)
+    compileall.compile_dir(site, quiet=1)  # As pip does.
     contents = set(site.rglob("*"))
     for path in (site, *contents):
         path.chmod(0o555)

@@ -151,6 +151,9 @@ def test_plane_wave_on_a_unit_field():
     )
 
 
+@pytest.mark.parametrize(
+    "field", [0, 3, *(pytest.param(cstar, marks=pytest.mark.validation) for cstar in (1, 2))], indirect=True
+)
 def test_even_odd_solve_inverts_the_full_operator(field):
     dirac, source = Dirac(field, UP), random_spinors(field.lattice)
     even_odd = EvenOdd(dirac, 1.5)

@@ -107,11 +107,11 @@ def test_many_random_fields(seed, solver):
         ("cstar2", 0.05, "cg"),
         ("cstar0", 0.05, "multigrid"),
         ("cstar1", 1e-6, "multigrid"),
-        ("cstar3", 1e-6, "multigrid"),  # It stalls, and is not tried again at that mass.
         *(
             pytest.param(*case, marks=pytest.mark.validation)
             for case in [
                 ("cstar3", 0.05, "cg"),
+                ("cstar3", 1e-6, "multigrid"),  # It stalls, and is not tried again at that mass.
                 ("cstar3", 0.05, "multigrid"),
                 ("three-equal-colours", 0.05, "multigrid"),
                 ("open", 0.05, "multigrid"),

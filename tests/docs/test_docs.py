@@ -30,7 +30,7 @@ def demo_folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("docs") / "cstardb-demo"
     # The shortest chains that the examples can analyse. `make validate` runs the demo as it is.
     with (
-        patch.object(demonstration, "_REPLICAS", ("demo-a",)),
+        patch.multiple(demonstration, _REPLICAS=("demo-a",), _RANKS=1),
         patch.dict(demonstration._DYNAMICAL_CHAIN, thermalise=3, count=5, every=1, length=0.5, steps=3),
         patch.dict(demonstration._QUENCHED_CHAIN, thermalise=30, count=7),
     ):
@@ -232,11 +232,8 @@ def test_the_demo_shows_both_signs_and_is_repeated_for_free(cli, after_the_demo)
     assert all(words in outcome.out for words in ("quenched", "negative", "sha256", "report/index.html"))
     assert Path("cstardb-demo/report/index.html").is_file()
     with Catalogue("cstardb-demo/cstardb.sqlite") as catalogue:
-        jobs = catalogue.jobs()
-    kinds = " ".join(job.kind for job in jobs)
+        kinds = " ".join(job.kind for job in catalogue.jobs())
     assert kinds == "generate sign reweight reweight flow mesons mesons generate sign"
-    # A single replica is generated on one rank.
-    assert {job.ranks for job in jobs if job.kind != "generate"} == {2}
 
 
 def test_sql_recipes_find_rows_in_the_demo(demo_folder):

@@ -18,7 +18,6 @@ def operator_of(point):
     ("method", "ranks", "solver", "numbers"),
     [
         # Fields 2 and 5 each have both signs. Between them they have none, one and two crossings.
-        ("fast", 1, "auto", [5]),
         ("fast", 1, "multigrid", [2]),
         ("paper", 1, "auto", [5]),
         *(

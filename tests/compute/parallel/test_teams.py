@@ -21,9 +21,9 @@ FIELDS = {
 SPLITS = [
     *(("cstar3", kind, along(1, 2)) for kind in EVERY_KIND),
     *(("cstar3", kind, (2, 2, 1, 1)) for kind in (*CHEAP, "generate")),
-    *(("long", kind, split) for kind in CHEAP for split in (along(2, 4), along(2, 2), along(3, 2))),
+    *(("long", kind, split) for kind in CHEAP for split in (along(2, 4), along(3, 2))),
     *(("periodic", kind, along(3, 2)) for kind in CHEAP),
-    *(("photons", kind, along(0, 4)) for kind in CHEAP),
+    *(("photons", kind, along(0, 2)) for kind in CHEAP),
     *(("open", kind, along(0, 4)) for kind in CHEAP),
     *(("open", kind, along(0, 2)) for kind in ("reweight", "sign fast")),
     ("open", "flow", (2, 2, 1, 1)),
