@@ -9,9 +9,8 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: .venv/.installed
 	$(BIN)/cstardb demo cstardb-demo
 
-# The third worker fills the time in which the others wait for Slurm and other servers.
 test: .venv/.installed-dev
-	$(BIN)/pytest -n 3 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile
 
 validate: .venv/.installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal -m validation -raP

@@ -3,6 +3,7 @@
 import os
 import re
 import signal
+import time
 from pathlib import Path
 
 import pytest
@@ -108,7 +109,8 @@ def test_only_the_last_run_of_a_requeued_job_counts(local_catalogue, slurm, subm
     slurm.ask("scontrol", "requeuehold", job.backend_id)
     wait_until(lambda: "held" in (local_catalogue.sync_jobs()[0].message or ""))
     assert local_catalogue.job(1).state == "queued"
-    # Slurm would wait for two minutes.
+    # Slurm would wait for two minutes. The node refuses the job only within the second of its last end.
+    time.sleep(1.2)
     slurm.ask("scontrol", "update", f"jobid={job.backend_id}", "starttime=now")
     slurm.ask("scontrol", "release", job.backend_id)
     (job,) = local_catalogue.sync_jobs(wait=True)
