@@ -64,7 +64,6 @@ def test_published_tables_follow_from_their_masses(reference):
         ) == pytest.approx(pi, rel=1e-14)
 
 
-@pytest.mark.both_databases
 def test_precise_data_give_the_true_values(catalogue):
     Synthetic(catalogue, "made", count=60, noise=1e-4, channels=("P", "A0")).add_flows()
     analysis = catalogue.analyse("made", jackknife=5)

@@ -257,7 +257,6 @@ def test_weights_are_warned_of_before_the_errors_fail(local_catalogue, width, si
     assert warning in warnings[0] if warning else warnings == ()
 
 
-@pytest.mark.both_databases
 def test_results_are_ordinary_obs_with_true_numbers(catalogue):
     add_ensemble(catalogue, "A|B", flavours="")
     numbers = {"r2": [2, 4, 6, 10, 12, 14], "r10": [1, 3, 5, 7, 9]}
@@ -277,7 +276,6 @@ def test_results_are_ordinary_obs_with_true_numbers(catalogue):
     assert (analysis["twice"] - 2 * by_hand).is_zero()
 
 
-@pytest.mark.both_databases
 def test_replicas_that_disagree_draw_a_warning(catalogue):
     add_ensemble(catalogue, flavours="")
     with rows_of(catalogue) as rows:

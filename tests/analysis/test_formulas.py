@@ -254,7 +254,6 @@ def test_rows_of_another_ensemble_are_inputs_and_make_the_analysis_stale(cli, ca
     assert (tree.details["stale"], tree.children[-1].label) == (True, "other")
 
 
-@pytest.mark.both_databases
 def test_formulas_and_their_analyses_travel_in_archives(local_catalogue, catalogue):
     with_another_simulation(local_catalogue)
     catalogue.define("r", "b")

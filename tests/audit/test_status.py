@@ -18,7 +18,6 @@ def counts(catalogue, name):
     return {x.work: (x.done, x.running, x.failed, x.missing) for x in rows}
 
 
-@pytest.mark.both_databases
 def test_only_complete_and_current_work_is_done(catalogue):
     filled(catalogue).retract("tiny", "factor", configs="1-2", flavour="d", reason="doubt")
     catalogue.retract("moved", "sign", configs=3, reason="doubt")

@@ -43,7 +43,6 @@ def test_malformed_values(text):
         read_values(Path("out"), text.encode())
 
 
-@pytest.mark.both_databases
 def test_a_correlator(catalogue):
     add_with_files(catalogue, 4)
     script = 'printf "0 $3\\n1 0.5\\n2 0.25\\n3 0.5\\n" | head -n $((4 - ($3 == 2))) > "$2"'

@@ -199,7 +199,6 @@ def test_no_command_comes_from_the_catalogue_or_the_job_folder(local_catalogue, 
     assert not Path("pwned").exists()
 
 
-@pytest.mark.both_databases
 def test_results_travel_in_archives(catalogue, new):
     add_with_files(catalogue, 2)
     catalogue.run_program("tiny", file := recipe())

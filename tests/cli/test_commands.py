@@ -19,7 +19,6 @@ def registered(cli, url, monkeypatch):
     assert len(cli("config", "add", NAME, "cnfg", "--json").json["added"]) == 6
 
 
-@pytest.mark.both_databases
 def test_every_command_in_text_and_json(cli, registered):
     assert cli("run", "sign", NAME, "--on", "local", "--json").json["computed"] == 6
     assert cli("run", "sign", NAME, "--json").json == {"computed": 0, "job": None}

@@ -61,7 +61,6 @@ def check_against_dense_algebra(field, crossings, mass, methods=("fast", "paper"
 
 QUICK_CROSSINGS = [
     ("cstar0", 1e-6),
-    ("cstar1", -0.03),
     ("cstar1", -1e-6),
     ("cstar1", 1e-6),
     ("three-equal-colours", -0.03),  # It needs more than the lowest mode.

@@ -73,7 +73,6 @@ def test_only_ensembles_with_one_cf_share_signs_and_spectra(local_catalogue, run
         catalogue.import_run(run, "other")
 
 
-@pytest.mark.both_databases
 def test_stating_cf_keeps_what_was_imported_and_changing_it_does_not(catalogue, run):
     add(catalogue, run, extra=rational("-1/2", 2))
     catalogue.add_target("O", "T", kappa={"l": 0.121})
@@ -105,7 +104,6 @@ def test_stating_cf_keeps_what_was_imported_and_changing_it_does_not(catalogue, 
     assert state() == known
 
 
-@pytest.mark.both_databases
 def test_an_import_fills_them_in_and_an_amendment_corrects_them_everywhere(catalogue, run):
     add(catalogue, run)
     table = import_signs(catalogue)

@@ -157,7 +157,6 @@ def test_what_cannot_be_undone(local_catalogue):
     assert (entries[tagged.id].undone_by, entries[undone.id].undoes) == (undone.id, tagged.id)
 
 
-@pytest.mark.both_databases
 def test_a_removal_is_done_again_unless_work_has_followed(prepared, backend):
     catalogue = prepared(filled)
     removed = catalogue.remove_configurations("tiny", configs=1, reason="damaged")

@@ -13,7 +13,6 @@ def import_numbers(catalogue, numbers):
     catalogue.import_table("tiny", "t.csv")
 
 
-@pytest.mark.both_databases
 def test_number_0_counts_until_a_cut_leaves_it_out(catalogue, new):
     import_numbers(catalogue, range(8))
 

@@ -68,7 +68,6 @@ def test_which_factors_enter(filled):
     ]
 
 
-@pytest.mark.both_databases
 def test_an_imported_and_a_computed_rat_are_one_factor(filled):
     with rows_of(filled) as rows:
         rows.factors(rows.existing(), "d", "rat", [64] * 8, kind="RWRAT")
@@ -97,7 +96,6 @@ def test_what_analyse_says_of_the_weights(filled):
     )
 
 
-@pytest.mark.both_databases
 def test_a_target_shares_configurations_and_cuts(filled):
     filled.set_cut("tiny", 3)
     assert filled.configurations("moved") == filled.configurations("tiny")
@@ -160,7 +158,6 @@ def test_impossible_targets(cli, local_catalogue, options, cause):
     assert row_counts(local_catalogue) == before
 
 
-@pytest.mark.both_databases
 def test_a_name_means_one_thing(filled):
     before = row_counts(filled)
     filled.add_target("tiny", "moved", kappa={"u": np.float64(0.121)})

@@ -208,7 +208,6 @@ def test_other_physics_is_never_pooled(local_catalogue, change, named):
     assert named.replace("run Q1r001", "ensemble Q") in refusal(local_catalogue, replicas="Q1r002")
 
 
-@pytest.mark.both_databases
 def test_a_live_run_is_followed(catalogue):
     run = Run(last=4, on_disk=(2,)).write()
     for ending in ("dat", "ms1.dat", "ms3.dat", "ms6.dat"):

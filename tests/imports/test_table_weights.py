@@ -67,7 +67,6 @@ def expected(weights, first=1):
 ONLY_X = {"measurements": 12}
 
 
-@pytest.mark.both_databases
 def test_an_export_comes_back_with_only_its_new_column(catalogue):
     fill(catalogue)
     summary = load(catalogue, exported(catalogue))

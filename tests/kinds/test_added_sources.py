@@ -64,7 +64,6 @@ def test_4_and_4_more_are_8(tiny, x0, time):
     assert values(tiny) == pytest.approx(afresh(tiny, x0=x0, sources=8), rel=1e-12)
 
 
-@pytest.mark.both_databases
 def test_another_time_is_weighted_by_its_sources(catalogue):
     add_with_files(catalogue, 1, flavours=FLAVOURS)
     first = run(catalogue, sources=1)

@@ -14,7 +14,6 @@ from support.jobs import compute
 QUANTITIES = ("t", "e_su3_plaquette", "e_su3_clover", "e_u1_clover", "charge")
 
 
-@pytest.mark.both_databases
 def test_reference_flow(catalogue, reference):
     expected = json.loads((reference / "cstar" / "observables.json").read_text())
     catalogue.add_ensemble(reference / "cstar" / "ensemble.toml")

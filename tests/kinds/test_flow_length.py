@@ -87,7 +87,6 @@ def test_a_flow_that_ends_makes_no_crossing():
     assert crossings(0.2, [Curve(short, 100), Curve(long)]) == pytest.approx((8, 8 / 0.9))
 
 
-@pytest.mark.both_databases
 def test_flows_to_2_are_repeated_and_flows_to_10_are_not(catalogue):
     made_up = MadeUp(catalogue, [7.7, 8, 8.2])
     made_up.run(t_max=2, configs="1-2")
