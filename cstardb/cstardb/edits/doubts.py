@@ -1,40 +1,59 @@
-"""Stored results that spoil a weight unless the user knows better.
+"""Stored results or configurations that spoil an analysis unless the user knows better.
 
-A doubt is an entry of the log. It is settled by retracting the results that it names, or by undoing it.
+A doubt is an entry of the log. It is settled by retracting or removing all that it names, or by undoing it.
 """
 
 from collections.abc import Iterable
+from typing import Literal
 
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from cstardb.edits.performing import perform
 from cstardb.edits.undo import standing_undos
+from cstardb.errors import CstardbError
 from cstardb.storage.activities import UPGRADE
 from cstardb.storage.changes import Slot, Step
-from cstardb.storage.models import Activity, Change, Ensemble, Retraction
+from cstardb.storage.models import Activity, Change, Configuration, Ensemble, Replica, Retraction
 from cstardb.storage.models.views import ensemble_result
 
 
-def raise_doubt(session: Session, ensemble: Ensemble, result_ids: Iterable[int], reason: str) -> str:
-    """Gives it in the words of a refusal."""
-    steps = [Step(Slot("result", key, "doubt"), None, True) for key in result_ids]
-    return _worded(session.get_one(Activity, perform(session, UPGRADE, [ensemble.id], steps, reason).id))
+def raise_doubt(
+    session: Session,
+    ensemble: Ensemble,
+    record: Literal["result", "configuration"],
+    ids: Iterable[int],
+    reason: str,
+    spoils: Literal["weights", "everything"] = "everything",
+) -> str:
+    """Gives it in the words of a refusal. The reason names the cause and the way on."""
+    steps = [Step(Slot(record, key, "doubt"), None, True) for key in ids]
+    edit = perform(session, UPGRADE, [ensemble.id], steps, reason, {"spoils": spoils})
+    return _worded(session.get_one(Activity, edit.id))
 
 
-def standing_doubts(session: Session, ensemble: Ensemble) -> list[str]:
-    own = select(ensemble_result.c.result_id).filter_by(ensemble_id=ensemble.id)
-    doubted = select(Change.id).where(
-        Change.attribute == "doubt",
-        Change.result_id.not_in(select(Retraction.result_id)),
-        Change.result_id.in_(own),
+def require_settled(session: Session, ensemble: Ensemble, is_weighted: bool) -> None:
+    entries = session.scalars(select(Activity).filter_by(kind=UPGRADE).order_by(Activity.id))
+    spoiling = ("weights", "everything") if is_weighted else ("everything",)
+    if not (doubts := [entry for entry in entries if entry.parameters.get("spoils") in spoiling]):
+        return
+    results = select(ensemble_result.c.result_id).filter_by(ensemble_id=ensemble.id)
+    configurations = (
+        select(Configuration.id)
+        .join(Replica)
+        .where(Replica.simulation_id == ensemble.simulation_id, ~Replica.removed, ~Configuration.removed)
     )
-    return [
+    unsettled = select(Change.id).where(
+        (Change.result_id.in_(results) & Change.result_id.not_in(select(Retraction.result_id)))
+        | Change.configuration_id.in_(configurations)
+    )
+    undone = standing_undos(session)
+    if standing := [
         _worded(entry)
-        for entry in session.scalars(select(Activity).filter_by(kind=UPGRADE).order_by(Activity.id)).all()
-        if session.scalar(doubted.filter_by(activity_id=entry.id).limit(1))
-        and entry.uuid not in standing_undos(session)
-    ]
+        for entry in doubts
+        if entry.uuid not in undone and session.scalar(unsettled.filter_by(activity_id=entry.id).limit(1))
+    ]:
+        raise CstardbError("\n  ".join([f"what was stored of {ensemble.name} is in doubt:", *standing]))
 
 
 def _worded(entry: Activity) -> str:

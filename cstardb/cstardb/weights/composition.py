@@ -15,7 +15,7 @@ from typing import Literal, NamedTuple, get_args
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cstardb.edits.doubts import standing_doubts
+from cstardb.edits.doubts import require_settled
 from cstardb.ensembles.configurations import is_of
 from cstardb.ensembles.qcdml import unknown_weights
 from cstardb.ensembles.selection import Selected, describe, remedy
@@ -97,9 +97,8 @@ class Weigher:
         weighting: Weighting,
         chosen: Sequence[Selected] | None = None,
     ) -> None:
-        self.ensemble, self.weighting = ensemble, weighting
+        self._session, self.ensemble, self.weighting = session, ensemble, weighting
         self.has_whole_weights = weighting != "unweighted" and has_whole_weights(session, ensemble)
-        self._doubts = [] if weighting == "unweighted" else standing_doubts(session, ensemble)
         self._whole = whole_weights(session, ensemble, chosen) if self.has_whole_weights else {}
         flavours = [] if weighting == "unweighted" or self.has_whole_weights else ensemble.flavours
         self._signs = {f: current_signs(session, ensemble, f, chosen) for f in flavours if f.multiplicity % 2}
@@ -109,8 +108,9 @@ class Weigher:
 
     def weigh(self, configurations: Sequence[Selected]) -> list[Weight]:
         """Nothing that is missing is taken for 1, except a sign when the weighting says so."""
+        require_settled(self._session, self.ensemble, is_weighted=self.weighting != "unweighted")
         gaps = [] if self.weighting == "assume-positive" else self._sign_gaps(configurations)
-        if gaps := self._doubts + gaps + self._factor_gaps(configurations) + self._whole_gaps(configurations):
+        if gaps := gaps + self._factor_gaps(configurations) + self._whole_gaps(configurations):
             raise CstardbError("\n  ".join([f"the weights of {self.ensemble.name} are incomplete:", *gaps]))
         return [self.as_far_as_known(configuration) for configuration in configurations]
 
