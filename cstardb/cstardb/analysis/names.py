@@ -1,6 +1,9 @@
 """The names that mean something to an analysis. Reading them loads no numerical library."""
 
 import re
+from collections.abc import Collection
+
+from cstardb.errors import CstardbError
 
 QUARKS = {"m_pi": "ud", "m_kpm": "us", "m_k0": "ds", "m_d0": "uc", "m_dpm": "dc", "m_ds": "sc"}
 SPLITTINGS = {"dm_k": ("m_k0", "m_kpm"), "dm_d": ("m_dpm", "m_d0")}
@@ -15,11 +18,24 @@ BUILT_IN: frozenset[str] = frozenset(
         *("phi0", "phi1", "phi2", "phi3"),
     }
 )
-"""The observables that cstardb works out itself. An imported column of the same name takes the place of one."""
+"""The observables that cstardb works out itself. On request, stored values of the same name take their place."""
 
 _OF_WEIGHT = r"[-_.(\[|]*(?:abs[-_.(]*)?(?:w|weights?)[_)\]|]*"
+_LOGARITHM = r"(?:[-−]|minus|neg)?_?(?:ln|lg|log_?(?:e|2|10)?)"
 _LN_W = re.compile(rf"(?:ln|log|log_?e){_OF_WEIGHT}")
-_ANY_LOGARITHM = re.compile(rf"(?:[-−]|minus|neg)?_?(?:ln|lg|log_?(?:e|2|10)?){_OF_WEIGHT}")
+_ANY_LOGARITHM = re.compile(rf"{_LOGARITHM}{_OF_WEIGHT}")
+
+# Wilson loops such as w11, w_1x1 and w(1,2), and the scale w0, are none of these.
+_PART = r"all|tot|total|full|abs|rat|rhmc|r?tm[0-9]?(?:_eo)?|eo|mass|qed|light|strange|charm|ud|[udscl]"
+_FACTOR = "|".join(
+    [
+        rf"w(?!0$)(?:[-_.(\[]*(?:[0-9]|{_PART}))?[)\]]*",
+        r"w\[[0-9]+\]",
+        r"rw(?:[fts]|fac.*|ms.*|r?tm.*|rat.*|gt)?(?:[^a-z].*)?",
+        r"(?:.*[^a-z])?(?:(?:re?[-_]?)?weights?|re[-_]?weight(?:ing)?(?:factors?)?|rwfs?|wgt|wt)(?:[^a-z].*)?",
+    ]
+)
+_LIKE_A_WEIGHT = re.compile(rf"(?:{_LOGARITHM}|abs)?[-_.(\[|]*(?:{_FACTOR})[)|]*")
 
 
 def is_ln_w(name: str) -> bool:
@@ -30,3 +46,18 @@ def is_ln_w(name: str) -> bool:
 def means_weight(name: str) -> bool:
     """Whether it names the weight or any logarithm of it."""
     return name == "weight" or bool(_ANY_LOGARITHM.fullmatch(name))
+
+
+def looks_like_weight(name: str) -> bool:
+    """Whether people use it for the weight or for one of its factors, as they do w, w[0], rwf and rwtm2_eo."""
+    return means_weight(name) or bool(_LIKE_A_WEIGHT.fullmatch(name))
+
+
+def check_not_built_in(name: str, place: str, replaced: Collection[str] = (), request: str = "") -> None:
+    """For the name of a column, of a program's value or of a correlator.
+
+    `replaced` has the names that the user has asked to replace, and `request` is how to ask, if there is a way.
+    """
+    if name in BUILT_IN and name not in replaced:
+        way = f", or give {request} to use it in place of cstardb's own" * bool(request)
+        raise CstardbError(f"{place}: {name} is a built-in observable; give it another name{way}")

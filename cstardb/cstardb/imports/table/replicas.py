@@ -1,12 +1,18 @@
-"""Says which replica each row of a table belongs to."""
+"""Says which replica and which configuration each row of a table or each correlator belongs to."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Protocol, TypeVar
 
+from sqlalchemy import select
+from sqlalchemy.orm import Session
+
+from cstardb.ensembles.configurations import is_taken_out
 from cstardb.ensembles.file import NAME
-from cstardb.ensembles.selection import natural_order
+from cstardb.ensembles.replicas import replica_named, replica_names
+from cstardb.ensembles.selection import format_numbers, natural_order
 from cstardb.errors import CstardbError
+from cstardb.storage.models import Activity, Configuration, Ensemble, GaugeField, Replica
 
 FIRST_REPLICA = "r1"
 
@@ -17,6 +23,9 @@ class _Placed(Protocol):
 
     @property
     def replica(self) -> str | None: ...
+
+    @property
+    def number(self) -> int: ...
 
 
 Entry = TypeVar("Entry", bound=_Placed)
@@ -45,3 +54,39 @@ def by_replica(
             raise CstardbError(f"{entry.place}: the replica is {name}, but --replica says {chosen}")
         groups[spellings.get(name) or spellings.setdefault(name.lower(), name)].append(entry)
     return {name: groups[name] for name in sorted(groups, key=natural_order)}
+
+
+def require_known(
+    session: Session,
+    ensemble: Ensemble,
+    groups: Mapping[str, Sequence[Entry]],
+    advice: str = "",
+    listed_by: Collection[str] = (),
+) -> None:
+    """A mistyped number or replica must not create a configuration beside the real ones.
+
+    The real ones are known where there are files, or configurations from activities of the kinds in `listed_by`.
+    """
+    query = select(Configuration.replica_id).join(Replica).join(GaugeField)
+    query = query.join(Activity, Activity.id == Configuration.activity_id).where(
+        Replica.simulation_id == ensemble.simulation_id,
+        ~Configuration.removed,
+        GaugeField.sha256.is_not(None) | Activity.kind.in_(listed_by),
+    )
+    listed = set(session.scalars(query.distinct()))
+    for name, entries in groups.items():
+        replica = replica_named(session, ensemble.simulation_id, name)
+        if listed and replica is None:
+            names = ", ".join(replica_names(session, ensemble.simulation_id))
+            raise CstardbError(
+                f"{entries[0].place}: {ensemble.name} has no replica {name}; it has {names}{advice}"
+            )
+        if replica and replica.id in listed:
+            own = select(Configuration.number).filter_by(replica_id=replica.id)
+            known = set(session.scalars(own.where(~Configuration.removed | is_taken_out(Configuration))))
+            if unknown := next((entry for entry in entries if entry.number not in known), None):
+                present = format_numbers(session.scalars(own.where(~Configuration.removed)))
+                raise CstardbError(
+                    f"{unknown.place}: {ensemble.name} has no configuration {unknown.number} in replica {name}; "
+                    f"it has {present[:200]}{advice}"
+                )
