@@ -66,6 +66,8 @@ class CorrelatorInfo:
     configurations: int
     sources: int
     """On all configurations together."""
+    first_time: int = 0
+    """That of the first slice, counted from the source."""
 
 
 @dataclass(frozen=True)
