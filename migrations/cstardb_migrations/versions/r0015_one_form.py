@@ -1,4 +1,4 @@
-"""Gives the jobs and retractions of earlier versions the form that new ones have."""
+"""Gives the jobs, retractions and analyses of earlier versions the form that new ones have."""
 
 import os
 from datetime import UTC, datetime
@@ -25,6 +25,7 @@ def upgrade() -> None:
     _place_jobs()
     _set_quenched_jobs_apart()
     _give_retractions_their_reason()
+    _let_errors_be_unknown()
 
 
 def _place_jobs() -> None:
@@ -58,3 +59,20 @@ def _give_retractions_their_reason() -> None:
         if "reason" not in given:
             own = _ACTIVITY.update().where(_ACTIVITY.c.id == key)
             op.get_bind().execute(own.values(parameters=given | {"reason": text}))
+
+
+def _let_errors_be_unknown() -> None:
+    """A column that never changed had the error 0."""
+    is_sqlite = op.get_bind().dialect.name == "sqlite"
+    if is_sqlite:  # As in revision 0006.
+        op.execute("PRAGMA legacy_alter_table = ON")
+    with op.batch_alter_table("analysis_value") as batch:
+        for column in ("error", "tau_int", "tau_int_error"):
+            batch.alter_column(column, existing_type=sa.Double(), nullable=True)
+    if is_sqlite:
+        op.execute("PRAGMA legacy_alter_table = OFF")
+    op.execute(
+        """UPDATE analysis_value SET error = NULL, tau_int = NULL, tau_int_error = NULL
+        WHERE error <= 1e-15 * abs(value) AND formula IS NULL AND observable <> 'sign'
+        AND (observable LIKE 'plaquette%' OR observable IN (SELECT name FROM measurement))"""
+    )

@@ -15,9 +15,10 @@ class AnalysisValue(Base):
     analysis_id: Mapped[int] = mapped_column(ForeignKey("analysis.id"), primary_key=True)
     observable: Mapped[str] = mapped_column(primary_key=True)
     value: Mapped[float]
-    error: Mapped[float]
-    tau_int: Mapped[float]
-    tau_int_error: Mapped[float]
+    error: Mapped[float | None]
+    """None if it is unknown, and then so is `tau_int`."""
+    tau_int: Mapped[float | None]
+    tau_int_error: Mapped[float | None]
     n: Mapped[int]
     effective_n: Mapped[float]
     stochastic_share: Mapped[float | None]
