@@ -41,6 +41,7 @@ def provenance(
 def sql(
     query: Annotated[str, Argument(metavar="QUERY", help="One SELECT statement.")],
     time_limit: Annotated[float, Option(metavar="SECONDS", help="Stop a query that takes longer.")] = 60.0,
+    row_limit: Annotated[int, Option(metavar="N", help="Refuse an answer with more rows.")] = 5_000_000,
     db: Db = None,
     json: Json = False,
 ) -> None:
@@ -49,7 +50,7 @@ def sql(
     Example: cstardb sql "SELECT replica, number, flavour FROM v_signs WHERE sign < 0"
     """
     with cstardb.Catalogue(db) as catalogue:
-        rows = catalogue.sql(query, time_limit=time_limit)
+        rows = catalogue.sql(query, time_limit=time_limit, row_limit=row_limit)
     if json:
         print_rows_as_json(rows)
     elif rows:

@@ -214,8 +214,10 @@ class ResultMethods(Methods):
                 return provenance.of_analysis(session, provenance.find_analysis(session, analysis))
             return provenance.of_ensemble(session, find_ensemble(session, name), selection)
 
-    def sql(self, query: str, *, time_limit: float = 60.0) -> list[dict[str, Any]]:
-        """The rows of one read-only query. The time limit is in seconds."""
+    def sql(
+        self, query: str, *, time_limit: float = 60.0, row_limit: int = 5_000_000
+    ) -> list[dict[str, Any]]:
+        """The rows of one read-only query. It is refused beyond either limit; that of the time is in seconds."""
         from cstardb.storage.readonly_sql import run_query
 
-        return run_query(self._database, query, time_limit)
+        return run_query(self._database, query, time_limit, row_limit)

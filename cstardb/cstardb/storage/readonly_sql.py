@@ -1,19 +1,28 @@
 """Runs a user's query on a connection of its own that cannot write."""
 
 import re
+import resource
 import sqlite3
+import sys
 import time
-from collections.abc import Sequence
-from contextlib import closing
+from collections.abc import Callable
+from contextlib import closing, suppress
 from datetime import datetime
 from decimal import Decimal
 from itertools import chain
 from typing import Any
 
+import psutil
+
 from cstardb.errors import CstardbError
 from cstardb.storage.database import Database
 from cstardb.storage.plain_connections import begin_on_file, connected, first_line
 
+ROW_LIMIT = 5_000_000
+
+_VALUE_MIB = 128
+_FIRST_BATCH, _LARGEST_BATCH, _BATCH_BYTES = 25, 50_000, 1 << 22
+_ASK_FOR_LESS = "ask for less with WHERE or LIMIT, and see that a recursion ends"
 _READING = {sqlite3.SQLITE_SELECT, sqlite3.SQLITE_READ, sqlite3.SQLITE_FUNCTION, sqlite3.SQLITE_RECURSIVE}
 _DESCRIBING = {"table_info", "table_xinfo", "table_list", "foreign_key_list", "index_list", "index_info"}
 # PostgreSQL's codes for a syntax error, a write in a read-only transaction and a misused cursor.
@@ -26,27 +35,63 @@ _VOLATILE_FUNCTIONS = """
     WHERE provolatile = 'v' AND prorettype <> 'trigger'::regtype AND NOT 'internal'::regtype = ANY(proargtypes)"""
 _HARMLESS = re.compile(r"random(_normal)?|gen_random_uuid|clock_timestamp|pg_sleep|pg_\w+_size")
 
-_Answer = tuple[list[str], Sequence[Sequence[Any]]]
+_Answer = tuple[list[str], list[Any]]
 
 
-def run_query(database: Database, query: str, time_limit: float) -> list[dict[str, Any]]:
+def run_query(
+    database: Database, query: str, time_limit: float, row_limit: int = ROW_LIMIT
+) -> list[dict[str, Any]]:
+    if not row_limit >= 1:
+        raise CstardbError(f"the row limit must be a whole number from 1 up, not {row_limit}")
     if not 0 < time_limit < 1e6:
         raise CstardbError(f"the time limit must be a positive number of seconds, not {time_limit}")
     if not query.strip():
         raise CstardbError("the query is empty")
     if re.search("[\0\ud800-\udfff]", query):
         raise CstardbError("the query holds characters that are not text")
-    if database.file:
-        columns, rows = _on_sqlite(database, query, time_limit)
-    else:
-        columns, rows = _on_postgresql(database, query, time_limit)
-    keys = _distinct(columns)
-    if not database.file and {Decimal, datetime} & set(map(type, chain.from_iterable(rows))):
-        rows = [tuple(map(_plain, row)) for row in rows]
-    return [dict(zip(keys, row, strict=False)) for row in rows]
+    with suppress(MemoryError):
+        columns, rows = (_on_sqlite if database.file else _on_postgresql)(
+            database, query, time_limit, row_limit
+        )
+        keys = _distinct(columns)
+        converts = not database.file and {Decimal, datetime} & set(map(type, chain.from_iterable(rows)))
+        for n, row in enumerate(rows):  # In place, so that a large answer is not held twice.
+            rows[n] = dict(zip(keys, map(_plain, row) if converts else row, strict=False))
+        return rows
+    raise _too_large()
 
 
-def _on_sqlite(database: Database, query: str, time_limit: float) -> _Answer:
+def _fetched(fetch: Callable[[int], list[Any]], row_limit: int) -> list[Any]:
+    """A recursion may give rows without end, or ever longer ones, so each batch is sized by the last row."""
+    process = psutil.Process()
+    rows: list[Any] = []
+    most_bytes, size = process.memory_info().rss + _room(), _FIRST_BATCH
+    while True:
+        rows += (batch := fetch(size))
+        if len(rows) > row_limit:
+            raise CstardbError(
+                f"the answer has over {row_limit} rows, which is the limit; {_ASK_FOR_LESS}, or raise --row-limit"
+            )
+        if len(batch) < size:
+            return rows
+        sizes = list(map(sys.getsizeof, batch[-1]))
+        if max(sizes, default=0) > _VALUE_MIB << 20:
+            raise _too_long()
+        as_dictionaries = len(rows) * sys.getsizeof(
+            dict(zip(map(str, range(len(sizes))), sizes, strict=True))
+        )
+        if process.memory_info().rss + as_dictionaries > most_bytes:
+            raise _too_large()
+        size = min(_BATCH_BYTES // (1 + sum(sizes)) + 1, 4 * len(rows), _LARGEST_BATCH)
+
+
+def _room() -> int:
+    """Half of the memory that there is: the rest is for showing the answer."""
+    allowed, free = resource.getrlimit(resource.RLIMIT_AS)[0], int(psutil.virtual_memory().available)
+    return (free if allowed == resource.RLIM_INFINITY else min(allowed, free)) // 2
+
+
+def _on_sqlite(database: Database, query: str, time_limit: float, row_limit: int) -> _Answer:
     def authorise(action: int, subject: str | None, *_: object) -> int:
         # SQLite asks to update its own schema table when it first meets a function such as json_each.
         is_internal = action == sqlite3.SQLITE_UPDATE and subject == "sqlite_master"
@@ -59,27 +104,35 @@ def _on_sqlite(database: Database, query: str, time_limit: float) -> _Answer:
         with closing(sqlite3.connect(f"{database.file.as_uri()}?mode=ro", uri=True)) as connection:
             connection.isolation_level = None
             begin_on_file(connection, database.address, writes=False, patience=time_limit)
+            connection.setlimit(sqlite3.SQLITE_LIMIT_LENGTH, _VALUE_MIB << 20)
             connection.set_authorizer(authorise)
-            connection.set_progress_handler(lambda: time.monotonic() > deadline, 100)
+            connection.set_progress_handler(lambda: time.monotonic() > deadline, 1000)
             cursor = connection.execute(query)
-            return [column[0] for column in cursor.description or ()], cursor.fetchall()
+            return [column[0] for column in cursor.description or ()], _fetched(cursor.fetchmany, row_limit)
     except sqlite3.Error as error:
         if time.monotonic() > deadline:
             raise _too_slow(time_limit) from None
+        if isinstance(error, sqlite3.DataError):
+            raise _too_long() from None
         if any(words in str(error) for words in _SQLITE_REFUSES_TO_WRITE):
             raise CstardbError(_READ_ONLY) from None
         raise CstardbError(f"the query failed: {error}") from None
 
 
-def _on_postgresql(database: Database, query: str, time_limit: float) -> _Answer:
+def _on_postgresql(database: Database, query: str, time_limit: float, row_limit: int) -> _Answer:
     import psycopg
 
     with connected(database.address) as connection:
         deadline = time.monotonic() + time_limit
 
         def limit_next_statement() -> None:
-            milliseconds = max(1, round(1000 * (deadline - time.monotonic())))
+            if (milliseconds := round(1000 * (deadline - time.monotonic()))) < 1:
+                raise _too_slow(time_limit)
             connection.execute(f"SET LOCAL statement_timeout = {milliseconds}")
+
+        def fetch(size: int) -> list[Any]:
+            limit_next_statement()
+            return list(cursor.fetchmany(size))
 
         try:
             connection.execute("SET TRANSACTION READ ONLY")
@@ -88,8 +141,7 @@ def _on_postgresql(database: Database, query: str, time_limit: float) -> _Answer
             with connection.cursor("user_query") as cursor:
                 limit_next_statement()
                 cursor.execute(query)
-                limit_next_statement()
-                return [column.name for column in cursor.description or ()], cursor.fetchall()
+                return [column.name for column in cursor.description or ()], _fetched(fetch, row_limit)
         except psycopg.errors.QueryCanceled:
             raise _too_slow(time_limit) from None
         except psycopg.Error as error:
@@ -108,6 +160,18 @@ def _refuse_side_effects(query: str, volatile: set[str]) -> None:
 
 def _too_slow(time_limit: float) -> CstardbError:
     return CstardbError(f"the query was stopped at the time limit of {time_limit:g} s")
+
+
+def _too_large() -> CstardbError:
+    return CstardbError(
+        f"the answer needs over {_room() >> 20} MB, and the limit is half of the free memory; {_ASK_FOR_LESS}"
+    )
+
+
+def _too_long() -> CstardbError:
+    return CstardbError(
+        f"the query makes a value of over {_VALUE_MIB} MB, which is the limit; {_ASK_FOR_LESS}"
+    )
 
 
 def _distinct(columns: list[str]) -> list[str]:
