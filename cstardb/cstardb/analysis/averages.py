@@ -17,7 +17,7 @@ from cstardb.ensembles.configurations import is_of
 from cstardb.ensembles.selection import Selected, by_replica, describe, remedy
 from cstardb.errors import CstardbError
 from cstardb.storage.models import Ensemble
-from cstardb.weights.composition import Weigher, Weighting, has_whole_weights
+from cstardb.weights.composition import Weigher, Weighting
 
 # In standard errors of ⟨W⟩. Closer to zero, a ratio has long tails that its error does not cover.
 _SAFE_FROM_ZERO = 6
@@ -33,7 +33,7 @@ class Sample(Chains):
 
     def mean(self, values: Values) -> Quantity:
         """⟨O·W⟩/⟨W⟩."""
-        return Quantity.ratio(self, values * self.weights.values, self.weights.values)
+        return Quantity.mean(self, values, self.weights.values)
 
     def mean_sign(self) -> Quantity:
         return Quantity.ratio(self, self.weights.values, np.abs(self.weights.values))
@@ -67,16 +67,6 @@ class Averager:
         self.session, self.ensemble, self.configurations = session, ensemble, configurations
         self.simulation, self.findings = _name_of_chains(ensemble.simulated.name), Findings()
         self._weigher = Weigher(session, ensemble, weighting, configurations)
-        if (
-            ensemble.parent
-            and weighting != "unweighted"
-            and not self._weigher.has_whole_weights
-            and has_whole_weights(session, ensemble.parent)
-        ):
-            self.findings.warn(
-                f"the imported `weight` of {ensemble.parent.name} does not enter {ensemble.name}, "
-                "whose weight is made of its own signs and factors"
-            )
         self._samples: dict[tuple[Selected, ...], Sample] = {}
 
     def sample(self, known: Mapping[int, object] | None = None, result_ids: Iterable[int] = ()) -> Sample:
