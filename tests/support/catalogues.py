@@ -25,7 +25,7 @@ LOCAL_IDS = {"job", "result", "analysis", "import_id", "log_id"}
 def write_old_catalogue(url):
     database = Database(url)
     with database.restructure() as session:
-        file.load(OLD_ARCHIVE, file.verify(OLD_ARCHIVE)[0], session.connection())
+        file.load(OLD_ARCHIVE, file.header_of(OLD_ARCHIVE), session.connection())
     database.close()
 
 

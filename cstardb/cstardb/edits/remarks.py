@@ -6,7 +6,7 @@ from typing import Any
 
 from sqlalchemy.orm import Session
 
-from cstardb.edits.attributes import steps_to
+from cstardb.edits.attributes import statements, steps_to
 from cstardb.edits.performing import perform
 from cstardb.ensembles.file import TAG, EnsembleDefinition
 from cstardb.ensembles.selection import Selection
@@ -36,15 +36,17 @@ def describe(session: Session, ensemble: Ensemble, texts: Mapping[str, str | Non
     }
     if not wanted:
         raise CstardbError("give --description, --owner or --reference")
-    return perform(session, "ensemble describe", [ensemble.id], steps_to(session, wanted))
+    return perform(session, "ensemble describe", [ensemble.id], statements(session, wanted))
 
 
 def set_tags(session: Session, ensemble: Ensemble, tags: Iterable[str], are_wanted: bool) -> Edit:
     wanted = {
-        Slot("ensemble", ensemble.id, "tag", TAG.check("a tag", tag)): are_wanted or None for tag in tags
+        Slot("ensemble", ensemble.id, "tag", TAG.check("a tag", tag) if are_wanted else tag): are_wanted
+        or None
+        for tag in tags
     }
-    steps = steps_to(session, wanted)
-    if not are_wanted and (absent := set(wanted) - {step.slot for step in steps}):
+    steps = statements(session, wanted)
+    if not are_wanted and (absent := [step.slot for step in steps if step.old is None]):
         raise CstardbError(f"{ensemble.name} has no tag {min(absent).item!r}")
     return perform(session, "tag add" if are_wanted else "tag remove", [ensemble.id], steps)
 
@@ -59,4 +61,4 @@ def add_note(session: Session, ensemble: Ensemble, text: str, selection: Selecti
         ]
     item = uuid.uuid4().hex
     steps = [Step(Slot(record, key, "note", item), None, text) for record, key in subjects]
-    return perform(session, "note add", [ensemble.id], steps)
+    return perform(session, "note add", [ensemble.id], steps, parameters=selection.parameters)

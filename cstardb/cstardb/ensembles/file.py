@@ -10,18 +10,29 @@ from typing import NamedTuple, cast, get_args
 import msgspec
 
 from cstardb.ensembles.rationals import Coefficients, RationalDefinition, fault_of
+from cstardb.ensembles.theory.further import SIMULATED_TERMS, SeaDetails, is_parameter
 from cstardb.errors import CstardbError
 from cstardb.storage.models.ensembles import final_links
 from cstardb.text import toml_table
 from cstardb.text.toml_table import Table
-from cstardb.text.value_checks import COUNT, FRACTION, INTEGER, NUMBER, POSITIVE, PROSE, TEXT
+from cstardb.text.value_checks import (
+    COUNT,
+    FRACTION,
+    INTEGER,
+    NAME_CHARACTERS,
+    NUMBER,
+    POSITIVE,
+    PROSE,
+    TEXT,
+    Rule,
+)
 from cstardb_compute.schema.physics import DiracParameters, Groups, Lattice, Su3Action, TimeBoundary, U1Action
 
 MAX_DEGREE = 48
 # Sites are counted in 32 bits, with room for the mirror half and the stencil.
 MAX_VOLUME = 2**28
 
-NAME = TEXT.where(
+NAME = TEXT.up_to(NAME_CHARACTERS).where(
     "printable text without blanks at its ends", lambda x: x and x.isprintable() and x == x.strip()
 )
 # The critical κ of Wilson quarks grows from 1/8 in the free theory to 1/4 at infinite coupling.
@@ -46,7 +57,27 @@ POWER = FRACTION.where(
 )
 _SHIFTS = POSITIVE.list_of("a list of positive numbers")
 _THETA = NUMBER.list_of("").where("three numbers", lambda x: len(x) == 3)
-_KEYS = ("name", "size", "cstar", "time_boundary", "angles", "su3", "u1", "flavour", *REMARKS, "tags")
+_TERMS = TEXT.where("", lambda x: x in SIMULATED_TERMS).list_of(
+    f"a list of some of {', '.join(SIMULATED_TERMS)}"
+)
+_SWITCH = Rule("true or false", lambda x: x if isinstance(x, bool) else None)
+_FREE_TABLE = Rule("a table", lambda x: x if isinstance(x, dict) else None)
+_KEYS = (
+    "name",
+    "size",
+    "cstar",
+    "time_boundary",
+    "angles",
+    "su3",
+    "u1",
+    "further",
+    "flavour",
+    *REMARKS,
+    "tags",
+)
+_OF_QUARKS = ("name", "multiplicity", "kappa", "qhat", "csw_su3", "csw_u1", "theta", "cF", "rational")
+SEA_KEYS = ("cF_final", "twisted_masses", "twisted_rational", "factors")
+"""The keys of a flavour that become further parameters, or terms of the weight."""
 # Byte order marks, the zeros of UTF-16, and blanks.
 _BEFORE_XML = b"\xef\xbb\xbf\xfe\xff\0 \t\r\n"
 
@@ -126,6 +157,11 @@ def boundary_angles(boundary: TimeBoundary, groups: Groups) -> dict[str, tuple[f
     return {name + mark: (0.0,) * count for name, count in counts.items() if count for mark in marks}
 
 
+def has_own_key(name: str) -> bool:
+    """Whether the file states this further parameter elsewhere than in [further]."""
+    return bool(re.fullmatch(r"(su3|u1)( cG|phi'?)|(cF|twisted \w+) of flavour [0-9]+", name))
+
+
 def read_ensemble_file(path: Path, hints: Hints | None = None) -> tuple[EnsembleDefinition, str]:
     """The definition, and the SHA-256 of the file."""
     data, hints = toml_table.read_bytes(path), hints or Hints()
@@ -179,14 +215,19 @@ def _definition(top: Table) -> EnsembleDefinition:
         for group, table in tables.items()
         if table and "cG" in table
     }
-    keys = ("name", "multiplicity", "kappa", "qhat", "csw_su3", "csw_u1", "theta", "cF", "rational")
-    flavours = tuple(_flavour(table, lattice, bool(su3), bool(u1)) for table in top.tables("flavour", keys))
+    further |= _further(top)
+    flavours, terms = [], {}
+    for position, table in enumerate(top.tables("flavour", (*_OF_QUARKS, *SEA_KEYS))):
+        flavours.append(flavour := _flavour(table, lattice, bool(su3), bool(u1)))
+        details = _sea_details(table, flavour, lattice)
+        further |= details.further(position, lattice.time_boundary == "periodic")
+        terms[flavour.name] = tuple(dict.fromkeys([*table.get("factors", _TERMS, ()), *details.terms()]))
     names = [flavour.name for flavour in flavours]
     if repeated := [name for name in names if names.count(name) > 1]:
         raise top.refuse(f"two flavours have the name {repeated[0]!r}")
     remarks = {key: top.get(key, PROSE) for key in REMARKS if key in top}
     tags = top.get("tags", TAG.list_of('a list of tags without commas, such as ["production"]'), ())
-    return EnsembleDefinition(name, lattice, su3, u1, flavours, further, remarks, tags)
+    return EnsembleDefinition(name, lattice, su3, u1, tuple(flavours), further, remarks, tags, terms)
 
 
 def _lattice(top: Table) -> Lattice:
@@ -214,6 +255,18 @@ def _angles(top: Table, lattice: Lattice, groups: Groups) -> dict[str, tuple[flo
     return angles
 
 
+def _further(top: Table) -> dict[str, tuple[float, ...]]:
+    further, rule = {}, NUMBER.list_of("a number or a list of numbers")
+    for name, raw in top.get("further", _FREE_TABLE, dict[str, object]()).items():
+        numbers = rule.check(
+            f"{top.place}, [further]: {name[:100]!r}", raw if isinstance(raw, list) else [raw]
+        )
+        if has_own_key(name) or not is_parameter(name, len(numbers)):
+            raise top.refuse(f"[further] has no parameter {name[:100]!r} with {len(numbers)} numbers")
+        further[name] = numbers
+    return further
+
+
 def _boundary_coefficient(table: Table, key: str, lattice: Lattice) -> float:
     if lattice.time_boundary == "periodic":
         raise table.refuse(f"{key} belongs to open and SF boundaries, and time_boundary is periodic")
@@ -238,6 +291,26 @@ def _flavour(table: Table, lattice: Lattice, has_su3: bool, has_u1: bool) -> Fla
         dirac,
         _rational(table.table("rational", ("power", "degree", "range", "A", "nu", "mu", "delta"))),
     )
+
+
+def _sea_details(table: Table, flavour: FlavourDefinition, lattice: Lattice) -> SeaDetails:
+    is_stated, cF = "twisted_masses" in table or "twisted_rational" in table, flavour.dirac.cF
+    boundary_terms: tuple[float, ...] = ()
+    if "cF_final" in table:
+        if lattice.time_boundary != "open-SF" or cF is msgspec.UNSET:
+            raise table.refuse("cF_final belongs to open-SF boundaries, and needs cF")
+        boundary_terms = cF, table.get("cF_final", NUMBER)
+    elif is_stated and cF is not msgspec.UNSET and lattice.time_boundary != "open-SF":
+        boundary_terms = (cF,)
+    twists = sorted(
+        (x.get("even_odd", _SWITCH), x.get("mu", POSITIVE), x.get("power", INTEGER, 1))
+        for x in table.tables("twisted_masses", ("mu", "even_odd", "power"))
+    )
+    outline: tuple[float, ...] = ()
+    if own := table.table("twisted_rational", ("mu", "power", "degree", "range")):
+        mu, power = own.get("mu", POSITIVE), own.get("power", POWER)
+        outline = mu, float(power), own.get("degree", DEGREE), *own.get("range", RANGE)
+    return SeaDetails(boundary_terms, tuple(twists), outline, is_stated)
 
 
 def _rational(table: Table | None) -> RationalDefinition | None:

@@ -1,14 +1,20 @@
 """The size limits of imports, far above real use. The pages in docs/reference list them."""
 
+from cstardb.text import value_checks
+
 INPUT_MIB = 1
 LOG_MIB = 1024
 BINARY_MIB = 2000
-TABLE_MIB = 256
+TABLE_MIB = 64
 CORRELATOR_MIB = 1024
 
 FILES = 1_000_000
 COLUMNS = 10_000
-NAME_CHARACTERS = 200
+TABLE_ROWS = 200_000
+TABLE_CELLS = 2_000_000
+EMPTY_LINES = 2_000_000
+"""Comments count too. A spreadsheet may save a million empty rows."""
+NAME_CHARACTERS = value_checks.NAME_CHARACTERS
 LINE_CHARACTERS = 1_000_000
 LINES_ABOVE_HEADER = 10_000
 FACTORS = 64
