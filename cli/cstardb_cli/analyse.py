@@ -61,7 +61,7 @@ def _cells(estimate: cstardb.Estimate) -> dict[str, str]:
     return {
         "result": cstardb.with_error(estimate.value, estimate.error),
         "value": f"{estimate.value:.10g}",
-        "error": f"{estimate.error:.3g}",
+        "error": "unknown" if estimate.error is None else f"{estimate.error:.3g}",
         "systematic": "" if estimate.systematic_error is None else f"{estimate.systematic_error:.2g}",
         "jackknife error": "" if estimate.jackknife_error is None else f"{estimate.jackknife_error:.3g}",
         "tau_int": cstardb.with_error(estimate.tau_int, estimate.tau_int_error),

@@ -44,7 +44,8 @@ TauExp = Annotated[
     Option(
         metavar="TAU|auto",
         help="Add a tail with this decay time to the autocorrelation, in the unit of tau_int. "
-        "auto takes that of the slowest measured mode.",
+        "auto takes that of the slowest measured mode, and 0 adds none. "
+        "Default: that of the slowest mode to which a result couples.",
     ),
 ]
 Slices = Annotated[

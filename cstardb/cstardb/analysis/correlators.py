@@ -5,15 +5,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from itertools import combinations_with_replacement, product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from sqlalchemy import func, select
+from sqlalchemy.orm import Session
 
 from cstardb.analysis.averages import Averager, Sample
 from cstardb.analysis.quark_roles import roles
 from cstardb.analysis.statistics.chains import Values
-from cstardb.analysis.statistics.quantity import Quantity
 from cstardb.analysis.unavailable import NotMeasuredError, UnavailableError
 from cstardb.storage.bulk_rows import among, batches
 from cstardb.storage.models import CorrelatorPoint, Ensemble, Flavour, ImportedCorrelator, Retraction
@@ -38,9 +38,6 @@ class Measured:
     """None if it was imported."""
     source_times: frozenset[int | None] = frozenset()
 
-    def slices(self) -> list[Quantity]:
-        return [self.sample.mean(column) for column in self.table.T]
-
 
 class _Rows(NamedTuple):
     dressing: str
@@ -53,7 +50,9 @@ class Correlators:
     def __init__(self, averager: Averager, dressing: str | None) -> None:
         self._averager, self._ensemble, self._dressing = averager, averager.ensemble, dressing
         self.measured, self._imported = cache(self._measured), cache(self._import)
-        self._rows = cache(self._find_rows)
+        self._rows, self._sizes = cache(self._find_rows), cache(self._find_sizes)
+        self._points_on = cache(self._find_points_on)
+        self._built_in = _built_in_names(self._ensemble)
 
     def __getitem__(self, name: str) -> Measured:
         if name in self._built_in:
@@ -66,33 +65,61 @@ class Correlators:
     @cached_property
     def imported(self) -> dict[str, tuple[int | None, int | None]]:
         """The ids of the two flavours of each, from the oldest correlator to the newest."""
-        return _imported_names(self._averager, self._ensemble)
+        return _imported_names(self._averager.session, self._ensemble)
+
+    def spellings(self, name: str) -> list[str]:
+        meant = self._built_in.get(name)
+        return [other for other, own in self._built_in.items() if own == meant] or [name]
+
+    def serves(self, name: str, pair: Pair) -> bool:
+        """Whether it gives the mass of the mesons with these flavours."""
+        has_flavours = name == _name("P", pair) or self.imported.get(name) == (pair[0].id, pair[1].id)
+        return has_flavours and name == self._best(pair)
 
     def of_meson(self, pair: Pair) -> Measured:
-        """The one on the most configurations. The newest import wins a tie, and --dressing excludes imports."""
-        ids, averager = (pair[0].id, pair[1].id), self._averager
+        if not any((sizes := self._sizes(pair)).values()):
+            raise self._not_measured()
+        if len(sizes) > 1:
+            self._averager.findings.warn(
+                f"the correlators {', '.join(sizes)} all have the flavours {pair[0].name},{pair[1].name}, and the "
+                f"built-in masses use {self._best(pair)}; mass(X) fits another"
+            )
+        return self[self._best(pair)]
+
+    def glance(self, measured: Measured, count: int) -> dict[str, Values]:
+        """The imported correlators of its symmetry and length on a few of its configurations, with NaN for a hole."""
+        ids = [c.configuration_id for c in measured.sample.configurations]
+        ids, length = ids[:: -(-len(ids) // count)], measured.table.shape[1]
+        return {
+            name: np.array([np.mean(own[key], axis=0) if key in own else [np.nan] * length for key in ids])
+            for (name, *kind), own in self._points_on(tuple(ids)).items()
+            if kind == [measured.symmetry, length] and 2 * len(own) > len(ids)
+        }
+
+    def _find_points_on(
+        self, ids: tuple[int, ...]
+    ) -> dict[tuple[str, str, int], dict[int, list[list[float]]]]:
+        """Of each source, by the name, symmetry and length of the correlator, and by the configuration."""
+        view, found = current_imported_correlator.c, defaultdict[Any, Any](lambda: defaultdict(list))
+        query = select(view.name, view.symmetry, view.configuration_id, view.points).where(
+            view.ensemble_id == self._ensemble.id, among(view.configuration_id, ids)
+        )
+        for name, symmetry, key, points in self._averager.session.execute(query):
+            found[name, symmetry, len(points)][key].append(points)
+        return found
+
+    def _best(self, pair: Pair) -> str:
+        """The one on the most configurations. The newest import wins a tie."""
+        return max(sizes := self._sizes(pair), key=sizes.__getitem__, default="")
+
+    def _find_sizes(self, pair: Pair) -> dict[str, int]:
+        """--dressing excludes imports."""
+        ids = pair[0].id, pair[1].id
         names = [] if self._dressing else [name for name, own in self.imported.items() if own == ids]
         sizes = {name: self._size(name) for name in reversed(names)}
         if rows := self._rows("P", pair):
             sizes[_name("P", pair)] = len(rows.ids)
-        if not any(sizes.values()):
-            raise self._not_measured()
-        best = max(sizes, key=sizes.__getitem__)
-        if len(sizes) > 1:
-            averager.findings.warn(
-                f"the correlators {', '.join(sizes)} all have the flavours {pair[0].name},{pair[1].name}, and the "
-                f"built-in masses use {best}; mass(X) fits another"
-            )
-        return self._imported(best) if best in names else self.measured("P", pair)
-
-    @cached_property
-    def _built_in(self) -> dict[str, tuple[str, Pair]]:
-        """P_u_d and the like. The two may come in either order, and be named as flavours or as quarks."""
-        flavours = roles(self._ensemble.flavours) | {f.name: f for f in self._ensemble.flavours}
-        return {
-            f"{channel}_{a}_{b}": (channel, ordered(flavours[a], flavours[b]))
-            for channel, a, b in product(_SYMMETRY_OF_CHANNEL, flavours, flavours)
-        }
+        return sizes
 
     def _measured(self, channel: str, pair: Pair) -> Measured:
         if not (rows := self._rows(channel, pair)):
@@ -162,7 +189,7 @@ class Correlators:
             return (
                 f"the correlator {name} is not known on any of the chosen configurations of {ensemble.name}"
             )
-        if ensemble.parent and name in _imported_names(self._averager, ensemble.parent):
+        if ensemble.parent and name in _imported_names(self._averager.session, ensemble.parent):
             return (
                 f"the correlator {name} belongs to {ensemble.parent.name}, whose quarks have other masses; "
                 f"import it for {ensemble.name} as it was measured there, or the same if it has no quarks"
@@ -181,9 +208,22 @@ def _name(channel: str, pair: Pair) -> str:
     return f"{channel}_{pair[0].name}_{pair[1].name}"
 
 
-def _imported_names(averager: Averager, ensemble: Ensemble) -> dict[str, tuple[int | None, int | None]]:
+def correlator_names(session: Session, ensemble: Ensemble) -> list[str]:
+    return [*_imported_names(session, ensemble), *_built_in_names(ensemble)]
+
+
+def _built_in_names(ensemble: Ensemble) -> dict[str, tuple[str, Pair]]:
+    """P_u_d and the like. The two may come in either order, and be named as flavours or as quarks."""
+    flavours = roles(ensemble.flavours) | {f.name: f for f in ensemble.flavours}
+    return {
+        f"{channel}_{a}_{b}": (channel, ordered(flavours[a], flavours[b]))
+        for channel, a, b in product(_SYMMETRY_OF_CHANNEL, flavours, flavours)
+    }
+
+
+def _imported_names(session: Session, ensemble: Ensemble) -> dict[str, tuple[int | None, int | None]]:
     row = ImportedCorrelator
     standing = ~select(Retraction).where(Retraction.result_id == row.id).exists()
     newest = select(func.max(row.id)).where(row.ensemble_id == ensemble.id, standing).group_by(row.name)
     query = select(row.name, row.first_flavour_id, row.second_flavour_id).where(row.id.in_(newest))
-    return {name: (first, second) for name, first, second in averager.session.execute(query.order_by(row.id))}
+    return {name: (first, second) for name, first, second in session.execute(query.order_by(row.id))}

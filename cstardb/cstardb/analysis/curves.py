@@ -15,21 +15,25 @@ from cstardb.storage.models import Ensemble
 
 
 def correlator(session: Session, ensemble: Ensemble, name: str, settings: Settings) -> Corr:
+    settings.check_windows(session, [ensemble])
     analyser = Analyser(session, ensemble, settings)
-    found = Corr(_handed_out(analyser, analyser.observables.correlator(name).slices()))
+    observables = analyser.observables
+    times = range(observables.mesons.correlator(name).table.shape[1])
+    found = Corr(_handed_out(analyser, [observables.slice(name, t) for t in times]))
     found.tag = name
-    for warning in analyser.findings.warnings:
-        warnings.warn(warning, stacklevel=3)
     return found
 
 
 def effective_masses(session: Session, ensemble: Ensemble, name: str, settings: Settings) -> dict[float, Obs]:
+    settings.check_windows(session, [ensemble])
     analyser = Analyser(session, ensemble, settings)
     observables = analyser.observables
-    masses = one_state.effective_masses(observables.masses.folded(observables.correlator(name)))
+    masses = one_state.effective_masses(observables.masses.folded(observables.mesons.correlator(name)))
     return dict(zip(masses, _handed_out(analyser, list(masses.values())), strict=True))
 
 
 def _handed_out(analyser: Analyser, quantities: list[Quantity]) -> list[Obs]:
+    for warning in analyser.findings.warnings:
+        warnings.warn(warning, stacklevel=4)
     handout = Handout(quantities)
     return [handout.obs(quantity, ErrorAnalysis(quantity, analyser.tail)) for quantity in quantities]

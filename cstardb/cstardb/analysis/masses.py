@@ -1,6 +1,7 @@
 """Fits the correlators of one ensemble, each at most once, and warns of the fits that are in doubt."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 
@@ -9,13 +10,12 @@ import numpy as np
 from cstardb.analysis.averages import Averager
 from cstardb.analysis.correlators import Measured
 from cstardb.analysis.fits import automatic, one_state
-from cstardb.analysis.fits.correlator import Correlator, Shape, Window
+from cstardb.analysis.fits.correlator import MIRRORS, Correlator, Shape, Window
 from cstardb.analysis.fits.one_state import GroundState
+from cstardb.analysis.statistics.quantity import Quantity
 from cstardb.analysis.unavailable import UnavailableError
 
 ALL_MASSES = "all"
-
-_MIRROR = {"even": 1, "odd": -1, "none": 0}
 
 
 class Masses:
@@ -24,6 +24,7 @@ class Masses:
         self._lattice = averager.ensemble.simulation.lattice
         self.folded = cache(self._fold)
         self._in_window, self._together = cache(self._fit_window), cache(self._fit)
+        self.worked_out: dict[str, Quantity] = {}
 
     def window(self, *names: str) -> Window | None:
         """The one that was set for any of these names, or for all."""
@@ -33,15 +34,19 @@ class Masses:
         self, title: str, measured: Measured, window: Window | None, partners: Sequence[Measured] = ()
     ) -> GroundState:
         """An automatic window is shared with the partners."""
-        if window:
-            state = self._in_window(measured, window)
-        else:
-            group = tuple(sorted({measured, *partners}, key=lambda own: own.name))
-            state = self._together(group)[group.index(measured)]
+        state = self._in_window(measured, window) if window else self._automatic(measured, partners)
+        self.worked_out[f"mass({measured.name}, {state.window[0]}, {state.window[1]})"] = state.mass
         if state.doubt:
             first, last = state.window
             self._averager.findings.warn(f"the fit of {title} in the window {first}-{last} {state.doubt}")
         return replace(state, more={"dressing": measured.dressing, "correlator": measured.name} | state.more)
+
+    def _automatic(self, measured: Measured, partners: Sequence[Measured]) -> GroundState:
+        group = tuple(sorted({measured, *partners}, key=lambda own: own.name))
+        if len(group) > 1:
+            with suppress(UnavailableError):  # It may be a partner's fault.
+                return self._together(group)[group.index(measured)]
+        return self._together((measured,))[0]
 
     def _fit_window(self, measured: Measured, window: Window) -> GroundState:
         return one_state.in_window(self.folded(measured), window)
@@ -52,7 +57,7 @@ class Masses:
         return automatic.ground_states([self.folded(own) for own in group], source.replace("|", "¦"))
 
     def _fold(self, measured: Measured) -> Correlator:
-        table, mirror, extent = measured.table, _MIRROR[measured.symmetry], self._lattice.size[0]
+        table, mirror, extent = measured.table, MIRRORS[measured.symmetry], self._lattice.size[0]
         centre, end = extent // 2, None
         if self._slices and measured.dressing:
             # The quarks vanish on the boundary, which mirrors with the opposite sign.
@@ -66,7 +71,11 @@ class Masses:
                 table = (table + mirror * np.roll(table[:, ::-1], 1, axis=1))[:, : centre + 1] / 2
             end = centre - (mirror < 0)
         points = [measured.sample.mean(column) for column in table.T]
-        return Correlator(measured.name, points, Shape(mirror, centre), end)
+        # A slow mode may show far better in the size of a correlator than in its mass.
+        self.worked_out.setdefault(f"{measured.name}[{len(points) // 4}]", points[len(points) // 4])
+        return Correlator(
+            measured.name, points, Shape(mirror, centre), end, is_imported=not measured.dressing
+        )
 
     def _towards_far_boundary(self, source_times: frozenset[int | None], slices: range) -> tuple[range, int]:
         """The times from the source to the end of the bulk, and the distance to the boundary beyond it."""

@@ -13,15 +13,14 @@ from cstardb.analysis.averages import Sample
 from cstardb.analysis.formulas.calculator import Calculator
 from cstardb.analysis.formulas.definitions import current_formulas
 from cstardb.analysis.formulas.syntax import quoted
-from cstardb.analysis.masses import ALL_MASSES
-from cstardb.analysis.names import QUARKS
 from cstardb.analysis.observables import Observables
 from cstardb.analysis.program_versions import version_warnings
 from cstardb.analysis.settings import Settings
-from cstardb.analysis.slow_modes import Mode, measured_modes
+from cstardb.analysis.slow_modes import find_tail
 from cstardb.analysis.statistics.as_obs import Handout
-from cstardb.analysis.statistics.gamma import ErrorAnalysis, Tail, error_of
+from cstardb.analysis.statistics.gamma import ErrorAnalysis
 from cstardb.analysis.statistics.quantity import Quantity
+from cstardb.analysis.statistics.tail import Tail
 from cstardb.analysis.stored import Findings, store_analysis
 from cstardb.analysis.unavailable import NotMeasuredError, UnavailableError
 from cstardb.ensembles.definition import find_ensemble
@@ -38,7 +37,8 @@ _SHORTEST_UNFROZEN = 20
 
 def analyse(database: Database, name: str, observables: Sequence[str], settings: Settings) -> Analysis:
     with database.read() as session:
-        findings = Analyser(session, find_ensemble(session, name), settings).run(observables)
+        settings.check_windows(session, [ensemble := find_ensemble(session, name)])
+        findings = Analyser(session, ensemble, settings).run(observables)
     return conclude(database, name, settings, findings)
 
 
@@ -64,13 +64,12 @@ class Analyser:
         self.averager, self.findings = self.observables.averager, self.observables.averager.findings
         self.calculator = Calculator(self.observables, settings, current_formulas(session))
         self.quantities: dict[str, Quantity] = {}
-        self.tail = Tail(0.0 if settings.tau_exp == "auto" else settings.tau_exp or 0.0)
         self._doubts: dict[str, list[str]] = defaultdict(list)
-        for name in sorted(set(settings.windows) - {ALL_MASSES, *QUARKS}):
-            if name not in self.observables.correlators:
-                raise CstardbError(
-                    f"a fit window belongs to one of {', '.join(QUARKS)} or to a correlator, not to {name!r}"
-                )
+
+    @cached_property
+    def tail(self) -> Tail:
+        """Ask for it when the results have been worked out."""
+        return find_tail(self._settings.tau_exp, self.calculator.ensembles.values())
 
     def run(self, requests: Sequence[str]) -> Findings:
         """Without requests: all that the data give, and the reasons for the rest."""
@@ -81,7 +80,7 @@ class Analyser:
         with np.errstate(all="ignore"):
             for name in self._names(requests):
                 self._work_out(name, is_required=bool(requests))
-            errors = self._errors()
+            errors = {name: ErrorAnalysis(own, self.tail) for name, own in self.quantities.items()}
             handout = Handout(self.quantities.values())
             findings.estimates = {name: self._estimate(name, errors[name], handout) for name in errors}
         findings.formulas = self.calculator.used
@@ -93,6 +92,10 @@ class Analyser:
             if own is not averager:
                 findings.include(own.findings, own.ensemble)
         self._warn_of_replaced_names()
+        if frozen := [name for name, own in self.quantities.items() if own.frozen]:
+            findings.warn(
+                f"the error of {_some_of(frozen)} is unknown: it rests on something that never changed"
+            )
         for reason, doubtful in self._doubts.items():
             findings.warn(f"the error of {_some_of(doubtful)} may be too small: {reason}")
         return findings
@@ -130,43 +133,14 @@ class Analyser:
                 which = f"{name} is" if self.calculator.formula(name) else "some observables are"
                 findings.warn(f"{which} left out: {cause}")
 
-    def _errors(self) -> dict[str, ErrorAnalysis]:
-        """With the tail that was asked for. Without one, a slow mode that calls for a tail is named."""
-        errors = {name: ErrorAnalysis(quantity, self.tail) for name, quantity in self.quantities.items()}
-        if self.tail.given:
-            return errors
-        slowest = self._slowest_modes(errors)
-        if self._settings.tau_exp == "auto":
-            self.tail = Tail(by_simulation={simulation: mode.time for simulation, mode in slowest.items()})
-            for mode in slowest.values():
-                self.findings.result_ids.update(mode.result_ids)
-                self.findings.configuration_ids.update(mode.configuration_ids)
-            return {name: ErrorAnalysis(quantity, self.tail) for name, quantity in self.quantities.items()}
-        for name, own in errors.items():
-            if (mode := slowest[own.dominant.chains.simulation]).may_hide_in(own.dominant):
-                self._doubts[
-                    f"{mode.name} has τ_int = {mode.time:.0f} configurations, and a weak coupling to so slow a "
-                    "mode cannot be seen; --tau-exp auto attaches a tail for it"
-                ].append(name)
-        return errors
-
-    def _slowest_modes(self, errors: dict[str, ErrorAnalysis]) -> dict[str, Mode]:
-        modes = defaultdict(list)
-        for name, own in errors.items():
-            for history in own.histories:
-                modes[history.chains.simulation].append(Mode.of(history, name))
-        for simulation, observables in {
-            x.averager.simulation: x for x in self.calculator.ensembles.values()
-        }.items():
-            if simulation in modes:
-                modes[simulation] += measured_modes(observables)
-        return {simulation: max(own) for simulation, own in modes.items()}
-
     def _estimate(self, name: str, errors: ErrorAnalysis, handout: Handout) -> Estimate:
         quantity, bin_size = self.quantities[name], self._settings.jackknife
         weights = max((x for x in quantity.shares if isinstance(x, Sample)), key=len).weights
         for doubt in filter(None, (history.doubt() for history in errors.histories)):
             self._doubts[doubt].append(name)
+        for mode in filter(None, (history.mode for history in errors.histories)):
+            self.findings.result_ids.update(mode.result_ids)
+            self.findings.configuration_ids.update(mode.configuration_ids)
         if name in ("charge", "charge_squared") and not quantity.replaced:
             self._check_freezing(errors)
         weighting, parent_error = next(self._parent_errors(name), (None, None))
@@ -174,9 +148,9 @@ class Analyser:
             handout.estimate(quantity, errors),
             effective_n=weights.effective_n,
             stochastic_share=weights.stochastic_share,
-            error_ratio=errors.error / parent_error if parent_error else None,
+            error_ratio=errors.error / parent_error if parent_error and not quantity.frozen else None,
             parent_weighting=weighting,
-            jackknife_error=errors.jackknife_error(bin_size) if bin_size else None,
+            jackknife_error=errors.jackknife_error(bin_size) if bin_size and not quantity.frozen else None,
             fit=self.calculator.details(name),
             formula=self.calculator.formula(name),
             replaced=tuple(sorted(quantity.replaced)),
@@ -197,11 +171,11 @@ class Analyser:
             for weighting, own in settings.items()
         }
 
-    def _parent_errors(self, name: str) -> Iterator[tuple[Weighting, float]]:
+    def _parent_errors(self, name: str) -> Iterator[tuple[Weighting, float | None]]:
         if all(self.averager.owns(chains) for chains in self.quantities[name].shares):
             for weighting, calculator in self._parents.items():
                 with suppress(CstardbError):
-                    yield weighting, error_of(calculator[name], self.tail)
+                    yield weighting, ErrorAnalysis(calculator[name], self.tail).quoted_error
 
     def _warn_of_replaced_names(self) -> None:
         resting = defaultdict(list)

@@ -1,5 +1,6 @@
-"""Which flavours make which meson, its mass in the box, and the PCAC mass of its quarks."""
+"""Which flavours make which meson, how its correlator is fitted, and the PCAC mass of its quarks."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
@@ -7,9 +8,11 @@ import numpy as np
 
 from cstardb.analysis.averages import Averager
 from cstardb.analysis.correlators import Correlators, Measured, Pair, ordered
+from cstardb.analysis.fits.correlator import Window
 from cstardb.analysis.fits.one_state import GroundState
 from cstardb.analysis.masses import Masses
 from cstardb.analysis.names import QUARKS, SPLITTINGS
+from cstardb.analysis.partners import GLANCE, partners_of
 from cstardb.analysis.quark_roles import roles
 from cstardb.analysis.statistics.quantity import Quantity, linear
 from cstardb.analysis.unavailable import NotMeasuredError, UnavailableError
@@ -34,19 +37,16 @@ class Mesons:
         (first, second), u1 = self.pair(meson), self._averager.ensemble.simulation.u1
         return (first.operator.qhat - second.operator.qhat) / u1.invqel if u1 else 0.0
 
-    def correlator(self, meson: str) -> Measured:
-        return self._correlators.of_meson(self.pair(meson))
+    def correlator(self, name: str) -> Measured:
+        """The name of a meson's mass stands for its correlator."""
+        return self._correlators.of_meson(self.pair(name)) if name in QUARKS else self._correlators[name]
 
-    def fit(self, meson: str) -> GroundState:
-        """Mesons of the same flavours share one fit, so that their difference vanishes exactly."""
-        measured, alike, partners = self.correlator(meson), self._alike(meson), []
-        if not (window := self._masses.window(*alike, measured.name)):
-            for other in (_PARTNERS[name] for name in alike if name in _PARTNERS):
-                with suppress(CstardbError):
-                    partner = self.correlator(other)
-                    if self._can_share_a_window(measured, partner, other):
-                        partners.append(partner)
-        return self._masses.fit(alike[0], measured, window, partners)
+    def fit(self, name: str, window: Window | None = None) -> GroundState:
+        """Only the correlator counts, and not its spelling. So mesons of the same flavours have the same mass."""
+        measured = self.correlator(name)
+        window = window or self._window(measured.name)
+        title = self._served_by(measured.name)[0] if name in QUARKS else name
+        return self._masses.fit(title, measured, window, () if window else list(self._partners(measured)))
 
     def pcac_mass(self, meson: str) -> Quantity:
         """−∂₀A0/2P, which is the mean mass of the two quarks, averaged over the times with their errors."""
@@ -74,8 +74,28 @@ class Mesons:
         flavours = set(self.pair(meson))
         return [name for name in QUARKS if {self._roles.get(quark) for quark in QUARKS[name]} == flavours]
 
-    def _can_share_a_window(self, measured: Measured, partner: Measured, other: str) -> bool:
-        """A partner with a window of its own, or with little signal, must not spoil this fit."""
-        own, theirs = (self._masses.folded(x).last_signal for x in (measured, partner))
-        is_free = not self._masses.window(*self._alike(other), partner.name)
-        return is_free and 2 * min(own, theirs) >= max(own, theirs)
+    def _served_by(self, correlator: str) -> list[str]:
+        present = (meson for meson, quarks in QUARKS.items() if self._roles.keys() >= set(quarks))
+        return [meson for meson in present if self._correlators.serves(correlator, self.pair(meson))]
+
+    def _window(self, correlator: str) -> Window | None:
+        return self._masses.window(*self._served_by(correlator), *self._correlators.spellings(correlator))
+
+    def _partners(self, measured: Measured) -> Iterator[Measured]:
+        """One with a window of its own, or with little signal, must not spoil this fit."""
+        own = self._masses.folded(measured).last_signal
+        for name in self._candidates(measured, own):
+            with suppress(CstardbError):
+                theirs = self._masses.folded(partner := self.correlator(name)).last_signal
+                if not self._window(partner.name) and 2 * min(own, theirs) >= max(own, theirs):
+                    yield partner
+
+    def _candidates(self, measured: Measured, last_signal: int) -> list[str]:
+        """A meson's partner follows from its flavours. For other imports, the data must tell."""
+        if mesons := self._served_by(measured.name):
+            return [_PARTNERS[meson] for meson in mesons if meson in _PARTNERS]
+        if measured.dressing or len(self._correlators.imported) == 1:
+            return []
+        tables = self._correlators.glance(measured, GLANCE)
+        others = {name: table for name, table in tables.items() if not self._served_by(name)}
+        return partners_of(measured.name, others, last_signal)

@@ -11,14 +11,14 @@ from sqlalchemy.orm import Session
 from cstardb.analysis import physics
 from cstardb.analysis.averages import Averager
 from cstardb.analysis.bulk_region import bulk_slices
-from cstardb.analysis.correlators import Correlators, Measured
+from cstardb.analysis.correlators import Correlators
 from cstardb.analysis.flow.scale import Scale
 from cstardb.analysis.masses import Masses
 from cstardb.analysis.mesons import Mesons
 from cstardb.analysis.names import BUILT_IN, QUARKS, SPLITTINGS
 from cstardb.analysis.settings import Settings
 from cstardb.analysis.statistics.quantity import Quantity
-from cstardb.analysis.unavailable import NotMeasuredError
+from cstardb.analysis.unavailable import NotMeasuredError, UnavailableError
 from cstardb.ensembles.configurations import configurations_of
 from cstardb.ensembles.selection import Selected
 from cstardb.storage.models import Ensemble, Measurement, Retraction
@@ -43,6 +43,7 @@ class Observables:
         self.masses = Masses(averager, settings.windows, slices)
         self.mesons = Mesons(averager, self.correlators, self.masses)
         self._lattice, self._known = ensemble.simulation.lattice, dict[str, Quantity]()
+        self._slices: dict[str, Quantity] = {}
         standing = select(Measurement.name).where(
             Measurement.configuration_id.in_(configurations_of(ensemble)),
             ~select(Retraction).where(Retraction.result_id == Measurement.id).exists(),
@@ -66,9 +67,18 @@ class Observables:
             self._known[name] = self._recipes[name]()
         return self._known[name]
 
-    def correlator(self, name: str) -> Measured:
-        """The name of a meson's mass stands for its correlator."""
-        return self.mesons.correlator(name) if name in QUARKS else self.correlators[name]
+    def slice(self, name: str, time: int) -> Quantity:
+        measured = self.mesons.correlator(name)
+        if time >= (length := measured.table.shape[1]):
+            raise UnavailableError(f"{name} has the times 0-{length - 1}, and no time {time}")
+        if (key := f"{measured.name}[{time}]") not in self._slices:
+            self._slices[key] = measured.sample.mean(measured.table[:, time])
+        return self._slices[key]
+
+    @property
+    def ingredients(self) -> dict[str, Quantity]:
+        """All that has been worked out so far."""
+        return self.masses.worked_out | self._slices | self._known
 
     def details(self, name: str) -> dict[str, Any] | None:
         """The fit behind a mass."""
@@ -137,14 +147,17 @@ class Observables:
         return self.mesons.fit(meson).mass
 
     def _mass(self, meson: str) -> Quantity:
-        mass, charge = self[f"{meson}_box"], self.mesons.charge(meson)
-        if charge and physics.is_cstar_cube(self._lattice):
-            mass = physics.mass_in_infinite_volume(mass, self["alpha_r"] * charge**2, self._lattice.size[1])
-        elif charge:
-            self.averager.findings.warn(
-                "no finite-volume correction was made to the charged masses: it is known for a cubic box with cstar = 3"
+        mass, charge, lattice = self[f"{meson}_box"], self.mesons.charge(meson), self._lattice
+        if not charge:
+            return mass
+        if not lattice.cstar:
+            raise UnavailableError(
+                f"without C* boundaries, the finite-volume shift of the charged {meson} depends on how the photon "
+                f"was treated, and is not known; {meson}_box is the mass with that shift"
             )
-        return mass
+        coupling, xi = self["alpha_r"] * charge**2, physics.box_constants(lattice)
+        corrected: Quantity = physics.mass_in_infinite_volume(mass, coupling, lattice.size[1], xi)
+        return corrected
 
     def _splitting(self, name: str) -> Quantity:
         upper, lower = SPLITTINGS[name]

@@ -5,6 +5,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from scipy.integrate import quad
 
 from cstardb_compute.schema.physics import Lattice
 
@@ -14,7 +15,7 @@ HBAR_C_MEV_FM = 197.3269804
 SQRT_8T0_FM = 0.415
 PUBLISHED_LINE = {"phi0": 0.0, "phi1": 2.13, "phi2": 2.37, "phi3": 12.1}
 
-_XI1, _XI2 = -1.747564594633, -2.519356152089
+_XI_OF_CUBE = -1.747564594633, -2.519356152089
 
 
 def lattice_spacing_fm(t0: Number, sqrt_8t0_fm: float = SQRT_8T0_FM) -> Number:
@@ -26,7 +27,7 @@ def in_mev(mass: Number, spacing_fm: Number) -> Number:
 
 
 def is_cstar_cube(lattice: Lattice) -> bool:
-    """The photon energy and the finite-volume shift below hold only for this box."""
+    """The photon energy below holds only for this box."""
     return lattice.cstar == 3 and len(set(lattice.size[1:])) == 1
 
 
@@ -34,15 +35,38 @@ def photon_energy(length: int) -> float:
     return math.pi * math.sqrt(3) / length
 
 
-def mass_in_box(mass: Number, coupling: Number, length: int) -> Number:
+@lru_cache(maxsize=16)
+def box_constants(lattice: Lattice) -> tuple[float, float]:
+    """ξ₁ and ξ₂, for at least one C* direction.
+
+    ξ_s = Σ ±(L1/|x|)^s over the images x of a charge, whose sign flips at each C* boundary. With
+    |x|^−s = 2·π^(s/2)/Γ(s/2)·∫dv v^(s−1)·exp(−π·v²·x²), the sum becomes a product over the directions.
+    """
+    lengths, n = np.array(lattice.size[1:]) / lattice.size[1], np.arange(1, 2000)
+    signs = np.where(np.arange(3) < lattice.cstar, -1.0, 1.0)[:, None] ** n
+
+    def images(v: float) -> float:
+        return (
+            float(np.prod(1 + 2 * (signs * np.exp(-np.pi * np.outer(v * lengths, n) ** 2)).sum(axis=1))) - 1
+        )
+
+    # Below this, an alternating sum is zero to all digits.
+    least, most = 0.1 / lengths[: lattice.cstar].min(), 4 / lengths.min()
+    first, second = (quad(lambda v, k=k: v**k * images(v), least, most, epsabs=1e-11)[0] for k in (0, 1))
+    return 2 * (first - least), 2 * math.pi * (second - least**2 / 2)
+
+
+def mass_in_box(mass: Number, coupling: Number, length: int, xi: tuple[float, float] = _XI_OF_CUBE) -> Number:
     """`coupling` is α_R·q² for a meson of charge q."""
-    return mass + coupling * (_XI1 / (2 * length) + _XI2 / (math.pi * mass * length**2))
+    return mass + coupling * (xi[0] / (2 * length) + xi[1] / (math.pi * mass * length**2))
 
 
-def mass_in_infinite_volume(box_mass: Number, coupling: Number, length: int) -> Number:
+def mass_in_infinite_volume(
+    box_mass: Number, coupling: Number, length: int, xi: tuple[float, float] = _XI_OF_CUBE
+) -> Number:
     """The inverse of `mass_in_box`, which is a quadratic equation."""
-    half = (box_mass - coupling * _XI1 / (2 * length)) / 2
-    return half + (half**2 - coupling * _XI2 / (math.pi * length**2)) ** 0.5
+    half = (box_mass - coupling * xi[0] / (2 * length)) / 2
+    return half + (half**2 - coupling * xi[1] / (math.pi * length**2)) ** 0.5
 
 
 def phi0(t0: Number, m_pi: Number, m_kpm: Number) -> Number:

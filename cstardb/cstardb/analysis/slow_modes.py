@@ -1,47 +1,49 @@
-"""The slowest mode that has been measured on a chain. Every other observable may couple weakly to it."""
+"""Gathers what has been measured along a chain. Any result may couple weakly to a slow one among these."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 from sqlalchemy import func, select
 
-from cstardb.analysis.averages import Averager, chains_of
+from cstardb.analysis.averages import Averager, Sample, chains_of
 from cstardb.analysis.observables import Observables
 from cstardb.analysis.statistics.chains import Values
 from cstardb.analysis.statistics.gamma import History
+from cstardb.analysis.statistics.tail import Mode, Tail
 from cstardb.errors import CstardbError
 from cstardb.storage.models import FlowPoint
 from cstardb.storage.models.views import current_flow, current_measurement
 
-_MOST_COLUMNS = 30
-# A mode that is not this many times slower than an observable lies within that one's summation window.
-_SLOWER = 4
-# In measurements of the observable. A faster mode would show in its own autocorrelation function.
-_SLOW = 13
+_MOST_COLUMNS = 100
 
 _Series = Mapping[int, tuple[float, int | None]]
 """A value and the id of its result, by the id of the configuration."""
 
 
-class Mode(NamedTuple):
-    time: float
-    """Its τ_int, in configuration numbers."""
-    name: str
-    result_ids: tuple[int, ...] = ()
-    configuration_ids: tuple[int, ...] = ()
-
-    @classmethod
-    def of(cls, history: History, name: str) -> "Mode":
-        return cls(history.tau_int * history.unit, name)
-
-    def may_hide_in(self, history: History) -> bool:
-        threshold = max(_SLOWER * history.tau_int, _SLOW * history.step)
-        return bool(history.error) and self.time >= threshold * history.unit
+def find_tail(tau_exp: float | Literal["auto"] | None, ensembles: Iterable[Observables]) -> Tail:
+    """For all that has been worked out on these ensembles so far."""
+    if tau_exp is not None and tau_exp != "auto":
+        return Tail(tau_exp)
+    modes = [mode for own in ensembles for find in (_measured, _worked_out) for mode in find(own)]
+    return Tail(modes=tuple(modes), is_forced=tau_exp == "auto")
 
 
-def measured_modes(observables: Observables) -> Iterator[Mode]:
+def _worked_out(observables: Observables) -> Iterator[Mode]:
+    """Not the formulas, whose spelling must not matter."""
+    ingredients = observables.ingredients
+    samples = {x: None for own in ingredients.values() for x in own.shares if isinstance(x, Sample)}
+    for sample in samples:
+        if np.ptp(weights := sample.weights.values):
+            yield History({sample: weights - weights.mean()}).as_mode("the weight")
+    for name, quantity in ingredients.items():
+        if 0 < quantity.naive_variance < 1e300:
+            yield from (History(parts).as_mode(name) for parts in quantity.by_simulation().values())
+
+
+def _measured(observables: Observables) -> Iterator[Mode]:
     """Of the plaquettes, the flow and the imported columns, whatever was asked for. Weights would only add noise."""
     averager = observables.averager
     for name, series in _series(observables):
@@ -52,9 +54,9 @@ def measured_modes(observables: Observables) -> Iterator[Mode]:
         except CstardbError:
             continue
         if chosen and not all(map(_is_a_clock, chains.by_replica(values).values())):
-            mode = Mode.of(History({chains: (values - values.mean()) / len(values)}), name)
+            mode = History({chains: (values - values.mean()) / len(values)}).as_mode(name)
             results = tuple(result for _, result in series.values() if result)
-            yield mode._replace(result_ids=results, configuration_ids=tuple(series))
+            yield replace(mode, result_ids=results, configuration_ids=tuple(series))
 
 
 def _is_a_clock(values: Values) -> bool:

@@ -39,6 +39,9 @@ def _content(analysis: Analysis, path: Path) -> bytes:
         "analysis": analysis.id,
         "weighting": analysis.weighting,
         "warnings": list(analysis.warnings),
+        # The format holds only the fluctuations, from which pyerrors finds neither a tail nor an unknown error.
+        "errors": {name: estimate.error for name, estimate in analysis.estimates.items()},
+        "tau_exp": {name: x.tau_exp for name, x in analysis.estimates.items() if x.tau_exp},
     }
     named = {name: estimate.obs for name, estimate in analysis.estimates.items()}
     return as_json(named, description, compressed=path.suffix == ".gz")

@@ -13,10 +13,11 @@ if TYPE_CHECKING:
 @dataclass(frozen=True)
 class Estimate:
     value: float
-    error: float
-    tau_int: float
+    error: float | None
+    """None if it is unknown, because the result rests on something that never changed. So is `tau_int`."""
+    tau_int: float | None
     """In units of the smallest spacing between measurements; ½ without autocorrelation."""
-    tau_int_error: float
+    tau_int_error: float | None
     n: int
     obs: Obs = field(repr=False, compare=False)
     effective_n: float | None = None
@@ -65,7 +66,7 @@ class StoredAnalysis:
     """Whether a row that it used has been retracted or removed, or a parameter has been amended."""
     user: str
     created_at: datetime
-    results: dict[str, tuple[float, float]]
+    results: dict[str, tuple[float, float | None]]
     """The value and the error of each observable."""
     formulas: dict[str, str] = field(default_factory=dict)
     """The text of each formula, as it was when the analysis used it."""
@@ -82,7 +83,7 @@ class Formula:
 @dataclass(frozen=True)
 class ProposedKappa:
     value: float
-    error: float
+    error: float | None
     obs: Obs = field(repr=False, compare=False)
 
 

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from cstardb.analysis.physics import PUBLISHED_LINE, in_mev
 from cstardb.analysis.statistics.gamma import error_of
+from cstardb.analysis.statistics.tail import Tail
 from cstardb.records.results import Estimate
 from cstardb.report.canvas import grid_of, whole_numbers
 from cstardb.report.gather import Subject
@@ -36,14 +37,14 @@ def constant_physics(subjects: Sequence[Subject], sqrt_8t0_fm: float) -> Figure 
     lines = [np.sqrt(np.maximum(phi["phi1"] + k * phi["phi2"] * grid, 0) / 3) for k in (-1, 2)] + [
         0 * grid + phi["phi3"] / 3
     ]
-    handles = {}
+    handles, tails = {}, {s.info.name: s.tail for s in subjects}
     for panel, meson, line in zip(panels, _MESONS, lines, strict=False):
         (handles["the line of the target φ's"],) = panel.plot(
             grid, in_mev(line, sqrt_8t0_fm), "--", color="0.5"
         )
         for n, (name, alpha) in enumerate(alphas.items()):
             if meson in masses[name]:
-                handles[f" {name}"] = _point(panel, alpha, masses[name][meson], n)
+                handles[f" {name}"] = _point(panel, alpha, masses[name][meson], tails[name], n)
         panel.set_xlabel(r"$\alpha_R$", parse_math=True)
         panel.set(title=f"{meson} [MeV]")
     figure.legend(list(handles.values()), list(handles), loc="outside lower center", ncols=3, frameon=False)
@@ -52,7 +53,13 @@ def constant_physics(subjects: Sequence[Subject], sqrt_8t0_fm: float) -> Figure 
     for n, name in enumerate(alphas):
         for position, meson in enumerate(_MESONS):
             if meson in masses[name] and meson in parents[name]:
-                _point(panels[-1], position + 0.08 * n, masses[name][meson] - parents[name][meson], n)
+                _point(
+                    panels[-1],
+                    position + 0.08 * n,
+                    masses[name][meson] - parents[name][meson],
+                    tails[name],
+                    n,
+                )
     panels[-1].axhline(0, color="0.5", linewidth=0.6)
     panels[-1].set(
         title="shift [MeV]", xticks=range(len(_MESONS)), xticklabels=list(_MESONS), xlim=(-0.5, 2.6)
@@ -92,7 +99,7 @@ def effective_masses(subject: Subject) -> Figure | None:
         return None
     figure, panels = _panels_of_masses(list(curves), "t", "effective mass")
     for panel, (mass, curve) in zip(panels, curves.items(), strict=True):
-        values, errors = np.array([(x.value, error_of(x)) for x in curve.values()]).T
+        values, errors = np.array([(x.value, error_of(x, subject.tail)) for x in curve.values()]).T
         panel.errorbar(list(curve), values, errors, fmt="o", markersize=3, capsize=2)
         if (found := subject.estimate(mass)) and found.fit:
             _band(panel, found.fit["window"], found)
@@ -134,8 +141,10 @@ def _panels_of_masses(names: Sequence[str], across: str, up: str) -> tuple[Figur
 
 def _band(panel: Any, span: Sequence[int], found: Estimate) -> None:
     """On a fine lattice the early points lie far off, and would leave the band too thin to see."""
+    if not found.error:
+        return
     panel.fill_between(span, found.value - found.error, found.value + found.error, color="C1", alpha=0.35)
-    if found.error and span[1] >= 8:
+    if span[1] >= 8:
         low, high = panel.get_ylim()
         panel.set(ylim=(max(low, found.value - 12 * found.error), min(high, found.value + 20 * found.error)))
 
@@ -145,11 +154,11 @@ def _mass(subject: Subject, meson: str) -> Any:
     return sum(found) / len(found) if len(found) == len(_MESONS[meson]) else None
 
 
-def _point(panel: Any, x: float, result: Any, style: int) -> Any:
+def _point(panel: Any, x: float, result: Any, tail: Tail, style: int) -> Any:
     return panel.errorbar(
         x,
         result.value,
-        error_of(result),
+        None if result.frozen else error_of(result, tail),
         fmt=_MARKERS[style % len(_MARKERS)],
         color=f"C{style}",
         markersize=4,

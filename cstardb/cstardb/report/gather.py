@@ -12,6 +12,7 @@ from cstardb.analysis.means import Analyser, conclude
 from cstardb.analysis.names import BUILT_IN, QUARKS
 from cstardb.analysis.settings import Settings
 from cstardb.analysis.statistics.quantity import Quantity
+from cstardb.analysis.statistics.tail import NO_TAIL, Tail
 from cstardb.analysis.stored import NOT_STORED
 from cstardb.audit import provenance
 from cstardb.audit.overview import describe_ensemble
@@ -39,6 +40,7 @@ class Subject:
     histories: dict[str, History] = field(default_factory=dict)
     trajectories: dict[str, History] = field(default_factory=dict)
     quantities: dict[str, Quantity] = field(default_factory=dict)
+    tail: Tail = NO_TAIL
     effective_masses: dict[str, dict[float, Quantity]] = field(default_factory=dict)
     """By the name of the fitted mass."""
     scan: ScanExample | None = None
@@ -87,7 +89,7 @@ def gather(database: Database, name: str, settings: Settings, sign_config: str |
                 else subject.provenance
             )
             return subject
-        subject.quantities = analyser.quantities
+        subject.quantities, subject.tail = analyser.quantities, analyser.tail
         subject.assumes_signs = findings.assumes_signs or settings.unweighted
         _add_curves(subject, analyser)
         subject.missing += findings.to_supply + _partly_measured(
@@ -129,7 +131,7 @@ def _add_curves(subject: Subject, analyser: Analyser) -> None:
     masses |= {f"mass({quoted(name)})": name for name in sorted(observables.correlators.imported)}
     for mass, name in masses.items():
         with suppress(CstardbError):
-            if (measured := observables.correlator(name)) not in seen and len(seen) < _MOST_CURVES:
+            if (measured := observables.mesons.correlator(name)) not in seen and len(seen) < _MOST_CURVES:
                 seen.add(measured)
                 subject.effective_masses[mass] = one_state.effective_masses(
                     observables.masses.folded(measured)

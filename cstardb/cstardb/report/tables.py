@@ -164,4 +164,6 @@ def _remarks(weighting: Weighting, estimates: Iterable[Estimate]) -> Iterator[st
     if weighting in _WEIGHTINGS:
         yield _WEIGHTINGS[weighting]
     for estimate in estimates:
+        if estimate.error is None:
+            yield "(?) marks an error that is unknown, since the result rests on something that never changed"
         yield from (f"the imported column {name} replaces the built-in {name}" for name in estimate.replaced)

@@ -8,10 +8,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from matplotlib.figure import Figure
+from sqlalchemy.orm import Session
 
+from cstardb.analysis.bulk_region import check_slices
 from cstardb.analysis.settings import Settings
 from cstardb.ensembles.definition import find_ensemble
-from cstardb.ensembles.selection import all_configurations
+from cstardb.ensembles.selection import Selection, all_configurations
 from cstardb.errors import CstardbError
 from cstardb.report import chain_figures as chain
 from cstardb.report import figures, table_formats
@@ -21,6 +23,7 @@ from cstardb.report.gather import Subject, gather
 from cstardb.report.scans import most_eventful_scan
 from cstardb.report.tables import build_tables
 from cstardb.report.templates import environment
+from cstardb.storage.models import Ensemble
 from cstardb.storage.output_files import Output
 from cstardb_compute.schema.environment import current_environment
 
@@ -61,6 +64,7 @@ def write_report(
         raise CstardbError("name the ensembles or targets to report on")
     with database.read() as session:
         ensembles = [find_ensemble(session, name) for name in names]
+        _check_options(session, ensembles, settings)
         scans = (
             most_eventful_scan(session, x, all_configurations(session, x), sign_config) for x in ensembles
         )
@@ -74,6 +78,22 @@ def write_report(
         _render([gather(database, name, settings, sign_config) for name in dict.fromkeys(names)], settings)
     )
     return folder / PAGE
+
+
+def _check_options(session: Session, ensembles: Sequence[Ensemble], settings: Settings) -> None:
+    """What suits only some of the ensembles leaves gaps in the others' rows. What suits none is a mistake."""
+    settings.check_windows(session, ensembles)
+    check_slices(max(ensembles, key=lambda own: own.simulation.size_0), settings.slices)
+    if settings.selection == Selection():
+        return
+    refusals = []
+    for ensemble in ensembles:
+        try:
+            settings.selection.thermalised(session, ensemble)
+        except CstardbError as refusal:
+            refusals.append(str(refusal))
+    if len(refusals) == len(ensembles):
+        raise CstardbError("\n".join(refusals))
 
 
 def _render(subjects: list[Subject], settings: Settings) -> dict[str, bytes]:

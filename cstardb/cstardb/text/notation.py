@@ -3,8 +3,12 @@
 import math
 
 
-def with_error(value: float, error: float, digits: int = 2) -> str:
-    """Write a value as in 0.0539(31), where the bracket is the error in the last digits."""
+def with_error(value: float | None, error: float | None, digits: int = 2) -> str:
+    """Write a value as in 0.0539(31), where the bracket is the error in the last digits. An unknown one is (?)."""
+    if value is None:
+        return "unknown"
+    if error is None:
+        return f"{value:.10g}(?)"
     if not error > 1e-14 * abs(value):
         return f"{value:.15g}"
     exponent = int(f"{error:.{digits - 1}e}".partition("e")[2])

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from cstardb.analysis.fits import one_state
+from cstardb.analysis.fits import misfit, one_state
 from cstardb.analysis.fits.correlator import Correlator
 from cstardb.analysis.fits.one_state import GroundState
 from cstardb.analysis.fits.two_states import PARAMETERS, Average, TwoStates
@@ -25,7 +25,7 @@ from cstardb.analysis.statistics.covariance import Goodness
 from cstardb.analysis.statistics.quantity import Quantity
 from cstardb.analysis.unavailable import UnavailableError
 
-_ACCEPTABLE_P, _POOR_P = 0.05, 0.001
+_ACCEPTABLE_P = 0.05
 _LOOK = 3
 # What the first `_LOOK` slices of a window may add to χ², in units of what they are expected to add.
 _ACCEPTABLE_EXCESS = 1.5
@@ -38,15 +38,18 @@ _MOST_FREEDOM = 0.3
 _SHRINKAGE = 1e-4
 # In errors of the fit to the last quarter of the slices.
 _FAR_FROM_PLATEAU = 2
+_HOPELESS = Goodness(math.inf, 0, 0)
 
 
 def ground_states(partners: Sequence[Correlator], source: str) -> list[GroundState]:
     """`source` names the systematic error. Results that share it move together."""
     shortest = min(partners, key=lambda correlator: correlator.last_signal)
     if (last := shortest.last_signal) < 2:
+        if misfit.changes_sign(shortest):
+            raise UnavailableError(f"the fit of {shortest.name} fails: {misfit.oscillation(shortest)}")
         raise UnavailableError(f"the correlator of {shortest.name} is lost in noise from t = {last + 1} on")
     if last < _SHORTEST_FOR_TWO_STATES:
-        return _one_state_each(partners, last)
+        return _one_state_each(partners, last, source)
     latest, weights = last + 1 - _FEWEST_POINTS, _Weights(partners, last)
 
     @cache
@@ -55,7 +58,7 @@ def ground_states(partners: Sequence[Correlator], source: str) -> list[GroundSta
         return TwoStates(correlator, (first, last), *weights.of(correlator, first))
 
     def goodness(correlator: Correlator, first: int) -> Goodness:
-        return fit(correlator, first).goodness if correlator.falls(first, last) else Goodness(math.inf, 0, 0)
+        return fit(correlator, first).goodness if correlator.falls(first, last) else _HOPELESS
 
     enough = max(_where_two_states_suffice(partial(goodness, c), latest) for c in partners)
     # A third state can hide below the noise of χ² and still shift the mass by its error.
@@ -68,16 +71,23 @@ def ground_states(partners: Sequence[Correlator], source: str) -> list[GroundSta
             one_state.scan_entry(correlator, x.fits, *x.mass[:2], x.goodness) for x in tried
         ]
         chosen = [fit(correlator, t) for t in starts]
+        quality, window = chosen[0].goodness, (first, last)
+        misfit.require_its_symmetry(correlator, partial(goodness, first=min(last // 3, latest)))
+        misfit.require_no_oscillation(correlator, window, quality)
+        misfit.require_a_near_miss(correlator, window, quality)
         mass = _mean(correlator, [x.mass for x in chosen], source)
+        amplitude = _mean(correlator, [x.amplitude for x in chosen], source)
+        if (excess := misfit.excess(quality)) > 1:
+            earlier = next(x for x in tried if x.fits.window[0] >= first - _LOOK)
+            mass = _widened(mass, earlier.mass.value, excess, source)
+            amplitude = _widened(amplitude, earlier.amplitude.value, excess, source)
         more = {"states": 2, "correlated": weights.are_correlated(first), "gap": chosen[0].gap, "scan": scan}
-        doubt = (
-            "cannot exclude excited states: two states describe only the very last slices, if any"
+        doubt = one_state.doubt_of(quality, misfit.POOR_P) or (
+            "cannot exclude excited states: two states describe only the very last slices"
             if first - enough < 2
             else _doubt_about_the_plateau(mass.value, scan, last)
-            or one_state.doubt_of(chosen[0].goodness, _POOR_P)
         )
-        amplitude = _mean(correlator, [x.amplitude for x in chosen], source)
-        states.append(GroundState(mass, amplitude, (first, last), chosen[0].goodness, doubt, more))
+        states.append(GroundState(mass, amplitude, window, quality, doubt, more))
     return states
 
 
@@ -88,7 +98,7 @@ def _where_two_states_suffice(goodness: Callable[[int], Goodness], latest: int) 
         if (whole.p_value or 0) >= _ACCEPTABLE_P:
             return first
         # A third state that was hardly seen some slices ago has decayed by now.
-        if first > _LOOK and (goodness(first - _LOOK).p_value or 0) >= _POOR_P:
+        if first > _LOOK and (goodness(first - _LOOK).p_value or 0) >= misfit.POOR_P:
             return first
         rest = goodness(min(first + _LOOK, latest))
         if abs(whole.chi2 - rest.chi2) < _ACCEPTABLE_EXCESS * (whole.chi2_expected - rest.chi2_expected):
@@ -126,6 +136,16 @@ def _mean(correlator: Correlator, averages: Sequence[Average], source: str) -> Q
     return replace(correlator.quantity(values.mean(), gradients.mean(axis=0)), systematic={source: spread})
 
 
+def _widened(result: Quantity, earlier: float, excess: float, source: str) -> Quantity:
+    """χ² shows a state that the fit lacks. Its effect is less than what it has lost since an earlier start."""
+    misses = (
+        result.systematic.get(source, 0),
+        result.value - earlier,
+        math.sqrt(excess * result.naive_variance),
+    )
+    return replace(result, systematic={source: math.copysign(math.hypot(*misses), result.value)})
+
+
 def _doubt_about_the_plateau(mass: float, scan: list[dict[str, Any]], last: int) -> str | None:
     late = next((x for x in scan if x["states"] == 1 and x["first"] >= 3 * last // 4), None)
     if late is None or abs(late["mass"] - mass) <= _FAR_FROM_PLATEAU * late["error"]:
@@ -136,7 +156,7 @@ def _doubt_about_the_plateau(mass: float, scan: list[dict[str, Any]], last: int)
     )
 
 
-def _one_state_each(partners: Sequence[Correlator], last: int) -> list[GroundState]:
+def _one_state_each(partners: Sequence[Correlator], last: int, source: str) -> list[GroundState]:
     """From one slice after the first acceptable start, or else through the last two points."""
     scans = [one_state.scan(correlator, last) for correlator in partners]
     firsts = (
@@ -144,8 +164,32 @@ def _one_state_each(partners: Sequence[Correlator], last: int) -> list[GroundSta
         for scan in scans
     )
     window, too_few = (max(firsts), last), "cannot exclude excited states: too few slices have a signal"
-    states = [one_state.in_window(correlator, window) for correlator in partners]
-    return [
-        replace(state, doubt=state.doubt or too_few, more=state.more | {"scan": scan})
-        for state, scan in zip(states, scans, strict=True)
-    ]
+    states = []
+    for correlator, scan in zip(partners, scans, strict=True):
+        state = one_state.in_window(correlator, window)
+        if scan and window[0] == last - 1:
+            state = _judged_by_three_slices(state, correlator, source)
+        states.append(replace(state, doubt=state.doubt or too_few, more=state.more | {"scan": scan}))
+    return states
+
+
+def _judged_by_three_slices(state: GroundState, correlator: Correlator, source: str) -> GroundState:
+    """A curve through two points tests nothing."""
+    first, last = window = state.window[0] - 1, state.window[1]
+
+    def goodness(own: Correlator) -> Goodness:
+        try:
+            return one_state.in_window(own, window).goodness
+        except UnavailableError:
+            return _HOPELESS
+
+    misfit.require_its_symmetry(correlator, goodness)
+    misfit.require_no_oscillation(correlator, window, quality := goodness(correlator))
+    if misfit.excess(quality) < misfit.FAR_TOO_LARGE:
+        return state
+    earlier = one_state.in_window(correlator, (first, last - 1))
+    return replace(
+        state,
+        mass=_widened(state.mass, earlier.mass.value, 0, source),
+        amplitude=_widened(state.amplitude, earlier.amplitude.value, 0, source),
+    )

@@ -1,5 +1,6 @@
 """A correlator as the fits see it: the means of its time slices, their fluctuations, and the shape of one state."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,10 +9,12 @@ import numpy as np
 
 from cstardb.analysis.statistics.chains import Values
 from cstardb.analysis.statistics.covariance import Covariance
-from cstardb.analysis.statistics.quantity import Quantity
+from cstardb.analysis.statistics.quantity import Quantity, linear
 
 Window = tuple[int, int]
 """The first and the last time."""
+
+MIRRORS = {"even": 1, "odd": -1, "none": 0}
 
 _SIGNAL_TO_NOISE = 2.0
 # Relative. No fit resolves less, and made-up data may have no noise at all.
@@ -39,11 +42,19 @@ class Shape:
 class Correlator:
     """`points` are from one sample and start at t = 0. An automatic fit does not go beyond `end`."""
 
-    def __init__(self, name: str, points: Sequence[Quantity], shape: Shape, end: int | None = None) -> None:
+    def __init__(
+        self,
+        name: str,
+        points: Sequence[Quantity],
+        shape: Shape,
+        end: int | None = None,
+        is_imported: bool = True,
+    ) -> None:
         self.name, self.shape, (self.chains,) = name, shape, points[0].shares
         self.values = np.array([point.value for point in points])
         self.shares = np.stack([point.shares[self.chains] for point in points], axis=1)
-        self._end = len(points) - 1 if end is None else end
+        self.end = len(points) - 1 if end is None else end
+        self.is_imported, self._points = is_imported, points
 
     @cached_property
     def covariance(self) -> Covariance:
@@ -57,17 +68,26 @@ class Correlator:
     @cached_property
     def last_signal(self) -> int:
         """The end of the slices that stand clear of their noise, with the sign of t = 1."""
-        if self._end < 1:
+        if self.end < 1:
             return 0
         is_clear = np.sign(self.values[1]) * self.values > _SIGNAL_TO_NOISE * self.errors
-        lost = np.flatnonzero(~is_clear[1 : self._end + 1])
-        return int(lost[0]) if lost.size else self._end
+        lost = np.flatnonzero(~is_clear[1 : self.end + 1])
+        return int(lost[0]) if lost.size else self.end
 
     def falls(self, first: int, last: int) -> bool:
         """Faster than it would without any mass."""
         start, end = self.values[[first, last]] * np.sign(self.values[first])
         return bool(self.shape.massless_ratio(first, last) * start > end > 0)
 
+    def with_other_symmetries(self) -> dict[str, "Correlator"]:
+        others = {name: copy.copy(self) for name, mirror in MIRRORS.items() if mirror != self.shape.mirror}
+        for name, other in others.items():
+            other.shape = Shape(MIRRORS[name], self.shape.centre)
+        return others
+
     def quantity(self, value: float, gradient: Values) -> Quantity:
         """A function of the slices. `gradient` has an entry for each."""
+        # Beside slices that fluctuate, a constant one is a normalisation.
+        if all(self._points[t].frozen for t in np.flatnonzero(gradient)):
+            return linear(value, gradient, self._points)
         return Quantity(float(value), {self.chains: self.shares @ gradient})

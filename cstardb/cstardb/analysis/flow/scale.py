@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from statistics import fmean
 from typing import Any
@@ -149,7 +149,9 @@ class Scale:
         return flow.at(t0, table)
 
     def charge(self, power: int = 1) -> Quantity:
-        return self.su3.at(self.t0, self.su3.charge**power)
+        mean, sectors = self.su3.at(self.t0, self.su3.charge**power), np.rint(self.charge_history())
+        # The noise within one sector says nothing. Only sector 0 may be all that a small volume has.
+        return replace(mean, frozen={object(): 1.0}) if sectors[0] and not np.ptp(sectors) else mean
 
     def charge_history(self) -> Values:
         near, for_value, _ = self.su3.around(self.t0.value)

@@ -7,7 +7,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from cstardb.analysis.fits.one_state import GroundState
 from cstardb.analysis.formulas import syntax
 from cstardb.analysis.formulas.definitions import check_name
 from cstardb.analysis.formulas.syntax import Fitted, Name, Node, On, Operation, Slice
@@ -35,8 +34,6 @@ _OPERATIONS: dict[str, Callable[..., Quantity]] = {
 _DEEPEST = 2 * syntax.MAX_DEPTH
 # In its own errors. Closer to zero, a denominator gives a ratio with long tails.
 _SAFE_DENOMINATOR = 3
-# Of two masses that are subtracted. If they are closer, the two are partners of a splitting.
-_SPLITTING = 0.3
 
 
 class Calculator:
@@ -83,7 +80,9 @@ class Calculator:
         if spelled := self.home.spelling(name):
             return self.home.details(spelled)
         node = syntax.parse(self.formulas[name])
-        return self._fit(node, self.home).details if isinstance(node, Fitted) else None
+        return (
+            self.home.mesons.fit(node.correlator, node.window).details if isinstance(node, Fitted) else None
+        )
 
     def _named(self, name: str, where: Observables, depth: int) -> Quantity:
         if spelled := where.spelling(name):
@@ -130,15 +129,10 @@ class Calculator:
             case On(ensemble, inner):
                 return self._evaluate(inner, self._on(ensemble), depth)
             case Slice(name, time):
-                measured = where.correlator(name)
-                if time >= (length := measured.table.shape[1]):
-                    raise UnavailableError(f"{name} has the times 0-{length - 1}, and no time {time}")
-                return measured.sample.mean(measured.table[:, time])
-            case Fitted(what):
-                state = self._fit(node, where)
+                return where.slice(name, time)
+            case Fitted(what, name, window):
+                state = where.mesons.fit(name, window)
                 return state.mass if what == "mass" else state.amplitude
-            case Operation("-", (Fitted("mass", _, None) as upper, Fitted("mass", _, None) as lower)):
-                return self._splitting(upper, lower, where)
             case Operation(name, operands):
                 return self._apply(name, [self._evaluate(operand, where, depth) for operand in operands])
         return Quantity(node)
@@ -151,23 +145,12 @@ class Calculator:
             values = [f"{operand.value:.6g}" for operand in operands]
             step = f" {name} ".join(values) if len(values) > 1 else f"{name}({values[0]})"
             raise UnavailableError(f"on these data it needs {step}, which is not a finite number")
-        if name == "/" and abs(last.value) < _SAFE_DENOMINATOR * error_of(last):
+        denominator = last if name == "/" else operands[0] if name == "**" and last.value < 0 else None
+        if denominator and abs(denominator.value) < _SAFE_DENOMINATOR * error_of(denominator):
             self.home.averager.findings.warn(
                 f"a denominator in {self._open[-1]} is compatible with zero, so its value and error are not reliable"
             )
         return result
-
-    def _fit(self, node: Fitted, where: Observables, *partners: Fitted) -> GroundState:
-        window = node.window or where.masses.window(node.correlator)
-        others = [where.correlator(other.correlator) for other in partners]
-        return where.masses.fit(node.correlator, where.correlator(node.correlator), window, others)
-
-    def _splitting(self, upper: Fitted, lower: Fitted, where: Observables) -> Quantity:
-        first, second = (self._fit(node, where).mass for node in (upper, lower))
-        are_free = not where.masses.window(upper.correlator, lower.correlator)
-        if are_free and math.isclose(first.value, second.value, rel_tol=_SPLITTING):
-            first, second = self._fit(upper, where, lower).mass, self._fit(lower, where, upper).mass
-        return first - second
 
     def _on(self, name: str) -> Observables:
         """The choice of configurations holds for the ensemble and its targets. Others have their own numbers."""

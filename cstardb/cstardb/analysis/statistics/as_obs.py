@@ -3,14 +3,15 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from pyerrors import Obs, cov_Obs
 
 from cstardb.analysis.statistics.chains import Chains, Grid, Values, common_grid, onto
-from cstardb.analysis.statistics.gamma import ErrorAnalysis, Tail
+from cstardb.analysis.statistics.gamma import ErrorAnalysis
 from cstardb.analysis.statistics.quantity import Quantity, linear
+from cstardb.analysis.statistics.tail import Tail
 from cstardb.errors import CstardbError
 from cstardb.records.results import Estimate
 
@@ -18,10 +19,25 @@ from cstardb.records.results import Estimate
 _SMALLEST_SHARE_ON_GRID = 1 / 20
 _LEAST_SHARE_OF_NEIGHBOURS = 0.1
 _MOST_EMPTY_POINTS = 10**6
+_WIDEST_SPAN = 10**7
 _RESULTS_OF_GAMMA_METHOD = (
     *("S", "tau_exp", "N_sigma", "e_dvalue", "e_ddvalue", "e_tauint", "e_dtauint"),
     *("e_windowsize", "e_rho", "e_drho", "e_n_tauint", "e_n_dtauint"),
 )
+
+
+class _TooWide(Obs):
+    """pyerrors fills an array with every number from the first configuration to the last, if they are uneven."""
+
+    def _refuse(self, *_: object, **__: object) -> NoReturn:
+        raise CstardbError(
+            f"pyerrors cannot calculate with this result: its uneven configuration numbers span more than the limit "
+            f"of {_WIDEST_SPAN:,}. Use a formula or `cstardb.estimate`, or leave out the far ones with `configs`"
+        )
+
+    gamma_method = gm = __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = _refuse
+    __truediv__ = __rtruediv__ = __pow__ = __rpow__ = __abs__ = sqrt = log = exp = reweight = _refuse
+    sin = cos = tan = sinh = cosh = tanh = arcsin = arccos = arctan = arcsinh = arccosh = arctanh = _refuse
 
 
 class Handout:
@@ -39,21 +55,18 @@ class Handout:
 
     def obs(self, quantity: Quantity, errors: ErrorAnalysis | None = None) -> Obs:
         """It shows the errors as if `gamma_method` had found them."""
-        terms = [
-            _of_one_simulation(*onto(self._grid(parts), parts)) for parts in quantity.by_simulation().values()
-        ]
-        terms += [shift * cov_Obs(0.0, 1.0, source) for source, shift in quantity.systematic.items()]
-        obs = sum(terms, quantity.value)
+        parts = [onto(self._grid(own), own) for own in quantity.by_simulation().values()]
+        obs = _as_obs(quantity.value, parts, quantity.systematic)
         _show(errors or ErrorAnalysis(quantity), obs, quantity.systematic)
         return obs
 
     def estimate(self, quantity: Quantity, errors: ErrorAnalysis) -> Estimate:
-        history = errors.dominant
+        history, is_known = errors.dominant, not quantity.frozen
         return Estimate(
             float(quantity.value),
-            errors.error,
-            history.tau_int,
-            history.tau_int_error,
+            errors.quoted_error,
+            history.tau_int if is_known else None,
+            history.tau_int_error if is_known else None,
             sum(own.n for own in errors.histories),
             self.obs(quantity, errors),
             systematic_error=errors.systematic_error if quantity.systematic else None,
@@ -69,7 +82,7 @@ def estimate(function: Callable[..., Obs], *observables: Obs, tau_exp: float | N
 
     Use it in place of `gamma_method` if the observables come from different analyses and were measured
     on different configurations, or if the replicas are short or have holes. Give it results of cstardb or
-    arithmetic on them, and not the results of pyerrors' fits.
+    arithmetic on them, and not the results of pyerrors' fits. Only the former tell it of a slow mode.
     """
     if not observables or not all(isinstance(obs, Obs) and obs.mc_names for obs in observables):
         raise CstardbError("estimate needs a function, and then the Monte Carlo observables that it takes")
@@ -78,14 +91,17 @@ def estimate(function: Callable[..., Obs], *observables: Obs, tau_exp: float | N
     if not isinstance(outcome := function(*variables), Obs) or outcome.names != ["inputs"]:
         raise CstardbError("the function must give one Obs, and use no observables but its arguments")
     quantity = linear(outcome.value, outcome.covobs["inputs"].grad.ravel(), map(_as_quantity, observables))
-    return Handout([quantity]).estimate(quantity, ErrorAnalysis(quantity, Tail(tau_exp or 0.0)))
+    modes = tuple(mode for obs in observables for mode in getattr(obs, "slow_modes", ()))
+    tail = Tail(modes=modes) if tau_exp is None else Tail(tau_exp)
+    return Handout([quantity]).estimate(quantity, ErrorAnalysis(quantity, tail))
 
 
 def error_by_pyerrors(chains: Chains, shares: Values) -> float:
     """What `gamma_method` gives on the true configuration numbers, or else on consecutive ones."""
-    obs, gaps = _of_one_simulation(chains, shares), chains.gaps
+    obs, gaps = _as_obs(0.0, [(chains, shares)], {}), chains.gaps
     if (
-        any(np.diff(own).min() % gaps.min() for own in chains.numbers.values())
+        isinstance(obs, _TooWide)
+        or any(np.diff(own).min() % gaps.min() for own in chains.numbers.values())
         or np.mean(gaps == gaps.min()) < _LEAST_SHARE_OF_NEIGHBOURS
         or gaps.sum() // gaps.min() > len(chains) + _MOST_EMPTY_POINTS
     ):
@@ -94,13 +110,24 @@ def error_by_pyerrors(chains: Chains, shares: Values) -> float:
     return float(obs.dvalue)
 
 
-def _of_one_simulation(chains: Chains, shares: Values) -> Obs:
+def _as_obs(value: float, parts: Iterable[tuple[Chains, Values]], systematic: Mapping[str, float]) -> Obs:
     """pyerrors reads "ensemble|replica". Equal names let it carry correlations between results."""
-    samples = chains.by_replica(len(shares) * shares)
-    numbers = [own.tolist() for own in chains.numbers.values()]
-    names = [f"{chains.simulation}|{replica}" if replica else chains.simulation for replica in samples]
-    obs = Obs(list(samples.values()), names, idl=numbers)
-    obs._value = 0.0  # The shares sum to zero, but for rounding.
+    samples, numbers = {}, []
+    for chains, shares in parts:
+        for replica, own in chains.by_replica(len(shares) * shares).items():
+            samples[f"{chains.simulation}|{replica}" if replica else chains.simulation] = own
+        numbers += chains.numbers.values()
+    is_too_wide = any(own[-1] - own[0] > _WIDEST_SPAN and np.ptp(np.diff(own)) for own in numbers)
+    obs = (_TooWide if is_too_wide else Obs)(
+        [own - own.mean() for own in samples.values()],
+        list(samples),
+        idl=[own.tolist() for own in numbers],
+        means=[value + own.mean() for own in samples.values()],
+    )
+    obs._value = value
+    for source, shift in systematic.items():
+        obs.names.append(source)
+        obs.covobs.update(cov_Obs(0.0, 1.0, source, grad=[shift]).covobs)
     return obs
 
 
@@ -112,7 +139,8 @@ def _show(errors: ErrorAnalysis, obs: Obs, systematic: Mapping[str, float]) -> N
         setattr(obs, name, merged)
     obs.e_dvalue |= {source: abs(shift) for source, shift in systematic.items()}
     obs.e_ddvalue |= dict.fromkeys(systematic, 0.0)
-    obs._dvalue = errors.error
+    obs._dvalue = math.nan if errors.quoted_error is None else errors.error
+    obs.slow_modes = [history.mode for history in errors.histories if history.mode]
     obs.ddvalue = math.hypot(*(x.error * x.analysed.ddvalue for x in errors.histories)) / (errors.error or 1)
 
 
@@ -128,4 +156,4 @@ def _as_quantity(obs: Obs) -> Quantity:
         variances, directions = np.linalg.eigh(external.cov)
         shifts = external.grad.ravel() @ directions * np.sqrt(variances.clip(0))
         systematic |= {source + f" {n}" * (len(shifts) > 1): float(x) for n, x in enumerate(shifts, 1)}
-    return Quantity(obs.value, shares, systematic)
+    return Quantity(obs.value, shares, systematic, frozen={id(obs): 1.0} if math.isnan(obs.dvalue) else {})

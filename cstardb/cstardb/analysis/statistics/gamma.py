@@ -7,7 +7,6 @@ which adds only pairs whose products average to zero. For one even chain, this i
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 
 import numpy as np
 from pyerrors import Obs
@@ -15,6 +14,7 @@ from scipy.special import gammaincc
 
 from cstardb.analysis.statistics.chains import Chains, Values, common_grid, onto, union
 from cstardb.analysis.statistics.quantity import Quantity
+from cstardb.analysis.statistics.tail import NO_TAIL, Mode, Tail
 from cstardb.errors import CstardbError
 
 # In units of τ_int. In a shorter history the estimate of τ_int, and with it the error, tends to be too small.
@@ -23,35 +23,28 @@ _REPLICA_AGREEMENT = 0.005
 # In units of the width of the summation window. A shorter replica cannot tell the error of its own mean.
 _SELF_CONTAINED_LENGTH = 5
 _SHORTEST_FOR_TAIL = 12
-
-
-@dataclass(frozen=True)
-class Tail:
-    """The decay time of the tail that is attached to the autocorrelation function."""
-
-    given: float = 0.0
-    """In the unit of τ_int."""
-    by_simulation: Mapping[str, float] = field(default_factory=dict)
-    """In configuration numbers."""
-
-
-NO_TAIL = Tail()
+# In units of a mode's τ_int. A shorter history may hide its coupling to that mode.
+_TELLING_LENGTH = 20
 
 
 class History:
     """The Γ method for what one simulation contributes to a result."""
 
     def __init__(self, parts: Mapping[Chains, Values], tail: Tail = NO_TAIL) -> None:
+        # What has cancelled, as b in a + b − b, must not coarsen the grid.
+        largest = max(np.abs(shares).max() for shares in parts.values())
+        parts = {chains: x for chains, x in parts.items() if not np.abs(x).max() < 1e-12 * largest}
         self.chains, self.shares = onto(common_grid(parts), parts)
         measured, name = union(parts), self.chains.simulation
         self.n, self.unit = len(measured), int(measured.gaps.min())
         """The number of configurations, and the smallest spacing between them. That is the unit of τ_int."""
         self.step = self.chains.spacing / self.unit
         """From one point of the history to the next, in that unit."""
-        self.tau_exp = tail.given or tail.by_simulation.get(name, 0) / self.unit
-        if self.tau_exp and len(self.shares) < _SHORTEST_FOR_TAIL:
-            raise CstardbError(f"a tail with tau_exp needs at least {_SHORTEST_FOR_TAIL} configurations")
-        self.analysed = gamma_method(name, self.shares, self.tau_exp / self.step)
+        self.analysed, self.tau_exp = gamma_method(name, self.shares), 0.0
+        self.mode: Mode | None = None
+        """The one whose tail is attached."""
+        self._tail = tail
+        self._attach_tail()
         self.error = float(self.analysed.dvalue)
         # For an exponential decay, τ² − ¼ is nearly the square of the decay length, which scales with the unit.
         self.tau_int = math.sqrt(0.25 + (self.analysed.e_tauint[name] ** 2 - 0.25) * self.step**2)
@@ -60,7 +53,14 @@ class History:
     @property
     def independent_length(self) -> float:
         """The length of the history in units of τ_int."""
-        return len(self.shares) / float(self.analysed.e_tauint[self.chains.simulation])
+        return len(self.shares) / self._tau_in_points
+
+    @property
+    def _tau_in_points(self) -> float:
+        return float(self.analysed.e_tauint[self.chains.simulation])
+
+    def as_mode(self, name: str) -> Mode:
+        return Mode(name, self.tau_int * self.unit, self.chains, self.shares)
 
     def doubt(self) -> str | None:
         """A reason not to trust the error."""
@@ -70,6 +70,12 @@ class History:
             return f"the replicas disagree (Q < {_REPLICA_AGREEMENT}), so one may not be thermalised"
         if self.independent_length < _RELIABLE_LENGTH:
             return f"{self.n} configurations are too few to measure the autocorrelation well"
+        slower = [] if self.tau_exp else self._tail.slower_than(self.chains, self._tau_in_points)
+        if slower and len(self.shares) * self.chains.spacing < _TELLING_LENGTH * slower[0].time:
+            return (
+                f"{slower[0].name} has τ_int = {slower[0].time:.0f} configurations, and the history is too short to "
+                "show a weak coupling to so slow a mode; --tau-exp auto attaches its tail anyway"
+            )
         return None
 
     def jackknife_error(self, bin_size: int) -> float:
@@ -82,6 +88,20 @@ class History:
             raise CstardbError(f"bins of {bin_size} are too long for a jackknife of {self.n} configurations")
         left_out = (bins.sum() - bins) / (len(bins) - 1)
         return float(np.sqrt((len(bins) - 1) * left_out.var()))
+
+    def _attach_tail(self) -> None:
+        tail, is_long_enough = self._tail, len(self.shares) >= _SHORTEST_FOR_TAIL
+        if is_asked_for := bool(tail.given or tail.is_forced):
+            if not is_long_enough:
+                raise CstardbError(f"a tail with tau_exp needs at least {_SHORTEST_FOR_TAIL} configurations")
+            mode = next(iter(tail.modes_of(self.chains)), None)
+        else:
+            mode = tail.coupled(self.chains, self.shares, self._tau_in_points) if is_long_enough else None
+        if tau_exp := mode.time / self.unit if mode else tail.given:
+            tailed = gamma_method(self.chains.simulation, self.shares, tau_exp / self.step)
+            # The sum before a tail may end earlier than the plain one.
+            if is_asked_for or tailed.dvalue > self.analysed.dvalue:
+                self.analysed, self.tau_exp, self.mode = tailed, tau_exp, mode
 
     def _agreement(self) -> float:
         """The probability of so large a spread between the replicas, given the fluctuations within each."""
@@ -103,6 +123,8 @@ class ErrorAnalysis:
         self.histories = [History(parts, tail) for parts in quantity.by_simulation().values()]
         self.systematic_error = math.hypot(*quantity.systematic.values())
         self.error = math.hypot(self.systematic_error, *(history.error for history in self.histories))
+        """Of all that fluctuated."""
+        self.quoted_error = None if quantity.frozen else self.error
 
     @property
     def dominant(self) -> History:

@@ -8,12 +8,14 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from cstardb.analysis.statistics.chains import Chains, Values
+
+_ROUNDING = 1e-15
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +27,8 @@ class Quantity:
     """How far the value moves with each independent source of a systematic error."""
     replaced: frozenset[str] = frozenset()
     """The built-in observables for which an imported column has stood in."""
+    frozen: Mapping[object, float] = field(default_factory=dict)
+    """The slope by each mean whose measurements never changed. With any of them, the error is unknown."""
 
     __array_ufunc__ = None  # So that numpy's numbers leave the arithmetic to this class.
 
@@ -33,6 +37,14 @@ class Quantity:
         """⟨numerator⟩/⟨denominator⟩."""
         value = numerator.sum() / denominator.sum()
         return cls(value, {chains: (numerator - value * denominator) / denominator.sum()})
+
+    @classmethod
+    def mean(cls, chains: Chains, values: Values, weights: Values) -> Quantity:
+        """⟨values·weights⟩/⟨weights⟩."""
+        counted = values[weights != 0]
+        if np.ptp(counted) <= _ROUNDING * abs(counted[0]):
+            return cls(counted[0], {chains: np.zeros(len(values))}, frozen={object(): 1.0})
+        return cls.ratio(chains, values * weights, weights)
 
     @property
     def naive_variance(self) -> float:
@@ -51,7 +63,11 @@ class Quantity:
 
     def __mul__(self, other: Quantity | float) -> Quantity:
         other = _lifted(other)
-        return linear(self.value * other.value, [other.value, self.value], [self, other])
+        product = linear(self.value * other.value, [other.value, self.value], [self, other])
+        # Here and in a power, what is frozen at zero has no slope, and yet it counts.
+        if self.frozen and other.frozen and self.value == other.value == 0:
+            return replace(product, frozen={object(): 1.0})
+        return product
 
     def __truediv__(self, other: Quantity | float) -> Quantity:
         other = _lifted(other)
@@ -62,7 +78,8 @@ class Quantity:
         base, other = np.float64(self.value), _lifted(other)
         value = base**other.value
         of_base = other.value and other.value * base ** (other.value - 1)
-        return linear(value, [of_base, value * np.log(base) if other.shares else 0], [self, other])
+        power = linear(value, [of_base, value * np.log(base) if other.shares else 0], [self, other])
+        return replace(power, frozen={object(): 1.0}) if self.frozen and value == 0 else power
 
     def __neg__(self) -> Quantity:
         return self * -1
@@ -93,13 +110,18 @@ def linear(value: float, gradient: Iterable[float], inputs: Iterable[Quantity]) 
     shares: dict[Chains, Any] = defaultdict(float)
     systematic: dict[str, float] = defaultdict(float)
     replaced: set[str] = set()
+    terms: dict[object, list[float]] = defaultdict(list)
     for slope, own in zip(gradient, inputs, strict=True):
         for chains, part in own.shares.items():
             shares[chains] = shares[chains] + slope * part
         for source, shift in own.systematic.items():
             systematic[source] += slope * shift
         replaced |= own.replaced
-    return Quantity(float(value), dict(shares), dict(systematic), frozenset(replaced))
+        for mean, inner in own.frozen.items():
+            terms[mean].append(slope * inner)
+    # In an identity such as q / q the slopes cancel.
+    frozen = {mean: sum(x) for mean, x in terms.items() if abs(sum(x)) > 1e-12 * sum(map(abs, x))}
+    return Quantity(float(value), dict(shares), dict(systematic), frozenset(replaced), frozen)
 
 
 def _lifted(number: Quantity | float) -> Quantity:

@@ -7,7 +7,7 @@ from cstardb.analysis.means import Analyser, conclude
 from cstardb.analysis.physics import PUBLISHED_LINE
 from cstardb.analysis.quark_roles import roles
 from cstardb.analysis.settings import Settings
-from cstardb.analysis.statistics.gamma import Tail
+from cstardb.analysis.statistics.tail import Mode
 from cstardb.analysis.tuning.proposal import propose
 from cstardb.ensembles.definition import family_of, find_ensemble
 from cstardb.errors import CstardbError
@@ -29,13 +29,14 @@ def tune(database: Database, names: Sequence[str], goals: Mapping[str, float], s
                 raise CstardbError(
                     f"{ensemble.name} differs from {named[0].name} in more than its masses and its volume"
                 )
+        settings.check_windows(session, ensembles)
         kappas = {
             ensemble.name: {flavour.name: flavour.kappa for flavour in ensemble.flavours}
             for ensemble in ensembles
         }
         goals = {phi: NUMBER.check(phi, value) for phi, value in (goals or _default_goals(named[0])).items()}
         parent = named[0].simulated.name
-    results, analyses, warnings, slowest = {}, {}, list[str](), dict[str, float]()
+    results, analyses, warnings, modes = {}, {}, list[str](), list[Mode]()
     for name in kappas:
         try:
             with database.read() as session:
@@ -51,8 +52,8 @@ def tune(database: Database, names: Sequence[str], goals: Mapping[str, float], s
             conclude(database, name, settings, findings).id,
         )
         warnings += [f"{name}: {warning}" for warning in findings.warnings]
-        slowest |= {x: max(time, slowest.get(x, 0)) for x, time in analyser.tail.by_simulation.items()}
-        tail = Tail(analyser.tail.given, slowest)
+        modes += analyser.tail.modes
+        tail = replace(analyser.tail, modes=tuple(modes))
     tuning = propose(parent, {name: kappas[name] for name in results}, results, goals, tail)
     return replace(tuning, warnings=(*tuning.warnings, *warnings), analyses=analyses)
 

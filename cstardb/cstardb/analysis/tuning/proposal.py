@@ -9,8 +9,9 @@ import numpy as np
 from cstardb.analysis.statistics.as_obs import Handout
 from cstardb.analysis.statistics.chains import Values
 from cstardb.analysis.statistics.covariance import Covariance, Goodness
-from cstardb.analysis.statistics.gamma import ErrorAnalysis, Tail, error_of
+from cstardb.analysis.statistics.gamma import ErrorAnalysis, error_of
 from cstardb.analysis.statistics.quantity import Quantity, linear
+from cstardb.analysis.statistics.tail import Tail
 from cstardb.errors import CstardbError
 from cstardb.records.results import ProposedKappa, Tuning
 from cstardb_compute.schema.physics import bare_mass
@@ -62,7 +63,10 @@ def propose(
     handout, errors = Handout(proposals.values()), {f: ErrorAnalysis(x, tail) for f, x in proposals.items()}
     return Tuning(
         dict(goals),
-        {f: ProposedKappa(x.value, errors[f].error, handout.obs(x, errors[f])) for f, x in proposals.items()},
+        {
+            f: ProposedKappa(x.value, errors[f].quoted_error, handout.obs(x, errors[f]))
+            for f, x in proposals.items()
+        },
         shlex.join(["cstardb", "target", "add", parent, f"{parent}+tuned", *settings]),
         tuple(warnings),
         **goodness._asdict() if goodness else {},
@@ -95,7 +99,7 @@ def _solve(lines: list[Line], goals: Values, tail: Tail) -> tuple[list[Quantity]
         )
     reached = _at(shift, lines)
     shifts = [linear(value, -row, reached) for value, row in zip(shift, inverse, strict=True)]
-    if len(goals) == len(shift):
+    if len(goals) == len(shift) or any(x.frozen for x in reached):
         return shifts, None
     misses = [(x - goal) / error for x, goal, error in zip(reached, goals, errors, strict=True)]
     return shifts, Goodness.of(np.array([x.value for x in misses]), weighted, _covariance(misses, tail))
