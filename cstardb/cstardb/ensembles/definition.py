@@ -1,8 +1,6 @@
 """Stores the definition of an ensemble, and finds it again."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import fields, is_dataclass
-from itertools import chain
+from collections.abc import Mapping
 from pathlib import Path
 
 import msgspec
@@ -16,6 +14,8 @@ from cstardb.ensembles.file import (
     read_ensemble_file,
 )
 from cstardb.ensembles.rationals import new_rational, rational_of
+from cstardb.ensembles.theory.comparison import differences_from_file
+from cstardb.ensembles.theory.further import boundary_terms_name  # noqa: F401
 from cstardb.errors import CstardbError
 from cstardb.storage.activities import record_activity
 from cstardb.storage.models import (
@@ -64,12 +64,10 @@ def add_ensemble_file(session: Session, path: Path, hints: Hints) -> EnsembleDef
     if existing := ensemble_named(session, definition.name):
         if existing.parent:
             raise CstardbError(f"{path}: {definition.name!r} is already the name of a target")
-        stored = definition_of(existing)
-        given = definition.completed_by(stored)
-        for difference in chain(_differences(stored, given, "the definition"), _lacks(stored, given)):
+        for difference in differences_from_file(definition_of(existing), definition):
             raise CstardbError(
                 f"{path}: ensemble {definition.name!r} exists with other parameters: {difference}. "
-                "If the file is right, `cstardb ensemble amend` corrects the catalogue"
+                "`cstardb ensemble show --toml` prints the catalogue's, and `cstardb ensemble amend` corrects them"
             )
         return definition
     activity = record_activity(
@@ -108,11 +106,6 @@ def add_parameters(
         SimulationParameter(name=name, numbers=list(numbers), activity_id=activity_id)
         for name, numbers in further.items()
     ]
-
-
-def boundary_terms_name(position: int) -> str:
-    """Of the further parameter in which an import keeps a flavour's cF and cF′. Jobs take cF from the operator."""
-    return f"cF of flavour {position}"
 
 
 def definition_of(ensemble: Ensemble) -> EnsembleDefinition:
@@ -173,35 +166,3 @@ def _new_flavour(session: Session, definition: FlavourDefinition, position: int)
         flavour.rational = new_rational(definition.rational)
         flavour.terms = [WeightTerm(name="rat", inherited=False)]
     return flavour
-
-
-def _lacks(stored: EnsembleDefinition, given: EnsembleDefinition) -> Iterator[str]:
-    """What a QCDml document can state beyond an ensemble file, and the catalogue must not be without."""
-    if any(given.further.get("isw", ())) and "isw" not in stored.further:
-        yield "the clover term is exponential in the file, but not in the catalogue"
-    for flavour, terms in given.terms.items():
-        for term in (term for term in terms if term not in stored.terms[flavour]):
-            yield f"flavour {flavour} has the factor {term} in the file, but not in the catalogue"
-
-
-def _differences(stored: object, given: object, what: str, owner: str = "") -> Iterator[str]:
-    if stored == given:
-        return
-    if type(stored) is type(given) and (is_dataclass(stored) or isinstance(stored, msgspec.Struct)):
-        for name in (
-            [f.name for f in fields(stored) if f.compare]
-            if is_dataclass(stored)
-            else stored.__struct_fields__
-        ):
-            yield from _differences(getattr(stored, name), getattr(given, name), name, owner)
-    elif isinstance(stored, dict) and isinstance(given, dict):
-        # An import adds parameters that the file cannot state.
-        for name in (x for x in given if x in stored or x.endswith("cG")):
-            yield from _differences(stored.get(name, msgspec.UNSET), given[name], name)
-    elif what == "flavours" and isinstance(stored, tuple) and isinstance(given, tuple):
-        yield from _differences([f.name for f in stored], [f.name for f in given], "the list of flavours")
-        for old, new in zip(stored, given, strict=False):
-            yield from _differences(old, new, what, f" of flavour {old.name}")
-    else:
-        known = "not known" if stored is msgspec.UNSET else stored
-        yield f"{what}{owner} is {known} in the catalogue and {given} in the file"

@@ -1,10 +1,11 @@
-"""What an imported run simulated beyond the theories that cstardb implements, and which jobs that rules out.
+"""What was simulated beyond the theories that cstardb implements, and which jobs that rules out.
 
 Each such setting is one of the simulation's further parameters, with a name like
 `other quarks: [Smearing parameters] n_smear`. A value that is not a list of numbers ends the name.
 """
 
 import re
+import shlex
 from collections.abc import Collection, Iterable, Mapping
 from itertools import groupby
 from typing import NamedTuple
@@ -20,7 +21,11 @@ GAUGE_ACTION = "gauge action"
 ANYTHING = "physics"
 """Changes the geometry, or nobody knows what it changes."""
 
+UNCHECKED = "unchecked settings"
+"""A further parameter without numbers: nobody has looked in the files of the runs for such settings."""
+
 _NAME = re.compile(r"other ([a-z ]+): \[([^\]]*)\] (\S+)(?: = (.*))?")
+_ANISOTROPY = re.compile(r"aniso|\bxi(_?[0g])?\b", re.IGNORECASE)
 _HARMLESS = "declared harmless: "
 _MOST_SHOWN = 8
 
@@ -40,6 +45,9 @@ class Setting(NamedTuple):
         return " ".join([self.key, *words])
 
 
+_EXPONENTIAL_CLOVER = Setting(QUARKS, "Lattice parameters", "isw", "1 (an exponential clover term)")
+
+
 def as_further(settings: Iterable[Setting]) -> dict[str, tuple[float, ...]]:
     further: dict[str, tuple[float, ...]] = {}
     for changes, section, key, value in settings:
@@ -56,6 +64,24 @@ def settings_of(further: Further) -> set[Setting]:
     return {setting for setting in settings if not setting.is_among(harmless)}
 
 
+def unimplemented(further: Further) -> set[Setting]:
+    """With the exponential clover term, which has a parameter of its own."""
+    return settings_of(further) | ({_EXPONENTIAL_CLOVER} if any(further.get("isw", ())) else set())
+
+
+def anisotropy(further: Further) -> set[Setting]:
+    """The settings by which time has another lattice spacing than space."""
+    return {x for x in in_the_way(further, "flow") if _ANISOTROPY.search(f"{x.section} {x.shown}")}
+
+
+def how_to_check(name: str) -> str:
+    """For an ensemble with UNCHECKED."""
+    return (
+        "its runs have not been checked for smearing and anisotropy. Import all of them again in one go. If they "
+        f"have neither, you can instead undo the entry of `cstardb log {shlex.quote(name)}` that says so"
+    )
+
+
 def declared_harmless(names: Iterable[str]) -> dict[str, tuple[float, ...]]:
     """The further parameters that keep the user's word on these sections and keys."""
     return {_HARMLESS + name: () for name in names}
@@ -68,7 +94,7 @@ def harmless_names(further: Further) -> set[str]:
 def in_the_way(further: Further, job: str) -> set[Setting]:
     """The settings that a job of this kind would get wrong."""
     relevant = {"flow": {ANYTHING}, "generate": {ANYTHING, QUARKS, GAUGE_ACTION}}.get(job, {ANYTHING, QUARKS})
-    return {setting for setting in settings_of(further) if setting.changes in relevant}
+    return {setting for setting in unimplemented(further) if setting.changes in relevant}
 
 
 def boundaries_of(job: str) -> tuple[str, ...]:
@@ -77,8 +103,7 @@ def boundaries_of(job: str) -> tuple[str, ...]:
 
 
 def has_no_job(time_boundary: str, further: Further, job: str) -> bool:
-    has_exponential_clover = any(further.get("isw", ())) and job != "flow"
-    return time_boundary not in boundaries_of(job) or has_exponential_clover or bool(in_the_way(further, job))
+    return time_boundary not in boundaries_of(job) or bool(in_the_way(further, job))
 
 
 def listed(settings: Iterable[Setting]) -> str:

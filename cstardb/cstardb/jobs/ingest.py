@@ -9,13 +9,14 @@ from sqlalchemy.exc import DataError, IntegrityError
 from sqlalchemy.orm import Session, defer, selectinload
 from sqlalchemy.orm.interfaces import ORMOption
 
+from cstardb.ensembles.other_physics import in_the_way, listed
 from cstardb.errors import CstardbError
 from cstardb.jobs.kind import Kinds
 from cstardb.jobs.tasks import Delivery, Intake, RejectedResult
 from cstardb.storage.activities import may_write
 from cstardb.storage.bulk_rows import batches
 from cstardb.storage.database import Database
-from cstardb.storage.models import Configuration, GaugeField, Job, Task
+from cstardb.storage.models import Configuration, Ensemble, GaugeField, Job, Task
 from cstardb.storage.plain_connections import first_line
 from cstardb.text.value_checks import COUNT
 from cstardb_compute.errors import FormatError
@@ -108,6 +109,9 @@ def _store(session: Session, kinds: Kinds, job: Job, folder: JobFolder, numbers:
     )
     if not (waiting := session.execute(query.order_by(Task.number)).all()):
         return
+    ensemble = session.get_one(Ensemble, job.ensemble_id)
+    if job.program is None and (settings := in_the_way(ensemble.simulation.further, job.kind)):
+        raise RejectedResult(f"the job ran without {listed(settings)}, which {ensemble.name} has")
     intake, store = Intake(session, job, [row[0] for row in waiting], folder.path), kinds[job.kind].store
     for task, field_id, sha256 in waiting:
         if (result := _read(task, folder)) is None:

@@ -8,7 +8,7 @@ from typing import Any
 
 from sqlalchemy.orm import Session
 
-from cstardb.ensembles.other_physics import boundaries_of, in_the_way, listed
+from cstardb.ensembles.other_physics import UNCHECKED, boundaries_of, how_to_check, in_the_way, listed
 from cstardb.ensembles.selection import Selected, Selection
 from cstardb.errors import CstardbError
 from cstardb.jobs.overlap import Keep, Subject
@@ -70,8 +70,6 @@ def kept_quarks(record: str, quarks: tuple[Quarks, ...], subject: Subject, keep:
 
 def require_supported_operator(ensemble: Ensemble) -> None:
     simulation, faults = ensemble.simulation, _not_implemented(ensemble, "sign")
-    if simulation.has_exponential_clover:
-        faults.append("was simulated with an exponential clover term, and this job has only the ordinary one")
     if not simulation.lattice.quark_times:
         faults.append("has no time slice between its boundaries, and so no quarks")
     _refuse(ensemble, faults)
@@ -95,6 +93,8 @@ def _not_implemented(ensemble: Ensemble, job: str) -> list[str]:
         faults.append(f"has {boundary} time boundaries, and this job needs {' or '.join(boundaries)} ones")
     if settings := in_the_way(ensemble.simulation.further, job):
         faults.append(f"was simulated with {listed(settings)}, which this job does not implement")
+    if UNCHECKED in ensemble.simulation.further:
+        faults.append(f"takes no job yet: {how_to_check(ensemble.simulated.name)}")
     return faults
 
 

@@ -1,71 +1,126 @@
 """Repairs what earlier releases stored of an ensemble's physics."""
 
 from collections.abc import Iterator
-from contextlib import suppress
-from pathlib import Path
 
-from sqlalchemy import select
+from sqlalchemy import ColumnElement, select
 from sqlalchemy.orm import Session
 
+from cstardb.edits.doubts import raise_doubt
 from cstardb.ensembles.definition import add_parameters
 from cstardb.ensembles.other_physics import (
+    UNCHECKED,
+    Further,
     Setting,
     as_further,
-    harmless_names,
     in_the_way,
     listed,
     settings_of,
+    unimplemented,
 )
-from cstardb.errors import CstardbError
-from cstardb.imports.journal import Journal
-from cstardb.imports.openqcd.run import Run
-from cstardb.imports.openqcd.tree import RunFiles, read_input
+from cstardb.ensembles.replicas import replicas_of
+from cstardb.ensembles.theory.wrong_results import of_wrong_jobs
+from cstardb.imports.openqcd.unknown import ANISOTROPY, SMEARING
 from cstardb.storage import models
-from cstardb.storage.activities import IMPORT_RUN, UPGRADE, record_activity
+from cstardb.storage.activities import UPGRADE, record_activity
+from cstardb.upgrade import measurements
+from cstardb.upgrade.run_files import ImportedRun, imported_runs, is_of_first_release
 from cstardb.upgrade.stored_rows import retract
 
 
 def overlooked_physics(
     session: Session, ensemble: models.Ensemble, activities: list[models.Activity]
 ) -> Iterator[str]:
-    """Imports passed over smearing and the like until they had the option --harmless. Only the files can tell."""
-    simulation = ensemble.simulation
-    imports = [x.id for x in activities if x.kind == IMPORT_RUN and "harmless" not in x.parameters]
-    if not (overlooked := _settings_in_files(session, ensemble, imports) - settings_of(simulation.further)):
+    """The settings come first, since the jobs and the measurements are judged by them."""
+    if ensemble.parent:
+        yield from measurements.with_other_invqel(session, ensemble, activities, [])
         return
-    reason = f"by its files it was simulated with {listed(overlooked)}, which is now stored"
-    further = as_further(overlooked)
-    activity = record_activity(session, UPGRADE, {"reason": reason}, about=[ensemble.id])
-    add_parameters(simulation, {k: x for k, x in further.items() if k not in simulation.further}, activity.id)
-    yield reason
-    jobs = select(models.Job).join(models.Ensemble).where(models.Ensemble.simulation_id == simulation.id)
-    for job in session.scalars(jobs.where(models.Job.program.is_(None))).all():
-        if in_the_way(further, job.kind):
-            results = set(session.scalars(select(models.Result.id).filter_by(activity_id=job.activity_id)))
-            reason = f"job {job.id} ran without these settings, and its results are retracted"
-            yield from retract(session, ensemble, results, reason)
+    runs = list(imported_runs(session, ensemble, activities))
+    found: dict[models.Replica, set[Setting]] = {}
+    for _, replica, run, _ in runs:
+        if run.physics:
+            found.setdefault(replica, set()).update(settings_of(run.physics.gauge.further))
+    yield from _store_settings(session, ensemble, found)
+    yield from _mark_unchecked(session, ensemble, activities, runs, found)
+    yield from _doubt_pooled(session, ensemble, found)
+    for reason, results in of_wrong_jobs(session, ensemble, ensemble.simulation.further).items():
+        yield from retract(session, ensemble, set(session.scalars(results)), reason)
+    yield from measurements.of_other_theories(session, ensemble, runs)
+    yield from measurements.with_other_invqel(session, ensemble, activities, runs)
 
 
-def _settings_in_files(session: Session, ensemble: models.Ensemble, imports: list[int]) -> set[Setting]:
-    """Of the replicas that these imports made, as far as their inputs and logs are still there."""
-    query = select(models.Replica.name, models.InputFile.path).where(
-        ~models.Replica.removed,
-        models.Replica.activity_id.in_(imports),
-        models.InputFile.activity_id == models.Replica.activity_id,
+def _of_fastsum(settings: set[Setting]) -> set[Setting]:
+    """An input and a log each state all of these, so a file that lacks them shows that they were off."""
+    return {x for x in settings if x.section in (SMEARING, ANISOTROPY)}
+
+
+def _store_settings(
+    session: Session, ensemble: models.Ensemble, found: dict[models.Replica, set[Setting]]
+) -> Iterator[str]:
+    """Where the replicas differ in their smearing, the first that has any speaks for the ensemble."""
+    stored = settings_of(ensemble.simulation.further)
+    stated = set[Setting]().union(*found.values())
+    leading = next(filter(None, map(_of_fastsum, (stored, *found.values()))), set())
+    if overlooked := (stated - _of_fastsum(stated) | leading) - stored:
+        reason = f"by its files it was simulated with {listed(overlooked)}, which is now stored"
+        if _add(session, ensemble, as_further(overlooked), reason):
+            yield reason
+
+
+def _mark_unchecked(
+    session: Session,
+    ensemble: models.Ensemble,
+    activities: list[models.Activity],
+    runs: list[ImportedRun],
+    found: dict[models.Replica, set[Setting]],
+) -> Iterator[str]:
+    """Only a run of openQCD can be one of openQCD-FASTSUM, and only those of openQ*D had their `.par` read."""
+    simulation = ensemble.simulation
+    if simulation.u1 or simulation.cstar or unimplemented(simulation.further):
+        return
+    described = select(models.InputFile.activity_id).where(
+        models.InputFile.activity_id.in_([x.id for x in activities if is_of_first_release(x)]),
         models.InputFile.path.like("%.in") | models.InputFile.path.like("%.log"),
     )
-    runs: dict[str, RunFiles] = {}
-    journal, found = Journal(), set[Setting]()
-    for name, text in session.execute(query):
-        files, path = runs.setdefault(name, RunFiles(name)), Path(text)
-        with suppress(OSError):
-            if path.name == f"{name}.log" and path.is_file():
-                files.outputs["log"].append(path)
-            elif path.suffix == ".in" and (named := read_input(path, journal)) and named[0] == name:
-                files.inputs.append(named[1])
-    for files in runs.values():
-        with suppress(CstardbError):
-            run = Run(files, journal, harmless_names(ensemble.simulation.further))
-            run.assumed_size = ensemble.simulation.lattice.size
-            found |= settings_of(run.physics.gauge.further) if run.physics else set()
-    return found
+    replicas = session.scalars(replicas_of(simulation.id).where(models.Replica.activity_id.in_(described)))
+    checked = {x.replica for x in runs if "par" in x.recorded or not is_of_first_release(x.activity)}
+    if names := sorted(x.name for x in replicas if x not in found and x not in checked):
+        reason = (
+            f"the inputs and logs of {', '.join(names)} are gone, so its runs have not been checked for smearing and "
+            "anisotropy. It takes no job and no new replica until you import all its runs again"
+        )
+        if entry := _add(session, ensemble, {UNCHECKED: ()}, reason):
+            yield f"{reason}. If they have neither, run `cstardb undo {entry} --reason TEXT`"
+
+
+def _add(session: Session, ensemble: models.Ensemble, further: Further, reason: str) -> int | None:
+    """Gives the entry of the log, if anything was new."""
+    if not (new := {name: x for name, x in further.items() if name not in ensemble.simulation.further}):
+        return None
+    activity = record_activity(session, UPGRADE, {"reason": reason}, about=[ensemble.id])
+    add_parameters(ensemble.simulation, new, activity.id)
+    return activity.id
+
+
+def _doubt_pooled(
+    session: Session, ensemble: models.Ensemble, found: dict[models.Replica, set[Setting]]
+) -> Iterator[str]:
+    """Imports of the first release, and all merges, put plain runs beside smeared ones."""
+    further, own = ensemble.simulation.further, models.Configuration
+    if not (settings := _of_fastsum(settings_of(further))):
+        return
+    is_other: ColumnElement[bool] = own.replica_id.in_(
+        [replica.id for replica, stated in found.items() if _of_fastsum(stated) != settings]
+    )
+    if in_the_way(further, "generate"):
+        is_other |= own.activity_id.in_(select(models.Job.activity_id).filter_by(kind="generate"))
+    query = select(own.id, models.Replica.name).join(models.Replica)
+    query = query.where(is_other, ~own.removed, models.Replica.simulation_id == ensemble.simulation_id)
+    if others := dict(session.execute(query).all()):
+        yield raise_doubt(
+            session,
+            ensemble,
+            "configuration",
+            others,
+            f"it has {listed(settings)}, unlike configurations of {', '.join(sorted(set(others.values())))}. "
+            "Take those out with `cstardb config remove`, and give them an ensemble of their own",
+        )

@@ -1,27 +1,18 @@
 """What cstardb puts under `additionalInfo`: the keys of the ensemble file, and what only an imported run tells."""
 
-import re
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
+from cstardb.ensembles.file import SEA_KEYS
 from cstardb.ensembles.qcdml.elements import OWN, Builder, Element, Node, as_number, shown
-from cstardb.ensembles.qcdml.unknown_weights import NEEDS_REWEIGHTING
+from cstardb.ensembles.theory.further import SIMULATED_TERMS, is_parameter
 from cstardb.text.value_checks import NUMBER
 
 _TABLES = ("su3", "u1", "angles", "rational")
 _TEXTS = ("name", "time_boundary", "power", "description", "owner", "reference")
 _ALWAYS_LISTS = ("nu", "mu")
-_TERMS = ("rat", "RWTM", "RWRTM")
-# How many numbers each of the further parameters may have.
-_LENGTHS = {
-    r"isw|(su3|u1) (cG'?|SFtype)|u1phi'?": range(1, 2),
-    r"su3phi'?": range(2, 3),
-    r"cF of flavour [0-9]+": range(3),
-    r"twisted mass of flavour [0-9]+": range(0, 300, 3),
-    r"twisted rational of flavour [0-9]+": range(0, 6, 5),
-    NEEDS_REWEIGHTING: range(1),
-    r"(declared harmless|other [a-z ]+): .+": range(1000),
-}
+# The elements <parameter> and <factors> hold these.
+_STATED_OTHERWISE = ("further", *SEA_KEYS)
 
 _own = Builder(OWN)
 
@@ -50,7 +41,8 @@ def as_element(part: OwnPart) -> Element:
 
 def _elements(table: Mapping[str, Any]) -> Iterator[Element]:
     for key, value in table.items():
-        yield from [_own(key, *_elements(value))] if key in _TABLES else _own.leaves(**{key: value})
+        if key not in _STATED_OTHERWISE:
+            yield from [_own(key, *_elements(value))] if key in _TABLES else _own.leaves(**{key: value})
 
 
 def read_own_part(root: Node) -> OwnPart | None:
@@ -92,13 +84,13 @@ def _numbers(node: Node) -> list[float]:
 
 
 def _terms(node: Node) -> tuple[str, ...]:
-    if not set(node.text.split()) <= set(_TERMS):
-        raise node.refuse(f"may name {', '.join(_TERMS)}, not {shown(node.text)}")
+    if not set(node.text.split()) <= set(SIMULATED_TERMS):
+        raise node.refuse(f"may name {', '.join(SIMULATED_TERMS)}, not {shown(node.text)}")
     return tuple(dict.fromkeys(node.text.split()))
 
 
 def _parameter(node: Node) -> tuple[str, tuple[float, ...]]:
     name, numbers = node["name"].text, _numbers(node["numbers"])
-    if not any(re.fullmatch(pattern, name) and len(numbers) in own for pattern, own in _LENGTHS.items()):
+    if not is_parameter(name, len(numbers)):
         raise node.refuse(f"is none that cstardb knows: {shown(name)} with {len(numbers)} numbers")
     return name, tuple(map(float, numbers))

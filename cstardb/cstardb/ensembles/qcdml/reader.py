@@ -129,8 +129,8 @@ def _foreign(
     if physics.quarks and not flavours:
         named = ", ".join(f"{x['name']} (kappa {x['kappa']})" for x in tables["flavour"])
         warnings.append(
-            f"QCDml does not name flavours, so they are {named}, and mesons take them as u, d, s and c in that "
-            "order; --flavours names them, and `cstardb flavour rename` later"
+            f"QCDml does not name flavours, so they are {named}, and mesons take them as u, d, s and c by "
+            "their charges and masses; --flavours names them, and `cstardb flavour rename` later"
         )
     return OwnPart({}, {}, {}), warnings
 

@@ -1,6 +1,5 @@
 """Input files, and the lookup of a parameter in all the files that state it."""
 
-import math
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
@@ -8,6 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar, overload
 
+from cstardb.ensembles.theory.comparison import agree
 from cstardb.errors import CstardbError
 from cstardb.text.value_checks import INTEGER, NUMBER, Rule
 
@@ -17,8 +17,6 @@ Default = TypeVar("Default")
 _REQUIRED: Any = object()
 _DECIMAL = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _WHOLE = re.compile(r"[+-]?[0-9]{1,18}")
-# Logs print 16 digits at most.
-_AGREEMENT = 1e-13
 
 
 class Entry(NamedTuple):
@@ -149,11 +147,3 @@ class Parameters:
 
 def _entries(sources: Iterable[Sections], section: str, key: str) -> list[Entry]:
     return [entry for source in sources for entry in source.entries.get(section, {}).get(key, ())]
-
-
-def agree(first: object, second: object) -> bool:
-    if isinstance(first, tuple) and isinstance(second, tuple):
-        return len(first) == len(second) and all(map(agree, first, second))
-    if isinstance(first, float) and isinstance(second, float):
-        return math.isclose(first, second, rel_tol=_AGREEMENT)
-    return first == second

@@ -43,7 +43,7 @@ class Physics:
             flavours.append(
                 FlavourDefinition(flavour, sea.multiplicity, sea.quark.kappa, sea.quark.dirac, sea.rational)
             )
-            further |= sea.further(position, self.gauge.lattice.time_boundary == "periodic")
+            further |= sea.details.further(position, self.gauge.lattice.time_boundary == "periodic")
         return replace(self.gauge, name=name, flavours=tuple(flavours), further=further)
 
 

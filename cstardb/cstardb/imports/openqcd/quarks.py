@@ -9,6 +9,7 @@ from msgspec import UNSET, UnsetType
 
 from cstardb.ensembles.file import DEGREE, KAPPA, POWER, RANGE
 from cstardb.ensembles.rationals import Coefficients, RationalDefinition, fault_of
+from cstardb.ensembles.theory.comparison import in_effect
 from cstardb.imports.openqcd.parameters import Parameters, real, whole
 from cstardb.text.value_checks import COUNT, INTEGER, NUMBER, POSITIVE
 from cstardb_compute.schema.physics import DiracParameters, Groups, Lattice
@@ -33,13 +34,7 @@ class Quark:
         dirac: DiracParameters,
         final_cF: float | UnsetType = UNSET,
     ) -> Self:
-        """Without the values that have no effect."""
-        qhat = dirac.qhat * groups.u1
-        theta = (0.0, 0.0, 0.0) if lattice.cstar else dirac.theta
-        cF = UNSET if lattice.time_boundary == "periodic" else dirac.cF
-        used = DiracParameters(
-            qhat, dirac.csw_su3 if groups.su3 else 0.0, dirac.csw_u1 if qhat else 0.0, theta, cF
-        )
+        used = in_effect(lattice, groups, dirac)
         return cls(kappa, used, final_cF if lattice.time_boundary == "open-SF" else UNSET)
 
     @property

@@ -30,7 +30,7 @@ class BinaryFile:
         self.data, self.position = journal.read(path, BINARY_MIB), 0
 
     def refuse(self, cause: str) -> CstardbError:
-        return CstardbError(f"{self.path}: {cause}")
+        return CstardbError(f"{self.path}: {cause}; --exclude leaves a file out")
 
     def warn(self, message: str) -> None:
         self._journal.warn(f"{self.path}: {message}")

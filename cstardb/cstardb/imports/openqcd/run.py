@@ -107,6 +107,11 @@ class Run:
     def text(self, path: Path) -> str:
         return decode(path, self.journal.read(path, limits.LOG_MIB))
 
+    def pass_over(self, program: str, reason: str) -> None:
+        for ending in ("dat", "log", "par"):
+            for path in self.files.outputs.get(f"{program}.{ending}", ()):
+                self.journal.pass_over(path, reason)
+
     def pass_over_the_rest(self) -> None:
         """After reading, so that every file is either listed with its checksum or with a reason."""
         for source in self.files.inputs:

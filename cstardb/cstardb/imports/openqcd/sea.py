@@ -2,18 +2,14 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
-from cstardb.ensembles.definition import boundary_terms_name
 from cstardb.ensembles.rationals import RationalDefinition
+from cstardb.ensembles.theory.further import SeaDetails, Twist
 from cstardb.imports.openqcd.log import PROGRAM
 from cstardb.imports.openqcd.parameters import keyword
 from cstardb.imports.openqcd.quarks import INDEX, TWIST, Approximation, Quark, QuarkReader
-
-Twist = tuple[bool, float, int]
-"""Stands for det(Y + μ²)^n, as (whether Y is Q̂² rather than D†D, μ, n)."""
 
 _GAUGE = ("ACG", "ACG_SU3", "ACG_U1")
 _TWISTED = ("ACF_TM1", "ACF_TM1_EO", "ACF_TM1_EO_SDET", "ACF_TM2", "ACF_TM2_EO")
@@ -34,39 +30,10 @@ class SeaQuarks:
         """With a twisted mass it is not the one that factors and targets start from."""
         return self.approximation.definition if self.approximation and not self.approximation.twist else None
 
-    def further(self, position: int, is_periodic: bool) -> dict[str, tuple[float, ...]]:
+    @property
+    def details(self) -> SeaDetails:
         twisted = self.approximation.outline if self.approximation and self.approximation.twist else ()
-        numbers = (
-            self.quark.boundary_terms,
-            tuple(float(x) for twist in self.twists for x in twist),
-            twisted,
-        )
-        further = dict(zip(_names(position), numbers, strict=True))
-        if not (is_periodic or self.quark.boundary_terms):  # A later import may tell.
-            del further[boundary_terms_name(position)]
-        return further
-
-
-class SeaDetails(NamedTuple):
-    """What the catalogue keeps of a flavour among the further parameters of its simulation."""
-
-    boundary_terms: tuple[float, ...]
-    twists: tuple[Twist, ...]
-    twisted_rational: tuple[float, ...]
-    is_imported: bool
-
-    @classmethod
-    def of(cls, further: Mapping[str, tuple[float, ...]], position: int) -> "SeaDetails":
-        terms, flat, rational = (further.get(name, ()) for name in _names(position))
-        twists = tuple((bool(flat[n]), flat[n + 1], int(flat[n + 2])) for n in range(0, len(flat), 3))
-        return cls(terms, twists, rational, _names(position)[1] in further)
-
-
-def _names(position: int) -> list[str]:
-    return [
-        boundary_terms_name(position),
-        *(f"twisted {name} of flavour {position}" for name in ("mass", "rational")),
-    ]
+        return SeaDetails(self.quark.boundary_terms, self.twists, twisted)
 
 
 def read_actions(reader: QuarkReader) -> dict[str, str]:

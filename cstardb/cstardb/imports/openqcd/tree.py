@@ -17,7 +17,7 @@ from cstardb.imports.journal import Journal
 from cstardb.imports.openqcd.parameters import Sections, parse_input
 from cstardb.text.files import decode
 
-_OUTPUT_NAME = re.compile(r"(?P<run>.+?)\.(?P<kind>((ms[0-9]?|rwms|xms[0-9](\.[01])?)\.)?(dat|log|par))")
+OUTPUT_NAME = re.compile(r"(?P<run>.+?)\.(?P<kind>((ms[0-9]?|rwms|xms[0-9](\.[01])?)\.)?(dat|log|par))")
 
 
 @dataclass
@@ -53,7 +53,7 @@ def find_runs(folder: Path, exclude: Sequence[str], journal: Journal) -> list[Ru
         elif path.suffix == ".in":
             if named := read_input(path, journal):
                 run(named[0]).inputs.append(named[1])
-        elif match := _OUTPUT_NAME.fullmatch(path.name):
+        elif match := OUTPUT_NAME.fullmatch(path.name):
             run(match["run"]).outputs[match["kind"].replace("rwms", "ms1")].append(path)
         elif (match := EXPORT_NAME.fullmatch(path.name)) and int(match["number"]) <= MAX_NUMBER:
             run(match["replica"]).fields[int(match["number"])].append(path)

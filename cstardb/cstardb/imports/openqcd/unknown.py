@@ -5,9 +5,10 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 from cstardb.ensembles.other_physics import ANYTHING, GAUGE_ACTION, QUARKS, Setting
+from cstardb.ensembles.theory.comparison import agree
 from cstardb.errors import CstardbError
 from cstardb.imports.openqcd.log import PROGRAM, REMARK, UNTITLED
-from cstardb.imports.openqcd.parameters import Entry, Parameters, Sections, agree, real
+from cstardb.imports.openqcd.parameters import Entry, Parameters, Sections, real
 from cstardb.imports.openqcd.programs import is_known
 from cstardb.imports.openqcd.vocabulary import effect_of, speaks_of_physics
 from cstardb.text.value_checks import Rule

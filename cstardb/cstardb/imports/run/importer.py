@@ -6,34 +6,24 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import cast, get_args
 
-from sqlalchemy import select
-from sqlalchemy.orm import Session
-
 from cstardb.ensembles.definition import definition_of, find_ensemble
-from cstardb.ensembles.file import NAME, EnsembleDefinition
-from cstardb.ensembles.other_physics import declared_harmless, harmless_names, settings_of
-from cstardb.ensembles.replicas import replica_names
+from cstardb.ensembles.file import NAME
+from cstardb.ensembles.other_physics import declared_harmless, harmless_names
 from cstardb.errors import CstardbError
 from cstardb.imports.configurations import store_replica
 from cstardb.imports.journal import Journal
-from cstardb.imports.openqcd.data import OTHER_THEORY, Hints, RunReader
+from cstardb.imports.openqcd.data import Hints, RunReader
 from cstardb.imports.openqcd.measurements.flow_labels import Labels
-from cstardb.imports.openqcd.physics import Physics
 from cstardb.imports.openqcd.run import Run
 from cstardb.imports.openqcd.tree import find_runs
 from cstardb.imports.run.choice import chosen_files, usable_runs
-from cstardb.imports.run.definition import common_definition, find_simulated, store_definition
+from cstardb.imports.run.definition import find_simulated, require_fit, stated_by, store_definition
 from cstardb.imports.run.fields import KnownFiles, check_files, drop_unfinished
 from cstardb.imports.run.history import store_history
-from cstardb.imports.run.other_physics import (
-    require_same_settings,
-    require_settings_of_ensemble,
-    warn_of_settings,
-)
 from cstardb.imports.run.results import RunResults
-from cstardb.imports.store import Store, importing
+from cstardb.imports.run.strangers import retract_strangers
+from cstardb.imports.store import importing
 from cstardb.records.exchange import ImportSummary
-from cstardb.storage import models
 from cstardb.storage.activities import IMPORT_RUN
 from cstardb.storage.database import Database
 
@@ -70,7 +60,14 @@ class RunImport:
         vouched = {*self.replicas, *(replica for replica, _ in known_files.checksums)}
         runs = usable_runs(self.folder, [Run(files, journal, harmless) for files in found], known, vouched)
         physics = [run.physics for run in runs if run.physics]
-        definition = self._definition(database, known, physics, harmless, journal)
+        stated = stated_by(self.ensemble, physics, known, self.flavours, harmless) if physics else None
+        if known and stated:  # Before the fields are read, and again once no other import can come first.
+            with database.read() as session:
+                require_fit(session, find_ensemble(session, self.ensemble), stated)
+        definition = stated.definition if stated else known
+        assert definition is not None
+        further = {**(known.further if known else {}), **definition.further, **declared_harmless(harmless)}
+        definition = replace(definition, further=further)
         contents, files = [], []
         for run in runs:
             reader = RunReader(run, definition, hints)
@@ -84,41 +81,13 @@ class RunImport:
         check_files(files, definition, known_files, journal, self.dry_run, progress)
         parameters = {**vars(self), "folder": str(self.folder.resolve())}
         with importing(database, journal, IMPORT_RUN, parameters, self.again, self.dry_run) as store:
-            # Another import may have come first.
-            existing = find_simulated(store.session, self.ensemble)
-            before = settings_of(existing.simulation.further) if existing else set()
-            if existing and physics:
-                replicas = _replicas(store.session, existing)
-                require_settings_of_ensemble(definition_of(existing), replicas, physics, harmless)
-            ensemble = store_definition(store, definition, bool(self.flavours))
-            warn_of_settings(store, ensemble, before)
-            _warn_of_stored_strangers(store)
+            ensemble = store_definition(store, definition, stated, bool(self.flavours))
             for data in contents:
                 replica = store_replica(store, ensemble.simulation, data.name, data.mentions)
                 store_history(store, replica, data)
+                retract_strangers(store, ensemble.id, replica.id, data.strangers)
                 RunResults(store, ensemble, replica, data).store(self.factors)
         return journal.summary(store.recorded_id, self.ensemble, [run.name for run in runs], self.dry_run)
-
-    def _definition(
-        self,
-        database: Database,
-        known: EnsembleDefinition | None,
-        physics: list[Physics],
-        harmless: set[str],
-        journal: Journal,
-    ) -> EnsembleDefinition:
-        """With all that the catalogue and the runs know of the theory."""
-        definition = (
-            common_definition(self.ensemble, physics, known, self.flavours, journal) if physics else known
-        )
-        assert definition is not None
-        require_same_settings(physics)
-        if known and physics:
-            with database.read() as session:
-                replicas = _replicas(session, find_ensemble(session, self.ensemble))
-            require_settings_of_ensemble(known, replicas, physics, harmless)
-        further = {**(known.further if known else {}), **definition.further, **declared_harmless(harmless)}
-        return replace(definition, further=further)
 
     def _hints(self) -> Hints:
         if self.flow_labels not in (None, *get_args(Labels)):
@@ -138,23 +107,4 @@ class RunImport:
             (int(spacing[1]), int(spacing[2])) if spacing else None,
             self.factors,
             (1, int(self.openqxd_version[-1])) if self.openqxd_version else None,
-        )
-
-
-def _replicas(session: Session, ensemble: models.Ensemble) -> set[str]:
-    return set(replica_names(session, ensemble.simulation_id))
-
-
-def _warn_of_stored_strangers(store: Store) -> None:
-    """An earlier import may have taken a file that is now known to belong to another theory."""
-    paths = [path for path, reason in store.journal.passed_over.items() if reason == OTHER_THEORY]
-    file = models.InputFile
-    has_results = select(models.Result.activity_id).where(
-        models.Result.id.not_in(select(models.Retraction.result_id))
-    )
-    query = select(file.activity_id, file.path).where(file.path.in_(paths), file.activity_id.in_(has_results))
-    for number, path in store.session.execute(query) if paths else ():
-        store.journal.warn(
-            f"import {number} has read {path}; if it stored its values in this ensemble, "
-            f"withdraw them with `cstardb retract import {number}`, and import the rest with --again"
         )

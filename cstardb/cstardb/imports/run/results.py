@@ -13,6 +13,7 @@ from sqlalchemy import select
 
 from cstardb.ensembles.definition import family_of
 from cstardb.ensembles.rationals import new_rational, rational_of
+from cstardb.ensembles.theory.further import SeaDetails
 from cstardb.imports.configurations import StoredReplica
 from cstardb.imports.openqcd.data import Factors, LabelledFlow, RunData
 from cstardb.imports.openqcd.measurements.factor_types import (
@@ -26,7 +27,6 @@ from cstardb.imports.openqcd.measurements.factor_types import (
 from cstardb.imports.openqcd.measurements.ms1 import FactorFile
 from cstardb.imports.openqcd.measurements.ms6 import CHANNELS, CorrelatorFile
 from cstardb.imports.openqcd.quarks import Quark
-from cstardb.imports.openqcd.sea import SeaDetails
 from cstardb.imports.run.definition import term_of
 from cstardb.imports.run.repeats import Estimate, are_two_correlators, are_two_estimates, are_two_flows
 from cstardb.imports.store import Incoming, Kind, Store
@@ -51,6 +51,15 @@ _CORRELATORS = Kind(
     "correlators", models.Correlator, "configuration_id first_flavour_id second_flavour_id channel dressing",
     "source_time sources", "superseded", np.array_equal, are_two_correlators,
 )  # fmt: skip
+
+UNSTABLE_RWRAT = (
+    "openQ*D 1.0 is numerically unstable for powers other than -1/2. "
+    "`cstardb run reweight` computes it, and so does the ms1 of openQ*D 1.1"
+)
+
+
+def has_general_power(flavour: models.Flavour) -> bool:
+    return flavour.rational is not None and flavour.rational.power_denominator > 2
 
 
 class RunResults:
@@ -150,13 +159,10 @@ class RunResults:
             flavour = next(f for f in self._ensemble.flavours if f.name == share.flavour)
             if share.rational and flavour.rational is None:
                 flavour.rational = new_rational(share.rational)
-            is_generic = flavour.rational and flavour.rational.power_denominator > 2
-            if version == (1, 0) and share.kind == "RWRAT" and is_generic:
-                self._warn(
-                    f"{file.path}: the factor RWRAT of {flavour.name} is from openQ*D 1.0, which is numerically "
-                    "unstable for powers other than -1/2; measure it again with 1.1, or with `run reweight --again`"
-                )
             term = term_of(self._store, flavour, share.term)
+            if version == (1, 0) and share.kind == "RWRAT" and has_general_power(flavour):
+                self._warn(f"{file.path}: the factor RWRAT of {flavour.name} is not stored: {UNSTABLE_RWRAT}")
+                continue
             for position, number, configuration_id in self._joined(file.numbers):
                 estimates = {
                     f"factor {place}, part {part}": sources

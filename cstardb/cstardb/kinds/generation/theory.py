@@ -15,8 +15,6 @@ def theory_of(ensemble: Ensemble) -> Theory:
             "or add an ensemble with the target's masses"
         )
     require_implemented_physics(ensemble, "generate")
-    if simulation.has_exponential_clover:
-        raise CstardbError(f"{ensemble.name} has an exponential clover term, which cstardb does not simulate")
     if any(name.startswith("twisted") and any(numbers) for name, numbers in simulation.further.items()):
         raise CstardbError(
             f"{ensemble.name} was simulated with a twisted mass, which its weights undo and cstardb does not "

@@ -81,10 +81,6 @@ class Simulation(Base):
         return Lattice(size, self.cstar, cast(TimeBoundary, self.time_boundary), final)
 
     @property
-    def has_exponential_clover(self) -> bool:
-        return any(self.further.get("isw", ()))
-
-    @property
     def groups(self) -> Groups:
         return Groups(su3=self.su3_beta is not None, u1=self.u1_alpha is not None)
 

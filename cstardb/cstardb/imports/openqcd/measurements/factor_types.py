@@ -7,11 +7,13 @@ from itertools import combinations
 from typing import NamedTuple
 
 from cstardb.ensembles.rationals import RationalDefinition
+from cstardb.ensembles.theory.comparison import ROUNDED_COEFFICIENTS, agree
+from cstardb.ensembles.theory.further import SeaDetails, Twist
 from cstardb.errors import CstardbError
 from cstardb.imports.openqcd.measurements.ms1 import FactorFile
-from cstardb.imports.openqcd.parameters import Parameters, agree, whole
+from cstardb.imports.openqcd.parameters import Parameters, whole
 from cstardb.imports.openqcd.quarks import INDEX, TWIST, Approximation, Quark, QuarkReader
-from cstardb.imports.openqcd.sea import SeaDetails, Twist, net_twists
+from cstardb.imports.openqcd.sea import net_twists
 from cstardb.text.value_checks import COUNT, TEXT
 
 TERMS = dict.fromkeys(("RWTM1", "RWTM1_EO", "RWTM2", "RWTM2_EO"), "RWTM") | {"RWRTM": "RWRTM", "RWRAT": "rat"}
@@ -122,11 +124,11 @@ def named_shares(text: str, file: FactorFile, flavours: Sequence[SeaFlavour]) ->
 
 
 def _same_coefficients(first: RationalDefinition, second: RationalDefinition) -> bool:
-    """As far as both are known. An ensemble file may hold them rounded."""
+    """As far as both are known."""
     if not (first.given and second.given):
         return True
     ours, theirs = ((x.amplitude, *sorted(x.nu), *sorted(x.mu)) for x in (first.given, second.given))
-    return all(math.isclose(a, b, rel_tol=1e-6) for a, b in zip(ours, theirs, strict=True))
+    return agree(ours, theirs, ROUNDED_COEFFICIENTS)
 
 
 def _twisted_masses(own: dict[int, FactorType], flavour: SeaFlavour) -> Iterator[Share]:

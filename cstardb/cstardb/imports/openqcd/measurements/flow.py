@@ -1,6 +1,8 @@
 """`<run>.ms.dat`, `.ms3.dat` and `.ms5.dat`: sums over each time slice along the gradient flow."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -42,11 +44,30 @@ class FlowFile:
         charge = [None] * len(clover) if self.charge is None else self.charge[record].sum(axis=1).tolist()
         return list(zip(clover, plaquette, charge, strict=True))
 
+    def scaled(self, factor: float) -> "FlowFile":
+        return replace(self, e_plaquette=factor * self.e_plaquette, e_clover=factor * self.e_clover)
+
     def slices(self, record: int, time: int) -> Densities:
         charge = None if self.charge is None else self.charge[record, time].tolist()
         return Densities(
             self.e_plaquette[record, time].tolist(), self.e_clover[record, time].tolist(), charge
         )
+
+
+def invqel_of(pairs: Iterable[tuple[float, float]], lattice: Lattice, expected: float) -> float | None:
+    """The invqel that a U(1) flow was measured with, if all its records tell the same.
+
+    Each pair is a field's plaquette P and its plaquette density at flow time 0, which is 6·invqel²·(1 − P).
+    """
+    slices, found = lattice.size[0], set[float | None]()
+    for plaquette, density in pairs:
+        unit = 6 * (1 - plaquette) * (slices - (lattice.time_boundary == "open")) / slices
+        invqel = math.sqrt(density / unit) if unit > 0 and density > 0 else math.nan
+        # People type few digits, and a number that fits by chance has many.
+        found.add(
+            next((x for x in (expected, round(invqel, 3)) if math.isclose(x, invqel, rel_tol=1e-8)), None)
+        )
+    return found.pop() if len(found) == 1 else None
 
 
 def read_flow(file: BinaryFile, group: Group, lattice: Lattice) -> FlowFile:

@@ -11,7 +11,7 @@ from typing import Literal
 from cstardb.imports.openqcd.chain import TRAJECTORIES, Chain
 from cstardb.imports.openqcd.history import Step
 from cstardb.imports.openqcd.log import Log
-from cstardb.imports.openqcd.measurements.flow import FlowFile
+from cstardb.imports.openqcd.measurements.flow import FlowFile, invqel_of
 from cstardb.imports.openqcd.parameters import Parameters, real, whole
 from cstardb.text.value_checks import COUNT
 from cstardb_compute.schema.physics import Lattice
@@ -42,21 +42,33 @@ class Evidence:
                 return "trajectory" if by_trajectory else "configuration"
         return None
 
+    def invqel_in(self, flow: FlowFile, labels: Labels) -> float | None:
+        """That of a U(1) flow, as far as the history tells."""
+        return self.invqel and invqel_of(self._at_time_0(flow, labels), self.lattice, self.invqel)
+
+    def _at_time_0(self, flow: FlowFile, labels: Labels) -> list[tuple[float, float]]:
+        """The plaquette that the history has for the trajectory of a record, and the record's density."""
+        trajectories = flow.labels if labels == "trajectory" else map(self.chain.trajectory, flow.labels)
+        steps = (self.history.get(trajectory or 0) for trajectory in trajectories)
+        return [
+            (plaquette, density)
+            for step, density in zip(steps, flow.e_plaquette[:, 0].mean(axis=1).tolist(), strict=True)
+            if step and (plaquette := getattr(step, f"plaquette_{flow.group}")) is not None
+        ]
+
     def _plaquettes(self, flow: FlowFile) -> tuple[bool, bool]:
         """At flow time 0, a record holds the plaquette that the history has for its trajectory."""
-        slices = self.lattice.size[0] - (self.lattice.time_boundary == "open")
-        scale = 6 * slices * (6 if flow.group == "su3" else (self.invqel or 1) ** 2)
-        found = (1 - flow.e_plaquette[:, 0].sum(axis=1) / scale).tolist()
+        slices = self.lattice.size[0]
+        scale = 36 * (slices - (self.lattice.time_boundary == "open")) / slices
 
-        def agree(trajectories: Sequence[int | None]) -> bool:
-            pairs = [
-                (getattr(self.history[trajectory], f"plaquette_{flow.group}"), value)
-                for trajectory, value in zip(trajectories, found, strict=True)
-                if trajectory and trajectory in self.history
-            ]
-            return len(pairs) > 1 and all(math.isclose(a, b, abs_tol=1e-10) for a, b in pairs)
+        def agree(labels: Labels) -> bool:
+            if len(pairs := self._at_time_0(flow, labels)) < 2:
+                return False
+            if flow.group == "u1":
+                return self.invqel_in(flow, labels) is not None
+            return all(math.isclose(x, 1 - density / scale, abs_tol=1e-10) for x, density in pairs)
 
-        return agree(flow.labels), agree([self.chain.trajectory(label) for label in flow.labels])
+        return agree("trajectory"), agree("configuration")
 
     def _measurement_log(self, flow: FlowFile) -> tuple[bool, bool]:
         return False, any(log.measured >= set(flow.labels) for log in self.measurement_logs)

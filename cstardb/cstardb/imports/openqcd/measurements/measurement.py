@@ -6,8 +6,9 @@ from pathlib import Path
 
 from cstardb.ensembles.file import EnsembleDefinition, boundary_angles
 from cstardb.ensembles.other_physics import ANYTHING, QUARKS, Setting, harmless_names, listed, settings_of
-from cstardb.imports.openqcd.log import PROGRAM, Log
-from cstardb.imports.openqcd.parameters import Parameters, Sections, agree, real, whole
+from cstardb.ensembles.theory.comparison import agree
+from cstardb.imports.openqcd.log import PROGRAM, UNTITLED, Log
+from cstardb.imports.openqcd.parameters import Parameters, Sections, real, whole
 from cstardb.imports.openqcd.physics import BOUNDARY, TIME_BOUNDARY
 from cstardb.imports.openqcd.tree import nearness
 from cstardb.imports.openqcd.unknown import ANISOTROPY, SMEARING, other_settings
@@ -80,13 +81,21 @@ class Measurement:
             )
         if result == FLOW:
             return None
-        if lacking := [x for x in simulated - used if _is_of_fastsum(x)]:
-            return f"the simulation has {listed(lacking)}, and no log shows that in the measurement"
+        if lacking := [x for x in simulated - used if self._would_show(x)]:
+            return (
+                f"the simulation has {listed(lacking)}, and no log shows that in the measurement; "
+                "if it changes nothing, name the section or key with --harmless"
+            )
         if simulated - used:
             warn(
                 f"{self.path}: nothing shows that it was measured with {listed(simulated - used)}, as simulated"
             )
         return None if is_openqxd else self._other_clover(ensemble, warn)
+
+    def _would_show(self, setting: Setting) -> bool:
+        """A section that the measurement lacks altogether may concern the simulation alone."""
+        has_section = setting.section != UNTITLED and Parameters(self.statements).has(setting.section)
+        return has_section or setting.section in (SMEARING, ANISOTROPY)
 
     def _other_clover(self, ensemble: EnsembleDefinition, warn: Warn) -> str | None:
         p, section = self.parameters(warn), "Lattice parameters"
@@ -99,7 +108,3 @@ class Measurement:
         if own == (simulated := int(any(ensemble.further.get("isw", ())))):
             return None
         return f"it was measured with isw {own}, but the ensemble has isw {simulated}, another clover term"
-
-
-def _is_of_fastsum(setting: Setting) -> bool:
-    return setting.section in (SMEARING, ANISOTROPY)

@@ -1,0 +1,141 @@
+"""The one comparison of two definitions, for imports, merges and ensemble files.
+
+A fact that one side leaves out, such as cF, is not known there and contradicts nothing.
+A setting such as smearing is a difference also where one side does not mention it.
+"""
+
+import math
+from collections.abc import Iterator, Set
+from typing import NamedTuple
+
+from msgspec import UNSET
+
+from cstardb.ensembles.file import EnsembleDefinition, FlavourDefinition
+from cstardb.ensembles.other_physics import (
+    UNCHECKED,
+    Setting,
+    harmless_names,
+    how_to_check,
+    listed,
+    unimplemented,
+)
+from cstardb.ensembles.theory.further import SeaDetails
+from cstardb_compute.schema.physics import DiracParameters, Groups, Lattice
+
+# Logs print 16 digits at most.
+_AGREEMENT = 1e-13
+ROUNDED_COEFFICIENTS = 1e-6
+"""An ensemble file may hold the coefficients of a rational approximation with so few digits."""
+
+_COEFFICIENT = "the coefficient"
+
+
+class Side(NamedTuple):
+    label: str
+    definition: EnsembleDefinition
+    replicas: Set[str]
+
+
+def obstacles_to_pooling(first: Side, second: Side) -> Iterator[str]:
+    """A side can gain a setting only if the other side has all of its replicas, and so speaks for them."""
+    ours, theirs = _facts(first.definition), _facts(second.definition)
+    for what in ours:
+        if what in theirs and not _is_same(what, ours[what], theirs[what]):
+            yield f"{what} is {_shown(ours[what])} in {first.label}, but {_shown(theirs[what])} in {second.label}"
+    for one, other in ((first, second), (second, first)):
+        extra, strangers = _only_in(one.definition, other.definition), other.replicas - one.replicas
+        if extra and _only_in(other.definition, one.definition):
+            yield f"{one.label} has {listed(extra)}, unlike {other.label}"
+        elif extra and strangers:
+            yield f"{one.label} has {listed(extra)}, unlike the replica {min(strangers)} of {other.label}"
+        is_unchecked = UNCHECKED in one.definition.further and UNCHECKED not in other.definition.further
+        if is_unchecked and strangers and one.replicas - other.replicas:
+            yield f"the replica {min(strangers)} cannot join {one.label} yet: {how_to_check(one.definition.name)}"
+
+
+def differences_from_file(stored: EnsembleDefinition, given: EnsembleDefinition) -> Iterator[str]:
+    """With all that the file states and the catalogue lacks."""
+    if extra := _only_in(given, stored):
+        yield f"it has {listed(extra)} in the file, but not in the catalogue"
+    if extra := _only_in(stored, given):
+        yield f"it has {listed(extra)} in the catalogue, but not in the file"
+    known = _facts(stored)
+    for flavour, terms in given.terms.items():
+        for term in sorted(set(terms) - set(stored.terms.get(flavour, terms))):
+            yield f"flavour {flavour} has the factor {term} in the file, but not in the catalogue"
+    for what, value in _facts(given).items():
+        says_nothing = what not in known and isinstance(value, tuple) and not any(value)
+        if not (says_nothing or _is_same(what, known.get(what), value)):
+            yield f"{what} is {_shown(known.get(what, 'not known'))} in the catalogue and {_shown(value)} in the file"
+
+
+def agree(first: object, second: object, tolerance: float = _AGREEMENT) -> bool:
+    if isinstance(first, tuple) and isinstance(second, tuple):
+        return len(first) == len(second) and all(
+            agree(*x, tolerance) for x in zip(first, second, strict=True)
+        )
+    if isinstance(first, float) and isinstance(second, float):
+        return math.isclose(first, second, rel_tol=tolerance)
+    return first == second
+
+
+def in_effect(lattice: Lattice, groups: Groups, dirac: DiracParameters) -> DiracParameters:
+    """Without the values that have no effect."""
+    qhat = dirac.qhat * groups.u1
+    theta = (0.0, 0.0, 0.0) if lattice.cstar else dirac.theta
+    cF = UNSET if lattice.time_boundary == "periodic" else dirac.cF
+    return DiracParameters(
+        qhat, dirac.csw_su3 if groups.su3 else 0.0, dirac.csw_u1 if qhat else 0.0, theta, cF
+    )
+
+
+def _only_in(one: EnsembleDefinition, other: EnsembleDefinition) -> set[Setting]:
+    harmless = harmless_names(other.further)
+    return {x for x in unimplemented(one.further) - unimplemented(other.further) if not x.is_among(harmless)}
+
+
+def _facts(definition: EnsembleDefinition) -> dict[str, object]:
+    lattice, su3, u1 = definition.lattice, definition.su3, definition.u1
+    facts: dict[str, object] = {"the lattice size": lattice.size, "cstar": lattice.cstar}
+    facts |= {"the time boundary": lattice.time_boundary, "the gauge group": str(definition.groups)}
+    facts |= {"beta": su3.beta, "c0 of SU(3)": su3.c0} if su3 else {}
+    facts |= {"alpha": u1.alpha, "invqel": u1.invqel, "c0 of U(1)": u1.c0} if u1 else {}
+    facts["the list of flavours"] = tuple(flavour.name for flavour in definition.flavours)
+    for position, flavour in enumerate(definition.flavours):
+        own = _of_flavour(definition, flavour, SeaDetails.of(definition.further, position))
+        facts |= {f"{what} of flavour {flavour.name}": value for what, value in own}
+    return facts | {
+        name: numbers
+        for name, numbers in definition.further.items()
+        if not name.startswith("other ") and " of flavour " not in name
+    }
+
+
+def _of_flavour(
+    definition: EnsembleDefinition, flavour: FlavourDefinition, details: SeaDetails
+) -> Iterator[tuple[str, object]]:
+    d, rational = in_effect(definition.lattice, definition.groups, flavour.dirac), flavour.rational
+    yield from {"kappa": flavour.kappa, "the multiplicity": flavour.multiplicity, "qhat": d.qhat}.items()
+    yield from {"csw of SU(3)": d.csw_su3, "csw of U(1)": d.csw_u1, "theta": d.theta}.items()
+    yield from zip(("cF", "cF'"), () if d.cF is UNSET else (d.cF, *details.boundary_terms[1:]), strict=False)
+    if details.is_stated:
+        yield "the twisted mass (even-odd, mu, power)", tuple(x for twist in details.twists for x in twist)
+        yield "the twisted rational approximation (mu, power, degree, range)", details.twisted_rational
+    # The measurements settle which approximation takes the place of a twisted one.
+    if rational or (details.is_stated and not details.twisted_rational):
+        outline = (str(rational.power), rational.degree, *rational.range) if rational else ()
+        yield "the rational approximation (power, degree, range)", outline
+    if given := rational and rational.given:
+        yield f"{_COEFFICIENT} A", given.amplitude
+        for name, shifts in (("nu", given.nu), ("mu", given.mu)):
+            yield from (
+                (f"{_COEFFICIENT} {name}[{j}]", x) for j, x in enumerate(sorted(shifts, reverse=True))
+            )
+
+
+def _is_same(what: str, first: object, second: object) -> bool:
+    return agree(first, second, ROUNDED_COEFFICIENTS if what.startswith(_COEFFICIENT) else _AGREEMENT)
+
+
+def _shown(value: object) -> str:
+    return (" ".join(map(str, value)) or "none") if isinstance(value, tuple) else str(value)

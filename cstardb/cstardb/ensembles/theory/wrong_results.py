@@ -1,0 +1,40 @@
+"""The results that do not fit an ensemble's further parameters."""
+
+import re
+from collections.abc import Iterator, Sequence
+
+from sqlalchemy import Select, select
+from sqlalchemy.orm import Session
+
+from cstardb.ensembles.other_physics import Further, in_the_way, listed
+from cstardb.storage.models import Ensemble, Factor, Job, Result, WeightTerm
+
+
+def of_wrong_jobs(session: Session, ensemble: Ensemble, further: Further) -> dict[str, Select[int]]:
+    """For each job of the ensemble and its targets that does not implement this physics, by the reason."""
+    jobs = select(Job).join(Ensemble).where(Ensemble.simulation_id == ensemble.simulation_id)
+    wrong = {}
+    for job in session.scalars(jobs.where(Job.program.is_(None)).order_by(Job.id)):
+        if settings := in_the_way(further, job.kind):
+            reason = f"job {job.id} ran without these settings, and is retracted: {listed(settings)}"
+            wrong[reason] = select(Result.id).filter_by(activity_id=job.activity_id)
+    return wrong
+
+
+def spoilt_by_change(
+    session: Session, ensemble: Ensemble, name: str, old: Sequence[float] | None, new: Sequence[float] | None
+) -> Iterator[Select[int]]:
+    """None stands for a parameter that is absent."""
+    others = {key: x for key, x in ensemble.simulation.further.items() if key != name}
+    before, after = (
+        of_wrong_jobs(session, ensemble, others if x is None else others | {name: tuple(x)})
+        for x in (old, new)
+    )
+    yield from (results for reason, results in after.items() if reason not in before)
+    if (
+        (twisted := re.fullmatch(r"twisted (mass|rational) of flavour ([0-9]+)", name))
+        and old
+        and new is not None
+    ):
+        flavour, term = ensemble.flavours[int(twisted[2])], "RWTM" if twisted[1] == "mass" else "RWRTM"
+        yield select(Factor.id).join(WeightTerm).filter_by(flavour_id=flavour.id, name=term)

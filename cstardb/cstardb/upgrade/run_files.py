@@ -1,0 +1,99 @@
+"""Reads the inputs and logs of earlier imports again, as far as they still hold what was read then."""
+
+import hashlib
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from sqlalchemy import select
+from sqlalchemy.orm import Session
+
+from cstardb.ensembles.other_physics import harmless_names
+from cstardb.ensembles.replicas import replica_named
+from cstardb.errors import CstardbError
+from cstardb.imports.journal import Journal
+from cstardb.imports.openqcd.run import Run
+from cstardb.imports.openqcd.tree import OUTPUT_NAME, RunFiles, read_input
+from cstardb.storage import models
+from cstardb.storage.activities import IMPORT_RUN
+
+
+class ImportedRun(NamedTuple):
+    activity: models.Activity
+    replica: models.Replica
+    run: Run
+    """With the names of its data files, which are not read."""
+    recorded: set[str]
+    """The kinds of output that the import has read, such as `ms1.log`."""
+
+
+def is_of_first_release(activity: models.Activity) -> bool:
+    """Imports passed over smearing and the like until they had the option --harmless."""
+    return activity.kind == IMPORT_RUN and "harmless" not in activity.parameters
+
+
+def imported_runs(
+    session: Session, ensemble: models.Ensemble, activities: list[models.Activity]
+) -> Iterator[ImportedRun]:
+    imports = [activity for activity in activities if activity.kind == IMPORT_RUN]
+    read: dict[int, dict[Path, str]] = {activity.id: {} for activity in imports}
+    checksums = defaultdict(set)
+    file = models.InputFile
+    for key, path, sha256 in session.execute(
+        select(file.activity_id, file.path, file.sha256).where(file.activity_id.in_(read))
+    ):
+        read[key][Path(path)] = sha256
+        checksums[Path(path)].add(sha256)
+    intact = {
+        path: _still_held(path, own) for path, own in checksums.items() if path.suffix in (".in", ".log")
+    }
+    # A live run is imported many times, and its files are parsed once.
+    runs: dict[tuple[object, ...], Run] = {}
+    for activity in imports:
+        paths = read[activity.id]
+        for files, recorded in _sorted_by_run({x: paths[x] in intact.get(x, ()) for x in sorted(paths)}):
+            if replica := replica_named(session, ensemble.simulation_id, files.name):
+                if (key := (files.name, *files.paths)) not in runs:
+                    runs[key] = _run(files, ensemble.simulation)
+                yield ImportedRun(activity, replica, runs[key], recorded)
+
+
+def _still_held(path: Path, checksums: set[str]) -> set[str]:
+    """Those that the file has now. A log may have grown since, so those of its first lines count too."""
+    found, digest = set[str](), hashlib.sha256()
+    with suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as lines:
+                for line in lines:
+                    digest.update(line)
+                    if path.suffix == ".log" and digest.hexdigest() in checksums:
+                        found.add(digest.hexdigest())
+            found.add(digest.hexdigest())
+    return found
+
+
+def _sorted_by_run(is_intact: dict[Path, bool]) -> Iterator[tuple[RunFiles, set[str]]]:
+    runs, recorded = dict[str, RunFiles](), defaultdict[str, set[str]](set)
+    for path, is_there in is_intact.items():
+        if match := OUTPUT_NAME.fullmatch(path.name):
+            name, kind = match["run"], match["kind"].replace("rwms", "ms1")
+            files = runs.setdefault(name, RunFiles(name))
+            recorded[name].add(kind)
+            if is_there or kind.endswith(".dat"):
+                files.outputs[kind].append(path)
+        elif is_there and (named := read_input(path, Journal())):
+            runs.setdefault(named[0], RunFiles(named[0])).inputs.append(named[1])
+    return ((files, recorded[name]) for name, files in runs.items())
+
+
+def _run(files: RunFiles, simulation: models.Simulation) -> Run:
+    """Files that today's reader refuses tell nothing."""
+    try:
+        run = Run(files, Journal(), harmless_names(simulation.further))
+        run.assumed_size = simulation.lattice.size
+        _ = run.physics
+    except CstardbError:
+        return Run(RunFiles(files.name), Journal())
+    return run
