@@ -6,8 +6,8 @@ from typing import Any
 from sqlalchemy import ColumnElement, func, select
 from sqlalchemy.orm import Session
 
-from cstardb.edits.undo import standing_undos
 from cstardb.ensembles.definition import ensemble_named, find_ensemble
+from cstardb.ensembles.standing.entries import standing_undos
 from cstardb.records.edits import LogEntry
 from cstardb.storage.models import Activity, Ensemble, EnsembleActivity, Job
 

@@ -9,8 +9,11 @@ from sqlalchemy import Row, select
 from sqlalchemy.orm import Session
 
 from cstardb.analysis.stored import IS_STALE, list_analyses
+from cstardb.edits.presence import fates_of_results
 from cstardb.ensembles.configurations import configurations_of
+from cstardb.ensembles.replicas import replicas_of
 from cstardb.ensembles.selection import Selected, Selection, all_configurations
+from cstardb.ensembles.standing.entries import Standing
 from cstardb.errors import CstardbError
 from cstardb.records.results import ProvenanceNode
 from cstardb.storage import models
@@ -117,9 +120,12 @@ def _sources(
     origin = {
         row[0]: row[1] for row in session.execute(origins.filter_by(simulation_id=ensemble.simulation_id))
     }
+    standing = Standing(session)
+    origin |= _heirs_of_configurations(standing, ensemble)
+    heirs = _heirs_of_results(standing, rows)
     results: dict[int, dict[int, list[Row[Any]]]] = defaultdict(lambda: defaultdict(list))
     for row in rows:
-        results[row.configuration_id][row.activity_id].append(row)
+        results[row.configuration_id][heirs.get(row.result_id, row.activity_id)].append(row)
     runs = _program_runs(session, ensemble)
     made: dict[int, list[ProvenanceNode]] = defaultdict(list)
     files = _files_in_other_formats(session, ensemble)
@@ -151,6 +157,21 @@ def _sources(
         nodes.append(_activity_node(session, activity_id, node_kind, label, {"job": job_id}))
         nodes[-1].children.extend(children)
     return nodes
+
+
+def _heirs_of_configurations(standing: Standing, ensemble: models.Ensemble) -> dict[int, int]:
+    """A row stands under the first activity that still supplies it, which need not be the one that made it."""
+    replicas = standing.session.scalars(replicas_of(ensemble.simulation_id)).all() if standing.undone else ()
+    fates = (x for replica in replicas for x in standing.of_configurations(replica.id).items())
+    return {key: fate.suppliers[0] for key, fate in fates if fate.suppliers}
+
+
+def _heirs_of_results(standing: Standing, rows: Sequence[Row[Any]]) -> dict[int, int]:
+    withdrawn = {*standing.undone, *standing.withdrawals}
+    orphans = (x.result_id for x in rows if not x.reason and standing.entry(x.activity_id).uuid in withdrawn)
+    return {
+        key: fate.suppliers[0] for key, fate in fates_of_results(standing, orphans).items() if fate.suppliers
+    }
 
 
 def _definition_node(session: Session, ensemble: models.Ensemble) -> ProvenanceNode:

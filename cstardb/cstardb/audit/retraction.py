@@ -3,14 +3,17 @@
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cstardb.edits.consequences import matching, retractions
+from cstardb.edits.consequences import covering, matching
 from cstardb.edits.performing import checked_reason, perform
+from cstardb.edits.presence import steps_of_results
 from cstardb.ensembles.selection import Selection
+from cstardb.ensembles.standing.entries import WITHDRAWS, Standing, planned
+from cstardb.ensembles.standing.supplies import marked_results
 from cstardb.errors import CstardbError
 from cstardb.jobs.ingest import ACTIVE_STATES, find_job
 from cstardb.records.results import Retraction
 from cstardb.storage import models
-from cstardb.storage.activities import IMPORT_KINDS, ensembles_of
+from cstardb.storage.activities import IMPORT_KINDS, RETRACT, ensembles_of
 from cstardb.storage.models.views import ensemble_result
 from cstardb.text.value_checks import COUNT, column_name
 
@@ -26,13 +29,15 @@ def retract_job(session: Session, job_id: int, reason: str) -> Retraction:
 
 
 def retract_import(session: Session, import_id: int, reason: str) -> Retraction:
+    """Rows that another import has supplied too stay."""
     activity = session.get(models.Activity, COUNT.check("the number of an import", import_id))
     if activity is None or activity.kind not in IMPORT_KINDS:
         raise CstardbError(f"there is no import {import_id}; the view v_imports lists them")
     result_ids = set(session.scalars(select(models.Result.id).filter_by(activity_id=activity.id)))
-    if not result_ids:
+    if not (result_ids := result_ids | marked_results(session, activity.id)):
         raise CstardbError(f"import {import_id} has stored no sign, factor or measurement")
-    return _retract(session, result_ids, reason, {"import": activity.id}, ensembles_of(session, activity.id))
+    parameters: dict[str, object] = {"import": activity.id, WITHDRAWS: activity.uuid}
+    return _retract(session, result_ids, reason, parameters, ensembles_of(session, activity.id))
 
 
 def retract_rows(
@@ -68,9 +73,14 @@ def _retract(
 ) -> Retraction:
     if not reason.strip():
         raise CstardbError("a retraction needs a reason")
-    steps = retractions(session, result_ids, checked_reason(reason))
-    perform(session, "retract", about, steps, reason, parameters)
-    affected = {step.slot.id for step in steps}
+    reason = checked_reason(reason)
+    if WITHDRAWS in parameters:
+        after = Standing(session, planned(RETRACT, parameters | {"reason": reason}))
+        steps = [step for step in steps_of_results(after, result_ids) if step.old is None]
+    else:
+        steps = covering(session, result_ids, reason)
+    perform(session, RETRACT, about, steps, reason, parameters)
+    affected = {step.slot.id for step in steps if step.old is None}
     # Scans are retracted with their signs, but users do not count them.
     counted = affected - matching(session, models.Scan.id, models.Scan.id, affected)
     stale = matching(session, models.AnalysisResult.analysis_id, models.AnalysisResult.result_id, affected)

@@ -4,14 +4,14 @@ from collections.abc import Callable
 from typing import Any
 
 import msgspec
-from sqlalchemy import delete, or_, select
+from sqlalchemy import delete, or_, select, tuple_
 from sqlalchemy.orm import Session
 
 from cstardb.ensembles.configurations import contents_of
 from cstardb.ensembles.definition import find_operator
 from cstardb.ensembles.rationals import rational_columns
 from cstardb.storage import models
-from cstardb.storage.bulk_rows import insert_rows
+from cstardb.storage.bulk_rows import batches, insert_rows
 from cstardb.storage.changes import CATALOGUE, Slot, Step
 from cstardb_compute.schema.physics import DiracParameters
 
@@ -105,11 +105,23 @@ def history(session: Session, slot: Slot, *conditions: Any) -> Any:
     return [list(row) for row in session.execute(query.order_by(*model.__table__.primary_key))]
 
 
+def history_key(model: Any, row: list[Any]) -> tuple[Any, ...]:
+    return tuple(row[: len(model.__table__.primary_key) - 1])
+
+
 def set_history(session: Session, step: Step, activity_id: int) -> None:
-    model, is_within = stretch_of(step.slot)
-    session.execute(delete(model.__table__).where(is_within))
+    """Rows that stay keep their author."""
+    model, _ = stretch_of(step.slot)
+    new = {history_key(model, row): row for row in step.new}
+    old = {history_key(model, row) for row in history(session, step.slot)}
+    key = tuple_(*list(model.__table__.primary_key)[1:])
+    for batch in batches(sorted(old - new.keys()), 500):
+        is_near = model.number.between(batch[0][0], batch[-1][0])
+        session.execute(
+            delete(model.__table__).where(model.replica_id == step.slot.id, is_near, key.in_(batch))
+        )
     names = " ".join(column.name for column in history_columns(model))
-    rows = ((step.slot.id, activity_id, *row) for row in step.new)
+    rows = ((step.slot.id, activity_id, *row) for own, row in new.items() if own not in old)
     insert_rows(session, model, f"replica_id activity_id {names}", rows)
 
 

@@ -57,7 +57,7 @@ class _Retraction:
 
     def write(self, session: Session, steps: Sequence[Step], activity_id: int) -> None:
         table: Any = models.Retraction.__table__
-        for batch in batches(step.slot.id for step in steps if step.new is None):
+        for batch in batches(step.slot.id for step in steps if step.old is not None):
             session.execute(delete(table).where(among(table.c.result_id, batch)))
         rows = ((step.slot.id, activity_id, step.new) for step in steps if step.new is not None)
         insert_rows(session, models.Retraction, "result_id activity_id reason", rows)
@@ -127,10 +127,21 @@ def present_values(session: Session, slots: Iterable[Slot]) -> dict[Slot, Any]:
     return {slot: value for own in pairs for slot, value in own}
 
 
+def last_author(session: Session, slot: Slot) -> int | None:
+    """The activity that gave a logged slot its present value, if it was changed at all."""
+    query = select(models.Change.activity_id).where(*in_slot(slot))
+    return session.scalar(query.order_by(models.Change.id.desc()).limit(1))
+
+
+def statements(session: Session, wanted: dict[Slot, Any]) -> list[Step]:
+    """Also for those that have the value already, so that they keep it if the edit that gave it is undone."""
+    now, plain = present_values(session, wanted), json.loads(json.dumps(list(wanted.values())))
+    return [Step(slot, now[slot], new) for slot, new in zip(wanted, plain, strict=True)]
+
+
 def steps_to(session: Session, wanted: dict[Slot, Any]) -> list[Step]:
     """For those that have another value now."""
-    now, plain = present_values(session, wanted), json.loads(json.dumps(list(wanted.values())))
-    return [Step(slot, now[slot], new) for slot, new in zip(wanted, plain, strict=True) if now[slot] != new]
+    return [step for step in statements(session, wanted) if step.old != step.new]
 
 
 def apply_steps(session: Session, activity_id: int, steps: Sequence[Step]) -> None:
@@ -142,7 +153,7 @@ def apply_steps(session: Session, activity_id: int, steps: Sequence[Step]) -> No
 def write_values(session: Session, activity_id: int, steps: Iterable[Step]) -> None:
     """Removals come first and returns last, so that a name is free before it is taken."""
     groups = defaultdict(list)
-    for step in steps:
+    for step in (x for x in steps if x.old != x.new):
         turn = (0 if step.new else 2) if step.slot.attribute == "removed" else 1
         groups[turn, step.slot.record, step.slot.attribute].append(step)
     for (_, record, name), own in sorted(groups.items()):

@@ -106,14 +106,24 @@ def changes_the_lattice(step: Step) -> bool:
     return is_angle or step.slot.attribute.startswith(("size", "cstar", "time_boundary"))
 
 
-def retractions(session: Session, result_ids: set[int], reason: str) -> list[Step]:
-    """Of these results and of those that build on them, unless they are retracted already."""
-    affected, added = set[int](), result_ids
+def with_descendants(session: Session, result_ids: set[int]) -> set[int]:
+    found, added = set[int](), result_ids
     while added:
-        affected |= added
-        added = matching(session, models.Result.id, models.Result.builds_on_id, added) - affected
-    affected -= matching(session, models.Retraction.result_id, models.Retraction.result_id, affected)
-    return [Step(Slot("result", key, "retraction"), None, reason) for key in sorted(affected)]
+        found |= added
+        added = matching(session, models.Result.id, models.Result.builds_on_id, added) - found
+    return found
+
+
+def covering(session: Session, result_ids: set[int], reason: str) -> list[Step]:
+    """Retracts these results and those that build on them. One that is retracted already keeps its reason."""
+    slots = (Slot("result", key, "retraction") for key in sorted(with_descendants(session, result_ids)))
+    return [Step(slot, old, old or reason) for slot, old in present_values(session, slots).items()]
+
+
+def retractions(session: Session, result_ids: set[int], reason: str) -> list[Step]:
+    """The same, unless all of them are retracted already."""
+    steps = covering(session, result_ids, reason)
+    return steps if any(step.old is None for step in steps) else []
 
 
 def outdating(

@@ -8,8 +8,10 @@ from cstardb.ensembles.definition import ensemble_named, family_of
 from cstardb.ensembles.file import FLAVOUR_NAME, NAME, REPLICA_NAME
 from cstardb.ensembles.replicas import replica_names, replicas_of
 from cstardb.ensembles.selection import Selection, all_configurations
+from cstardb.ensembles.standing.removals import removals_of
 from cstardb.errors import CstardbError
 from cstardb.records.edits import Edit
+from cstardb.storage.activities import CONFIG_REMOVE
 from cstardb.storage.changes import Slot, Step
 from cstardb.storage.models import Ensemble, Replica
 
@@ -56,7 +58,7 @@ def remove_ensemble(session: Session, ensemble: Ensemble, reason: str) -> Edit:
 
 
 def remove_configurations(session: Session, ensemble: Ensemble, selection: Selection, reason: str) -> Edit:
-    """A replica goes with its last configuration."""
+    """A replica goes with its last configuration. Without numbers, it also takes no new ones."""
     if selection == Selection():
         raise CstardbError("say which configurations to remove, with --configs or --replica")
     chosen = selection.of_one_replica(session, ensemble)
@@ -65,7 +67,15 @@ def remove_configurations(session: Session, ensemble: Ensemble, selection: Selec
     emptied = replicas_of(ensemble.simulation_id).where(Replica.name.in_({c.replica for c in chosen} - kept))
     steps = [removal("configuration", c.configuration_id) for c in chosen]
     steps += [removal("replica", replica.id) for replica in session.scalars(emptied)]
-    return perform(session, "config remove", [ensemble.simulated.id], steps, checked_reason(reason))
+    # Those that are removed already stay so if their first removal is undone.
+    for name in dict.fromkeys(c.replica for c in chosen) if selection.numbers else ():
+        steps += [
+            Step(Slot("configuration", removed.configuration_id, "removed"), True, True)
+            for number, removed in removals_of(session, ensemble.simulation_id, name).configurations.items()
+            if any(number in span for span in selection.numbers or ())
+        ]
+    about = [ensemble.simulated.id]
+    return perform(session, CONFIG_REMOVE, about, steps, checked_reason(reason), selection.parameters)
 
 
 def removal(record: str, key: int) -> Step:

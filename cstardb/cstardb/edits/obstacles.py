@@ -1,19 +1,23 @@
 """Finds the later work that rests on what an undo would take back."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from sqlalchemy import Select, select
-from sqlalchemy.orm import Session, aliased
+from sqlalchemy.orm import aliased
 
 from cstardb.edits import accessors
+from cstardb.edits.attributes import last_author
 from cstardb.edits.consequences import PHYSICS, changes_the_lattice, dependent_results, ensemble_of, matching
-from cstardb.edits.effects import UNDO
-from cstardb.ensembles.configurations import configurations_of
+from cstardb.edits.presence import fates_of_results
+from cstardb.edits.reversal import SUPPLYING, Reversal
+from cstardb.ensembles.configurations import MAX_NUMBER, configurations_of, contents_of
+from cstardb.ensembles.selection import parse_numbers
+from cstardb.ensembles.standing import supplies
 from cstardb.storage import models
-from cstardb.storage.activities import IMPORT_RUN
+from cstardb.storage.activities import CONFIG_REMOVE, IMPORT_KINDS, RETRACT
 from cstardb.storage.bulk_rows import among, batches
-from cstardb.storage.changes import Slot, Step, in_slot, logged, net
+from cstardb.storage.changes import RESULT_SLOTS, Slot, in_slot, logged, net
 
 _NAMED_WITHIN: dict[str, tuple[Any, tuple[str, ...], Any, str]] = {
     "ensemble": (models.Ensemble, ("name",), models.Ensemble, "parent_id"),
@@ -21,24 +25,18 @@ _NAMED_WITHIN: dict[str, tuple[Any, tuple[str, ...], Any, str]] = {
     "configuration": (models.Configuration, ("replica_id", "number"), models.Replica, "replica_id"),
 }
 """For each record: its model, the columns that name it, and the model of its parent with the link to that."""
-
-
-def last_author(session: Session, slot: Slot) -> int | None:
-    """The activity that gave the slot its present value, if it was changed at all."""
-    model, conditions = models.Change, in_slot(slot)
-    if slot.attribute in accessors.APPENDED:
-        _, model, key, _ = accessors.APPENDED[slot.attribute]
-        conditions = [getattr(model, key) == (slot.item or slot.id)]
-    return session.scalar(select(model.activity_id).where(*conditions).order_by(model.id.desc()).limit(1))
+_ON_A_SELECTION = (RETRACT, CONFIG_REMOVE, "note add", "config forget")
 
 
 class Obstacles:
-    """`steps` are those of the undo. Each method gives ids of activities."""
+    """Each method gives ids of activities."""
 
-    def __init__(self, session: Session, activity: models.Activity, steps: Sequence[Step]) -> None:
-        self._session, self._activity, self._steps = session, activity, steps
-        self._later = select(models.Activity.id).where(models.Activity.created_at > activity.created_at)
+    def __init__(self, reversal: Reversal) -> None:
+        self._session, self._activity, self._steps = reversal.session, reversal.activity, reversal.steps
+        self._reversal, self._root, self._after = reversal, reversal.root, reversal.after
+        self._later = select(models.Activity.id).where(models.Activity.created_at > self._activity.created_at)
         self._retracted, self._lifted = (set(self._ids("result", "retraction", x)) for x in (True, False))
+        self._takes_a_supplier = self._root.kind in SUPPLYING and not reversal.is_redo
 
     def find(self) -> set[int]:
         finders = (
@@ -47,9 +45,13 @@ class Obstacles:
             self._on_ensembles,
             self._on_theory,
             self._on_runs,
+            self._on_names,
+            self._on_supplies,
+            self._on_rivals,
+            self._on_absence,
         )
-        found = {key for finder in (*finders, self._on_names) for key in finder()}
-        return {key for key in found if key is not None and key != self._activity.id}
+        found = {key for finder in finders for key in finder()} - {self._activity.id, self._root.id}
+        return {key for key in found if key is not None} | self._reversal.conflicts
 
     def _ids(self, record: str, attribute: str, is_set: bool) -> list[int]:
         steps = (x for x in self._steps if (x.slot.record, x.slot.attribute) == (record, attribute))
@@ -59,27 +61,40 @@ class Obstacles:
         return {x for batch in batches(ids) for x in self._session.scalars(query.where(among(column, batch)))}
 
     def _makers(self, result_ids: set[int]) -> set[int]:
-        """Of those that would still stand."""
-        retraction, result = models.Retraction.result_id, models.Result
-        standing = result_ids - self._retracted - matching(self._session, retraction, retraction, result_ids)
-        return matching(self._session, result.activity_id, result.id, standing)
+        """The suppliers of those that would still count."""
+        retraction = models.Retraction.result_id
+        gone = self._retracted | matching(self._session, retraction, retraction, result_ids)
+        return {
+            x for fate in fates_of_results(self._after, result_ids - gone).values() for x in fate.suppliers
+        }
+
+    def _imports(self, result_ids: set[int]) -> set[int]:
+        """The standing ones that have supplied any of them, even if it is retracted."""
+        ids = {x for own in supplies.suppliers_of_results(self._session, result_ids).values() for x in own}
+        return {x for x in ids if self._after.stands(x) and self._after.entry(x).kind in IMPORT_KINDS}
 
     def _on_results(self) -> Iterator[int]:
-        session, result, retraction = self._session, models.Result, models.Retraction
-        yield from self._makers(matching(session, result.id, result.builds_on_id, self._retracted))
-        bases = matching(session, result.builds_on_id, result.id, self._lifted) - {None, *self._lifted}
-        yield from matching(session, retraction.activity_id, retraction.result_id, bases)
+        session, result = self._session, models.Result
+        if self._root.kind in SUPPLYING:  # Then it would take the work of others along.
+            ended = {x.slot.id for x in self._steps if x.slot.record == "result" and x.old is None}
+            built = matching(session, result.id, result.builds_on_id, ended) & ended
+            yield from (x for fate in fates_of_results(self._after, built).values() for x in fate.suppliers)
+        is_a_cover = self._root.kind not in SUPPLYING and not self._reversal.is_redo
+        freed = self._lifted | (self._reversal.results - self._made() if is_a_cover else set())
         # Nothing comes back under other parameters than it was computed or checked with.
         returning = self._ids("configuration", "removed", False)[:1]
         owners = [ensemble_of(session, Slot("configuration", key, "")).id for key in returning]
         since = list(
             logged(session, models.Change.activity_id.in_(self._later), models.Change.attribute.in_(PHYSICS))
         )
-        for step in net(x.step for x in since) if self._lifted or owners else ():
+        for step in net(x.step for x in since) if freed or owners else ():
             if (changes_the_lattice(step) and step.slot.id in owners) or dependent_results(
                 session, step
-            ) & self._lifted:
+            ) & freed:
                 yield next(x.activity_id for x in reversed(since) if x.step.slot == step.slot)
+
+    def _made(self) -> set[int]:
+        return set(self._session.scalars(select(models.Result.id).filter_by(activity_id=self._root.id)))
 
     def _on_configurations(self) -> Iterator[int | None]:
         going, own = self._ids("configuration", "removed", True), models.Configuration
@@ -108,12 +123,12 @@ class Obstacles:
                 later.where(models.Result.activity_id.in_(self._later)), of_field.field_id, fields
             )
         makers = self._makers(results)
-        if self._activity.kind == UNDO:  # Configurations that it brought back had results before.
+        if self._root.kind == CONFIG_REMOVE:  # They had results before, too.
             makers &= set(self._session.scalars(self._later))
         yield from makers
         filled = select(models.Change.configuration_id).filter_by(attribute="field")
         filled = filled.where(models.Change.activity_id.in_(self._later))
-        for key in self._among(filled, models.Change.configuration_id, going):
+        for key in self._among(filled, models.Change.configuration_id, set(going) - set(files)):
             if self._session.get_one(own, key).field.sha256:
                 yield last_author(self._session, Slot("configuration", key, "field"))
 
@@ -123,22 +138,26 @@ class Obstacles:
             ensemble = session.get_one(models.Ensemble, key)
             targets = select(models.Ensemble).filter_by(parent_id=key, removed=False)
             yield from (x.activity_id for x in session.scalars(targets) if x.id not in removed)
-            if ensemble.activity_id != self._activity.id:
+            if self._root.kind == "ensemble remove":
                 continue
+            linked = select(models.EnsembleActivity.activity_id).filter_by(ensemble_id=key)
+            own = set(session.scalars(linked))
+            yield from (
+                x.id for x in self._reversal.standing_since(self._root) if x.kind in SUPPLYING and x.id in own
+            )
             if ensemble.parent is None:
                 query = select(models.Configuration.id, models.Configuration.activity_id).filter_by(
                     removed=False
                 )
                 query = query.join(models.Replica).filter_by(simulation_id=ensemble.simulation_id)
                 yield from (maker for x, maker in session.execute(query) if x not in going)
-            linked = select(models.EnsembleActivity.activity_id).filter_by(ensemble_id=key)
             yield from self._makers(
                 set(session.scalars(select(models.Result.id).where(models.Result.activity_id.in_(linked))))
             )
 
     def _on_theory(self) -> Iterator[int]:
         session = self._session
-        for step in (x for x in self._steps if x.slot.attribute in PHYSICS):
+        for step in (x for x in self._steps if x.slot.attribute in PHYSICS and x.old != x.new):
             yield from self._makers(dependent_results(session, step))
             if changes_the_lattice(step):
                 added = configurations_of(ensemble_of(session, step.slot)).with_only_columns(
@@ -155,9 +174,11 @@ class Obstacles:
                 (models.Sign, models.Spectrum) if step.slot.attribute in ("kappa", "operator") else ()
             ):
                 query = select(model.id).filter_by(operator_id=flavour.operator_id, kappa=flavour.kappa)
-                query = query.join(models.Result, models.Result.id == model.id)
-                query = query.where(models.Result.activity_id.in_(self._later_in(ensemble)))
-                yield from self._makers(set(session.scalars(query)))
+                fields = configurations_of(ensemble).with_only_columns(models.Configuration.field_id)
+                found = set(session.scalars(query.where(model.field_id.in_(fields))))
+                yield from (self._makers(found) | self._imports(found)) & set(
+                    session.scalars(self._later_in(ensemble))
+                )
 
     def _later_in(self, ensemble: models.Ensemble) -> Select[int]:
         query = self._later.join(models.EnsembleActivity).join(
@@ -166,18 +187,99 @@ class Obstacles:
         return query.where(models.Ensemble.simulation_id == ensemble.simulation_id)
 
     def _on_runs(self) -> Iterator[int]:
-        """A later import of a run has taken the earlier trajectories and parameters as known."""
-        for slot, _, new in self._steps:
-            if slot.attribute == "history":
+        """A history gets no gap."""
+        for slot, old, new in self._steps:
+            if slot.attribute == "history" and len(new) < len(old):
                 model, _ = accessors.stretch_of(slot)
                 after = select(model.activity_id).filter_by(replica_id=slot.id).distinct()
-                yield from self._session.scalars(after.where(model.number > int(slot.item.split()[2])))
-            elif slot.attribute in PHYSICS and new is None and self._activity.kind == IMPORT_RUN:
-                runs = self._later_in(ensemble_of(self._session, slot)).where(
-                    models.Activity.kind == IMPORT_RUN
-                )
-                standing = select(models.Configuration.activity_id).filter_by(removed=False)
-                yield from self._session.scalars(runs.where(models.Activity.id.in_(standing)))
+                authors = self._session.scalars(after.where(model.number > int(slot.item.split()[2]))).all()
+                yield from (self._after.root(key).id for key in authors)
+
+    def _on_supplies(self) -> Iterator[int]:
+        """Later imports that would have stored something else, had this one not come before."""
+        if not self._takes_a_supplier:
+            return
+        session, reversal = self._session, self._reversal
+        # What was withdrawn does not come back merely because it was offered again.
+        offered = self._lifted & (self._made() | supplies.marked_results(session, self._root.id))
+        yield from (x for fate in fates_of_results(self._after, offered).values() for x in fate.suppliers)
+        if self._lifted - offered:  # It has found those wrong, as a later import of the run would have.
+            yield from (x.id for x in reversal.standing_since(self._root) if x.kind == self._root.kind)
+        for key in self._ids("configuration", "removed", False):
+            yield from reversal.fates[Slot("configuration", key, "removed")].suppliers
+        for entry in reversal.standing_since(self._root):
+            if supplies.marked_results(session, entry.id, supplies.RELIED_ON) & reversal.results:
+                yield entry.id
+        for slot, fate in reversal.fates.items():
+            if slot.record == "configuration" and any(fate) and not self._is_supplied_in_full(slot.id):
+                yield from fate.suppliers or [x.id for x in [fate.cause] if x]
+
+    def _is_supplied_in_full(self, configuration_id: int) -> bool:
+        """A table names a configuration, but does not supply the file or the trajectory that it was made with."""
+        own = self._session.get_one(models.Configuration, configuration_id)
+        if self._after.stands(own.activity_id):
+            return True
+        made = {"field": contents_of(own.field), "trajectory": own.trajectory}
+        for name in made:
+            changes = logged(self._session, *in_slot(Slot("configuration", own.id, name)))
+            made[name] = next((x.step.old for x in changes), made[name])
+        needs = [supplies.TRAJECTORY_NUMBERS] * (made["trajectory"] is not None)
+        if any((field := made["field"]).values()):
+            needs.append(supplies.FILES if field["sha256"] else supplies.PLAQUETTES)
+        return all(own.number in self._reversal.supplied_numbers(own.replica_id, what) for what in needs)
+
+    def _on_rivals(self) -> Iterator[int]:
+        """An import has taken the place of a result that comes back as free."""
+        reversal, later = self._reversal, set(self._session.scalars(self._later))
+        returning = reversal.results if reversal.is_redo and self._root.kind in SUPPLYING else self._lifted
+        for name, slot in RESULT_SLOTS.items() if returning else ():
+            own = models.Base.metadata.tables[name]
+            other = own.alias()
+            query = select(own.c.id, other.c.id).where(
+                *(own.c[x] == other.c[x] for x in slot), own.c.id != other.c.id
+            )
+            pairs = [
+                x
+                for ids in batches(returning)
+                for x in self._session.execute(query.where(among(own.c.id, ids)))
+            ]
+            for is_newer in (True, False):
+                rivals = {rival for key, rival in pairs if (rival > key) == is_newer} - returning
+                for key in self._imports(rivals) & later:
+                    if not (is_newer and self._after.entry(key).parameters["again"]):
+                        yield key
+
+    def _on_absence(self) -> Iterator[int]:
+        """Later entries that would have included the configurations that come back."""
+        rows = select(models.Configuration)
+        returning = self._among(rows, models.Configuration.id, self._ids("configuration", "removed", False))
+        replicas, later = (
+            self._ids("replica", "removed", False),
+            self._reversal.standing_since(self._activity),
+        )
+        renames = logged(
+            self._session,
+            models.Change.replica_id.in_({x.replica_id for x in returning}),
+            models.Change.attribute == "name",
+        )
+        names = {(x.step.slot.id, x.step.old) for x in renames} | {
+            (x.replica_id, x.replica.name) for x in returning
+        }
+        for entry in later if returning else ():
+            spans, chosen = entry.parameters.get("configs"), entry.parameters.get("replicas")
+            if entry.kind == "ensemble cut" and replicas:
+                yield entry.id
+            elif "configs" in entry.parameters and (spans or chosen) and entry.kind in _ON_A_SELECTION:
+                own = [
+                    x
+                    for x in returning
+                    if not chosen or any((x.replica_id, name) in names for name in chosen)
+                ]
+                if any(x.number in span for span in parse_numbers(spans or f"0-{MAX_NUMBER}") for x in own):
+                    yield entry.id
+        for key in replicas:
+            passed_over = self._after.supplies(key).of(supplies.PASSED_OVER)
+            yield from (x for x in passed_over if self._after.stands(x))
 
     def _on_names(self) -> Iterator[int | None]:
         """A row that returns needs its name to be free, and its parent to be there."""

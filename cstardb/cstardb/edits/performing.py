@@ -7,14 +7,14 @@ from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from cstardb.edits import consequences
-from cstardb.edits.attributes import apply_steps
+from cstardb.edits.attributes import apply_steps, last_author
 from cstardb.edits.unknown_cf import carry_over, fills_in_cf
 from cstardb.edits.wording import summary_of
 from cstardb.errors import CstardbError
 from cstardb.records.edits import Edit
-from cstardb.storage.activities import record_activity
-from cstardb.storage.changes import Step
-from cstardb.storage.models import Ensemble
+from cstardb.storage.activities import RETRACT, UNDO, UPGRADE, record_activity
+from cstardb.storage.changes import Slot, Step
+from cstardb.storage.models import Activity, Ensemble
 from cstardb.storage.models.views import stale_analysis
 from cstardb.text.value_checks import PROSE
 
@@ -34,30 +34,43 @@ def perform(
     parameters: Mapping[str, Any] | None = None,
     inputs: Mapping[str, str] | None = None,
 ) -> Edit:
-    """Without any step, nothing is recorded."""
-    if not steps:
+    """If nothing changes, nothing is recorded. But a retraction or an undo counts when others are undone."""
+    moves = [step for step in steps if step.old != step.new]
+    if not (moves or kind in (RETRACT, UNDO)):
         return Edit(None, kind, (), ())
     reason, about = reason and checked_reason(reason), list(ensembles)
-    if jobs := consequences.jobs_in_the_way(session, steps):
+    if kind != UPGRADE:
+        _require_present(session, about, moves)
+    if jobs := consequences.jobs_in_the_way(session, moves):
         job = jobs[0]
         raise CstardbError(
             f"job {job.id} ({job.kind}, by {job.activity.user_name}) is still {job.state}, and its results would no "
             f"longer fit; nothing was changed. Wait for it, or run `cstardb job cancel {job.id}`"
         )
-    dependants = set[int]().union(*(consequences.dependent_results(session, step) for step in steps))
-    taken = {step.slot for step in steps}
-    following = [
-        x for x in consequences.retractions(session, dependants, f"{kind}: {reason}") if x.slot not in taken
-    ]
-    steps = [*steps, *following]
-    changes, stale = summary_of(session, steps), _stale(session)
+    if kind != UNDO:
+        dependants = set[int]().union(*(consequences.dependent_results(session, step) for step in moves))
+        steps = [*steps, *consequences.covering(session, dependants, f"{kind}: {reason}")]
+    changes, stale = summary_of(session, [x for x in steps if x.old != x.new]), _stale(session)
     told = {"ensemble": session.get_one(Ensemble, about[0]).name} if about else {}
     told_too = {"reason": reason, "changes": changes, **(parameters or {})}
     activity_id = record_activity(session, kind, told | told_too, inputs=inputs, about=about).id
-    apply_steps(session, activity_id, [*steps, *consequences.outdating(session, steps)])
-    for step in filter(fills_in_cf, steps):
+    apply_steps(session, activity_id, [*steps, *consequences.outdating(session, moves)])
+    for step in filter(fills_in_cf, moves):
         carry_over(session, step.slot.id, activity_id)
     return Edit(activity_id, kind, tuple(changes), tuple(sorted(_stale(session) - stale)))
+
+
+def _require_present(session: Session, ensemble_ids: list[int], steps: Sequence[Step]) -> None:
+    """Nothing changes in an ensemble while it is removed."""
+    returning = {step.slot for step in steps}
+    for key in ensemble_ids:
+        ensemble, slot = session.get_one(Ensemble, key), Slot("ensemble", key, "removed")
+        if ensemble.removed and slot not in returning:
+            entry = session.get_one(Activity, last_author(session, slot))
+            raise CstardbError(
+                f"{ensemble.name} was removed by entry {entry.id} ({entry.kind}), so nothing in it can change; "
+                f"`cstardb undo {entry.id} --reason TEXT` brings it back"
+            )
 
 
 def _stale(session: Session) -> set[int]:

@@ -1,19 +1,20 @@
-"""`undo`: takes the steps of an activity backwards, as a new edit."""
-
-from collections.abc import Iterable
+"""`undo`: a new edit that gives the catalogue without an entry, unless later work rests on that."""
 
 from sqlalchemy import ColumnElement, select
 from sqlalchemy.orm import Session
 
-from cstardb.edits.attributes import present_values
-from cstardb.edits.effects import UNDO, all_undos, effects_of
-from cstardb.edits.obstacles import Obstacles, last_author
+from cstardb.edits.obstacles import Obstacles
 from cstardb.edits.performing import checked_reason, perform
+from cstardb.edits.reversal import Reversal
+from cstardb.ensembles.configurations import ContradictionError
+from cstardb.ensembles.standing.entries import UNDOES, standing_undos
+from cstardb.ensembles.standing.supplies import SUPPLIED
+from cstardb.ensembles.twins import require_counted_once
 from cstardb.errors import CstardbError
 from cstardb.records.edits import Edit
 from cstardb.storage import models
-from cstardb.storage.activities import EXPORT_CONFIGS, ensembles_of
-from cstardb.storage.changes import Slot, Step
+from cstardb.storage.activities import EXPORT_CONFIGS, MERGE, UNDO, ensembles_of
+from cstardb.storage.changes import Step
 from cstardb.text.value_checks import COUNT
 
 _MOST_NAMED = 8
@@ -21,7 +22,7 @@ _NOT_UNDONE = {
     "analyse": "an analysis changes nothing, and goes stale by itself",
     EXPORT_CONFIGS: "it has only written files, and cstardb deletes none",
     "verify": "it has changed nothing",
-    "archive merge": "the activities that it brought are in the log, and each can be undone",
+    MERGE: "the activities that it brought are in the log, and each can be undone",
     "job cancel": "`cstardb job retry` starts the job again",
     "job retry": "`cstardb job cancel` stops a job, and `cstardb retract job` withdraws its results",
 }
@@ -29,44 +30,34 @@ _NOT_UNDONE = {
 
 def undo(session: Session, activity_id: int, reason: str) -> Edit:
     reason, activity = checked_reason(reason), _undoable(session, activity_id)
-    wanted, name = [step.reverse for step in effects_of(session, activity)], _named(activity)
-    now = present_values(session, (step.slot for step in wanted))
-    # What someone else has retracted or removed meanwhile is theirs to bring back.
-    wanted = [
-        x for x in wanted if now[x.slot] != x.new and (x.slot.record != "result" or now[x.slot] == x.old)
-    ]
-    overwritten = {last_author(session, x.slot) or activity.id for x in wanted if now[x.slot] != x.old}
-    steps, about = _sparing_replicas(session, wanted), ensembles_of(session, activity.id)
-    if (
-        obstacles := overwritten
-        | _removals(session, about, steps)
-        | Obstacles(session, activity, steps).find()
-    ):
+    reversal, name = Reversal(session, activity), _named(activity)
+    if obstacles := Obstacles(reversal).find():
         raise CstardbError(
             f"{name} cannot be undone, because later work rests on it:{_listed(session, obstacles)}"
         )
-    if not steps:
+    if not (reversal.results or reversal.replicas or reversal.slots):
         raise CstardbError(f"nothing is left of {name} to undo")
-    # The history of a replica that goes is hidden with it.
-    going = {x.slot.id for x in steps if x.slot.record == "replica" and x.new is True}
-    steps = [x for x in steps if not (x.slot.attribute == "history" and x.slot.id in going)]
-    return perform(session, UNDO, about, steps, reason, {"undoes": activity.uuid})
-
-
-def standing_undos(session: Session) -> dict[str, models.Activity]:
-    """By the uuid of what they have undone. Those that are undone themselves are left out."""
-    found: dict[str, models.Activity] = {}
-    for activity in all_undos(session):
-        if activity.uuid not in found:
-            found.setdefault(activity.parameters["undoes"], activity)
-    return found
+    about = ensembles_of(session, activity.id)
+    edit = perform(session, UNDO, about, reversal.steps, reason, {UNDOES: activity.uuid})
+    of_configurations = (x for x in reversal.steps if x.slot.record == "configuration")
+    try:
+        require_counted_once(session, (x.slot.id for x in of_configurations if _gains_a_field(x)))
+    except ContradictionError as error:
+        raise CstardbError(f"{name} cannot be undone: {error}") from None
+    return edit
 
 
 def is_of_undone(session: Session) -> ColumnElement[bool]:
-    """Picks rows of `result`. Unlike other retracted ones, they do not keep their values from being imported again."""
-    return models.Result.activity_id.in_(
-        select(models.Activity.id).where(models.Activity.uuid.in_(standing_undos(session)))
-    )
+    """Picks the rows of `result` that only undone entries have supplied.
+
+    Unlike other retracted ones, they do not keep their values from being imported again.
+    """
+    entry, change, result = models.Activity, models.Change, models.Result
+    is_undone = entry.uuid.in_(standing_undos(session))
+    marks = select(change.item).filter_by(attribute=SUPPLIED)
+    marks = marks.where(change.activity_id.in_(select(entry.id).where(~is_undone)))
+    makers = select(entry.id).where(is_undone, entry.uuid.not_in(marks.where(change.ensemble_id > 0)))
+    return result.activity_id.in_(makers) & ~marks.where(change.result_id == result.id).exists()
 
 
 def _undoable(session: Session, activity_id: int) -> models.Activity:
@@ -84,36 +75,9 @@ def _undoable(session: Session, activity_id: int) -> models.Activity:
     return activity
 
 
-def _sparing_replicas(session: Session, steps: list[Step]) -> list[Step]:
-    """A replica stays if configurations of other activities are in it."""
-    going = {
-        x.slot.id
-        for x in steps
-        if x.slot.record == "configuration" and x.slot.attribute == "removed" and x.new
-    }
-
-    def is_spared(step: Step) -> bool:
-        own = select(models.Configuration.id).filter_by(replica_id=step.slot.id, removed=False)
-        return step.new is True and not going.issuperset(session.scalars(own))
-
-    return [
-        x
-        for x in steps
-        if not (x.slot.record == "replica" and x.slot.attribute == "removed" and is_spared(x))
-    ]
-
-
-def _removals(session: Session, ensemble_ids: Iterable[int], steps: list[Step]) -> set[int]:
-    """Nothing changes in an ensemble while it is removed."""
-    slots = [
-        Slot("ensemble", key, "removed")
-        for key in ensemble_ids
-        if session.get_one(models.Ensemble, key).removed
-    ]
-    returning = {step.slot for step in steps}
-    return {
-        author for slot in slots if steps and slot not in returning and (author := last_author(session, slot))
-    }
+def _gains_a_field(step: Step) -> bool:
+    attribute, new = step.slot.attribute, step.new
+    return (attribute == "removed" and not new) or (attribute == "field" and bool(new["sha256"]))
 
 
 def _job_of(session: Session, activity: models.Activity) -> int | None:

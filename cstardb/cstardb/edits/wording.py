@@ -43,12 +43,13 @@ def summary_of(session: Session, steps: Sequence[Step]) -> list[str]:
     """Before they are taken."""
     single = [x for x in steps if x.slot.record not in ("configuration", "result", "location")]
     copies = Counter("recorded" if x.new else "forgotten" for x in steps if x.slot.record == "location")
-    return [
+    lines = [
         *dict.fromkeys(line for step in single for line in _lines(session, step)),
         *_of_configurations(session, [x for x in steps if x.slot.record == "configuration"]),
         *(f"{count} {'copy' if count == 1 else 'copies'} of files {what}" for what, count in copies.items()),
         *_of_results(session, [x for x in steps if x.slot.record == "result"]),
     ]
+    return lines or ["nothing changes for now, since other entries supply or withdraw the same"]
 
 
 def _lines(session: Session, step: Step) -> Iterator[str]:
@@ -100,6 +101,7 @@ def _of_configurations(session: Session, steps: Sequence[Step]) -> Iterator[str]
     for slot, old, new in steps:
         what = {
             "removed": "removed" if new else "restored",
+            "doubt": _OF_RESULTS["doubt", bool(new)],
             "note": f"{'given' if new else 'relieved of'} the note {old or new!r}",
             "trajectory": "given a trajectory" if new else "left without a trajectory",
         }.get(slot.attribute) or ("given a file" if new["sha256"] else "left without a file")
@@ -110,7 +112,9 @@ def _of_configurations(session: Session, steps: Sequence[Step]) -> Iterator[str]
 
 def _of_results(session: Session, steps: Sequence[Step]) -> Iterator[str]:
     for (attribute, is_set), what in _OF_RESULTS.items():
-        ids = [x.slot.id for x in steps if (x.slot.attribute, x.new is not None) == (attribute, is_set)]
+        ids = [
+            x.slot.id for x in steps if x.slot.attribute == attribute and (x.old if is_set else x.new) is None
+        ]
         counts = {name: len(matching(session, model.id, model.id, ids)) for name, model in _RESULTS.items()}
         named = [
             f"{n} {name}{'s' * (n > 1)}".replace("spectrums", "spectra") for name, n in counts.items() if n

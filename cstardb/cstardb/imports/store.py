@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from operator import eq
 from typing import Any, Literal, NamedTuple
 
@@ -12,7 +12,10 @@ from sqlalchemy import ColumnElement, select
 from sqlalchemy.orm import Session
 
 from cstardb.edits.undo import is_of_undone
+from cstardb.ensembles.definition import find_ensemble
 from cstardb.ensembles.slips import slips
+from cstardb.ensembles.standing.entries import standing_undos
+from cstardb.ensembles.standing.supplies import RELIED_ON, SUPPLIED, Supply
 from cstardb.errors import CstardbError
 from cstardb.imports.journal import Journal
 from cstardb.storage import bulk_rows, models
@@ -39,6 +42,7 @@ class Earlier(NamedTuple):
     is_retracted: bool
     is_computed: bool
     activity_id: int
+    id: int
 
 
 @dataclass(frozen=True)
@@ -68,11 +72,15 @@ class Store:
     ) -> None:
         self.session, self.journal, self._again = session, journal, again
         self._kind, self._parameters = kind, parameters
+        self.supply = Supply()
+        self.is_a_copy = False
+        """Whether what is read was exported from a catalogue, so that it is no further source of its rows."""
+        self._was_forced = cache(lambda key: session.get_one(models.Activity, key).parameters.get("again"))
         self._files_read: dict[int, dict[str, str]] = {}
 
     @cached_property
     def activity_id(self) -> int:
-        """Recorded with the first change, so an import that adds nothing leaves no trace."""
+        """Recorded with the first change, so an import that is merely repeated leaves no trace."""
         return record_activity(self.session, self._kind, self._parameters).id
 
     @property
@@ -93,17 +101,24 @@ class Store:
             models.Retraction.result_id,
             result.task_id,
             result.activity_id,
+            result.id,
             *(getattr(model, x) for x in kind.key.split()),
         )
         query = query.select_from(model).join(result, result.id == model.id)
         query = query.outerjoin(models.Retraction, models.Retraction.result_id == model.id)
         query = query.where(models.Retraction.result_id.is_(None) | ~is_of_undone(self.session))
         found = defaultdict(list)
-        for own, retraction, task, activity_id, *key in self.session.execute(
+        for own, retraction, task, activity_id, result_id, *key in self.session.execute(
             query.where(*conditions).order_by(model.id)
         ):
             found[tuple(key)].append(
-                Earlier(points[own] if points else own, retraction is not None, task is not None, activity_id)
+                Earlier(
+                    points[own] if points else own,
+                    retraction is not None,
+                    task is not None,
+                    activity_id,
+                    result_id,
+                )
             )
         return found
 
@@ -115,11 +130,12 @@ class Store:
         for row in rows:
             offered[row.key].append(row)
         best = {key: self._best(kind, own) for key, own in offered.items()}
-        new = [
-            row
-            for key, row in best.items()
-            if key not in earlier or self._is_new(kind, row, offered[key], earlier[key])
-        ]
+        new = []
+        for key, row in best.items():
+            if key not in earlier or self._is_new(kind, row, offered[key], earlier[key]):
+                new.append(row)
+            else:
+                self._note_supply(kind, row, earlier[key])
         self.count(kind.noun, len(new), len(best))
         if not new:
             return []
@@ -136,6 +152,35 @@ class Store:
     def count(self, noun: str, added: int, offered: int) -> None:
         self.journal.added[noun] += added
         self.journal.known[noun] += offered - added
+
+    def finish(self) -> None:
+        """An import that adds nothing is recorded if it is a further source of rows, and no mere repeat."""
+        if self.recorded_id is None and (self.is_a_copy or not self._has_new_files()):
+            return
+        self.supply.log(self.session, self.activity_id)
+        files = ((self.activity_id, *file) for file in self.journal.checksums.items())
+        bulk_rows.insert_rows(self.session, models.InputFile, "activity_id path sha256", files)
+
+    def _has_new_files(self) -> bool:
+        """Whether no standing import into this ensemble has read all of them."""
+        entry, file, link = models.Activity, models.InputFile, models.EnsembleActivity
+        ensemble = find_ensemble(self.session, self._parameters["ensemble"])
+        own = select(link.activity_id).filter_by(ensemble_id=ensemble.id)
+        query = select(entry.id, file.sha256).join(file).where(entry.kind == self._kind, entry.id.in_(own))
+        read = defaultdict(set)
+        for key, sha256 in self.session.execute(query.where(entry.uuid.not_in(standing_undos(self.session)))):
+            read[key].add(sha256)
+        return not any(own.issuperset(self.journal.checksums.values()) for own in read.values())
+
+    def _note_supply(self, kind: Kind, row: Incoming, earlier: Sequence[Earlier]) -> None:
+        """Of a row that is not stored, because an earlier one is the same or better."""
+        equal = [x for x in earlier if kind.same(x.value, row.value)]
+        own = max(equal or earlier, key=lambda x: (not x.is_retracted, x.id))
+        if equal:
+            self.supply.results[SUPPLIED].add(own.id)
+        # Without a row that --again has put over others, this one would have met those.
+        if not equal or (len(earlier) > 1 and not self._again and self._was_forced(own.activity_id)):
+            self.supply.results[RELIED_ON].add(own.id)
 
     def _best(self, kind: Kind, rows: Sequence[Incoming]) -> Incoming:
         first = rows[0]
@@ -222,9 +267,8 @@ def importing(
     with suppress(_RollBack), database.write() as session:
         store = Store(session, journal, kind, parameters, again)
         yield store
+        store.finish()
         if store.recorded_id is not None:
-            files = ((store.activity_id, *file) for file in journal.checksums.items())
-            bulk_rows.insert_rows(session, models.InputFile, "activity_id path sha256", files)
             journal.warnings += slips(session, store.activity_id, is_stored=not dry_run)
         if dry_run:
             raise _RollBack

@@ -25,6 +25,8 @@ IMPORT_KINDS = IMPORT_RUN, IMPORT_TABLE, IMPORT_CORRELATORS = (
 )
 EXPORT_CONFIGS = "export configs"
 UPGRADE = "db upgrade"
+CONFIG_ADD, CONFIG_REMOVE = "config add", "config remove"
+RETRACT, UNDO, MERGE = "retract", "undo", "archive merge"
 
 
 def record_activity(

@@ -14,6 +14,19 @@ RECORDS = ("ensemble", "flavour", "replica", "configuration", "location", "resul
 CATALOGUE = "catalogue"
 """The record of what belongs to no row, such as a formula. Its id is 0."""
 
+RESULT_SLOTS = {
+    "scan": ("field_id", "operator_id"),
+    "sign": ("field_id", "operator_id", "kappa"),
+    "spectrum": ("field_id", "operator_id", "kappa"),
+    "factor": ("configuration_id", "term_id"),
+    "whole_weight": ("ensemble_id", "configuration_id"),
+    "measurement": ("configuration_id", "name"),
+    "flow": ("configuration_id", "gauge_group"),
+    "correlator": ("configuration_id", "first_flavour_id", "second_flavour_id", "channel", "dressing"),
+    "imported_correlator": ("ensemble_id", "name", "configuration_id", "source"),
+}
+"""Results that agree in these columns supersede each other."""
+
 
 class Slot(NamedTuple):
     """One thing that can be changed."""

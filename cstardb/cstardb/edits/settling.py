@@ -1,0 +1,62 @@
+"""After a merge, the entries of both sides decide together what counts."""
+
+from sqlalchemy import select
+from sqlalchemy.orm import Session
+
+from cstardb.edits import presence
+from cstardb.edits.histories import histories_of
+from cstardb.edits.performing import perform
+from cstardb.ensembles.standing.entries import Standing
+from cstardb.ensembles.standing.supplies import marked_results
+from cstardb.storage import models
+from cstardb.storage.activities import CONFIG_REMOVE, MERGE, UNDO
+from cstardb.storage.changes import Step
+
+
+def settle(session: Session) -> None:
+    standing = Standing(session)
+    steps = [step for key in _edited_replicas(session) for step in _of_replica(standing, key)]
+    perform(session, MERGE, [], steps + unsettled_results(standing), "the edits of two catalogues have met")
+
+
+def unsettled_results(standing: Standing) -> list[Step]:
+    """Only an undo or `retract import` can make the place of a retraction in the log matter."""
+    entry, uuids = models.Activity, {*standing.undone, *standing.withdrawals}
+    entries = standing.session.scalars(
+        select(entry.id).where(entry.uuid.in_(uuids) | (entry.kind == UNDO))
+    ).all()
+    ids = presence.results_in_log(standing, entries).union(
+        *(marked_results(standing.session, x) for x in entries)
+    )
+    return [x for x in presence.steps_of_results(standing, ids) if None in (x.old, x.new)]
+
+
+def _edited_replicas(session: Session) -> list[int]:
+    edited = select(models.Ensemble.simulation_id).join(models.EnsembleActivity)
+    edited = edited.join(models.Activity, models.Activity.id == models.EnsembleActivity.activity_id)
+    edited = edited.where(models.Activity.kind.in_((UNDO, CONFIG_REMOVE)))
+    return list(session.scalars(select(models.Replica.id).where(models.Replica.simulation_id.in_(edited))))
+
+
+def _of_replica(standing: Standing, replica_id: int) -> list[Step]:
+    """What one side has added to a replica that the other has removed goes with it."""
+    session, fates = standing.session, presence.fates_in_replica(standing, replica_id)
+    own, replica = next(iter(fates.values())), session.get_one(models.Replica, replica_id)
+    steps = presence.steps_of_removals(standing, fates if own.suppliers else dict.fromkeys(fates, own))
+    # Nothing comes back to a name or a number that something else has taken meanwhile.
+    namesake = select(models.Replica.id).filter_by(
+        simulation_id=replica.simulation_id, name=replica.name, removed=False
+    )
+    if replica.removed and session.scalar(namesake):
+        return [step for step in steps if step.new]
+    numbers = select(models.Configuration.number).filter_by(replica_id=replica_id, removed=False)
+    taken, possible = set(session.scalars(numbers)), []
+    for step in steps:
+        if step.slot.record == "configuration" and not step.new:
+            if (number := session.get_one(models.Configuration, step.slot.id).number) in taken:
+                continue
+            taken.add(number)
+        possible.append(step)
+    return possible + [
+        x for history in histories_of(standing, replica_id) if any(own) for x in history.steps()
+    ]
