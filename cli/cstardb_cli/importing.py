@@ -95,9 +95,26 @@ def table(
     replica: Annotated[
         str | None, Option(metavar="NAME", help="The replica of all rows, if no column gives it.")
     ] = None,
+    weight: Annotated[
+        list[str] | None, Option(metavar="A,B", help="The columns whose product is the weight.")
+    ] = None,
+    modulus: Annotated[
+        bool, Option("--modulus", help="The weight lacks its sign, which the flavours' signs then give.")
+    ] = False,
+    observables: Annotated[
+        list[str] | None,
+        Option("--observable", metavar="COLUMN", help="It only looks like a weight. May be repeated."),
+    ] = None,
+    replace: Annotated[
+        list[str] | None,
+        Option(metavar="COLUMN", help="Use it in place of the built-in of its name. May be repeated."),
+    ] = None,
     ignore: Annotated[
         list[str] | None, Option(metavar="COLUMN", help="Leave this column out. May be repeated.")
     ] = None,
+    create: Annotated[
+        bool, Option("--create", help="Create unknown configurations, also beside ones that have files.")
+    ] = False,
     sheet: Sheet = None,
     decimal: DecimalMark = None,
     again: Again = False,
@@ -107,7 +124,7 @@ def table(
 ) -> None:
     """Import the columns config, and perhaps replica, weight or ln_w, sign_<flavour> and observables.
 
-    `weight` is the whole weight, sign included, and `ln_w` is ln |W|. Unknown configurations are created without files.
+    `weight` is the whole weight, sign included, and `ln_w` is ln |W|, which takes its sign from the flavours.
 
     Example: cstardb import table Q1 weights.csv
     """
@@ -116,7 +133,12 @@ def table(
             name,
             file,
             replica=replica,
+            weight=weight,
+            modulus=modulus,
+            observables=observables,
+            replace=replace,
             ignore=ignore,
+            create=create,
             sheet=sheet,
             decimal=cast(Any, decimal),
             again=again,

@@ -28,7 +28,7 @@ from cstardb.errors import CstardbError
 from cstardb.records.results import Analysis, Estimate
 from cstardb.storage.database import Database
 from cstardb.storage.models import Ensemble
-from cstardb.weights.composition import Weighting, unknown_factors
+from cstardb.weights.composition import Weighting
 from cstardb.weights.spectra import range_warnings
 
 # In units of τ_int of the charge.
@@ -48,7 +48,7 @@ def conclude(database: Database, name: str, settings: Settings, findings: Findin
     return Analysis(
         analysis_id,
         name,
-        settings.weighting,
+        findings.weighting(settings.weighting),
         findings.estimates,
         tuple(findings.warnings),
         findings.unavailable,
@@ -86,7 +86,6 @@ class Analyser:
         findings.formulas = self.calculator.used
         for other in self.calculator.ensembles.values():
             own = other.averager
-            own.findings.warnings += unknown_factors(self._session, own.ensemble)
             own.findings.warnings += range_warnings(self._session, own.ensemble, own.configurations)
             own.findings.warnings += version_warnings(self._session, own.ensemble, own.findings.result_ids)
             if own is not averager:

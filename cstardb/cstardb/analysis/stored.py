@@ -50,6 +50,11 @@ class Findings:
     formulas: dict[str, str] = field(default_factory=dict)
     """The text of each that was used."""
     assumes_signs: bool = False
+    is_weighted: bool = False
+    """Whether a sign, a factor or an imported weight has entered."""
+
+    def weighting(self, requested: str) -> str:
+        return requested if self.is_weighted or self.assumes_signs else "unweighted"
 
     def warn(self, message: str) -> None:
         if message not in self.warnings:
@@ -62,6 +67,7 @@ class Findings:
         ]
         self.configuration_ids |= other.configuration_ids
         self.result_ids |= other.result_ids
+        self.is_weighted |= other.is_weighted or other.assumes_signs
         self.other_ensemble_ids.add(ensemble.id)
 
 
@@ -89,7 +95,7 @@ def store_analysis(
     analysis = models.Analysis(
         ensemble_id=ensemble.id,
         activity_id=record_activity(session, "analyse", parameters, about=[ensemble.id]).id,
-        weighting=settings["weighting"],
+        weighting=findings.weighting(settings["weighting"]),
         warnings=findings.warnings,
         fingerprint=fingerprint,
         values=[

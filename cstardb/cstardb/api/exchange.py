@@ -55,18 +55,23 @@ class ExchangeMethods(Methods):
         file: FilePath,
         *,
         replica: str | None = None,
+        weight: Names | None = None,
+        modulus: bool = False,
+        observables: Names | None = None,
+        replace: Names | None = None,
         ignore: Names | None = None,
+        create: bool = False,
         sheet: str | None = None,
         decimal: Literal["point", "comma"] | None = None,
         again: bool = False,
         dry_run: bool = False,
     ) -> ImportSummary:
-        """Store the weights, signs and observables of a text or xlsx table, in one transaction."""
+        """Store the weights, signs and observables of a text or xlsx table. See `cstardb import table`."""
         from cstardb.imports.table.importer import TableImport
 
-        return TableImport(ensemble, Path(file), replica, listed(ignore), sheet, decimal, again, dry_run).run(
-            self._database
-        )
+        columns = listed(ignore), listed(weight), modulus, listed(observables), listed(replace)
+        work = TableImport(ensemble, Path(file), replica, *columns, create, sheet, decimal, again, dry_run)
+        return work.run(self._database)
 
     def import_correlators(
         self,

@@ -9,14 +9,17 @@ from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from cstardb.storage import models
-from cstardb.upgrade import physics, weights
+from cstardb.upgrade import physics, tables, weights
 
 _FIRST_SOUND_REVISION = "0020"
 
 # Each takes an ensemble and its activities of earlier releases, and says what it has done.
 _REPAIRS = (
     weights.copied_weights,
+    weights.copied_signs,
     weights.weights_among_observables,
+    tables.replaced_built_ins,
+    tables.mistyped_numbers,
     physics.overlooked_physics,
 )
 

@@ -118,7 +118,7 @@ class Factor(_OfConfiguration, Base):
 
 
 class WholeWeight(_OfConfiguration, Base):
-    """A weight from elsewhere, sign · exp(ln_w). Once an ensemble has one, its signs and factors no longer enter."""
+    """A weight from elsewhere. Once an ensemble has one, its factors no longer enter."""
 
     __tablename__ = "whole_weight"
     __table_args__ = (
@@ -128,12 +128,16 @@ class WholeWeight(_OfConfiguration, Base):
     )
 
     ensemble_id: Mapped[int] = mapped_column(ForeignKey("ensemble.id"))
-    sign: Mapped[int]
+    sign: Mapped[int | None]
+    """NULL unless the table stated it. The flavours then give it."""
     ln_w: Mapped[float]
 
 
 class Measurement(_OfConfiguration, Base):
-    """One number under a name of the user's choice."""
+    """One number under a name of the user's choice.
+
+    An ensemble and its targets share it, unless a program was given a parameter in which they differ.
+    """
 
     __tablename__ = "measurement"
     __table_args__ = (Index(None, "configuration_id", "name", "id"), finite("value"))
@@ -221,4 +225,9 @@ class ImportedCorrelator(_OfConfiguration, Base):
     second_flavour_id: Mapped[int | None] = mapped_column(ForeignKey("flavour.id"))
     labels: Mapped[dict[str, Any]]
     points: Mapped[list[float]]
-    """From t = 0 on: all T slices, T/2 + 1 folded ones, or without a symmetry any number up to T."""
+    """The time slices from `first_time` on, counted from the source."""
+    first_time: Mapped[int] = mapped_column(server_default=text("0"))
+    source_time: Mapped[int | None]
+    """By how much the times of the file were shifted, if that was stated."""
+    attributes: Mapped[dict[str, Any] | None]
+    """Those in its file that may say which correlator it is."""
