@@ -175,6 +175,33 @@ def correlators(
     replica: Annotated[
         str | None, Option(metavar="NAME", help="The replica, if the files do not give it.")
     ] = None,
+    x0: Annotated[
+        str | None,
+        Option(
+            "--x0",
+            metavar="N",
+            help="The time of the source, if t counts from the lattice's origin. A list such as 0,16 has one for "
+            "each source, and `source` takes their labels. 0 takes the times as they are.",
+        ),
+    ] = None,
+    first_time: Annotated[
+        int | None, Option(metavar="N", help="The time of the first value, if the file states no times.")
+    ] = None,
+    wrap: Annotated[
+        str | None,
+        Option(
+            metavar="periodic|antiperiodic",
+            help="With --x0: whether values change their sign across the end of the lattice, as baryons do.",
+        ),
+    ] = None,
+    ignore_attributes: Annotated[
+        list[str] | None,
+        Option(
+            "--ignore-attribute",
+            metavar="NAME",
+            help="An attribute that may differ between files. May be repeated.",
+        ),
+    ] = None,
     part: Annotated[
         str | None, Option(metavar="real|imag", help="The part of complex values to store.")
     ] = None,
@@ -182,7 +209,8 @@ def correlators(
         str | None, Option(metavar="NAME", help="The column of values, if there are several.")
     ] = None,
     pattern: Annotated[
-        str | None, Option(metavar="TEXT", help="The files' names, with {config}, {source}, {replica} and *.")
+        str | None,
+        Option(metavar="TEXT", help="The files' names, with {config}, {source}, {x0}, {replica} and *."),
     ] = None,
     dataset: Annotated[
         str | None,
@@ -219,6 +247,10 @@ def correlators(
             labels=_by_key(labels or []),
             source=source,
             replica=replica,
+            x0=_source_times(x0),
+            first_time=first_time,
+            wrap=cast(Any, wrap),
+            ignore_attributes=ignore_attributes,
             part=cast(Any, part),
             column=column,
             pattern=pattern,
@@ -231,6 +263,15 @@ def correlators(
             progress=progress,
         )
     _report(summary, files[0].absolute().parent, json)
+
+
+def _source_times(text: str | None) -> Any:
+    """What is no list of numbers is left for the library to judge."""
+    try:
+        times = [int(word) for word in (text or "").split(",")]
+    except ValueError:
+        return text
+    return times if len(times) > 1 else times[0]
 
 
 def _by_key(labels: list[str]) -> dict[str, str]:

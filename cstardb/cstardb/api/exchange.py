@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
@@ -84,6 +84,10 @@ class ExchangeMethods(Methods):
         labels: Mapping[str, object] | None = None,
         source: str | None = None,
         replica: str | None = None,
+        x0: int | Sequence[int] | Literal["source"] | None = None,
+        first_time: int | None = None,
+        wrap: Literal["periodic", "antiperiodic"] | None = None,
+        ignore_attributes: Names | None = None,
         part: Literal["real", "imag"] | None = None,
         column: str | None = None,
         pattern: str | None = None,
@@ -103,8 +107,9 @@ class ExchangeMethods(Methods):
         if not (numbers is None or isinstance(numbers, str)):
             numbers = ",".join(map(str, numbers))
         layout = part, column, pattern, dataset, numbers, sheet, decimal
+        further = again, dry_run, x0, first_time, wrap, listed(ignore_attributes)
         work = CorrelatorImport(
-            ensemble, paths, name, symmetry, pair, labels or {}, source, replica, *layout, again, dry_run
+            ensemble, paths, name, symmetry, pair, labels or {}, source, replica, *layout, *further
         )
         return work.run(self._database, progress)
 

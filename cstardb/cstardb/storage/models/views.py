@@ -15,8 +15,9 @@ from cstardb.storage.models.results import (
 )
 
 
-def _current(model: type[Base]) -> TableClause:
-    return table(f"current_{model.__tablename__}", *(column(c.name, c.type) for c in model.__table__.columns))
+def _current(model: type[Base], *further_ids: str) -> TableClause:
+    columns = (column(c.name, c.type) for c in model.__table__.columns)
+    return table(f"current_{model.__tablename__}", *columns, *_integers(*further_ids))
 
 
 def _integers(*names: str) -> list[ColumnClause[int]]:
@@ -29,8 +30,14 @@ current_factor = _current(Factor)
 current_flow = _current(Flow)
 current_correlator = _current(Correlator)
 current_imported_correlator = _current(ImportedCorrelator)
-current_measurement = _current(Measurement)
+current_measurement = _current(Measurement, "ensemble_id")
 current_whole_weight = _current(WholeWeight)
+
+recorded_location = table(
+    "recorded_location",
+    *_integers("id", "configuration_id", "activity_id"),
+    *(column(name, Text) for name in ("path", "site", "finding")),
+)
 
 current_location = table(
     "current_location", *_integers("id", "configuration_id"), column("path", Text), column("site", Text)
@@ -53,6 +60,9 @@ ensemble_result = table(
     column("value", Double),
     column("is_current", Boolean),
 )
+
+foreign_job = table("foreign_job", *_integers("ensemble_id", "job_id", "activity_id"))
+"""The program was given a κ or a rational approximation that this ensemble or target does not have."""
 
 program_job = table(
     "program_job",
