@@ -12,6 +12,7 @@ from cstardb.analysis import physics
 from cstardb.analysis.averages import Averager
 from cstardb.analysis.bulk_region import bulk_slices
 from cstardb.analysis.correlators import Correlators
+from cstardb.analysis.flow.choice import require_isotropic
 from cstardb.analysis.flow.scale import Scale
 from cstardb.analysis.masses import Masses
 from cstardb.analysis.mesons import Mesons
@@ -108,7 +109,7 @@ class Observables:
                 f"{name}_mev": partial(self._combine, physics.in_mev, (name, "a_fm"))
                 for name in (*QUARKS, *SPLITTINGS)
             },
-            "m_pi_l": lambda: length * self["m_pi_box"],
+            "m_pi_l": self._m_pi_l,
             **{name: partial(self._combine, *recipe) for name, recipe in _PHIS.items()},
             **{f"m_pcac_{quarks}": partial(self.mesons.pcac_mass, meson) for meson, quarks in QUARKS.items()},
         }
@@ -136,6 +137,11 @@ class Observables:
             )
         sample = self.averager.sample(known, result_ids)
         return sample.mean(sample.table(known))
+
+    def _m_pi_l(self) -> Quantity:
+        mass = self["m_pi_box"]
+        require_isotropic(self.ensemble, "m_pi_l")
+        return self._lattice.size[1] * mass
 
     def _photon(self) -> Quantity:
         if not (self.ensemble.simulation.groups.u1 and physics.is_cstar_cube(self._lattice)):

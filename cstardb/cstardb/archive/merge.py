@@ -14,6 +14,7 @@ from cstardb.archive.alignment import align, follow_through, share_known_cf
 from cstardb.archive.identity import Identities
 from cstardb.archive.layout import RESULT, TABLES, is_result
 from cstardb.archive.rows import finish_loading
+from cstardb.archive.theories import SharedEnsembles
 from cstardb.archive.transfer import Transfer
 from cstardb.edits.unknown_cf import carry_over, fills_in_cf
 from cstardb.errors import CstardbError
@@ -35,15 +36,16 @@ def merge(
                 f"only an administrator of {database.name} can merge an archive, since its rows keep "
                 "their authors' names"
             )
-    header, sha256 = file.verify(path)
+    header = file.header_of(path)
     with file.unpacked(path, header) as archive, database.write() as session:
         last_activity = session.scalar(select(func.max(TABLES["activity"].c.id))) or 0
         outcome = _merge(archive, session, path, header, progress or (lambda done, total: None))
         if outcome.added or outcome.updated:
             origin = {"ensembles": header.ensembles, "by": header.user, "at": header.created_at.isoformat()}
-            record_activity(session, "archive merge", origin, inputs={str(path.resolve()): sha256})
+            inputs = {str(path.resolve()): file.sha256_of(path)}
+            record_activity(session, "archive merge", origin, inputs=inputs)
         session.expire_all()
-        return replace(outcome, repairs=repair(session, header.schema, last_activity))
+        return replace(outcome, repairs=outcome.repairs + repair(session, header.schema, last_activity))
 
 
 def _merge(
@@ -57,6 +59,7 @@ def _merge(
     adopted = align(archive, session, path)
     with_new_cf = share_known_cf(archive, session)
     identities = Identities(archive, catalogue)
+    shared = SharedEnsembles(archive, session, identities)
     transfer = Transfer(archive, catalogue, identities)
     for clash in identities.clashes:
         transfer.conflicts.add(
@@ -66,6 +69,8 @@ def _merge(
     for table in TABLES.values():
         for rows in transfer.copy(table):
             progress(done := done + rows, total)
+    for obstacle in () if transfer.conflicts else shared.obstacles:
+        transfer.conflicts.add(TABLES["ensemble"], partial(str, obstacle))
     transfer.conflicts.refuse(path)
     if transfer.added["result"] or transfer.added["retraction"]:
         transfer.added["retraction"] += _retract_dependants(catalogue)
@@ -90,7 +95,9 @@ def _merge(
         for table, ours, theirs in contests
     )
     updated = transfer.updated + identities.updated
-    return Merge(header.ensembles, dict(+transfer.added), dict(updated), twice)
+    return Merge(
+        header.ensembles, dict(+transfer.added), dict(updated), twice, tuple(shared.retract_wrong_jobs())
+    )
 
 
 def _retract_dependants(catalogue: Connection) -> int:

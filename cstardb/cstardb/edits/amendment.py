@@ -16,7 +16,6 @@ from cstardb.edits.performing import checked_reason, perform
 from cstardb.edits.remarks import stated_in
 from cstardb.edits.unknown_cf import fills_in_cf
 from cstardb.ensembles.definition import (
-    boundary_terms_name,
     definition_of,
     ensemble_named,
     simulation_columns,
@@ -25,6 +24,7 @@ from cstardb.ensembles.file import EnsembleDefinition, FlavourDefinition, Hints,
 from cstardb.ensembles.qcdml.unknown_weights import NEEDS_REWEIGHTING, lacking_factors
 from cstardb.ensembles.rationals import new_rational, rational_columns, rational_of
 from cstardb.ensembles.selection import all_configurations
+from cstardb.ensembles.theory.further import boundary_terms_name
 from cstardb.errors import CstardbError
 from cstardb.records.edits import Edit
 from cstardb.storage import models
@@ -56,7 +56,7 @@ def amend(session: Session, ensemble: models.Ensemble, path: Path, hints: Hints,
             Slot("flavour", flavour.id, "term", x): True for x in definition.terms.get(flavour.name, ())
         }
         name, cF = boundary_terms_name(flavour.position), stated[flavour.name].dirac.cF
-        if cF is not msgspec.UNSET and (imported := ensemble.simulation.further.get(name)):
+        if cF is not msgspec.UNSET and (imported := (ensemble.simulation.further | further).get(name)):
             wanted[Slot("ensemble", ensemble.id, "parameter", name)] = (cF, *imported[1:])
     steps = steps_to(session, wanted | stated_in(definition, ensemble))
     _require_fitting_configurations(session, ensemble, steps, path)

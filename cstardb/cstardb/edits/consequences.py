@@ -9,6 +9,7 @@ from sqlalchemy.orm import Session
 from cstardb.edits.accessors import with_variants
 from cstardb.edits.attributes import SIMULATION, present_values, steps_to
 from cstardb.edits.unknown_cf import fills_in_cf
+from cstardb.ensembles.theory.wrong_results import spoilt_by_change
 from cstardb.storage import models
 from cstardb.storage.bulk_rows import among, batches
 from cstardb.storage.changes import Slot, Step
@@ -58,6 +59,8 @@ def _dependants(session: Session, step: Step) -> Iterator[Select[int]]:
         return
     programs = select(models.Job.activity_id).where(models.Job.id.in_(_programs_using(session, slot)))
     yield select(models.Result.id).where(models.Result.activity_id.in_(programs))
+    if slot.attribute == "parameter":
+        yield from spoilt_by_change(session, ensemble_of(session, slot), slot.item, step.old, step.new)
     if slot.record == "flavour":
         family = [flavour.id for flavour in with_variants(session, slot.id)]
         factors = select(factor.id).join(term).where(term.flavour_id.in_(family))

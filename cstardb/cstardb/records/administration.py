@@ -41,4 +41,4 @@ class Merge:
     computed_twice: int
     """Signs, factors and measurements that each side has made for itself. The newer one is current."""
     repairs: tuple[str, ...] = ()
-    """As in `Upgrade`, for the rows of an older archive."""
+    """As in `Upgrade`, for the rows of an older archive, and for jobs whose ensemble has gained a setting."""

@@ -11,7 +11,7 @@ from cstardb.analysis.unavailable import UnavailableError
 from cstardb.ensembles import other_physics
 from cstardb.ensembles.configurations import configurations_of
 from cstardb.ensembles.selection import Selected, describe
-from cstardb.storage.models import Flow, Retraction
+from cstardb.storage.models import Ensemble, Flow, Retraction
 from cstardb.storage.models.views import current_flow
 
 
@@ -23,6 +23,15 @@ class FlowSet(NamedTuple):
     warning: str | None = None
 
 
+def require_isotropic(ensemble: Ensemble, what: str) -> None:
+    if settings := other_physics.anisotropy(ensemble.simulation.further):
+        raise UnavailableError(
+            f"{ensemble.name} has {other_physics.listed(settings)}, and {what} on an anisotropic lattice needs "
+            "the renormalised anisotropy, which cstardb does not know. Work it out in a formula, or import it "
+            "with `cstardb import table`"
+        )
+
+
 def flow_sets(averager: Averager, group: str, group_name: str) -> Iterator[FlowSet]:
     """The sets that cover every flowed configuration, the best first. Asking for one more gives the refusal."""
     flow = current_flow.c
@@ -30,11 +39,7 @@ def flow_sets(averager: Averager, group: str, group_name: str) -> Iterator[FlowS
     current = {row.configuration_id: row for row in averager.chosen_rows(current_flow, query)}
     if not current:
         raise averager.not_measured(f"{group_name} flow", "flow")
-    if other := other_physics.in_the_way(averager.ensemble.simulation.further, "flow"):
-        averager.findings.warn(
-            f"{averager.ensemble.name} was simulated with {other_physics.listed(other)}, and all that follows "
-            "from its flow is worked out as if it were not, for an isotropic lattice"
-        )
+    require_isotropic(averager.ensemble, "a scale from the flow")
     settings: dict[str, list[Selected]] = defaultdict(list)
     for configuration in averager.configurations:
         if row := current.get(configuration.configuration_id):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from cstardb.ensembles.qcdml.elements import ENSEMBLE, Builder, Element
 from cstardb.ensembles.qcdml.reader import IMPORTED_WEIGHTS
 from cstardb.ensembles.qcdml.unknown_weights import is_called_for, lacking_factors
-from cstardb.imports.openqcd.sea import SeaDetails
+from cstardb.ensembles.theory.further import SeaDetails
 from cstardb.storage.models import Ensemble, Flavour
 
 _MEANINGS = {
