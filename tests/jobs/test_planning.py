@@ -66,9 +66,8 @@ def test_the_copies_of_the_site_come_first(catalogue, site, order):
         activity = record_activity(session, "test data", {}).id
         copies = session.scalars(select(models.Location.id).order_by(models.Location.id)).all()[1:]
         for copy, (place, is_there) in zip(copies, notes.items(), strict=True):
-            session.add(
-                models.LocationNote(location_id=copy, is_there=is_there, site=place, activity_id=activity)
-            )
+            session.get_one(models.Location, copy).site = place
+            session.add(models.LocationNote(location_id=copy, is_there=is_there, activity_id=activity))
     (task,) = content_of(catalogue.run_sign("tiny", on="folder", site=site and profile(f"{site}.toml"))).tasks
     assert [Path(path).parent.name for path in task.field.paths] == order
 

@@ -79,7 +79,7 @@ def fill_the_other_tables(catalogue):
                 "has_checksum": True,
                 "ildg_records": {"su3gauge": {"crc": 2**32 - 1, "plaquette": 1 / 3}},
             },
-            models.LocationNote: by | {"location_id": 1, "is_there": False, "site": "tape"},
+            models.LocationNote: by | {"location_id": 1, "is_there": False, "finding": "damaged"},
         }.items():
             rows.session.execute(insert(model), [row])
     catalogue.add_tags(OLD, "old")

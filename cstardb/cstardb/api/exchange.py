@@ -209,7 +209,7 @@ class ExchangeMethods(Methods):
         progress: Progress | None = None,
     ) -> Relocation:
         """Record the copies in this folder. Without a site, they take the place of files that have gone."""
-        from cstardb.ensembles.relocation import relocate
+        from cstardb.audit.relocation import relocate
 
         return relocate(
             self._database, ensemble, Path(folder), Selection.of(configs, replicas), site, unchecked, progress
@@ -223,9 +223,9 @@ class ExchangeMethods(Methods):
         site: str | None = None,
         configs: Numbers | None = None,
         replicas: Names | None = None,
+        force: bool = False,
     ) -> Relocation:
-        """Forget the copies below this folder. No file and no result is deleted."""
-        from cstardb.ensembles.relocation import forget
+        """Forget the copies below this folder, and a last good one only by `force`. No file or result is deleted."""
+        from cstardb.audit.relocation import forget
 
-        with self._database.write() as session:
-            return forget(session, ensemble, Path(folder), Selection.of(configs, replicas), site)
+        return forget(self._database, ensemble, Path(folder), Selection.of(configs, replicas), site, force)

@@ -17,6 +17,8 @@ from cstardb.archive.rows import finish_loading
 from cstardb.archive.theories import SharedEnsembles
 from cstardb.archive.transfer import Transfer
 from cstardb.edits.unknown_cf import carry_over, fills_in_cf
+from cstardb.ensembles.configurations import ContradictionError
+from cstardb.ensembles.twins import require_counted_once, with_files
 from cstardb.errors import CstardbError
 from cstardb.records.administration import Merge
 from cstardb.storage.activities import may_write_for_others, record_activity
@@ -39,13 +41,21 @@ def merge(
     header = file.header_of(path)
     with file.unpacked(path, header) as archive, database.write() as session:
         last_activity = session.scalar(select(func.max(TABLES["activity"].c.id))) or 0
+        earlier = with_files(session)
         outcome = _merge(archive, session, path, header, progress or (lambda done, total: None))
         if outcome.added or outcome.updated:
             origin = {"ensembles": header.ensembles, "by": header.user, "at": header.created_at.isoformat()}
             inputs = {str(path.resolve()): file.sha256_of(path)}
             record_activity(session, "archive merge", origin, inputs=inputs)
         session.expire_all()
-        return replace(outcome, repairs=outcome.repairs + repair(session, header.schema, last_activity))
+        repairs = outcome.repairs + repair(session, header.schema, last_activity)
+        try:
+            require_counted_once(session, with_files(session) - earlier)
+        except ContradictionError as error:
+            raise CstardbError(
+                f"{path} conflicts with the catalogue, and nothing was merged: {error}"
+            ) from None
+        return replace(outcome, repairs=repairs)
 
 
 def _merge(

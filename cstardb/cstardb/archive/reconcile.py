@@ -17,6 +17,7 @@ _MAY_DIFFER = {
     ("retraction", "reason"),
     ("analysis", "fingerprint"),
     ("rational", "delta"),
+    ("gauge_field", "landmarks"),
     ("activity", "parameters"),  # A migration completes them from the rows that each side has.
 }
 # All else of a job or a task is progress. A retry even asks anew.

@@ -145,6 +145,7 @@ def set_field(session: Session, step: Step, _: int) -> None:
     elif session.scalar(others.limit(1)):
         configuration.field = _field_before(session, own) or contents(**boundaries, **step.new)
     else:
+        own.landmarks = own.landmarks if own.sha256 == step.new["sha256"] else None
         for name, value in step.new.items():
             setattr(own, name, value)
 
@@ -176,15 +177,12 @@ def set_cut(session: Session, step: Step, activity_id: int) -> None:
 def copy(session: Session, slot: Slot, *conditions: Any) -> Any:
     """None if it is not there."""
     row = _newest(session, models.LocationNote, *conditions, location_id=slot.id)
-    return {"site": row and row.site} if row is None or row.is_there else None
+    return row is None or row.is_there or None
 
 
 def set_copy(session: Session, step: Step, activity_id: int) -> None:
-    site = (step.new or step.old)["site"]
     session.add(
-        models.LocationNote(
-            location_id=step.slot.id, is_there=bool(step.new), site=site, activity_id=activity_id
-        )
+        models.LocationNote(location_id=step.slot.id, is_there=bool(step.new), activity_id=activity_id)
     )
 
 

@@ -10,6 +10,7 @@ from cstardb.edits import consequences
 from cstardb.edits.attributes import apply_steps, last_author
 from cstardb.edits.unknown_cf import carry_over, fills_in_cf
 from cstardb.edits.wording import summary_of
+from cstardb.ensembles.twins import require_counted_once
 from cstardb.errors import CstardbError
 from cstardb.records.edits import Edit
 from cstardb.storage.activities import RETRACT, UNDO, UPGRADE, record_activity
@@ -55,6 +56,8 @@ def perform(
     told_too = {"reason": reason, "changes": changes, **(parameters or {})}
     activity_id = record_activity(session, kind, told | told_too, inputs=inputs, about=about).id
     apply_steps(session, activity_id, [*steps, *consequences.outdating(session, moves)])
+    of_configurations = (x.slot for x in moves if x.slot.record == "configuration" and x.new is not True)
+    require_counted_once(session, (x.id for x in of_configurations if x.attribute in ("removed", "field")))
     for step in filter(fills_in_cf, moves):
         carry_over(session, step.slot.id, activity_id)
     return Edit(activity_id, kind, tuple(changes), tuple(sorted(_stale(session) - stale)))

@@ -13,9 +13,10 @@ from sqlalchemy.orm import Session
 
 from cstardb.edits.undo import is_of_undone
 from cstardb.ensembles.definition import find_ensemble
-from cstardb.ensembles.slips import slips
+from cstardb.ensembles.slips import arrivals, slips
 from cstardb.ensembles.standing.entries import standing_undos
 from cstardb.ensembles.standing.supplies import RELIED_ON, SUPPLIED, Supply
+from cstardb.ensembles.twins import require_counted_once
 from cstardb.errors import CstardbError
 from cstardb.imports.journal import Journal
 from cstardb.storage import bulk_rows, models
@@ -269,6 +270,7 @@ def importing(
         yield store
         store.finish()
         if store.recorded_id is not None:
+            require_counted_once(session, arrivals(session, store.activity_id))
             journal.warnings += slips(session, store.activity_id, is_stored=not dry_run)
         if dry_run:
             raise _RollBack

@@ -9,12 +9,13 @@ from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from cstardb.storage import models
-from cstardb.upgrade import physics, tables, weights
+from cstardb.upgrade import configurations, physics, tables, weights
 
 _FIRST_SOUND_REVISION = "0020"
 
 # Each takes an ensemble and its activities of earlier releases, and says what it has done.
 _REPAIRS = (
+    configurations.doubtful_files,
     weights.copied_weights,
     weights.copied_signs,
     weights.weights_among_observables,

@@ -33,7 +33,7 @@ def page(visit: Visit, key: int, number: int) -> Page:
         {
             "path": Cell(x.path, style="code"),
             "site": x.site,
-            "checksum_confirmed": Cell(x.confirmed_at, None if x.confirmed_at else "never"),
+            "checksum_confirmed": Cell(x.confirmed_at, None if x.confirmed_at else x.fault or "never"),
         }
         for x in info.copies
     )

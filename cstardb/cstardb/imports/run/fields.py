@@ -5,11 +5,10 @@ from datetime import datetime
 from pathlib import Path
 from typing import NamedTuple
 
-from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from cstardb.ensembles.file import EnsembleDefinition
-from cstardb.ensembles.locations import is_untouched, sha256_of
+from cstardb.ensembles.locations import confirmations, is_untouched, sha256_of
 from cstardb.ensembles.selection import all_configurations
 from cstardb.errors import CstardbError
 from cstardb.imports.configurations import Mention
@@ -30,18 +29,11 @@ class KnownFiles(NamedTuple):
     def of(cls, session: Session, ensemble: models.Ensemble | None) -> "KnownFiles":
         if ensemble is None:
             return cls({}, {})
-        location, replica = models.Location, models.Replica
-        query = select(location.path, models.Activity.created_at).select_from(location).join(models.Activity)
-        query = query.join(models.Configuration, models.Configuration.id == location.configuration_id)
-        query = query.join(replica, replica.id == models.Configuration.replica_id)
-        times = session.execute(
-            query.where(replica.simulation_id == ensemble.simulation_id, ~models.Configuration.removed)
-        )
         known = all_configurations(session, ensemble)
         # Files keep their names when their replica is renamed.
         checksums = {(Path(c.path).name.rpartition("n")[0], c.number): c.sha256 for c in known if c.path}
         checksums |= {(c.replica, c.number): c.sha256 for c in known}
-        return cls(checksums, dict(times.all()))
+        return cls(checksums, confirmations(session, (c.configuration_id for c in known)))
 
 
 def drop_unfinished(run: Run, ensemble: EnsembleDefinition, journal: Journal) -> None:

@@ -9,7 +9,7 @@ from cstardb.storage.models import Base
 WRITTEN_JUST_NOW = "age({}.xmin) <= 0"
 
 _FILLED_IN_LATER = {
-    "gauge_field": ["sha256", "size_bytes", "plaquette_su3", "plaquette_u1"],
+    "gauge_field": ["sha256", "size_bytes", "plaquette_su3", "plaquette_u1", "landmarks"],
     "configuration": ["trajectory", "field_id"],
     "flavour": ["rational_id"],
 }
