@@ -75,7 +75,7 @@ def list_configurations(
             _rounded(c.plaquette_su3),
             _rounded(c.plaquette_u1),
             c.sha256 and c.sha256[:12],
-            *((copy.site, copy.confirmed_at or "never", copy.path) if copy else [None] * 3),
+            *((copy.site, copy.fault or copy.confirmed_at or "never", copy.path) if copy else [None] * 3),
         )
         for c in chosen
         for copy in c.copies or [None]
@@ -150,6 +150,9 @@ def forget(
     site: Site = None,
     configs: Configs = None,
     replicas: Replicas = None,
+    force: Annotated[
+        bool, Option("--force", help="Also forget the last good copy of a configuration.")
+    ] = False,
     db: Db = None,
     json: Json = False,
 ) -> None:
@@ -158,7 +161,8 @@ def forget(
     Example: cstardb config forget demo /scratch/demo --at cluster
     """
     with cstardb.Catalogue(db) as catalogue:
-        _report_places(catalogue.forget(name, folder, site=site, configs=configs, replicas=replicas), json)
+        outcome = catalogue.forget(name, folder, site=site, configs=configs, replicas=replicas, force=force)
+    _report_places(outcome, json)
 
 
 def _report_places(outcome: cstardb.Relocation, json: bool) -> None:

@@ -17,6 +17,14 @@ class NoGaugeField(FileFault):
     """A sound file in the format of configurations holds something else."""
 
 
+class WrongBoundaries(FileFault):
+    """The links of a sound file do not fit the boundaries that they are read with."""
+
+    def __init__(self, finding: str) -> None:
+        super().__init__(f"{finding}. It needs an ensemble with its own boundaries")
+        self.finding = finding
+
+
 class InstabilityError(ComputeError):
     """The steps of an integrator are so long that its result is meaningless."""
 

@@ -3,11 +3,13 @@
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
 from cstardb_compute.errors import FileFault, FormatError, NoGaugeField
 from cstardb_compute.formats import export, export_parts, ildg, nersc, openings
+from cstardb_compute.formats.boundaries import Corner
 from cstardb_compute.formats.exchange_parts import PartReader
 from cstardb_compute.formats.exchange_stream import ExchangeStream, Measures
 from cstardb_compute.formats.export_stream import SU3, U1, ExportStream, Section, sections
@@ -80,7 +82,15 @@ def inspect(path: Path, lattice: Lattice, groups: Groups) -> Findings:
 
 def summary_of(path: Path, sha256: str, measures: dict[Section, Measures]) -> FieldSummary:
     su3, u1 = (measures[x].plaquettes.true if x in measures else None for x in (SU3, U1))
-    return FieldSummary(sha256, path.stat().st_size, su3, u1)
+    return FieldSummary(sha256, path.stat().st_size, su3, u1, next(iter(measures.values())).landmarks)
+
+
+def landmarks_of(path: Path, lattice: Lattice, groups: Groups) -> tuple[float, ...]:
+    """Those of the summary, from the first time slices alone."""
+    corner = Corner(lattice, is_mirrored=False)
+    with opened(path, lattice, groups) as stream:
+        list(islice(corner.watch(stream.true_slices(sections(groups)[0])), 2))
+    return corner.landmarks
 
 
 def read(path: Path, part: Part, groups: Groups, sha256: str) -> GaugeField:

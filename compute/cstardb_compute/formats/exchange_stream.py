@@ -10,18 +10,16 @@ import numpy as np
 
 from cstardb_compute.errors import FileFault
 from cstardb_compute.formats import site_order
+from cstardb_compute.formats.boundaries import Corner
 from cstardb_compute.formats.checksums import NerscChecksum, PosixChecksum, ScidacChecksum, Sites
 from cstardb_compute.formats.export_plaquettes import Plaquettes, plaquettes
 from cstardb_compute.formats.export_stream import SU3, Links, Section, mirrored
 from cstardb_compute.formats.link_checks import PROJECTION_BOUND, UNITARITY_TOLERANCE, require_within
-from cstardb_compute.formats.site_order import Layout
-from cstardb_compute.formats.statements import agrees
+from cstardb_compute.formats.site_order import Layout, agrees
 from cstardb_compute.schema.physics import Lattice
 
 # Between a stated mean and ours. Writers of rounded links may also have summed in single precision.
 _TOLERANCE, _TOLERANCE_IF_ROUNDED = 1e-9, 5e-6
-# The mean plaquette of a slice with V sites varies by about 0.15/√V. A dip below both of these is no fluctuation.
-_DIP_OF_ONE_SITE, _LEAST_DIP = 1.2, 0.03
 
 
 class Measures(NamedTuple):
@@ -32,6 +30,7 @@ class Measures(NamedTuple):
     """The largest from the group, before any projection."""
     crc: int | None = None
     """The `crcCheckSum` of an ILDG record."""
+    landmarks: tuple[float, ...] = ()
 
 
 class ExchangeStream:
@@ -85,9 +84,9 @@ class ExchangeStream:
                 traces.append(link_trace(links) if section is SU3 else 0.0)
                 yield links
 
-        found = plaquettes(lattice, mirrored(checked(), lattice.cstar))
-        if block.rows == 2 and lattice.time_boundary == "periodic":
-            _require_no_sign(found.temporal, math.prod(lattice.size[1:]))
+        corner = Corner(lattice, is_mirrored=False)
+        found = plaquettes(lattice, mirrored(corner.watch(checked()), lattice.cstar))
+        corner.check()
         tolerance = _TOLERANCE_IF_ROUNDED if max(largest) > UNITARITY_TOLERANCE else _TOLERANCE
         # With open boundaries, writers differ in whether the vanishing plaquettes count.
         means = found.even, nersc_plaquette(lattice, found)
@@ -98,7 +97,7 @@ class ExchangeStream:
         for stated in block.link_traces:
             if not agrees(stated, trace := math.fsum(traces) / len(traces), tolerance):
                 raise FileFault(f"it states the link trace {stated}, but the links give {trace:.12f}")
-        return Measures(found, max(largest), crc.value if crc else None)
+        return Measures(found, max(largest), crc.value if crc else None, corner.landmarks)
 
     def _read(self, size: int) -> Sites:
         data = self.file.read(size)
@@ -116,14 +115,3 @@ def link_trace(links: Links) -> float:
 def nersc_plaquette(lattice: Lattice, found: Plaquettes) -> float:
     """Those across an open boundary count, as zeros."""
     return found.even * (1 - (lattice.time_boundary == "open") / (2 * lattice.size[0]))
-
-
-def _require_no_sign(temporal: list[float], sites: int) -> None:
-    """Two negated rows give an unchanged third. The link is in SU(3) again, and only its plaquettes tell."""
-    *others, last = temporal
-    if min(others) - last > max(_DIP_OF_ONE_SITE / math.sqrt(sites), _LEAST_DIP):
-        raise FileFault(
-            f"the plaquettes across the time boundary are {last:.2f}, and all others above {min(others):.2f}: "
-            "the time links seem to carry the minus sign of the quarks' antiperiodic boundary, "
-            "which two rows cannot hold. Write the field without that"
-        )

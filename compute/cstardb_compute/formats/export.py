@@ -7,9 +7,10 @@ from typing import BinaryIO
 
 import numpy as np
 
-from cstardb_compute.errors import FormatError
+from cstardb_compute.errors import FormatError, WrongBoundaries
 from cstardb_compute.formats import export_stream as layout
 from cstardb_compute.formats.atomic import atomic_write
+from cstardb_compute.formats.boundaries import Corner
 from cstardb_compute.formats.export_plaquettes import Plaquettes, plaquettes
 from cstardb_compute.formats.export_stream import SU3, U1, ExportStream, Links, Section
 from cstardb_compute.formats.link_checks import UNITARITY_TOLERANCE, distances, require_within
@@ -22,18 +23,25 @@ PLAQUETTE_TOLERANCE = 1e-11
 
 
 def inspect(path: Path, lattice: Lattice, groups: Groups) -> FieldSummary:
-    """Check every link and the header plaquettes in one pass, holding only a few time slices."""
+    """Check every link, the header plaquettes and the boundaries in one pass, holding only a few time slices."""
     true: dict[Section, float] = {}
+    landmarks: tuple[float, ...] = ()
     with layout.open_export(path, lattice, groups) as stream:
         for section in layout.sections(groups):
-            stated = stream.plaquette()
-            header, true[section], *_ = plaquettes(lattice, _checked_slices(stream, section))
+            stated, corner = stream.plaquette(), Corner(lattice, is_mirrored=True)
+            header, true[section], _ = plaquettes(lattice, corner.watch(_checked_slices(stream, section)))
             if not abs(stated - header) <= PLAQUETTE_TOLERANCE:
                 raise FormatError(
                     f"{path}: the {section.group} plaquette in the header is {stated!r}, "
                     f"but the links give {header!r}"
                 )
-    return FieldSummary(stream.sha256, layout.file_size(lattice, groups), true.get(SU3), true.get(U1))
+            try:
+                corner.check()
+            except WrongBoundaries as fault:
+                raise FormatError(f"{path}: {fault}") from fault
+            landmarks = landmarks or corner.landmarks
+    size = layout.file_size(lattice, groups)
+    return FieldSummary(stream.sha256, size, true.get(SU3), true.get(U1), landmarks)
 
 
 def read(path: Path, lattice: Lattice, groups: Groups, sha256: str | None = None) -> GaugeField:

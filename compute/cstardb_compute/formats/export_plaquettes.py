@@ -29,8 +29,6 @@ class Plaquettes(NamedTuple):
     true: float
     even: float
     """Like the true one, but those on an open boundary count in full. This is the `avePlaquette` of QCDml."""
-    temporal: list[float]
-    """The true mean of those that begin on each time slice."""
 
 
 class _Sums(NamedTuple):
@@ -61,7 +59,6 @@ def plaquettes(lattice: Lattice, slices: Iterable[Links]) -> Plaquettes:
         math.fsum(header) / (per_slice * time_extent),
         math.fsum(true) / (per_slice * (time_extent - is_open) * colours),
         math.fsum(in_space + in_time) / (per_slice * (time_extent - is_open / 2) * colours),
-        [2 * x / (per_slice * colours) for x in in_time],
     )
 
 

@@ -9,8 +9,14 @@ from cstardb_compute.errors import FileFault, NoGaugeField
 from cstardb_compute.formats import lime
 from cstardb_compute.formats.checksums import ScidacChecksum
 from cstardb_compute.formats.export_stream import SU3, U1, Section, sections
-from cstardb_compute.formats.site_order import Block, Layout
-from cstardb_compute.formats.statements import count_or_none, real_number, require_size, whole_number
+from cstardb_compute.formats.site_order import (
+    Block,
+    Layout,
+    count_or_none,
+    real_number,
+    require_size,
+    whole_number,
+)
 from cstardb_compute.schema.physics import Groups, Lattice
 
 FIELDS = {SU3: "su3gauge", U1: "u1phase"}

@@ -10,8 +10,14 @@ import numpy as np
 from cstardb_compute.errors import FileFault, NoGaugeField
 from cstardb_compute.formats import openings
 from cstardb_compute.formats.export_stream import SU3
-from cstardb_compute.formats.site_order import Block, Layout
-from cstardb_compute.formats.statements import count_or_none, real_number, require_size, whole_number
+from cstardb_compute.formats.site_order import (
+    Block,
+    Layout,
+    count_or_none,
+    real_number,
+    require_size,
+    whole_number,
+)
 from cstardb_compute.schema.physics import Groups, Lattice
 
 _ROWS = {"4D_SU3_GAUGE": 2, "4D_SU3_GAUGE_3X3": 3}

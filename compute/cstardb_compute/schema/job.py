@@ -47,6 +47,8 @@ class FieldSummary(Record, frozen=True):
     size_bytes: int
     plaquette_su3: float | None
     plaquette_u1: float | None
+    landmarks: tuple[float, ...] = ()
+    """A few single plaquettes, by which the field is known in any format and precision."""
 
 
 class FieldSource(Record, frozen=True):

@@ -1,7 +1,7 @@
 """`verify`: checks again what the catalogue states about files, signs and weights."""
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -11,15 +11,15 @@ from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from cstardb.analysis.names import BUILT_IN
-from cstardb.audit.copies import note_confirmed
 from cstardb.audit.imported_correlators import configurations_with, describe_correlators, lengths_of
 from cstardb.ensembles.configurations import configurations_of
 from cstardb.ensembles.definition import all_ensembles, find_ensemble
-from cstardb.ensembles.locations import Copy, copies_of, sha256_of
+from cstardb.ensembles.locations import VERIFY, Copy, Finding, copies_of, damage_of, in_sight, note_findings
 from cstardb.ensembles.selection import Selected, all_configurations, describe
 from cstardb.errors import CstardbError
 from cstardb.records.exchange import Verification
 from cstardb.storage import models
+from cstardb.storage.activities import record_activity
 from cstardb.storage.database import Database
 from cstardb.storage.models.views import current_factor, current_measurement, current_sign
 from cstardb.weights.composition import Weigher, terms_of
@@ -41,10 +41,11 @@ def verify(
         copies = {e.name: copies_of(session, e) for e in dict.fromkeys(e.simulated for e in ensembles)}
         about = [ensembles[0].simulated.id] if name else []
     # Reading the files may take hours, and holds no transaction.
-    if confirmed := verifier.check_files(copies, quick, progress):
+    if findings := verifier.check_files(copies, quick, progress):
         # A reader, or a catalogue that cannot be written, still gets the verdict.
         with suppress(CstardbError), database.write() as session:
-            note_confirmed(session, confirmed, about)
+            activity = record_activity(session, VERIFY, {"files": len(findings)}, about=about)
+            note_findings(session, findings, activity.id)
     return Verification(dict(+verifier.checked), verifier.faults, verifier.notes, verifier.warnings)
 
 
@@ -79,31 +80,55 @@ class _Verifier:
 
     def check_files(
         self, copies: dict[str, list[Copy]], quick: bool, progress: Callable[[int, int], None] | None
-    ) -> list[Copy]:
-        """Gives those whose checksums are right."""
-        confirmed = []
-        present = [copy for name, own in copies.items() for copy in self._present(name, own)]
-        for done, copy in enumerate(present, 1):
-            if fault := _fault_of(copy, quick):
-                self.faults.append(fault)
-            elif not quick:
-                confirmed.append(copy)
-            self.checked["file sizes" if quick else "checksums"] += 1
+    ) -> dict[int, Finding]:
+        """Gives what was found, by the id of each copy."""
+        findings: dict[int, Finding] = {}
+        files = defaultdict[tuple[str, str | None], list[Copy]](list)
+        for name, own in copies.items():
+            seen = in_sight(own)
+            self._tell_absent(name, own, seen)
+            for copy in (x for x in own if x in seen):
+                if copy.is_here:
+                    files[copy.path, copy.configuration.sha256].append(copy)
+                else:
+                    findings[copy.id] = "missing"
+        for done, ((path, sha256), same) in enumerate(files.items(), 1):
+            # Only its checksum can clear a copy that had a fault.
+            is_read = not quick or any(copy.fault for copy in same)
+            try:
+                if fault := damage_of(Path(path), sha256 if is_read else None, same[0].size_bytes):
+                    self.faults.append(fault)
+                if fault or is_read:
+                    findings |= {copy.id: "damaged" if fault else "right" for copy in same}
+            except FormatError as error:
+                self.faults.append(str(error))
+            self.checked["checksums" if is_read else "file sizes"] += 1
             if progress:
-                progress(done, len(present))
-        return confirmed
+                progress(done, len(files))
+        return findings
 
-    def _present(self, name: str, copies: Sequence[Copy]) -> list[Copy]:
-        present = [copy for copy in copies if copy.is_here]
-        absent = set(copies) - set(present)
-        if lost := [copy for copy in copies if copy in absent and not copy.site]:
+    def _tell_absent(self, name: str, copies: Sequence[Copy], seen: set[Copy]) -> None:
+        of_sites = {copy.path for copy in copies if copy.site}
+        lost, beyond = defaultdict[tuple[str | None, Finding], list[Copy]](list), list[Copy]()
+        for copy in copies:
+            if not copy.is_here and (copy in seen or not (copy.site or copy.path in of_sites)):
+                lost[copy.site, "missing"].append(copy)
+            elif copy not in seen:
+                (lost[copy.site, copy.fault] if copy.fault else beyond).append(copy)
+        for (site, fault), own in lost.items():
             self.faults.append(
-                f"{name}: the files of configurations {describe(copy.configuration for copy in lost)} are missing, "
-                f"such as {lost[0].path}; `cstardb config relocate` follows them, and `config forget` gives them up"
+                f"{name}: the files of configurations {describe(x.configuration for x in own)} are {fault}"
+                f"{f' at {site}' * bool(site)}, such as {own[0].path}; `cstardb config relocate` follows "
+                "them, and `config forget` gives them up"
             )
-        for site, count in sorted(Counter(copy.site for copy in absent if copy.site).items()):
+        for site, count in sorted(Counter(copy.site for copy in beyond if copy.site).items()):
             self.notes.append(f"{name}: {count} files at {site} cannot be reached from here")
-        return present
+        read = {copy.path for copy in seen}
+        if unclear := [copy for copy in beyond if copy.path not in read and copy.is_here]:
+            self.notes.append(
+                f"{name}: several sites have paths such as {unclear[0].path}; "
+                "`cstardb config relocate DIR --at SITE` says which this is, and checks its files"
+            )
 
     def _check_signs(self, scope: _Scope, flavour: models.Flavour) -> None:
         labels, uncertified = {c.field_id: c.label for c in scope.configurations}, 0
@@ -169,14 +194,3 @@ class _Verifier:
         is_new = result_id not in self._seen
         self._seen.add(result_id)
         return is_new
-
-
-def _fault_of(copy: Copy, quick: bool) -> str | None:
-    try:
-        if (size := Path(copy.path).stat().st_size) != (copy.size_bytes or size):
-            return f"{copy.path}: it has {size} bytes, but {copy.size_bytes} were registered"
-        if not quick and (found := sha256_of(Path(copy.path))) != copy.configuration.sha256:
-            return f"{copy.path}: its SHA-256 checksum is {found}, but {copy.configuration.sha256} was registered"
-    except (FormatError, OSError) as error:
-        return str(error)
-    return None

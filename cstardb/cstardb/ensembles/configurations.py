@@ -29,13 +29,18 @@ from cstardb.storage.models import (
 from cstardb.storage.models.views import current_cut, current_sign, current_spectrum
 from cstardb.text.value_checks import FROM_ZERO
 from cstardb_compute.schema.job import FieldSummary
+from cstardb_compute.schema.physics import Lattice
 
 _MOST_IDS_LISTED = 10_000
 
 MAX_NUMBER = 2**31 - 1
 
-_SAME_PLAQUETTE = 1e-9
+# Single precision moves the mean plaquette of V sites by far less than the first over √V. Chains vary by 0.1/√V.
+_ROUNDING_OF_ONE_SITE, _SAME_PLAQUETTE = 2e-6, 1e-9
 _CONTENTS = ("sha256", "size_bytes", "plaquette_su3", "plaquette_u1")
+
+
+Plaquettes = tuple[float | None, float | None]
 
 
 class ContradictionError(CstardbError):
@@ -82,13 +87,14 @@ def store_configuration(
 
 def give_file(
     session: Session, configuration: Configuration, summary: FieldSummary, activity_id: int
-) -> list[str]:
-    """For a configuration that was known without one. It keeps its signs and spectra. Gives warnings."""
+) -> None:
+    """For a configuration that was known without one. It keeps its signs and spectra."""
     old, label = configuration.field, f"{configuration.replica.name}n{configuration.number}"
     before, new = contents_of(old), _field_of(session, summary, old.cstar, old.time_boundary)
-    warnings = plaquette_warnings(label, summary, (old.plaquette_su3, old.plaquette_u1))
-    if new.id is None and not warnings:
-        for name in _CONTENTS:
+    lattice = session.get_one(Simulation, configuration.replica.simulation_id).lattice
+    require_as_logged(lattice, label, plaquettes_of(summary), plaquettes_of(old))
+    if new.id is None:
+        for name in (*_CONTENTS, "landmarks"):
             if getattr(old, name) is None:
                 setattr(old, name, getattr(new, name))
     else:
@@ -97,7 +103,6 @@ def give_file(
         _carry_over(session, old.id, new.id, label, activity_id)
     slot = Slot("configuration", configuration.id, "field")
     log_steps(session, activity_id, [Step(slot, before, contents_of(configuration.field))])
-    return warnings
 
 
 def contents_of(field: object) -> dict[str, Any]:
@@ -105,16 +110,29 @@ def contents_of(field: object) -> dict[str, Any]:
     return {name: getattr(field, name) for name in _CONTENTS}
 
 
-def plaquette_warnings(
-    label: str, summary: FieldSummary, history: tuple[float | None, float | None]
-) -> list[str]:
-    pairs = zip(("SU(3)", "U(1)"), (summary.plaquette_su3, summary.plaquette_u1), history, strict=True)
-    return [
-        f"the {group} plaquette of {label} is {own:.9f}, but the history has {logged:.9f} for its trajectory; "
-        "is it the right file?"
-        for group, own, logged in pairs
-        if own is not None and logged is not None and not math.isclose(own, logged, abs_tol=_SAME_PLAQUETTE)
-    ]
+def plaquettes_of(field: Any) -> Plaquettes:
+    return field.plaquette_su3, field.plaquette_u1
+
+
+def plaquette_tolerance(lattice: Lattice) -> float:
+    """Between two files of one field."""
+    return max(_ROUNDING_OF_ONE_SITE / math.sqrt(lattice.volume), _SAME_PLAQUETTE)
+
+
+def plaquette_mismatch(lattice: Lattice, of_file: Plaquettes, of_history: Plaquettes) -> str | None:
+    for group, own, logged in zip(("SU(3)", "U(1)"), of_file, of_history, strict=True):
+        if own is not None and logged is not None and abs(own - logged) > plaquette_tolerance(lattice):
+            return f"the {group} plaquette {own:.9f}, but the history has {logged:.9f} for its trajectory"
+    return None
+
+
+def require_as_logged(lattice: Lattice, label: str, of_file: Plaquettes, of_history: Plaquettes) -> None:
+    """The run's factors and measurements would be paired with another field."""
+    if mismatch := plaquette_mismatch(lattice, of_file, of_history):
+        raise ContradictionError(
+            f"the file of {label} has {mismatch}, so it is of another run or number. Rename it or leave it out; "
+            "if the trajectories were stated with --trajectories, check that"
+        )
 
 
 def _field_of(session: Session, summary: FieldSummary, cstar: int, time_boundary: str) -> GaugeField:
@@ -124,6 +142,7 @@ def _field_of(session: Session, summary: FieldSummary, cstar: int, time_boundary
         size_bytes=summary.size_bytes,
         plaquette_su3=summary.plaquette_su3,
         plaquette_u1=summary.plaquette_u1,
+        landmarks=list(summary.landmarks) or None,
     )
 
 

@@ -1,20 +1,29 @@
-"""Where the copies of a configuration are."""
+"""Where the copies of a configuration are, and what was last found there."""
 
 import hashlib
 import os
+import socket
 from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cstardb.ensembles.configurations import configurations_of
 from cstardb.ensembles.selection import Selected, all_configurations
-from cstardb.storage.models import Configuration, Ensemble, GaugeField, Location, LocationNote
-from cstardb.storage.models.views import current_location
+from cstardb.storage.activities import IMPORT_RUN
+from cstardb.storage.bulk_rows import among, batches, insert_rows
+from cstardb.storage.models import Activity, Configuration, Ensemble, GaugeField, Location, LocationNote
+from cstardb.storage.models.views import current_location, recorded_location
 from cstardb_compute.errors import FormatError
+
+Finding = Literal["right", "unread", "damaged", "missing"]
+
+VERIFY = "verify"
+_FAULTS = ("damaged", "missing")
+_READING_FILES = ("config add", IMPORT_RUN, "run generate")
 
 
 class Copy(NamedTuple):
@@ -23,41 +32,123 @@ class Copy(NamedTuple):
     path: str
     site: str | None
     size_bytes: int | None
+    finding: Finding
+    found_at: datetime
+    found_on: str
+    """The host."""
 
     @property
     def is_here(self) -> bool:
         # Unlike Path.exists, this takes a folder that may not be entered for a no.
         return os.access(self.path, os.F_OK)
 
+    @property
+    def fault(self) -> Finding | None:
+        return self.finding if self.finding in _FAULTS else None
+
+    @property
+    def confirmed_at(self) -> datetime | None:
+        return self.found_at if self.finding == "right" else None
+
+    @property
+    def was_seen_from_here(self) -> bool:
+        return self.finding != "unread" and self.found_on == socket.gethostname()
+
 
 def copies_of(session: Session, ensemble: Ensemble) -> list[Copy]:
     """By replica and number."""
-    view, own = current_location.c, defaultdict[int, list[Any]](list)
-    query = select(view.configuration_id, view.id, view.path, view.site, GaugeField.size_bytes)
+    return copies_among(session, all_configurations(session, ensemble))
+
+
+def copies_among(session: Session, chosen: Sequence[Selected]) -> list[Copy]:
+    """Those with a fault too."""
+    found = _recorded(session, [c.configuration_id for c in chosen])
+    return [Copy(c, *rest) for c in chosen for rest in found[c.configuration_id]]
+
+
+def confirmations(session: Session, configuration_ids: Iterable[int]) -> dict[str, datetime]:
+    """For each path of theirs that was last found to be right, when that was."""
+    rows = [row for own in _recorded(session, configuration_ids).values() for row in own]
+    faulty = {path for _, path, _, _, finding, *_ in rows if finding in _FAULTS}
+    return {path: at for _, path, _, _, finding, at, _ in rows if finding == "right" and path not in faulty}
+
+
+def _recorded(session: Session, configuration_ids: Iterable[int]) -> dict[int, list[Any]]:
+    """For each configuration, the other fields of its copies."""
+    view, found = recorded_location.c, defaultdict[int, list[Any]](list)
+    query = select(recorded_location, GaugeField.size_bytes).select_from(recorded_location).order_by(view.id)
     query = query.join(Configuration, Configuration.id == view.configuration_id).join(GaugeField)
-    for key, *rest in session.execute(
-        query.where(view.configuration_id.in_(configurations_of(ensemble))).order_by(view.id)
-    ):
-        own[key].append(rest)
-    return [Copy(c, *rest) for c in all_configurations(session, ensemble) for rest in own[c.configuration_id]]
+    for ids in batches(configuration_ids):
+        rows = session.execute(query.where(among(view.configuration_id, ids))).all()
+        is_author = among(Activity.id, sorted({row.activity_id for row in rows}))
+        authors = {activity.id: activity for activity in session.scalars(select(Activity).where(is_author))}
+        for row in rows:
+            author = authors[row.activity_id]
+            # Without a note, the command that recorded the copy tells whether it was read.
+            was_read = author.kind in _READING_FILES or author.parameters.get("checked")
+            finding = row.finding or ("right" if was_read else "unread")
+            found[row.configuration_id].append(
+                (row.id, row.path, row.site, row.size_bytes, finding, author.created_at, author.host)
+            )
+    return found
+
+
+def in_sight(copies: Iterable[Copy]) -> set[Copy]:
+    """Those whose folder this host reads, so that an absent file is gone. Other sites may have the same path."""
+    folders = defaultdict(list)
+    for copy in copies:
+        folders[Path(copy.path).parent].append(copy)
+    seen = set[Copy]()
+    for folder, own in folders.items():
+        sites = {copy.site for copy in own if copy.was_seen_from_here}
+        if not sites and len({copy.site for copy in own}) == 1 and any(copy.is_here for copy in own):
+            sites = {own[0].site}
+        if os.access(folder, os.X_OK):
+            seen.update(copy for copy in own if copy.site in sites)
+    return seen
 
 
 def is_located(session: Session, configuration_id: int, path: str) -> bool:
     query = select(current_location.c.id).filter_by(configuration_id=configuration_id, path=path)
-    return session.scalar(query) is not None
+    return session.scalar(query.limit(1)) is not None
 
 
 def locate(
-    session: Session, configuration_id: int, path: str, activity_id: int, site: str | None = None
+    session: Session,
+    configuration_id: int,
+    path: str,
+    activity_id: int,
+    site: str | None = None,
+    finding: Finding = "right",
 ) -> None:
     """Record a copy, which may have been there before."""
-    place = {"configuration_id": configuration_id, "path": path}
-    known = session.scalar(select(Location).filter_by(**place))
-    location = known or Location(**place, activity_id=activity_id)
-    session.add(location)
-    if known or site:
-        session.flush()
-        session.add(LocationNote(location_id=location.id, is_there=True, site=site, activity_id=activity_id))
+    place = {"configuration_id": configuration_id, "path": path, "site": site or ""}
+    if known := session.scalar(select(Location.id).filter_by(**place)):
+        session.add(LocationNote(location_id=known, is_there=True, finding=finding, activity_id=activity_id))
+    else:
+        session.add(Location(**place, activity_id=activity_id))
+
+
+def note_findings(session: Session, findings: Mapping[int, Finding], activity_id: int) -> None:
+    """By the id of the copy. Reading may have taken hours, so those that were forgotten meanwhile are left out."""
+    recorded = recorded_location.c.id
+    ids = [
+        x for own in batches(findings) for x in session.scalars(select(recorded).where(among(recorded, own)))
+    ]
+    rows = ((key, True, findings[key], activity_id) for key in ids)
+    insert_rows(session, LocationNote, "location_id is_there finding activity_id", rows)
+
+
+def damage_of(path: Path, sha256: str | None, size: int | None = None) -> str | None:
+    """Compares what is given. A file that cannot be read is a FormatError, and no damage."""
+    try:
+        if size and (length := path.stat().st_size) != size:
+            return f"{path}: it has {length} bytes, but {size} were registered"
+    except OSError as error:
+        raise FormatError(f"{path}: cannot be read: {error.strerror}") from None
+    if sha256 and (found := sha256_of(path)) != sha256:
+        return f"{path}: its SHA-256 checksum is {found}, but {sha256} was registered"
+    return None
 
 
 def is_untouched(path: Path, read_at: datetime | None) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from datetime import datetime
@@ -16,14 +17,24 @@ from cstardb.ensembles.definition import find_ensemble
 from cstardb.ensembles.file import REPLICA_NAME
 from cstardb.ensembles.file_formats import Notes, file_row
 from cstardb.ensembles.file_names import Candidate, Search
-from cstardb.ensembles.locations import is_located, is_untouched, locate, sha256_of
+from cstardb.ensembles.locations import (
+    VERIFY,
+    confirmations,
+    is_located,
+    is_untouched,
+    locate,
+    note_findings,
+    sha256_of,
+)
 from cstardb.ensembles.replicas import find_replica, replica_named
 from cstardb.ensembles.slips import slips
+from cstardb.ensembles.twins import require_counted_once
 from cstardb.errors import CstardbError, FilesRefusedError
 from cstardb.records.ensembles import Registration
 from cstardb.storage.activities import record_activity
 from cstardb.storage.database import Database
-from cstardb.storage.models import Activity, Configuration, ConfigurationFile, InputFile, Location
+from cstardb.storage.models import Configuration, ConfigurationFile, InputFile
+from cstardb.storage.models.views import recorded_location
 from cstardb.text.value_checks import FROM_ZERO
 from cstardb_compute.errors import FormatError
 
@@ -47,13 +58,19 @@ def register(
     candidates, named = list(dict(found)), {c for c, is_named in found if is_named}
     if number is not None and len(candidates) > 1:
         raise CstardbError(f"--number is for one file, and there are {len(candidates)}")
+    for candidate in candidates:
+        registrar.coming[candidate.replica].add(candidate.number)
+    # In the order of the chain, which tells rejected trajectories from copies.
+    candidates.sort(key=lambda c: (list(registrar.coming).index(c.replica), c.number))
     for done, candidate in enumerate(candidates):
         if progress:
             progress(done, len(candidates))
         try:
             registrar.register(candidate, candidate in named)
-        except (FormatError, configurations.ContradictionError) as error:
+        except FormatError as error:
             registrar.outcome.refused.append(str(error))
+        except configurations.ContradictionError as error:
+            registrar.outcome.refused.append(f"{candidate.path}: {error}")
     if progress and candidates:
         progress(len(candidates), len(candidates))
     outcome = registrar.finish()
@@ -66,6 +83,7 @@ class _Registrar:
     def __init__(self, database: Database, name: str) -> None:
         self.database, self.name, self.outcome = database, name, Registration()
         self._activity_id: int | None = None
+        self.coming = defaultdict[str, set[int]](set)
         self._taken_out: list[str] = []
         with database.read() as session:
             simulation = find_ensemble(session, name).simulation
@@ -88,32 +106,43 @@ class _Registrar:
         if expected and sha256 == expected and not known:
             self._taken_out.append(str(file.path))
         elif known and sha256:
+            if sha256 != expected:
+                self._note_damage(known, file.path)
             self._store(file, sha256, None)
         else:
             found = self._inspect(file.path)
             self._store(file, found.summary.sha256, found)
 
     def _store(self, file: Candidate, sha256: str, found: Findings | None) -> None:
+        """The outcome learns of the file only once nothing can refuse it any more."""
         with self.database.write() as session:
             self._require_unchanged(session)
-            configuration = self._find(session, file)
-            if configuration is None:
-                assert found is not None
-                configuration = self._add(session, file, found)
-            elif found and configuration.field.sha256 is None:
-                self.outcome.warnings.extend(
-                    configurations.give_file(session, configuration, found.summary, self._activity(session))
-                )
-                self._keep(session, configuration, file.path, found)
-            elif configuration.field.sha256 != sha256:
+            configuration, activity_id = self._find(session, file), self._activity_id
+            if configuration and configuration.field.sha256 not in (None, sha256):
                 raise _other_contents(session, configuration, file, sha256)
-            else:
-                self.outcome.known.append(str(file.path))
-            if not is_located(session, configuration.id, str(file.path)):
-                locate(session, configuration.id, str(file.path), self._activity(session))
-                session.add(
-                    InputFile(activity_id=self._activity(session), path=str(file.path), sha256=sha256)
+            is_known = bool(configuration and configuration.field.sha256)
+            if not (configuration and is_known and is_located(session, configuration.id, str(file.path))):
+                # Recorded with the first change, so a command that adds nothing leaves no trace.
+                activity_id = (
+                    activity_id or record_activity(session, "config add", {"ensemble": self.name}).id
                 )
+                if not (configuration and is_known):
+                    assert found is not None
+                    configuration = self._add(session, configuration, file, found, activity_id)
+                locate(session, configuration.id, str(file.path), activity_id)
+                session.add(InputFile(activity_id=activity_id, path=str(file.path), sha256=sha256))
+        self._activity_id = activity_id
+        (self.outcome.known if is_known else self.outcome.added).append(str(file.path))
+
+    def _note_damage(self, configuration: Configuration, path: Path) -> None:
+        """If this file is a recorded copy."""
+        query = select(recorded_location.c.id).where(recorded_location.c.finding.is_distinct_from("damaged"))
+        with self.database.write() as session:
+            if key := session.scalar(
+                query.filter_by(configuration_id=configuration.id, path=str(path), site=None)
+            ):
+                activity = record_activity(session, VERIFY, {"ensemble": self.name, "files": 1})
+                note_findings(session, {key: "damaged"}, activity.id)
 
     def finish(self) -> Registration:
         self.outcome.warnings.extend(self._notes.lines())
@@ -145,51 +174,39 @@ class _Registrar:
 
         return inspect(path, self.lattice, self.groups)
 
-    def _add(self, session: Session, file: Candidate, found: Findings) -> Configuration:
-        activity_id = self._activity(session)
+    def _add(
+        self,
+        session: Session,
+        known: Configuration | None,
+        file: Candidate,
+        found: Findings,
+        activity_id: int,
+    ) -> Configuration:
         replica = find_replica(session, self.simulation_id, file.replica, activity_id)
+        if configuration := known:
+            configurations.give_file(session, configuration, found.summary, activity_id)
+        else:
+            trajectory = found.layout.trajectory if found.layout else None
+            configuration = configurations.store_configuration(
+                session, replica, file.number, found.summary, activity_id, trajectory
+            )
+        session.flush()
+        require_counted_once(session, [configuration.id], {replica.name: self.coming[file.replica]})
         if replica.activity_id == activity_id and replica.name not in self.outcome.new_replicas:
             self.outcome.new_replicas.append(replica.name)
             if configurations.current_cuts(session, self.simulation_id):
                 self.outcome.warnings.append(
                     f"the new replica {replica.name} has no thermalisation cut yet, as others have"
                 )
-        trajectory = found.layout.trajectory if found.layout else None
-        added = configurations.store_configuration(
-            session, replica, file.number, found.summary, activity_id, trajectory
-        )
-        others = select(Configuration).where(
-            Configuration.field_id == added.field_id, Configuration.id != added.id, ~Configuration.removed
-        )
-        if twin := session.scalar(others.filter_by(replica_id=replica.id).limit(1)):
-            self.outcome.warnings.append(
-                f"{file.path} has the same contents as {twin.replica.name}n{twin.number}. Both count, "
-                "which is right only if every trajectory between them was rejected."
-            )
-        self._keep(session, added, file.path, found)
-        return added
-
-    def _keep(self, session: Session, configuration: Configuration, path: Path, found: Findings) -> None:
-        self.outcome.added.append(str(path))
-        self._notes.add(path, found)
+        self._notes.add(file.path, found)
         if found.layout:
-            session.add(file_row(configuration.id, self._activity(session), path, found))
-
-    def _activity(self, session: Session) -> int:
-        """Recorded with the first change, so a command that adds nothing leaves no trace."""
-        if self._activity_id is None:
-            self._activity_id = record_activity(session, "config add", {"ensemble": self.name}).id
-        return self._activity_id
+            session.add(file_row(configuration.id, activity_id, file.path, found))
+        return configuration
 
 
 def _read_at(session: Session, configuration: Configuration, path: Path) -> datetime | None:
-    """When this copy was registered, if its checksum was taken then."""
-    query = select(Activity.created_at).join(Location, Location.activity_id == Activity.id)
-    query = query.where(Location.configuration_id == configuration.id, Location.path == str(path))
-    query = query.join(InputFile, InputFile.activity_id == Activity.id)
-    return session.scalar(
-        query.where(InputFile.path == str(path), InputFile.sha256 == configuration.field.sha256)
-    )
+    """When this copy was last found to be right."""
+    return confirmations(session, [configuration.id]).get(str(path))
 
 
 def _other_contents(

@@ -3,7 +3,6 @@
 import statistics
 from collections import defaultdict
 from collections.abc import Iterator
-from itertools import pairwise
 from typing import Any
 
 from sqlalchemy import Select, select
@@ -20,14 +19,25 @@ _MAD_TO_DEVIATION = 1.48
 # The mean plaquette of V sites varies by about this over √V. That serves until there are enough to measure it.
 _SPREAD_OF_ONE_SITE = 0.1
 _LEAST_FOR_A_SPREAD = 20
-# Among 2,000 different fields of 64×32³, two come this close in fewer than one of 10,000 ensembles.
-_SAME_PLAQUETTE = 2e-15
+
+
+def arrivals(session: Session, activity_id: int) -> set[int]:
+    """The configurations that it has made, or told more of their fields."""
+    session.flush()
+    return set(session.scalars(_made(activity_id).union(_filled(activity_id))))
+
+
+def _made(activity_id: int) -> Select[int]:
+    return select(Configuration.id).filter_by(activity_id=activity_id)
+
+
+def _filled(activity_id: int) -> Select[Any]:
+    return select(Change.configuration_id).filter_by(activity_id=activity_id, attribute="field")
 
 
 def slips(session: Session, activity_id: int, is_stored: bool = True) -> list[str]:
     """Each ends with the command that takes the activity back."""
-    made = select(Configuration.id).filter_by(activity_id=activity_id)
-    filled = select(Change.configuration_id).filter_by(activity_id=activity_id, attribute="field")
+    made, filled = _made(activity_id), _filled(activity_id)
     session.flush()
     warnings: list[str] = []
     for key in ensembles_of(session, activity_id):
@@ -38,8 +48,7 @@ def slips(session: Session, activity_id: int, is_stored: bool = True) -> list[st
             new, old = (
                 [c for c in everything if (c.configuration_id in new_ids) == x] for x in (True, False)
             )
-            warnings += _of_other_chains(session, ensemble.simulated.name, own.union(filled), new)
-            warnings += _of_other_formats(new, everything)
+            warnings += _of_other_ensembles(session, ensemble, own.union(filled), new)
             warnings += _of_plaquettes(ensemble, new, old)
             warnings += _of_removed(session, own, new)
             if session.get_one(Activity, activity_id).kind == IMPORT_TABLE and old:
@@ -50,7 +59,7 @@ def slips(session: Session, activity_id: int, is_stored: bool = True) -> list[st
     return [warning + way_back for warning in warnings]
 
 
-def _of_other_chains(session: Session, name: str, new_ids: Any, new: list[Selected]) -> Iterator[str]:
+def _of_other_ensembles(session: Session, home: Ensemble, new_ids: Any, new: list[Selected]) -> Iterator[str]:
     """By the checksum, whichever boundaries the file was read with."""
     own, its_field = aliased(Configuration), aliased(GaugeField)
     query = (
@@ -62,9 +71,8 @@ def _of_other_chains(session: Session, name: str, new_ids: Any, new: list[Select
     query = query.join(Configuration, Configuration.field_id == GaugeField.id)
     query = query.join(Replica, Replica.id == Configuration.replica_id)
     query = query.join(Ensemble, Ensemble.simulation_id == Replica.simulation_id)
-    query = query.where(own.id.in_(new_ids), own.replica_id != Replica.id, Ensemble.parent_id.is_(None))
-    # Of two new ones, only the later is told.
-    query = query.where((Configuration.id < own.id) | Configuration.id.not_in(new_ids))
+    query = query.where(own.id.in_(new_ids), Ensemble.parent_id.is_(None))
+    query = query.where(Ensemble.simulation_id != home.simulation_id)
     twins = defaultdict(set)
     for key, *owner in session.execute(query.where(~Configuration.removed, ~Ensemble.removed)):
         twins[tuple(owner)].add(key)
@@ -72,22 +80,6 @@ def _of_other_chains(session: Session, name: str, new_ids: Any, new: list[Select
         yield (
             f"the files of configurations {describe(c for c in new if c.configuration_id in ids)} have the same "
             f"contents as files that already belong to replica {replica} of {ensemble}"
-        ) + ", so they count twice" * (ensemble == name)
-
-
-def _of_other_formats(new: list[Selected], everything: list[Selected]) -> Iterator[str]:
-    """A converted file has another checksum, but the same plaquette."""
-    ordered = sorted((c.plaquette_su3, c) for c in everything if c.sha256 and c.plaquette_su3)
-    pairs = (
-        (one, other)
-        for (x, one), (y, other) in pairwise(ordered)
-        if y - x < _SAME_PLAQUETTE and one.sha256 != other.sha256
-    )
-    twins = {c for pair in pairs for c in pair}
-    if doubled := [c for c in new if c in twins]:
-        yield (
-            f"configurations {describe(doubled)} have the very plaquettes of other configurations; "
-            "if they are the same fields in another format, they count twice"
         )
 
 

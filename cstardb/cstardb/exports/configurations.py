@@ -16,7 +16,7 @@ from sqlalchemy import Row, select
 from cstardb.ensembles.configurations import configurations_of
 from cstardb.ensembles.definition import find_ensemble
 from cstardb.ensembles.file_formats import file_row
-from cstardb.ensembles.locations import copies_of, sha256_of
+from cstardb.ensembles.locations import copies_among, in_sight, sha256_of
 from cstardb.ensembles.qcdml.answers import Answers, file_uri, has_identifier, stored_answers
 from cstardb.ensembles.selection import Selected, Selection, describe
 from cstardb.errors import CstardbError
@@ -81,7 +81,7 @@ class Plan:
     groups: Groups
     chosen: list[Selected]
     sources: dict[Selected, Path]
-    """The newest copy that is here."""
+    """The newest copy that is here, and has no known fault."""
     files: dict[Selected, list[Row[Any]]]
     """The rows of `configuration_file` that have their present contents in this format, the newest last."""
     answers: Answers
@@ -101,9 +101,14 @@ class Plan:
             for row in session.execute(query.order_by(Activity.created_at)):
                 if (c := by_id.get(row.configuration_id)) and c.sha256 == (row.source_sha256 or row.sha256):
                     files[c].append(row)
-            copies = [x for x in copies_of(session, ensemble) if x.configuration.configuration_id in by_id]
+            copies = copies_among(session, chosen)
             answers = stored_answers(session, ensemble)
-        sources = {x.configuration: Path(x.path) for x in copies if x.is_here}
+        faulty = {x.path for x in in_sight(copies) if x.fault}
+        sources = {
+            x.configuration: Path(x.path)
+            for x in copies
+            if x.is_here and not x.fault and x.path not in faulty
+        }
         return cls(name, format, lattice, groups, chosen, sources, dict(files), answers, warnings)
 
     def lfn(self, configuration: Selected) -> str:
@@ -114,7 +119,7 @@ class Plan:
     def conversions(self, wanted: Sequence[Selected]) -> dict[Selected, Conversion]:
         if absent := [c for c in wanted if c not in self.sources]:
             raise CstardbError(
-                f"no file of {self.name} is here for configurations {describe(absent)}; "
+                f"no good file of {self.name} is here for configurations {describe(absent)}; "
                 "choose others with --configs, or see `cstardb config relocate`"
             )
         field = self.lattice, self.groups, self.format

@@ -50,7 +50,7 @@ class StoredReplica(NamedTuple):
 def store_replica(
     store: Store, simulation: models.Simulation, name: str, mentions: Mapping[int, Mention]
 ) -> StoredReplica:
-    session = store.session
+    session, lattice = store.session, simulation.lattice
     replica = replica_named(session, simulation.id, name)
     store.count("replicas", replica is None, 1)
     if replica is None:
@@ -64,14 +64,15 @@ def store_replica(
     store.count("configurations", len(new), len(mentions))
     _add_without_files(store, simulation, replica, {n: x for n, x in new.items() if not x.summary})
     for number, mention in mentions.items():
+        if file := mention.summary or (number in known and known[number].sha256 and known[number]):
+            of_file = configurations.plaquettes_of(file)
+            configurations.require_as_logged(lattice, f"{name}n{number}", of_file, mention.plaquettes)
         if number in known:
             _complete(store, f"{name}n{number}", known[number], mention)
         elif summary := mention.summary:
             configurations.store_configuration(
                 session, replica, number, summary, store.activity_id, mention.trajectory
             )
-            for warning in configurations.plaquette_warnings(f"{name}n{number}", summary, mention.plaquettes):
-                store.journal.warn(warning)
     known = _stored(store, replica)
     for number, mention in mentions.items():
         for path in mention.paths:
@@ -142,5 +143,4 @@ def _complete(store: Store, label: str, known: Stored, mention: Mention) -> None
         store.log(Step(Slot("configuration", known.id, "field"), before, before | plaquettes))
     if summary and not known.sha256:
         configuration = session.get_one(models.Configuration, known.id)
-        for warning in configurations.give_file(session, configuration, summary, store.activity_id):
-            store.journal.warn(warning)
+        configurations.give_file(session, configuration, summary, store.activity_id)

@@ -56,9 +56,12 @@ def tasks_for_file(
     for configuration_id, sha256, path in session.execute(query):
         copies[configuration_id, str(sha256)].append(path)
     sources: dict[int | None, FieldSource | None] = {None: None}
-    sources |= {key[0]: FieldSource(key[1], tuple(paths)) for key, paths in copies.items()}
+    sources |= {key[0]: FieldSource(key[1], tuple(dict.fromkeys(paths))) for key, paths in copies.items()}
     if lost := [row.label for row in rows if row.configuration_id not in sources]:
-        raise CstardbError(f"configuration {lost[0]} has no file; add it with `cstardb config add`")
+        raise CstardbError(
+            f"configuration {lost[0]} has no file, or only ones that were found damaged or missing; "
+            "add a good one with `cstardb config add`"
+        )
     return tuple(
         Task(row.number, row.label, sources[row.configuration_id], row.request, series_of(row.request))
         for row in rows

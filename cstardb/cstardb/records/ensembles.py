@@ -97,7 +97,9 @@ class CopyInfo:
     path: str
     site: str | None
     confirmed_at: datetime | None
-    """When its checksum was last found to be right. None if it has never been read."""
+    """When its checksum was last found to be right. None if it has never been read, or has a fault."""
+    fault: str | None = None
+    """`damaged` or `missing`, if it was last found so. No job or export then takes it."""
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from sqlalchemy import BigInteger, ForeignKey, Index, UniqueConstraint, text
+from sqlalchemy import JSON, BigInteger, ForeignKey, Index, UniqueConstraint, text
 from sqlalchemy.orm import Mapped, mapped_column, relationship
 
 from cstardb.storage.models.base import Base, Removable, check, finite, one_of, unique_unless_removed
@@ -83,6 +83,8 @@ class GaugeField(Base):
     size_bytes: Mapped[int | None] = mapped_column(BigInteger)
     plaquette_su3: Mapped[float | None]
     plaquette_u1: Mapped[float | None]
+    landmarks: Mapped[list[float] | None] = mapped_column(JSON(none_as_null=True))
+    """A few single plaquettes, by which the field is known in any format and precision."""
 
 
 class Configuration(Removable, Base):
@@ -130,21 +132,24 @@ class ConfigurationFile(Base):
 
 class Location(Base):
     __tablename__ = "location"
-    __table_args__ = (UniqueConstraint("configuration_id", "path"),)
+    __table_args__ = (UniqueConstraint("configuration_id", "path", "site"),)
 
     id: Mapped[int] = mapped_column(primary_key=True)
     configuration_id: Mapped[int] = mapped_column(ForeignKey("configuration.id"))
     path: Mapped[str]
     activity_id: Mapped[int] = mapped_column(ForeignKey("activity.id"))
+    site: Mapped[str] = mapped_column(server_default="")
+    """Empty if none was named."""
 
 
 class LocationNote(Base):
-    """Whether a copy is still there, and at which site. The newest note holds; without one, the copy is there."""
+    """Whether a copy is still recorded, and what was found. The newest of each holds; without a note it is recorded."""
 
     __tablename__ = "location_note"
+    __table_args__ = (one_of("finding", "right", "unread", "damaged", "missing"),)
 
     id: Mapped[int] = mapped_column(primary_key=True)
     location_id: Mapped[int] = mapped_column(ForeignKey("location.id"), index=True)
     is_there: Mapped[bool]
-    site: Mapped[str | None]
     activity_id: Mapped[int] = mapped_column(ForeignKey("activity.id"))
+    finding: Mapped[str | None]

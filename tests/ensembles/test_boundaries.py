@@ -1,0 +1,99 @@
+"""A field is refused if its plaquettes tell of other boundaries than the ensemble has, and never if they fit."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from cstardb import CstardbError, FilesRefusedError
+from cstardb_compute.errors import FormatError, WrongBoundaries
+from cstardb_compute.formats import configuration, export
+from cstardb_compute.formats.boundaries import Corner
+from cstardb_compute.gauge.field import GaugeField
+from cstardb_compute.schema.physics import Lattice
+from support import exchange
+from support.ensembles import add_ensemble, row_counts
+from support.fields import BOTH, SU3_ONLY, U1_ONLY, haar_field, opened, rough_field
+
+SIZE = (4, 4, 4, 4)
+
+
+def scrambled(size, cstar, roughness=0.25, groups=SU3_ONLY, seed=0):
+    """In a random gauge, as a simulation leaves it."""
+    field, gauge = rough_field(size, cstar, roughness, groups, seed), haar_field(size, 0, groups, seed + 1)
+
+    def rotated(links, rotations):
+        links, g = links.reshape(*size, 4, *links.shape[2:]), rotations[:, 0].reshape(*size, *links.shape[2:])
+        for mu in range(4):
+            ahead, edge = np.roll(g, -1, mu), (slice(None),) * mu + (-1,)
+            ahead[edge] = ahead[edge].conj() if 1 <= mu <= cstar else ahead[edge]
+            links[..., mu, :, :] = g @ links[..., mu, :, :] @ ahead.conj().swapaxes(-1, -2)
+        return links.reshape(-1, *links.shape[4:])
+
+    su3 = rotated(field.su3, gauge.su3) if groups.su3 else None
+    phases = (np.exp(1j * x.u1)[..., None, None] for x in (field, gauge))
+    return GaugeField(field.lattice, su3, np.angle(rotated(*phases))[..., 0, 0] if groups.u1 else None)
+
+
+def check(field, lattice=None):
+    for links in (x for x in (field.su3, field.u1) if x is not None):
+        corner = Corner(lattice or field.lattice, is_mirrored=False)
+        list(corner.watch(links.reshape(*field.lattice.size, *links.shape[1:])))
+        corner.check()
+
+
+def test_the_reference_fields_need_their_three_boundaries(catalogue, reference):
+    add_ensemble(catalogue, "one", size=SIZE, cstar=1)
+    before = row_counts(catalogue)
+    with pytest.raises(FilesRefusedError, match=r"refn1: with cstar = 1, .* the field has cstar = 3"):
+        catalogue.add_configurations("one", reference / "cstar/refn1")
+    assert row_counts(catalogue) == before
+    add_ensemble(catalogue, "three", size=SIZE, cstar=3)
+    catalogue.add_configurations("three", reference / "cstar/refn1")
+    Path("ensemble.toml").write_text(Path("ensemble.toml").read_text().replace("cstar = 3", "cstar = 1"))
+    with pytest.raises(CstardbError, match="boundaries cannot change"):
+        catalogue.amend_ensemble("three", "ensemble.toml", reason="a slip")
+
+
+@pytest.mark.parametrize("true", range(4))
+@pytest.mark.parametrize("groups", [SU3_ONLY, U1_ONLY])
+def test_each_cstar_is_told_from_each_other(true, groups):
+    export.write(Path("an1"), field := scrambled(SIZE, true, groups=groups))
+    files = [Path("an1")]
+    if groups.su3:
+        files.append(Path("conf.1"))
+        files[-1].write_bytes(exchange.ildg(field, bits=32, rows=2))
+    for file in files:
+        configuration.inspect(file, field.lattice, groups)
+        for wrong in set(range(4)) - {true}:
+            with pytest.raises(FormatError, match=f"the field has cstar = {true}"):
+                configuration.inspect(file, Lattice(SIZE, wrong), groups)
+
+
+def test_other_wrong_boundaries():
+    field = scrambled(SIZE, 1)
+    links = field.su3.reshape(*SIZE, 4, 3, 3)
+    turned = links.swapaxes(1, 3)[..., [0, 3, 2, 1], :, :]
+    cut, fixed = links.copy(), links.copy()
+    cut[:, :, -1, :, 2], fixed[0, ..., 1:, :, :] = np.eye(3), np.eye(3)
+    for wrong, lattice, cause in [
+        (turned, Lattice(SIZE, 0), r"C\* boundaries in the directions \[3\]"),
+        (cut, field.lattice, r"direction 2 .* neither periodic nor C\*"),
+        (fixed, Lattice(SIZE, 1, "open-SF"), "time 0 are fixed, so the time boundaries are not open-SF"),
+        (links, Lattice(SIZE, 1, "SF"), "time 0 are not fixed"),
+    ]:
+        with pytest.raises(WrongBoundaries, match=cause):
+            check(GaugeField(field.lattice, wrong.reshape(-1, 4, 3, 3), None), lattice)
+    check(GaugeField(field.lattice, fixed.reshape(-1, 4, 3, 3), None), Lattice(SIZE, 1, "SF"))
+
+
+@pytest.mark.parametrize("seeds", [1, pytest.param(150, marks=pytest.mark.validation)])
+@pytest.mark.parametrize("size", [(2, 2, 2, 2), (4, 2, 2, 2), (10, 4, 2, 12)])
+def test_hot_cold_tiny_and_open_fields_pass(size, seeds):
+    for seed in range(seeds if size[0] < 10 else 1 + seeds // 20):
+        cstar = (seed + 2) % 4
+        check(haar_field(size, cstar, seed=seed))
+        check(rough_field(size, cstar, 0.3, seed=seed))
+        check(opened(scrambled(size, cstar, 0.3, BOTH, seed)))
+        for roughness in (0.0, 1e-3, 0.3):
+            check(scrambled(size, cstar, roughness, BOTH, seed))
