@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import Column, Table, UniqueConstraint
 
-from cstardb.storage.changes import RECORDS
+from cstardb.storage.changes import RECORDS, RESULT_SLOTS
 from cstardb.storage.models import Base
 
 TABLES = {table.name: table for table in Base.metadata.sorted_tables}
@@ -20,15 +20,7 @@ SLOTS = {
     "thermalisation_cut": ("replica_id",),
     "location": ("configuration_id",),
     "location_note": ("location_id",),
-    "scan": ("field_id", "operator_id"),
-    "sign": ("field_id", "operator_id", "kappa"),
-    "spectrum": ("field_id", "operator_id", "kappa"),
-    "factor": ("configuration_id", "term_id"),
-    "whole_weight": ("ensemble_id", "configuration_id"),
-    "measurement": ("configuration_id", "name"),
-    "flow": ("configuration_id", "gauge_group"),
-    "correlator": ("configuration_id", "first_flavour_id", "second_flavour_id", "channel", "dressing"),
-    "imported_correlator": ("ensemble_id", "name", "configuration_id", "source"),
+    **RESULT_SLOTS,
 }
 """Of the rows that agree in these columns, the one with the highest id is the newest."""
 

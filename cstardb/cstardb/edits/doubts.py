@@ -10,7 +10,7 @@ from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from cstardb.edits.performing import perform
-from cstardb.edits.undo import standing_undos
+from cstardb.ensembles.standing.entries import standing_undos
 from cstardb.errors import CstardbError
 from cstardb.storage.activities import UPGRADE
 from cstardb.storage.changes import Slot, Step

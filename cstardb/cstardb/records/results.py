@@ -135,6 +135,8 @@ class Retraction:
     dependent_results: int
     """Those among them that only build on the chosen ones."""
     stale_analyses: tuple[int, ...]
+    kept_results: int = 0
+    """The rows of an import that stay, since another import has supplied them too."""
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from sqlalchemy import func, select
 from sqlalchemy.orm import Session
 
+from cstardb.analysis.formulas.renames import Renames
 from cstardb.analysis.formulas.syntax import FITS, FUNCTIONS, is_plain_name, names_in, parse
 from cstardb.analysis.names import BUILT_IN
 from cstardb.errors import CstardbError
@@ -17,9 +18,10 @@ def list_formulas(session: Session) -> list[Formula]:
     row, activity = models.Formula, models.Activity
     query = select(row.name, row.text, activity.user_name, activity.created_at).join(activity)
     newest = select(func.max(row.id)).group_by(row.name)
-    found = session.execute(query.where(row.id.in_(newest), row.text.is_not(None)))
+    found = session.execute(query.where(row.id.in_(newest), row.text.is_not(None))).all()
+    renames = Renames(session)
     return sorted(
-        (Formula(name, str(text), user, time) for name, text, user, time in found),
+        (Formula(name, renames.follow(name, str(text)), user, time) for name, text, user, time in found),
         key=lambda formula: formula.name,
     )
 
