@@ -23,7 +23,9 @@ def describe_correlators(
             session.get_one(Flavour, key).name for key in (row.first_flavour_id, row.second_flavour_id) if key
         ]
         found.append(
-            CorrelatorInfo(row.name, row.symmetry, tuple(pair), row.labels, len(row.points), *counts)
+            CorrelatorInfo(
+                row.name, row.symmetry, tuple(pair), row.labels, len(row.points), *counts, row.first_time
+            )
         )
     return sorted(found, key=lambda info: info.name)
 
@@ -32,6 +34,13 @@ def lengths_of(session: Session, ensemble: Ensemble, name: str) -> list[int]:
     """The numbers of time slices among its current rows. A merge or a retraction can leave more than one."""
     query = select(func.json_array_length(_VIEW.points)).distinct()
     return sorted(session.scalars(query.where(_VIEW.ensemble_id == ensemble.id, _VIEW.name == name)))
+
+
+def times_of(session: Session, ensemble: Ensemble, name: str) -> list[str]:
+    """Such as 0-31, for its current rows. A merge or a retraction can leave more than one."""
+    query = select(_VIEW.first_time, func.json_array_length(_VIEW.points)).distinct()
+    spans = session.execute(query.where(_VIEW.ensemble_id == ensemble.id, _VIEW.name == name))
+    return [f"{first}-{first + length - 1}" for first, length in sorted(spans)]
 
 
 def configurations_with(session: Session, ensemble: Ensemble, name: str) -> set[int]:

@@ -14,6 +14,11 @@ class Parameter(NamedTuple):
     """The attributes whose amendment changes it."""
 
 
+def may_differ(dependency: str) -> bool:
+    """Between an ensemble and its targets."""
+    return dependency.startswith(("kappa ", "rational "))
+
+
 def parameters_of(ensemble: Ensemble) -> dict[str, Parameter]:
     simulation, found = ensemble.simulation, {}
     columns = {name: f"size_{mu}" for mu, name in enumerate(("nt", "l1", "l2", "l3"))}

@@ -8,7 +8,7 @@ import msgspec
 from sqlalchemy import func, select
 from sqlalchemy.orm import Session
 
-from cstardb.campaigns.placeholders import parameters_of
+from cstardb.campaigns.placeholders import may_differ, parameters_of
 from cstardb.ensembles.selection import Selection
 from cstardb.errors import CstardbError
 from cstardb.jobs.ingest import ACTIVE_STATES
@@ -57,7 +57,7 @@ class ProgramOptions:
             raise CstardbError(f"{ensemble.name} has just been amended; run the command again")
         fingerprint, standing = request_digest(identity), newest_runs(session, ensemble, self.name)
         if (job := newest_job(session, ensemble, self.name)) and job.fingerprint != fingerprint:
-            self._require_that_it_may_replace(session, ensemble, job)
+            self._require_that_it_may_replace(job)
         selection = Selection.of(self.parameters["configs"], self.parameters["replicas"])
         chosen = selection.apply(session, ensemble)
         rest = [c for c in chosen if again or standing.get(c.configuration_id) != fingerprint]
@@ -68,7 +68,10 @@ class ProgramOptions:
             raise CstardbError(
                 f"{self.parameters['recipe']}: it uses {{trajectory}}, which {unknown[0]} does not have"
             )
-        tried, is_shared = _tried(session, ensemble, self.name), identity["reads"] != "correlator"
+        tried = _tried(session, ensemble, self.name)
+        is_shared = identity["reads"] != "correlator" and not any(
+            map(may_differ, self.parameters["depends_on"])
+        )
         return [
             PlannedTask(
                 c.label,
@@ -85,18 +88,10 @@ class ProgramOptions:
             for c in rest
         ]
 
-    def _require_that_it_may_replace(
-        self, session: Session, ensemble: models.Ensemble, job: models.Job
-    ) -> None:
+    def _require_that_it_may_replace(self, job: models.Job) -> None:
         """`job` has run another version."""
         change = f"{changes(job, self.identity)} since job {job.id} ran {self.name}"
-        other = session.get_one(models.Ensemble, job.ensemble_id)
-        if other is not ensemble and not other.removed and not has_parameters(other, self.identity):
-            cause = (
-                f"{other.name} has results of {self.name} for its own parameters, and shares them with "
-                f"{ensemble.name}; give the recipe another `name`, and its values other names"
-            )
-        elif job.state in ACTIVE_STATES:
+        if job.state in ACTIVE_STATES:
             cause = f"{change}, and that job is still {job.state}; wait for it, or run `cstardb job cancel {job.id}`"
         elif not self.parameters["again"]:
             cause = f"{change}; --again replaces its results, and another `name` keeps them apart"

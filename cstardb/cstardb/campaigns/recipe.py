@@ -16,6 +16,7 @@ from cstardb.campaigns.placeholders import parameters_of
 from cstardb.errors import CstardbError
 from cstardb.imports.correlators.description import WORD, Statement, check_name
 from cstardb.imports.correlators.series import PARTS
+from cstardb.imports.correlators.times import Times
 from cstardb.jobs.schedulers.site import SIZE, TIME_LIMIT, seconds_of
 from cstardb.storage.models import Ensemble
 from cstardb.text import files, toml_table
@@ -32,7 +33,7 @@ from cstardb_compute.schema.program import (
     placeholders,
 )
 
-_OF_CORRELATOR = ("symmetry", "flavours", "labels", "part")
+_OF_CORRELATOR = ("symmetry", "flavours", "labels", "part", "x0", "first_time", "wrap", "ignore_attribute")
 _KEYS = ("name", "command", "reads", "output", "inputs", "files", *_OF_CORRELATOR)
 _RESOURCES = ("ranks", "threads", "memory", "time_limit")
 
@@ -61,6 +62,11 @@ _INSIDE = TEXT.where(
 )
 _FILE_NAMES = TEXT.where("", lambda x: x and x.isprintable()).list_of("a list of file names in quotes")
 _PAIR = TEXT.list_of("").where('two names such as ["u", "d"]', lambda x: len(x) == 2)
+_NAMES = Rule(
+    "a name or a list of names in quotes",
+    lambda raw: TEXT.list_of("").convert([raw] if isinstance(raw, str) else raw),
+)
+_ANYTHING: Rule[object] = Rule("", lambda raw: raw)
 _LABELS: Rule[dict[str, Any]] = Rule(
     'a table such as { smearing = "gauss" }', lambda raw: raw if isinstance(raw, dict) else None
 )
@@ -243,12 +249,16 @@ def _correlator(table: Table, program: Program, ensemble: Ensemble) -> dict[str,
     symmetry, labels = table.get("symmetry", TEXT, None), table.get("labels", _LABELS, {})
     flavours = table.get("flavours", _PAIR, ())
     part = table.get("part", TEXT.where("real or imag", lambda x: x in PARTS), None)
+    further = {key: table.get(key, _ANYTHING, None) for key in ("x0", "first_time", "wrap")}
     try:
         check_name(program.name)
+        Times.of(further["x0"], further["first_time"], further["wrap"], ensemble.simulation.lattice.size[0])
         statement = Statement.of(ensemble, symmetry, flavours, labels)
     except CstardbError as error:
         raise table.refuse(str(error)) from None
+    further["ignore_attribute"] = list(table.get("ignore_attribute", _NAMES, ())) or None
     return {
+        **{key: value for key, value in further.items() if value is not None},
         "symmetry": symmetry,
         "flavours": list(statement.flavours),
         "labels": statement.labels,

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 from cstardb.errors import CstardbError
+from cstardb.imports.correlators.channels import names_the_channel
 from cstardb.imports.correlators.series import Reading
 from cstardb.imports.table.grid import TIME, Cell, Grid, Heading, as_name, config_column
 from cstardb.text.characters import encoding_fault
@@ -72,9 +73,11 @@ class Columns:
                 group[key] = position
         self.time = self.special.get("t")
         self.is_wide = self.time is None and self.config is not None
-        self.values = self._slices() if self.is_wide else [self._choose(self._others, "values")]
+        slices = self._slices() if self.is_wide else {0: self._choose(self._others, "values")}
+        self.first, self.values = min(slices), list(slices.values())
         """The position of each time slice, or that of the one column of values."""
         unused = [name for name, n in self._others.items() if n not in self.values and not _part_of(name)]
+        self.attributes = {name: self._others[name] for name in unused if names_the_channel(name)}
         if unused and reading.column is None:
             shown = ", ".join(unused[:10]) + ", …" * (len(unused) > 10)
             reading.journal.warn(f"these columns are left out: {shown}")
@@ -99,7 +102,7 @@ class Columns:
             raise self._refuse(f"it is not clear which column holds the {what}{choice}")
         return reading.choose_part(dict(found), self.place)
 
-    def _slices(self) -> list[int]:
+    def _slices(self) -> dict[int, int]:
         """Columns such as t0, t1, t2 are a family. Beside it there may be others, such as that of the errors."""
         by_stem: dict[str, dict[int, int]] = defaultdict(dict)
         for name, position in self._others.items():
@@ -111,9 +114,10 @@ class Columns:
         if "-" in stems or any(f"{stem}-" in by_stem for stem in stems):
             raise self._refuse("it has negative time slices; they count from 0 to T − 1")
         family = by_stem[stems[self._choose({stem: n for n, stem in enumerate(stems)}, "time slices")]]
-        if (gap := next(t for t in range(len(family) + 1) if t not in family)) < len(family):
-            raise self._refuse(f"time slice {gap} is missing" + "; they count from 0" * (gap == 0))
-        return [family[t] for t in range(len(family))]
+        times = range(min(family), min(family) + len(family))
+        if gaps := [t for t in times if t not in family]:
+            raise self._refuse(f"time slice {gaps[0]} is missing")
+        return {t: family[t] for t in times}
 
 
 def _part_of(name: str) -> str | None:

@@ -1,4 +1,4 @@
-"""Settles what holds for a whole named correlator: its symmetry, flavours, labels and length."""
+"""Settles what holds for a whole named correlator: its symmetry, flavours, labels and times."""
 
 import json
 from collections import Counter
@@ -10,8 +10,11 @@ from cstardb.analysis.quark_roles import roles
 from cstardb.ensembles.file import NAME
 from cstardb.errors import CstardbError
 from cstardb.imports import limits
+from cstardb.imports.correlators.channels import other_channel
 from cstardb.imports.correlators.series import Reading, Series
-from cstardb.imports.correlators.symmetry import SIGNS, Evidence
+from cstardb.imports.correlators.symmetry import SIGNS, Evidence, binned
+from cstardb.imports.correlators.times import Times
+from cstardb.imports.correlators.unshifted import find_unshifted
 from cstardb.records.ensembles import CorrelatorInfo
 from cstardb.storage.models import Ensemble
 from cstardb.text.value_checks import TEXT
@@ -22,13 +25,15 @@ WORD = NAME.where(
 )
 _SYMMETRY = TEXT.where("even, odd or none", lambda text: text in (*SIGNS, "none"))
 _MEASURED = ("P_", "A0_")
+# As a share of |C(t)| + |C(T − t)|. The noise of a short, autocorrelated history can fake a smaller asymmetry.
+GROSS = 0.3
 
 
 class Description(NamedTuple):
     symmetry: str
     flavours: tuple[str, ...]
     labels: dict[str, str]
-    slices: int
+    times: range
 
 
 class Statement(NamedTuple):
@@ -96,33 +101,78 @@ def _pair(ensemble: Ensemble, names: Sequence[str]) -> tuple[str, ...]:
 def settle(
     statement: Statement,
     stored: CorrelatorInfo | None,
+    peers: Sequence[Series],
     series: Sequence[Series],
     reading: Reading,
+    times: Times,
     again: bool,
 ) -> Description:
     """What is not stated is inherited. Only a new correlator's symmetry is read from its data."""
     if stored and not again:
         _refuse_contradictions(statement, stored)
-    symmetry = statement.symmetry or (stored.symmetry if stored else None)
-    slices = _common_length(series, reading.extent, None if again or not stored else stored.slices)
-    _check_length(series[0], symmetry, reading.extent)
-    if slices == reading.extent and symmetry != "none":
-        evidence = Evidence(series)
-        if symmetry is None:
-            symmetry = evidence.clear_symmetry()
-            found = "neither even nor odd" if symmetry == "none" else symmetry
-            reading.journal.warn(
-                f"the data of {reading.name} look {found} about T/2, so its symmetry is taken to be {symmetry}; "
-                "--symmetry with --again changes that"
-            )
-        elif evidence.contradicts(symmetry):
-            reading.journal.warn(
-                f"the symmetry of {reading.name} is {symmetry}, but these data are clearly not {symmetry} about "
-                "T/2. Does t count from the source? --symmetry with --again changes it"
-            )
-    assert symmetry is not None
+    # What was found before a shift says nothing of the shifted data.
+    is_judged_anew = stored and again and stored.symmetry == "none" and any(own.x0 for own in series)
+    known = statement.symmetry or (stored.symmetry if stored and not is_judged_anew else None)
+    symmetry = judge(() if again else peers, series, known, reading, times)
     flavours, labels = (stored.flavours, stored.labels) if stored else ((), {})
-    return Description(symmetry, statement.flavours or flavours, labels | statement.labels, slices)
+    if known is None:
+        found = "neither even nor odd" if symmetry == "none" else symmetry
+        reading.journal.warn(
+            f"the data of {reading.name} look {found} about T/2, so its symmetry is taken to be {symmetry}; "
+            "--symmetry with --again changes that"
+        )
+    span = range(series[0].first, series[0].last + 1)
+    return Description(symmetry, statement.flavours or flavours, labels | statement.labels, span)
+
+
+def judge(
+    peers: Sequence[Series], series: Sequence[Series], symmetry: str | None, reading: Reading, times: Times
+) -> str:
+    """Refuses new series that are not one correlator with each other and their stored peers. Gives its symmetry."""
+    _require_common_times(peers, series, reading)
+    _check_times(series[0], symmetry, reading)
+    if other := other_channel(peers, series, reading.ignored):
+        raise CstardbError(
+            f"{other[1]}, so these are not one correlator. Read each sort of file with the dataset that has the "
+            f"right attributes. If they are to be averaged, give {reading.option('ignore-attribute', other[0])}"
+        )
+    # One configuration is too noisy to tell much, so a program's output is judged with the earlier ones.
+    together = [*(x for x in peers if (x.first, x.last) == (series[0].first, series[0].last)), *series]
+    sample = together if reading.has_recipe else series
+    is_as_it_stands = all(own.x0 == 0 for own in series)
+    times.require_no_jump(sample, reading)
+    for found in () if is_as_it_stands else find_unshifted(together, reading.extent):
+        is_stated = all(own.x0 is not None for own in found.series)
+        if not (is_stated and found.is_by_symmetry and symmetry == "none"):
+            raise _not_from_the_source(found.series, series, found.cause, reading)
+    if symmetry == "none":
+        return symmetry
+    evidence = Evidence(binned(sample, reading.extent))
+    if symmetry is None:
+        return evidence.clear_symmetry()
+    fault = (
+        f"the symmetry of {reading.name} is {symmetry}, but these data are clearly not {symmetry} about T/2"
+    )
+    if not is_as_it_stands and evidence.contradicts(symmetry, GROSS):
+        raise CstardbError(
+            f"{series[0].place}: {fault}. Give the right one with {reading.option('symmetry')}, or the time of "
+            f"the source with {reading.option('x0', 'N')}; {reading.option('x0', 0)} takes them as they are"
+        )
+    if evidence.contradicts(symmetry):
+        reading.journal.warn(f"{fault}, so fits use only their {symmetry} part")
+    return symmetry
+
+
+def _not_from_the_source(
+    wrong: Sequence[Series], new: Sequence[Series], cause: str, reading: Reading
+) -> CstardbError:
+    ids = set(map(id, new))
+    place = next((own for own in wrong if id(own) in ids), wrong[0]).place
+    others = ", or with {x0} in --pattern or --dataset" * (not reading.has_recipe)
+    return CstardbError(
+        f"{place}: t does not count from the source of {reading.name}, since {cause}. Give the time of the source "
+        f"with {reading.option('x0', 'N')}{others}; {reading.option('x0', 0)} takes the times as they are"
+    )
 
 
 def _refuse_contradictions(statement: Statement, stored: CorrelatorInfo) -> None:
@@ -141,31 +191,46 @@ def _refuse_contradictions(statement: Statement, stored: CorrelatorInfo) -> None
             )
 
 
-def _common_length(series: Sequence[Series], extent: int, stored: int | None) -> int:
-    lengths = Counter(len(own.values) for own in series)
-    usual = stored or (extent if extent in lengths else max(lengths, key=lambda n: (lengths[n], n)))
+def _require_common_times(peers: Sequence[Series], series: Sequence[Series], reading: Reading) -> None:
+    spans = Counter((own.first, own.last) for own in series)
+    usual = max(spans, key=lambda span: (span == (0, reading.extent - 1), spans[span], span[1] - span[0]))
+    model = peers[-1] if peers else next(own for own in series if (own.first, own.last) == usual)
+    other = "the stored ones have" if peers else f"{model.title} has"
     for own in series:
-        if (length := len(own.values)) != usual:
-            other = (
-                "the stored ones have"
-                if stored
-                else next(f"{x.title} has" for x in series if len(x.values) == usual)
-            )
-            gap = f", so time slice {length} is missing" * (length < usual)
+        if own.first != model.first:
+            advice = f"; give {reading.option('first-time', 'N')}" * (not own.states_times)
             raise CstardbError(
-                f"{own.place_of(length - 1)}: {own.title} has {length} time slices, but {other} {usual}{gap}"
+                f"{own.place}: {own.title} begins at t = {own.first}, but {other} the times "
+                f"{model.first}-{model.last}{advice}"
             )
-    return usual
+        if (length := len(own.values)) != len(model.values):
+            gap = f", so time slice {own.last + 1} is missing" * (own.last < model.last)
+            raise CstardbError(
+                f"{own.place_of(length - 1)}: {own.title} has {length} time slices, but {other} "
+                f"{len(model.values)}{gap}"
+            )
 
 
-def _check_length(first: Series, symmetry: str | None, extent: int) -> None:
-    length, folded = len(first.values), extent // 2 + 1
-    if length == extent or (length < extent and symmetry == "none") or (length == folded and symmetry):
+def _check_times(own: Series, symmetry: str | None, reading: Reading) -> None:
+    """A file that ends early may have been cut off, so the user has to say what it is."""
+    length, extent, centre = len(own.values), reading.extent, reading.extent // 2
+    if symmetry in SIGNS and own.first >= centre:
+        raise CstardbError(
+            f"{own.place}: {own.title} begins at t = {own.first}, so it has no first half to fold onto; "
+            f"give {reading.option('symmetry', 'none')}"
+        )
+    has_both_halves = own.last >= extent - max(own.first, 1) and own.first < centre
+    is_meant = symmetry == "none" or (symmetry and (own.first or own.last == centre))
+    if length <= extent and (has_both_halves or is_meant):
         return
     advice = ""
     if length < extent:
-        advice = f", so time slice {length} is missing. A shorter correlator needs --symmetry none"
-        advice += ", or even or odd if it is already folded" * (length == folded)
+        advice = f", so time slice {(own.last + 1) % extent} is missing. A shorter correlator needs "
+        advice += reading.option("symmetry", "none")
+        advice += ", or even or odd if it is already folded" * (own.last == centre)
+        advice += f". If it does not begin at t = 0, give {reading.option('first-time', 'N')}" * (
+            not own.states_times and not own.first
+        )
     raise CstardbError(
-        f"{first.place_of(length - 1)}: {first.title} has {length} time slices, but the ensemble has {extent}{advice}"
+        f"{own.place_of(length - 1)}: {own.title} has {length} time slices, but the ensemble has {extent}{advice}"
     )

@@ -12,7 +12,7 @@ from cstardb.imports import limits
 from cstardb.imports.correlators.series import Origin, source_label
 from cstardb.imports.journal import Journal
 
-_PLACEHOLDERS = {"config": "[0-9]+", "source": "[^/]+?", "replica": "[^/]+?"}
+_PLACEHOLDERS = {"config": "[0-9]+", "x0": "[0-9]{1,9}", "source": "[^/]+?", "replica": "[^/]+?"}
 _START, _END = "(?<![a-z0-9])", "(?![a-z0-9])"
 _SOURCE = re.compile(r"(?<![a-z])(?:src|source)[-_.=]?([0-9]+)", re.IGNORECASE)
 _CONFIG = re.compile(r"(?<![a-z])(?:cfg|cnfg|conf|config|configuration)[-_.=]?([0-9]+)", re.IGNORECASE)
@@ -23,14 +23,14 @@ _ADVICE = "say where it stands with a --pattern such as 'pion_t8.{config}.dat'"
 
 
 class Template:
-    """A path with {config}, {source}, {replica} and *."""
+    """A path with {config}, {source}, {x0}, {replica} and *."""
 
     def __init__(self, option: str, text: str) -> None:
         self.text, self.parts = text, [part for part in text.split("/") if part]
         names = re.findall(r"\{([^{}]*)\}", text)
         if unknown := set(names) - set(_PLACEHOLDERS):
             raise CstardbError(
-                f"{option} knows {{config}}, {{source}} and {{replica}}, but not {{{min(unknown)}}}"
+                f"{option} knows {{config}}, {{source}}, {{x0}} and {{replica}}, but not {{{min(unknown)}}}"
             )
         if not self.parts or len(names) + text.count("*") > 6 or re.search(r"\}\{|\*\*", text):
             raise CstardbError(
@@ -65,7 +65,8 @@ class Template:
 
 def _group(name: str) -> str:
     # A * before a number must not take some of its digits.
-    return f"(?<![0-9])({_PLACEHOLDERS[name]})(?![0-9])" if name == "config" else f"({_PLACEHOLDERS[name]})"
+    group = f"({_PLACEHOLDERS[name]})"
+    return f"(?<![0-9]){group}(?![0-9])" if name in ("config", "x0") else group
 
 
 @dataclass(frozen=True)
@@ -135,7 +136,8 @@ class Naming:
 
 def origin_of(found: dict[str, str], place: str) -> Origin:
     number = checked_number(found["config"], place) if "config" in found else None
-    return Origin(found.get("replica"), number, found.get("source", ""))
+    label = "/".join(found[key] for key in ("source", "x0") if key in found)
+    return Origin(found.get("replica"), number, label, int(found["x0"]) if "x0" in found else None)
 
 
 def checked_number(digits: str, place: str) -> int:

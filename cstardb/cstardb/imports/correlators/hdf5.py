@@ -4,6 +4,7 @@ import hashlib
 import math
 from array import array
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import chain, islice, product
 from typing import Any
 
@@ -14,13 +15,14 @@ from cstardb.ensembles.configurations import MAX_NUMBER
 from cstardb.ensembles.selection import natural_order, parse_numbers
 from cstardb.errors import CstardbError
 from cstardb.imports import limits
+from cstardb.imports.correlators.channels import may_name_the_channel
 from cstardb.imports.correlators.file_names import FileName, Template, origin_of
 from cstardb.imports.correlators.series import Origin, Reading, Series, title_of
 from cstardb.imports.table.grid import CONFIG
 
 _NUMBERS = (*CONFIG, *(f"{name}s" for name in CONFIG), "config_numbers")
 _FIELDS = {"re": "real", "r": "real", "real": "real", "im": "imag", "i": "imag", "imag": "imag"}
-_SHOWN = 8
+_SHOWN, _LONGEST_ATTRIBUTE = 8, 100
 _MANY = (
     "If the file holds several, give their numbers with --numbers, or put {config} into --dataset; "
     "the position of a row is not taken for its number"
@@ -42,6 +44,7 @@ def read_hdf5(name: FileName, reading: Reading) -> list[Series]:
 class _File:
     def __init__(self, file: Any, name: FileName, reading: Reading) -> None:
         self._file, self._name, self._reading = file, name, reading
+        self._known_attributes: dict[str, dict[str, str]] = {}
 
     def read(self) -> Iterator[Series]:
         if self._reading.dataset is None:
@@ -63,7 +66,7 @@ class _File:
         shown = ", ".join(candidates[:_SHOWN]) + f" and {len(candidates) - _SHOWN} more" * (
             len(candidates) > _SHOWN
         )
-        advice = ". A path may hold {config}, {source} and {replica}" * (len(candidates) > 1)
+        advice = ". A path may hold {config}, {source}, {x0} and {replica}" * (len(candidates) > 1)
         return CstardbError(
             f"{self._name.path}: {cause}; it has {shown or 'no array of real or complex numbers'}{advice}"
         )
@@ -146,7 +149,10 @@ class _File:
                 f"{place}: the configuration numbers do not fit its shape {dataset.shape}: "
                 f"there are {len(numbers)} of them, not {len(values)}"
             )
-        replica, source = own.replica or self._name.origin.replica, own.source or self._name.origin.source
+        named, attributes = self._name.origin, self._attributes(dataset)
+        replica, x0 = own.replica or named.replica, named.x0 if own.x0 is None else own.x0
+        # A time in the file's name sets its sources apart from those of other files.
+        source = "/".join(filter(None, (named.source * (named.x0 is not None or not own.source), own.source)))
         indices = [str(n) for n in range(values.shape[1])] if values.ndim == 3 else [""]
         for (number, index), row in zip(
             product(numbers, indices), values.reshape(-1, values.shape[-1]), strict=True
@@ -162,7 +168,21 @@ class _File:
                         else "not finite"
                     )
                 )
-            yield Series(replica, number, label, array("d", row.tobytes()), place)
+            yield Series(
+                replica, number, label, array("d", row.tobytes()), place, x0=x0, attributes=attributes
+            )
+
+    def _attributes(self, item: Any) -> dict[str, str]:
+        """With those of the groups above it. Of two with one name, the nearer one counts."""
+        if (path := item.name) not in self._known_attributes:
+            own = {}
+            for name in filter(may_name_the_channel, map(str, item.attrs)):
+                with suppress(OSError, TypeError, KeyError):  # h5py cannot read every type.
+                    own[name] = _as_text(item.attrs[name])
+            above = {} if path == "/" else self._attributes(item.parent)
+            found = {key: text for key, text in above.items() if key.rpartition("@")[2] not in own}
+            self._known_attributes[path] = found | {f"{path}@{name}": text for name, text in own.items()}
+        return self._known_attributes[path]
 
     def _chosen_part(self, dataset: Any) -> Any:
         if dataset.dtype.kind not in "iufc" and not _parts(dataset.dtype):
@@ -230,6 +250,15 @@ class _File:
         ):
             raise CstardbError(f"{place}: this is no list of configuration numbers; --numbers gives another")
         return [int(number) for number in numbers] if np.ndim(raw) else int(numbers[0])
+
+
+def _as_text(attribute: Any) -> str:
+    """The same for a number of any type, and for text of any kind."""
+    words = (
+        x.decode(errors="replace") if isinstance(x, bytes) else f"{x:.7g}" if isinstance(x, float) else str(x)
+        for x in np.ravel(attribute)[:_LONGEST_ATTRIBUTE].tolist()
+    )
+    return ascii(" ".join(words).strip("\0 "))[1:-1][:_LONGEST_ATTRIBUTE]
 
 
 def _is_written(dataset: Any) -> bool:

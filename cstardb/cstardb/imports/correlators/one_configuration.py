@@ -31,11 +31,8 @@ def read_one_configuration(text: Text, name: FileName, reading: Reading) -> list
     if not (is_plain and (values := _plain_values(body, reading.extent))):
         return reader.read()
     reading.make_room(len(values), str(text.path))
-    return [
-        Series(
-            origin.replica, number, origin.source, values, where, range(body.first, body.first + len(values))
-        )
-    ]
+    lines = range(body.first, body.first + len(values))
+    return [Series(origin.replica, number, origin.source, values, where, lines, 0, True, origin.x0)]
 
 
 def _plain_values(body: Body, extent: int) -> "array[float] | None":

@@ -12,8 +12,9 @@ from cstardb.ensembles.configurations import configurations_of
 from cstardb.ensembles.selection import all_configurations, describe
 from cstardb.errors import CstardbError
 from cstardb.imports.configurations import Mention, store_replica
+from cstardb.imports.correlators.copies import Copies
 from cstardb.imports.correlators.description import Description
-from cstardb.imports.correlators.series import Series
+from cstardb.imports.correlators.series import Series, title_of
 from cstardb.imports.correlators.tables import DUPLICATE_ADVICE
 from cstardb.imports.store import Earlier, Incoming, Kind, Store
 from cstardb.imports.table.rounding import SAME
@@ -33,7 +34,7 @@ _CORRELATORS = Kind(
     "correlators",
     ImportedCorrelator,
     "ensemble_id name configuration_id source",
-    "symmetry first_flavour_id second_flavour_id labels points",
+    "symmetry first_flavour_id second_flavour_id labels points first_time source_time attributes",
     "compared",
     same=lambda a, b: len(a) == len(b) and _first_difference(a, b) is None,
     advice=DUPLICATE_ADVICE,
@@ -43,7 +44,7 @@ _CORRELATORS = Kind(
 def find_configurations(
     store: Store, ensemble: Ensemble, groups: Mapping[str, Sequence[Series]]
 ) -> list[int]:
-    """The id for each series, replica after replica."""
+    """The id for each series, replica after replica. Each is told its replica and its field."""
     known = all_configurations(store.session, ensemble)
     numbers, replicas = {(c.replica, c.number) for c in known}, dict.fromkeys(c.replica for c in known)
     unknown = next(
@@ -63,7 +64,9 @@ def find_configurations(
     for name, own in groups.items():
         mentions = dict.fromkeys((series.number for series in own), Mention())
         replica = store_replica(store, ensemble.simulation, name, mentions)
-        ids += [replica.configurations[series.number].id for series in own]
+        for series in own:
+            series.chain, series.field_id = replica.name, replica.configurations[series.number].field_id
+            ids.append(replica.configurations[series.number].id)
     return ids
 
 
@@ -86,6 +89,7 @@ def store_series(
     joined: Sequence[tuple[int, Series]],
     description: Description,
     is_amended: bool,
+    copies: Copies,
 ) -> None:
     """A description is kept in the rows. So if it is amended, rows with the known values are stored anew."""
     ids = {flavour.name: flavour.id for flavour in ensemble.flavours}
@@ -102,9 +106,11 @@ def store_series(
         t = _first_difference(values, offered.setdefault(key, values))
         if t is None and standing:
             t = _first_difference(values, standing[-1])
-        what = f"{name} of {series.title}" if t is None else f"{name}[{t}] of {series.title}"
-        rows.append(Incoming(key, values, (*shared, values), series.place_of(t or 0), what))
-    _warn_of_copies(store, [row for _, row in store.add(_CORRELATORS, rows, earlier)], earlier)
+        what = f"{name} of {series.title}" if t is None else f"{name}[{series.first + t}] of {series.title}"
+        rest = *shared, values, series.first, series.x0, series.attributes or None
+        rows.append(Incoming(key, values, rest, series.place_of(t or 0), what))
+    by_key = {row.key: series for row, (_, series) in zip(rows, joined, strict=True)}
+    _refuse_copies(name, [by_key[row.key] for _, row in store.add(_CORRELATORS, rows, earlier)], copies)
 
 
 def _earlier(
@@ -117,17 +123,13 @@ def _earlier(
     return store.earlier(_CORRELATORS, model.id, *own, points=points)
 
 
-def _warn_of_copies(store: Store, new: Sequence[Incoming], earlier: Mapping[Key, Sequence[Earlier]]) -> None:
-    """One file that is imported under two labels would count twice in the average."""
-    replaced = {row.key for row in new}
-    sources = {
-        (key[2], hash(versions[-1].value.tobytes())): key[3]
-        for key, versions in earlier.items()
-        if key not in replaced and not versions[-1].is_retracted
-    }
-    for row in new:
-        other = sources.setdefault((row.key[2], hash(row.value.tobytes())), row.key[3])
-        if other != row.key[3]:
-            twin = f"source {other}" if other else "the source without a label"
-            store.journal.warn(f"{row.place}: {row.what} has the same values as {twin}, so they count twice")
-            return
+def _refuse_copies(name: str, new: Sequence[Series], copies: Copies) -> None:
+    for series in new:
+        copies.add(series)
+    for series in new:
+        if original := copies.original_of(series):
+            raise CstardbError(
+                f"{series.place}: {name} of {title_of(series.origin)} has the same values as that of {original.title} in "
+                f"{original.place}, so it would count twice; nothing was stored. Leave the copy out, or first "
+                "withdraw the other with `cstardb retract correlator`"
+            )

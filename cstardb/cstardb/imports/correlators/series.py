@@ -21,6 +21,8 @@ class Origin(NamedTuple):
     replica: str | None = None
     number: int | None = None
     source: str = ""
+    x0: int | None = None
+    """The time of the source."""
 
 
 @dataclass(slots=True)
@@ -35,13 +37,30 @@ class Series:
     """The file and the place in it. With `lines`, the number of a line completes it."""
     lines: Sequence[int] = ()
     """One for each time slice, or one for all."""
+    first: int = 0
+    """The time of the first value."""
+    states_times: bool = False
+    x0: int | None = None
+    attributes: Mapping[str, str] = field(default_factory=dict)
+    """Each under the key PLACE@NAME, where the place is that of a group or a dataset."""
+    chain: str | None = None
+    """The name of its replica in the catalogue, once that is known."""
+    field_id: int | None = None
+
+    @property
+    def last(self) -> int:
+        return self.first + len(self.values) - 1
+
+    @property
+    def origin(self) -> Origin:
+        return Origin(self.chain, self.number, self.source)
 
     @property
     def place(self) -> str:
         return self.place_of(0)
 
-    def place_of(self, t: int) -> str:
-        return f"{self.where} {self.lines[min(t, len(self.lines) - 1)]}" if self.lines else self.where
+    def place_of(self, index: int) -> str:
+        return f"{self.where} {self.lines[min(index, len(self.lines) - 1)]}" if self.lines else self.where
 
     @property
     def title(self) -> str:
@@ -62,9 +81,19 @@ class Reading:
     numbers: str | None = None
     sheet: str | None = None
     decimal: str | None = None
+    ignored: Sequence[str] = ()
+    """The attributes that may differ."""
+    has_recipe: bool = False
     stated: dict[str, tuple[str, str]] = field(default_factory=dict)
     """The symmetry, flavours and labels that an exported table states: each one's text and its place."""
     _count: int = 0
+
+    def option(self, name: str, value: object = None) -> str:
+        """As the user has to write it."""
+        if not self.has_recipe:
+            return f"--{name}" if value is None else f"--{name} {value}"
+        setting = "" if value is None else f" = {value}" if value in (0, "N") else f' = "{value}"'
+        return f"`{name.replace('-', '_')}{setting}` in the recipe"
 
     def make_room(self, count: int, place: str) -> None:
         """Before that many more values are read."""

@@ -17,25 +17,29 @@ _FALSE_ALARM = 1e-5
 _NEGLIGIBLE, _ROUGHLY_EQUAL = 0.005, 0.1
 
 
+def binned(series: Sequence[Series], extent: int) -> np.ndarray:
+    """[bin][t], with NaN at the times that they lack. They come in the order of their chains."""
+    values = np.array([np.frombuffer(own.values) for own in series])
+    configurations = [(own.replica, own.number) for own in series]
+    starts = [n for n, key in enumerate(configurations) if n == 0 or key != configurations[n - 1]]
+    edges = [int(part[0]) for part in np.array_split(starts, min(_BINS, len(starts)))]
+    bins = np.full((len(edges), extent), np.nan)
+    bins[:, series[0].first : series[0].last + 1] = [x.mean(axis=0) for x in np.split(values, edges[1:])]
+    return bins
+
+
 class Evidence:
-    def __init__(self, series: Sequence[Series]) -> None:
-        """They have all T time slices, and come in the order of their chains."""
-        values = np.array([np.frombuffer(own.values) for own in series])
-        configurations = [(own.replica, own.number) for own in series]
-        starts = [n for n, key in enumerate(configurations) if n == 0 or key != configurations[n - 1]]
-        edges = [int(part[0]) for part in np.array_split(starts, min(_BINS, len(starts)))]
-        bins = np.array([part.mean(axis=0) for part in np.split(values, edges[1:])])
-        times = np.arange(1, (values.shape[1] + 1) // 2)
+    def __init__(self, bins: np.ndarray) -> None:
+        times = np.arange(1, (bins.shape[1] + 1) // 2)
+        times = times[np.isfinite(bins[0, times] + bins[0, -times])]
         self._forward, self._backward = bins[:, times], bins[:, -times]
         self._size = np.abs(self._forward.mean(axis=0)) + np.abs(self._backward.mean(axis=0))
 
     def clear_symmetry(self) -> str:
         return next((name for name in SIGNS if self._shows(name)), "none")
 
-    def contradicts(self, symmetry: str) -> bool:
-        return symmetry in SIGNS and (
-            self._violates(symmetry) or self.clear_symmetry() not in (symmetry, "none")
-        )
+    def contradicts(self, symmetry: str, by: float = _NEGLIGIBLE) -> bool:
+        return self.violates(symmetry, by) or self.clear_symmetry() not in (symmetry, "none")
 
     def _difference(self, symmetry: str) -> tuple[np.ndarray, np.ndarray]:
         """Its modulus and its error, which is 0 if there is only one configuration."""
@@ -43,13 +47,13 @@ class Evidence:
         error = bins.std(axis=0, ddof=1) / math.sqrt(len(bins)) if len(bins) > 1 else np.zeros(bins.shape[1])
         return np.abs(bins.mean(axis=0)), error
 
-    def _violates(self, symmetry: str) -> bool:
+    def violates(self, symmetry: str, by: float = _NEGLIGIBLE) -> bool:
         if not (freedom := len(self._forward) - 1):
             return False
         # A little above the quantile of Student's t, whose tails are long where the bins are few.
         sigmas = math.sqrt(freedom * (_FALSE_ALARM ** (-2 / freedom) - 1))
         difference, error = self._difference(symmetry)
-        return bool(((difference > sigmas * error) & (difference > _NEGLIGIBLE * self._size)).any())
+        return bool(((difference > sigmas * error) & (difference > by * self._size)).any())
 
     def _shows(self, symmetry: str) -> bool:
         difference, error = self._difference(symmetry)
@@ -57,4 +61,4 @@ class Evidence:
         error = np.maximum(error, np.maximum(np.r_[error[1:], 0][: len(error)], np.r_[0, error][:-1]))
         has_signal = self._size > 10 * error
         agrees = difference < _ROUGHLY_EQUAL * self._size + 4 * error
-        return bool(has_signal.any() and agrees[has_signal].all()) and not self._violates(symmetry)
+        return bool(has_signal.any() and agrees[has_signal].all()) and not self.violates(symmetry)

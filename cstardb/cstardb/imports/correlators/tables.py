@@ -60,7 +60,7 @@ class TableReader:
         for row in self._rows():
             series = self._new_series(*self._identify(row), row)
             series.values = array("d", (self._cell(row, n, self._value) for n in self._columns.values))
-            series.lines = (row.line,)
+            series.lines, series.first = (row.line,), self._columns.first
 
     def _read_long(self) -> None:
         """This loop sees every value, so each distinct configuration and time is read only once."""
@@ -96,7 +96,7 @@ class TableReader:
                 )
 
     def _identify(self, row: Row) -> tuple[str, Origin]:
-        (replica, number, source), special = self._origin, self._columns.special
+        (replica, number, source, x0), special = self._origin, self._columns.special
         if self._columns.config is not None:
             named, number = self._cell(
                 row, self._columns.config, lambda x: read_configuration(x, self._numbers)
@@ -105,31 +105,36 @@ class TableReader:
                 named = self._cell(row, special["replica"], lambda cell: read_replica(cell, named))
             replica = named or replica
         if "source" in special:
-            source = source_label(as_text(row.cells[special["source"]]))
+            labels = source_label(as_text(row.cells[special["source"]])), "" if x0 is None else str(x0)
+            source = "/".join(filter(None, labels))
         return as_text(row.cells[special["name"]]) if "name" in special else "", Origin(
-            replica, number, source
+            replica, number, source, x0
         )
 
     def _new_series(self, name: str, origin: Origin, row: Row) -> Series:
         assert origin.number is not None
         self._reading.make_room(self._reading.extent, self._grid.place(row.line))
         series = Series(origin.replica, origin.number, origin.source, array("d"), self._grid.source)
+        columns, series.x0 = self._columns, origin.x0
+        series.states_times = columns.is_wide or columns.time is not None
+        series.attributes = {
+            f"{origin.source}@{key}": as_text(row.cells[n]) for key, n in columns.attributes.items()
+        }
         self._by_name.setdefault(name, []).append(series)
         self._first_rows.setdefault(name, row)
         return series
 
     def _without_gaps(self, series: Series) -> Series:
-        """Cuts it after its last time slice."""
+        """Cuts it to the times from its first to its last."""
         lines: Sequence[int] = series.lines
         if 0 in lines:
-            length = lines.index(0)
-            if any(lines[length:]):
+            first, *_, last = [t for t, line in enumerate(lines) if line] * 2
+            if 0 in (lines := lines[first : last + 1]):
                 raise self._grid.refuse(
-                    next(filter(None, lines[length:])),
-                    f"time slice {length} of {series.title} is missing"
-                    + "; they count from 0" * (length == 0),
+                    next(filter(None, lines[lines.index(0) :])),
+                    f"time slice {first + lines.index(0)} of {series.title} is missing",
                 )
-            series.values, series.lines = series.values[:length], lines[:length]
+            series.first, series.values, series.lines = first, series.values[first : last + 1], lines
         return series
 
     def _cell(self, row: Row, position: int, read: Callable[[Cell], T]) -> T:

@@ -1,0 +1,121 @@
+"""Finds correlators whose t counts from the origin of the lattice, and not from their source.
+
+A0, three-point functions and those of the Schrödinger functional may peak anywhere. So a peak alone proves nothing.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cstardb.imports.correlators.series import Series
+from cstardb.imports.correlators.symmetry import SIGNS, Evidence, binned
+
+# As a share of C(t) ± C(T − t), in the norm, which the precise slices dominate.
+_ROUGHLY_SYMMETRIC = 0.15
+_FEWEST_OF_A_SOURCE = 5
+_MOST_COMPARED = 50_000
+# In 1 − cos of the angle between two shapes. A shift must remove at least this much, and all but an eighth.
+_LEAST_MISFIT, _GAIN = 0.05, 8
+
+
+class Unshifted(NamedTuple):
+    series: Sequence[Series]
+    cause: str
+    is_by_symmetry: bool = False
+
+
+def find_unshifted(series: Sequence[Series], extent: int) -> Iterator[Unshifted]:
+    """They have the same times, and come in the order of their chains."""
+    if found := _peaking_elsewhere(series[:: -1 - len(series) // _MOST_COMPARED], extent):
+        yield found
+    if len(series[0].values) != extent:
+        return
+    by_source = defaultdict(list)
+    for own in series:
+        by_source[own.source].append(own)
+    sources = [own for own in by_source.values() if _FEWEST_OF_A_SOURCE <= len(own) < len(series)]
+    for group in (*sources, series):
+        if centre := _centre(binned(group, extent)):
+            yield Unshifted(
+                group, f"it is {centre[1]} about t = {centre[0]}, as if its source were there", True
+            )
+
+
+def _peaking_elsewhere(series: Sequence[Series], extent: int) -> Unshifted | None:
+    """A source is out of place if a shift gives it the shape of the others."""
+    series = [own for own in series if any(own.values)]
+    if len(series) < 2:
+        return None
+    values, rows = np.array([np.frombuffer(own.values) for own in series]), np.arange(len(series))
+    length, shapes = values.shape[1], np.abs(values) / np.abs(values).max(axis=1, keepdims=True)
+    shapes /= np.linalg.norm(shapes, axis=1, keepdims=True)
+    spectra, typical = np.fft.rfft(shapes), shapes[0]
+    for _ in range(2):
+        misfits = 1 - np.fft.irfft(spectra * np.fft.rfft(typical).conj(), length) / np.linalg.norm(typical)
+        shifts, peak = misfits.argmin(axis=1), typical.argmax()
+        typical = shapes[rows[:, None], (shifts[:, None] + np.arange(length)) % length].mean(axis=0)
+    peaks = (peak + shifts) % length
+    # Mere noise peaks anywhere too, but with either sign.
+    if abs(np.sign(values[rows, peaks]).mean()) < 0.8:
+        return None
+    least = misfits.min(axis=1)
+    allowed = np.maximum(_LEAST_MISFIT, _GAIN * np.maximum(least, np.median(least)))
+    usual = int((shifts == np.bincount(shifts).argmax()).argmax())
+    if not (others := np.flatnonzero(misfits[:, shifts[usual]] > allowed)).size:
+        return None
+    times = series[0].first + peaks
+    nearest = min((usual, *others), key=lambda n: min(times[n], extent - times[n]))
+    if not (wrong := np.flatnonzero(misfits[:, shifts[nearest]] > allowed)).size:
+        return None
+    return Unshifted(
+        [series[n] for n in wrong[::-1]],
+        f"its sources peak at different times: {series[wrong[-1]].title} at t = {times[wrong[-1]]}, and "
+        f"{series[nearest].title} at t = {times[nearest]}",
+    )
+
+
+def _centre(bins: np.ndarray) -> tuple[int, str] | None:
+    """The time other than 0 about which it is even or odd as a two-point function is, and which of the two."""
+    mean, extent = bins.mean(axis=0), bins.shape[1]
+    times, peak, reach = np.arange(1, (extent + 1) // 2), int(np.abs(mean).argmax()), max(2, extent // 10)
+
+    def asymmetry(centre: int, symmetry: str) -> float:
+        forward, backward = mean[(centre + times) % extent], SIGNS[symmetry] * mean[centre - times]
+        return float(np.linalg.norm(forward - backward) / (np.linalg.norm(forward + backward) or np.nan))
+
+    candidates = {
+        (centre, symmetry): found
+        for symmetry, distance in (("even", 1), ("odd", reach))
+        for centre in (t % extent for t in range(peak - distance, peak + distance + 1))
+        if (found := asymmetry(centre, symmetry)) < _ROUGHLY_SYMMETRIC
+    }
+    if not candidates:
+        return None
+    centre, symmetry = min(candidates, key=lambda key: (candidates[key], key[0]))
+    # What is symmetric about T/2 is so about 0 too. Any other shift has to improve on that.
+    if centre == 0 or (
+        2 * centre != extent and any(asymmetry(0, x) <= 3 * candidates[centre, symmetry] for x in SIGNS)
+    ):
+        return None
+    bins = np.roll(bins, -centre, axis=1)
+    if Evidence(bins).violates(symmetry, by=0.1):
+        return None
+    folded = (bins + SIGNS[symmetry] * np.roll(bins[:, ::-1], 1, axis=1))[
+        :, : (extent + 1 + (symmetry == "even")) // 2
+    ]
+    return (centre, symmetry) if _decays(folded, at_once=symmetry == "even") else None
+
+
+def _decays(bins: np.ndarray, at_once: bool) -> bool:
+    """From its peak on. A three-point function is even about its middle too, but is flat there."""
+    size = np.abs(bins.mean(axis=0))
+    margin = np.maximum(3 * bins.std(axis=0) / np.sqrt(len(bins)), 0.1 * size + 0.01 * size.max())
+    # Every second slice, since staggered correlators oscillate.
+    size, margin = size[(peak := size.argmax()) :: 2], margin[peak::2]
+    low, high = np.log(np.maximum(size - margin, 1e-300)), np.log(size + margin)
+    if high.min() >= low[0] or (low > np.minimum.accumulate(high)).any():
+        return False
+    steepest = max((low[:-lag] - high[lag:]).max() / lag for lag in range(1, len(size)))
+    return bool(not at_once or size[1] <= size[0] * np.exp(-2 / 3 * steepest))
