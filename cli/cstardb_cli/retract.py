@@ -150,8 +150,10 @@ def _report(retraction: cstardb.Retraction, json: bool) -> None:
     )
     print(
         f"Retracted {counted(retraction.results, 'result')}{dependent}."
-        if retraction.results
+        if retraction.results or retraction.kept_results
         else "Already retracted."
     )
+    if retraction.kept_results:
+        print(f"Kept {counted(retraction.kept_results, 'result')} that another import has supplied too.")
     if retraction.stale_analyses:
         print(f"Stale analyses: {', '.join(map(str, retraction.stale_analyses))}")

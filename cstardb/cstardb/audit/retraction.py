@@ -83,5 +83,8 @@ def _retract(
     affected = {step.slot.id for step in steps if step.old is None}
     # Scans are retracted with their signs, but users do not count them.
     counted = affected - matching(session, models.Scan.id, models.Scan.id, affected)
+    kept = result_ids - matching(
+        session, models.Retraction.result_id, models.Retraction.result_id, result_ids
+    )
     stale = matching(session, models.AnalysisResult.analysis_id, models.AnalysisResult.result_id, affected)
-    return Retraction(len(counted), len(counted - result_ids), tuple(sorted(stale)))
+    return Retraction(len(counted), len(counted - result_ids), tuple(sorted(stale)), len(kept))

@@ -58,7 +58,7 @@ def remove_ensemble(session: Session, ensemble: Ensemble, reason: str) -> Edit:
 
 
 def remove_configurations(session: Session, ensemble: Ensemble, selection: Selection, reason: str) -> Edit:
-    """A replica goes with its last configuration. Without numbers, it also takes no new ones."""
+    """A replica goes with its last configuration. Without numbers, its future ones go too."""
     if selection == Selection():
         raise CstardbError("say which configurations to remove, with --configs or --replica")
     chosen = selection.of_one_replica(session, ensemble)

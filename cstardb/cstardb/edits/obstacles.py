@@ -277,9 +277,6 @@ class Obstacles:
                 ]
                 if any(x.number in span for span in parse_numbers(spans or f"0-{MAX_NUMBER}") for x in own):
                     yield entry.id
-        for key in replicas:
-            passed_over = self._after.supplies(key).of(supplies.PASSED_OVER)
-            yield from (x for x in passed_over if self._after.stands(x))
 
     def _on_names(self) -> Iterator[int | None]:
         """A row that returns needs its name to be free, and its parent to be there."""

@@ -6,15 +6,12 @@ from sqlalchemy.orm import Session
 from cstardb.edits.obstacles import Obstacles
 from cstardb.edits.performing import checked_reason, perform
 from cstardb.edits.reversal import Reversal
-from cstardb.ensembles.configurations import ContradictionError
 from cstardb.ensembles.standing.entries import UNDOES, standing_undos
 from cstardb.ensembles.standing.supplies import SUPPLIED
-from cstardb.ensembles.twins import require_counted_once
 from cstardb.errors import CstardbError
 from cstardb.records.edits import Edit
 from cstardb.storage import models
 from cstardb.storage.activities import EXPORT_CONFIGS, MERGE, UNDO, ensembles_of
-from cstardb.storage.changes import Step
 from cstardb.text.value_checks import COUNT
 
 _MOST_NAMED = 8
@@ -38,13 +35,7 @@ def undo(session: Session, activity_id: int, reason: str) -> Edit:
     if not (reversal.results or reversal.replicas or reversal.slots):
         raise CstardbError(f"nothing is left of {name} to undo")
     about = ensembles_of(session, activity.id)
-    edit = perform(session, UNDO, about, reversal.steps, reason, {UNDOES: activity.uuid})
-    of_configurations = (x for x in reversal.steps if x.slot.record == "configuration")
-    try:
-        require_counted_once(session, (x.slot.id for x in of_configurations if _gains_a_field(x)))
-    except ContradictionError as error:
-        raise CstardbError(f"{name} cannot be undone: {error}") from None
-    return edit
+    return perform(session, UNDO, about, reversal.steps, reason, {UNDOES: activity.uuid})
 
 
 def is_of_undone(session: Session) -> ColumnElement[bool]:
@@ -73,11 +64,6 @@ def _undoable(session: Session, activity_id: int) -> models.Activity:
     if earlier := standing_undos(session).get(activity.uuid):
         raise CstardbError(f"{_named(activity)} has already been undone, by entry {earlier.id}")
     return activity
-
-
-def _gains_a_field(step: Step) -> bool:
-    attribute, new = step.slot.attribute, step.new
-    return (attribute == "removed" and not new) or (attribute == "field" and bool(new["sha256"]))
 
 
 def _job_of(session: Session, activity: models.Activity) -> int | None:

@@ -1,4 +1,7 @@
-"""A removal stands until it is undone, so whatever adds configurations asks here first."""
+"""A removal stands until it is undone, so whatever adds configurations asks here first.
+
+What is offered for a removed configuration or replica is stored with it, and counts once that is back.
+"""
 
 import json
 from collections.abc import Iterable
@@ -7,7 +10,7 @@ from dataclasses import dataclass, field
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cstardb.ensembles.replicas import find_replica, replica_named
+from cstardb.ensembles.replicas import find_replica, replica_named, replica_names
 from cstardb.ensembles.selection import format_numbers
 from cstardb.ensembles.standing.entries import Standing
 from cstardb.storage.changes import Slot, Step, log_steps
@@ -30,29 +33,23 @@ class Removals:
     replica_id: int | None = None
     """The one that the name leads to, which may be removed."""
     whole_by: int | None = None
-    """The entry that has removed the replica as such, so that it takes no new configurations either."""
+    """The entry that has removed the replica as such, and so its new configurations too."""
     configurations: dict[int, Removed] = field(default_factory=dict)
     """By number."""
-
-    def bars(self, number: int, sha256: str | None = None) -> bool:
-        """A file with other contents is not the one that was removed."""
-        if self.whole_by or not (removed := self.configurations.get(number)):
-            return bool(self.whole_by)
-        return sha256 is None or removed.sha256 in (None, sha256)
 
     def open_replica(self, session: Session, activity_id: int) -> Replica:
         """For a new configuration. A replica that went with its last one comes back with the next."""
         if self.replica_id is None:
             return find_replica(session, self.simulation_id, self.name, activity_id)
-        if (replica := session.get_one(Replica, self.replica_id)).removed:
+        if (replica := session.get_one(Replica, self.replica_id)).removed and not self.whole_by:
             log_steps(session, activity_id, [Step(Slot("replica", replica.id, "removed"), True, False)])
             replica.removed = False
             session.flush()
         return replica
 
     def notice(self, numbers: Iterable[int]) -> list[str]:
-        """Of the barred ones among these."""
-        if not (barred := [number for number in numbers if self.bars(number)]):
+        """Of those among these that do not count."""
+        if not (barred := [number for number in numbers if self.whole_by or number in self.configurations]):
             return []
         entries = [self.whole_by] if self.whole_by else {self.configurations[n].entry for n in barred}
         what = "" if self.whole_by else f"configurations {format_numbers(barred)} of "
@@ -77,22 +74,27 @@ def removals_of(session: Session, simulation_id: int, name: str) -> Removals:
     return Removals(simulation_id, name)
 
 
+def names_to_join(session: Session, simulation_id: int) -> list[str]:
+    """For rows that name no replica. If all replicas were removed, such rows must not start another."""
+    names = session.scalars(select(Replica.name).filter_by(simulation_id=simulation_id).distinct())
+    return replica_names(session, simulation_id) or sorted(
+        name for name in names.all() if removals_of(session, simulation_id, name).replica_id
+    )
+
+
 def _in_replica(standing: Standing, replica: Replica, name: str) -> Removals:
-    fates = standing.of_configurations(replica.id, only_removed=True)
-    found = Removals(replica.simulation_id, name, replica.id)
+    whole = standing.of_replica(replica.id, ()).cause if replica.removed else None
+    found = Removals(replica.simulation_id, name, replica.id, whole.id if whole else None)
+    if not (fates := standing.of_configurations(replica.id, only_removed=True)):
+        return found
     query = select(Configuration.id, Configuration.number, Configuration.removed, GaugeField.sha256)
     query = query.join(GaugeField).where(Configuration.replica_id == replica.id)
     # One that is present comes last, and frees its number.
-    rows = (
-        standing.session.execute(query.order_by(Configuration.removed.desc(), Configuration.id))
-        if fates
-        else ()
-    )
-    for key, number, is_removed, sha256 in rows:
+    for key, number, is_removed, sha256 in standing.session.execute(
+        query.order_by(Configuration.removed.desc(), Configuration.id)
+    ):
         if not is_removed:
             found.configurations.pop(number, None)
-        elif cause := fates[key].cause:
+        elif cause := (whole if fates[key].suppliers else fates[key].cause):
             found.configurations[number] = Removed(key, sha256, cause.id)
-    cause = standing.of_replica(replica.id, ()).cause if replica.removed else None
-    found.whole_by = cause.id if cause else None
     return found

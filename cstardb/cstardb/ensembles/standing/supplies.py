@@ -27,8 +27,6 @@ CONFIGURATIONS = "configurations"
 TRAJECTORY_NUMBERS = "trajectory numbers"
 PLAQUETTES = "plaquettes"
 FILES = "files in "
-PASSED_OVER = "passed over"
-"""Offered to a replica that was removed, and so not stored."""
 
 
 def files_beside(path: str | PathLike[str]) -> str:
@@ -46,10 +44,6 @@ class Supply:
 
     def add(self, replica_id: int, what: str, numbers: Iterable[int]) -> None:
         self._numbers[replica_id, what].update(numbers)
-
-    def add_file(self, replica_id: int, number: int, path: str | PathLike[str]) -> None:
-        self.add(replica_id, CONFIGURATIONS, [number])
-        self.add(replica_id, files_beside(path), [number])
 
     def log(self, session: Session, activity_id: int) -> None:
         session.flush()
@@ -118,7 +112,7 @@ class ReplicaSupplies:
 
     @property
     def activity_ids(self) -> list[int]:
-        return sorted({x.activity_id for x in self._marks if x.step.slot.item != PASSED_OVER})
+        return sorted({x.activity_id for x in self._marks})
 
     def of(self, what: str) -> dict[int, set[int]]:
         """The numbers, by activity. `FILES` stands for those in any folder."""
