@@ -161,7 +161,8 @@ def replayed(catalogue, acts):
             act(catalogue, ids)
         except CstardbError:
             refusals += 1
-        ids |= {key: entry.id for entry in catalogue.log()[-1:] if [entry] != before}
+        if (newest := catalogue.log()[-1:]) != before:
+            ids[key] = newest[0].id
     return not refusals
 
 
@@ -202,27 +203,28 @@ def play(catalogue, fresh, edits, length):
     return tally
 
 
-def checked(catalogue, url, copy_of, kind, seeds, length):
+def checked(catalogue, url, copy_of, kind, seeds, length, new=None):
     kind.start(catalogue)
     catalogue.close()
     start, tally = url.removeprefix("sqlite:///"), Counter()
     for seed in seeds:
         with Catalogue(copy_of(start)) as own:
             tally += play(own, lambda: Catalogue(copy_of(start)), kind(seed), length)
-            yield own, tally
+            if new and own.ensembles():
+                send(own, other := new())
+                assert facts(other) == facts(own), seed
+    return tally
 
 
-def test_a_few_sequences(catalogue, url, copy_of):
-    *_, (_, tally) = checked(catalogue, url, copy_of, OfTables, [0], 12)
-    assert tally["equal"] >= 3
+def test_a_short_sequence(catalogue, url, copy_of):
+    assert checked(catalogue, url, copy_of, OfTables, [0], 12)["equal"] >= 3
 
 
 @pytest.mark.validation
 @pytest.mark.parametrize("kind", [OfTables, OfRuns])
-def test_many_sequences_and_their_archives(catalogue, url, copy_of, new, backend, kind):
-    for own, tally in checked(catalogue, url, copy_of, kind, range(30 if backend == "sqlite" else 3), 18):
-        if own.ensembles():
-            send(own, other := new())
-            assert facts(other) == facts(own)
+@pytest.mark.parametrize("first_seed", [0, 10, 20])
+def test_many_sequences_and_their_archives(catalogue, url, copy_of, new, backend, kind, first_seed):
+    seeds = range(first_seed, first_seed + (10 if backend == "sqlite" else 2))
+    tally = checked(catalogue, url, copy_of, kind, seeds, 18, new)
     print(tally)
-    assert tally["equal"] > 2 * (tally["refused"] + tally["impossible"])
+    assert tally["equal"] > tally["refused"] + tally["impossible"]

@@ -37,6 +37,9 @@ class Removals:
     configurations: dict[int, Removed] = field(default_factory=dict)
     """By number."""
 
+    def has(self, number: int) -> bool:
+        return bool(self.whole_by) or number in self.configurations
+
     def open_replica(self, session: Session, activity_id: int) -> Replica:
         """For a new configuration. A replica that went with its last one comes back with the next."""
         if self.replica_id is None:
@@ -49,7 +52,7 @@ class Removals:
 
     def notice(self, numbers: Iterable[int]) -> list[str]:
         """Of those among these that do not count."""
-        if not (barred := [number for number in numbers if self.whole_by or number in self.configurations]):
+        if not (barred := [number for number in numbers if self.has(number)]):
             return []
         entries = [self.whole_by] if self.whole_by else {self.configurations[n].entry for n in barred}
         what = "" if self.whole_by else f"configurations {format_numbers(barred)} of "
