@@ -13,6 +13,7 @@ from sqlalchemy import Connection, func, null, select
 
 from cstardb.archive.layout import TABLES
 from cstardb.archive.rows import Row, stream
+from cstardb.storage.activities import CONFIG_REMOVE
 
 PAIRED = ("simulation", "ensemble", "flavour", "rational", "replica", "configuration")
 
@@ -30,6 +31,8 @@ class _Named(NamedTuple):
     first_name: Any
     checksum: str | None
     """Of a configuration's file. For a replica, of its first one."""
+    is_taken_out: bool
+    """By `config remove`, which must hold for the other side's own row of that name too."""
 
 
 class Lineage:
@@ -64,6 +67,10 @@ class Lineage:
 
     def _pair(self, table: str, theirs: Sequence[_Named], ours: Sequence[_Named]) -> None:
         def has_evidence(a: _Named, b: _Named) -> bool:
+            if (a.is_taken_out or b.is_taken_out) and (
+                table == "replica" or None in (a.checksum, b.checksum)
+            ):
+                return True
             is_same_file = a.checksum is not None and a.checksum == b.checksum
             return is_same_file or (a.checksum == b.checksum and bool({a.origin, b.origin} & self._shared))
 
@@ -132,6 +139,12 @@ def _named(connection: Connection, table: Any, checksum: Any, *conditions: Any) 
         change[f"{table.name}_id"] == table.c.id, change.attribute == "name"
     )
     first = renamed.order_by(change.id).limit(1).scalar_subquery() if "name" in table.c else null()
+    author = _ACTIVITY.alias()
+    removals = (
+        select(change.id)
+        .join(author)
+        .where(change[f"{table.name}_id"] == table.c.id, author.c.kind == CONFIG_REMOVE)
+    )
     query = select(
         table.c.id,
         _ACTIVITY.c.uuid,
@@ -139,11 +152,12 @@ def _named(connection: Connection, table: Any, checksum: Any, *conditions: Any) 
         table.c.removed,
         first,
         checksum,
+        table.c.removed & removals.exists(),
     )
     query = query.join_from(table, _ACTIVITY, table.c.activity_id == _ACTIVITY.c.id).where(*conditions)
     return [
-        _Named(key, origin, name, removed, name if old is None else json.loads(old), sha256)
-        for key, origin, name, removed, old, sha256 in stream(connection, query.order_by(table.c.id))
+        _Named(key, origin, name, removed, name if old is None else json.loads(old), *rest)
+        for key, origin, name, removed, old, *rest in stream(connection, query.order_by(table.c.id))
     ]
 
 

@@ -16,12 +16,13 @@ from cstardb.archive.layout import RESULT, TABLES, is_result
 from cstardb.archive.rows import finish_loading
 from cstardb.archive.theories import SharedEnsembles
 from cstardb.archive.transfer import Transfer
+from cstardb.edits.settling import settle
 from cstardb.edits.unknown_cf import carry_over, fills_in_cf
 from cstardb.ensembles.configurations import ContradictionError
 from cstardb.ensembles.twins import require_counted_once, with_files
 from cstardb.errors import CstardbError
 from cstardb.records.administration import Merge
-from cstardb.storage.activities import may_write_for_others, record_activity
+from cstardb.storage.activities import MERGE, may_write_for_others, record_activity
 from cstardb.storage.database import Database
 
 
@@ -46,9 +47,11 @@ def merge(
         if outcome.added or outcome.updated:
             origin = {"ensembles": header.ensembles, "by": header.user, "at": header.created_at.isoformat()}
             inputs = {str(path.resolve()): file.sha256_of(path)}
-            record_activity(session, "archive merge", origin, inputs=inputs)
+            record_activity(session, MERGE, origin, inputs=inputs)
         session.expire_all()
         repairs = outcome.repairs + repair(session, header.schema, last_activity)
+        if outcome.added:
+            settle(session)
         try:
             require_counted_once(session, with_files(session) - earlier)
         except ContradictionError as error:

@@ -14,8 +14,6 @@ from cstardb.storage.activities import record_activity
 from cstardb.storage.bulk_rows import among
 from cstardb.storage.changes import Slot, Step, log_steps
 from cstardb.storage.models import (
-    Activity,
-    Change,
     Configuration,
     Ensemble,
     GaugeField,
@@ -47,13 +45,9 @@ class ContradictionError(CstardbError):
     """A file does not fit what is known of its configuration."""
 
 
-def configurations_of(ensemble: Ensemble) -> Select[int]:
-    return (
-        select(Configuration.id)
-        .join(Replica)
-        .filter_by(simulation_id=ensemble.simulation_id)
-        .where(~Configuration.removed)
-    )
+def configurations_of(ensemble: Ensemble, with_removed: bool = False) -> Select[int]:
+    query = select(Configuration.id).join(Replica).filter_by(simulation_id=ensemble.simulation_id)
+    return query if with_removed else query.where(~Configuration.removed)
 
 
 def is_of(
@@ -80,6 +74,7 @@ def store_configuration(
     configuration = Configuration(
         replica=replica, number=number, trajectory=trajectory, field=field, activity_id=activity_id
     )
+    configuration.removed = replica.removed
     session.add(configuration)
     session.flush()
     return configuration
@@ -184,7 +179,9 @@ def set_cut(session: Session, ensemble: Ensemble, first: int, selection: Selecti
         current_cuts(session, ensemble.simulation_id),
     )
     replicas = by_replica(selection.apply(session, ensemble))
-    if names := [name for name in replicas if cuts.get(name) != first]:
+    # Those that have this cut already get it again, so that they keep it if the earlier one is undone.
+    names = list(replicas)
+    if any(cuts.get(name) != first for name in names):
         activity = record_activity(
             session, "ensemble cut", {"ensemble": ensemble.name, "first": first, "replicas": names}
         )
@@ -196,9 +193,3 @@ def set_cut(session: Session, ensemble: Ensemble, first: int, selection: Selecti
         for name, own in replicas.items()
         if own[-1].number < first
     ]
-
-
-def is_taken_out(configuration: type[Configuration]) -> ColumnElement[bool]:
-    """By `config remove`, and not merely because the command that added it was undone."""
-    removals = select(Change.id).join(Activity).filter_by(kind="config remove")
-    return configuration.removed & removals.where(Change.configuration_id == configuration.id).exists()

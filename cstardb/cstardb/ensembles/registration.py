@@ -26,12 +26,14 @@ from cstardb.ensembles.locations import (
     note_findings,
     sha256_of,
 )
-from cstardb.ensembles.replicas import find_replica, replica_named
+from cstardb.ensembles.replicas import replica_named
 from cstardb.ensembles.slips import slips
+from cstardb.ensembles.standing.removals import removals_of
+from cstardb.ensembles.standing.supplies import CONFIGURATIONS, Supply, files_beside
 from cstardb.ensembles.twins import require_counted_once
 from cstardb.errors import CstardbError, FilesRefusedError
 from cstardb.records.ensembles import Registration
-from cstardb.storage.activities import record_activity
+from cstardb.storage.activities import CONFIG_ADD, record_activity
 from cstardb.storage.database import Database
 from cstardb.storage.models import Configuration, ConfigurationFile, InputFile
 from cstardb.storage.models.views import recorded_location
@@ -84,7 +86,8 @@ class _Registrar:
         self.database, self.name, self.outcome = database, name, Registration()
         self._activity_id: int | None = None
         self.coming = defaultdict[str, set[int]](set)
-        self._taken_out: list[str] = []
+        self._removed = defaultdict[str, list[int]](list)
+        self._supply = Supply()
         with database.read() as session:
             simulation = find_ensemble(session, name).simulation
             self.simulation_id, self.lattice, self.groups = (
@@ -95,23 +98,31 @@ class _Registrar:
         self._notes = Notes(self.lattice)
 
     def register(self, file: Candidate, is_named: bool) -> None:
-        """A folder may be given again and again, so only a named file is always read, and always added."""
+        """A folder may be given again and again, so only a named file is always read."""
         with self.database.read() as session:
             known = self._find(session, file)
-            earlier = known or (None if is_named else self._find(session, file, is_taken_out=True))
+            removals = None if known else removals_of(session, self.simulation_id, file.replica)
+            removed = removals.configurations.get(file.number) if removals else None
+            earlier = session.get_one(Configuration, removed.configuration_id) if removed else known
             expected = earlier.field.sha256 if earlier else None
             read_at = _read_at(session, earlier, file.path) if earlier and not is_named else None
         # Reading takes seconds, so it holds no lock. Known contents need no second check of their links.
         sha256 = expected and (expected if is_untouched(file.path, read_at) else sha256_of(file.path))
-        if expected and sha256 == expected and not known:
-            self._taken_out.append(str(file.path))
-        elif known and sha256:
+        if known and sha256:
             if sha256 != expected:
                 self._note_damage(known, file.path)
             self._store(file, sha256, None)
-        else:
+        elif not removed:
             found = self._inspect(file.path)
             self._store(file, found.summary.sha256, found)
+        elif (
+            sha256 != expected and removals and not removals.whole_by and (other := self._if_sound(file.path))
+        ):
+            self._store(
+                file, other.summary.sha256, other
+            )  # It is another field than the one that was removed.
+        else:
+            self._removed[file.replica].append(file.number)
 
     def _store(self, file: Candidate, sha256: str, found: Findings | None) -> None:
         """The outcome learns of the file only once nothing can refuse it any more."""
@@ -121,18 +132,23 @@ class _Registrar:
             if configuration and configuration.field.sha256 not in (None, sha256):
                 raise _other_contents(session, configuration, file, sha256)
             is_known = bool(configuration and configuration.field.sha256)
+            supplied = [files_beside(file.path), *[CONFIGURATIONS] * (is_known or configuration is None)]
             if not (configuration and is_known and is_located(session, configuration.id, str(file.path))):
                 # Recorded with the first change, so a command that adds nothing leaves no trace.
-                activity_id = (
-                    activity_id or record_activity(session, "config add", {"ensemble": self.name}).id
-                )
+                activity_id = activity_id or record_activity(session, CONFIG_ADD, {"ensemble": self.name}).id
                 if not (configuration and is_known):
                     assert found is not None
                     configuration = self._add(session, configuration, file, found, activity_id)
                 locate(session, configuration.id, str(file.path), activity_id)
                 session.add(InputFile(activity_id=activity_id, path=str(file.path), sha256=sha256))
+            replica_id, is_removed = configuration.replica_id, configuration.removed
         self._activity_id = activity_id
-        (self.outcome.known if is_known else self.outcome.added).append(str(file.path))
+        for what in supplied:
+            self._supply.add(replica_id, what, [file.number])
+        if is_removed:
+            self._removed[file.replica].append(file.number)
+        else:
+            (self.outcome.known if is_known else self.outcome.added).append(str(file.path))
 
     def _note_damage(self, configuration: Configuration, path: Path) -> None:
         """If this file is a recorded copy."""
@@ -146,22 +162,22 @@ class _Registrar:
 
     def finish(self) -> Registration:
         self.outcome.warnings.extend(self._notes.lines())
-        if paths := self._taken_out:
-            self.outcome.warnings.append(
-                f"{paths[0]}{f' and {len(paths) - 1} more' * (len(paths) > 1)}: passed over, because of "
-                "`config remove`. To add such a file again, name it instead of its folder"
-            )
         if self._activity_id is not None:
-            with self.database.read() as session:
+            with self.database.write() as session:
+                self._supply.log(session, self._activity_id)
+        with self.database.read() as session:
+            for name, numbers in self._removed.items():
+                self.outcome.warnings.extend(removals_of(session, self.simulation_id, name).notice(numbers))
+            if self._activity_id is not None:
                 self.outcome.warnings.extend(slips(session, self._activity_id))
         return replace(self.outcome, id=self._activity_id)
 
-    def _find(self, session: Session, file: Candidate, is_taken_out: bool = False) -> Configuration | None:
+    def _find(self, session: Session, file: Candidate) -> Configuration | None:
         if (replica := replica_named(session, self.simulation_id, file.replica)) is None:
             return None
-        state = configurations.is_taken_out(Configuration) if is_taken_out else ~Configuration.removed
-        query = select(Configuration).filter_by(replica_id=replica.id, number=file.number).where(state)
-        return session.scalar(query.order_by(Configuration.id.desc()).limit(1))
+        return session.scalar(
+            select(Configuration).filter_by(replica_id=replica.id, number=file.number, removed=False)
+        )
 
     def _require_unchanged(self, session: Session) -> None:
         """Checking thousands of files takes hours, and meanwhile someone may edit the ensemble."""
@@ -174,6 +190,12 @@ class _Registrar:
 
         return inspect(path, self.lattice, self.groups)
 
+    def _if_sound(self, path: Path) -> Findings | None:
+        try:
+            return self._inspect(path)
+        except FormatError:
+            return None
+
     def _add(
         self,
         session: Session,
@@ -182,7 +204,7 @@ class _Registrar:
         found: Findings,
         activity_id: int,
     ) -> Configuration:
-        replica = find_replica(session, self.simulation_id, file.replica, activity_id)
+        replica = removals_of(session, self.simulation_id, file.replica).open_replica(session, activity_id)
         if configuration := known:
             configurations.give_file(session, configuration, found.summary, activity_id)
         else:

@@ -8,7 +8,7 @@ from typing import Any
 from sqlalchemy import Select, select
 from sqlalchemy.orm import Session, aliased
 
-from cstardb.ensembles.configurations import configurations_of, is_taken_out
+from cstardb.ensembles.configurations import configurations_of
 from cstardb.ensembles.selection import Selected, all_configurations, describe
 from cstardb.storage.activities import IMPORT_TABLE, ensembles_of
 from cstardb.storage.models import Activity, Change, Configuration, Ensemble, GaugeField, Replica
@@ -50,7 +50,6 @@ def slips(session: Session, activity_id: int, is_stored: bool = True) -> list[st
             )
             warnings += _of_other_ensembles(session, ensemble, own.union(filled), new)
             warnings += _of_plaquettes(ensemble, new, old)
-            warnings += _of_removed(session, own, new)
             if session.get_one(Activity, activity_id).kind == IMPORT_TABLE and old:
                 warnings.append(
                     f"{ensemble.name} had no configurations {describe(new)}; the table has created them"
@@ -101,13 +100,3 @@ def _of_plaquettes(ensemble: Ensemble, new: list[Selected], old: list[Selected])
                 f"{statistics.median(added[c] for c in far):.6f}, far from the {centre:.6f} of {ensemble.name}; "
                 "they belong to another ensemble, or are not thermalised"
             )
-
-
-def _of_removed(session: Session, new_ids: Select[int], new: list[Selected]) -> Iterator[str]:
-    """A run that is imported again would bring back what `config remove` took out."""
-    gone = aliased(Configuration)
-    query = new_ids.join(
-        gone, (gone.replica_id == Configuration.replica_id) & (gone.number == Configuration.number)
-    )
-    if ids := set(session.scalars(query.where(is_taken_out(gone)))):
-        yield f"configurations {describe(c for c in new if c.configuration_id in ids)} had been removed, and are back"

@@ -8,7 +8,8 @@ from sqlalchemy import select, update
 
 from cstardb.ensembles import configurations
 from cstardb.ensembles.locations import is_located, locate
-from cstardb.ensembles.replicas import find_replica, replica_named
+from cstardb.ensembles.standing import supplies
+from cstardb.ensembles.standing.removals import Removals, removals_of
 from cstardb.errors import CstardbError
 from cstardb.imports.store import Store
 from cstardb.storage import bulk_rows, models
@@ -51,17 +52,20 @@ def store_replica(
     store: Store, simulation: models.Simulation, name: str, mentions: Mapping[int, Mention]
 ) -> StoredReplica:
     session, lattice = store.session, simulation.lattice
-    replica = replica_named(session, simulation.id, name)
-    store.count("replicas", replica is None, 1)
-    if replica is None:
-        replica = find_replica(session, simulation.id, name, store.activity_id)
-        if configurations.current_cuts(session, simulation.id):
-            store.journal.warn(f"the new replica {name} has no thermalisation cut yet, as others have")
+    removals = removals_of(session, simulation.id, name)
+    known = _stored(store, removals)
+    new = {number: mention for number, mention in sorted(mentions.items()) if number not in known}
+    store.count("replicas", removals.replica_id is None, 1)
+    if new or removals.replica_id is None:
+        replica = removals.open_replica(session, store.activity_id)
+    else:
+        replica = session.get_one(models.Replica, removals.replica_id)
+    if removals.replica_id is None and configurations.current_cuts(session, simulation.id):
+        store.journal.warn(f"the new replica {name} has no thermalisation cut yet, as others have")
     elif replica.name != name:
         store.journal.warn(f"the replica {name} has been renamed, so its rows join {replica.name}")
-    known = _stored(store, replica)
-    new = {number: mention for number, mention in sorted(mentions.items()) if number not in known}
-    store.count("configurations", len(new), len(mentions))
+    store.journal.warnings += removals.notice(mentions)
+    store.count("configurations", 0 if replica.removed else len(new), len(mentions))
     _add_without_files(store, simulation, replica, {n: x for n, x in new.items() if not x.summary})
     for number, mention in mentions.items():
         if file := mention.summary or (number in known and known[number].sha256 and known[number]):
@@ -73,7 +77,8 @@ def store_replica(
             configurations.store_configuration(
                 session, replica, number, summary, store.activity_id, mention.trajectory
             )
-    known = _stored(store, replica)
+    known = _stored(store, removals_of(session, simulation.id, name))
+    _note_supply(store.supply, replica.id, mentions)
     for number, mention in mentions.items():
         for path in mention.paths:
             if is_new := not is_located(session, known[number].id, path):
@@ -82,7 +87,18 @@ def store_replica(
     return StoredReplica(replica.id, name, known)
 
 
-def _stored(store: Store, replica: models.Replica) -> dict[int, Stored]:
+def _note_supply(supply: supplies.Supply, replica_id: int, mentions: Mapping[int, Mention]) -> None:
+    supply.add(replica_id, supplies.CONFIGURATIONS, mentions)
+    for number, mention in mentions.items():
+        told = [supplies.files_beside(path) for path in mention.paths]
+        told += [supplies.TRAJECTORY_NUMBERS] * (mention.trajectory is not None)
+        told += [supplies.PLAQUETTES] * (mention.plaquettes != (None, None))
+        for what in told:
+            supply.add(replica_id, what, [number])
+
+
+def _stored(store: Store, removals: Removals) -> dict[int, Stored]:
+    """With those that `config remove` has taken out."""
     own, contents = models.Configuration, models.GaugeField
     query = select(
         own.number,
@@ -93,7 +109,9 @@ def _stored(store: Store, replica: models.Replica) -> dict[int, Stored]:
         contents.plaquette_su3,
         contents.plaquette_u1,
     )
-    rows = store.session.execute(query.join(contents).where(own.replica_id == replica.id, ~own.removed))
+    is_taken_out = bulk_rows.among(own.id, [x.configuration_id for x in removals.configurations.values()])
+    is_own = own.replica_id == removals.replica_id, ~own.removed | is_taken_out
+    rows = store.session.execute(query.join(contents).where(*is_own))
     return {row[0]: Stored._make(row[1:]) for row in rows}
 
 
@@ -105,11 +123,11 @@ def _add_without_files(
         store.session, models.GaugeField, "cstar time_boundary plaquette_su3 plaquette_u1", fields
     )
     rows = (
-        (replica.id, number, mention.trajectory, field_id, store.activity_id)
+        (replica.id, number, mention.trajectory, field_id, store.activity_id, replica.removed)
         for (number, mention), field_id in zip(mentions.items(), ids, strict=True)
     )
     bulk_rows.insert_rows(
-        store.session, models.Configuration, "replica_id number trajectory field_id activity_id", rows
+        store.session, models.Configuration, "replica_id number trajectory field_id activity_id removed", rows
     )
 
 

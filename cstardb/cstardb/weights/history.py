@@ -14,16 +14,32 @@ from sqlalchemy.orm import Session
 
 from cstardb.edits.undo import is_of_undone
 from cstardb.ensembles.configurations import configurations_of
-from cstardb.storage.models import Configuration, Ensemble, Factor, Result, Retraction, Sign, WholeWeight
-from cstardb.weights.composition import terms_of
+from cstardb.ensembles.qcdml.unknown_weights import is_called_for, lacking_factors
+from cstardb.storage.models import (
+    Configuration,
+    Ensemble,
+    Factor,
+    Flavour,
+    Result,
+    Retraction,
+    Sign,
+    WeightTerm,
+    WholeWeight,
+)
+from cstardb.weights.composition import (
+    own_terms,
+    shifted_flavours,
+    shifted_terms,
+    signed_flavours,
+)
 
 LARGEST_LOGARITHM = 300
 """Beyond it, exports take a whole number from each ln W. The square of exp(300) is still finite."""
 
 _LEAST_ROWS_IN_PROPORTION = 3
 
-Value = tuple[int, float]
-"""The sign and ln |W|."""
+Value = tuple[int | None, float]
+"""The sign, or None for a modulus, and ln |W|."""
 Known = Mapping[int, Sequence[Value]]
 """By configuration."""
 
@@ -70,33 +86,21 @@ def find_echo(readings: Mapping[int, Reading], known: Known) -> Echo | None:
     return None
 
 
-def derived_weights(session: Session, ensemble: Ensemble, current: bool = False) -> Known:
-    """Each weight that signs and factors have ever given, or only the current one. Imported weights are ignored."""
-    own = configurations_of(ensemble)
-    of_signs = [
-        select(Sign.id, Configuration.id, Sign.sign)
-        .join_from(Sign, Configuration, Configuration.field_id == Sign.field_id)
-        .where(Configuration.id.in_(own), Sign.operator_id == f.operator_id, Sign.kappa == f.kappa)
-        for f in ensemble.flavours
-        if f.multiplicity % 2
-    ]
-    of_factors = [
-        select(Factor.id, Factor.configuration_id, Factor.ln_w).where(
-            Factor.configuration_id.in_(own), Factor.term_id == term.id
-        )
-        for flavour in ensemble.flavours
-        for term in terms_of(flavour)
-    ]
-    signs, factors = _results(session, Sign, of_signs), _results(session, Factor, of_factors)
-    return {
-        key: list(
-            product(
-                set(map(math.prod, _states(signs[key], len(of_signs), current))),
-                set(map(math.fsum, _states(factors[key], len(of_factors), current))),
-            )
-        )
-        for key in session.scalars(own)
-    }
+def derived_weights(session: Session, ensemble: Ensemble) -> Known:
+    """Each weight and each modulus that the ensemble has ever had without an imported weight of its own."""
+    signs, found = _signs(session, ensemble, signed_flavours(ensemble)), defaultdict[int, list[Value]](list)
+    if not (is_called_for(ensemble) and lacking_factors(ensemble)):
+        for key, sums in _sums(session, ensemble, own_terms(ensemble)).items():
+            found[key] += product([None, *signs[key]], sums)
+    if ensemble.parent and (inherited := imported_weights(session, ensemble.parent)):
+        flips = _signs(session, ensemble, shifted_flavours(ensemble))
+        for key, sums in _sums(session, ensemble, shifted_terms(ensemble)).items():
+            for (stated, ln_w), shift in product(inherited.get(key, ()), sums):
+                possible = (
+                    signs[key] if stated is None else {stated * x for x in flips[key]} if stated else {0}
+                )
+                found[key] += product([None, *possible], [ln_w + shift])
+    return dict(found)
 
 
 def imported_weights(session: Session, ensemble: Ensemble) -> Known:
@@ -109,6 +113,45 @@ def imported_weights(session: Session, ensemble: Ensemble) -> Known:
     for key, sign, ln_w in session.execute(query.filter_by(ensemble_id=ensemble.id)):
         found[key].append((sign, ln_w))
     return dict(found)
+
+
+def with_signs(session: Session, ensemble: Ensemble, imported: Known) -> Known:
+    """Adds to each modulus the weights that the flavours' signs have ever made of it."""
+    signs = _signs(session, ensemble, signed_flavours(ensemble)) if imported else {}
+    return {
+        key: [
+            (sign, ln_w)
+            for stated, ln_w in values
+            for sign in (*(signs.get(key, ()) if stated is None else ()), stated)
+        ]
+        for key, values in imported.items()
+    }
+
+
+def _signs(session: Session, ensemble: Ensemble, flavours: Sequence[Flavour]) -> dict[int, set[int]]:
+    """Each product that they have ever had, by configuration."""
+    own = configurations_of(ensemble, with_removed=True)
+    parts = [
+        select(Sign.id, Configuration.id, Sign.sign)
+        .join_from(Sign, Configuration, Configuration.field_id == Sign.field_id)
+        .where(Configuration.id.in_(own), Sign.operator_id == f.operator_id, Sign.kappa == f.kappa)
+        for f in flavours
+    ]
+    results = _results(session, Sign, parts)
+    return {key: set(map(math.prod, _states(results[key], len(parts)))) for key in session.scalars(own)}
+
+
+def _sums(session: Session, ensemble: Ensemble, terms: Mapping[WeightTerm, int]) -> dict[int, set[float]]:
+    """Each logarithm that the product of their factors has ever had, by configuration."""
+    own = configurations_of(ensemble, with_removed=True)
+    parts = [
+        select(Factor.id, Factor.configuration_id, Factor.ln_w * power).where(
+            Factor.configuration_id.in_(own), Factor.term_id == term.id
+        )
+        for term, power in terms.items()
+    ]
+    results = _results(session, Factor, parts)
+    return {key: set(map(math.fsum, _states(results[key], len(parts)))) for key in session.scalars(own)}
 
 
 def _offsets(readings: Mapping[int, Reading], known: Known) -> Iterator[tuple[float, float]]:
@@ -150,14 +193,14 @@ def _results(
     return found
 
 
-def _states(results: list[_Result], parts: int, current: bool) -> Iterator[list[Any]]:
+def _states(results: list[_Result], parts: int) -> Iterator[list[Any]]:
     """Plays one configuration's results again, before and after each retraction, and gives each complete set."""
     times = {0, *(result.retracted_by for result in results)} - {math.inf}
-    for time in [max(times)] if current else times:
+    for time in times:
         states: list[dict[int, Any]] = [{}]
         for result in sorted(results):
             if result.retracted_by > time:
                 states.append(states[-1] | {result.part: result.value})
-        for state in states[-1:] if current else states:
+        for state in states:
             if len(state) == parts and None not in state.values():
                 yield list(state.values())

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from cstardb.audit.imported_correlators import describe_correlators, times_of
 from cstardb.ensembles.definition import find_ensemble
-from cstardb.ensembles.replicas import replica_names
+from cstardb.ensembles.standing.removals import names_to_join
 from cstardb.errors import CstardbError
 from cstardb.imports import limits
 from cstardb.imports.correlators.columns import HEADING
@@ -67,7 +67,7 @@ class CorrelatorImport:
         with database.read() as session:
             ensemble = find_ensemble(session, self.ensemble)
             statement = Statement.of(ensemble, self.symmetry, self.flavours, self.labels)
-            lattice, replicas = ensemble.simulation.lattice, replica_names(session, ensemble.simulation_id)
+            lattice, replicas = ensemble.simulation.lattice, names_to_join(session, ensemble.simulation_id)
             words = (self.correlator, ensemble.name, ensemble.simulated.name)
         options = self.part, self.column, self.dataset, self.numbers, self.sheet, self.decimal
         times, journal = Times.of(self.x0, self.first_time, self.wrap, lattice.size[0]), Journal()
@@ -116,7 +116,7 @@ class CorrelatorImport:
         session, name = store.session, self.correlator
         ensemble = find_ensemble(session, self.ensemble)
         groups = by_replica(
-            series, ensemble.name, replica_names(session, ensemble.simulation_id), self.replica
+            series, ensemble.name, names_to_join(session, ensemble.simulation_id), self.replica
         )
         groups = {replica: sorted(own, key=lambda x: x.number) for replica, own in groups.items()}
         series = [x for own in groups.values() for x in own]

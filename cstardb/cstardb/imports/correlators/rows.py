@@ -10,6 +10,7 @@ from sqlalchemy import Text, cast, or_, select
 
 from cstardb.ensembles.configurations import configurations_of
 from cstardb.ensembles.selection import all_configurations, describe
+from cstardb.ensembles.standing.removals import removals_of
 from cstardb.errors import CstardbError
 from cstardb.imports.configurations import Mention, store_replica
 from cstardb.imports.correlators.copies import Copies
@@ -47,6 +48,9 @@ def find_configurations(
     """The id for each series, replica after replica. Each is told its replica and its field."""
     known = all_configurations(store.session, ensemble)
     numbers, replicas = {(c.replica, c.number) for c in known}, dict.fromkeys(c.replica for c in known)
+    for name in groups:
+        removals = removals_of(store.session, ensemble.simulation_id, name)
+        numbers |= {(name, x.number) for x in groups[name] if removals.has(x.number)}
     unknown = next(
         ((name, x) for name, own in groups.items() for x in own if (name, x.number) not in numbers), None
     )
@@ -110,7 +114,11 @@ def store_series(
         rest = *shared, values, series.first, series.x0, series.attributes or None
         rows.append(Incoming(key, values, rest, series.place_of(t or 0), what))
     by_key = {row.key: series for row, (_, series) in zip(rows, joined, strict=True)}
-    _refuse_copies(name, [by_key[row.key] for _, row in store.add(_CORRELATORS, rows, earlier)], copies)
+    new, counting = (
+        store.add(_CORRELATORS, rows, earlier),
+        set(store.session.scalars(configurations_of(ensemble))),
+    )
+    _refuse_copies(name, [by_key[row.key] for _, row in new if row.key[2] in counting], copies)
 
 
 def _earlier(

@@ -14,7 +14,7 @@ from cstardb.edits.wrong_jobs import retract_wrong_jobs
 from cstardb.ensembles.definition import add_parameters, definition_of, ensemble_named, store_ensemble
 from cstardb.ensembles.file import FLAVOUR_NAME, EnsembleDefinition, FlavourDefinition
 from cstardb.ensembles.other_physics import UNCHECKED, declared_harmless, in_the_way, listed, settings_of
-from cstardb.ensembles.rationals import new_rational, rational_columns
+from cstardb.ensembles.rationals import RationalDefinition, new_rational, rational_columns
 from cstardb.ensembles.replicas import replica_named, replica_names
 from cstardb.ensembles.theory.comparison import Side, obstacles_to_pooling
 from cstardb.ensembles.theory.further import SeaDetails
@@ -103,8 +103,7 @@ def store_definition(
         if flavour.operator.cf is None and stated.dirac.cF is not UNSET:
             _fill_in_cf(store, flavour, stated.dirac.cF)
         if stated.rational and flavour.rational is None:
-            flavour.rational = new_rational(stated.rational)
-            store.log(Step(Slot("flavour", flavour.id, "rational"), None, rational_columns(flavour.rational)))
+            fill_in_rational(store, flavour, stated.rational)
         for name in (
             *SeaDetails.of(definition.further, flavour.position).terms(),
             *["rat"] * bool(stated.rational),
@@ -140,6 +139,11 @@ def _warn_of_settings(journal: Journal, ensemble: models.Ensemble) -> None:
             f"{'every job' if in_the_way(further, 'flow') else stopped} refuses it; "
             "if a section or key changes nothing, import again and name it with --harmless"
         )
+
+
+def fill_in_rational(store: Store, flavour: models.Flavour, rational: RationalDefinition) -> None:
+    flavour.rational = new_rational(rational)
+    store.log(Step(Slot("flavour", flavour.id, "rational"), None, rational_columns(flavour.rational)))
 
 
 def _fill_in_cf(store: Store, flavour: models.Flavour, cF: float) -> None:

@@ -5,6 +5,7 @@ from typing import Any
 
 from sqlalchemy import select
 
+from cstardb.ensembles.standing.supplies import history_rows
 from cstardb.errors import CstardbError
 from cstardb.imports.configurations import StoredReplica
 from cstardb.imports.openqcd.data import RunData
@@ -57,6 +58,8 @@ def _append(store: Store, replica: StoredReplica, model: Any, key: str, rest: st
                 f"the record of trajectory {own[0]} of {replica.name} differs from the one imported before; "
                 "nothing was stored. A run that was redone needs another name or another ensemble"
             )
+    for number, *group in (own[:2] for own in rows):
+        store.supply.add(replica.id, history_rows(model.__tablename__, *group), [number])
     new = {own: values for own, values in rows.items() if own not in known}
     complete = ((replica.id, store.activity_id, *own, *values) for own, values in new.items())
     bulk_rows.insert_rows(store.session, model, f"replica_id activity_id {key} {rest}", complete)

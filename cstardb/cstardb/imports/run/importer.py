@@ -9,6 +9,7 @@ from typing import cast, get_args
 from cstardb.ensembles.definition import definition_of, find_ensemble
 from cstardb.ensembles.file import NAME
 from cstardb.ensembles.other_physics import declared_harmless, harmless_names
+from cstardb.ensembles.standing.removals import removals_of
 from cstardb.errors import CstardbError
 from cstardb.imports.configurations import store_replica
 from cstardb.imports.journal import Journal
@@ -47,6 +48,7 @@ class RunImport:
         journal, hints = Journal(), self._hints()
         with database.read() as session:
             existing = find_simulated(session, NAME.check("the name of an ensemble", self.ensemble))
+            simulation_id = existing and existing.simulation_id
             known, known_files = (
                 definition_of(existing) if existing else None,
                 KnownFiles.of(session, existing),
@@ -73,9 +75,14 @@ class RunImport:
             reader = RunReader(run, definition, hints)
             drop_unfinished(run, definition, journal)
             contents.append(data := reader.read())
+            with database.read() as session:
+                removed = (
+                    removals_of(session, simulation_id, run.name).configurations if simulation_id else {}
+                )
             files += [
                 (run.name, n, path, data.mentions[n])
                 for n, paths in run.files.fields.items()
+                if n not in removed
                 for path in paths
             ]
         check_files(files, definition, known_files, journal, self.dry_run, progress)

@@ -12,7 +12,7 @@ import numpy as np
 from sqlalchemy import select
 
 from cstardb.ensembles.definition import family_of
-from cstardb.ensembles.rationals import new_rational, rational_of
+from cstardb.ensembles.rationals import rational_of
 from cstardb.ensembles.theory.further import SeaDetails
 from cstardb.imports.configurations import StoredReplica
 from cstardb.imports.openqcd.data import Factors, LabelledFlow, RunData
@@ -27,7 +27,7 @@ from cstardb.imports.openqcd.measurements.factor_types import (
 from cstardb.imports.openqcd.measurements.ms1 import FactorFile
 from cstardb.imports.openqcd.measurements.ms6 import CHANNELS, CorrelatorFile
 from cstardb.imports.openqcd.quarks import Quark
-from cstardb.imports.run.definition import term_of
+from cstardb.imports.run.definition import fill_in_rational, term_of
 from cstardb.imports.run.repeats import Estimate, are_two_correlators, are_two_estimates, are_two_flows
 from cstardb.imports.store import Incoming, Kind, Store
 from cstardb.storage import bulk_rows, models
@@ -72,9 +72,7 @@ class RunResults:
         is_near = models.Configuration.number.between(
             min(data.mentions, default=0), max(data.mentions, default=0)
         )
-        self._own = (
-            select(models.Configuration.id).filter_by(replica_id=replica.id, removed=False).where(is_near)
-        )
+        self._own = select(models.Configuration.id).filter_by(replica_id=replica.id).where(is_near)
 
     def store(self, named_factors: str | None) -> None:
         self._store_factors(named_factors)
@@ -158,7 +156,7 @@ class RunResults:
         for share in self._shares(file, types, named):
             flavour = next(f for f in self._ensemble.flavours if f.name == share.flavour)
             if share.rational and flavour.rational is None:
-                flavour.rational = new_rational(share.rational)
+                fill_in_rational(self._store, flavour, share.rational)
             term = term_of(self._store, flavour, share.term)
             if version == (1, 0) and share.kind == "RWRAT" and has_general_power(flavour):
                 self._warn(f"{file.path}: the factor RWRAT of {flavour.name} is not stored: {UNSTABLE_RWRAT}")

@@ -5,16 +5,16 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from cstardb.ensembles.definition import find_ensemble
-from cstardb.ensembles.replicas import replica_names
+from cstardb.ensembles.standing.removals import names_to_join, removals_of
 from cstardb.imports import limits
 from cstardb.imports.configurations import Mention, store_replica
 from cstardb.imports.journal import Journal
 from cstardb.imports.store import importing
-from cstardb.imports.table.entries import Table
+from cstardb.imports.table.entries import Options, Table
 from cstardb.imports.table.file import read_grid
 from cstardb.imports.table.grid import ONE_ROW_EACH
 from cstardb.imports.table.observables import store_observables
-from cstardb.imports.table.replicas import by_replica
+from cstardb.imports.table.replicas import by_replica, require_known
 from cstardb.imports.table.rows import Rows
 from cstardb.imports.table.weights import store_signs_and_weights
 from cstardb.records.exchange import ImportSummary
@@ -28,6 +28,11 @@ class TableImport:
     file: Path
     replica: str | None
     ignore: Sequence[str]
+    weight: Sequence[str]
+    modulus: bool
+    observables: Sequence[str]
+    replace: Sequence[str]
+    create: bool
     sheet: str | None
     decimal: str | None
     again: bool
@@ -35,14 +40,20 @@ class TableImport:
 
     def run(self, database: Database) -> ImportSummary:
         journal, path = Journal(), self.file.absolute()
-        table = read_table(path, journal, self.ignore, self.sheet, self.decimal)
+        options = Options(self.ignore, self.weight, self.modulus, self.observables, self.replace)
+        table = read_table(path, journal, options, self.sheet, self.decimal)
         parameters = {**vars(self), "file": str(path)}
         with importing(database, journal, IMPORT_TABLE, parameters, self.again, self.dry_run) as store:
             ensemble = find_ensemble(store.session, self.ensemble)
             rows = Rows(store, ensemble, table, self.again, [])
-            known = replica_names(store.session, ensemble.simulation_id)
+            store.is_a_copy = rows.is_export
+            known = names_to_join(store.session, ensemble.simulation_id)
             groups = by_replica(table.entries, ensemble.name, known, self.replica, table.place)
-            if known and (new := [name for name in groups if name not in known]):
+            if not self.create:
+                advice = ". If it exists and only lacks a file here, give --create"
+                require_known(store.session, ensemble, groups, advice)
+            new = [x for x in groups if not removals_of(store.session, ensemble.simulation_id, x).replica_id]
+            if known and new:
                 journal.warn(
                     f"{ensemble.name} had no replica {', '.join(new)}, so these rows are new configurations "
                     f"and join nothing in {', '.join(known)}"
@@ -59,7 +70,7 @@ class TableImport:
 
 
 def read_table(
-    path: Path, journal: Journal, ignore: Sequence[str], sheet: str | None, decimal: str | None
+    path: Path, journal: Journal, options: Options, sheet: str | None, decimal: str | None
 ) -> Table:
     grid = read_grid(path, journal.read(path, limits.TABLE_MIB), sheet, ONE_ROW_EACH)
-    return Table(grid, ignore, decimal, journal)
+    return Table(grid, options, decimal, journal)

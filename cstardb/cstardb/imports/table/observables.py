@@ -1,11 +1,13 @@
 """Stores a table's observables. Columns that only repeat what is known of the configurations are left out."""
 
 import math
+import shlex
 from collections.abc import Sequence
 
-from cstardb.analysis.names import BUILT_IN
+from cstardb.analysis.names import check_not_built_in, looks_like_weight
 from cstardb.ensembles.configurations import configurations_of
 from cstardb.ensembles.selection import all_configurations, describe
+from cstardb.errors import CstardbError
 from cstardb.imports.store import Earlier, Incoming, Kind
 from cstardb.imports.table.entries import THERMALISED
 from cstardb.imports.table.rounding import SAME, Rounding
@@ -29,7 +31,10 @@ def store_observables(rows: Rows) -> None:
 
 
 def _store(rows: Rows, name: str, values: list[Value]) -> None:
-    own = Measurement.name == name, Measurement.configuration_id.in_(configurations_of(rows.ensemble))
+    own = (
+        Measurement.name == name,
+        Measurement.configuration_id.in_(configurations_of(rows.ensemble, with_removed=True)),
+    )
     earlier = rows.store.earlier(MEASUREMENTS, Measurement.value, *own)
     is_observable = any(not x.is_retracted for versions in earlier.values() for x in versions)
     if not is_observable and _repeats_the_configurations(rows, name, values):
@@ -40,10 +45,23 @@ def _store(rows: Rows, name: str, values: list[Value]) -> None:
         if rounding:
             number = _unrounded(number, earlier.get((stored.id, name), ()), rounding)
         incoming.append(Incoming((stored.id, name), number, (number,), *names))
-    if (rows.store.add(MEASUREMENTS, incoming, earlier) or is_observable) and name in BUILT_IN:
-        rows.warn(
-            f"the column {name} replaces the built-in {name} of {rows.ensemble.name}, in all results that rest on it. "
-            f"If that is not meant, rename it; `cstardb retract measurement --observable {name}` takes it back"
+    # To repeat what is stored, as an export does, needs no new request.
+    if rows.store.add(MEASUREMENTS, incoming, earlier) or not is_observable:
+        _check_name(rows, name, values)
+
+
+def _check_name(rows: Rows, name: str, values: list[Value]) -> None:
+    options, place = rows.table.options, rows.table.place
+    # An export carries the plaquettes to a catalogue that has no files to take them from.
+    if rows.is_export and name in _PLAQUETTES and all(getattr(x.configuration, name) is None for x in values):
+        return
+    check_not_built_in(name, place, options.replace, f"--replace {name}")
+    if looks_like_weight(name) and name not in options.observables:
+        like = [x for x in rows.table.observables if looks_like_weight(x) and x not in options.observables]
+        raise CstardbError(
+            f"{place}: the column{'s' * (len(like) > 1)} {', '.join(like)} would enter no weight. Name the factors "
+            "whose product is the weight with --weight A,B, or call its natural logarithm `ln_w`. For any other "
+            f"column, give --observable {shlex.quote(name)} or --ignore {shlex.quote(name)}"
         )
 
 

@@ -7,10 +7,10 @@ from typing import Protocol, TypeVar
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cstardb.ensembles.configurations import is_taken_out
 from cstardb.ensembles.file import NAME
-from cstardb.ensembles.replicas import replica_named, replica_names
+from cstardb.ensembles.replicas import replica_names
 from cstardb.ensembles.selection import format_numbers, natural_order
+from cstardb.ensembles.standing.removals import removals_of
 from cstardb.errors import CstardbError
 from cstardb.storage.models import Activity, Configuration, Ensemble, GaugeField, Replica
 
@@ -75,17 +75,17 @@ def require_known(
     )
     listed = set(session.scalars(query.distinct()))
     for name, entries in groups.items():
-        replica = replica_named(session, ensemble.simulation_id, name)
-        if listed and replica is None:
+        removals = removals_of(session, ensemble.simulation_id, name)
+        if listed and removals.replica_id is None:
             names = ", ".join(replica_names(session, ensemble.simulation_id))
             raise CstardbError(
                 f"{entries[0].place}: {ensemble.name} has no replica {name}; it has {names}{advice}"
             )
-        if replica and replica.id in listed:
-            own = select(Configuration.number).filter_by(replica_id=replica.id)
-            known = set(session.scalars(own.where(~Configuration.removed | is_taken_out(Configuration))))
+        if removals.replica_id in listed:
+            own = select(Configuration.number).filter_by(replica_id=removals.replica_id, removed=False)
+            known = {*session.scalars(own), *removals.configurations}
             if unknown := next((entry for entry in entries if entry.number not in known), None):
-                present = format_numbers(session.scalars(own.where(~Configuration.removed)))
+                present = format_numbers(session.scalars(own))
                 raise CstardbError(
                     f"{unknown.place}: {ensemble.name} has no configuration {unknown.number} in replica {name}; "
                     f"it has {present[:200]}{advice}"

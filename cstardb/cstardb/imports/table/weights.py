@@ -7,6 +7,8 @@ from sqlalchemy import select
 
 from cstardb.ensembles.configurations import configurations_of
 from cstardb.ensembles.definition import family_of
+from cstardb.ensembles.selection import all_configurations
+from cstardb.ensembles.standing.supplies import RELIED_ON
 from cstardb.errors import CstardbError
 from cstardb.imports.store import Incoming, Kind
 from cstardb.imports.table.entries import LN_W, SIGN_OF, WEIGHT
@@ -15,9 +17,16 @@ from cstardb.imports.table.rows import Rows
 from cstardb.imports.table.weight_columns import Readings, WeightColumns
 from cstardb.storage import models
 from cstardb.storage.models.views import current_factor
-from cstardb.weights.composition import has_whole_weights
-from cstardb.weights.history import Echo, Known, derived_weights, find_echo, imported_weights
-from cstardb.weights.signs import current_signs, fields_of
+from cstardb.weights.composition import Weigher, has_whole_weights, signed_flavours
+from cstardb.weights.history import (
+    Echo,
+    Known,
+    Value,
+    derived_weights,
+    find_echo,
+    imported_weights,
+    with_signs,
+)
 
 _SIGNS = Kind("signs", models.Sign, "field_id operator_id kappa", "sign", "compared")
 _WEIGHTS = Kind(
@@ -38,9 +47,11 @@ def store_signs_and_weights(rows: Rows) -> None:
         return
     # The signs go first, since the weights may say no more than they do.
     _store_signs(rows, flavours)
-    if columns.unsigned:
-        rows.warn(
-            f"{len(columns.unsigned)} rows have `ln_w` but no `sign` or `weight`, so they give no weight"
+    if columns.unsigned and not signed_flavours(rows.ensemble):
+        cell = columns.unsigned[0]
+        raise CstardbError(
+            f"{cell.place}: {cell.what} has no sign, and {rows.ensemble.name} has no flavour that could give it "
+            "one; fill it in, or delete the row"
         )
     if columns.filled:
         _store_weights(rows, columns)
@@ -64,8 +75,8 @@ def _relative_that_exported(rows: Rows, columns: WeightColumns) -> models.Ensemb
     if not (rows.is_export and columns.filled and len(family) > 1):
         return None
     for ensemble in sorted(family, key=lambda ensemble: ensemble is not own):
-        derived = derived_weights(session, ensemble)
-        if all(find_echo(readings, derived) for readings in columns.filled):
+        imported = with_signs(session, ensemble, imported_weights(session, ensemble))
+        if any(_repeats(columns, known) for known in (imported, derived_weights(session, ensemble))):
             return None if ensemble is own else ensemble
     return None
 
@@ -78,7 +89,10 @@ def _store_signs(rows: Rows, flavours: Mapping[str, models.Flavour]) -> None:
     ]
     if incoming:
         sign, store = models.Sign, rows.store
-        own = sign.sign.is_not(None), sign.field_id.in_(fields_of(rows.ensemble))
+        fields = configurations_of(rows.ensemble, with_removed=True).with_only_columns(
+            models.Configuration.field_id
+        )
+        own = sign.sign.is_not(None), sign.field_id.in_(fields)
         store.add(_SIGNS, incoming, store.earlier(_SIGNS, sign.sign, *own))
 
 
@@ -86,37 +100,68 @@ def _store_weights(rows: Rows, columns: WeightColumns) -> None:
     session, ensemble = rows.store.session, rows.ensemble
     is_first = not has_whole_weights(session, ensemble)
     derived = derived_weights(session, ensemble) if is_first else {}
-    imported = imported_weights(session, ensemble)
-    if all(find_echo(readings, derived) for readings in columns.filled):
+    if _repeats(columns, derived):
         count = len(columns.plain | columns.logarithmic)
         rows.store.count(_WEIGHTS.noun, 0, count)
-        current = derived_weights(session, ensemble, current=True)
-        if not all(find_echo(readings, current) for readings in columns.filled):
+        if not _repeats(columns, _current_weights(rows)):
             rows.warn(
                 f"the weights are those that {ensemble.name} had before some signs or factors were retracted or "
                 "replaced, so they are not stored"
             )
         return
+    imported = imported_weights(session, ensemble)
+    signed = with_signs(session, ensemble, imported)
     # If one of the two columns was edited, the other is merely left over.
-    edited = [x for x in columns.filled if not (find_echo(x, derived) or _find_stored(x, imported))]
-    readings = _with_signs(rows, edited[0] if len(edited) == 1 else columns.combined())
+    edited = [x for x in columns.filled if not (find_echo(x, derived) or _find_stored(x, signed))]
+    readings = edited[0] if len(edited) == 1 else columns.combined()
     values = {key: (x.sign, x.ln_w) for key, x in readings.items()}
-    if rows.may_be_copy(WEIGHT if columns.plain else LN_W) and (echo := _find_stored(readings, imported)):
+    if rows.may_be_copy(WEIGHT if columns.plain else LN_W) and (echo := _find_stored(readings, signed)):
         values = {key: (x.sign, x.shifted(echo.offset).ln_w) for key, x in readings.items()}
-        values.update(echo.values)
-    incoming = [
-        Incoming((ensemble.id, key), value, value, columns.cells[key].place, columns.cells[key].what)
-        for key, value in values.items()
-    ]
+        # An export shows a modulus with the flavours' signs, and those must not become stated ones.
+        for key, (sign, ln_w) in echo.values.items():
+            is_copied = rows.is_export and (sign, ln_w) not in imported[key]
+            values[key] = None if is_copied else sign, ln_w
     weight = models.WholeWeight
     own = weight.ensemble_id == ensemble.id
     points = {x[0]: x[1:] for x in session.execute(select(weight.id, weight.sign, weight.ln_w).where(own))}
-    stored = rows.store.add(_WEIGHTS, incoming, rows.store.earlier(_WEIGHTS, weight.id, own, points=points))
-    if is_first and stored and _has_signs_or_factors(rows):
+    earlier, incoming = rows.store.earlier(_WEIGHTS, weight.id, own, points=points), []
+    for key, value in values.items():
+        slot, cell = (ensemble.id, key), columns.cells[key]
+        # A weight and its own modulus do not disagree. In either order, the one with the sign is current.
+        alike = [
+            x
+            for x in earlier.get(slot, ())
+            if not (x.is_retracted or rows.again) and _adds_a_sign(x.value, value)
+        ]
+        if alike and value[0] is None:
+            rows.store.count(_WEIGHTS.noun, 0, 1)
+            rows.store.supply.results[RELIED_ON].add(alike[-1].id)
+            continue
+        if alike:
+            earlier[slot] = [x for x in earlier[slot] if x not in alike]
+        incoming.append(Incoming(slot, value, value, cell.place, cell.what))
+    if rows.store.add(_WEIGHTS, incoming, earlier) and is_first and _has_factors(rows):
         rows.store.journal.warn(
-            f"`{WEIGHT if columns.plain else LN_W}` is the whole weight, so the signs and factors of {ensemble.name} "
-            "no longer enter; `cstardb retract weight` brings them back"
+            f"the imported weight is the whole one, so the factors of {ensemble.name} no longer enter; "
+            "`cstardb retract weight` brings them back"
         )
+
+
+def _repeats(columns: WeightColumns, known: Known) -> bool:
+    return all(find_echo(readings, known) for readings in columns.filled)
+
+
+def _current_weights(rows: Rows) -> Known:
+    session = rows.store.session
+    weigher = Weigher(session, rows.ensemble, "weighted")
+    weights = {
+        c.configuration_id: weigher.as_far_as_known(c) for c in all_configurations(session, rows.ensemble)
+    }
+    return {
+        key: [(None if w.missing_signs else w.sign, w.ln_w)]
+        for key, w in weights.items()
+        if not w.missing_factors
+    }
 
 
 def _find_stored(readings: Readings, imported: Known) -> Echo | None:
@@ -124,39 +169,12 @@ def _find_stored(readings: Readings, imported: Known) -> Echo | None:
     return find_echo({key: reading for key, reading in readings.items() if key in imported}, imported)
 
 
-def _odd_signs(rows: Rows) -> dict[str, dict[int, int]]:
-    """Those that are determined, by flavour and gauge field."""
-    session, ensemble = rows.store.session, rows.ensemble
-    return {
-        f.name: {key: x.sign for key, x in current_signs(session, ensemble, f).items() if x.sign}
-        for f in ensemble.flavours
-        if f.multiplicity % 2
-    }
+def _adds_a_sign(one: Value, other: Value) -> bool:
+    """Whether they differ only in that one of them states the sign."""
+    return {one[0], other[0]} in ({None, 1}, {None, -1}) and _WEIGHTS.same((None, one[1]), (None, other[1]))
 
 
-def _with_signs(rows: Rows, readings: Readings) -> Readings:
-    """A table with `ln_w` alone takes the flavours' signs, since a whole weight would otherwise drop them."""
-    if all(reading.sign is not None for reading in readings.values()):
-        return readings
-    name, known = rows.ensemble.name, _odd_signs(rows)
-    if not any(known.values()):
-        if known:
-            rows.warn(
-                f"there is no column `sign` and {name} has no signs, so all weights are taken as positive"
-            )
-        return {key: reading._replace(sign=1) for key, reading in readings.items()}
-    signs = {}
-    for stored, _, place, what in rows.column(LN_W):
-        if missing := [flavour for flavour, own in known.items() if stored.field_id not in own]:
-            raise CstardbError(
-                f"{place}: {what} has no sign, and that of {missing[0]} is unknown there; add a column `sign`"
-            )
-        signs[stored.id] = math.prod(own[stored.field_id] for own in known.values())
-    rows.warn(f"there is no column `sign`, so each weight is stored with the sign that {name} has there now")
-    return {key: reading._replace(sign=signs[key]) for key, reading in readings.items()}
-
-
-def _has_signs_or_factors(rows: Rows) -> bool:
+def _has_factors(rows: Rows) -> bool:
     view = current_factor.c
     factors = select(view.id).where(view.configuration_id.in_(configurations_of(rows.ensemble))).limit(1)
-    return bool(rows.store.session.scalar(factors)) or any(_odd_signs(rows).values())
+    return bool(rows.store.session.scalar(factors))
