@@ -12,6 +12,7 @@ from sqlalchemy import func, select
 from sqlalchemy.orm import Session
 
 from cstardb.analysis.averages import Averager, Sample
+from cstardb.analysis.program_versions import require_one_version
 from cstardb.analysis.quark_roles import roles
 from cstardb.analysis.statistics.chains import Values
 from cstardb.analysis.unavailable import NotMeasuredError, UnavailableError
@@ -37,6 +38,8 @@ class Measured:
     dressing: str | None = None
     """None if it was imported."""
     source_times: frozenset[int | None] = frozenset()
+    first: int = 0
+    """The first time that is known. The table has zeros before it."""
 
 
 class _Rows(NamedTuple):
@@ -101,11 +104,11 @@ class Correlators:
     ) -> dict[tuple[str, str, int], dict[int, list[list[float]]]]:
         """Of each source, by the name, symmetry and length of the correlator, and by the configuration."""
         view, found = current_imported_correlator.c, defaultdict[Any, Any](lambda: defaultdict(list))
-        query = select(view.name, view.symmetry, view.configuration_id, view.points).where(
+        query = select(view.name, view.symmetry, view.configuration_id, view.first_time, view.points).where(
             view.ensemble_id == self._ensemble.id, among(view.configuration_id, ids)
         )
-        for name, symmetry, key, points in self._averager.session.execute(query):
-            found[name, symmetry, len(points)][key].append(points)
+        for name, symmetry, key, first, points in self._averager.session.execute(query):
+            found[name, symmetry, first + len(points)][key].append([0.0] * first + points)
         return found
 
     def _best(self, pair: Pair) -> str:
@@ -168,7 +171,7 @@ class Correlators:
 
     def _import(self, name: str) -> Measured:
         view, sources = current_imported_correlator.c, defaultdict(list)
-        query = select(view.configuration_id, view.id, view.symmetry, view.points)
+        query = select(view.configuration_id, view.id, view.symmetry, view.points, view.first_time)
         query = query.filter_by(ensemble_id=self._ensemble.id, name=name).order_by(view.id)
         if not (rows := self._averager.chosen_rows(current_imported_correlator, query)):
             raise NotMeasuredError(self._why_absent(name))
@@ -177,11 +180,17 @@ class Correlators:
                 f"the correlator {name} has {min(lengths)} time slices on some configurations and {max(lengths)} "
                 "on others; retract the wrong import"
             )
+        if len(firsts := {row.first_time for row in rows}) > 1:
+            raise UnavailableError(
+                f"the correlator {name} begins at t = {min(firsts)} on some configurations and at {max(firsts)} "
+                "on others; retract the wrong import"
+            )
+        require_one_version(self._averager.session, name, [row.id for row in rows])
         for row in rows:
-            sources[row.configuration_id].append(row.points)
+            sources[row.configuration_id].append([0.0] * row.first_time + row.points)
         values = {key: np.mean(own, axis=0) for key, own in sources.items()}
         sample = self._averager.sample(values, (row.id for row in rows))
-        return Measured(name, sample, sample.table(values), rows[-1].symmetry)
+        return Measured(name, sample, sample.table(values), rows[-1].symmetry, first=rows[-1].first_time)
 
     def _why_absent(self, name: str) -> str:
         ensemble = self._ensemble

@@ -18,8 +18,11 @@ def correlator(session: Session, ensemble: Ensemble, name: str, settings: Settin
     settings.check_windows(session, [ensemble])
     analyser = Analyser(session, ensemble, settings)
     observables = analyser.observables
-    times = range(observables.mesons.correlator(name).table.shape[1])
-    found = Corr(_handed_out(analyser, [observables.slice(name, t) for t in times]))
+    measured = observables.mesons.correlator(name)
+    times = range(measured.first, measured.table.shape[1])
+    found = Corr(
+        _handed_out(analyser, [observables.slice(name, t) for t in times]), padding=[measured.first, 0]
+    )
     found.tag = name
     return found
 

@@ -12,6 +12,7 @@ from cstardb.analysis.correlators import Measured
 from cstardb.analysis.fits import automatic, one_state
 from cstardb.analysis.fits.correlator import MIRRORS, Correlator, Shape, Window
 from cstardb.analysis.fits.one_state import GroundState
+from cstardb.analysis.statistics.chains import Values
 from cstardb.analysis.statistics.quantity import Quantity
 from cstardb.analysis.unavailable import UnavailableError
 
@@ -65,16 +66,16 @@ class Masses:
             table, mirror = table[:, times], -mirror
         elif not mirror:
             # Beyond T/2, states that run backwards in time take over.
-            end = centre if table.shape[1] == extent else None
+            end = centre if table.shape[1] > max(centre + 1, extent - max(measured.first, 1)) else None
         else:
-            if table.shape[1] == extent:
-                table = (table + mirror * np.roll(table[:, ::-1], 1, axis=1))[:, : centre + 1] / 2
-            end = centre - (mirror < 0)
+            table = _folded(table, measured.first, mirror, extent)
+            end = min(centre - (mirror < 0), table.shape[1] - 1)
         points = [measured.sample.mean(column) for column in table.T]
         # A slow mode may show far better in the size of a correlator than in its mass.
-        self.worked_out.setdefault(f"{measured.name}[{len(points) // 4}]", points[len(points) // 4])
+        time = max(len(points) // 4, measured.first)
+        self.worked_out.setdefault(f"{measured.name}[{time}]", points[time])
         return Correlator(
-            measured.name, points, Shape(mirror, centre), end, is_imported=not measured.dressing
+            measured.name, points, Shape(mirror, centre), end, not measured.dressing, measured.first
         )
 
     def _towards_far_boundary(self, source_times: frozenset[int | None], slices: range) -> tuple[range, int]:
@@ -94,3 +95,13 @@ class Masses:
                 f"the slices {slices[0]}-{slices[-1]} end too close to the source at {source}"
             )
         return times, wall
+
+
+def _folded(table: Values, first: int, mirror: int, extent: int) -> Values:
+    """Up to T/2. A slice whose mirror image is not known stays as it is."""
+    if table.shape[1] <= extent // 2 + 1 < extent:
+        return table
+    times, folded = np.arange(first, extent // 2 + 1), table[:, : extent // 2 + 1].copy()
+    times = times[-times % extent < table.shape[1]]
+    folded[:, times] = (table[:, times] + mirror * table[:, -times % extent]) / 2
+    return folded

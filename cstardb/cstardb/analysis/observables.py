@@ -17,13 +17,14 @@ from cstardb.analysis.flow.scale import Scale
 from cstardb.analysis.masses import Masses
 from cstardb.analysis.mesons import Mesons
 from cstardb.analysis.names import BUILT_IN, QUARKS, SPLITTINGS
+from cstardb.analysis.program_versions import require_one_version
 from cstardb.analysis.settings import Settings
 from cstardb.analysis.statistics.quantity import Quantity
 from cstardb.analysis.unavailable import NotMeasuredError, UnavailableError
 from cstardb.ensembles.configurations import configurations_of
 from cstardb.ensembles.selection import Selected
-from cstardb.storage.models import Ensemble, Measurement, Retraction
-from cstardb.storage.models.views import current_measurement
+from cstardb.storage.models import Ensemble, Measurement, Result, Retraction
+from cstardb.storage.models.views import current_measurement, foreign_job
 from cstardb.text.value_checks import column_name
 
 _PHIS: dict[str, tuple[Callable[..., Quantity], tuple[str, ...]]] = {
@@ -45,11 +46,18 @@ class Observables:
         self.mesons = Mesons(averager, self.correlators, self.masses)
         self._lattice, self._known = ensemble.simulation.lattice, dict[str, Quantity]()
         self._slices: dict[str, Quantity] = {}
-        standing = select(Measurement.name).where(
-            Measurement.configuration_id.in_(configurations_of(ensemble)),
-            ~select(Retraction).where(Retraction.result_id == Measurement.id).exists(),
+        foreign = select(foreign_job.c.activity_id).filter_by(ensemble_id=ensemble.id)
+        standing = (
+            select(Measurement.name, Result.activity_id.in_(foreign))
+            .join(Result)
+            .where(
+                Measurement.configuration_id.in_(configurations_of(ensemble)),
+                ~select(Retraction).where(Retraction.result_id == Measurement.id).exists(),
+            )
         )
-        self.columns = sorted(session.scalars(standing.distinct()))
+        names = session.execute(standing.distinct()).all()
+        self.columns = sorted(name for name, is_foreign in names if not is_foreign)
+        self.of_other_quarks = {name for name, is_foreign in names if is_foreign}
         self._recipes = self._built_in(settings.sqrt_8t0_fm)
         self._recipes |= {name: partial(self._measured, name) for name in self.columns}
 
@@ -70,8 +78,8 @@ class Observables:
 
     def slice(self, name: str, time: int) -> Quantity:
         measured = self.mesons.correlator(name)
-        if time >= (length := measured.table.shape[1]):
-            raise UnavailableError(f"{name} has the times 0-{length - 1}, and no time {time}")
+        if not measured.first <= time < (length := measured.table.shape[1]):
+            raise UnavailableError(f"{name} has the times {measured.first}-{length - 1}, and no time {time}")
         if (key := f"{measured.name}[{time}]") not in self._slices:
             self._slices[key] = measured.sample.mean(measured.table[:, time])
         return self._slices[key]
@@ -125,8 +133,11 @@ class Observables:
 
     def _measured(self, name: str) -> Quantity:
         view = current_measurement.c
-        query = select(view.configuration_id, view.value, view.id).where(view.name == name)
+        query = select(view.configuration_id, view.value, view.id).filter_by(
+            name=name, ensemble_id=self.ensemble.id
+        )
         rows = self.averager.chosen_rows(current_measurement, query)
+        require_one_version(self.averager.session, name, [row.id for row in rows])
         mean = self._mean(name, {key: value for key, value, _ in rows}, [result for *_, result in rows])
         return replace(mean, replaced=BUILT_IN & {name})
 

@@ -24,7 +24,7 @@ _MOST_PARTNERS = 6
 
 def partners_of(name: str, tables: Mapping[str, Values], last_signal: int) -> list[str]:
     """The tables are [configuration][time] on the same few configurations, and NaN where one was not measured."""
-    first = max(1, last_signal // 4)
+    first = max(1, last_signal // 4, int((tables[name][0] != 0).argmax()) if name in tables else 0)
     times = slice(first, max(first + 1, last_signal // 2) + 1)
     traits = {key: own for key, table in sorted(tables.items()) if (own := _traits(table[:, times]))}
     if name not in traits or len(traits) == 1:

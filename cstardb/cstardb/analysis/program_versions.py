@@ -1,12 +1,33 @@
-"""Warns of results that an earlier version of a user's program has computed."""
+"""Keeps the results of the versions of a user's program apart."""
 
-from collections.abc import Container, Iterator
+from collections.abc import Container, Iterator, Sequence
 
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
+from cstardb.analysis.unavailable import UnavailableError
+from cstardb.storage.bulk_rows import among, batches
 from cstardb.storage.models import Ensemble, Job, Result
 from cstardb.storage.models.views import program_run
+
+
+def require_one_version(session: Session, name: str, result_ids: Sequence[int]) -> None:
+    """Of the rows of one value or correlator. Two versions may compute different things under one name."""
+    query = select(Job.id, Job.program, Job.fingerprint).join(Result, Result.activity_id == Job.activity_id)
+    query = query.where(Job.program.is_not(None)).distinct()
+    jobs = sorted(
+        {x for ids in batches(result_ids) for x in session.execute(query.where(among(Result.id, ids)))}
+    )
+    if earlier := [job for job in jobs if job.fingerprint != jobs[-1].fingerprint]:
+        other, newest = earlier[-1], jobs[-1]
+        what = f"two versions of the program {newest.program}"
+        what = (
+            what if other.program == newest.program else f"the programs {other.program} and {newest.program}"
+        )
+        raise UnavailableError(
+            f"{name} would average the results of {what}, from the jobs {other.id} and {newest.id}. Finish the "
+            f"newer one with `cstardb run program`, or withdraw the older with `cstardb retract job {other.id}`"
+        )
 
 
 def version_warnings(session: Session, ensemble: Ensemble, used: Container[int]) -> Iterator[str]:

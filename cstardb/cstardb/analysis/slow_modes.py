@@ -76,7 +76,7 @@ def _series(observables: Observables) -> Iterator[tuple[str, _Series]]:
         observables.columns, key=lambda name: ("charge" not in name and "top" not in name, len(name))
     )
     query = select(view.configuration_id, view.name, view.value, view.id).where(
-        view.name.in_(names[:_MOST_COLUMNS])
+        view.name.in_(names[:_MOST_COLUMNS]), view.ensemble_id == averager.ensemble.id
     )
     for key, name, value, result in averager.chosen_rows(current_measurement, query) if names else ():
         columns[name][key] = value, result

@@ -30,12 +30,6 @@ def describe_correlators(
     return sorted(found, key=lambda info: info.name)
 
 
-def lengths_of(session: Session, ensemble: Ensemble, name: str) -> list[int]:
-    """The numbers of time slices among its current rows. A merge or a retraction can leave more than one."""
-    query = select(func.json_array_length(_VIEW.points)).distinct()
-    return sorted(session.scalars(query.where(_VIEW.ensemble_id == ensemble.id, _VIEW.name == name)))
-
-
 def times_of(session: Session, ensemble: Ensemble, name: str) -> list[str]:
     """Such as 0-31, for its current rows. A merge or a retraction can leave more than one."""
     query = select(_VIEW.first_time, func.json_array_length(_VIEW.points)).distinct()

@@ -11,7 +11,7 @@ from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from cstardb.analysis.names import BUILT_IN
-from cstardb.audit.imported_correlators import configurations_with, describe_correlators, lengths_of
+from cstardb.audit.imported_correlators import configurations_with, describe_correlators, times_of
 from cstardb.ensembles.configurations import configurations_of
 from cstardb.ensembles.definition import all_ensembles, find_ensemble
 from cstardb.ensembles.locations import VERIFY, Copy, Finding, copies_of, damage_of, in_sight, note_findings
@@ -171,7 +171,7 @@ class _Verifier:
 
     def _check_names(self, scope: _Scope) -> None:
         view, ensemble = current_measurement.c, scope.ensemble
-        query = select(view.name).where(view.configuration_id.in_(configurations_of(ensemble))).distinct()
+        query = select(view.name).filter_by(ensemble_id=ensemble.id).distinct()
         for name in sorted(scope.session.scalars(query)):
             if name in BUILT_IN:
                 self.warnings.append(f"{ensemble.name}: an imported column replaces the built-in {name}")
@@ -181,9 +181,9 @@ class _Verifier:
         for correlator in describe_correlators(session, ensemble):
             self.checked["imported correlators"] += 1
             subject = f"{ensemble.name}: the correlator {correlator.name}"
-            if len(lengths := lengths_of(session, ensemble, correlator.name)) > 1:
+            if len(spans := times_of(session, ensemble, correlator.name)) > 1:
                 self.faults.append(
-                    f"{subject} has rows of {' and of '.join(map(str, lengths))} time slices; "
+                    f"{subject} has rows with the times {' and '.join(spans)}; "
                     "`cstardb retract correlator` withdraws the wrong ones"
                 )
             present = configurations_with(session, ensemble, correlator.name)

@@ -38,6 +38,10 @@ def require_settled(session: Session, ensemble: Ensemble, is_weighted: bool) -> 
     if not (doubts := [entry for entry in entries if entry.parameters.get("spoils") in spoiling]):
         return
     results = select(ensemble_result.c.result_id).filter_by(ensemble_id=ensemble.id)
+    # A correlator is also settled by importing it again.
+    results = results.where(
+        (ensemble_result.c.record != "imported correlator") | ensemble_result.c.is_current
+    )
     configurations = (
         select(Configuration.id)
         .join(Replica)

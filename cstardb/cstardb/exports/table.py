@@ -9,7 +9,6 @@ from sqlalchemy import select, text
 from sqlalchemy.orm import Session
 
 from cstardb.analysis.names import means_weight
-from cstardb.ensembles.configurations import configurations_of
 from cstardb.ensembles.definition import find_ensemble
 from cstardb.ensembles.selection import Selected, Selection, describe
 from cstardb.errors import CstardbError
@@ -108,9 +107,7 @@ def _weight_columns(
 
 def _measurements(session: Session, ensemble: Ensemble) -> dict[str, Column]:
     view, columns = current_measurement.c, dict[str, dict[int, float]]()
-    query = select(view.name, view.configuration_id, view.value).where(
-        view.configuration_id.in_(configurations_of(ensemble))
-    )
+    query = select(view.name, view.configuration_id, view.value).filter_by(ensemble_id=ensemble.id)
     for name, configuration_id, value in session.execute(query):
         columns.setdefault(name, {})[configuration_id] = value
     return {name: columns[name] for name in sorted(columns)}

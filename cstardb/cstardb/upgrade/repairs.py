@@ -9,7 +9,7 @@ from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from cstardb.storage import models
-from cstardb.upgrade import configurations, physics, tables, weights
+from cstardb.upgrade import configurations, correlators, physics, programs, tables, weights
 
 _FIRST_SOUND_REVISION = "0020"
 
@@ -21,6 +21,8 @@ _REPAIRS = (
     weights.weights_among_observables,
     tables.replaced_built_ins,
     tables.mistyped_numbers,
+    correlators.doubtful_correlators,
+    programs.analyses_of_foreign_values,
     physics.overlooked_physics,
 )
 

@@ -38,7 +38,9 @@ def page(visit: Visit, key: int, number: int) -> Page:
         for x in info.copies
     )
     measured = (
-        select(*current_measurement.c["name", "value"]).filter_by(configuration_id=number).order_by("name")
+        select(*current_measurement.c["name", "value"])
+        .filter_by(configuration_id=number, ensemble_id=ensemble.id)
+        .order_by("name")
     )
     facts = {
         "ensemble": ensemble_cell(ensemble),

@@ -44,13 +44,14 @@ _HOPELESS = Goodness(math.inf, 0, 0)
 def ground_states(partners: Sequence[Correlator], source: str) -> list[GroundState]:
     """`source` names the systematic error. Results that share it move together."""
     shortest = min(partners, key=lambda correlator: correlator.last_signal)
-    if (last := shortest.last_signal) < 2:
+    start = max(correlator.start for correlator in partners)
+    if (last := shortest.last_signal) <= start:
         if misfit.changes_sign(shortest):
             raise UnavailableError(f"the fit of {shortest.name} fails: {misfit.oscillation(shortest)}")
         raise UnavailableError(f"the correlator of {shortest.name} is lost in noise from t = {last + 1} on")
-    if last < _SHORTEST_FOR_TWO_STATES:
+    if last + 1 - start < _SHORTEST_FOR_TWO_STATES:
         return _one_state_each(partners, last, source)
-    latest, weights = last + 1 - _FEWEST_POINTS, _Weights(partners, last)
+    latest, weights = last + 1 - _FEWEST_POINTS, _Weights(partners, start, last)
 
     @cache
     def fit(correlator: Correlator, first: int) -> TwoStates:
@@ -60,45 +61,49 @@ def ground_states(partners: Sequence[Correlator], source: str) -> list[GroundSta
     def goodness(correlator: Correlator, first: int) -> Goodness:
         return fit(correlator, first).goodness if correlator.falls(first, last) else _HOPELESS
 
-    enough = max(_where_two_states_suffice(partial(goodness, c), latest) for c in partners)
+    enough = max(_where_two_states_suffice(partial(goodness, c), start, latest) for c in partners)
     # A third state can hide below the noise of χ² and still shift the mass by its error.
     first = min(max(enough + max(2, round(enough / 4)), round(last / 5)), latest)
     starts = range(first, min(first + _STARTS, latest + 1))
     states = []
     for correlator in partners:
-        tried = [fit(correlator, t) for t in range(1, starts.stop) if correlator.falls(t, last)]
+        tried = [fit(correlator, t) for t in range(start, starts.stop) if correlator.falls(t, last)]
         scan = one_state.scan(correlator, last) + [
             one_state.scan_entry(correlator, x.fits, *x.mass[:2], x.goodness) for x in tried
         ]
         chosen = [fit(correlator, t) for t in starts]
         quality, window = chosen[0].goodness, (first, last)
-        misfit.require_its_symmetry(correlator, partial(goodness, first=min(last // 3, latest)))
-        misfit.require_no_oscillation(correlator, window, quality)
-        misfit.require_a_near_miss(correlator, window, quality)
         mass = _mean(correlator, [x.mass for x in chosen], source)
         amplitude = _mean(correlator, [x.amplitude for x in chosen], source)
-        if (excess := misfit.excess(quality)) > 1:
-            earlier = next(x for x in tried if x.fits.window[0] >= first - _LOOK)
-            mass = _widened(mass, earlier.mass.value, excess, source)
-            amplitude = _widened(amplitude, earlier.amplitude.value, excess, source)
+        misfit.require_its_symmetry(
+            correlator, mass, partial(goodness, first=min(max(last // 3, start), latest))
+        )
+        misfit.require_no_oscillation(correlator, window, quality)
+        misfit.require_a_near_miss(correlator, window, quality)
+        excess, has_no_margin = misfit.excess(quality), first - enough < 2
+        earlier = next(x for x in tried if x.fits.window[0] >= first - _LOOK)
+        lacks_a_state = max(excess, misfit.excess(earlier.goodness) if has_no_margin else 1) >= misfit.SUSPECT
+        reach = last / max(first - earlier.fits.window[0], 1) if lacks_a_state else 0
+        mass = _widened(mass, reach * (mass.value - earlier.mass.value), source, excess)
+        amplitude = _widened(amplitude, reach * (amplitude.value - earlier.amplitude.value), source, excess)
         more = {"states": 2, "correlated": weights.are_correlated(first), "gap": chosen[0].gap, "scan": scan}
         doubt = one_state.doubt_of(quality, misfit.POOR_P) or (
             "cannot exclude excited states: two states describe only the very last slices"
-            if first - enough < 2
+            if has_no_margin
             else _doubt_about_the_plateau(mass.value, scan, last)
         )
         states.append(GroundState(mass, amplitude, window, quality, doubt, more))
     return states
 
 
-def _where_two_states_suffice(goodness: Callable[[int], Goodness], latest: int) -> int:
+def _where_two_states_suffice(goodness: Callable[[int], Goodness], start: int, latest: int) -> int:
     """The noise of later slices can spoil many windows alike, and a later start is no cure for that."""
-    for first in range(1, latest):
+    for first in range(start, latest):
         whole = goodness(first)
         if (whole.p_value or 0) >= _ACCEPTABLE_P:
             return first
         # A third state that was hardly seen some slices ago has decayed by now.
-        if first > _LOOK and (goodness(first - _LOOK).p_value or 0) >= misfit.POOR_P:
+        if first - _LOOK >= start and (goodness(first - _LOOK).p_value or 0) >= misfit.POOR_P:
             return first
         rest = goodness(min(first + _LOOK, latest))
         if abs(whole.chi2 - rest.chi2) < _ACCEPTABLE_EXCESS * (whole.chi2_expected - rest.chi2_expected):
@@ -109,9 +114,10 @@ def _where_two_states_suffice(goodness: Callable[[int], Goodness], latest: int) 
 class _Weights:
     """From the covariance at equal Monte Carlo times, which a history tells far better than the full one."""
 
-    def __init__(self, partners: Sequence[Correlator], last: int) -> None:
-        relative = [c.shares[:, 1 : last + 1] / c.values[1 : last + 1] for c in partners]
-        matrix = sum((x.T @ x for x in relative), 1e-20 * np.eye(last))
+    def __init__(self, partners: Sequence[Correlator], start: int, last: int) -> None:
+        relative = [c.shares[:, start : last + 1] / c.values[start : last + 1] for c in partners]
+        matrix = sum((x.T @ x for x in relative), 1e-20 * np.eye(last + 1 - start))
+        self._start = start
         self._matrix, self._last = matrix + _SHRINKAGE * np.diag(matrix.diagonal()), last
         self._independent = min(len(c.shares) / c.covariance.tau_int for c in partners)
 
@@ -120,7 +126,8 @@ class _Weights:
 
     def of(self, correlator: Correlator, first: int) -> tuple[Values, float]:
         """With the factor that makes up for their being taken from the same data."""
-        matrix, values = self._matrix[first - 1 :, first - 1 :], correlator.values[first : self._last + 1]
+        skipped = first - self._start
+        matrix, values = self._matrix[skipped:, skipped:], correlator.values[first : self._last + 1]
         if not self.are_correlated(first):
             return np.diag(1 / (np.sqrt(matrix.diagonal()) * values)), 1.0
         inverse = solve_triangular(np.linalg.cholesky(matrix), np.eye(len(matrix)), lower=True)
@@ -136,14 +143,15 @@ def _mean(correlator: Correlator, averages: Sequence[Average], source: str) -> Q
     return replace(correlator.quantity(values.mean(), gradients.mean(axis=0)), systematic={source: spread})
 
 
-def _widened(result: Quantity, earlier: float, excess: float, source: str) -> Quantity:
-    """χ² shows a state that the fit lacks. Its effect is less than what it has lost since an earlier start."""
-    misses = (
-        result.systematic.get(source, 0),
-        result.value - earlier,
-        math.sqrt(excess * result.naive_variance),
+def _widened(result: Quantity, drift: float, source: str, excess: float = 1) -> Quantity:
+    """Where χ² shows a state that the fit lacks, the result still moves with the start of the window.
+
+    `drift` is how far it would go at that pace if the signal lasted twice as long.
+    """
+    spread = math.hypot(
+        result.systematic.get(source, 0), drift, math.sqrt((excess - 1) * result.naive_variance)
     )
-    return replace(result, systematic={source: math.copysign(math.hypot(*misses), result.value)})
+    return replace(result, systematic={source: math.copysign(spread, result.value)})
 
 
 def _doubt_about_the_plateau(mass: float, scan: list[dict[str, Any]], last: int) -> str | None:
@@ -183,13 +191,13 @@ def _judged_by_three_slices(state: GroundState, correlator: Correlator, source: 
         except UnavailableError:
             return _HOPELESS
 
-    misfit.require_its_symmetry(correlator, goodness)
+    misfit.require_its_symmetry(correlator, state.mass, goodness)
     misfit.require_no_oscillation(correlator, window, quality := goodness(correlator))
     if misfit.excess(quality) < misfit.FAR_TOO_LARGE:
         return state
     earlier = one_state.in_window(correlator, (first, last - 1))
     return replace(
         state,
-        mass=_widened(state.mass, earlier.mass.value, 0, source),
-        amplitude=_widened(state.amplitude, earlier.amplitude.value, 0, source),
+        mass=_widened(state.mass, last * (state.mass - earlier.mass).value, source),
+        amplitude=_widened(state.amplitude, last * (state.amplitude - earlier.amplitude).value, source),
     )

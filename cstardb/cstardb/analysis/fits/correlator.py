@@ -40,7 +40,7 @@ class Shape:
 
 
 class Correlator:
-    """`points` are from one sample and start at t = 0. An automatic fit does not go beyond `end`."""
+    """`points` are from one sample and start at t = 0, with zeros before `first`. Automatic fits stop at `end`."""
 
     def __init__(
         self,
@@ -49,12 +49,15 @@ class Correlator:
         shape: Shape,
         end: int | None = None,
         is_imported: bool = True,
+        first: int = 0,
     ) -> None:
         self.name, self.shape, (self.chains,) = name, shape, points[0].shares
         self.values = np.array([point.value for point in points])
         self.shares = np.stack([point.shares[self.chains] for point in points], axis=1)
         self.end = len(points) - 1 if end is None else end
         self.is_imported, self._points = is_imported, points
+        self.first, self.start = first, max(first, 1)
+        """`start` is the earliest time of an automatic fit."""
 
     @cached_property
     def covariance(self) -> Covariance:
@@ -67,12 +70,12 @@ class Correlator:
 
     @cached_property
     def last_signal(self) -> int:
-        """The end of the slices that stand clear of their noise, with the sign of t = 1."""
-        if self.end < 1:
-            return 0
-        is_clear = np.sign(self.values[1]) * self.values > _SIGNAL_TO_NOISE * self.errors
-        lost = np.flatnonzero(~is_clear[1 : self.end + 1])
-        return int(lost[0]) if lost.size else self.end
+        """The end of the slices that stand clear of their noise, with the sign at `start`."""
+        if self.end < self.start:
+            return self.start - 1
+        is_clear = np.sign(self.values[self.start]) * self.values > _SIGNAL_TO_NOISE * self.errors
+        lost = np.flatnonzero(~is_clear[self.start : self.end + 1])
+        return self.start - 1 + int(lost[0]) if lost.size else self.end
 
     def falls(self, first: int, last: int) -> bool:
         """Faster than it would without any mass."""

@@ -11,15 +11,20 @@ import numpy as np
 from cstardb.analysis.fits.correlator import MIRRORS, Correlator, Window
 from cstardb.analysis.fits.two_states import TwoStates
 from cstardb.analysis.statistics.covariance import Goodness
+from cstardb.analysis.statistics.gamma import error_of
+from cstardb.analysis.statistics.quantity import Quantity
 from cstardb.analysis.unavailable import UnavailableError
 
 POOR_P = 0.001
 # Of χ² over what is expected. Chance reaches the first on a short history, but not the second.
 SUSPECT, FAR_TOO_LARGE = 10, 100
+# With another symmetry that fits well, less is enough.
+_WORSE = 5
 # Relative. What further states leave over after a fit of two to the last slices is smaller.
 _LARGEST_MISS = 1e-3
 _SLICES_FOR_OSCILLATION = 8
-_CLEAR = 5
+# In standard errors.
+_CLEAR_SLICE, _CLEAR_MASS = 5, 2
 _OWN_FIT = "fit it yourself in Python, from `Catalogue.correlator`"
 
 
@@ -30,11 +35,15 @@ def excess(goodness: Goodness) -> float:
     return max(goodness.chi2 / goodness.chi2_expected, 1.0) if goodness.chi2_expected else math.inf
 
 
-def require_its_symmetry(correlator: Correlator, goodness: Callable[[Correlator], Goodness]) -> None:
+def require_its_symmetry(
+    correlator: Correlator, mass: Quantity, goodness: Callable[[Correlator], Goodness]
+) -> None:
     """The symmetries differ near T/2, so `goodness` is that of a fit up to there."""
     if not correlator.is_imported or correlator.last_signal < correlator.shape.centre - 1:
         return
-    if (own := excess(goodness(correlator))) < SUSPECT:
+    # A constant can pass for the flat bottom of a cosh.
+    is_massless = not correlator.shape.mirror and mass.value < _CLEAR_MASS * error_of(mass)
+    if (own := excess(goodness(correlator))) < _WORSE and not is_massless:
         return
     others = {name: excess(goodness(other)) for name, other in correlator.with_other_symmetries().items()}
     if others[best := min(others, key=others.__getitem__)] <= max(own / FAR_TOO_LARGE, 1):
@@ -70,8 +79,8 @@ def changes_sign(correlator: Correlator) -> bool:
     """Whether that ends its signal, and not the noise."""
     after, values = correlator.last_signal + 1, correlator.values
     return (
-        1 < after <= correlator.end
-        and -np.sign(values[1]) * values[after] > _CLEAR * correlator.errors[after]
+        correlator.start < after <= correlator.end
+        and -np.sign(values[correlator.start]) * values[after] > _CLEAR_SLICE * correlator.errors[after]
     )
 
 
@@ -86,7 +95,7 @@ def oscillation(correlator: Correlator) -> str:
 
 def _zigzags(correlator: Correlator, window: Window) -> bool:
     """Third differences of the logarithm remove what is smooth."""
-    start = max(1, min(window[0], window[1] + 1 - _SLICES_FOR_OSCILLATION))
+    start = max(correlator.start, min(window[0], window[1] + 1 - _SLICES_FOR_OSCILLATION))
     inside = slice(start, min(start + _SLICES_FOR_OSCILLATION, window[1] + 1))
     values = np.abs(correlator.values[inside])
     third = np.diff(np.eye(len(values)), 3, axis=0)
@@ -97,6 +106,5 @@ def _zigzags(correlator: Correlator, window: Window) -> bool:
 
 
 def _refusal(correlator: Correlator, times: float, cause: str) -> UnavailableError:
-    return UnavailableError(
-        f"the fit of {correlator.name} fails, with a χ² {times:.0f} times too large: {cause}"
-    )
+    symptom = f"a χ² {times:,.0f} times too large" if times >= _WORSE else "a mass of zero"
+    return UnavailableError(f"the fit of {correlator.name} fails, with {symptom}: {cause}")

@@ -32,9 +32,10 @@ class GroundState:
 
 
 def in_window(correlator: Correlator, window: Window) -> GroundState:
-    if not 0 <= window[0] < window[1] < len(correlator.values):
+    if not correlator.first <= window[0] < window[1] < len(correlator.values):
         raise UnavailableError(
-            f"the fit window of {correlator.name} must lie within 0-{len(correlator.values) - 1} and hold two points"
+            f"the fit window of {correlator.name} must lie within {correlator.first}-{len(correlator.values) - 1} "
+            "and hold two points"
         )
     inside = slice(window[0], window[1] + 1)
     # Any weights are valid. With these, a window has the value that it has in a user's own fit with pyerrors.
@@ -60,7 +61,7 @@ def effective_masses(correlator: Correlator) -> dict[float, Quantity]:
 def scan(correlator: Correlator, last: int) -> list[dict[str, Any]]:
     """The mass for each start of a window of at least three points."""
     entries = []
-    for first in range(1, last - 1):
+    for first in range(correlator.start, last - 1):
         try:
             fits = _fit(correlator, (first, last), correlator.errors[first : last + 1], tolerance=1e-6)
         except UnavailableError:

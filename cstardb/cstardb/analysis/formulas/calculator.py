@@ -111,6 +111,11 @@ class Calculator:
             raise NotMeasuredError(
                 f"{name} is a correlator; ask for mass({word}), amplitude({word}) or {word}[t]"
             )
+        if name.lower() in where.of_other_quarks:
+            raise NotMeasuredError(
+                f"its program was given quark parameters that {where.ensemble.name} does not have, so its values "
+                f"belong to another target or to the parent; `cstardb run program` computes it for {where.ensemble.name}"
+            )
         if name == "pi":
             return Quantity(math.pi)
         known = [*where.names, *filter(syntax.is_plain_name, self.formulas)]
