@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from cstardb.campaigns.program import ProgramOptions, changes, newest_job
+from cstardb.campaigns.program import ProgramOptions, allowed_by, changes, newest_job
 from cstardb.campaigns.recipe import read_recipe
 from cstardb.ensembles.definition import find_ensemble
 from cstardb.ensembles.selection import Selection
@@ -32,6 +32,7 @@ def program_work(
         "recipe_text": recipe.text,
         "identity": recipe.identity,
         "depends_on": recipe.depends_on,
+        "allowed": recipe.allowed,
         "again": bool(again),
     }
     work = replace(
@@ -59,6 +60,8 @@ def program_for_retry(database: Database, job_id: int, path: Path | None) -> Pro
             )
         if request_digest(recipe.identity) != job.fingerprint:
             raise CstardbError(f"{path}: {changes(job, recipe.identity)} since job {job.id} ran it; {advice}")
+        if recipe.allowed != allowed_by(job):
+            raise CstardbError(f"{path}: it lets other names pass than when job {job.id} ran it; {advice}")
         later = newest_job(session, ensemble, recipe.program.name)
         if later and later.id > job.id and later.fingerprint != job.fingerprint:
             raise CstardbError(f"job {later.id} has run another version of {job.program} since; {advice}")

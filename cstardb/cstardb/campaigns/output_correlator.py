@@ -4,6 +4,7 @@ from pathlib import Path
 
 from sqlalchemy import select
 
+from cstardb.campaigns.program import allowed_by
 from cstardb.errors import CstardbError
 from cstardb.imports.correlators.copies import Copies
 from cstardb.imports.correlators.description import WORD, Description, judge
@@ -48,7 +49,7 @@ def store_correlator(
     job, ensemble, known = delivery.job, delivery.ensemble, delivery.intake.once(_Known)
     stated, lattice = job.activity.parameters["identity"]["correlator"], ensemble.simulation.lattice
     require_as_planned(set(stated["flavours"]) <= {flavour.name for flavour in ensemble.flavours})
-    name, extent, ignored = str(job.program), lattice.size[0], stated.get("ignore_attribute", ())
+    name, extent, ignored = str(job.program), lattice.size[0], allowed_by(job).get("ignore_attribute", ())
     reading = Reading(
         name, extent, store.journal, stated["part"], decimal="point", ignored=ignored, has_recipe=True
     )

@@ -2,27 +2,46 @@
 
 from pathlib import Path
 
-from cstardb.analysis.names import BUILT_IN, means_weight
+from sqlalchemy import select
+
+from cstardb.analysis.names import check_not_built_in, looks_like_weight, means_weight
+from cstardb.campaigns.program import allowed_by
 from cstardb.errors import CstardbError
 from cstardb.imports import limits
 from cstardb.imports.store import Incoming, Store
 from cstardb.imports.table.numbers import NumberError, NumberReader
 from cstardb.imports.table.observables import MEASUREMENTS
-from cstardb.storage.models import Configuration, Measurement
+from cstardb.jobs.tasks import Delivery, Intake
+from cstardb.storage.models import Configuration, Measurement, Result
+from cstardb.storage.models.views import foreign_job, program_job
 from cstardb.text.files import decode
 from cstardb.text.value_checks import column_name
 
 
-def store_values(store: Store, configuration: Configuration, path: Path) -> None:
-    values = read_values(path, store.journal.read(path, limits.INPUT_MIB))
+def store_values(store: Store, delivery: Delivery, configuration: Configuration, path: Path) -> None:
+    values, allowed = read_values(path, store.journal.read(path, limits.INPUT_MIB)), allowed_by(delivery.job)
+    replaced, observables = ([*map(column_name, allowed.get(key, ()))] for key in ("replace", "observables"))
+    for name in values:
+        check_not_built_in(name, str(path), replaced, f'`replace = ["{name}"]` in the recipe')
+        if looks_like_weight(name) and name not in observables:
+            raise CstardbError(
+                f"{path}: {name} would enter no weight. Give a weight to `cstardb import table`; "
+                f'if it is none, rename it, or write `observables = ["{name}"]` in the recipe'
+            )
     rows = [Incoming((configuration.id, name), x, (x,), str(path), name) for name, x in values.items()]
-    own = Measurement.configuration_id == configuration.id
-    store.add(MEASUREMENTS, rows, store.earlier(MEASUREMENTS, Measurement.value, own))
-    for name in filter(BUILT_IN.__contains__, values):
-        store.journal.warn(
-            f"the value {name} replaces the built-in {name}, in all results that rest on it. "
-            "If that is not meant, retract the job, and rename the value"
-        )
+    own = (
+        Measurement.configuration_id == configuration.id,
+        Result.activity_id.not_in(delivery.intake.once(_apart)),
+    )
+    store.add(MEASUREMENTS, rows, store.earlier(MEASUREMENTS, Measurement.value, *own))
+
+
+def _apart(intake: Intake) -> set[int]:
+    """The activities of the jobs whose values no ensemble or target has together with this job's."""
+    sharing = select(program_job.c.ensemble_id).filter_by(job_id=intake.job.id)
+    rivals = select(program_job.c.job_id).where(program_job.c.ensemble_id.in_(sharing))
+    query = select(foreign_job.c.activity_id).filter_by(ensemble_id=intake.ensemble.id)
+    return set(intake.session.scalars(query.where(foreign_job.c.job_id.not_in(rivals))))
 
 
 def read_values(path: Path, data: bytes) -> dict[str, float]:

@@ -40,7 +40,7 @@ def store_output(delivery: Delivery) -> None:
         else:
             _require_intact([str(folder / name)], expected)
             if identity["reads"] == "values":
-                store_values(store, configuration, folder / name)
+                store_values(store, delivery, configuration, folder / name)
             else:
                 store_correlator(store, delivery, configuration, folder / name)
         _require_intact((x for x, sha256 in store.journal.checksums.items() if expected.get(x) != sha256), {})

@@ -100,6 +100,10 @@ class ProgramOptions:
         raise CstardbError(f"{self.parameters['recipe']}: {cause}")
 
 
+def allowed_by(job: models.Job) -> dict[str, list[str]]:
+    return dict(job.activity.parameters.get("allowed", {}))
+
+
 def has_parameters(ensemble: models.Ensemble, identity: Mapping[str, Any]) -> bool:
     now = {name: parameter.text for name, parameter in parameters_of(ensemble).items()}
     return bool(identity["parameters"].items() <= now.items())

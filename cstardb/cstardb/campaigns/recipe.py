@@ -33,8 +33,9 @@ from cstardb_compute.schema.program import (
     placeholders,
 )
 
-_OF_CORRELATOR = ("symmetry", "flavours", "labels", "part", "x0", "first_time", "wrap", "ignore_attribute")
-_KEYS = ("name", "command", "reads", "output", "inputs", "files", *_OF_CORRELATOR)
+_OF_CORRELATOR = ("symmetry", "flavours", "labels", "part", "x0", "first_time", "wrap")
+_ALLOWING = ("replace", "observables", "ignore_attribute")
+_KEYS = ("name", "command", "reads", "output", "inputs", "files", *_OF_CORRELATOR, *_ALLOWING)
 _RESOURCES = ("ranks", "threads", "memory", "time_limit")
 
 _LAUNCHER = re.compile(r"(mpiexec|mpirun|srun|aprun|jsrun)(\..*)?")
@@ -79,6 +80,8 @@ class Recipe:
     program: Program
     correlator: dict[str, Any]
     """What it states of one."""
+    allowed: dict[str, list[str]]
+    """The names that it lets pass. They change no result."""
     depends_on: list[str]
     checksums: dict[str, str]
     warnings: list[str]
@@ -136,7 +139,10 @@ def read_recipe(path: Path, ensemble: Ensemble) -> Recipe:
     ]
     depends_on = sorted({x for key in parameters for x in known[key].dependencies})
     correlator = _correlator(table, program, ensemble)
-    return Recipe(path, _text(path, data, "replace"), program, correlator, depends_on, checksums, warnings)
+    allowed = {key: list(table.get(key, _NAMES)) for key in _ALLOWING if key in table}
+    return Recipe(
+        path, _text(path, data, "replace"), program, correlator, allowed, depends_on, checksums, warnings
+    )
 
 
 def _sha256(data: bytes) -> str:
@@ -256,7 +262,6 @@ def _correlator(table: Table, program: Program, ensemble: Ensemble) -> dict[str,
         statement = Statement.of(ensemble, symmetry, flavours, labels)
     except CstardbError as error:
         raise table.refuse(str(error)) from None
-    further["ignore_attribute"] = list(table.get("ignore_attribute", _NAMES, ())) or None
     return {
         **{key: value for key, value in further.items() if value is not None},
         "symmetry": symmetry,

@@ -6,11 +6,9 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 from msgspec.json import decode
-from sqlalchemy import Text, cast, or_, select
+from sqlalchemy import Text, cast, select
 
 from cstardb.ensembles.configurations import configurations_of
-from cstardb.ensembles.selection import all_configurations, describe
-from cstardb.ensembles.standing.removals import removals_of
 from cstardb.errors import CstardbError
 from cstardb.imports.configurations import Mention, store_replica
 from cstardb.imports.correlators.copies import Copies
@@ -18,10 +16,11 @@ from cstardb.imports.correlators.description import Description
 from cstardb.imports.correlators.series import Series, title_of
 from cstardb.imports.correlators.tables import DUPLICATE_ADVICE
 from cstardb.imports.store import Earlier, Incoming, Kind, Store
+from cstardb.imports.table.replicas import require_known
 from cstardb.imports.table.rounding import SAME
-from cstardb.storage.activities import IMPORT_CORRELATORS
+from cstardb.storage.activities import IMPORT_RUN, IMPORT_TABLE
 from cstardb.storage.bulk_rows import among
-from cstardb.storage.models import Activity, Configuration, Ensemble, GaugeField, ImportedCorrelator
+from cstardb.storage.models import Ensemble, ImportedCorrelator
 
 Key = tuple[Hashable, ...]
 
@@ -46,24 +45,8 @@ def find_configurations(
     store: Store, ensemble: Ensemble, groups: Mapping[str, Sequence[Series]]
 ) -> list[int]:
     """The id for each series, replica after replica. Each is told its replica and its field."""
-    known = all_configurations(store.session, ensemble)
-    numbers, replicas = {(c.replica, c.number) for c in known}, dict.fromkeys(c.replica for c in known)
-    for name in groups:
-        removals = removals_of(store.session, ensemble.simulation_id, name)
-        numbers |= {(name, x.number) for x in groups[name] if removals.has(x.number)}
-    unknown = next(
-        ((name, x) for name, own in groups.items() for x in own if (name, x.number) not in numbers), None
-    )
-    if unknown and _has_registered_configurations(store, ensemble):
-        name, series = unknown
-        if name not in replicas:
-            raise CstardbError(
-                f"{series.place}: {ensemble.name} has no replica {name}; it has {', '.join(replicas)}"
-            )
-        raise CstardbError(
-            f"{series.place}: {ensemble.name} has no configuration {series.number} in replica {name}; it has "
-            f"{describe(c for c in known if c.replica == name)[:200]}"
-        )
+    # Those that only earlier correlators have named are no list to check against.
+    require_known(store.session, ensemble, groups, listed_by=(IMPORT_RUN, IMPORT_TABLE))
     ids = []
     for name, own in groups.items():
         mentions = dict.fromkeys((series.number for series in own), Mention())
@@ -72,18 +55,6 @@ def find_configurations(
             series.chain, series.field_id = replica.name, replica.configurations[series.number].field_id
             ids.append(replica.configurations[series.number].id)
     return ids
-
-
-def _has_registered_configurations(store: Store, ensemble: Ensemble) -> bool:
-    """Those that only earlier correlators have named are no list to check against."""
-    query = (
-        select(Configuration.id)
-        .join(GaugeField)
-        .join(Activity, Activity.id == Configuration.activity_id)
-        .where(Configuration.id.in_(configurations_of(ensemble)))
-        .where(or_(Activity.kind != IMPORT_CORRELATORS, GaugeField.sha256.is_not(None)))
-    )
-    return store.session.scalar(query.limit(1)) is not None
 
 
 def store_series(
