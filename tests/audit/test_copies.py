@@ -24,7 +24,7 @@ def with_copy(catalogue):
 
 
 def damage(path):
-    Path(path).write_bytes(Path(path).read_bytes()[:-1] + b"?")
+    Path(path).write_bytes(Path(path).read_bytes()[:-1] + b"!")
 
 
 def faults(catalogue):

@@ -35,10 +35,10 @@ def test_each_kind_of_fault_is_found(local_catalogue, cli):
     with local_catalogue._database.write() as session:
         session.execute(text("UPDATE factor SET ln_w = ln_w + 1e-9 WHERE configuration_id = 1"))
         session.execute(text("UPDATE sign SET sign = -sign, crossings = NULL WHERE field_id = 2"))
+    assert len(local_catalogue.verify(quick=True).faults) == 3
     faults = local_catalogue.verify().faults
     causes = ("of u on an2; retract", "rat of u on an1", "an1: its SHA-256", "an2: it has 3 bytes")
     assert [cause in fault for cause, fault in zip(causes, faults, strict=True)] == [True] * 4
-    assert len(local_catalogue.verify(quick=True).faults) == 3
     assert cli("verify").status == 1
 
 
@@ -65,7 +65,7 @@ def test_files_are_followed_to_other_folders_and_sites(catalogue):
     found = catalogue.verify()
     assert (found.faults, found.notes) == ([], ["tiny: 2 files at cluster cannot be reached from here"])
 
-    assert len(catalogue.forget("tiny", "moved", configs="2-3").forgotten) == 2
+    assert len(catalogue.forget("tiny", "moved", configs="2-3", force=True).forgotten) == 2
     paths = column(catalogue, "SELECT path FROM v_configurations ORDER BY number")
     assert paths == [str(Path("moved/an1").resolve()), "/no/such/scratch/an2", None]
     catalogue.add_configurations("tiny", "moved")

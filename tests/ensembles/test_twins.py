@@ -98,7 +98,7 @@ def test_replicas_may_start_alike(catalogue):
     catalogue.set_cut("plain", 1, replicas="b")
     add(catalogue, bn0=1)
     with rows_of(catalogue, "plain") as rows:
-        (first,) = rows.configurations([1], [None], replica="e")
+        (first,) = rows.configurations([1], replica="e")
         first.trajectory, first.field.cstar, first.field.plaquette_su3 = 2, 0, None
         step = {
             "replica_id": first.replica_id,

@@ -63,8 +63,11 @@ def _unlike_their_history(
     session: Session, ensemble: models.Ensemble, files: list[Selected]
 ) -> tuple[list[Selected], str] | None:
     own, step, lattice = models.Configuration, models.Trajectory, ensemble.simulation.lattice
-    query = configurations_of(ensemble).add_columns(step.plaquette_su3, step.plaquette_u1)
-    query = query.join(step, (step.replica_id == own.replica_id) & (step.number == own.trajectory))
+    query = select(own.id, step.plaquette_su3, step.plaquette_u1).where(
+        own.id.in_(configurations_of(ensemble)),
+        step.replica_id == own.replica_id,
+        step.number == own.trajectory,
+    )
     history = {key: (su3, u1) for key, su3, u1 in session.execute(query)}
     doubtful = [
         c
