@@ -18,9 +18,9 @@ from cstardb.imports.correlators.tables import DUPLICATE_ADVICE
 from cstardb.imports.store import Earlier, Incoming, Kind, Store
 from cstardb.imports.table.replicas import require_known
 from cstardb.imports.table.rounding import SAME
-from cstardb.storage.activities import IMPORT_RUN, IMPORT_TABLE
+from cstardb.storage.activities import IMPORT_CORRELATORS
 from cstardb.storage.bulk_rows import among
-from cstardb.storage.models import Ensemble, ImportedCorrelator
+from cstardb.storage.models import Activity, Ensemble, ImportedCorrelator
 
 Key = tuple[Hashable, ...]
 
@@ -46,7 +46,7 @@ def find_configurations(
 ) -> list[int]:
     """The id for each series, replica after replica. Each is told its replica and its field."""
     # Those that only earlier correlators have named are no list to check against.
-    require_known(store.session, ensemble, groups, listed_by=(IMPORT_RUN, IMPORT_TABLE))
+    require_known(store.session, ensemble, groups, lists=Activity.kind != IMPORT_CORRELATORS)
     ids = []
     for name, own in groups.items():
         mentions = dict.fromkeys((series.number for series in own), Mention())
@@ -108,7 +108,7 @@ def _refuse_copies(name: str, new: Sequence[Series], copies: Copies) -> None:
     for series in new:
         if original := copies.original_of(series):
             raise CstardbError(
-                f"{series.place}: {name} of {title_of(series.origin)} has the same values as that of {original.title} in "
-                f"{original.place}, so it would count twice; nothing was stored. Leave the copy out, or first "
-                "withdraw the other with `cstardb retract correlator`"
+                f"{series.place}: {name} of {title_of(series.origin)} has the same values as that of "
+                f"{original.title} in {original.place}, so it would count twice; nothing was stored. Leave the copy "
+                "out, or first withdraw the other with `cstardb retract correlator`"
             )

@@ -1,10 +1,10 @@
 """Says which replica and which configuration each row of a table or each correlator belongs to."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Protocol, TypeVar
 
-from sqlalchemy import select
+from sqlalchemy import ColumnElement, select
 from sqlalchemy.orm import Session
 
 from cstardb.ensembles.file import NAME
@@ -61,17 +61,17 @@ def require_known(
     ensemble: Ensemble,
     groups: Mapping[str, Sequence[Entry]],
     advice: str = "",
-    listed_by: Collection[str] = (),
+    lists: ColumnElement[bool] | bool = False,
 ) -> None:
     """A mistyped number or replica must not create a configuration beside the real ones.
 
-    The real ones are known where there are files, or configurations from activities of the kinds in `listed_by`.
+    The real ones are known where there are files, or configurations from an activity for which `lists` holds.
     """
     query = select(Configuration.replica_id).join(Replica).join(GaugeField)
     query = query.join(Activity, Activity.id == Configuration.activity_id).where(
         Replica.simulation_id == ensemble.simulation_id,
         ~Configuration.removed,
-        GaugeField.sha256.is_not(None) | Activity.kind.in_(listed_by),
+        GaugeField.sha256.is_not(None) | lists,
     )
     listed = set(session.scalars(query.distinct()))
     for name, entries in groups.items():
