@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from cstardb import CstardbError
 from cstardb.imports.journal import Journal
+from cstardb.imports.table.entries import Options
 from cstardb.imports.table.importer import read_table
 
 CLEAN = "config,replica,weight,q\n2,a,1.5,0.001\n4,a,-0.25,\n10,b,1,-12.5\n"
@@ -24,7 +25,7 @@ BLANKS = CLEAN.replace(",\n", ",NA\n").replace(",", "   ")
 
 def entries(content, ignore=(), sheet=None, decimal=None):
     Path("t.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-    table = read_table(Path("t.csv"), Journal(), ignore, sheet, decimal)
+    table = read_table(Path("t.csv"), Journal(), Options(ignore), sheet, decimal)
     return [tuple(entry[1:]) for entry in table.entries]
 
 
@@ -100,7 +101,7 @@ def test_ways_of_saving(way):
         ("config;q\n1;1,234\n", "line 2: '1,234' in column q is ambiguous"),
         ("config;q\n1;0,5\n2;1.234\n", "line 3: '1.234' in column q is ambiguous"),
         ("config;q\n1;0.5\n2;1,250\n", "line 3: '1,250' in column q is ambiguous"),
-        ("config,Weights\n1,2\n", "line 1: the column 'weights' would be a mere observable"),
+        ("config,Signs\n1,2\n", "line 1: the column 'signs' would be a mere observable"),
         ("config,weight\n1,high\n", "line 2: 'high' in column weight is not a number"),
         ("config,q\n1,lost\n2,3\n", "line 2: 'lost' in column q is not a number"),
         ("config;q\n1;1.234,5\n", "line 2: '1.234,5' in column q is ambiguous"),
@@ -134,8 +135,6 @@ def test_ways_of_saving(way):
             "line 2: the cell in column replica is not valid UTF-8",
         ),
         ("config,q\n1,–2\n", "is not a number: it has the character U+2013 (en dash); type -"),
-        ("config,log10_w\n1,2\n", "line 1: the column 'log10_w' would be a mere observable"),
-        ("config,-ln W\n1,2\n", "line 1: the column '-ln_w' would be a mere observable"),
         ("config,ln_w,log(W)\n1,2,2\n", "line 1: duplicate column: 'ln_w'"),
         ("replica,config,q\na,1,2\na,2,3\nTotal,3,5\n", "line 4: 'Total' seems to sum up the other rows"),
         ("config,q\n", "line 1: no row follows"),

@@ -106,6 +106,7 @@ class Averager:
             raise UnavailableError(str(error)) from None
         self.findings.configuration_ids.update(c.configuration_id for c in configurations)
         self.findings.result_ids.update(*(weight.result_ids for weight in weights))
+        self.findings.is_weighted |= any(weight.result_ids for weight in weights)
         if assumed := [c for c, weight in zip(configurations, weights, strict=True) if weight.missing_signs]:
             self.findings.assumes_signs = True
             self.findings.warn(

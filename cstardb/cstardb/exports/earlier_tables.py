@@ -39,6 +39,8 @@ def is_earlier_table(database: Database, path: Path) -> bool:
 
 
 def _is_view(session: Session, header: list[str]) -> bool:
+    if header[:1] != ["ensemble"]:
+        return False
     empty = (session.execute(text(f"SELECT * FROM v_{view} WHERE 1 = 0")) for view in VIEWS)
     return any(list(rows.keys()) == header for rows in empty)
 

@@ -39,15 +39,15 @@ def decode(path: Path, data: bytes) -> str:
 
 
 def decode_in_pieces(path: Path, data: bytes) -> Iterator[str]:
-    """Like `decode`. Each piece ends with a whole line, so a large text need not be held twice."""
+    """Like `decode`. Each piece ends with a whole line of up to 2²⁰ characters, so a text need not be held twice."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None) or _unmarked(data)
     text = io.TextIOWrapper(
         io.BytesIO(data), encoding, "surrogateescape" if encoding == "utf-8" else "strict"
     )
     try:
-        yield (text.read(_PIECE_CHARACTERS) + text.readline()).lstrip("\ufeff")
+        yield (text.read(_PIECE_CHARACTERS) + text.readline(_PIECE_CHARACTERS)).lstrip("\ufeff")
         while piece := text.read(_PIECE_CHARACTERS):
-            yield piece + text.readline()
+            yield piece + text.readline(_PIECE_CHARACTERS)
     except UnicodeDecodeError:
         raise CstardbError(f"{path}: the text is cut short or is not valid {encoding.upper()}") from None
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 from sqlalchemy import Row, select
@@ -15,6 +14,7 @@ from cstardb.weights.composition import Weigher, Weight, terms_of
 
 _ALL_FLAVOURS = "all"
 _SUPERSEDED = "superseded by a newer row"
+_IMPORTED = "the imported weight takes its place"
 
 
 def explain_weights(session: Session, ensemble: models.Ensemble, selection: Selection) -> list[WeightInfo]:
@@ -25,15 +25,9 @@ def explain_weights(session: Session, ensemble: models.Ensemble, selection: Sele
             entry
             for flavour in ensemble.flavours
             for explain in (_signs, _factors)
-            for entry in explain(session, flavour, configuration, weight.result_ids)
+            for entry in explain(session, weigher, flavour, configuration, weight.result_ids)
         )
-        if weigher.has_whole_weights:
-            entries = tuple(
-                replace(x, why_not="the imported weight is the whole one")
-                for x in entries
-                if x.value is not None
-            )
-        entries = (*_whole(session, ensemble, configuration, weight, weigher.has_whole_weights), *entries)
+        entries = (*_whole(session, weigher, configuration, weight), *entries)
         ln_w = None if weight.missing_factors else weight.ln_w
         error = None if ln_w is None or weight.variance is None else math.sqrt(weight.variance)
         sign = None if weight.missing_signs else weight.sign
@@ -42,23 +36,27 @@ def explain_weights(session: Session, ensemble: models.Ensemble, selection: Sele
 
 
 def _whole(
-    session: Session, ensemble: models.Ensemble, configuration: Selected, weight: Weight, is_needed: bool
+    session: Session, weigher: Weigher, configuration: Selected, weight: Weight
 ) -> Iterator[WeightEntry]:
-    whole = models.WholeWeight
-    place = whole.ensemble_id == ensemble.id, whole.configuration_id == configuration.configuration_id
+    whole, owners = models.WholeWeight, {x.id for x in (weigher.ensemble, weigher.importer) if x}
+    place = whole.ensemble_id.in_(owners), whole.configuration_id == configuration.configuration_id
     for row in _rows(session, whole, *place):
         why = None if row.WholeWeight.id in weight.result_ids else _retracted(row) or _SUPERSEDED
         yield WeightEntry(_ALL_FLAVOURS, "weight", row.WholeWeight.ln_w, None, None, None, why is None, why)
-    if is_needed and not weight.result_ids:
+    if weigher.importer and not weight.result_ids:
         yield WeightEntry(_ALL_FLAVOURS, "weight", None, None, None, None, False, "missing")
 
 
 def _signs(
-    session: Session, flavour: models.Flavour, configuration: Selected, used: tuple[int, ...]
+    session: Session,
+    weigher: Weigher,
+    flavour: models.Flavour,
+    configuration: Selected,
+    used: tuple[int, ...],
 ) -> Iterator[WeightEntry]:
     kappas = {flavour.kappa, (flavour.simulated or flavour).kappa}
     quark = (models.Sign.field_id == configuration.field_id, models.Sign.operator_id == flavour.operator_id)
-    is_settled = False
+    is_settled, is_needed = False, flavour in weigher.needed_signs(configuration)
     for row in _rows(session, models.Sign, *quark, models.Sign.kappa.in_(kappas)):
         sign = row.Sign
         if sign.id in used:
@@ -67,41 +65,49 @@ def _signs(
             why = _retracted(row) or f"it belongs to the simulated kappa {sign.kappa}"
         elif is_settled:
             why = _SUPERSEDED
+        elif is_needed:
+            why = f"undetermined: {sign.reason}"
         else:
-            why = f"undetermined: {sign.reason}" if flavour.multiplicity % 2 else "the multiplicity is even"
+            why = _IMPORTED if flavour.multiplicity % 2 else "the multiplicity is even"
         is_settled |= not row.reason and sign.kappa == flavour.kappa
         yield WeightEntry(flavour.name, "sign", sign.sign, None, None, row.job, why is None, why)
-    if not is_settled and flavour.multiplicity % 2:
+    if is_needed and not is_settled:
         yield WeightEntry(flavour.name, "sign", None, None, None, None, False, "missing")
 
 
 def _factors(
-    session: Session, flavour: models.Flavour, configuration: Selected, used: tuple[int, ...]
+    session: Session,
+    weigher: Weigher,
+    flavour: models.Flavour,
+    configuration: Selected,
+    used: tuple[int, ...],
 ) -> Iterator[WeightEntry]:
-    needed = terms_of(flavour)
-    replaced = [term for term in flavour.simulated.terms if term not in needed] if flavour.simulated else []
-    for term in (*needed, *replaced):
+    """A factor that is divided out of the parent's imported weight is shown as its inverse."""
+    own = terms_of(flavour)
+    replaced = [term for term in flavour.simulated.terms if term not in own] if flavour.simulated else []
+    for term in (*own, *replaced):
         place = (
             models.Factor.configuration_id == configuration.configuration_id,
             models.Factor.term_id == term.id,
         )
-        rows = _rows(session, models.Factor, *place)
-        otherwise = _SUPERSEDED if term in needed else "it is the parent's; the target has its own"
+        rows, power = _rows(session, models.Factor, *place), weigher.terms.get(term)
+        unneeded = _IMPORTED if weigher.importer else "it is the parent's; the target has its own"
+        prefix = "1/" * (power == -1)
         for row in rows:
             factor = row.Factor
-            why = None if factor.id in used else _retracted(row) or otherwise
+            why = None if factor.id in used else _retracted(row) or (_SUPERSEDED if power else unneeded)
             yield WeightEntry(
                 flavour.name,
-                factor.kind,
-                factor.ln_w,
+                prefix + factor.kind,
+                (power or 1) * factor.ln_w,
                 factor.ln_w_error,
                 factor.sources,
                 row.job,
                 why is None,
                 why,
             )
-        if term in needed and all(row.reason for row in rows):
-            yield WeightEntry(flavour.name, term.name, None, None, None, None, False, "missing")
+        if power and all(row.reason for row in rows):
+            yield WeightEntry(flavour.name, prefix + term.name, None, None, None, None, False, "missing")
 
 
 def _rows(

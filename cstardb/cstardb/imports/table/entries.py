@@ -1,23 +1,27 @@
 """Gives the columns of a table their meanings, and checks every cell."""
 
+import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
-from cstardb.analysis.names import is_ln_w, means_weight
+from cstardb.analysis.names import is_ln_w, looks_like_weight, means_weight
 from cstardb.errors import CstardbError
 from cstardb.imports import limits
 from cstardb.imports.journal import Journal
 from cstardb.imports.table.cells import fault_of, read_configuration, read_replica
 from cstardb.imports.table.grid import CONFIG, TIME, Cell, Grid, Row, as_name, config_column
+from cstardb.imports.table.lines import CutShortError
 from cstardb.imports.table.numbers import NumberError, NumberReader, is_missing, is_remark
+from cstardb.imports.table.rounding import Rounding
 from cstardb.text.characters import encoding_fault, odd_character
 
 REPLICA, THERMALISED = "replica", "thermalised"
 WEIGHT, LN_W, SIGN, SIGN_OF = "weight", "ln_w", "sign", "sign_"
 
 _SUMMARY = re.compile(r"(?:grand )?(?:totals?|sum|mean|average):?", re.IGNORECASE)
-_NEARLY_SPECIAL = re.compile(rf"({REPLICA}|{WEIGHT}|{SIGN})(s|_?[(\[].*)")
+_NEARLY_SPECIAL = re.compile(rf"({REPLICA}|{SIGN})(s|_?[(\[].*)")
 
 
 class Entry(NamedTuple):
@@ -28,11 +32,28 @@ class Entry(NamedTuple):
     """By column, without the missing ones."""
 
 
+class Options(NamedTuple):
+    """What the user says of the columns."""
+
+    ignore: Sequence[str] = ()
+    weight: Sequence[str] = ()
+    """Their product is the weight."""
+    modulus: bool = False
+    observables: Sequence[str] = ()
+    replace: Sequence[str] = ()
+
+
 class Table:
-    def __init__(self, grid: Grid, ignore: Sequence[str], decimal: str | None, journal: Journal) -> None:
+    def __init__(self, grid: Grid, options: Options, decimal: str | None, journal: Journal) -> None:
         self._grid, self._names = grid, list(map(_meaning, grid.header.cells))
         self._config = config_column(self._names) or 0
-        self._check_header(ignored := set(map(_meaning, ignore)))
+        self.options = options = options._replace(
+            **{
+                key: self._named(getattr(options, key))
+                for key in ("ignore", "weight", "observables", "replace")
+            }
+        )
+        self._check_header(ignored := set(options.ignore))
         self.place = grid.place(grid.header.line)
         used = {
             name: n
@@ -40,23 +61,20 @@ class Table:
             if name and name not in ignored and n != self._config
         }
         self._replica = used.pop(REPLICA, None)
-        if SIGN in used and WEIGHT not in used and LN_W not in used:
-            raise grid.refuse(
-                grid.header.line,
-                "a column `sign` would enter no weight: call it sign_<flavour> if it is that of one flavour, "
-                "or `weight` if it is the whole weight",
-            )
-        rows = list(grid.padded(journal))
+        self._check_options(used)
+        rows = _all_rows(grid, journal)
         if not rows:
             raise grid.refuse(grid.header.line, "no row follows the header")
-        for name in [name for name, n in used.items() if not _weighs(name) and _has_remarks(rows, n)]:
+        for name in [name for name, n in used.items() if self._is_observable(name) and _has_remarks(rows, n)]:
             journal.warn(f"{self.place}: the column {name} holds words and no number, so it is left out")
             del used[name]
-        self._columns, self.columns = used, list(used)
-        self.observables = [name for name in used if not _weighs(name)]
+        self._columns, self.columns = used, [*used, *[WEIGHT] * bool(options.weight and WEIGHT not in used)]
+        self.observables = list(filter(self._is_observable, used))
         positions = [self._config, *used.values()]
         self._numbers = NumberReader((row.cells[n] for row in rows for n in positions), decimal)
         self.entries = [self._entry(row) for row in rows]
+        if options.weight:
+            self._leave_out_the_same_weight()
         for name in (name for name in used if name in TIME):
             self._refuse_time_slices(name)
         *others, last = self.entries
@@ -65,10 +83,61 @@ class Table:
                 rows[-1].line, f"{last.replica!r} seems to sum up the other rows; delete that row"
             )
 
+    def _named(self, texts: Iterable[str]) -> list[str]:
+        """Commas separate names, unless they are part of one."""
+        names = [
+            _meaning(word)
+            for text in texts
+            for word in ([text] if _meaning(text) in self._names else text.split(","))
+        ]
+        if unknown := [name for name in names if not name or name not in self._names]:
+            known = ", ".join(filter(None, self._names))[:200]
+            raise self._grid.refuse(
+                self._grid.header.line, f"there is no column {unknown[0]!r}; it has {known}"
+            )
+        return names
+
+    def _is_observable(self, name: str) -> bool:
+        return not (_weighs(name) or name in self.options.weight)
+
+    def _check_options(self, used: dict[str, int]) -> None:
+        line, options, factors = self._grid.header.line, self.options, self.options.weight
+        for name in factors:
+            if name not in used or factors.count(name) > 1 or (means_weight(name) and name != WEIGHT):
+                raise self._grid.refuse(
+                    line, f"--weight names each factor of the weight once, and {name} cannot be one of them"
+                )
+        if factors and WEIGHT in used and WEIGHT not in factors:
+            raise self._grid.refuse(line, "there is a column `weight`; add it to --weight, or --ignore it")
+        for name in (*options.observables, *options.replace):
+            if name not in used or not self._is_observable(name):
+                raise self._grid.refuse(line, f"the column {name} cannot be an observable under that name")
+        has_weight = bool(factors) or WEIGHT in used or LN_W in used
+        if options.modulus and not has_weight:
+            raise self._grid.refuse(line, "--modulus needs a weight; name its columns with --weight")
+        if SIGN in used and not has_weight:
+            raise self._grid.refuse(
+                line,
+                "a column `sign` would enter no weight: call it sign_<flavour> if it is that of one flavour, "
+                "or name all factors of the weight with --weight",
+            )
+
+    def _leave_out_the_same_weight(self) -> None:
+        """openQCD prints the factors beside their product, and either may be taken."""
+        others = [x for x in self.observables if looks_like_weight(x) and x not in self.options.observables]
+        names = [*others, *self.options.weight]
+        rows = [x.values for x in self.entries if all(name in x.values for name in names)]
+        if not (others and rows):
+            return
+        errors = {name: Rounding(row[name] for row in rows).error for name in names}
+        for row in rows:
+            tolerance = sum(errors[name](row[name]) / abs(row[name]) for name in names if row[name])
+            if not math.isclose(math.prod(row[name] for name in others), row[WEIGHT], rel_tol=2 * tolerance):
+                return
+        self.observables = [name for name in self.observables if name not in others]
+
     def _check_header(self, ignored: set[str]) -> None:
         line, seen = self._grid.header.line, set[str]()
-        if unknown := ignored - set(self._names):
-            raise self._grid.refuse(line, f"there is no column {min(unknown)!r} to ignore")
         for position, name in enumerate(self._names, 1):
             if fault := encoding_fault(name):
                 raise self._grid.refuse(line, f"the name of column {position} is {fault}")
@@ -80,12 +149,8 @@ class Table:
                 raise self._grid.refuse(line, f"the column name {name[:40]!r} is too long")
             if not name.isprintable():
                 raise self._grid.refuse(line, f"the column name {name[:40]!r} has {odd_character(name)}")
-            if name not in ignored and means_weight(name) and not _weighs(name):
-                raise self._grid.refuse(
-                    line,
-                    f"the column {name!r} would be a mere observable; give a weight as `weight` or `ln_w`",
-                )
-            if name not in ignored and (near := _NEARLY_SPECIAL.fullmatch(name)):
+            is_explained = name in (*ignored, *self.options.weight, *self.options.observables)
+            if not is_explained and (near := _NEARLY_SPECIAL.fullmatch(name)):
                 raise self._grid.refuse(
                     line, f"the column {name!r} would be a mere observable; call it `{near[1]}` if it is that"
                 )
@@ -112,12 +177,51 @@ class Table:
                     values[name] = _checked(name, value)
         except NumberError as error:
             advice = "; --ignore leaves a column out" * (
-                name in self._columns and not _weighs(name) and "not a number" in str(error)
+                name in self._columns and self._is_observable(name) and "not a number" in str(error)
             )
             raise self._grid.refuse(row.line, fault_of(row.cells[position], name, error, advice)) from None
-        if values.get(SIGN, 0) * values.get(WEIGHT, 0) < 0:
-            raise self._grid.refuse(row.line, "`sign` contradicts `weight`, which must include the sign")
+        if self.options.weight:
+            self._multiply(values, row.line)
+        if self.options.modulus and values.get(WEIGHT, 0) < 0:
+            raise self._grid.refuse(row.line, "the weight is negative, so it is no modulus")
+        if not self.options.modulus and values.get(SIGN, 0) * values.get(WEIGHT, 0) < 0:
+            raise self._grid.refuse(
+                row.line,
+                "`sign` contradicts `weight`, which must include the sign; if it does not, give --modulus",
+            )
         return Entry(self._grid.place(row.line), replica, number, values)
+
+    def _multiply(self, values: dict[str, float], line: int) -> None:
+        """A row that lacks a factor has no weight."""
+        factors = [values[name] for name in self.options.weight if name in values]
+        values.pop(WEIGHT, None)
+        if len(factors) == len(self.options.weight):
+            values[WEIGHT] = product = math.prod(factors)
+            if not math.isfinite(product) or (all(factors) and not product):
+                raise self._grid.refuse(line, "the product does not fit a floating-point number; give `ln_w`")
+
+
+def _all_rows(grid: Grid, journal: Journal) -> list[Row]:
+    rows: list[Row] = []
+    try:
+        for row in replace(grid, rows=_within_limits(grid)).padded(journal):
+            rows.append(row)
+    except CutShortError as error:
+        journal.warn(f"{error}. That row is left out")
+    return rows
+
+
+def _within_limits(grid: Grid) -> Iterator[Row]:
+    cells = 0
+    for count, row in enumerate(grid.rows, 1):
+        cells += max(len(row.cells), len(grid.header.cells))
+        if count > limits.TABLE_ROWS or cells > limits.TABLE_CELLS:
+            raise grid.refuse(
+                row.line,
+                f"the limit for one table is {limits.TABLE_ROWS} rows and {limits.TABLE_CELLS} cells; "
+                "import it in parts",
+            )
+        yield row
 
 
 def _meaning(cell: Cell) -> str:

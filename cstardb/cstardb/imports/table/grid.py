@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from cstardb.analysis.names import looks_like_weight
 from cstardb.errors import CstardbError
 from cstardb.imports import limits
 from cstardb.imports.journal import Journal
@@ -94,6 +95,15 @@ def config_column(cells: Sequence[Cell]) -> int | None:
     return next((names.index(name) for name in CONFIG if name in names), None)
 
 
+def _config_of_table(cells: Sequence[Cell]) -> int | None:
+    """openQCD heads its table of reweighting factors with `nc`."""
+    names = [as_name(cell) for cell in cells[:2]]
+    is_of_factors = len(names) == 2 and names[0] == "nc" and looks_like_weight(names[1])
+    position = config_column(cells)
+    return 0 if position is None and is_of_factors else position
+
+
 ONE_ROW_EACH = Heading(
-    config_column, "no line names a column `config`; a table needs a header such as `config,weight,plaquette`"
+    _config_of_table,
+    "no line names a column `config`; a table needs a header such as `config,weight,plaquette`",
 )

@@ -2,12 +2,14 @@
 
 import csv
 import re
+from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from cstardb.errors import CstardbError
 from cstardb.imports import limits
+from cstardb.imports.table.cut_number import seems_cut
 from cstardb.imports.table.grid import COMMENT, HASH, Row
 from cstardb.text.cells import restored
 from cstardb.text.characters import encoding_fault, without_invisible
@@ -16,6 +18,12 @@ from cstardb.text.files import decode_in_pieces
 BLANKS = " "
 _EMPTY = re.compile(r"""[\s;,"\x1a]*""")
 _BEFORE_COMMENT = re.compile(rf"""((?:[^"#]|"[^"]*")*[\s;,]){HASH}(?!#+\s*(?:[;,]|$))""")
+_ROWS_TO_COMPARE = 50
+_TAIL_BYTES = 400
+
+
+class CutShortError(CstardbError):
+    """Comes in the place of the last row, after all others."""
 
 
 @dataclass(frozen=True)
@@ -25,7 +33,7 @@ class Text:
 
     def lines(self, first: int = 1, comments: bool = True) -> Iterator[tuple[int, str]]:
         """Those that are not empty, with their numbers."""
-        number = 0
+        number = skipped = 0
         for piece in decode_in_pieces(self.path, self.data):
             if "\0" in piece:
                 raise CstardbError(f"{self.path}: this is no table: it holds binary data")
@@ -34,11 +42,20 @@ class Text:
                 if len(line) > limits.LINE_CHARACTERS:
                     raise self.refuse(number, f"it is over {limits.LINE_CHARACTERS} characters long")
                 # The first character settles it for most lines, and is much quicker to look at.
-                if number >= first and (
-                    line[:1].isalnum()
-                    or not (_EMPTY.fullmatch(line) or (not comments and COMMENT.match(line)))
+                if line[:1].isalnum() or not (
+                    _EMPTY.fullmatch(line) or (not comments and COMMENT.match(line))
                 ):
-                    yield number, line
+                    if number >= first:
+                        yield number, line
+                elif (skipped := skipped + 1) > limits.EMPTY_LINES:
+                    raise self.refuse(number, f"the limit is {limits.EMPTY_LINES} empty lines and comments")
+
+    @property
+    def open_end(self) -> str:
+        """The end of the last line if no line end follows it, and if it has no comment."""
+        tail = self.data[-_TAIL_BYTES:].replace(b"\0", b"").decode("latin-1")
+        line = re.split("[\r\n]", tail)[-1]
+        return "" if "#" in line or COMMENT.match(line) else line
 
     def refuse(self, line: int, cause: str) -> CstardbError:
         return CstardbError(f"{self.path}, line {line}: {cause}")
@@ -55,6 +72,26 @@ class Body:
     """The header, or the first row where there is none. All rows must be as wide."""
 
     def __iter__(self) -> Iterator[Row]:
+        return self._up_to_a_cut() if self.text.open_end else self._rows()
+
+    def _up_to_a_cut(self) -> Iterator[Row]:
+        """A program that is still writing may have stopped within a number."""
+        recent = deque[Row](maxlen=_ROWS_TO_COMPARE)
+        for row in self._rows():
+            if recent:
+                yield recent[-1]
+            recent.append(row)
+        if recent:
+            last = recent.pop()
+            cell, above = str(last.cells[-1]), [str(row.cells[-1]) for row in recent]
+            if self.text.open_end.endswith(cell) and seems_cut(cell, above):
+                raise CutShortError(
+                    f"{self.text.path}, line {last.line}: the file seems to end inside the number {cell}; "
+                    "if that is complete, add a line end"
+                )
+            yield last
+
+    def _rows(self) -> Iterator[Row]:
         separator, least, most = self.separator, width_of(self.model.cells), len(self.model.cells)
         for number, line in self.text.lines(self.first, comments=False):
             cells = split(line, separator)

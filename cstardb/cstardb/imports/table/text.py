@@ -103,4 +103,5 @@ def _as_header(number: int, text: str, is_comment: bool, heading: Heading) -> _H
 def _is_aligned_by_tabs(header: _Header, text: Text) -> bool:
     """Then several tabs are one gap. Otherwise they enclose empty cells."""
     names, body = list(filter(None, header.cells)), text.lines(header.line + 1, comments=False)
+    body = islice(body, limits.TABLE_ROWS)
     return not any(" " in name for name in names) and all(len(line.split()) == len(names) for _, line in body)

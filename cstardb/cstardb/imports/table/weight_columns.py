@@ -19,21 +19,22 @@ class WeightColumns:
         weights, logarithms, signs = (self._distinct(name) for name in (WEIGHT, LN_W, SIGN))
         self.cells = signs | logarithms | weights
         """The one that names each weight in a refusal."""
-        sign_of = {key: _sign(value.number) for key, value in (signs | weights).items()}
-        sign_of |= {key: _sign(value.number) for key, value in signs.items() if not sign_of[key]}
+        is_modulus = rows.table.options.modulus
+        sign_of = {key: _sign(x.number) for key, x in weights.items() if not (is_modulus and x.number)}
+        sign_of |= {key: _sign(x.number) for key, x in signs.items() if not sign_of.get(key)}
         # An export leaves the sign empty where it is unknown, and that must not pass for +1.
-        needs_sign = not {WEIGHT, SIGN}.isdisjoint(rows.table.columns)
+        needs_sign = not (is_modulus or {WEIGHT, SIGN}.isdisjoint(rows.table.columns))
         self.unsigned = [value for key, value in logarithms.items() if needs_sign and key not in sign_of]
 
         error = rows.rounding(WEIGHT).error
         plain = {key: _of_weight(x.number, error(x.number)) for key, x in weights.items()}
+        plain |= {key: x._replace(sign=sign_of.get(key)) for key, x in plain.items() if is_modulus and x.sign}
         error = rows.rounding(LN_W).error
         self.logarithmic: Readings = {
             key: Reading(sign_of.get(key), x.number, x.number - error(x.number), x.number + error(x.number))
             if sign_of.get(key) != 0
             else _ZERO
             for key, x in logarithms.items()
-            if key in sign_of or not needs_sign
         }
         if LN_W in rows.table.columns:
             self.logarithmic |= {key: _ZERO for key, sign in sign_of.items() if sign == 0 and key in signs}
@@ -47,7 +48,7 @@ class WeightColumns:
     def combined(self) -> Readings:
         """Where a row has both columns, the one that is less rounded counts. They may differ by a common factor."""
         plain, logarithmic = self.plain, self.logarithmic
-        both = [key for key in plain if key in logarithmic and logarithmic[key].sign]
+        both = [key for key in plain if key in logarithmic and logarithmic[key].sign != 0]
         least = max((logarithmic[key].low - plain[key].high for key in both), default=0.0)
         for key in both:
             if logarithmic[key].high - plain[key].low < least:
@@ -83,7 +84,7 @@ def _of_weight(weight: float, error: float) -> Reading:
 
 def _offset_of_export(plain: Readings, logarithmic: Readings) -> int:
     """What an export took from each ln W so that `weight` would be finite. Some rows may have been edited since."""
-    both = (key for key, reading in plain.items() if reading.sign and key in logarithmic)
+    both = (key for key, reading in plain.items() if reading.sign != 0 and key in logarithmic)
     offset = mode([round(logarithmic[key].ln_w - plain[key].ln_w) for key in both] or [0])
     return offset if abs(offset) >= LARGEST_LOGARITHM else 0
 

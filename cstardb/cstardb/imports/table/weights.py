@@ -101,14 +101,15 @@ def _store_weights(rows: Rows, columns: WeightColumns) -> None:
     is_first = not has_whole_weights(session, ensemble)
     derived = derived_weights(session, ensemble) if is_first else {}
     if _repeats(columns, derived):
-        count = len(columns.plain | columns.logarithmic)
-        rows.store.count(_WEIGHTS.noun, 0, count)
-        if not _repeats(columns, _current_weights(rows)):
-            rows.warn(
-                f"the weights are those that {ensemble.name} had before some signs or factors were retracted or "
-                "replaced, so they are not stored"
-            )
-        return
+        is_outdated = not _repeats(columns, _current_weights(rows))
+        if not (is_outdated and rows.again and not rows.is_export):
+            rows.store.count(_WEIGHTS.noun, 0, len(columns.plain | columns.logarithmic))
+            if is_outdated:
+                rows.warn(
+                    f"the weights are those that {ensemble.name} had before some signs or factors were retracted "
+                    f"or replaced, so they are not stored{'; --again stores them' * (not rows.is_export)}"
+                )
+            return
     imported = imported_weights(session, ensemble)
     signed = with_signs(session, ensemble, imported)
     # If one of the two columns was edited, the other is merely left over.
