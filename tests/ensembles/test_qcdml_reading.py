@@ -144,7 +144,7 @@ def test_an_exponential_clover_term_is_kept_from_the_jobs(local_catalogue):
     FILE.write_text(OPEN.replace("npCloverOpenBC", "clover").replace("<cF>0.97</cF>", ""))
     local_catalogue.add_ensemble(FILE)
     FILE.write_text(FILE.read_text().replace("cloverQ", "npExpCloverQ"))
-    with pytest.raises(CstardbError, match="exponential in the file, but not in the catalogue"):
+    with pytest.raises(CstardbError, match=r"exponential clover.* in the file, but not in the catalogue"):
         local_catalogue.add_ensemble(FILE)
     local_catalogue.add_ensemble(FILE, name="exp")
     with pytest.raises(CstardbError, match="exponential clover"):

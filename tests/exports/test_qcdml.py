@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 import subprocess
 import sys
 from dataclasses import replace
@@ -61,7 +62,7 @@ GIVEN = 'rational = { power = "-1/2", degree = 1, range = [1, 2], A = 0.2425, nu
 CHARGED = "compactPlaquetteCstarPhoton npTlCloverChargedQuark"
 # The ensemble file, further answers, the actions, and the warning.
 THEORIES = {
-    "quenched": (qcd(quark="", top=REMARKS), {}, "plaquetteGluon", ""),
+    "quenched": (qcd(quark="", top=REMARKS), {"publish": "tags, owner,description"}, "plaquetteGluon", ""),
     "Wilson": (qcd("c0 = 3.648", "csw_su3 = 0\nqhat = 2"), {}, "iwasakiRGGluon wilsonQuark", ""),
     "clover": (qcd(LW, f"csw_su3 = 1.9\n{GIVEN}"), {}, "treelevelSymanzikGluon cloverQuark", ""),
     "other c0": (qcd("c0 = 2"), {"np_csw": True}, "LuescherWeiszGluon npCloverQuark", "with c0 = 2.0"),
@@ -127,6 +128,22 @@ def test_a_document_is_valid_and_gives_the_same_ensemble(new, reference, theory)
     assert warning in "".join(root.find("physics").itertext())
 
 
+def test_remarks_for_colleagues_are_published_only_on_request(catalogue):
+    def published(name="tiny", **answers):
+        catalogue.export_qcdml(name, name, ensemble_only=True, **answers)
+        return set(re.findall(r"my-(\w+)", Path(name, "ensemble.xml").read_text()))
+
+    for name in ("tiny", "other"):
+        add_ensemble(catalogue, name)
+        catalogue.describe_ensemble(name, description="my-doubt", owner="my-self", reference="my-paper")
+        catalogue.add_tags(name, "my-tag"), catalogue.add_note(name, "my-note")
+    assert published(**OF_THE_ENSEMBLE) == {"paper"}
+    assert published(publish=["owner", "tags"]) == published() == {"paper", "self", "tag"}
+    assert published("other", like="tiny") == published(publish="") == {"paper"}
+    with pytest.raises(CstardbError, match="--publish must be some of description, owner and tags"):
+        published(publish="notes")
+
+
 def test_the_standard_part_alone_holds_the_physics(new, reference):
     Path("e.toml").write_text(
         THEORIES["other U(1) clover"][0].replace("5.45", f"5.45\n{LW}").replace("4, 2, 2, 2", "8, 2, 4, 6")
@@ -151,7 +168,6 @@ def test_an_imported_run_keeps_its_twisted_masses(new, reference):
     parameters = parameters_of(root)
     assert set(parameters["quark2.factors"].split()) == {"rat", "RWRTM"}
     assert float(parameters["quark2.twistedRational.mu"]) > 0
-    assert "# This file cannot state the factor RWRTM of d." in catalogue.ensemble_file("tiny")
 
 
 def test_an_open_run_of_openqcd(new, reference):
@@ -161,8 +177,8 @@ def test_an_open_run_of_openqcd(new, reference):
     assert root.findtext(".//gluonField/boundaryCondition/t") == "open"
     assert "RWTM" in parameters_of(root)["quark1.factors"]
     assert float(parameters_of(root)["quark1.twistedMass.mu"].split()[0]) > 0
-    # The ensemble file knows nothing of the twisted masses, and the weights would lack their factors.
-    Path("e.toml").write_text(catalogue.ensemble_file("tiny"))
+    # Without the twisted masses, the weights would lack their factors.
+    Path("e.toml").write_text(catalogue.ensemble_file("tiny").replace("twisted_", "# twisted_"))
     (other := new()).add_ensemble("e.toml")
     with pytest.raises(CstardbError, match="has the factor RWTM in the file"):
         other.add_ensemble(ENSEMBLE)

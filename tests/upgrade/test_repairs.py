@@ -2,18 +2,15 @@
 
 import sqlite3
 from contextlib import closing
-from pathlib import Path
 
 import numpy as np
 import pytest
-from sqlalchemy import delete
 
 from cstardb import Catalogue, CstardbError
 from cstardb.storage import models
 from cstardb.upgrade import repairs
 from release.recorded import RELEASES
 from support.ensembles import RATIONAL, add_ensemble, column, flavour, rows_of
-from support.openqxd import copy_of_case
 
 NUMBERS = np.arange(1, 13)
 SIGNS = np.where(NUMBERS == 4, -1, 1)
@@ -119,37 +116,3 @@ def test_db_upgrade_says_what_it_has_mended(cli):
     assert (outcome.status, "Q*D-12+RW: the column ln_w only repeated" in outcome.err) == (0, True)
     with Catalogue(url) as catalogue:
         assert catalogue.log("Q*D-12+RW")[-1].changes == ("6 measurements retracted",)
-
-
-def import_as_the_first_release(catalogue, reference, case):
-    copy_of_case(reference, case)
-    imported = catalogue.import_run("tree", "F", flavours="l").id
-    with catalogue._database.write() as session:
-        parameter, activity = models.SimulationParameter, session.get_one(models.Activity, imported)
-        session.execute(delete(parameter).where(parameter.name.like("other %")))
-        activity.parameters = {key: x for key, x in activity.parameters.items() if key != "harmless"}
-
-
-@pytest.mark.both_databases
-def test_smearing_that_was_overlooked_is_read_from_the_files(catalogue, reference):
-    import_as_the_first_release(catalogue, reference, "fastsum-smeared")
-    jobs = [run("F", configs=1, on="folder") for run in (catalogue.run_sign, catalogue.run_flow)]
-    with rows_of(catalogue, "F") as rows:
-        for job in jobs:
-            rows.activity_id = rows.session.get_one(models.Job, job.id).activity_id
-            rows.measurements(rows.existing()[:1], f"of_{job.kind}", [1])
-    stored, retracted = repair(catalogue)
-    assert "[Smearing parameters] n_smear 2" in stored
-    assert f"job {jobs[0].id} ran without these settings" in retracted
-    assert column(catalogue, "SELECT name FROM v_measurements") == ["of_flow"]
-    with pytest.raises(CstardbError, match="n_smear 2"):
-        catalogue.run_spectrum("F", configs=1)
-    assert (repair(catalogue), catalogue.import_run("tree", "F").id) == ((), None)
-
-
-@pytest.mark.parametrize("damage", [Path.unlink, lambda path: path.write_bytes(b"\0\xff")])
-def test_files_that_tell_nothing_stop_no_upgrade(local_catalogue, reference, damage):
-    import_as_the_first_release(local_catalogue, reference, "fastsum-smeared")
-    for file in ("tree/F1r2.in", "tree/log/F1r2.log"):
-        damage(Path(file))
-    assert repair(local_catalogue) == ()

@@ -90,8 +90,9 @@ def _making(standing: Standing, slot: Slot, later: list[Logged]) -> Iterator[Log
     session = standing.session
     if slot.attribute == "removed":
         yield Logged(session.get_one(models.Ensemble, slot.id).activity_id, Step(slot, True, False))
-    elif slot.attribute == "parameter" and (
-        value := later[0].step.old if later else accessors.parameter(session, slot)
+    elif (
+        slot.attribute == "parameter"
+        and (value := later[0].step.old if later else accessors.parameter(session, slot)) is not None
     ):
         simulation_id = session.get_one(models.Ensemble, slot.id).simulation_id
         row = session.get(models.SimulationParameter, {"simulation_id": simulation_id, "name": slot.item})
