@@ -52,20 +52,31 @@ def retract_rows(
     """Superseded rows go too. Otherwise they would become current, and the work would count as done."""
     if selection.numbers is None:
         raise CstardbError("name the configurations whose rows are to be retracted")
-    chosen = selection.of_one_replica(session, ensemble)
     kind = column_name(kind) if kind and record == "measurement" else kind
-    view, wanted = ensemble_result.c, {c.configuration_id for c in chosen}
-    query = select(view.result_id, view.configuration_id, view.flavour, view.kind)
-    result_ids = {
-        row.result_id
-        for row in session.execute(query.where(view.ensemble_id == ensemble.id, view.record == record))
-        if row.configuration_id in wanted and flavour in (None, row.flavour) and kind in (None, row.kind)
-    }
+    result_ids = chosen_rows(session, ensemble, record, selection, flavour, kind)
     if not result_ids:
         what = " ".join(filter(None, [record, kind, flavour and f"of {flavour}"]))
         raise CstardbError(f"{ensemble.name} has no {what} on the chosen configurations")
     parameters = {"ensemble": ensemble.name, "record": record, "flavour": flavour, "kind": kind}
     return _retract(session, result_ids, reason, parameters | selection.parameters, [ensemble.id])
+
+
+def chosen_rows(
+    session: Session,
+    ensemble: models.Ensemble,
+    record: str,
+    selection: Selection,
+    flavour: str | None,
+    kind: str | None,
+) -> set[int]:
+    chosen = selection.of_one_replica(session, ensemble)
+    view, wanted = ensemble_result.c, {c.configuration_id for c in chosen}
+    query = select(view.result_id, view.configuration_id, view.flavour, view.kind)
+    return {
+        row.result_id
+        for row in session.execute(query.where(view.ensemble_id == ensemble.id, view.record == record))
+        if row.configuration_id in wanted and flavour in (None, row.flavour) and kind in (None, row.kind)
+    }
 
 
 def _retract(

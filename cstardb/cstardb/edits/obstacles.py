@@ -1,6 +1,7 @@
 """Finds the later work that rests on what an undo would take back."""
 
 from collections.abc import Iterable, Iterator
+from functools import cached_property
 from typing import Any
 
 from sqlalchemy import Select, select
@@ -97,7 +98,7 @@ class Obstacles:
         return set(self._session.scalars(select(models.Result.id).filter_by(activity_id=self._root.id)))
 
     def _on_configurations(self) -> Iterator[int | None]:
-        going, own = self._ids("configuration", "removed", True), models.Configuration
+        going, own = self._ids("configuration", "removed", True) + self._half_supplied, models.Configuration
         files = [
             x.slot.id
             for x in self._steps
@@ -210,9 +211,16 @@ class Obstacles:
         for entry in reversal.standing_since(self._root):
             if supplies.marked_results(session, entry.id, supplies.RELIED_ON) & reversal.results:
                 yield entry.id
-        for slot, fate in reversal.fates.items():
-            if slot.record == "configuration" and any(fate) and not self._is_supplied_in_full(slot.id):
-                yield from fate.suppliers or [x.id for x in [fate.cause] if x]
+        for key in self._half_supplied:
+            fate = reversal.fates[Slot("configuration", key, "removed")]
+            yield from fate.suppliers or [x.id for x in [fate.cause] if x]
+
+    @cached_property
+    def _half_supplied(self) -> list[int]:
+        """The configurations that would stay, but without what they were made with."""
+        fates = self._reversal.fates.items() if self._takes_a_supplier else ()
+        staying = (slot.id for slot, fate in fates if slot.record == "configuration" and any(fate))
+        return [key for key in staying if not self._is_supplied_in_full(key)]
 
     def _is_supplied_in_full(self, configuration_id: int) -> bool:
         """A table names a configuration, but does not supply the file or the trajectory that it was made with."""

@@ -9,10 +9,13 @@ from cstardb.edits.attributes import present_values
 from cstardb.edits.consequences import with_descendants
 from cstardb.ensembles.standing.entries import WITHDRAWS, Fate, Standing
 from cstardb.ensembles.standing.supplies import suppliers_of_results
-from cstardb.storage.activities import MERGE, RETRACT, UNDO
+from cstardb.storage.activities import RETRACT, UNDO
 from cstardb.storage.bulk_rows import among, batches
 from cstardb.storage.changes import Slot, Step, logged
 from cstardb.storage.models import Activity, Change, Result, Retraction
+
+SETTLES = "settles"
+"""The parameter of an edit that only applies the other entries, and has no say of its own."""
 
 
 def fates_of_results(standing: Standing, result_ids: Iterable[int]) -> dict[int, Fate]:
@@ -31,7 +34,7 @@ def _covers(standing: Standing, result_ids: Iterable[int]) -> Mapping[int, Itera
             # The undo of a retraction still names the rows of one that was not logged.
             entry = standing.root(activity_id)
             is_cover = entry.id == activity_id or entry.kind == RETRACT
-            if is_cover and entry.kind not in (UNDO, MERGE) and WITHDRAWS not in entry.parameters:
+            if is_cover and entry.kind != UNDO and entry.parameters.keys().isdisjoint((WITHDRAWS, SETTLES)):
                 found[key][entry.id] = None
     return found
 

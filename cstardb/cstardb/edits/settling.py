@@ -1,5 +1,7 @@
 """After a merge, the entries of both sides decide together what counts."""
 
+from collections.abc import Iterable
+
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
@@ -16,15 +18,15 @@ from cstardb.storage.changes import Step
 def settle(session: Session) -> None:
     standing = Standing(session)
     steps = [step for key in _edited_replicas(session) for step in _of_replica(standing, key)]
-    perform(session, MERGE, [], steps + unsettled_results(standing), "the edits of two catalogues have met")
+    steps += unsettled_results(standing, session.scalars(select(models.Activity.id)))
+    perform(session, MERGE, [], steps, "the edits of two catalogues have met", {presence.SETTLES: True})
 
 
-def unsettled_results(standing: Standing) -> list[Step]:
-    """Only an undo or `retract import` can make the place of a retraction in the log matter."""
+def unsettled_results(standing: Standing, activity_ids: Iterable[int]) -> list[Step]:
+    """Of these entries, only undos, and what is undone or withdrawn, can have left results in the wrong state."""
     entry, uuids = models.Activity, {*standing.undone, *standing.withdrawals}
-    entries = standing.session.scalars(
-        select(entry.id).where(entry.uuid.in_(uuids) | (entry.kind == UNDO))
-    ).all()
+    query = select(entry.id).where(entry.uuid.in_(uuids) | (entry.kind == UNDO))
+    entries = set(activity_ids).intersection(standing.session.scalars(query))
     ids = presence.results_in_log(standing, entries).union(
         *(marked_results(standing.session, x) for x in entries)
     )

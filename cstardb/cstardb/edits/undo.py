@@ -5,6 +5,7 @@ from sqlalchemy.orm import Session
 
 from cstardb.edits.obstacles import Obstacles
 from cstardb.edits.performing import checked_reason, perform
+from cstardb.edits.presence import SETTLES
 from cstardb.edits.reversal import Reversal
 from cstardb.ensembles.standing.entries import UNDOES, standing_undos
 from cstardb.ensembles.standing.supplies import SUPPLIED
@@ -61,6 +62,10 @@ def _undoable(session: Session, activity_id: int) -> models.Activity:
         )
     if activity.kind in _NOT_UNDONE:
         raise CstardbError(f"{_named(activity)} cannot be undone: {_NOT_UNDONE[activity.kind]}")
+    if SETTLES in activity.parameters:
+        raise CstardbError(
+            f"{_named(activity)} has only applied the other entries of the log; undo one of those"
+        )
     if earlier := standing_undos(session).get(activity.uuid):
         raise CstardbError(f"{_named(activity)} has already been undone, by entry {earlier.id}")
     return activity

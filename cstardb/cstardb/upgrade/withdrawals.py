@@ -1,0 +1,204 @@
+"""Repairs what earlier releases lost or brought back, since they logged only the first to supply or withdraw a row."""
+
+import math
+import shlex
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from sqlalchemy import Row, select
+from sqlalchemy.orm import Session, aliased
+
+from cstardb.audit.retraction import chosen_rows
+from cstardb.edits.consequences import matching
+from cstardb.edits.doubts import raise_doubt
+from cstardb.edits.performing import perform
+from cstardb.edits.presence import SETTLES
+from cstardb.edits.settling import unsettled_results
+from cstardb.ensembles.selection import Selection, all_configurations, by_replica, format_numbers
+from cstardb.ensembles.standing.entries import Standing
+from cstardb.ensembles.standing.supplies import SUPPLIED, Supply
+from cstardb.errors import CstardbError
+from cstardb.imports.journal import Journal
+from cstardb.imports.table.entries import LN_W, SIGN_OF, WEIGHT, Options
+from cstardb.imports.table.importer import read_table
+from cstardb.storage import models
+from cstardb.storage.activities import IMPORT_KINDS, IMPORT_RUN, IMPORT_TABLE, RETRACT, UPGRADE
+from cstardb.storage.changes import Slot, Step, log_steps
+from cstardb.storage.models.views import ensemble_result
+
+_DIGITS_OF_A_COPY = 1e-5
+
+
+def lost_and_revived_results(
+    session: Session, ensemble: models.Ensemble, activities: list[models.Activity]
+) -> Iterator[str]:
+    """Completes the log, and then lets it decide."""
+    for retraction in (x for x in activities if x.kind == RETRACT):
+        _log_the_whole(session, ensemble, retraction)
+    overlaps = _Overlaps(session, ensemble, [x for x in activities if x.kind in IMPORT_KINDS])
+    steps = unsettled_results(Standing(session), (x.id for x in activities))
+    reason = "each retraction and each import that stands holds for all of its rows"
+    if (edit := perform(session, UPGRADE, [ensemble.id], steps, reason, {SETTLES: True})).id:
+        yield f"{'; '.join(edit.changes)}, since {reason}"
+    yield from overlaps.doubts()
+
+
+def _log_the_whole(session: Session, ensemble: models.Ensemble, retraction: models.Activity) -> None:
+    """It passed over the rows that were retracted already."""
+    given, ids = retraction.parameters, set[int]()
+    if "job" in given:
+        author = select(models.Job.activity_id).filter_by(id=given["job"])
+        ids = set(session.scalars(select(models.Result.id).where(models.Result.activity_id.in_(author))))
+    elif "record" in given:
+        with suppress(CstardbError):  # Its configurations may have been removed or renamed.
+            selection = Selection.of(given["configs"], given["replicas"])
+            ids = chosen_rows(session, ensemble, given["record"], selection, given["flavour"], given["kind"])
+    earlier = select(models.Activity.id).where(models.Activity.created_at < retraction.created_at)
+    passed_over, own = set[int](), set[int]()
+    for model in (models.Change, models.Retraction) if ids else ():
+        rows = select(model.result_id)
+        rows = rows.filter_by(attribute="retraction") if model is models.Change else rows
+        passed_over.update(session.scalars(rows.where(model.activity_id.in_(earlier))))
+        own.update(session.scalars(rows.filter_by(activity_id=retraction.id)))
+    slots = (Slot("result", key, "retraction") for key in sorted((ids & passed_over) - own))
+    log_steps(session, retraction.id, (Step(slot, given["reason"], given["reason"]) for slot in slots))
+
+
+class _Overlaps:
+    """Logs which rows of earlier imports each import has supplied too, as far as its files tell."""
+
+    def __init__(self, session: Session, ensemble: models.Ensemble, imports: list[models.Activity]) -> None:
+        self._session, self._ensemble = session, ensemble
+        self._files = defaultdict[int, dict[str, str]](dict)
+        self._rows = defaultdict[int, list[Row[Any]]](list)
+        self._unknown: list[tuple[models.Activity, models.Activity]] = []
+        ids = [x.id for x in imports] if len(imports) > 1 else []
+        for file in session.scalars(select(models.InputFile).where(models.InputFile.activity_id.in_(ids))):
+            self._files[file.activity_id][file.path] = file.sha256
+        query = select(ensemble_result, models.Result.activity_id).where(
+            ensemble_result.c.ensemble_id == ensemble.id, ensemble_result.c.result_id == models.Result.id
+        )
+        for row in session.execute(query.where(models.Result.activity_id.in_(ids))) if ids else ():
+            self._rows[row.activity_id].append(row)
+        for later in imports:
+            alike = (x for x in imports if x.kind == later.kind and x.created_at < later.created_at)
+            if earlier := [x for x in alike if self._rows[x.id]]:
+                self._log(earlier, later)
+
+    def _log(self, earlier: list[models.Activity], later: models.Activity) -> None:
+        if later.kind == IMPORT_TABLE and (cells := self._cells(later)) is not None:
+            supply, own = Supply(), set(map(_slot, self._rows[later.id]))
+            rows = (row for x in earlier for row in self._rows[x.id] if _slot(row) not in own)
+            supply.results[SUPPLIED].update(row.result_id for row in rows if _is_among(row, cells))
+            supply.log(self._session, later.id)
+            return
+        for entry in earlier:
+            if self._has_read_all(later, entry):
+                mark = Step(Slot("ensemble", self._ensemble.id, SUPPLIED, entry.uuid), None, True)
+                log_steps(self._session, later.id, [mark])
+            elif later.kind != IMPORT_RUN:
+                self._unknown.append((entry, later))
+
+    def _cells(self, table: models.Activity) -> dict[tuple[str | None, int], dict[str, float]] | None:
+        """By replica and number. None if the file has gone or changed."""
+        given, journal = table.parameters, Journal()
+        with suppress(CstardbError):
+            if (path := Path(given["file"])).is_file():
+                options = Options(given.get("ignore") or ())
+                entries = read_table(path, journal, options, given.get("sheet"), given.get("decimal")).entries
+                if journal.checksums == self._files[table.id]:
+                    return {(x.replica or given.get("replica"), x.number): x.values for x in entries}
+        return None
+
+    def _has_read_all(self, later: models.Activity, earlier: models.Activity) -> bool:
+        """The files of a run only grow. Others must have been the very same."""
+        ours, theirs = self._files[later.id], self._files[earlier.id]
+        if later.parameters.get("again"):
+            return False
+        if later.kind == IMPORT_RUN:
+            return all(path in ours for path in theirs if path.endswith((".dat", ".log")))
+        names = ("correlator", "source", "replica", "ignore", "sheet")
+        is_alike = all(later.parameters.get(x) == earlier.parameters.get(x) for x in names)
+        return is_alike and set(theirs.values()) <= set(ours.values())
+
+    def doubts(self) -> Iterator[str]:
+        """Where an import was taken back after another had added to the same observable."""
+        standing, losses = Standing(self._session), defaultdict[models.Activity, set[int]](set)
+        for earlier, later in self._unknown:
+            ends = [
+                *standing.withdrawals.get(earlier.uuid, ()),
+                *filter(None, [standing.undone.get(earlier.uuid)]),
+            ]
+            if any(end.created_at > later.created_at for end in ends) and standing.stands(later.id):
+                lost = self._kinds_without_rows(earlier)
+                losses[later].update(x.result_id for x in self._rows[later.id] if _kind(x) in lost)
+        for later, ids in losses.items():
+            if ids := ids - matching(
+                self._session, models.Retraction.result_id, models.Retraction.result_id, ids
+            ):
+                reason = (
+                    f"import {later.id} has added to an earlier import that was then taken back, and so the rows "
+                    "that both had are lost. Import its files again with --again, if it had such rows"
+                )
+                yield raise_doubt(self._session, self._ensemble, "result", sorted(ids), reason)
+
+    def _kinds_without_rows(self, entry: models.Activity) -> set[tuple[Any, ...]]:
+        view = ensemble_result.c
+        current = select(ensemble_result).where(view.ensemble_id == self._ensemble.id, view.is_current)
+        filled = set(map(_slot, self._session.execute(current)))
+        return {_kind(row) for row in self._rows[entry.id] if _slot(row) not in filled}
+
+
+def _kind(row: Row[Any]) -> tuple[Any, ...]:
+    return row.replica, row.record, row.flavour, row.kind
+
+
+def _slot(row: Row[Any]) -> tuple[Any, ...]:
+    return row.number, *_kind(row)
+
+
+def _is_among(row: Row[Any], cells: dict[tuple[str | None, int], dict[str, float]]) -> bool:
+    values = cells.get((row.replica, row.number)) or cells.get((None, row.number), {})
+    if row.record == "weight":
+        return WEIGHT in values or LN_W in values
+    column = f"{SIGN_OF}{row.flavour}".lower() if row.record == "sign" else row.kind
+    return column in values and math.isclose(values[column], row.value, rel_tol=_DIGITS_OF_A_COPY)
+
+
+def revived_configurations(
+    session: Session, ensemble: models.Ensemble, activities: list[models.Activity]
+) -> Iterator[str]:
+    """An import or `config add` made removed configurations anew. To name the file was a way to ask for that."""
+    own, gone, its_replica = models.Configuration, aliased(models.Configuration), aliased(models.Replica)
+    query = select(own, gone).join(models.Replica, models.Replica.id == own.replica_id)
+    query = query.where(
+        models.Replica.simulation_id == ensemble.simulation_id,
+        own.activity_id.in_(x.id for x in activities if ensemble.parent is None),
+        ~own.removed,
+        its_replica.simulation_id == ensemble.simulation_id,
+        its_replica.name == models.Replica.name,
+        gone.replica_id == its_replica.id,
+        gone.number == own.number,
+        gone.removed,
+    )
+    standing, fates, back = Standing(session), {}, set()
+    for new, old in session.execute(query).all():
+        if old.id not in fates:
+            fates |= standing.of_configurations(old.replica_id, only_removed=True)
+        checksums = {old.field.sha256, new.field.sha256} - {None}
+        if fates[old.id].cause and len(checksums) < 2:
+            back.add(new.id)
+    chosen = (c for c in all_configurations(session, ensemble) if c.configuration_id in back) if back else ()
+    for replica, rows in by_replica(chosen).items():
+        numbers = format_numbers(c.number for c in rows)
+        way = shlex.join(
+            ["cstardb", "config", "remove", ensemble.name, "--configs", numbers, "--replica", replica]
+        )
+        reason = (
+            f"configurations {numbers} of replica {replica} had been removed, and came back when their files were "
+            f"read again. Remove them for good with `{way} --reason TEXT`"
+        )
+        yield raise_doubt(session, ensemble, "configuration", (c.configuration_id for c in rows), reason)
