@@ -9,12 +9,14 @@ from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from cstardb.storage import models
-from cstardb.upgrade import configurations, correlators, physics, programs, tables, weights
+from cstardb.upgrade import configurations, correlators, physics, programs, tables, weights, withdrawals
 
 _FIRST_SOUND_REVISION = "0020"
 
 # Each takes an ensemble and its activities of earlier releases, and says what it has done.
 _REPAIRS = (
+    withdrawals.lost_and_revived_results,
+    withdrawals.revived_configurations,
     configurations.doubtful_files,
     weights.copied_weights,
     weights.copied_signs,
