@@ -48,8 +48,7 @@ def amend(session: Session, ensemble: models.Ensemble, path: Path, hints: Hints,
         {flavour.name: flavour for flavour in definition.flavours},
     )
     wanted: dict[Slot, Any] = {Slot("ensemble", ensemble.id, name): columns.get(name) for name in SIMULATION}
-    further = {x: y for x, y in definition.further.items() if x != NEEDS_REWEIGHTING}  # That is no physics.
-    wanted |= {Slot("ensemble", ensemble.id, "parameter", x): y for x, y in further.items()}
+    wanted |= {Slot("ensemble", ensemble.id, "parameter", x): y for x, y in definition.further.items()}
     for flavour in ensemble.flavours:
         wanted |= _of_flavour(session, flavour, stated[flavour.name], path)
         wanted |= {
@@ -62,7 +61,9 @@ def amend(session: Session, ensemble: models.Ensemble, path: Path, hints: Hints,
     _require_fitting_configurations(session, ensemble, steps, path)
     inputs = {str(path.resolve()): sha256}
     edit = perform(session, "ensemble amend", [ensemble.id], steps, checked_reason(reason), inputs=inputs)
-    is_other_theory = any(step.slot.attribute in PHYSICS and not fills_in_cf(step) for step in steps)
+    is_other_theory = any(
+        x.slot.attribute in PHYSICS and x.slot.item != NEEDS_REWEIGHTING and not fills_in_cf(x) for x in steps
+    )
     consequences = _warnings(session, ensemble, steps) if is_other_theory else []
     doubts = _doubts_about_foreign(ensemble, definition, path) if definition.is_foreign else ()
     return replace(edit, warnings=(*definition.warnings, *doubts, *consequences))
