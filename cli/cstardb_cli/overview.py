@@ -43,12 +43,15 @@ def serve(
             "--allow-host", metavar="NAME", help="A further name by which people reach it. May be repeated."
         ),
     ] = None,
+    no_token: Annotated[
+        bool, Option("--no-token", help="Let in all who reach the port. For a proxy that has its own login.")
+    ] = False,
     db: Db = None,
 ) -> None:
     """Serve read-only web pages of the catalogue, until Ctrl-C.
 
-    There is no login: whoever can reach the port can read the whole catalogue.
+    Open the URL that it prints. Its random token keeps the other users of the machine out.
 
     Example: cstardb serve --port 8000
     """
-    cstardb.serve(db, port=port, host=host, allowed_hosts=allowed_hosts or ())
+    cstardb.serve(db, port=port, host=host, allowed_hosts=allowed_hosts or (), token=not no_token)

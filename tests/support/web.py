@@ -30,6 +30,7 @@ class Answer(NamedTuple):
 class Served(NamedTuple):
     port: int
     announcement: str
+    token: str | None
 
     @property
     def url(self):
@@ -37,7 +38,7 @@ class Served(NamedTuple):
 
     def get(self, path, method="GET", **headers):
         with closing(http.client.HTTPConnection("127.0.0.1", self.port, timeout=120)) as connection:
-            connection.request(method, f"/{path}", headers=headers)
+            connection.request(method, f"/{path}", headers={"Cookie": f"cstardb={self.token}"} | headers)
             response = connection.getresponse()
             return Answer(response.status, dict(response.getheaders()), response.read())
 
@@ -48,9 +49,9 @@ def serving(url, *options):
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
         try:
             line = process.stderr.readline()
-            place = re.search(r"http://127\.0\.0\.1:(\d+)/", line)
+            place = re.search(r"http://127\.0\.0\.1:(\d+)/(?:\?token=(\w+))? ", line)
             assert place, line
-            yield Served(int(place[1]), line)
+            yield Served(int(place[1]), line, place[2])
         finally:
             process.terminate()
             rest = process.stderr.read()

@@ -15,6 +15,7 @@ from playwright.sync_api import sync_playwright
 from sqlalchemy import text
 
 from cstardb import Catalogue, CstardbError
+from cstardb.web.application import _VIEWS
 from cstardb.web.site import Site
 from support.catalogues import OLD, OLD_TARGET, dump
 from support.collaboration import PASSWORD, with_roles
@@ -72,6 +73,7 @@ def test_a_browser_reaches_every_page(site, chromium):
     page.on("console", lambda message: faults.append(message.text))
     page.on("request", lambda request: request.url.startswith(served.url) or faults.append(request.url))
     page.on("response", lambda response: response.status < 400 or faults.append(response.url))
+    page.goto(f"{served.url}?token={served.token}")
     waiting, seen, images = [served.url, f"{served.url}ensembles?name={quote(HOSTILE, '')}"], set(), set()
     while waiting:
         page.goto(waiting.pop(0))
@@ -202,6 +204,30 @@ def test_refusals(site):
     assert "read-only" in served.get("sql?format=json&query=DELETE+FROM+change").text
     assert "s3cret" not in served.announcement + served.get("").text
     assert dump(catalogue) == before
+
+
+def test_nothing_is_shown_without_the_token(site):
+    served, _ = site
+    for path in (re.sub(r"{.*?}", "1", route[1:]) for route in _VIEWS):
+        for query, cookie in [("", ""), ("?token=", "a="), ("?token=%CE%B2", f"a={served.token[:-1]}")]:
+            refusal = served.get(path + query, Cookie=cookie)
+            assert (refusal.status, "set-cookie" in refusal.headers) == (403, False), path
+            assert refusal.text.startswith("Open the URL")
+    welcome = served.get(f"log?token={served.token}", Cookie="")
+    cookie, *attributes = welcome.headers["set-cookie"].split("; ")
+    assert (welcome.status, served.token in welcome.text, "HttpOnly" in attributes) == (200, False, True)
+    assert served.get("jobs", Cookie=f"other=1; {cookie}").status == 200
+
+
+@pytest.mark.validation
+def test_one_browser_keeps_the_tokens_of_two_servers(local_catalogue, chromium):
+    file, page = local_catalogue.location, chromium.new_page()
+    with serving(file) as first, serving(file) as second, serving(file, "--no-token") as third:
+        assert page.goto(f"{first.url}?token={first.token}").status == 200
+        assert page.goto(f"{second.url}?token={first.token}").status == 403
+        assert page.goto(f"{second.url}?token={second.token}").status == 200
+        assert [page.goto(f"{x.url}log").status for x in (first, second)] == [200, 200]
+        assert (third.token, third.get("", Cookie="").status) == (None, 200)
 
 
 @pytest.mark.both_databases

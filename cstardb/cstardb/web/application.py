@@ -17,6 +17,7 @@ from cstardb.report.templates import environment
 from cstardb.web import configuration, ensemble, overview, pictures, records, sql
 from cstardb.web.page import Cell, Page, Table
 from cstardb.web.site import NotFound, Site, Visit
+from cstardb.web.token import PARAMETER, Token
 
 ROWS_ON_A_PAGE = 50
 
@@ -26,7 +27,7 @@ _HEADERS = {
     ),
     "X-Content-Type-Options": "nosniff",
     "Referrer-Policy": "no-referrer",
-    "Cache-Control": "no-cache",
+    "Cache-Control": "private, no-cache",
 }
 _TEMPLATES = environment("web")
 _TEMPLATES.tests |= {"cell": lambda x: isinstance(x, Cell), "table": lambda x: isinstance(x, Table)}
@@ -59,13 +60,19 @@ _VIEWS: dict[str, Callable[..., Page | Response | bytes | str]] = {
 """A view gives a page, a PNG image, or a place to go to instead."""
 
 
-def application(site: Site, host_names: Collection[str]) -> Starlette:
+def application(site: Site, host_names: Collection[str], token: Token | None) -> Starlette:
     def answer(view: Callable[..., Any], request: Request) -> Response:
         # Otherwise any web site could point a name of its own at this machine, and read the catalogue.
-        if _host_of(request) in {name.lower().strip("[]") for name in host_names}:
-            response = _respond(site, view, request)
+        if _host_of(request) not in {name.lower().strip("[]") for name in host_names}:
+            response: Response = PlainTextResponse(
+                "This server is not known by that name; see --allow-host.", 400
+            )
+        elif token and not token.is_in(request):
+            response = PlainTextResponse("Open the URL with ?token=… that `cstardb serve` has printed.", 403)
         else:
-            response = PlainTextResponse("This server is not known by that name; see --allow-host.", 400)
+            response = _respond(site, view, request)
+            if token:
+                token.hand_over(request, response)
         response.headers.update(_HEADERS)
         return response
 
@@ -144,6 +151,5 @@ def _is_filled(value: Any) -> bool:
 
 
 def _link(query: Any, **changes: object) -> str:
-    return "?" + urlencode(
-        [*((name, x) for name, x in query.multi_items() if name not in changes), *changes.items()]
-    )
+    kept = ((name, x) for name, x in query.multi_items() if name not in (*changes, PARAMETER))
+    return "?" + urlencode([*kept, *changes.items()])

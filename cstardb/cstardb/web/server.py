@@ -4,6 +4,7 @@ import ipaddress
 import logging
 import os
 import socket
+import sys
 from collections.abc import Iterable
 from contextlib import closing, suppress
 
@@ -12,6 +13,7 @@ import uvicorn
 from cstardb.errors import CstardbError
 from cstardb.web.application import application
 from cstardb.web.site import Site
+from cstardb.web.token import PARAMETER, Token
 
 _LOOPBACK = ("localhost", "127.0.0.1", "::1")
 
@@ -22,24 +24,28 @@ def serve(
     port: int = 8000,
     host: str = "127.0.0.1",
     allowed_hosts: Iterable[str] = (),
+    token: bool = True,
 ) -> None:
     """Serve read-only web pages of a catalogue, until interrupted.
 
-    There is no login. Requests must address the server as localhost, as `host`, or by one of `allowed_hosts`.
+    It prints a URL with a random token on standard error, and answers only those who have that. `token=False` is
+    for a proxy with its own login. Requests must name the server as localhost, `host` or one of `allowed_hosts`.
     """
     with closing(Site(url)) as site, _listening(host, port) as listener:
         address, port = listener.getsockname()[:2]
         names, place = {*_LOOPBACK, host, address, *allowed_hosts}, ipaddress.ip_address(address)
         if place.is_unspecified:
             names.add(host := socket.gethostname())
-        say = logging.getLogger("cstardb").warning
-        say(
-            f"Serving {site.database.name} at http://{f'[{host}]' if ':' in host else host}:{port}/ until Ctrl-C."
-        )
+        secret = Token() if token else None
+        link = f"http://{f'[{host}]' if ':' in host else host}:{port}/"
+        link += f"?{PARAMETER}={secret.text}" if secret else ""
+        # Not through the logger, which may keep it in a file.
+        print(f"Serving {site.database.name} at {link} until Ctrl-C.", file=sys.stderr, flush=True)
         if not place.is_loopback:
-            say("warning: there is no login, so whoever can reach this port can read the whole catalogue")
+            risk = "can listen on the network" if secret else "can reach this port"
+            logging.getLogger("cstardb").warning(f"warning: whoever {risk} can read the whole catalogue")
         settings = uvicorn.Config(
-            application(site, names),
+            application(site, names, secret),
             log_level="warning",
             lifespan="off",
             ws="none",
