@@ -13,6 +13,7 @@ _CHARACTER = r"(?:[A-Za-z0-9._~!$&'()*+,;=:@/?-]|%[0-9A-Fa-f]{2})"
 _HOST = r"//[A-Za-z0-9._~!$&'()*+,;=%-]+(?::[0-9]{1,5})?(?=[/?#]|$)"
 _URI = re.compile(rf"[A-Za-z][A-Za-z0-9+.-]*:(?={_HOST}|[^/#]){_CHARACTER}+(?:#{_CHARACTER}*)?")
 _LONGEST = 2000
+_INTERNAL = ("description", "owner", "tags")
 
 
 def _date(raw: Any) -> str | None:
@@ -36,7 +37,14 @@ def _orcid(raw: Any) -> str | None:
     return found[1] if last == "0123456789X"[(12 - total) % 11] else None
 
 
-_LINE = PROSE.where(
+def _internal_remarks(raw: Any) -> str | None:
+    named = set(
+        re.findall(r"[^\s,]+", " ".join(map(str, raw)) if isinstance(raw, list | tuple) else str(raw))
+    )
+    return ",".join(x for x in _INTERNAL if x in named) if named <= set(_INTERNAL) else None
+
+
+_LINE = PROSE.up_to(_LONGEST).where(
     f"printable text of one line, with up to {_LONGEST} characters",
     lambda x: 0 < len(x) <= _LONGEST and x.isprintable(),
 )
@@ -52,6 +60,7 @@ _SPACING = _LINE.where(
 _DATE = Rule("a date such as 2024-03-31", _date)
 _YES_OR_NO = Rule("yes or no", _yes_or_no)
 _ORCID = Rule("an ORCID of the form 0000-0000-0000-0000 with the right check digit", _orcid)
+_REMARKS = Rule("some of description, owner and tags, with commas between them", _internal_remarks)
 
 
 class Question(NamedTuple):
@@ -92,4 +101,5 @@ QUESTIONS = (
     ),
     Question("embargo", None, "DATE", "The day until which all rights are reserved", _DATE),
     Question("np_csw", None, "yes|no", "Whether csw_su3 was determined non-perturbatively", _YES_OR_NO),
+    Question("publish", None, "LIST", "Which of description,owner,tags to publish too", _REMARKS),
 )

@@ -7,7 +7,6 @@ from sqlalchemy.orm import Session
 
 from cstardb.audit.overview import remarks_of
 from cstardb.ensembles.definition import definition_of
-from cstardb.ensembles.file import REMARKS
 from cstardb.ensembles.file_text import as_toml
 from cstardb.ensembles.qcdml.answers import Answers, chain_uri
 from cstardb.ensembles.qcdml.elements import ENSEMBLE, Builder, Element
@@ -25,7 +24,9 @@ def ensemble_document(
 ) -> tuple[Element, list[str]]:
     """And what it says less exactly than one would expect."""
     definition = definition_of(ensemble)
-    remarks = {key: x for key, x in remarks_of(session, ensemble).items() if key in (*REMARKS, "tags")}
+    # The reference says what to cite. The other remarks were written for colleagues.
+    public = ("reference", *answers.get("publish", "").split(","))
+    remarks = {key: x for key, x in remarks_of(session, ensemble).items() if key in public}
     writer = PhysicsWriter(definition, answers["glossary"], answers.get("np_csw") == "yes")
     reweighting = reweighting_of(ensemble, has_whole_weights(session, ensemble))
     management = _make(
