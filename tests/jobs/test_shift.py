@@ -1,15 +1,12 @@
 """Which team takes which task, and whether it has the time."""
 
 import math
-import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 
 from cstardb_compute.running.allocation import seconds_left
-from cstardb_compute.running.program_job import was_cut_short
 from cstardb_compute.running.shift import Rest, Shift, Turns
 from cstardb_compute.schema.job import JobFolder
 from support.ensembles import add_with_files
@@ -63,12 +60,3 @@ def test_a_team_that_is_held_up_leaves_the_rest_to_the_other(local_catalogue):
         finally:
             files[0].write_bytes(b"")
         assert ranks.result().returncode == 0
-
-
-@pytest.mark.parametrize("error", [None, "the program ended with status 143"])
-def test_a_run_that_ends_just_before_slurms_signal_does_not_count(monkeypatch, error):
-    monkeypatch.setenv("SLURM_JOB_ID", "1")
-    result, is_stopping = SimpleNamespace(error=error, seconds=3600), threading.Event()
-    assert not was_cut_short(SimpleNamespace(error=None, seconds=0.01), is_stopping)
-    threading.Timer(0.05, is_stopping.set).start()
-    assert was_cut_short(result, is_stopping)

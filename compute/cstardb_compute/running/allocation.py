@@ -20,7 +20,7 @@ def seconds_left() -> float:
         job = f"{variables.get('SLURM_ARRAY_JOB_ID')}_{element}"
     with suppress(OSError, subprocess.SubprocessError):
         said = subprocess.run(
-            ["squeue", "--noheader", "--all", f"--jobs={job}", "--format=%L"],
+            ["squeue", "--noheader", "--all", "--local", f"--jobs={job}", "--format=%L"],
             env={name: text for name, text in variables.items() if not name.startswith("SQUEUE_")},
             stdin=subprocess.DEVNULL,
             capture_output=True,

@@ -1,13 +1,12 @@
 """Runs a job of `run program`. It is one plain process, since an MPI rank could not start an MPI program."""
 
-import math
 import os
 import signal
 import sys
-import threading
 import time
+from collections import deque
 from collections.abc import Sequence
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 
 import msgspec
 
@@ -21,8 +20,6 @@ from cstardb_compute.schema.program import ProgramRequest
 
 # Slurm signals the programs before it signals this process.
 _SIGNAL_DELAY_SECONDS = 2
-# Short runs cannot afford to wait that long.
-_SHARE_OF_A_SUCCESS = 0.02
 
 
 def main(orders: Orders, launcher: Sequence[str]) -> None:
@@ -57,21 +54,29 @@ def _work(orders: Orders, launcher: Sequence[str], children: Children) -> None:
 
 
 def _take_turns(runner: Runner, turns: Turns, rank: int) -> int:
+    """A run that ends just before the job is stopped has neither failed nor succeeded.
+
+    A script may go on after its program was killed. So each result is held back, while the next run goes ahead.
+    """
     is_stopping = runner.children.is_stopping
-    for (task,), _ in turns:
-        result = _attempt(runner, task, rank)
-        if was_cut_short(result, is_stopping):
-            break
-        turns.report(task, result)
-        if is_stopping.is_set():
-            break
+    delay = _SIGNAL_DELAY_SECONDS if "SLURM_JOB_ID" in os.environ else 0
+
+    def report(task: Task, result: Result, due: float) -> None:
+        if not is_stopping.wait(max(0, due - time.monotonic())):
+            turns.report(task, result)
+
+    held: deque[Future[None]] = deque()
+    with ThreadPoolExecutor(1) as reporter:
+        for (task,), _ in turns:
+            turns.count(result := _attempt(runner, task, rank))
+            held.append(reporter.submit(report, task, result, time.monotonic() + delay))
+            while held and (held[0].done() or not delay):
+                held.popleft().result()
+            if is_stopping.is_set():
+                break
+    for reported in held:
+        reported.result()
     return turns.attempted
-
-
-def was_cut_short(result: Result, is_stopping: threading.Event) -> bool:
-    """Then it has not failed, and not succeeded either: a script may go on after its program was killed."""
-    patience = math.inf if result.error else _SHARE_OF_A_SUCCESS * result.seconds
-    return is_stopping.wait(min(patience, _SIGNAL_DELAY_SECONDS) if "SLURM_JOB_ID" in os.environ else 0)
 
 
 def _attempt(runner: Runner, task: Task, rank: int) -> Result:

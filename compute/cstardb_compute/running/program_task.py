@@ -28,6 +28,7 @@ from cstardb_compute.schema.program import (
     ProgramFile,
     ProgramOutput,
     ProgramRequest,
+    as_shared_step,
     filled,
     placeholders,
     with_log,
@@ -45,6 +46,12 @@ class Runner:
     orders: Orders
     launcher: Sequence[str]
     children: Children
+
+    @property
+    def _shares_the_job(self) -> bool:
+        """Whether runs with a launcher go side by side."""
+        each = self.program.resources.ranks
+        return each is not None and (self.orders.ranks or each) > each
 
     def run(self, task: Task) -> ProgramOutput:
         try:
@@ -116,6 +123,8 @@ class Runner:
         paths = [*found.values(), *filter(None, [shutil.which(command[0])])]
         if self.program.resources.needs_launcher:
             command[:0] = (word.replace("{ranks}", values["ranks"]) for word in self.launcher)
+        if self._shares_the_job:
+            command = as_shared_step(command)
         return command, {path: remembered_checksum(Path(path)) for path in paths}
 
     def _find(self, file: ProgramFile) -> Path:
@@ -136,6 +145,10 @@ class Runner:
         environment = dict(os.environ)
         if (threads := program.resources.threads) > 1:
             environment |= dict.fromkeys((*ONE_THREAD, "SRUN_CPUS_PER_TASK"), str(threads))
+        if self._shares_the_job and Path(command[0]).name != "srun":
+            environment["SLURM_OVERLAP"] = (
+                "1"  # mpiexec calls srun for its own helpers, which hold the whole job.
+            )
         with ExitStack() as stack:
             for name, target in links.items():
                 (folder / name).symlink_to(target)

@@ -109,12 +109,14 @@ class Turns:
             self._deadline = time.monotonic() + left  # The limit may have been raised.
         return time.monotonic() + needed <= self._deadline
 
-    def report(self, task: Task, result: Result, is_typical: bool = True) -> None:
+    def count(self, result: Result, is_typical: bool = True) -> None:
+        self.attempted += 1
+        self._durations += [result.seconds] * (is_typical and result.error is None)
+
+    def report(self, task: Task, result: Result) -> None:
         folder = self._shift.folder
         folder.write_result(result)
-        self.attempted += 1
         if result.error is None:
-            self._durations += [result.seconds] * is_typical
             folder.mark("idle", self._shift.part).unlink(missing_ok=True)
         outcome = f"failed: {result.error}" if result.error else f"done in {result.seconds:.1f} s"
         print(f"{task.label}: {outcome}\n", end="", flush=True)

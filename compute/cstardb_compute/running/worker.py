@@ -118,7 +118,8 @@ def _work(orders: Orders, world: MPI.Intracomm) -> None:
                 seconds, sha256 = time.perf_counter() - start, task.field.sha256 if task.field else None
                 outcome = output, cause, request_digest(task.request), TALLY.effort(job)
                 result = Result(job.uuid, task.number, sha256, environment, world.rank, seconds, *outcome)
-                turns.report(task, result, is_typical=compilations.count == compiled)
+                turns.count(result, is_typical=compilations.count == compiled)
+                turns.report(task, result)
             output = msgspec.to_builtins(output)
     _meet(world)
     attempted = world.reduce(turns.attempted)

@@ -1,7 +1,8 @@
 """`run program`: the user's own program, once for each configuration."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from pathlib import PurePath
 from typing import Literal
 
 from cstardb_compute.schema.physics import Record
@@ -27,6 +28,9 @@ LINKS = "cnfg"
 COPIES = "program"
 """The folder in a carried job that holds the program's files."""
 
+MEMORY_OPTION = re.compile(r"--mem(=|$|-per-)")
+"""Of Slurm's programs, which take only one."""
+
 # Braces around anything but a name are the program's own, as are those of a shell's ${NAME}.
 _NAME = r"(?:[^\s{}]+\.)?[A-Za-z_]\w*"
 _PLACEHOLDER = re.compile(rf"\{{(\{{{_NAME}\}})\}}|(?<!\$)\{{({_NAME})\}}")
@@ -39,6 +43,15 @@ def placeholders(template: str) -> list[str]:
 def filled(template: str, values: Mapping[str, str]) -> str:
     """In one pass, so that a value stays text whatever it holds. {{name}} gives {name}."""
     return _PLACEHOLDER.sub(lambda match: match[1] or values[match[2]], template)
+
+
+def as_shared_step(command: Sequence[str]) -> list[str]:
+    """Left to itself, srun holds all cores and all memory of the job, and other runs wait for them."""
+    if PurePath(command[0]).name != "srun":
+        return list(command)
+    cores = ["--exact"] * ("--exact" not in command)
+    memory = ["--mem=0"] * (not any(map(MEMORY_OPTION.match, command)))
+    return [command[0], *cores, *memory, *command[1:]]
 
 
 class ProgramFile(Record, frozen=True):

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from cstardb_compute.schema.job import JobFolder
 from support.ensembles import add_with_files, row_counts
 from support.jobs import profile, task_states
 from support.processes import wait_until
@@ -41,6 +42,11 @@ def ended(catalogue, slurm):
     return catalogue.sync_jobs(1)[0]
 
 
+def done(catalogue):
+    """A result is held back for a moment after its run."""
+    return len(JobFolder(Path(catalogue.job(1).folder)).finished_tasks())
+
+
 def restarts(catalogue):
     return [text.count(RESTART) for text in catalogue.job_logs(1).values()]
 
@@ -63,7 +69,7 @@ def test_without_consent_a_job_stops_before_a_task_that_would_not_fit(local_cata
 def test_a_preempted_job_goes_on_but_only_so_often(local_catalogue, slurm, wrap):
     tried = Path("tried").resolve()
     launch(local_catalogue, 4, f'[ "$3" != 2 ] || ! mkdir {tried} || exec sleep 600; {VALUE}', resubmit=1)
-    wait_until(tried.exists)
+    wait_until(lambda: tried.exists() and done(local_catalogue) == 1)
     wrap("squeue", SOON)
     slurm.ask("sbatch", "--partition=urgent", "--ntasks=2", "--output=/dev/null", "--wrap=true")
     job = ended(local_catalogue, slurm)
@@ -77,7 +83,7 @@ def test_a_job_does_not_come_back(local_catalogue, slurm, is_cancelled):
     job = launch(
         local_catalogue, 2, f'[ "$3" -le {int(is_cancelled)} ] || exec sleep 600; {VALUE}', resubmit=5
     )
-    wait_until(lambda: len(calls()) == 1 + is_cancelled)
+    wait_until(lambda: len(calls()) == 1 + is_cancelled and done(local_catalogue) == is_cancelled)
     if is_cancelled:
         slurm.ask("scancel", job.backend_id)
     else:

@@ -22,14 +22,16 @@ from cstardb.jobs.schedulers.local import bundled_mpiexec
 from cstardb.jobs.schedulers.resubmission import with_resubmission
 from cstardb.jobs.schedulers.script import shell_script, worker_command
 from cstardb.jobs.schedulers.slurm_queries import (
+    REVOKED,
     Controller,
     Element,
     NoAnswerError,
     SlurmError,
     chosen_clusters,
 )
-from cstardb_compute.schema.program import Resources
+from cstardb_compute.schema.program import MEMORY_OPTION, Resources, as_shared_step
 
+_ALL_MEMORY = re.compile(r"--mem=0+[KMGTkmgt]?")
 _UNCONFIRMED = "Slurm has not confirmed it, but may still list it; it has ten minutes, unless you cancel it"
 
 
@@ -60,8 +62,10 @@ class Slurm(Scheduler):
 
     def script(self, attempt: Attempt) -> str:
         parts, program = attempt.placement.parts, attempt.placement.program
-        # The user's program has the site's MPI, and --exact lets several runs share a node.
-        launcher = "srun --exact" if program else shlex.quote(bundled_mpiexec() or "srun")
+        # The user's program has the site's MPI.
+        launcher = (
+            shlex.join(as_shared_step(["srun"])) if program else shlex.quote(bundled_mpiexec() or "srun")
+        )
         *lines, command = worker_command(
             self.site, launcher, shlex.quote(sys.executable), str(attempt.ranks), program
         )
@@ -135,6 +139,12 @@ class Slurm(Scheduler):
             elements = controller.find(attempt)
         except SlurmError as error:
             return Status("unknown", f"Slurm does not answer: {error}"), []
+        if any(element.state == REVOKED for element in elements):
+            if attempt.unfinished <= attempt.folder.finished_tasks():
+                return Status("stopped"), []
+            return Status(
+                "elsewhere", "another cluster of the federation has it, and says nothing of it"
+            ), elements
         if not all(element.has_ended for element in elements):
             return slurm_states.going_on(elements), elements
         if not elements and is_submitting:
@@ -167,6 +177,13 @@ class Slurm(Scheduler):
                     f"{site.ranks_per_node} ranks; for more nodes, lower configs_per_job"
                 )
             nodes = 1
+        options = list(site.options)
+        if program and program.memory:
+            # sbatch takes one request for memory. The recipe's is the more exact, but all of a node covers it.
+            if any(map(_ALL_MEMORY.fullmatch, options)):
+                program = replace(program, memory=None)
+            else:
+                options = [option for option in options if not MEMORY_OPTION.match(option)]
         values = {
             "job-name": attempt.name,
             "partition": site.partition,
@@ -185,7 +202,7 @@ class Slurm(Scheduler):
         return [
             *(f"--{key}={value}" for key, value in values.items() if value),
             "--requeue" if attempt.placement.resubmit else "--no-requeue",
-            *site.options,
+            *options,
         ]
 
 

@@ -22,6 +22,8 @@ FAILURES = {
     "FAILED": None,
 }
 FINAL_STATES = {"COMPLETED", "CANCELLED", *FAILURES}
+REVOKED = "REVOKED"
+"""What a cluster of a federation says of a job that it has left to another, whether that has ended or not."""
 
 CLUSTER_VARIABLES = ("SBATCH_CLUSTERS", "SLURM_CLUSTERS")
 
@@ -97,8 +99,9 @@ class Controller:
     def find(self, attempt: Attempt) -> list[Element]:
         """Empty only if the controller itself says that it knows no such job."""
         with suppress(SlurmError):
-            options = ("--noheader", "--all", "--states=all", f"--name={attempt.name}", "--format=%F|%T|%r")
-            elements = parse_squeue(self.call("squeue", *options))
+            options = ("--all", "--sibling", "--states=all", f"--name={attempt.name}", "--format=%F|%T|%r")
+            listed = parse_squeue(self.call("squeue", "--noheader", *options))
+            elements = [element for element in listed if element.state != REVOKED]
             if len(elements) >= attempt.placement.parts or not all(e.has_ended for e in elements):
                 return elements
         # What squeue leaves out proves nothing, whereas scontrol says in words that a job is unknown.
