@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 import cstardb_migrations
 from cstardb.errors import CstardbError
+from cstardb.storage.file_locks import require_working_locks
 from cstardb.storage.plain_connections import connected
 from cstardb.storage.urls import resolve
 from cstardb_migrations import VERSION_TABLE
@@ -31,6 +32,8 @@ class Database:
             raise CstardbError(
                 f"{self.file} is a folder; a SQLite catalogue is a file, such as {self.file / DEFAULT_FILE}"
             )
+        if self.file:
+            require_working_locks(self.file, writes=False)
 
     @cached_property
     def engine(self) -> Engine:

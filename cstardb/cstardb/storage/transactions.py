@@ -1,22 +1,26 @@
 """SQLAlchemy's side of a catalogue: its engine, and sessions that each are one transaction."""
 
 import json
+import sqlite3
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
 import msgspec
-from sqlalchemy import URL, Connection, Engine, create_engine, event, inspect, text
+from sqlalchemy import URL, Connection, Engine, NullPool, create_engine, event, inspect, text
 from sqlalchemy.exc import DBAPIError
 from sqlalchemy.orm import Session
 
+from cstardb.storage.file_locks import require_working_locks
 from cstardb.storage.plain_connections import begin_on_file, begun_on_server, refusing, server_options
 from cstardb.storage.urls import Address
 from cstardb.storage.waiting import Wait, file_readers
 from cstardb_migrations import VERSION_TABLE
 
 _WRITER_LOCK = int.from_bytes(b"cstardb")
+# Up to 64 MiB. With the usual 2, a long write spills its pages to the file again and again.
+_LARGE_CACHE = "PRAGMA cache_size = -65536"
 
 
 def new_engine(address: Address) -> Engine:
@@ -40,6 +44,8 @@ def transaction(
     engine: Engine, address: Address, writes: bool, foreign_keys: bool = True
 ) -> Iterator[Session]:
     """Writers take turns. A reader sees one state of the catalogue throughout."""
+    if writes and address.file:
+        require_working_locks(address.file, writes)
     with (
         refusing(address, DBAPIError, engine.dialect.loaded_dbapi.Error),
         engine.connect().execution_options(
@@ -61,6 +67,16 @@ def transaction(
         yield session
         if writes:
             session.flush()
+
+
+@contextmanager
+def scratch_connection() -> Iterator[Connection]:
+    """To an empty database. SQLite unlinks its file at once, so not even a killed process leaves it behind."""
+    connect = partial(sqlite3.connect, "")
+    engine = create_engine("sqlite://", creator=connect, poolclass=NullPool, json_deserializer=_from_json)
+    with engine.connect() as connection:
+        connection.exec_driver_sql(_LARGE_CACHE)
+        yield connection
 
 
 def revision_of(connection: Connection) -> str | None:
@@ -90,5 +106,4 @@ def _begin_sqlite(address: Address, connection: Connection) -> None:
     # This has no effect within a transaction.
     connection.exec_driver_sql(f"PRAGMA foreign_keys = {options.get('cstardb_foreign_keys', True)}")
     begin_on_file(connection.connection.driver_connection, address, options.get("cstardb_writes", False))
-    # Up to 64 MiB. With the usual 2, a long write spills its pages to the file again and again.
-    connection.exec_driver_sql("PRAGMA cache_size = -65536")
+    connection.exec_driver_sql(_LARGE_CACHE)

@@ -44,7 +44,8 @@ def resolve(location: str) -> Address:
     if location.startswith("sqlite:///") and "?" not in location:
         return _file(unquote(location.removeprefix("sqlite:///")))
     if server := _SERVER_SCHEME.match(location):
-        return Address(without_passwords(location), options=_options(location[server.end() :]))
+        options = _options(rest := location[server.end() :])
+        return Address(_with_stars(location, rest), options=options)
     if (scheme := _SCHEME.match(location)) and scheme[1] != "sqlite":
         raise CstardbError(f"the URL of a catalogue begins with sqlite:/// or postgresql://, not {scheme[0]}")
     raise CstardbError(_MALFORMED)
@@ -55,10 +56,15 @@ def without_passwords(text: str) -> str:
     if scheme := _SERVER_SCHEME.search(text):
         with suppress(CstardbError):
             _options(rest := text[scheme.end() :])
-            query = _split(rest)[2]
-            start = _PASSWORD_BEFORE_HOST.sub(r"\1***", text.removesuffix(query))
-            return _SECRET_OPTION.sub(r"\1***", start + "&".join(map("=".join, _pairs(query))))
+            return _with_stars(text, rest)
     return _PASSWORD_BEFORE_HOST.sub(r"\1***", _SECRET_OPTION.sub(r"\1***", text))
+
+
+def _with_stars(text: str, after_scheme: str) -> str:
+    """For a text that ends with a valid URL."""
+    query = _split(after_scheme)[2]
+    start = _PASSWORD_BEFORE_HOST.sub(r"\1***", text.removesuffix(query))
+    return _SECRET_OPTION.sub(r"\1***", start + "&".join(map("=".join, _pairs(query))))
 
 
 def without_any_password(url: str) -> str:
