@@ -1,10 +1,12 @@
 """The entry point: it joins the commands, and turns every failure into one message."""
 
+import errno
 import io
 import logging
 import os
 import signal
 import sys
+from contextlib import suppress
 from typing import Annotated
 
 from typer import Exit, Option
@@ -115,13 +117,33 @@ def main() -> None:
     # A terminated command stops its job and keeps what is finished, as on Ctrl-C.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        app(prog_name="cstardb")
+        try:
+            app(prog_name="cstardb")
+        finally:
+            _flush_output()
     except Exception as error:
         if os.environ.get(DEBUG_VARIABLE):
             raise
-        sys.stdout.flush()
-        if isinstance(error, cstardb.CstardbError | OSError):
-            note(f"error: {error}")
-        else:
-            note(f"error: unexpected {type(error).__name__}: {error} ({DEBUG_VARIABLE}=1 shows where)")
+        note(f"error: {_in_words(error)}")
         sys.exit(1)
+
+
+def _flush_output() -> None:
+    """Python would do it at its exit, and answer a full disk with a traceback."""
+    try:
+        sys.stdout.flush()
+    except OSError as error:
+        with suppress(OSError):
+            sys.stdout.close()
+        if not isinstance(error, BrokenPipeError):
+            raise
+
+
+def _in_words(error: Exception) -> str:
+    if isinstance(error, OSError) and error.errno == errno.ENOSPC:
+        return f"the disk is full: {error}"
+    if isinstance(error, cstardb.CstardbError | OSError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "this needs more memory than the machine or `ulimit -v` allows; ask for less at a time"
+    return f"unexpected {type(error).__name__}: {error} ({DEBUG_VARIABLE}=1 shows where)"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -13,6 +14,10 @@ _MOST_LINES = 20
 
 class CstardbError(Exception):
     """A refusal or a failure. The message gives the cause and is meant for the user."""
+
+    def __init__(self, message: str) -> None:
+        # A message repeats what was typed, which may be a word without end.
+        super().__init__(re.sub(r"(?<!\S)(\S{100})\S{5000,}", r"\1…", message))
 
 
 class FilesRefusedError(CstardbError):

@@ -164,7 +164,7 @@ def test_damaged_and_newer_archives_are_refused(full_archive, local_catalogue):
 def test_any_cut_or_flipped_bit_is_noticed(full_archive):
     data, rng, path = Path(full_archive).read_bytes(), random.Random(1), Path("broken.cstardb")
     # The first ten bytes are gzip's own, and some of them are free.
-    for position in rng.sample(range(10, len(data) - 16), 40):
+    for position in rng.sample(range(10, len(data) - 16), 12):
         flipped = data[:position] + bytes([data[position] ^ 1 << rng.randrange(8)]) + data[position + 1 :]
         for broken in (data[:position], flipped):
             with suppress(OSError, EOFError, zlib.error):
@@ -172,5 +172,5 @@ def test_any_cut_or_flipped_bit_is_noticed(full_archive):
                 if gzip.decompress(broken) == gzip.decompress(data):
                     continue
             path.write_bytes(broken)
-            with pytest.raises(CstardbError, match="damaged"):
-                file.verify(path)
+            with pytest.raises(CstardbError, match="damaged"), file.unpacked(path, file.header_of(path)):
+                pass

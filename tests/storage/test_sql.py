@@ -99,3 +99,16 @@ def test_messages(catalogue):
             time_limit=0.2,
         )
     assert add_ensemble(catalogue).name == "tiny"
+
+
+ENDLESS = "WITH RECURSIVE n(i, x) AS (SELECT 1, CAST('x' AS TEXT) UNION ALL SELECT i + 1, {} FROM n) SELECT * FROM n"
+
+
+def test_an_answer_is_whole_or_refused(catalogue):
+    for count in (0, 25, 26, 3000):
+        rows = catalogue.sql(f"{ENDLESS.format('x')} LIMIT {count}", row_limit=3000)
+        assert rows == [{"i": i + 1, "x": "x"} for i in range(count)]
+    with pytest.raises(CstardbError, match=r"over 3000 rows, which is the limit.*--row-limit"):
+        catalogue.sql(ENDLESS.format("x"), row_limit=3000)
+    with pytest.raises(CstardbError, match="row limit must be"):
+        catalogue.sql("SELECT 1", row_limit=0)

@@ -14,11 +14,12 @@ import gzip
 import hashlib
 import json
 import math
-import tempfile
+import os
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
+from functools import partial
 from io import BufferedReader
 from itertools import groupby
 from pathlib import Path
@@ -26,19 +27,23 @@ from typing import Annotated, Any, Literal
 
 import msgspec
 from sqlalchemy import JSON, Column, Connection, Float, MetaData, Table
-from sqlalchemy.exc import IntegrityError
+from sqlalchemy.exc import DBAPIError, IntegrityError
 
 import cstardb_migrations
 from cstardb.archive.rows import Row, converted, finish_loading, insert_rows
 from cstardb.errors import CstardbError
-from cstardb.storage.bulk_rows import batches
-from cstardb.storage.database import Database, require_known
+from cstardb.storage.database import require_known
 from cstardb.storage.models.base import Base, UtcDateTime
 from cstardb.storage.output_files import replacing
-from cstardb.storage.plain_connections import first_line
+from cstardb.storage.plain_connections import first_line, refusing
+from cstardb.storage.transactions import scratch_connection
+from cstardb.storage.urls import Address
+from cstardb_compute.formats.atomic import remove_leftovers
 
 VERSION = 1
 
+_LINE_MIB = 64
+_BATCH_BYTES = 1 << 18
 _OPENING = b'{"format":"cstardb archive",'
 _TYPES: dict[type, Any] = {
     int: Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)],
@@ -66,10 +71,14 @@ class _Section(msgspec.Struct):
 
 def write(path: Path, header: Header, tables: Iterable[tuple[Table, Iterable[list[Row]]]]) -> None:
     digest, encoder = hashlib.sha256(), msgspec.json.Encoder()
+    real = Path(os.path.realpath(path))
+    remove_leftovers(real.parent, [real.name])
     with replacing(path) as raw, gzip.GzipFile("", "wb", compresslevel=3, fileobj=raw) as file:
 
         def put(lines: Iterable[Any]) -> None:
             digest.update(data := encoder.encode_lines(lines))
+            if len(data) > _LINE_MIB << 20 and max(map(len, data.splitlines(True))) > _LINE_MIB << 20:
+                raise CstardbError(f"cannot write {path}: a row has over {_LINE_MIB} MB, which is the limit")
             file.write(data)
 
         put([header])
@@ -81,46 +90,38 @@ def write(path: Path, header: Header, tables: Iterable[tuple[Table, Iterable[lis
         put([{"sha256": digest.hexdigest()}])
 
 
-def verify(path: Path) -> tuple[Header, str]:
-    """Reads the whole file. Gives its header, and its SHA-256 for the provenance."""
+def header_of(path: Path) -> Header:
     with _reading(path):
         if not is_archive(path):
             raise CstardbError(f"{path} is not a cstardb archive, or its start is damaged")
-        lines = _lines(path)
-        first = last = next(lines)
+        first = next(_lines(path))
         if (version := msgspec.json.decode(first, type=_Version).version) != VERSION:
             raise CstardbError(f"{path} is an archive of version {version}: install a newer cstardb")
-        digest = hashlib.sha256()
-        for line in lines:
-            digest.update(last)
-            last = line
-        if msgspec.json.decode(last) != {"sha256": digest.hexdigest()}:
-            raise ValueError("its checksum is wrong or missing")
         header = msgspec.json.decode(first, type=Header)
-        require_known(header.schema, str(path))
-        with path.open("rb") as file:
-            return header, hashlib.file_digest(file, "sha256").hexdigest()
+    require_known(header.schema, str(path))
+    return header
+
+
+def sha256_of(path: Path) -> str:
+    with _reading(path), path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 @contextmanager
 def unpacked(path: Path, header: Header) -> Iterator[Connection]:
     """A scratch catalogue of today's schema with the archive's rows, which have passed all its constraints."""
-    with tempfile.TemporaryDirectory(prefix="cstardb-") as folder:
-        scratch = Database(Path(folder) / "archive.sqlite")
-        try:
-            with scratch.restructure() as session:
-                load(path, header, session.connection())
-                if header.schema != cstardb_migrations.HEAD:
-                    cstardb_migrations.upgrade(session.connection())
-            # Not `read`, which would put the scratch file's name on the errors of the real catalogue.
-            with scratch.engine.connect() as connection:
-                yield connection
-        finally:
-            scratch.close()
+    with scratch_connection() as connection:
+        with refusing(Address(f"the temporary copy of {path}, which TMPDIR can move"), DBAPIError):
+            load(path, header, connection)
+            if header.schema != cstardb_migrations.HEAD:
+                cstardb_migrations.upgrade(connection)
+            connection.commit()
+        connection.exec_driver_sql("PRAGMA foreign_keys = ON")
+        yield connection
 
 
 def load(path: Path, header: Header, connection: Connection) -> None:
-    """Into an empty database, at the archive's own schema revision."""
+    """Into an empty database, at the archive's own schema revision. It stops at the first wrong line."""
     awaited = _create_tables(connection, header.schema)
     with _reading(path):
         lines, section = _lines(path), None
@@ -128,10 +129,7 @@ def load(path: Path, header: Header, connection: Connection) -> None:
         for are_rows, group in groupby(lines, key=lambda line: line.startswith(b"[")):
             if not are_rows:
                 for line in group:
-                    is_end = line.startswith(b'{"sha256"')
-                    section = (
-                        None if is_end else _take_table(msgspec.json.decode(line, type=_Section), awaited)
-                    )
+                    section = _take_table(msgspec.json.decode(line, type=_Section), awaited)
             elif section is None:
                 raise ValueError("it has rows that belong to no table")
             else:
@@ -166,9 +164,20 @@ def _load_rows(connection: Connection, table: Table, names: list[str], lines: It
     columns = [table.c[name] for name in names]
     decoder = msgspec.json.Decoder(tuple[*(_type_of(column) for column in columns)])  # type: ignore[misc]
     changes = {n: change for n, column in enumerate(columns) if (change := _reader_of(column))}
-    for batch in batches(lines):
-        insert_rows(connection, table, converted(decoder.decode_lines(b"".join(batch)), changes), names)
+    for batch in _joined(lines):
+        insert_rows(connection, table, converted(decoder.decode_lines(batch), changes), names)
     finish_loading(connection, table)
+
+
+def _joined(lines: Iterable[bytes]) -> Iterator[bytearray]:
+    """By size and not by count, since each line may be as long as the limit."""
+    batch = bytearray()
+    for line in lines:
+        batch += line
+        if len(batch) >= _BATCH_BYTES:
+            yield batch
+            batch = bytearray()
+    yield batch
 
 
 def _type_of(column: Column[Any]) -> Any:
@@ -207,8 +216,21 @@ def is_archive(path: Path) -> bool:
 
 
 def _lines(path: Path) -> Iterator[bytes]:
-    with gzip.open(path) as file:
-        yield from BufferedReader(file, 1 << 20)
+    """All but the last, which must hold their checksum."""
+    digest, limit = hashlib.sha256(), _LINE_MIB << 20
+    with gzip.open(path) as file, BufferedReader(file, 1 << 20) as stream:
+        for number, line in enumerate(iter(partial(stream.readline, limit + 1), b""), 1):
+            if len(line) > limit:
+                raise ValueError(f"line {number} has over {_LINE_MIB} MB, which is the limit")
+            if line.isspace():
+                raise ValueError(f"line {number} is blank, and an archive has no blank lines")
+            if line.startswith(b'{"sha256"'):
+                if msgspec.json.decode(line) == {"sha256": digest.hexdigest()} and not stream.read(1):
+                    return
+                break
+            digest.update(line)
+            yield line
+    raise ValueError("its checksum is wrong or missing")
 
 
 @contextmanager

@@ -4,6 +4,7 @@ A catalogue or a configuration is never written over. An empty file and the comm
 replaced, and anything else only with `force`. A link is followed, so these rules hold for the file behind it.
 """
 
+import errno
 import os
 import re
 from collections.abc import Callable, Iterator, Mapping
@@ -31,6 +32,7 @@ _OPENINGS = {
     bytes.fromhex("377f0683"): _JOURNAL,
     **dict.fromkeys((openings.LIME, openings.NERSC, *openings.MILC), _CONFIGURATION),
 }
+_FULL_DISK = (errno.ENOSPC, errno.EDQUOT)
 _JOURNAL_NAME = re.compile(r"(.+)-(?:journal|wal|shm)")
 # Also the part of one process or one block.
 _CONFIGURATION_NAME = re.compile(r".+n[0-9]+(?:_b?[0-9]+)?")
@@ -119,7 +121,8 @@ def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise CstardbError(f"cannot write {path}: {error.strerror}") from None
+        advice = "; the disk is full, so make room or choose another place" * (error.errno in _FULL_DISK)
+        raise CstardbError(f"cannot write {path}: {error.strerror}{advice}") from None
 
 
 def _is_same(one: Path, other: Path) -> bool:

@@ -16,12 +16,19 @@ from cstardb.storage.urls import Address
 PATIENCE_SECONDS = 120
 """How long to wait for a lock that someone else holds."""
 
-_ADVICE_BY_SQLSTATE = {
+_PERHAPS_FULL = "the disk may be full, or your quota or the limit for one file used up"
+_ADVICE_BY_CODE = {
     "42501": "your login's role does not allow this, and an administrator gives roles with `cstardb db roles`",
     "25006": "this server is a standby, or default_transaction_read_only is on for this database or login",
     "22P05": "only a database with the encoding UTF8 can hold all text, and an archive moves a catalogue to one",
     "3F000": "search_path must name a schema that exists and that your login may use",
     "55P03": "someone else held a lock for longer than lock_timeout allows",
+    "53100": "the disk of the server is full",
+    "SQLITE_FULL": "the disk is full, so make room on it and try again",
+    # SQLite knows a full disk only by one of the ways in which the system reports it.
+    "SQLITE_IOERR_WRITE": _PERHAPS_FULL,
+    "SQLITE_IOERR_FSYNC": _PERHAPS_FULL,
+    "SQLITE_CANTOPEN": "you may lack the right to use the file or its folder, or the disk may be full",
 }
 
 
@@ -95,12 +102,23 @@ def refusing(address: Address, *failures: type[Exception]) -> Iterator[None]:
     try:
         yield
     except failures as error:
-        cause = getattr(error, "orig", error)
-        advice = _ADVICE_BY_SQLSTATE.get(getattr(cause, "sqlstate", ""))
+        cause = _full_disk_behind(error) or getattr(error, "orig", error)
+        advice = _ADVICE_BY_CODE.get(_code_of(cause))
         # These words are libpq's own, which the server's lc_messages does not translate.
         if "no password supplied" in str(cause):
             advice = "put the password into ~/.pgpass or PGPASSWORD"
         raise CstardbError(f"{address.name}: {first_line(cause)}{f'; {advice}' if advice else ''}") from error
+
+
+def _full_disk_behind(error: BaseException | None) -> BaseException | None:
+    """There SQLite ends the transaction itself, and then the rollback to a savepoint fails too."""
+    while error and _code_of(error) not in ("SQLITE_FULL", "SQLITE_IOERR_WRITE"):
+        error = error.__context__
+    return error
+
+
+def _code_of(error: BaseException) -> str:
+    return str(getattr(error, "sqlstate", None) or getattr(error, "sqlite_errorname", ""))
 
 
 def first_line(error: BaseException | None) -> str:

@@ -20,7 +20,7 @@ from cstardb.storage.plain_connections import begin_on_file, connected, first_li
 
 ROW_LIMIT = 5_000_000
 
-_VALUE_MIB = 128
+_VALUE_MIB = 64
 _FIRST_BATCH, _LARGEST_BATCH, _BATCH_BYTES = 25, 50_000, 1 << 22
 _ASK_FOR_LESS = "ask for less with WHERE or LIMIT, and see that a recursion ends"
 _READING = {sqlite3.SQLITE_SELECT, sqlite3.SQLITE_READ, sqlite3.SQLITE_FUNCTION, sqlite3.SQLITE_RECURSIVE}

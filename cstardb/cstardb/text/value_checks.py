@@ -1,7 +1,7 @@
 """What a value from a file or a caller must be. Rules also turn numpy's numbers into Python's."""
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from numbers import Integral, Real
 from typing import Any, Generic, TypeVar
@@ -11,6 +11,9 @@ from cstardb.text.characters import odd_character
 
 T = TypeVar("T")
 
+NAME_CHARACTERS = 200
+
+_TEXT_CHARACTERS = 100_000
 _LONGEST_SHOWN = 200
 
 
@@ -20,11 +23,17 @@ class Rule(Generic[T]):
 
     description: str
     convert: Callable[[Any], T | None]
+    longest: int | None = None
+    """The most characters that `check` accepts in a text, or in each text of a list."""
+
+    def up_to(self, characters: int) -> "Rule[T]":
+        return replace(self, longest=characters)
 
     def where(self, description: str, condition: Callable[[T], object]) -> "Rule[T]":
-        return Rule(
-            description, lambda raw: x if (x := self.convert(raw)) is not None and condition(x) else None
-        )
+        def convert(raw: Any) -> T | None:
+            return x if (x := self.convert(raw)) is not None and condition(x) else None
+
+        return Rule(description, convert, self.longest)
 
     def list_of(self, description: str) -> "Rule[tuple[T, ...]]":
         def convert(raw: Any) -> tuple[T, ...] | None:
@@ -33,9 +42,14 @@ class Rule(Generic[T]):
             values = tuple(value for item in raw if (value := self.convert(item)) is not None)
             return values if len(values) == len(raw) else None
 
-        return Rule(description, convert)
+        return Rule(description, convert, self.longest)
 
     def check(self, what: str, raw: Any) -> T:
+        for text in raw if isinstance(raw, list | tuple) else [raw]:
+            if self.longest and isinstance(text, str) and len(text) > self.longest:
+                raise CstardbError(
+                    f"{what} is too long: {text[:20]!r}… has {len(text)} characters, and the limit is {self.longest}"
+                )
         value = self.convert(raw)
         if value is None:
             shown = repr(raw) if len(repr(raw)) <= _LONGEST_SHOWN else f"{repr(raw)[:_LONGEST_SHOWN]}…"
@@ -70,7 +84,7 @@ def _number(raw: Any) -> float | None:
     return float(raw) if is_number and -1e300 < raw < 1e300 else None
 
 
-TEXT: Rule[str] = Rule("text in quotes", lambda raw: raw if isinstance(raw, str) else None)
+TEXT: Rule[str] = Rule("text in quotes", lambda raw: raw if isinstance(raw, str) else None, _TEXT_CHARACTERS)
 WHOLE: Rule[int] = Rule(
     "a whole number",
     lambda raw: int(raw) if isinstance(raw, Integral) and not isinstance(raw, bool) else None,
@@ -84,4 +98,5 @@ FRACTION = Rule("a fraction", _fraction)
 PROSE = Rule(
     "printable text",
     lambda raw: raw.strip() if isinstance(raw, str) and "".join(raw.split()).isprintable() else None,
+    _TEXT_CHARACTERS,
 )

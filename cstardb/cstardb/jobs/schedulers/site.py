@@ -11,7 +11,7 @@ from typing import Any
 
 from cstardb.jobs.schedulers.processes import may_hold_password
 from cstardb.text import toml_table
-from cstardb.text.value_checks import COUNT, FROM_ZERO, TEXT, Rule
+from cstardb.text.value_checks import COUNT, FROM_ZERO, NAME_CHARACTERS, TEXT, Rule
 
 SITE_VARIABLE = "CSTARDB_SITE"
 
@@ -82,7 +82,9 @@ def _is_free_option(text: str) -> bool:
 
 def _one_or_more(rule: Rule[str], description: str) -> Rule[tuple[str, ...]]:
     several = rule.list_of(description)
-    return Rule(description, lambda raw: several.convert([raw] if isinstance(raw, str) else raw))
+    return Rule(
+        description, lambda raw: several.convert([raw] if isinstance(raw, str) else raw), rule.longest
+    )
 
 
 TIME_LIMIT = Rule('minutes, or "HH:MM:SS" or "D-HH:MM:SS" in quotes', _time_limit)
@@ -90,7 +92,7 @@ SIZE = Rule('a size such as "256G"', _size)
 _LINE = TEXT.where("one line of text in quotes", lambda text: text.strip() and text.isprintable())
 _WORD = _LINE.where("a name in quotes, without spaces", lambda text: " " not in text)
 _RULES: dict[str, Rule[Any]] = {
-    "name": _LINE,
+    "name": _LINE.up_to(NAME_CHARACTERS),
     "partition": _WORD,
     "account": _WORD,
     "time_limit": TIME_LIMIT,
