@@ -55,7 +55,9 @@ def amend(session: Session, ensemble: models.Ensemble, path: Path, hints: Hints,
             Slot("flavour", flavour.id, "term", x): True for x in definition.terms.get(flavour.name, ())
         }
         name, cF = boundary_terms_name(flavour.position), stated[flavour.name].dirac.cF
-        if cF is not msgspec.UNSET and (imported := (ensemble.simulation.further | further).get(name)):
+        if cF is not msgspec.UNSET and (
+            imported := (ensemble.simulation.further | definition.further).get(name)
+        ):
             wanted[Slot("ensemble", ensemble.id, "parameter", name)] = (cF, *imported[1:])
     steps = steps_to(session, wanted | stated_in(definition, ensemble))
     _require_fitting_configurations(session, ensemble, steps, path)
