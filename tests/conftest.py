@@ -17,10 +17,11 @@ from hypothesis import settings
 
 from cstardb import Catalogue
 from support.catalogues import fill_the_other_tables, write_old_catalogue
+from support.jobs import jobs_on_the_lasting_rank
 from support.places import REFERENCE
 from support.postgres import find_programs, running_server
 from support.scratch import memory_folder
-from support.statements import share_compiled_statements
+from support.statements import schema_copied_from, share_compiled_statements
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
@@ -75,6 +76,13 @@ def isolated(tmp_path, monkeypatch):
     monkeypatch.setenv("SLURM_CONF", os.devnull)
 
 
+@pytest.fixture(autouse=True)
+def lasting_rank():
+    """Tests that are about how ranks start and end override this fixture."""
+    with jobs_on_the_lasting_rank(most_ranks=1):
+        yield
+
+
 @pytest.fixture(scope="session")
 def postgres():
     if (programs := find_programs()) is None:
@@ -91,11 +99,12 @@ def postgres_template(postgres):
     return name
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="session", autouse=True)
 def sqlite_template(tmp_path_factory):
     file = tmp_path_factory.mktemp("template") / "cstardb.sqlite"
     Catalogue.create(file).close()
-    return file
+    with schema_copied_from(file):
+        yield file
 
 
 @pytest.fixture(params=["sqlite", "postgresql"])

@@ -17,12 +17,19 @@ from support import generated_docs
 from support.collaboration import with_roles
 from support.ensembles import add_ensemble, rows_of, tuples
 from support.fields import rough_field
+from support.jobs import jobs_on_the_lasting_rank
 from support.manual import PAGES, blocks, follow, run_lines
 from support.openqxd import Run
 from support.programs import recipe
 from support.qcdml import ANSWERS
 
 pytestmark = pytest.mark.usefixtures("figures_left_blank")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def lasting_rank():
+    with jobs_on_the_lasting_rank(most_ranks=2):
+        yield
 
 
 @pytest.fixture(scope="module")

@@ -14,6 +14,11 @@ PREEMPTION = (
 )
 
 
+@pytest.fixture
+def lasting_rank():
+    """Here every job starts its own ranks."""
+
+
 @pytest.fixture(scope="session")
 def cluster(reference):
     if obstacle := slurm.obstacle():

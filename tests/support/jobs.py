@@ -2,6 +2,7 @@
 
 import atexit
 import json
+import math
 import os
 import subprocess
 import sys
@@ -9,8 +10,10 @@ import sysconfig
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
+from unittest.mock import patch
 
-from cstardb.jobs.schedulers.local import find_launcher
+from cstardb.jobs.schedulers.base import Status
+from cstardb.jobs.schedulers.local import Local, find_launcher
 from cstardb_compute.schema.job import JobFolder
 
 MANUAL = Path(__file__).parents[2] / "docs" / "how-to" / "clusters.md"
@@ -51,6 +54,21 @@ def work_through(folder):
     if _lasting_rank().stdout.readline() != "done\n":
         _lasting_rank.cache_clear()
         raise AssertionError(f"the rank has died on {folder}")
+
+
+def jobs_on_the_lasting_rank(most_ranks):
+    """A context in which it also takes the local jobs that ask for no more ranks than this."""
+    submit_as_usual = Local.submit
+
+    def submit(scheduler, attempt):
+        is_split = math.prod(attempt.folder.read_job().split) > 1
+        if is_split or attempt.placement.program or attempt.ranks > most_ranks:
+            return submit_as_usual(scheduler, attempt)
+        work_through(attempt.folder.path)
+        scheduler._child = subprocess.Popen("true")
+        return Status("running")
+
+    return patch.object(Local, "submit", submit)
 
 
 def compute(run, *arguments, **options):

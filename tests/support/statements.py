@@ -1,8 +1,14 @@
-"""Each test opens a new catalogue, whose engine would compile all its SQL statements anew."""
+"""Spares the tests what each new catalogue would repeat: compiling SQL statements, and all migrations."""
+
+import sqlite3
+from contextlib import closing
+from unittest.mock import patch
 
 from sqlalchemy import Engine, event
 from sqlalchemy.engine.default import DefaultDialect
 from sqlalchemy.util import LRUCache
+
+import cstardb_migrations
 
 
 def share_compiled_statements():
@@ -13,3 +19,19 @@ def share_compiled_statements():
     event.listen(
         Engine, "engine_connect", lambda connection: connection.execution_options(compiled_cache=shared)
     )
+
+
+def schema_copied_from(template):
+    """A context in which an empty SQLite file gets the tables and views that the migrations gave this one."""
+    migrate = cstardb_migrations.upgrade
+    with closing(sqlite3.connect(template)) as source:
+        statements = list(source.iterdump())[1:-1]
+
+    def upgrade(connection, revision=cstardb_migrations.HEAD):
+        is_wanted = connection.dialect.name == "sqlite" and revision == cstardb_migrations.HEAD
+        if not is_wanted or connection.exec_driver_sql("SELECT 1 FROM sqlite_master").first():
+            return migrate(connection, revision)
+        for statement in statements:
+            connection.exec_driver_sql(statement)
+
+    return patch.object(cstardb_migrations, "upgrade", upgrade)
