@@ -46,13 +46,17 @@ def test_against_the_dense_operator(field, capsys):
     assert np.abs(found.ravel() - expected).max() < 1e-11
 
 
-def test_one_set_up_serves_all_masses_and_twists_at_a_cost_that_hardly_grows(capsys):
+def test_one_set_up_serves_all_masses_and_twists_and_auto_keeps_cg_for_a_very_heavy_quark(capsys):
     TALLY.reset()
-    solvers, plain = (solvers_for(light_field(), x, CRITICAL + 0.01, PLAIN) for x in ("multigrid", "cg"))
-    light, heavier = (solve(solvers, CRITICAL + distance) for distance in (0.01, 0.08))
+    auto, plain = (solvers_for(light_field(), x, CRITICAL + 0.01, PLAIN) for x in ("auto", "cg"))
+    assert solve(auto, CRITICAL + 0.01, digits=52) < 150
+    assert auto.has_switched
+    light, heavier = (solve(auto, CRITICAL + distance) for distance in (0.01, 0.08))
     assert light <= 1.6 * heavier
     assert 30 * light < solve(plain, CRITICAL + 0.01)
-    assert max(solve(solvers, CRITICAL + 0.01, twist) for twist in (0.002, 0.05, 0.6)) <= light + 3
+    assert max(solve(auto, CRITICAL + 0.01, twist) for twist in (0.002, 0.05, 0.6)) <= light + 3
+    assert solve(auto, 2.0) == solve(plain, 2.0)
+    assert solve(auto, -0.4) < solve(plain, -0.4) / 5
     assert TALLY.setups == 1
     assert not capsys.readouterr().out
 
@@ -65,15 +69,6 @@ def test_auto_sets_up_only_where_that_pays(distance, digits, setups):
     )
     assert TALLY.setups == setups
     assert iterations < 150 or not setups
-
-
-def test_auto_switches_for_a_light_quark_and_keeps_cg_for_a_very_heavy_one_of_the_same_charge():
-    TALLY.reset()
-    auto, plain = (solvers_for(light_field(), x, CRITICAL + 0.01, PLAIN) for x in ("auto", "cg"))
-    assert solve(auto, CRITICAL + 0.01, digits=52) < 150
-    assert (auto.has_switched, TALLY.setups) == (True, 1)
-    assert solve(auto, 2.0) == solve(plain, 2.0)
-    assert solve(auto, -0.4) < solve(plain, -0.4) / 5
 
 
 def test_auto_keeps_cg_on_a_tiny_lattice():
