@@ -15,6 +15,7 @@ from cstardb.imports.openqcd.parameters import parse_input
 from cstardb.imports.openqcd.unknown import other_settings
 from support.ensembles import column, row_counts, tuples
 from support.openqxd import Run, copy_of_case, edit
+from support.other_physics import smeared, unsmeared
 
 JOBS = ("sign", "spectrum", "reweight", "mesons", "generate", "flow")
 SMEARING = "[Smearing parameters] n_smear 2, rho_s 0.13, rho_t 0.13"
@@ -42,18 +43,6 @@ def refusal(catalogue, *arguments, **options):
     return str(refused.value)
 
 
-def smeared(reference, folder="tree", name="F1r2"):
-    copy_of_case(reference, "fastsum-smeared", folder, ("F1r2", name))
-    Path(f"{folder}/cnfg/{name}n1").unlink()
-
-
-def unsmeared(reference, folder, name="F1r9"):
-    smeared(reference, folder, name)
-    edit(f"{folder}/{name}.in", "fermion      1", "fermion      0")
-    edit(f"{folder}/log/{name}.log", "n_smear = 2", "n_smear = 0")
-    edit(f"{folder}/log/{name}.log", "smear = 1", "smear = 0")
-
-
 @pytest.mark.parametrize("exclude", [(), "*.in"])
 def test_smeared_quarks_stop_all_jobs_but_the_flow(local_catalogue, reference, cli, exclude):
     smeared(reference)
@@ -61,7 +50,7 @@ def test_smeared_quarks_stop_all_jobs_but_the_flow(local_catalogue, reference, c
     assert [SMEARING in warning for warning in summary.warnings] == [True]
     assert other(local_catalogue)["other quarks: [Smearing parameters] n_smear"] == "[2.0]"
     assert stopped(cli, "F", SMEARING) == set(JOBS) - {"flow"}
-    assert local_catalogue.import_run("tree", "F").id is None
+    assert local_catalogue.import_run("tree", "F").added == {}
 
 
 def test_a_smeared_gauge_action_stops_only_generation(local_catalogue, reference, cli):
@@ -251,8 +240,41 @@ def test_ms2_of_openqxd_1_0_states_a_bare_mass(local_catalogue):
     ]
 
 
-@pytest.mark.parametrize(("version", "flavours"), [("1.0", ["u", "c"]), ("1.1", [])])
-def test_generic_powers_from_openqxd_1_0_get_a_warning(local_catalogue, version, flavours):
-    Run(version=version).simulation().ms1([1, 2])
+@pytest.mark.parametrize(("version", "flavours"), [("1.0", ["d"]), ("1.1", ["c", "d", "u"])])
+def test_rwrat_of_openqxd_1_0_weighs_only_for_the_power_one_half(local_catalogue, version, flavours):
+    Run(version=version, last=2).simulation().ms1([1, 2])
     warnings = local_catalogue.import_run("tree", "Q", flavours="u,d,c").warnings
-    assert [x.split("RWRAT of ")[1][0] for x in warnings if "unstable" in x] == flavours
+    assert sum("unstable" in warning for warning in warnings) == 3 - len(flavours)
+    query = "SELECT DISTINCT flavour FROM v_factors WHERE kind = 'RWRAT' ORDER BY 1"
+    assert column(local_catalogue, query) == flavours
+    if version == "1.0":
+        with pytest.raises(CstardbError, match=r"(?s)rat of u.* missing.*run reweight"):
+            local_catalogue.analyse("Q", "plaquette_su3", assume_positive=True)
+
+
+def test_a_measurement_must_show_a_setting_in_a_section_that_it_has(local_catalogue, reference):
+    copy_of_case(reference, "smd-qcd2")
+    edit("tree/K3r000.in", "csw ", "mu_iso 0.1\ncsw ")
+    edit("tree/K3r000.in", "[Level 0]", "[Batch]\nwall long\n[Level 0]")
+    assert "factors" not in local_catalogue.import_run("tree", "K").added
+    assert local_catalogue.import_run("tree", "K", harmless="mu_iso").added["factors"] == 14
+    assert local_catalogue.analyse("K", "t0", assume_positive=True)["t0"].value > 0
+
+
+def test_factors_go_when_a_log_turns_up_that_shows_another_clover_term(catalogue, reference):
+    copy_of_case(reference, "ms1-other-clover")
+    catalogue.import_run("tree", "X", flavours="l", exclude=["ms1.in", "*.ms1.log"], factors="RWTM1_EO:l")
+    Path("tree").rename("moved")
+    again = catalogue.import_run("moved", "X")
+    assert any("X.ms1.dat is retracted" in warning for warning in again.warnings)
+    assert column(catalogue, "SELECT COUNT(*) FROM v_factors") == [0]
+
+
+def test_an_anisotropic_run_has_no_scale(local_catalogue, reference):
+    copy_of_case(reference, "smd-qcd2")
+    edit("tree/K3r000.in", "[Level 0]", "[Anisotropy parameters]\nxi 2\n[Level 0]")
+    edit("tree/log/K3r000.ms3.log", "Periodic b", "Anisotropy parameters:\nxi = 2\n\nPeriodic b")
+    local_catalogue.import_run("tree", "K")
+    found = local_catalogue.analyse("K", unweighted=True)
+    assert all("xi 2" in found.unavailable[name] for name in ("t0", "w0", "a_fm", "l_fm"))
+    assert found["plaquette_su3"].N == 7

@@ -142,7 +142,7 @@ def _named(connection: Connection, table: Any, checksum: Any, *conditions: Any) 
     author = _ACTIVITY.alias()
     removals = (
         select(change.id)
-        .join(author)
+        .join_from(TABLES["change"], author, change.activity_id == author.c.id)
         .where(change[f"{table.name}_id"] == table.c.id, author.c.kind == CONFIG_REMOVE)
     )
     query = select(

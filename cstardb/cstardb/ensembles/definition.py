@@ -15,7 +15,6 @@ from cstardb.ensembles.file import (
 )
 from cstardb.ensembles.rationals import new_rational, rational_of
 from cstardb.ensembles.theory.comparison import differences_from_file
-from cstardb.ensembles.theory.further import boundary_terms_name  # noqa: F401
 from cstardb.errors import CstardbError
 from cstardb.storage.activities import record_activity
 from cstardb.storage.models import (

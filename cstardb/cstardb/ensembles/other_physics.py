@@ -45,7 +45,7 @@ class Setting(NamedTuple):
         return " ".join([self.key, *words])
 
 
-_EXPONENTIAL_CLOVER = Setting(QUARKS, "Lattice parameters", "isw", "1 (an exponential clover term)")
+_EXPONENTIAL_CLOVER = Setting(QUARKS, "", "an exponential clover term", "(isw 1)")
 
 
 def as_further(settings: Iterable[Setting]) -> dict[str, tuple[float, ...]]:
@@ -109,5 +109,5 @@ def has_no_job(time_boundary: str, further: Further, job: str) -> bool:
 def listed(settings: Iterable[Setting]) -> str:
     ordered = sorted({(setting.section, setting.shown) for setting in settings})
     sections = groupby(ordered[:_MOST_SHOWN], key=lambda pair: pair[0])
-    text = " and ".join(f"[{section}] {', '.join(shown for _, shown in own)}" for section, own in sections)
+    text = " and ".join(f"[{title}] " * bool(title) + ", ".join(x for _, x in own) for title, own in sections)
     return text + f" and {len(ordered) - _MOST_SHOWN} more" * (len(ordered) > _MOST_SHOWN)

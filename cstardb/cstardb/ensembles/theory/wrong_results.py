@@ -1,12 +1,14 @@
 """The results that do not fit an ensemble's further parameters."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from sqlalchemy import Select, select
 from sqlalchemy.orm import Session
 
 from cstardb.ensembles.other_physics import Further, in_the_way, listed
+from cstardb.errors import CstardbError
+from cstardb.storage.bulk_rows import among, batches
 from cstardb.storage.models import Ensemble, Factor, Job, Result, WeightTerm
 
 
@@ -19,6 +21,18 @@ def of_wrong_jobs(session: Session, ensemble: Ensemble, further: Further) -> dic
             reason = f"job {job.id} ran without these settings, and is retracted: {listed(settings)}"
             wrong[reason] = select(Result.id).filter_by(activity_id=job.activity_id)
     return wrong
+
+
+def require_own_signs(session: Session, ensemble: Ensemble, sign_ids: Iterable[int]) -> None:
+    """Signs belong to the field, so a job of an ensemble with the same files and plain quarks can supply them."""
+    settings = in_the_way(ensemble.simulation.further, "sign")
+    jobs = select(Job.id).join(Result, Result.activity_id == Job.activity_id).where(Job.program.is_(None))
+    for batch in batches(sign_ids) if settings else ():
+        if job_id := session.scalar(jobs.where(among(Result.id, batch)).limit(1)):
+            raise CstardbError(
+                f"{ensemble.name} has {listed(settings)}, but job {job_id} has found signs on its fields without "
+                f"that; withdraw them with `cstardb retract job {job_id}`, and import those of the true quarks"
+            )
 
 
 def spoilt_by_change(
