@@ -78,7 +78,7 @@ class Observables:
 
     def slice(self, name: str, time: int) -> Quantity:
         measured = self.mesons.correlator(name)
-        if not measured.first <= time < (length := measured.table.shape[1]):
+        if time not in range(measured.first, length := measured.table.shape[1]):
             raise UnavailableError(f"{name} has the times {measured.first}-{length - 1}, and no time {time}")
         if (key := f"{measured.name}[{time}]") not in self._slices:
             self._slices[key] = measured.sample.mean(measured.table[:, time])

@@ -69,6 +69,8 @@ def _lines(session: Session, step: Step) -> Iterator[str]:
         yield f"{what} {'added to' if new else 'taken from'} {subject}"
     elif attribute == "publication" and old is None:  # The first export gives a dozen at once.
         yield f"answers for publishing given to {subject}"
+    elif attribute == "outdated":
+        yield f"analysis {key} is {'stale' if new else 'no longer stale'}"
     elif attribute == "history":
         _, first, last = item.split()
         yield f"trajectories {first}-{last} of {subject} {'restored' if len(new) > len(old) else 'withdrawn'}"
