@@ -18,7 +18,7 @@ from cstardb.archive.theories import SharedEnsembles
 from cstardb.archive.transfer import Transfer
 from cstardb.edits.settling import settle
 from cstardb.edits.unknown_cf import carry_over, fills_in_cf
-from cstardb.ensembles.configurations import ContradictionError
+from cstardb.ensembles.configurations import ContradictionError, boundary_conflict
 from cstardb.ensembles.twins import require_counted_once, with_files
 from cstardb.errors import CstardbError
 from cstardb.records.administration import Merge
@@ -95,6 +95,9 @@ def _merge(
         finish_loading(catalogue, TABLES["change"])
         transfer.added["retraction"] += follow_through(session, adopted, identities)
         transfer.updated.update(x.step.slot.record for x in adopted if x.by_catalogue)
+    for key in {x.step.slot.id for x in adopted if x.step.slot.attribute == "cstar"}:
+        if conflict := boundary_conflict(session, key):
+            transfer.conflicts.add(TABLES["ensemble"], partial(str, conflict))
     order.find_opposite_signs(catalogue, contests, transfer.conflicts)
     transfer.conflicts.refuse(path)
     order.restore_order(catalogue, contests)
