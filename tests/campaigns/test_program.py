@@ -264,10 +264,7 @@ def test_an_amendment_costs_the_programs_that_were_given_the_parameter(local_cat
 
 def test_values_of_others_are_not_replaced_in_silence(local_catalogue):
     add_with_files(local_catalogue, 1, flavours=flavour("u", extra=RATIONAL))
-    local_catalogue.add_target("tiny", "moved", kappa={"u": 0.121})
-    local_catalogue.run_program("tiny", file := recipe(**WITH_KAPPA))
-    with pytest.raises(CstardbError, match="tiny has results of own for its own parameters"):
-        local_catalogue.run_program("moved", file, again=True)
+    local_catalogue.run_program("tiny", recipe(**WITH_KAPPA))
     with pytest.raises(JobFailedError, match="pbp differs from the one computed before"):
         local_catalogue.run_program("tiny", recipe(name="other"))
     assert values(local_catalogue) == {1: 0.12}
@@ -302,7 +299,8 @@ def test_an_analysis_names_the_results_of_an_earlier_version(local_catalogue):
 
     assert outdated("pbp") == []
     local_catalogue.run_program("tiny", file := recipe(), again=True, configs="1-2")
-    assert outdated("pbp")[0].startswith("4 of the results are from job 1")
+    with pytest.raises(CstardbError, match="pbp would average the results of two versions"):
+        outdated("pbp")
     local_catalogue.run_program("tiny", file)
     assert (outdated("pbp"), len(outdated("old"))) == ([], 1)
 

@@ -7,7 +7,7 @@ import pytest
 
 from cstardb import CorrelatorInfo, CstardbError
 from cstardb.imports.correlators.series import Series
-from cstardb.imports.correlators.symmetry import Evidence
+from cstardb.imports.correlators.symmetry import Evidence, binned
 from support.collaboration import with_roles
 from support.correlators import EXPECTED, ROWS, T, add_registered, long_table, stored, wide_table, written
 from support.ensembles import RATIONAL, add_ensemble, column, flavour, tuples
@@ -61,12 +61,13 @@ def test_later_imports_add_sources_and_configurations(catalogue):
     assert stored(catalogue) == {("a", number, ""): row for number, row in DOUBLED.items()}
 
 
-def test_sources_from_columns_names_and_the_option(tiny, imported):
+def test_sources_from_columns_names_and_the_option(imported, refusal):
     by_column = written("c.csv", long_table({2: ROWS[2]}, "config,src,t,value", "{n},03,{t},{x}"))
     by_name = written("pion_src4.csv", long_table({2: DOUBLED[2]}))
     assert imported([by_column, by_name]) == {("a", 2, "3"): ROWS[2], ("a", 2, "4"): DOUBLED[2]}
-    (warning,) = tiny.import_correlators("tiny", by_column, "X", source="late").warnings
-    assert "source late/3 on configuration 2 has the same values as source 3" in warning
+    assert "source late/3 on configuration 2 of a has the same values as that of source 3" in refusal(
+        by_column, source="late"
+    )
 
 
 def test_the_description_is_of_the_whole_correlator(tiny, imported, refusal):
@@ -82,8 +83,9 @@ def test_the_description_is_of_the_whole_correlator(tiny, imported, refusal):
     assert "with the flavours u,u, not u,d" in refusal(table(), flavours="d,u")
     assert "with the label p = 0, not 1" in refusal(table(), labels={"p": 1})
     assert "has 5 time slices, but the stored ones have 8" in refusal(table(FOLDED), source="b")
-    assert "would keep 8" in refusal(table({2: FOLDED[2]}), again=True)
-    summary = tiny.import_correlators("tiny", table(), "X", symmetry="odd", again=True)
+    assert "would keep 0-7" in refusal(table({2: FOLDED[2]}), again=True)
+    assert "clearly not odd" in refusal(table(), symmetry="odd", again=True)
+    summary = tiny.import_correlators("tiny", table(), "X", symmetry="odd", x0=0, again=True)
     assert "clearly not odd" in summary.warnings[0]
     assert set(column(tiny, "SELECT symmetry FROM v_imported_correlators")) == {"odd"}
     imported(table(FOLDED), symmetry="even", again=True)
@@ -96,7 +98,7 @@ def test_verify_finds_rows_of_two_lengths(tiny, imported):
     shorter = tiny.import_correlators("tiny", table({2: FOLDED[2]}), "X", again=True)
     imported(table({4: FOLDED[4]}))
     tiny.retract_import(shorter.id, reason="wrong")
-    assert any("X has rows of 5 and of 8 time slices" in fault for fault in tiny.verify("tiny").faults)
+    assert any("X has rows with the times 0-4 and 0-7" in fault for fault in tiny.verify("tiny").faults)
 
 
 def test_shorter_correlators_need_a_stated_symmetry(imported, refusal):
@@ -204,7 +206,7 @@ def evidence(mean, noise, count, seed, memory=0.0):
     for number in range(count):
         state = memory * state + np.sqrt(1 - memory**2) * rng.normal(size=len(mean))
         rows.append(Series("a", number, "", array("d", mean + noise * state), ""))
-    return Evidence(rows)
+    return Evidence(binned(rows, len(mean)))
 
 
 @pytest.mark.parametrize(("count", "memory"), [(1, 0), (3, 0), (10, 0), (400, 0.9)])

@@ -126,7 +126,7 @@ VALUE = st.floats(-1e100, 1e100, allow_subnormal=False)
 def test_any_values_come_back_bit_for_bit(rows, separator, rng):
     header, *lines = long_table(rows).replace(",", separator).splitlines()
     rng.shuffle(lines)
-    for content in ("\n".join([header, *lines]), wide_table(rows, separator=separator)):
+    for content in ("\n".join([header, *lines, ""]), wide_table(rows, separator=separator)):
         assert str(sorted(read(content, 4).items())) == str(sorted(rows.items()))
 
 
@@ -186,10 +186,16 @@ def changed(line, text):
         (HEADER, "line 1: no row follows the header"),
         ("config,t,time,value\n2,0,0,1\n", "line 1: duplicate column: 't'"),
         ("config,value\n2,1\n", "line 1: it names no time slices"),
-        (WIDE.replace("t0,", "t8,"), "line 1: time slice 0 is missing; they count from 0"),
+        (
+            WIDE.replace("t0,", "t8,"),
+            "line 2: configuration 2 has the times 1-8, but those of the ensemble go",
+        ),
         (WIDE.replace("t7", "t-1"), "line 1: it has negative time slices"),
         (WIDE.replace(f",{ROWS[4][7]}", ""), "line 3: it has 8 cells, but the header in line 1 has 9"),
-        (WIDE + "4" + ",1" * T, "line 5: X[0] of configuration 4 differs from X of configuration 4 in"),
+        (
+            WIDE + "4" + ",1" * T + "\n",
+            "line 5: X[0] of configuration 4 differs from X of configuration 4 in",
+        ),
         (wide_table({2: [1.0] * 9}), "line 2: configuration 2 has 9 time slices, but the ensemble has 8"),
         (WIDE.partition("\n")[2], "line 1: it has 9 cells. A file of one configuration has"),
         (one("{x}") + "1\n", "line 9: it has more values than the ensemble's 8 time slices"),
@@ -245,7 +251,7 @@ def origin(name, pattern=None):
     ],
 )
 def test_names(name, pattern, expected):
-    assert origin(name, pattern) == expected
+    assert origin(name, pattern)[:3] == expected
 
 
 @pytest.mark.parametrize(

@@ -120,6 +120,7 @@ class CorrelatorImport:
         )
         groups = {replica: sorted(own, key=lambda x: x.number) for replica, own in groups.items()}
         series = [x for own in groups.values() for x in own]
+        store.is_a_copy = bool(reading.stated)
         stored = next(iter(describe_correlators(session, ensemble, name)), None)
         joined = list(zip(find_configurations(store, ensemble, groups), series, strict=True))
         peers = stored_series(session, ensemble, name)

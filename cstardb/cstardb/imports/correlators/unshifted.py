@@ -17,7 +17,10 @@ _ROUGHLY_SYMMETRIC = 0.15
 _FEWEST_OF_A_SOURCE = 5
 _MOST_COMPARED = 50_000
 # In 1 − cos of the angle between two shapes. A shift must remove at least this much, and all but an eighth.
-_LEAST_MISFIT, _GAIN = 0.05, 8
+# Noise can move a smooth hump, but not the cusp at a source.
+_MISFIT_OF_A_CUSP, _MISFIT_OF_A_HUMP, _GAIN = 0.005, 0.05, 8
+# Over two slices. Anything steeper is the edge of a window.
+_STEEPEST_FALL = 1e-3
 
 
 class Unshifted(NamedTuple):
@@ -28,14 +31,15 @@ class Unshifted(NamedTuple):
 
 def find_unshifted(series: Sequence[Series], extent: int) -> Iterator[Unshifted]:
     """They have the same times, and come in the order of their chains."""
-    if found := _peaking_elsewhere(series[:: -1 - len(series) // _MOST_COMPARED], extent):
-        yield found
-    if len(series[0].values) != extent:
-        return
     by_source = defaultdict(list)
     for own in series:
         by_source[own.source].append(own)
     sources = [own for own in by_source.values() if _FEWEST_OF_A_SOURCE <= len(own) < len(series)]
+    sample = series[:: -1 - len(series) // _MOST_COMPARED]
+    if found := _peaking_elsewhere(sample, extent) or _lying_elsewhere(sources, extent):
+        yield found
+    if len(series[0].values) != extent:
+        return
     for group in (*sources, series):
         if centre := _centre(binned(group, extent)):
             yield Unshifted(
@@ -61,7 +65,10 @@ def _peaking_elsewhere(series: Sequence[Series], extent: int) -> Unshifted | Non
     if abs(np.sign(values[rows, peaks]).mean()) < 0.8:
         return None
     least = misfits.min(axis=1)
-    allowed = np.maximum(_LEAST_MISFIT, _GAIN * np.maximum(least, np.median(least)))
+    has_cusp = _decays(np.roll(typical, -typical.argmax())[np.newaxis, : length // 2 + 1], at_once=True)
+    allowed = np.maximum(
+        _MISFIT_OF_A_CUSP if has_cusp else _MISFIT_OF_A_HUMP, _GAIN * np.maximum(least, np.median(least))
+    )
     usual = int((shifts == np.bincount(shifts).argmax()).argmax())
     if not (others := np.flatnonzero(misfits[:, shifts[usual]] > allowed)).size:
         return None
@@ -69,11 +76,28 @@ def _peaking_elsewhere(series: Sequence[Series], extent: int) -> Unshifted | Non
     nearest = min((usual, *others), key=lambda n: min(times[n], extent - times[n]))
     if not (wrong := np.flatnonzero(misfits[:, shifts[nearest]] > allowed)).size:
         return None
-    return Unshifted(
-        [series[n] for n in wrong[::-1]],
-        f"its sources peak at different times: {series[wrong[-1]].title} at t = {times[wrong[-1]]}, and "
-        f"{series[nearest].title} at t = {times[nearest]}",
-    )
+    moved = [series[n] for n in wrong[::-1]]
+    return _at_different_times(moved, times[wrong[-1]], series[nearest], times[nearest])
+
+
+def _lying_elsewhere(sources: Sequence[Sequence[Series]], extent: int) -> Unshifted | None:
+    """Near a boundary, sources differ in their shapes too. It is enough that their signals hardly overlap."""
+    clear = []
+    for group in sources:
+        bins = np.nan_to_num(binned(group, extent))
+        size = np.abs(bins.mean(axis=0))
+        if size[peak := int(size.argmax())] > 8 * bins[:, peak].std(ddof=1) / np.sqrt(len(bins)):
+            clear.append((peak, size / np.linalg.norm(size), group))
+    clear.sort(key=lambda entry: min(entry[0], extent - entry[0]))
+    for peak, shape, group in clear[1:]:
+        if shape @ clear[0][1] < 0.5:
+            return _at_different_times(group, peak, clear[0][2][0], clear[0][0])
+    return None
+
+
+def _at_different_times(moved: Sequence[Series], time: int, other: Series, its_time: int) -> Unshifted:
+    peaks = f"{moved[0].title} at t = {time}, and {other.title} at t = {its_time}"
+    return Unshifted(moved, f"its sources peak at different times: {peaks}")
 
 
 def _centre(bins: np.ndarray) -> tuple[int, str] | None:
@@ -87,8 +111,8 @@ def _centre(bins: np.ndarray) -> tuple[int, str] | None:
 
     candidates = {
         (centre, symmetry): found
-        for symmetry, distance in (("even", 1), ("odd", reach))
-        for centre in (t % extent for t in range(peak - distance, peak + distance + 1))
+        for symmetry in SIGNS
+        for centre in (t % extent for t in range(peak - reach, peak + reach + 1))
         if (found := asymmetry(centre, symmetry)) < _ROUGHLY_SYMMETRIC
     }
     if not candidates:
@@ -110,12 +134,19 @@ def _centre(bins: np.ndarray) -> tuple[int, str] | None:
 
 def _decays(bins: np.ndarray, at_once: bool) -> bool:
     """From its peak on. A three-point function is even about its middle too, but is flat there."""
-    size = np.abs(bins.mean(axis=0))
-    margin = np.maximum(3 * bins.std(axis=0) / np.sqrt(len(bins)), 0.1 * size + 0.01 * size.max())
+    size = np.abs(mean := bins.mean(axis=0))
+    # Noise that all slices share does not change the shape.
+    error = (bins - np.outer(bins @ mean / (mean @ mean), mean)).std(axis=0) / np.sqrt(len(bins))
+    least = 0.01 if len(bins) >= _FEWEST_OF_A_SOURCE else 0.1
+    margin = np.maximum(3 * error, least * size) + least / 10 * size.max()
     # Every second slice, since staggered correlators oscillate.
     size, margin = size[(peak := size.argmax()) :: 2], margin[peak::2]
     low, high = np.log(np.maximum(size - margin, 1e-300)), np.log(size + margin)
-    if high.min() >= low[0] or (low > np.minimum.accumulate(high)).any():
+    if (
+        high.min() >= low[0]
+        or size[1] < _STEEPEST_FALL * size[0]
+        or (low > np.minimum.accumulate(high)).any()
+    ):
         return False
     steepest = max((low[:-lag] - high[lag:]).max() / lag for lag in range(1, len(size)))
-    return bool(not at_once or size[1] <= size[0] * np.exp(-2 / 3 * steepest))
+    return bool(not at_once or (peak < 2 and size[1] <= size[0] * np.exp(-2 / 3 * steepest)))
