@@ -83,7 +83,7 @@ def test_one_path_at_several_sites(catalogue, local_catalogue):
     damage("cnfg/an1")
     found = catalogue.verify()
     assert (len(found.faults), len(found.notes), faults(catalogue)) == (1, 2, [(1, None, "damaged")])
-    with pytest.raises(CstardbError, match="no good file"):
+    with pytest.raises(CstardbError, match="only a damaged one"):
         catalogue.export_configurations("tiny", "out", format="ildg")
     catalogue.forget("tiny", folder, site="lumi", configs=2)
     send(catalogue, local_catalogue)

@@ -87,10 +87,7 @@ def test_the_same_files_under_a_second_name(cli, local_catalogue):
     right = local_catalogue.analyse("tiny", "plaquette_su3").estimates
     write_fields("copies", range(1, 7), "b")
     added = cli("config", "add", "tiny", "copies")
-    assert added.err.count("warning") == 1
-    assert "already belong to replica a of tiny, so they count twice" in added.err
-    local_catalogue.analyse("tiny", "plaquette_su3")
-    assert "Analyses that are now stale: 2" in cli(*suggested(added)).out
+    assert (added.status, added.err.count("would count those fields twice")) == (1, 6)
     assert local_catalogue.analyse("tiny", "plaquette_su3").estimates == right
 
 

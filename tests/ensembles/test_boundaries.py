@@ -9,10 +9,12 @@ from cstardb import CstardbError, FilesRefusedError
 from cstardb_compute.errors import FormatError, WrongBoundaries
 from cstardb_compute.formats import configuration, export
 from cstardb_compute.formats.boundaries import Corner
+from cstardb_compute.formats.export_stream import sections
 from cstardb_compute.gauge.field import GaugeField
 from cstardb_compute.schema.physics import Lattice
 from support import exchange
-from support.ensembles import add_ensemble, row_counts
+from support.catalogues import send
+from support.ensembles import add_ensemble, add_with_files, description, row_counts, write_fields
 from support.fields import BOTH, SU3_ONLY, U1_ONLY, haar_field, opened, rough_field
 
 SIZE = (4, 4, 4, 4)
@@ -36,9 +38,9 @@ def scrambled(size, cstar, roughness=0.25, groups=SU3_ONLY, seed=0):
 
 
 def check(field, lattice=None):
-    for links in (x for x in (field.su3, field.u1) if x is not None):
-        corner = Corner(lattice or field.lattice, is_mirrored=False)
-        list(corner.watch(links.reshape(*field.lattice.size, *links.shape[1:])))
+    for section in sections(field.groups):
+        corner = Corner(lattice or field.lattice, section)
+        list(corner.watch(export.links_of(field, section)))
         corner.check()
 
 
@@ -97,3 +99,16 @@ def test_hot_cold_tiny_and_open_fields_pass(size, seeds):
         check(opened(scrambled(size, cstar, 0.3, BOTH, seed)))
         for roughness in (0.0, 1e-3, 0.3):
             check(scrambled(size, cstar, roughness, BOTH, seed))
+
+
+def test_no_detour_gives_files_other_boundaries(local_catalogue, catalogue):
+    add_with_files(local_catalogue, 1)
+    removal = local_catalogue.remove_configurations("tiny", configs=1, reason="to amend it")
+    send(local_catalogue, catalogue)
+    Path("ensemble.toml").write_text(description(cstar=1))
+    local_catalogue.amend_ensemble("tiny", "ensemble.toml", reason="a slip")
+    with pytest.raises(CstardbError, match="ensemble amend"):
+        local_catalogue.undo(removal.id, reason="to have them back")
+    catalogue.add_configurations("tiny", write_fields("cnfg", [2], replica="b"))
+    with pytest.raises(CstardbError, match="nothing was merged"):
+        send(catalogue, local_catalogue)

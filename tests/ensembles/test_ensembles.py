@@ -112,12 +112,6 @@ def test_a_folder_is_read_again_only_where_it_has_changed(catalogue, monkeypatch
     assert read == [second, third]
 
 
-def test_equal_contents_under_two_numbers_draw_a_warning(catalogue):
-    add_with_files(catalogue, 1)
-    (warning,) = catalogue.add_configurations("tiny", shutil.copy("cnfg/an1", "cnfg/an2")).warnings
-    assert "same contents as an1" in warning
-
-
 @pytest.mark.both_databases
 def test_bad_files_are_refused_and_the_good_ones_stay(catalogue):
     add_with_files(catalogue, 1)

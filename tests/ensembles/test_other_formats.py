@@ -111,17 +111,6 @@ def test_two_streams_with_the_same_names(local_catalogue):
     assert local_catalogue.add_configurations("plain", "b", replica="b").warnings == []
 
 
-@pytest.mark.parametrize("name", ["conf.1", "a.24"])
-def test_the_same_field_in_another_format_draws_a_warning(local_catalogue, name):
-    add_plain_ensemble(local_catalogue)
-    export.write(Path("an1"), field(1))
-    Path(name).write_bytes(exchange.ildg(field(1)))
-    local_catalogue.add_configurations("plain", "an1")
-    (warning,) = local_catalogue.add_configurations("plain", name).warnings
-    assert "in another format, they count twice" in warning
-    assert "cstardb undo" in warning
-
-
 def test_an_export_is_not_taken_for_another_chain(local_catalogue):
     add_plain_ensemble(local_catalogue)
     export.write(Path("an1"), field(1))

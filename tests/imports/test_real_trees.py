@@ -48,6 +48,11 @@ def test_an_smd_run(local_catalogue, reference, exclude):
 def test_an_smd_run_without_its_log(local_catalogue, reference):
     copy_of_case(reference, "smd-qcd2")
     shutil.copy(reference / "openqcd-cases" / "fastsum-smeared" / "cnfg" / "F1r2n1", "tree/K3r000n1")
+    with pytest.raises(CstardbError, match=r"K3r000n1 has the SU\(3\) plaquette .* but the history has"):
+        local_catalogue.import_run("tree", "E", exclude="K3r000.log")
+    history = np.fromfile("tree/dat/K3r000.dat", "<i4,<i4,<f8,<f8")
+    history["f3"][history["f0"] == 8] = np.fromfile("tree/K3r000n1", "<f8", 1, offset=16)
+    history.tofile("tree/dat/K3r000.dat")
     local_catalogue.import_run("tree", "E", exclude="K3r000.log")
     assert [c.trajectory for c in local_catalogue.configurations("E")] == list(range(8, 33, 4))
 

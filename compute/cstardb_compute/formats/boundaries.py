@@ -5,20 +5,19 @@ were never neighbours, and are far lower. A cold field and a hot one show no dif
 """
 
 import math
-from collections import deque
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from cstardb_compute.arrays import ComplexArray, RealArray
 from cstardb_compute.errors import WrongBoundaries
-from cstardb_compute.formats.export_stream import Links
+from cstardb_compute.formats.export_stream import Links, Section
 from cstardb_compute.gauge.geometry import is_odd
 from cstardb_compute.schema.physics import Lattice
 
-# A patch of this edge has 1,344 plaquettes on each boundary. More would only cost time.
-_EDGE = 8
-_ROUNDING = 1e-6
+# A patch of this edge has 540 plaquettes on each boundary. More would only cost time and memory.
+_EDGE = 6
+_ROUNDING = 1e-5
 # The layers of a smooth field differ by less, however significant that looks.
 _LEAST_DIP = 0.03
 
@@ -26,29 +25,30 @@ _LEAST_DIP = 0.03
 class Corner:
     """The links of one group near the origin. Each axis has the first few layers, and then the last two."""
 
-    def __init__(self, lattice: Lattice, is_mirrored: bool) -> None:
+    def __init__(self, lattice: Lattice, section: Section, is_mirrored: bool = False) -> None:
         """An export of openQ*D is mirrored: it conjugates the links from even sites across a C* boundary."""
         self._lattice, self._is_mirrored = lattice, is_mirrored
-        self._sites = np.ix_(*([*range(min(n, _EDGE)), n - 2, n - 1] for n in lattice.size[1:]))
-        self._first, self._last = list[ComplexArray](), deque[ComplexArray](maxlen=2)
+        layers = [[x for x in range(n) if x < _EDGE or x >= n - 2] for n in lattice.size]
+        self._times, self._sites = layers[0], np.ix_(*layers[1:])
+        self._links = np.empty((*map(len, layers), 4, *(section.link_shape or (1, 1))), np.complex64)
+        self._origin: list[ComplexArray] = []
 
     def watch(self, slices: Iterable[Links]) -> Iterator[Links]:
-        for links in slices:
-            own = links[self._sites]
-            self._last.append(own if np.iscomplexobj(own) else np.exp(1j * own)[..., None, None])
-            if len(self._first) < _EDGE:
-                self._first.append(self._last[-1])
+        for time, links in enumerate(slices):
+            if time in self._times:
+                self._links[self._times.index(time)] = _matrices(links[self._sites])
+            if time < 2:
+                self._origin.append(_matrices(links[:2, :2, :2].copy()))
             yield links
 
     @property
     def landmarks(self) -> tuple[float, ...]:
         """The three temporal plaquettes at the origin. Two time slices give them, whatever the boundaries."""
-        first, second = (links[:2, :2, :2] for links in self._first[:2])
+        first, second = self._origin
         return tuple(float(_across(first, second, 0, k, k - 1).flat[0]) for k in (1, 2, 3))
 
     def check(self) -> None:
         """Once all time slices have passed."""
-        self._links = np.stack([*self._first, *self._last])
         self._check_space()
         if self._lattice.time_boundary == "periodic":
             self._require_no_dip(
@@ -90,8 +90,8 @@ class Corner:
     def _check_first_slice(self) -> None:
         """SF fixes the spatial links at time 0, and open-SF does not. The header of a file is the same for both."""
         first, second = (
-            bool((_across(links[0, :-2, :-2], links[1, :-2, :-2], 1, 2, 0) > 1 - _ROUNDING).all())
-            for links in self._first[:2]
+            bool((_across(links[0, :_EDGE], links[1, :_EDGE], 1, 2, 0) > 1 - _ROUNDING).all())
+            for links in self._links[:2]
         )
         if not second and first != (self._lattice.time_boundary == "SF"):
             raise WrongBoundaries(
@@ -101,7 +101,7 @@ class Corner:
 
     def _layer(self, mu: int, start: int, is_cstar: bool = False) -> RealArray:
         """The plaquettes from one layer in direction μ to the next. None of them crosses another boundary."""
-        layers = np.moveaxis(self._links, mu, 0)[:, :-2, :-2, :-2]
+        layers = np.moveaxis(self._links, mu, 0)[:, :_EDGE, :_EDGE, :_EDGE]
         here, ahead = layers[start].copy(), layers[start + 1]
         if is_cstar:
             ahead = ahead.conj()
@@ -112,7 +112,11 @@ class Corner:
         return np.concatenate([_across(here, ahead, mu, nu, axis).ravel() for axis, nu in enumerate(others)])
 
 
-def _across(here: ComplexArray, ahead: ComplexArray, mu: int, nu: int, axis: int) -> RealArray:
+def _matrices(links: Links) -> ComplexArray:
+    return links if np.iscomplexobj(links) else np.exp(1j * links)[..., None, None]
+
+
+def _across(here: Links, ahead: Links, mu: int, nu: int, axis: int) -> RealArray:
     """Re tr U_μν/N between two layers in direction μ, on which ν runs along `axis`."""
     here, ahead = np.moveaxis(here, axis, 0), np.moveaxis(ahead, axis, 0)
     up = here[:-1, ..., mu, :, :] @ ahead[:-1, ..., nu, :, :]

@@ -87,9 +87,9 @@ def summary_of(path: Path, sha256: str, measures: dict[Section, Measures]) -> Fi
 
 def landmarks_of(path: Path, lattice: Lattice, groups: Groups) -> tuple[float, ...]:
     """Those of the summary, from the first time slices alone."""
-    corner = Corner(lattice, is_mirrored=False)
+    corner = Corner(lattice, first := sections(groups)[0])
     with opened(path, lattice, groups) as stream:
-        list(islice(corner.watch(stream.true_slices(sections(groups)[0])), 2))
+        list(islice(corner.watch(stream.true_slices(first)), 2))
     return corner.landmarks
 
 

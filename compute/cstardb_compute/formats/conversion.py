@@ -10,10 +10,12 @@ from itertools import islice
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
+from msgspec.structs import replace
+
 from cstardb_compute.errors import FormatError
 from cstardb_compute.formats import export, ildg, nersc
 from cstardb_compute.formats.checksums import NerscChecksum, PosixChecksum, ScidacChecksum
-from cstardb_compute.formats.configuration import Findings, opened, summary_of
+from cstardb_compute.formats.configuration import Findings, landmarks_of, opened, summary_of
 from cstardb_compute.formats.exchange_stream import ExchangeStream, Measures, link_trace, nersc_plaquette
 from cstardb_compute.formats.export_plaquettes import Plaquettes, plaquettes
 from cstardb_compute.formats.export_stream import EXTENTS, SU3, Links, Section, mirrored, sections
@@ -43,7 +45,8 @@ class Conversion(NamedTuple):
             own = stream if isinstance(stream, ExchangeStream) else None
             slices, layout = own.stored_slices if own else stream.true_slices, own.layout if own else None
             if [zlib.crc32(links.data) for x in sections(self.groups) for links in slices(x)] == written:
-                return Findings(summary_of(path, stream.sha256, measures), layout, measures)
+                summary, field = summary_of(path, stream.sha256, measures), (self.lattice, self.groups)
+                return Findings(replace(summary, landmarks=landmarks_of(path, *field)), layout, measures)
         raise FormatError(f"{self.source}: its copy in {path.parent} does not read back as it was written")
 
     def measure(self) -> dict[Section, Measures]:

@@ -84,7 +84,7 @@ class ExchangeStream:
                 traces.append(link_trace(links) if section is SU3 else 0.0)
                 yield links
 
-        corner = Corner(lattice, is_mirrored=False)
+        corner = Corner(lattice, section)
         found = plaquettes(lattice, mirrored(corner.watch(checked()), lattice.cstar))
         corner.check()
         tolerance = _TOLERANCE_IF_ROUNDED if max(largest) > UNITARITY_TOLERANCE else _TOLERANCE

@@ -28,7 +28,7 @@ def inspect(path: Path, lattice: Lattice, groups: Groups) -> FieldSummary:
     landmarks: tuple[float, ...] = ()
     with layout.open_export(path, lattice, groups) as stream:
         for section in layout.sections(groups):
-            stated, corner = stream.plaquette(), Corner(lattice, is_mirrored=True)
+            stated, corner = stream.plaquette(), Corner(lattice, section, is_mirrored=True)
             header, true[section], _ = plaquettes(lattice, corner.watch(_checked_slices(stream, section)))
             if not abs(stated - header) <= PLAQUETTE_TOLERANCE:
                 raise FormatError(

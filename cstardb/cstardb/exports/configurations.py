@@ -119,7 +119,7 @@ class Plan:
     def conversions(self, wanted: Sequence[Selected]) -> dict[Selected, Conversion]:
         if absent := [c for c in wanted if c not in self.sources]:
             raise CstardbError(
-                f"no good file of {self.name} is here for configurations {describe(absent)}; "
+                f"no file of {self.name} is here for configurations {describe(absent)}, or only a damaged one; "
                 "choose others with --configs, or see `cstardb config relocate`"
             )
         field = self.lattice, self.groups, self.format
