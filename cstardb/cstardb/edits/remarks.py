@@ -40,11 +40,8 @@ def describe(session: Session, ensemble: Ensemble, texts: Mapping[str, str | Non
 
 
 def set_tags(session: Session, ensemble: Ensemble, tags: Iterable[str], are_wanted: bool) -> Edit:
-    wanted = {
-        Slot("ensemble", ensemble.id, "tag", TAG.check("a tag", tag) if are_wanted else tag): are_wanted
-        or None
-        for tag in tags
-    }
+    names = [TAG.check("a tag", tag) for tag in tags] if are_wanted else tags
+    wanted = {Slot("ensemble", ensemble.id, "tag", tag): are_wanted or None for tag in names}
     steps = statements(session, wanted)
     if not are_wanted and (absent := [step.slot for step in steps if step.old is None]):
         raise CstardbError(f"{ensemble.name} has no tag {min(absent).item!r}")

@@ -12,6 +12,8 @@ from typing import Any
 from pyerrors import Obs
 from pyerrors.input.json import dump_dict_to_json
 
+from cstardb.storage.output_files import writing
+
 _GZIP = b"\x1f\x8b"
 
 
@@ -19,7 +21,7 @@ def as_json(named: Mapping[str, Obs], description: dict[str, Any], compressed: b
     tagged = {name: copy.copy(obs) for name, obs in named.items()}
     for name, obs in tagged.items():
         obs.tag = name
-    with tempfile.TemporaryDirectory() as folder:
+    with writing(Path("a temporary file")), tempfile.TemporaryDirectory() as folder:
         draft = Path(folder) / ("draft.json.gz" if compressed else "draft.json")
         dump_dict_to_json(tagged, str(draft), description, gz=compressed)
         return draft.read_bytes()

@@ -20,7 +20,9 @@ def read_configuration(cell: Cell, numbers: NumberReader) -> tuple[str | None, i
 def read_replica(cell: Cell, of_file: str | None) -> str:
     name = as_text(cell)
     if not (name and name.isprintable() and len(name) <= limits.NAME_CHARACTERS):
-        raise NumberError("is no name of a replica")
+        raise NumberError(
+            f"is no name of a replica; the limit is {limits.NAME_CHARACTERS} printable characters"
+        )
     if of_file not in (None, name):
         raise NumberError(f"contradicts the name of the configuration, which belongs to {of_file}")
     return name

@@ -146,7 +146,8 @@ class Table:
             if meaning in seen and name not in ignored:
                 raise self._grid.refuse(line, f"duplicate column: {meaning!r} appears twice")
             if len(name) > limits.NAME_CHARACTERS:
-                raise self._grid.refuse(line, f"the column name {name[:40]!r} is too long")
+                cause = f"is too long; the limit is {limits.NAME_CHARACTERS} characters"
+                raise self._grid.refuse(line, f"the column name {name[:40]!r} {cause}")
             if not name.isprintable():
                 raise self._grid.refuse(line, f"the column name {name[:40]!r} has {odd_character(name)}")
             is_explained = name in (*ignored, *self.options.weight, *self.options.observables)
