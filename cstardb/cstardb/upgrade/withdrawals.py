@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from sqlalchemy import Row, select
+from sqlalchemy import Row, column, select
 from sqlalchemy.orm import Session, aliased
 
 from cstardb.audit.retraction import chosen_rows
@@ -30,6 +30,7 @@ from cstardb.storage.changes import Slot, Step, log_steps
 from cstardb.storage.models.views import ensemble_result
 
 _DIGITS_OF_A_COPY = 1e-5
+_ROWS = select(ensemble_result, column("replica"), column("number"))
 
 
 def lost_and_revived_results(
@@ -78,7 +79,7 @@ class _Overlaps:
         ids = [x.id for x in imports] if len(imports) > 1 else []
         for file in session.scalars(select(models.InputFile).where(models.InputFile.activity_id.in_(ids))):
             self._files[file.activity_id][file.path] = file.sha256
-        query = select(ensemble_result, models.Result.activity_id).where(
+        query = _ROWS.add_columns(models.Result.activity_id).where(
             ensemble_result.c.ensemble_id == ensemble.id, ensemble_result.c.result_id == models.Result.id
         )
         for row in session.execute(query.where(models.Result.activity_id.in_(ids))) if ids else ():
@@ -141,13 +142,13 @@ class _Overlaps:
             ):
                 reason = (
                     f"import {later.id} has added to an earlier import that was then taken back, and so the rows "
-                    "that both had are lost. Import its files again with --again, if it had such rows"
+                    "that both had are lost. Import its files with --again to get them back, and then say so"
                 )
                 yield raise_doubt(self._session, self._ensemble, "result", sorted(ids), reason)
 
     def _kinds_without_rows(self, entry: models.Activity) -> set[tuple[Any, ...]]:
         view = ensemble_result.c
-        current = select(ensemble_result).where(view.ensemble_id == self._ensemble.id, view.is_current)
+        current = _ROWS.where(view.ensemble_id == self._ensemble.id, view.is_current)
         filled = set(map(_slot, self._session.execute(current)))
         return {_kind(row) for row in self._rows[entry.id] if _slot(row) not in filled}
 
@@ -164,8 +165,8 @@ def _is_among(row: Row[Any], cells: dict[tuple[str | None, int], dict[str, float
     values = cells.get((row.replica, row.number)) or cells.get((None, row.number), {})
     if row.record == "weight":
         return WEIGHT in values or LN_W in values
-    column = f"{SIGN_OF}{row.flavour}".lower() if row.record == "sign" else row.kind
-    return column in values and math.isclose(values[column], row.value, rel_tol=_DIGITS_OF_A_COPY)
+    name = f"{SIGN_OF}{row.flavour}".lower() if row.record == "sign" else row.kind
+    return name in values and math.isclose(values[name], row.value, rel_tol=_DIGITS_OF_A_COPY)
 
 
 def revived_configurations(

@@ -30,9 +30,7 @@ class Renames:
             with suppress(CstardbError):
                 if match[1] and isinstance(node := parse(f"on({match[2]}, 0)"), On):
                     now = self._present_name(node.ensemble, self._defined_at(name, text))
-                    return (
-                        match[0] if now == node.ensemble else match[1] + json.dumps(now, ensure_ascii=False)
-                    )
+                    return match[0] if now == node.ensemble else match[1] + _spelled(now)
             return match[0]
 
         return _ENSEMBLE.sub(replace, text) if "on" in text and self._log else text
@@ -57,3 +55,7 @@ class Renames:
             return later[0].name
         is_in_use = self._session.scalar(select(Ensemble.id).filter_by(name=name).limit(1))
         return holders[-1][1].name if holders and not is_in_use else name
+
+
+def _spelled(name: str) -> str:
+    return repr(name) if '"' in name or "\\" in name else f'"{name}"'
