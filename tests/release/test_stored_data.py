@@ -10,6 +10,9 @@ from release.recorded import RELEASES
 from support.catalogues import LOCAL_IDS
 from support.jobs import run_shell, task_states
 
+ASSUMED_SIGNS = "Q*D-copy"
+"""The second release took its unknown signs for +1. Nothing else that was recorded needs a repair."""
+
 
 @pytest.fixture(scope="module", params=RELEASES, ids=str)
 def release(request):
@@ -30,7 +33,8 @@ def upgraded(release, backend, templates, copy_of, request, tmp_path_factory, mo
             if backend == "sqlite"
             else release.restore_postgresql(request.getfixturevalue("postgres"))
         )
-        assert Catalogue.upgrade(old).repairs == ()
+        repairs = Catalogue.upgrade(old).repairs
+        assert all(x.startswith(f"{ASSUMED_SIGNS}: the weights that came as ln_w") for x in repairs), repairs
     url = copy_of(templates[release, backend])
     monkeypatch.setenv("CSTARDB_URL", url)
     with Catalogue(url) as catalogue:
@@ -68,6 +72,11 @@ def assert_same_views(cli, released, hidden=()):
 
     for view, expected in released.items():
         rows, columns = cli("sql", f"SELECT * FROM {view}", "--json").json, list(expected[0])
+        if view in ("v_weights", "v_status", "v_provenance"):
+            assert all(
+                x["sign"] is None for x in rows if view == "v_weights" and x["ensemble"] == ASSUMED_SIGNS
+            )
+            rows, expected = ([x for x in own if x["ensemble"] != ASSUMED_SIGNS] for own in (rows, expected))
         assert len(rows) == len(expected), view
         assert list(rows[0])[: len(columns)] == columns, view
         assert counted(rows, columns) == counted(expected, columns), view
