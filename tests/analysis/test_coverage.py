@@ -91,13 +91,23 @@ def short_replicas(fresh, maker, rng, replicas, tau):
         return outcome(catalogue, "x", 0)
 
 
-def slow_mode(fresh, maker, rng, share, slow, fast, **options):
+def slow_mode(fresh, maker, rng, share, slow, fast):
     with fresh() as catalogue:
         q = maker().history(rng, COUNT, slow)
         import_columns(
             catalogue, NUMBERS, q=q, x=share**0.5 * q + (1 - share) ** 0.5 * maker().history(rng, COUNT, fast)
         )
-        return outcome(catalogue, "x", 0, **options)
+        return outcome(catalogue, "x", 0)
+
+
+def slow_mass(fresh, maker, rng, mass, slow, fast):
+    """The mass moves a little with q."""
+    with fresh() as catalogue:
+        q, t = maker().history(rng, COUNT, slow), np.minimum(np.arange(64), 64 - np.arange(64))
+        import_columns(catalogue, NUMBERS, q=q)
+        noise = maker().noise(rng, COUNT, fast) + 0.003 * np.outer(q, t)
+        import_correlator(catalogue, "X", maker().three_states(mass, first=0, second=0) * (1 + noise))
+        return outcome(catalogue, "m = 2 * mass(X, 10, 32)", 2 * mass)
 
 
 def weights(fresh, maker, rng, width, sign):
@@ -142,14 +152,15 @@ VARIANTS = {
     ),
     "short-replicas": (short_replicas, [(20, 10), (40, 8), (8, 5)]),
     "slow-mode": (slow_mode, SLOW),
-    "slow-mode-with-tail": (partial(slow_mode, tau_exp="auto"), SLOW),
+    "uncoupled-slow-mode": (slow_mode, [(0, 30, 1), (0, 40, 2), (0, 25, 0.5)]),
     "mild-weights": (weights, [(0.5, 1), (0.8, 0.9), (0.3, 0.5)]),
     "wide-weights": (weights, [(1.5, 1), (1.3, 1), (2, 0.9)]),
     "small-sign": (weights, [(0, 0.05), (0.3, 0.03), (0, 0.08)]),
     "true-cosh": (true_cosh, [(0.109, 3, 10), (0.2, 8, 16), (0.08, 1, 4)]),
     "holes": (holes, [(0.25, 10), (0.5, 5), (0.1, 3)]),
+    "slow-mass": (slow_mass, [(0.109, 35, 1), (0.2, 25, 2), (0.15, 40, 1)]),
 }
-TO_BE_WARNED_OF = ("slow-mode", "wide-weights", "small-sign")
+TO_BE_WARNED_OF = ("wide-weights", "small-sign")
 
 
 @pytest.mark.parametrize("case", VARIANTS)

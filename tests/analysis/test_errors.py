@@ -12,8 +12,9 @@ import cstardb
 from cstardb import CstardbError, with_error
 from cstardb.analysis.statistics.as_obs import Handout
 from cstardb.analysis.statistics.chains import Chains
-from cstardb.analysis.statistics.gamma import ErrorAnalysis, Tail
+from cstardb.analysis.statistics.gamma import ErrorAnalysis
 from cstardb.analysis.statistics.quantity import Quantity
+from cstardb.analysis.statistics.tail import Tail
 from cstardb.analysis.statistics.weights import pareto_k
 from support.ensembles import add_ensemble, flavour, rows_of
 from support.synthetic import ar1
@@ -89,16 +90,20 @@ def test_a_few_close_measurements_do_not_change_the_error():
 
 def test_a_huge_configuration_number_costs_nothing(cli, local_catalogue):
     add_ensemble(local_catalogue, flavours="")
-    values = 0.5 + 0.01 * ar1(200, 0.5, seed=6)
+    values, numbers = 0.5 + 0.01 * ar1(200, 0.5, seed=6), [*range(1, 200), 2**31 - 1]
     with rows_of(local_catalogue) as rows:
-        rows.measurements(
-            rows.configurations([*range(1, 200), 2_000_000_000], values)[1::2], "x", values[1::2]
-        )
+        rows.measurements(rows.configurations(numbers, values)[1::2], "x", values[1::2])
     found = cli(
         "analyse", "tiny", "--observable=plaquette_su3", "--observable=y = x * plaquette_su3", "--json"
     ).json
     assert found["plaquette_su3"]["error"] == pytest.approx(analysed(values, a=range(200)).error)
     assert found["y"]["error"] == pytest.approx(found["plaquette_su3"]["error"], rel=0.2)
+    obs = local_catalogue.analyse("tiny", "plaquette_su3")["plaquette_su3"]
+    assert (obs.idl["tiny|a"], obs.dvalue) == (numbers, found["plaquette_su3"]["error"])
+    assert cstardb.estimate(lambda x: 2 * x, obs).error == pytest.approx(2 * obs.dvalue)
+    for use in (obs.gamma_method, lambda: 2 * obs, lambda: np.exp(obs)):
+        with pytest.raises(CstardbError, match="limit of 10,000,000"):
+            use()
 
 
 @pytest.mark.parametrize("tau_exp", [0.0, 40.0])
@@ -207,32 +212,6 @@ def test_estimate_joins_the_results_of_separate_analyses(two_strides):
     )
     with pytest.raises(CstardbError, match="no observables but its arguments"):
         cstardb.estimate(lambda p: p + parts[1], parts[0])
-
-
-def test_a_slow_mode_is_named_and_gets_its_tail(cli, local_catalogue):
-    add_ensemble(local_catalogue, flavours="")
-    slow = ar1(2000, 59 / 61, seed=9)
-    with rows_of(local_catalogue) as rows:
-        made = rows.configurations(
-            range(5, 10_001, 5), 0.5 + 0.01 * (ar1(2000, 1 / 3, seed=10) + 0.23 * slow)
-        )
-        rows.measurements(made, "clock", range(2000))
-    assert local_catalogue.analyse("tiny", "plaquette_su3").warnings == ()
-    with rows_of(local_catalogue) as rows:
-        rows.measurements(rows.existing(), "q", slow)
-    plain, tailed, of_q = (
-        cli("analyse", "tiny", "--json", "--observable", *words).json[words[0]]
-        for words in (["plaquette_su3"], ["plaquette_su3", "--tau-exp", "auto"], ["q"])
-    )
-    (hint,) = plain["warnings"]
-    assert f"q has τ_int = {5 * of_q['tau_int']:.0f} configurations" in hint
-    assert (tailed["tau_exp"], tailed["warnings"]) == (pytest.approx(of_q["tau_int"]), [])
-    by_hand = local_catalogue.analyse("tiny", "plaquette_su3")["plaquette_su3"]
-    by_hand.gamma_method(tau_exp=of_q["tau_int"])
-    assert plain["error"] < tailed["error"] == pytest.approx(by_hand.dvalue)
-    used = "SELECT DISTINCT kind FROM v_analysis_inputs WHERE record = 'measurement' AND analysis = "
-    assert local_catalogue.sql(f"{used}{tailed['analysis']}") == [{"kind": "q"}]
-    assert "give a number, or auto" in cli("analyse", "tiny", "--tau-exp", "long").err
 
 
 @pytest.mark.parametrize("k", [0.2, 0.7])

@@ -78,7 +78,7 @@ def ground_states(partners: Sequence[Correlator], source: str) -> list[GroundSta
         misfit.require_its_symmetry(
             correlator, mass, partial(goodness, first=min(max(last // 3, start), latest))
         )
-        misfit.require_no_oscillation(correlator, window, quality)
+        misfit.require_no_oscillation(correlator, mass, window, quality)
         misfit.require_a_near_miss(correlator, window, quality)
         excess, has_no_margin = misfit.excess(quality), first - enough < 2
         earlier = next(x for x in tried if x.fits.window[0] >= first - _LOOK)
@@ -192,7 +192,7 @@ def _judged_by_three_slices(state: GroundState, correlator: Correlator, source: 
             return _HOPELESS
 
     misfit.require_its_symmetry(correlator, state.mass, goodness)
-    misfit.require_no_oscillation(correlator, window, quality := goodness(correlator))
+    misfit.require_no_oscillation(correlator, state.mass, window, quality := goodness(correlator))
     if misfit.excess(quality) < misfit.FAR_TOO_LARGE:
         return state
     earlier = one_state.in_window(correlator, (first, last - 1))

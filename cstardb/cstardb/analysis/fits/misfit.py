@@ -16,10 +16,10 @@ from cstardb.analysis.statistics.quantity import Quantity
 from cstardb.analysis.unavailable import UnavailableError
 
 POOR_P = 0.001
-# Of χ² over what is expected. Chance reaches the first on a short history, but not the second.
+# Of χ² over what is expected. Chance reaches the first only on a short history, and the second never.
 SUSPECT, FAR_TOO_LARGE = 10, 100
-# With another symmetry that fits well, less is enough.
-_WORSE = 5
+# In units of τ_int. On a shorter history, only a χ² that is far too large is believed.
+_LONG_HISTORY = 60
 # Relative. What further states leave over after a fit of two to the last slices is smaller.
 _LARGEST_MISS = 1e-3
 _SLICES_FOR_OSCILLATION = 8
@@ -43,7 +43,7 @@ def require_its_symmetry(
         return
     # A constant can pass for the flat bottom of a cosh.
     is_massless = not correlator.shape.mirror and mass.value < _CLEAR_MASS * error_of(mass)
-    if (own := excess(goodness(correlator))) < _WORSE and not is_massless:
+    if not _is_telling(correlator, own := excess(goodness(correlator)), is_massless):
         return
     others = {name: excess(goodness(other)) for name, other in correlator.with_other_symmetries().items()}
     if others[best := min(others, key=others.__getitem__)] <= max(own / FAR_TOO_LARGE, 1):
@@ -52,12 +52,16 @@ def require_its_symmetry(
             correlator,
             own,
             f"it is stored with the symmetry {stored}, but {best} describes it. "
-            f"Retract it, and import it with --symmetry {best}",
+            f"Import it with --symmetry {best} --again",
         )
 
 
-def require_no_oscillation(correlator: Correlator, window: Window, goodness: Goodness) -> None:
-    if excess(goodness) >= SUSPECT and (changes_sign(correlator) or _zigzags(correlator, window)):
+def require_no_oscillation(
+    correlator: Correlator, mass: Quantity, window: Window, goodness: Goodness
+) -> None:
+    if _is_telling(correlator, excess(goodness)) and (
+        changes_sign(correlator) or _zigzags(correlator, mass.value, window)
+    ):
         raise _refusal(correlator, excess(goodness), oscillation(correlator))
 
 
@@ -93,18 +97,24 @@ def oscillation(correlator: Correlator) -> str:
     return f"it {what}, as with the alternating states of staggered quarks. The fits have no such state, so {_OWN_FIT}"
 
 
-def _zigzags(correlator: Correlator, window: Window) -> bool:
-    """Third differences of the logarithm remove what is smooth."""
+def _is_telling(correlator: Correlator, times: float, is_suspect: bool = False) -> bool:
+    is_long = len(correlator.shares) >= _LONG_HISTORY * correlator.covariance.tau_int
+    return times >= FAR_TOO_LARGE or (is_long and (is_suspect or times >= SUSPECT))
+
+
+def _zigzags(correlator: Correlator, mass: float, window: Window) -> bool:
+    """Third differences of the logarithm remove what is smooth. The sharp bottom of a heavy cosh is divided out."""
     start = max(correlator.start, min(window[0], window[1] + 1 - _SLICES_FOR_OSCILLATION))
     inside = slice(start, min(start + _SLICES_FOR_OSCILLATION, window[1] + 1))
     values = np.abs(correlator.values[inside])
     third = np.diff(np.eye(len(values)), 3, axis=0)
-    differences, gradients = third @ np.log(values), third / values
+    (curve,), _ = correlator.shape.curves(np.array([mass]), np.arange(inside.start, inside.stop, 1.0))
+    differences, gradients = third @ np.log(values / curve), third / values
     variances = np.diag(gradients @ correlator.covariance.matrix[inside, inside] @ gradients.T)
     alternate = len(differences) > 2 and (differences[1:] * differences[:-1] < 0).all()
     return bool(alternate and (differences**2 > variances).all())
 
 
 def _refusal(correlator: Correlator, times: float, cause: str) -> UnavailableError:
-    symptom = f"a χ² {times:,.0f} times too large" if times >= _WORSE else "a mass of zero"
+    symptom = f"a χ² {times:,.0f} times too large" if times >= SUSPECT else "a mass of zero"
     return UnavailableError(f"the fit of {correlator.name} fails, with {symptom}: {cause}")

@@ -16,8 +16,8 @@ from cstardb.analysis.statistics.chains import Chains, Values
 _SLOWER = 4
 # In measurements of the result. The tail of a faster mode adds little, and the result's own past is a blunt probe.
 _SLOW, _SLOW_FOR_OWN_PAST = 6, 13
-# In standard deviations of an overlap that is chance.
-_SIGNIFICANT = 3
+# In standard deviations of an overlap that is chance. Errors that grow for nothing are the lesser evil.
+_SIGNIFICANT, _SUGGESTIVE = 3, 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +68,7 @@ class Tail:
         # Of the overlap with any slow series of norm 1 that has nothing to do with the history.
         chance = np.sqrt(2 * tau_int * shares.var())
         for mode in self.slower_than(chains, tau_int):
-            if any(overlap > _SIGNIFICANT * chance for overlap in _overlaps(mode, chains, shares, tau_int)):
+            if any(evidence > chance for evidence in _evidence(mode, chains, shares, tau_int)):
                 return mode
         return None
 
@@ -76,15 +76,17 @@ class Tail:
 NO_TAIL = Tail()
 
 
-def _overlaps(mode: Mode, chains: Chains, shares: Values, tau_int: float) -> Iterator[float]:
+def _evidence(mode: Mode, chains: Chains, shares: Values, tau_int: float) -> Iterator[float]:
+    """Overlaps, each over the number of standard deviations that it needs."""
     values, time = mode.along(chains), mode.time / chains.spacing
-    yield abs(_overlap(shares, values))
-    yield abs(_overlap(shares, values**2))  # By parity, most observables couple to Q² and not to Q.
+    yield abs(_overlap(shares, values)) / _SIGNIFICANT
+    # By parity, most observables couple to Q² and not to Q.
+    yield abs(_overlap(shares, values**2)) / _SIGNIFICANT
     if time >= _SLOW_FOR_OWN_PAST:
         # What was measured may be only a relative of the mode. Then the history's own past must tell.
         lags, size = np.arange(len(shares)), 2 * len(shares)
-        memory = np.exp(-lags / time) * (lags > _SLOWER * tau_int)
-        yield _overlap(shares, irfft(rfft(shares, size) * rfft(memory, size))[: len(shares)])
+        memory = np.exp(-lags / time) * (lags > 3 * tau_int)
+        yield _overlap(shares, irfft(rfft(shares, size) * rfft(memory, size))[: len(shares)]) / _SUGGESTIVE
 
 
 def _overlap(shares: Values, probe: Values) -> float:
