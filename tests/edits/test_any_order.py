@@ -140,7 +140,9 @@ class OfRuns(Edits):
     def run(self):
         self.files += 1
         last, folder = self.rng.randint(2, self.last), Path(f"tree{self.files}")
-        Run(folder=folder, last=last, on_disk=self.rng.choice([(), (1,)])).write()
+        Run(folder=folder, last=last, on_disk=(1,)).write()
+        if self.rng.random() < 0.3:
+            (folder / "cnfg" / "Q1r001n1").unlink()
         return lambda c, _: c.import_run(folder, self.ensemble(c), flavours=["u", "d", "c"])
 
     def draw(self):
@@ -169,18 +171,30 @@ def replayed(catalogue, acts):
 def play(catalogue, fresh, edits, length):
     """Checks each undo against a catalogue that has seen only the entries that stand, and no undo."""
     acts, ids, undoes, edits.kinds, tally, story = {}, {}, {}, [], Counter(), []
+    tried = set()
 
     def stands(key):
         return not any(subject == key and stands(undo) for undo, subject in undoes.items())
 
     while len(ids) < length:
         key, before = len(ids), catalogue.log()[-1:]
-        if key >= 3 and edits.rng.random() < 0.4:
-            subject = edits.rng.choice([n for n in ids if stands(n)])
+        untried = [n for n in ids if stands(n) and n not in tried]
+        if key >= 3 and untried and edits.rng.random() < 0.4:
+            subject = edits.rng.choice(untried)
             try:
                 catalogue.undo(ids[subject], reason="after all")
-            except CstardbError:
+            except CstardbError as refusal:
+                print(
+                    "REFUSED",
+                    story[subject][:90],
+                    "|",
+                    [
+                        story[x - min(ids.values())][:70]
+                        for x in map(int, __import__("re").findall(r"undo (\d+) ", str(refusal)))
+                    ],
+                )
                 tally["refused"] += 1
+                tried.add(subject)
                 continue
             undoes[key] = subject
         else:
@@ -191,6 +205,7 @@ def play(catalogue, fresh, edits, length):
                 continue
             acts[key] = act
         ids[key] = (entry := catalogue.log()[-1]).id
+        tried.clear()
         edits.kinds.append(entry.kind)
         story.append(f"{entry.id} {entry.kind} {entry.undoes or ''} {entry.changes}")
         if key in undoes:

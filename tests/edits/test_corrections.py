@@ -206,7 +206,7 @@ def test_a_folder_does_not_bring_back_a_removed_file(catalogue):
     first.touch()
     again = catalogue.add_configurations("tiny", first.parent)
     assert (again.added, len(again.known), again.id) == ([], 1, None)
-    assert f"{first.name} and 1 more: passed over, because of `config remove`" in again.warnings[0]
+    assert "configurations 1,2 of replica a: passed over, because of `config remove`" in again.warnings[0]
     second.write_bytes(write_fields("mended", [7], "b")[0].read_bytes())
     mended = catalogue.add_configurations("tiny", first.parent)
     assert mended.added == [str(second.resolve())]
@@ -214,14 +214,16 @@ def test_a_folder_does_not_bring_back_a_removed_file(catalogue):
     assert catalogue.add_configurations("tiny", first.parent).added == mended.added
 
 
-def test_a_removed_configuration_leaves_the_analysis_and_can_be_added_anew(catalogue):
+def test_a_removed_configuration_leaves_the_analysis_and_stays_out(catalogue):
     (path, *_) = add_with_files(catalogue, 6)
     catalogue.analyse("tiny", "plaquette_su3", unweighted=True)
     catalogue.analyse("tiny", "plaquette_su3", unweighted=True, configs="2-6")
     assert catalogue.remove_configurations("tiny", configs=1, reason="damaged").stale_analyses == (1,)
     assert catalogue.analyse("tiny", "plaquette_su3", unweighted=True).estimates["plaquette_su3"].n == 5
     assert (path.exists(), catalogue.ensembles()[0].configurations) == (True, 5)
-    assert "had been removed, and are back" in catalogue.add_configurations("tiny", path).warnings[0]
+    path.write_bytes(path.read_bytes()[:100])
+    assert "`cstardb undo 5 --reason TEXT`" in catalogue.add_configurations("tiny", path).warnings[0]
+    assert catalogue.ensembles()[0].configurations == 5
     catalogue.add_configurations("tiny", write_fields("cnfg", [7], "b"))
     with pytest.raises(CstardbError, match="name them with --replica"):
         catalogue.remove_configurations("tiny", configs="6-7", reason="damaged")

@@ -109,7 +109,7 @@ def test_an_undo_is_refused_where_later_entries_would_have_done_otherwise(local_
 
 
 def test_the_grown_run_keeps_its_history_and_files(catalogue):
-    first, grown = run(catalogue, 2, on_disk=(1,)), run(catalogue, 3)
+    first, grown = (run(catalogue, last, on_disk=(1,)) for last in (2, 3))
     before = state(catalogue)
     undone = undo(catalogue, first)
     assert state(catalogue) == before
@@ -124,8 +124,9 @@ def test_a_run_does_not_bring_back_what_was_removed(catalogue):
     run(catalogue, 2, names[:1], on_disk=(1,)), run(catalogue, 2, names[1:])
     one = catalogue.remove_configurations("run", configs=1, replicas=names[0], reason="damaged")
     whole = catalogue.remove_configurations("run", replicas=names[1], reason="not thermalised")
+    Run(names[0], last=3, on_disk=(1,)).write()
     Path("tree/cnfg/Q1r001n1").write_bytes(b"damaged")
-    grown = run(catalogue, 3, names)
+    grown = run(catalogue, 3, names[1:])
     assert numbers(catalogue, "run") == {names[0]: "2,3"}
     assert all(f"`cstardb undo {x.id} " in " ".join(grown.warnings) for x in (one, whole))
     assert column(catalogue, "SELECT DISTINCT replica FROM v_trajectories") == [names[0]]
@@ -241,7 +242,7 @@ def test_contributors_supply_and_withdraw_the_rows_of_each_other(postgres):
     with collaboration.open("author") as author, collaboration.open("colleague") as colleague:
         first = run(author, 2, on_disk=(1,))
         removed = author.remove_configurations("run", configs="1-2", reason="hot")
-        grown = run(colleague, 4)
+        grown = run(colleague, 4, on_disk=(1,))
         assert numbers(author, "run") == {"Q1r001": "3,4"}
         undo(colleague, removed)
         whole = current(author, "run")

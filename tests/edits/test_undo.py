@@ -37,7 +37,7 @@ def test_whatever_is_added_can_be_undone(catalogue):
             "tiny", write_fields("more", [3]) + write_fields("more", [4], "b")
         ),
         lambda: catalogue.add_configurations("tiny", "copy"),
-        lambda: import_rows(catalogue, [1, 2, 3]),
+        lambda: import_rows(catalogue, [1, 2, 3], create=True),
         lambda: catalogue.set_cut("tiny", 2),
         lambda: catalogue.define("twice", "2 * x"),
         lambda: catalogue.relocate("tiny", "/far", site="there", unchecked=True),
@@ -87,9 +87,10 @@ def test_the_later_part_of_a_run_can_be_undone(catalogue):
 
     first = bring(2)
     assert_reversible(catalogue, lambda: bring(4))
-    second = bring(4)
-    with pytest.raises(CstardbError, match=rf"rests on it:\n  entry {second.id} "):
-        undo(catalogue, first)
+    bring(4)
+    grown = state(catalogue)
+    undo(catalogue, first)
+    assert state(catalogue) == grown
 
 
 def test_later_work_is_named(local_catalogue):

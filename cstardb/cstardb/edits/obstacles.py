@@ -1,10 +1,11 @@
 """Finds the later work that rests on what an undo would take back."""
 
 from collections.abc import Iterable, Iterator
+from datetime import datetime
 from functools import cached_property
 from typing import Any
 
-from sqlalchemy import Select, select
+from sqlalchemy import Select, func, select
 from sqlalchemy.orm import aliased
 
 from cstardb.edits import accessors
@@ -16,9 +17,9 @@ from cstardb.ensembles.configurations import MAX_NUMBER, configurations_of, cont
 from cstardb.ensembles.selection import parse_numbers
 from cstardb.ensembles.standing import supplies
 from cstardb.storage import models
-from cstardb.storage.activities import CONFIG_REMOVE, IMPORT_KINDS, RETRACT
+from cstardb.storage.activities import CONFIG_REMOVE, IMPORT_KINDS, RETRACT, UNDO
 from cstardb.storage.bulk_rows import among, batches
-from cstardb.storage.changes import RESULT_SLOTS, Slot, in_slot, logged, net
+from cstardb.storage.changes import RESULT_SLOTS, Slot, Step, in_slot, logged, net
 
 _NAMED_WITHIN: dict[str, tuple[Any, tuple[str, ...], Any, str]] = {
     "ensemble": (models.Ensemble, ("name",), models.Ensemble, "parent_id"),
@@ -42,6 +43,7 @@ class Obstacles:
     def find(self) -> set[int]:
         finders = (
             self._on_results,
+            self._on_parameters,
             self._on_configurations,
             self._on_ensembles,
             self._on_theory,
@@ -80,19 +82,39 @@ class Obstacles:
             ended = {x.slot.id for x in self._steps if x.slot.record == "result" and x.old is None}
             built = matching(session, result.id, result.builds_on_id, ended) & ended
             yield from (x for fate in fates_of_results(self._after, built).values() for x in fate.suppliers)
-        is_a_cover = self._root.kind not in SUPPLYING and not self._reversal.is_redo
-        freed = self._lifted | (self._reversal.results - self._made() if is_a_cover else set())
-        # Nothing comes back under other parameters than it was computed or checked with.
+
+    def _on_parameters(self) -> Iterator[int]:
+        """Nothing comes back under other parameters than those that it had when it first went."""
+        session, change = self._session, models.Change
         returning = self._ids("configuration", "removed", False)[:1]
         owners = [ensemble_of(session, Slot("configuration", key, "")).id for key in returning]
+        for step, author in self._amended_since(self._activity.created_at) if owners else ():
+            if changes_the_lattice(step) and step.slot.id in owners:
+                yield author
+        went = dict.fromkeys(self._lifted, self._activity.created_at)
+        for ids in batches(self._lifted):
+            for key, step in logged(session, among(change.result_id, ids), change.attribute == "retraction"):
+                went[step.slot.id] = min(went[step.slot.id], self._after.entry(key).created_at)
+        for time in set(went.values()):
+            own = {key for key in went if went[key] == time}
+            yield from (x for step, x in self._amended_since(time) if dependent_results(session, step) & own)
+        if self._root.kind == RETRACT and not self._reversal.is_redo:
+            for step, author in self._amended_since(self._activity.created_at):
+                is_amendment = self._after.entry(author).kind != UNDO
+                if is_amendment and dependent_results(session, step) & self._reversal.results:
+                    yield author
+
+    def _amended_since(self, time: datetime) -> Iterator[tuple[Step, int]]:
+        """Once the undo is done. Each step comes with its last author."""
+        entries = select(models.Activity.id).where(models.Activity.created_at >= time)
         since = list(
-            logged(session, models.Change.activity_id.in_(self._later), models.Change.attribute.in_(PHYSICS))
+            logged(
+                self._session, models.Change.activity_id.in_(entries), models.Change.attribute.in_(PHYSICS)
+            )
         )
-        for step in net(x.step for x in since) if freed or owners else ():
-            if (changes_the_lattice(step) and step.slot.id in owners) or dependent_results(
-                session, step
-            ) & freed:
-                yield next(x.activity_id for x in reversed(since) if x.step.slot == step.slot)
+        authors = {x.step.slot: x.activity_id for x in since}
+        for step in net([*(x.step for x in since), *(x for x in self._steps if x.slot in authors)]):
+            yield step, authors[step.slot]
 
     def _made(self) -> set[int]:
         return set(self._session.scalars(select(models.Result.id).filter_by(activity_id=self._root.id)))
@@ -258,26 +280,29 @@ class Obstacles:
                         yield key
 
     def _on_absence(self) -> Iterator[int]:
-        """Later entries that would have included the configurations that come back."""
-        rows = select(models.Configuration)
-        returning = self._among(rows, models.Configuration.id, self._ids("configuration", "removed", False))
-        replicas, later = (
-            self._ids("replica", "removed", False),
-            self._reversal.standing_since(self._activity),
-        )
+        """Entries that would have included the configurations that come back, had those been there."""
+        session, change, ids = self._session, models.Change, self._ids("configuration", "removed", False)
+        if not (returning := self._among(select(models.Configuration), models.Configuration.id, ids)):
+            return
         renames = logged(
-            self._session,
-            models.Change.replica_id.in_({x.replica_id for x in returning}),
-            models.Change.attribute == "name",
+            session, change.replica_id.in_({x.replica_id for x in returning}), change.attribute == "name"
         )
         names = {(x.step.slot.id, x.step.old) for x in renames} | {
             (x.replica_id, x.replica.name) for x in returning
         }
-        for entry in later if returning else ():
+        went = self._among(
+            select(func.max(change.activity_id))
+            .filter_by(attribute="removed", old_value="false")
+            .group_by(change.configuration_id),
+            change.configuration_id,
+            ids,
+        )
+        first = min(map(self._after.entry, went), key=lambda x: x.created_at, default=self._activity)
+        for entry in self._reversal.standing_since(first):
             spans, chosen = entry.parameters.get("configs"), entry.parameters.get("replicas")
-            if entry.kind == "ensemble cut" and replicas:
+            if entry.kind == "ensemble cut" and self._ids("replica", "removed", False):
                 yield entry.id
-            elif "configs" in entry.parameters and (spans or chosen) and entry.kind in _ON_A_SELECTION:
+            elif entry.kind in _ON_A_SELECTION and (spans or chosen):
                 own = [
                     x
                     for x in returning
