@@ -1,7 +1,7 @@
 import pytest
 
 from cstardb import CstardbError
-from cstardb.analysis.names import BUILT_IN, is_ln_w, means_weight
+from cstardb.analysis.names import BUILT_IN, is_ln_w, looks_like_weight, means_weight
 from support.ensembles import add_ensemble, rows_of
 
 
@@ -21,3 +21,12 @@ def test_names_that_mean_a_weight():
     names = natural + others + observables
     assert list(filter(is_ln_w, names)) == natural
     assert list(filter(means_weight, names)) == natural + others
+
+
+def test_names_of_factors_are_told_from_those_of_observables():
+    factors = "w w[0] w[all] w_1 w(2) w_rat |w| rw rwf rwf1 rwf_light rw_factor rwtm2_eo rwrat ln_rwf log10_w"
+    factors += " weights weight_2 total_weight reweight reweighting_factor rweight wgt"
+    others = (
+        "w0 w11 w_1x1 w(1,2) w_plaq wact wloop wilson_loop width raw growth rho weighted_q lnz rwall ws_2"
+    )
+    assert list(filter(looks_like_weight, f"{factors} {others}".split())) == factors.split()

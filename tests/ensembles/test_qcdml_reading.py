@@ -273,29 +273,39 @@ def test_the_factor_of_one_flavour_does_not_answer_for_another(local_catalogue):
     local_catalogue.add_ensemble(FILE, name="A", flavours=["ud", "s"])
     Path("e.toml").write_text(local_catalogue.ensemble_file("A") + RATIONAL)
     local_catalogue.amend_ensemble("A", "e.toml", reason="from the paper")
-    assert "twisted mass or an approximation for ud," in "".join(local_catalogue.ensemble("A").warnings)
+    assert "twisted mass or an approximation for ud." in "".join(local_catalogue.ensemble("A").warnings)
     (document,) = local_catalogue.export_qcdml("A", "out", ensemble_only=True, **OF_THE_ENSEMBLE).files
     assert "weights.unknown" in Path(document).read_text()
+    stated = local_catalogue.ensemble_file("A").replace('name = "ud"', 'name = "ud"\ntwisted_masses = []')
+    Path("e.toml").write_text(stated)
+    local_catalogue.amend_ensemble("A", "e.toml", reason="from the paper")
+    assert "needs reweighting" not in "".join(local_catalogue.ensemble("A").warnings)
 
 
 @pytest.mark.parametrize("remedy", ["weights", "rational"])
-def test_a_call_for_reweighting_is_repeated_until_it_is_met(local_catalogue, new, remedy):
-    def is_warned():
-        analysis = local_catalogue.analyse("A", "x")
-        return ["needs reweighting" in "".join(x.warnings) for x in (local_catalogue.ensemble("A"), analysis)]
+def test_a_call_for_reweighting_refuses_analyses_until_it_is_met(local_catalogue, new, remedy):
+    def is_called_for():
+        """By `ensemble show`, `verify` and SQL."""
+        said = local_catalogue.ensemble("A").warnings, local_catalogue.verify("A").faults
+        is_null = local_catalogue.sql("SELECT ln_w FROM v_weights")[0]["ln_w"] is None
+        return [*("needs reweighting" in "".join(x) for x in said), is_null]
 
     FILE.write_text(OPEN.replace(">false<", ">true<"))
     local_catalogue.add_ensemble(FILE, name="A")
     Path("x.csv").write_text("config,x\n" + "".join(f"{n},{n % 3}\n" for n in range(1, 9)))
     local_catalogue.import_table("A", "x.csv")
-    assert is_warned() == [True, True]
+    assert is_called_for() == [True] * 3
+    with pytest.raises(CstardbError, match="needs reweighting"):
+        local_catalogue.analyse("A", "x", assume_positive=True)
+    assert local_catalogue.analyse("A", "x", unweighted=True)["x"].value == pytest.approx(9 / 8)
     (document,) = local_catalogue.export_qcdml("A", "out", ensemble_only=True, **OF_THE_ENSEMBLE).files
     assert "<reweightingNeeded>true" in Path(document).read_text()
     assert "needs reweighting" in "".join(new().add_ensemble(document).warnings)
     if remedy == "weights":
-        Path("w.csv").write_text("config,weight\n" + "".join(f"{n},1.{n}\n" for n in range(1, 9)))
+        Path("w.csv").write_text("config,weight\n" + "".join(f"{n},1\n" for n in range(1, 9)))
         local_catalogue.import_table("A", "w.csv")
-        assert is_warned() == [False, False]
+        assert is_called_for() == [False] * 3
+        assert local_catalogue.analyse("A", "x")["x"].value == pytest.approx(9 / 8)
     else:
         Path("e.toml").write_text(local_catalogue.ensemble_file("A") + RATIONAL)
         local_catalogue.amend_ensemble("A", "e.toml", reason="from the paper")

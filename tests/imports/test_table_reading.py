@@ -3,12 +3,14 @@
 import io
 from pathlib import Path
 
+import numpy as np
 import openpyxl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from cstardb import CstardbError
+from cstardb.imports import limits
 from cstardb.imports.journal import Journal
 from cstardb.imports.table.entries import Options
 from cstardb.imports.table.importer import read_table
@@ -198,3 +200,48 @@ def test_damage_stays_in_its_own_row_or_is_refused(way, data):
     else:
         intact = [(number, list(values.values())) for _, number, values in ENTRIES]
         assert sum((number, list(values.values())) not in intact for _, number, values in found) <= 1
+
+
+@pytest.mark.parametrize("form", ["{:.4e}", "{:.18e}", "{:.6f}", "{!r}"])
+@pytest.mark.parametrize("scale", [1e-7, 0.1, 1e17])
+def test_a_cut_never_gives_a_wrong_last_number(form, scale):
+    """It may cost the last digits of a number whose length varies anyway."""
+    values = [float(x) for x in scale * np.random.default_rng(3).uniform(1, 9, 12)]
+    *above, last = cells = [form.format(x) for x in values]
+    text = "config q\n" + "".join(f"{n} {cell}\n" for n, cell in enumerate(above)) + "11 "
+    assert len(entries(text + last)) == 12
+    for length in range(1, len(last)):
+        found = [x["q"] for *_, x in entries(text + last[:length])]
+        assert found == pytest.approx(list(map(float, cells))[: max(len(found), 11)], rel=1e-4, abs=0)
+
+
+@pytest.mark.parametrize(
+    "numbers",
+    [
+        "0.25 0.75 1.25 0.5",
+        "100 250 130 7",
+        "1e-3 2e-3 5e-3 0.01",
+        "9e-05 0.00012 8.5e-05 0.0001",
+        "1.0 2.0 3.0 4",
+    ],
+)
+def test_a_short_last_number_is_no_cut(numbers):
+    text = "\n".join(["config,q", *(f"{n},{x}" for n, x in enumerate(numbers.split()))])
+    assert [x["q"] for *_, x in entries(text)] == list(map(float, numbers.split()))
+
+
+@pytest.mark.parametrize(
+    ("limit", "content", "cause"),
+    [
+        ("TABLE_ROWS", "config\n" + "1\n" * 12, "line 12: the limit for one table is 10 rows"),
+        ("TABLE_CELLS", "config,a,b\n" + "1,2,3\n" * 4, "line 5: the limit .* 10 cells"),
+        ("TABLE_CELLS", workbook(a=[*CELLS, *[[]] * 5, [12]]), "10 cells"),
+        ("WORKBOOK_ELEMENTS", workbook(a=CELLS), "about 5 rows and cells"),
+        ("EMPTY_LINES", "config\n" + "\n#\n" * 6, "line 12: the limit is 10 empty lines"),
+    ],
+    ids=["rows", "cells", "sparse workbook", "workbook", "empty lines"],
+)
+def test_a_refusal_states_the_limit(monkeypatch, limit, content, cause):
+    monkeypatch.setattr(limits, limit, 10)
+    with pytest.raises(CstardbError, match=cause):
+        entries(content)

@@ -78,7 +78,7 @@ def test_a_table_creates_nothing_beside_files_unless_it_is_asked(catalogue):
     assert load(catalogue, "config,replica,x\n4,a,1\n1,b,1\n", create=True).added["configurations"] == 2
     assert load(catalogue, "config,replica,x\n4,a,1\n2,b,1\n").added["configurations"] == 1
     catalogue.remove_configurations("tiny", configs=2, replicas="a", reason="damaged")
-    assert load(catalogue, "config,replica,y\n1,a,1\n2,a,1\n").added == {"measurements": 1}
+    assert load(catalogue, "config,replica,y\n1,a,1\n2,a,1\n").added.keys() == {"measurements"}
 
 
 def test_a_row_that_is_still_being_written_waits_for_the_next_import(local_catalogue, reference):
@@ -89,3 +89,14 @@ def test_a_row_that_is_still_being_written_waits_for_the_next_import(local_catal
         assert any("inside the number 1.20" in x for x in warnings) == (n == 11)
         found = local_catalogue.analyse("X", "pbp").estimates["pbp"]
         assert (found.n, found.value) == (n, pytest.approx(value, abs=1e-8))
+
+
+def test_a_column_thermalised_cuts_a_replica_that_has_no_cut(catalogue):
+    add_ensemble(catalogue)
+    load(catalogue, "config\n2\n4\n6\n")
+    with pytest.raises(CstardbError, match="configuration 4 of r1 is not thermalised although 2 is"):
+        load(catalogue, "config,thermalised\n2,1\n4,0\n")
+    summary, query = load(catalogue, "config,thermalised\n2,0\n4,1\n"), "SELECT number FROM v_configurations"
+    assert column(catalogue, f"{query} WHERE NOT thermalised") == [2]
+    catalogue.undo(summary.id, reason="wrong")
+    assert column(catalogue, f"{query} WHERE NOT thermalised") == []

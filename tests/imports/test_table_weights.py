@@ -131,6 +131,7 @@ def test_an_export_of_an_earlier_state_is_an_echo(local_catalogue):
     said = "\n".join(summaries[0].warnings)
     assert "so they are not stored" in said
     assert "differs from the cuts of tiny on configurations 2-4" in said
+    assert load(local_catalogue, only(states[0], "weight"), again=True).added["weights"] == 12
 
 
 def test_the_export_of_a_target_changes_neither_it_nor_its_parent(local_catalogue):
@@ -168,8 +169,7 @@ def test_another_ensemble_gets_the_weights_once(local_catalogue, offset):
     fill(local_catalogue, LOGARITHMS + offset)
     add_ensemble(local_catalogue, "copy", flavour("u", extra=RATIONAL))
     summary = load(local_catalogue, exported(local_catalogue, form="{:.10g}"), "copy")
-    assert (summary.added["weights"], mean(local_catalogue, "copy")) == (12, expected(WEIGHTS))
-    assert any("cuts of copy on configurations 1 " in warning for warning in summary.warnings)
+    assert (summary.added["weights"], mean(local_catalogue, "copy")) == (12, expected(WEIGHTS, 2))
     rows = exported(local_catalogue, "copy", "{:.6g}")
     assert load(local_catalogue, rows, "copy").added == {}
     local_catalogue.retract("copy", "weight", configs="1-12", reason="wrong")
@@ -179,10 +179,13 @@ def test_another_ensemble_gets_the_weights_once(local_catalogue, offset):
 def test_an_unknown_sign_in_an_export_does_not_pass_for_plus_one(local_catalogue):
     fill(local_catalogue)
     add_ensemble(local_catalogue, "copy", flavour("u", extra=RATIONAL))
-    for configs, weights in (("4", 11), ("1-12", 0)):
-        local_catalogue.retract("tiny", "sign", configs=configs, reason="wrong")
-        summary = load(local_catalogue, exported(local_catalogue), "copy", dry_run=True)
-        assert summary.added.get("weights", 0) == weights
+    add_ensemble(local_catalogue, "gluons", "")
+    local_catalogue.retract("tiny", "sign", configs=4, reason="wrong")
+    load(local_catalogue, rows := exported(local_catalogue), "copy")
+    with pytest.raises(CstardbError, match="sign of u is missing on configurations 4 "):
+        mean(local_catalogue, "copy")
+    with pytest.raises(CstardbError, match="line 5: ln_w of configuration 4 of a has no sign"):
+        load(local_catalogue, only(rows, "replica", "sign", "ln_w"), "gluons")
 
 
 @pytest.mark.parametrize("name", ["ln_w", "lnW", "log_weight", "ln(W)", "Log W", "ln|W|"])
@@ -193,22 +196,20 @@ def test_ln_w_is_a_weight(local_catalogue, name):
     assert column(local_catalogue, "SELECT DISTINCT name FROM v_measurements") == ["x"]
 
 
-def test_ln_w_without_a_sign_takes_those_of_the_flavours(local_catalogue):
-    for name in ("positive", "signed", "partly"):
-        add_ensemble(local_catalogue, name)
-    assert "taken as positive" in load(local_catalogue, table(ln_w=LOGARITHMS), "positive").warnings[0]
-    assert mean(local_catalogue, "positive") == expected(abs(WEIGHTS))
-    load(local_catalogue, table(ln_w=LOGARITHMS, sign_u=SIGNS), "signed")
-    assert mean(local_catalogue, "signed") == expected(WEIGHTS)
-    with pytest.raises(CstardbError, match="line 13: ln_w of configuration 12 of r1 has no sign"):
-        load(local_catalogue, table(ln_w=LOGARITHMS, sign_u=[*SIGNS[:-1], ""]), "partly")
+def test_weight_and_ln_w_must_fit(local_catalogue):
+    add_ensemble(local_catalogue)
     with pytest.raises(CstardbError, match="does not fit `ln_w`"):
-        load(local_catalogue, table(ln_w=-LOGARITHMS, weight=WEIGHTS), "partly")
+        load(local_catalogue, table(ln_w=-LOGARITHMS, weight=WEIGHTS))
 
 
-def test_a_column_that_replaces_a_built_in_observable_is_announced(local_catalogue, cli):
+def test_a_built_in_observable_is_replaced_only_on_request(local_catalogue, cli):
     fill(local_catalogue)
-    warnings = load(local_catalogue, table(T0=NUMBERS, m_pi=NUMBERS, plaquette_su3=NUMBERS / 20)).warnings
-    assert [x.partition("the built-in ")[2].split()[0] for x in warnings] == ["t0", "m_pi", "plaquette_su3"]
+    columns = {"T0": NUMBERS, "m_pi": NUMBERS, "plaquette_su3": NUMBERS / 20}
+    for count, name in enumerate(columns):
+        with pytest.raises(CstardbError, match=f"line 1: {name.lower()} is a built-in .* --replace"):
+            load(local_catalogue, table(**columns), replace=list(columns)[:count])
+    load(local_catalogue, table(**columns), replace=list(columns))
+    assert local_catalogue.analyse("tiny", "t0")["t0"].value == expected(WEIGHTS, 2)
+    assert load(local_catalogue, exported(local_catalogue)).added == {}
     outcome = cli("verify", "tiny")
     assert (outcome.status, outcome.err.count("replaces the built-in")) == (0, 3)

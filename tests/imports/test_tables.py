@@ -77,13 +77,13 @@ def test_a_whole_weight_replaces_signs_and_factors_until_it_is_retracted(catalog
     with rows_of(catalogue) as rows:
         rows.factors(rows.existing(), "u", "rat", [0.5] * 6)
     assert catalogue.analyse("tiny", "x")["x"].value == pytest.approx(17 / 4)
-    summary = load(catalogue, as_table("config,weight", ((n, 2) for n in range(1, 6))))
+    summary = load(catalogue, as_table("config,weight", ((n, -4 if n == 2 else 2) for n in range(1, 6))))
     assert "no longer enter" in summary.warnings[0]
     with pytest.raises(CstardbError, match="`weight` is missing on configurations 6 "):
         catalogue.analyse("tiny", "x", assume_positive=True)
-    assert catalogue.analyse("tiny", "x", configs="1-5")["x"].value == pytest.approx(3)
+    assert catalogue.analyse("tiny", "x", configs="1-5")["x"].value == pytest.approx(9 / 2)
     assert [x.kind for x in catalogue.weights("tiny", configs=2)[0].entries if x.entered] == ["weight"]
-    assert column(catalogue, "SELECT sign FROM v_weights ORDER BY number") == [1] * 5 + [None]
+    assert column(catalogue, "SELECT sign FROM v_weights ORDER BY number") == [1, -1, 1, 1, 1, None]
     assert catalogue.retract("tiny", "weight", configs="1-5", reason="wrong").stale_analyses == (2,)
     assert catalogue.analyse("tiny", "x")["x"].value == pytest.approx(17 / 4)
 

@@ -57,7 +57,7 @@ def test_a_stated_sign_must_not_contradict_the_flavours(local_catalogue, order):
     for columns in [{"weight": abs(WEIGHTS)}, {"sign_u": SIGNS}][::order]:
         load(local_catalogue, columns)
     with pytest.raises(
-        CstardbError, match="contradicts that of u on configurations 4,9 .* --modulus --again"
+        CstardbError, match=r"contradicts that of u on configurations 4,9 .* --modulus --again"
     ):
         mean(local_catalogue, assume_positive=True)
     load(local_catalogue, {"weight": abs(WEIGHTS)}, modulus=True, again=True)

@@ -12,6 +12,8 @@ FILES = 1_000_000
 COLUMNS = 10_000
 TABLE_ROWS = 200_000
 TABLE_CELLS = 2_000_000
+WORKBOOK_ELEMENTS = 2_200_000
+"""Of its XML. A row or a number counts as two."""
 EMPTY_LINES = 2_000_000
 """Comments count too. A spreadsheet may save a million empty rows."""
 NAME_CHARACTERS = value_checks.NAME_CHARACTERS

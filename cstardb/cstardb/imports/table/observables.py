@@ -4,15 +4,18 @@ import math
 import shlex
 from collections.abc import Sequence
 
+from sqlalchemy import select
+
 from cstardb.analysis.names import check_not_built_in, looks_like_weight
 from cstardb.ensembles.configurations import configurations_of
-from cstardb.ensembles.selection import all_configurations, describe
+from cstardb.ensembles.replicas import replicas_of
+from cstardb.ensembles.selection import all_configurations, by_replica, describe
 from cstardb.errors import CstardbError
 from cstardb.imports.store import Earlier, Incoming, Kind
 from cstardb.imports.table.entries import THERMALISED
 from cstardb.imports.table.rounding import SAME, Rounding
 from cstardb.imports.table.rows import Rows, Value
-from cstardb.storage.models import Measurement
+from cstardb.storage.models import Measurement, ThermalisationCut
 
 MEASUREMENTS = Kind(
     "measurements", Measurement, "configuration_id name", "value", "compared",
@@ -25,7 +28,7 @@ def store_observables(rows: Rows) -> None:
     for name in rows.table.observables:
         values = list(rows.column(name))
         if name == THERMALISED and {value.number for value in values} <= {0, 1}:
-            _compare_with_cuts(rows, values)
+            _follow_cuts(rows, values)
         elif values:
             _store(rows, name, values)
 
@@ -81,11 +84,32 @@ def _unrounded(number: float, earlier: Sequence[Earlier], rounding: Rounding) ->
     return number if number in fitting or not fitting else float(fitting[-1])
 
 
-def _compare_with_cuts(rows: Rows, values: list[Value]) -> None:
+def _follow_cuts(rows: Rows, values: list[Value]) -> None:
     given = {value.configuration.id: bool(value.number) for value in values}
+    for replica, own in by_replica(all_configurations(rows.store.session, rows.ensemble)).items():
+        if early := [c.number for c in own if given.get(c.configuration_id) is False]:
+            _cut_if_uncut(rows, replica, max(early), [c.number for c in own if given.get(c.configuration_id)])
     everything = all_configurations(rows.store.session, rows.ensemble)
     if other := [c for c in everything if given.get(c.configuration_id, c.thermalised) != c.thermalised]:
         rows.warn(
             f"the column {THERMALISED} is not stored, and differs from the cuts of {rows.ensemble.name} on "
             f"configurations {describe(other)}; `cstardb ensemble cut` sets them"
         )
+
+
+def _cut_if_uncut(rows: Rows, name: str, last_early: int, thermalised: list[int]) -> None:
+    """A cut that someone has set, or taken away, holds against the table."""
+    session = rows.store.session
+    replica = session.scalars(replicas_of(rows.ensemble.simulation_id).filter_by(name=name)).one()
+    if session.scalar(select(ThermalisationCut.id).filter_by(replica_id=replica.id).limit(1)):
+        return
+    if (first := min(thermalised, default=last_early + 1)) < last_early:
+        raise CstardbError(
+            f"{rows.table.place}: configuration {last_early} of {name} is not thermalised although {first} is, which "
+            f"no cut can express. Give --ignore {THERMALISED}, and take it out with `cstardb config remove`"
+        )
+    session.add(
+        ThermalisationCut(replica_id=replica.id, first_number=first, activity_id=rows.store.activity_id)
+    )
+    session.flush()
+    rows.store.count("cuts", 1, 1)

@@ -101,7 +101,7 @@ def _store_weights(rows: Rows, columns: WeightColumns) -> None:
     is_first = not has_whole_weights(session, ensemble)
     derived = derived_weights(session, ensemble) if is_first else {}
     if _repeats(columns, derived):
-        is_outdated = not _repeats(columns, _current_weights(rows))
+        is_outdated = not _are_current(rows, columns)
         if not (is_outdated and rows.again and not rows.is_export):
             rows.store.count(_WEIGHTS.noun, 0, len(columns.plain | columns.logarithmic))
             if is_outdated:
@@ -152,17 +152,15 @@ def _repeats(columns: WeightColumns, known: Known) -> bool:
     return all(find_echo(readings, known) for readings in columns.filled)
 
 
-def _current_weights(rows: Rows) -> Known:
+def _are_current(rows: Rows, columns: WeightColumns) -> bool:
+    """Removed configurations have no current weight, and do not count."""
     session = rows.store.session
-    weigher = Weigher(session, rows.ensemble, "weighted")
-    weights = {
-        c.configuration_id: weigher.as_far_as_known(c) for c in all_configurations(session, rows.ensemble)
-    }
-    return {
-        key: [(None if w.missing_signs else w.sign, w.ln_w)]
-        for key, w in weights.items()
-        if not w.missing_factors
-    }
+    weigher, current = Weigher(session, rows.ensemble, "weighted"), dict[int, list[Value]]()
+    for configuration in all_configurations(session, rows.ensemble):
+        weight = weigher.as_far_as_known(configuration)
+        value = None if weight.missing_signs else weight.sign, weight.ln_w
+        current[configuration.configuration_id] = [] if weight.missing_factors else [value]
+    return all(_find_stored(readings, current) for readings in columns.filled)
 
 
 def _find_stored(readings: Readings, imported: Known) -> Echo | None:

@@ -3,7 +3,7 @@
 import io
 import warnings
 import zipfile
-from itertools import islice
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +11,6 @@ from cstardb.errors import CstardbError
 from cstardb.imports import limits
 from cstardb.imports.table.grid import COMMENT, Cell, Grid, Heading, Row, as_text
 from cstardb.text.characters import without_invisible
-
-# The format's own limit.
-_ROWS = 1 << 20
 
 
 class _Text(str):
@@ -57,16 +54,23 @@ def _sheets(path: Path, data: bytes) -> dict[str, list[Row]]:
     import openpyxl
 
     try:
-        size = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist())
-        if size > limits.TABLE_MIB << 20:
-            raise CstardbError(
-                f"{path}: unpacked it has over {limits.TABLE_MIB} MB, which is the limit for a table"
-            )
+        _check_size(path, zipfile.ZipFile(io.BytesIO(data)))
         with warnings.catch_warnings(action="ignore"):
             values, formulas = (
                 openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=x) for x in (True, False)
             )
-            return {own.title: _rows(own, formulas[own.title]) for own in values.worksheets}
+            sheets, cells = dict[str, list[Row]](), 0
+            for own in values.worksheets:
+                rows = sheets[own.title] = []
+                for row in _rows(own, formulas[own.title]):
+                    # A row is filled up to its last cell, however few it has.
+                    if (cells := cells + max(len(row.cells), 1)) > limits.TABLE_CELLS:
+                        raise CstardbError(
+                            f"{path}: the limit for a workbook is {limits.TABLE_CELLS} cells, empty ones included"
+                        )
+                    if row.cells.count("") < len(row.cells):
+                        rows.append(row)
+            return sheets
     except CstardbError:
         raise
     # openpyxl passes on whatever its zip and XML readers raise.
@@ -76,16 +80,27 @@ def _sheets(path: Path, data: bytes) -> dict[str, list[Row]]:
         ) from None
 
 
-def _rows(values: Any, formulas: Any) -> list[Row]:
+def _check_size(path: Path, package: zipfile.ZipFile) -> None:
+    """To count the XML elements is a hundred times as quick as to read them."""
+    members = package.infolist()
+    if sum(member.file_size for member in members) > limits.TABLE_MIB << 20:
+        raise CstardbError(
+            f"{path}: unpacked it has over {limits.TABLE_MIB} MB, which is the limit for a table"
+        )
+    texts = (package.read(member) for member in members if member.filename.endswith(".xml"))
+    if sum(x.count(b"<") - x.count(b"</") + x.count(b"<row") for x in texts) > limits.WORKBOOK_ELEMENTS:
+        raise CstardbError(
+            f"{path}: the limit for a workbook is about {limits.WORKBOOK_ELEMENTS // 2} rows and cells; save it as CSV"
+        )
+
+
+def _rows(values: Any, formulas: Any) -> Iterator[Row]:
     # The size that a sheet states may be wrong, and would then cut rows off.
     values.reset_dimensions()
     formulas.reset_dimensions()
-    pairs, rows = zip(values.iter_rows(), formulas.iter_rows(values_only=True), strict=True), []
-    for line, (own, written) in enumerate(islice(pairs, _ROWS), 1):
-        cells = list(map(_cell, own, written))
-        if any(cell != "" for cell in cells):
-            rows.append(Row(line, cells))
-    return rows
+    pairs = zip(values.iter_rows(), formulas.iter_rows(values_only=True), strict=True)
+    for line, (own, written) in enumerate(pairs, 1):
+        yield Row(line, list(map(_cell, own, written)))
 
 
 def _cell(cell: Any, written: Any) -> Cell:
