@@ -41,7 +41,7 @@ def test_whatever_is_added_can_be_undone(catalogue):
         lambda: catalogue.set_cut("tiny", 2),
         lambda: catalogue.define("twice", "2 * x"),
         lambda: catalogue.relocate("tiny", "/far", site="there", unchecked=True),
-        lambda: catalogue.forget("tiny", "cnfg"),
+        lambda: catalogue.forget("tiny", "cnfg", force=True),
     ):
         assert_reversible(catalogue, act)
 
