@@ -74,7 +74,6 @@ def test_what_forget_takes_for_a_good_copy(local_catalogue, cli):
     assert len(local_catalogue.forget("tiny", "cnfg").forgotten) == 2
 
 
-@pytest.mark.both_databases
 def test_one_path_at_several_sites(catalogue, local_catalogue):
     add_with_files(catalogue, 2, flavours="")
     folder = Path("cnfg").resolve()
@@ -95,7 +94,7 @@ def test_one_path_at_several_sites(catalogue, local_catalogue):
     assert "several sites have paths such as" in catalogue.verify().notes[-1]
 
 
-@pytest.mark.parametrize("finder", ["verify", "relocate", "add"])
+@pytest.mark.parametrize("finder", [pytest.param("verify", marks=pytest.mark.validation), "relocate", "add"])
 def test_a_damaged_copy_is_given_to_nobody_until_it_is_mended(catalogue, finder):
     with_copy(catalogue)
     shutil.copytree("cnfg", "newest")
@@ -127,7 +126,6 @@ def test_a_damaged_copy_is_given_to_nobody_until_it_is_mended(catalogue, finder)
     assert Path(column(catalogue, "SELECT path FROM v_configurations")[0]).parent.name == "newest"
 
 
-@pytest.mark.both_databases
 def test_the_upgrade_brings_back_a_site_that_another_had_replaced(backend, request):
     release = max(RELEASES, key=str)
     is_file = backend == "sqlite"

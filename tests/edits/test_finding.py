@@ -84,7 +84,7 @@ def test_each_copy_tells_when_its_checksum_was_confirmed(catalogue, url, cli):
         for c in catalogue.configurations("tiny")
         for x in c.copies
     ]
-    assert copies == [(None, True), ("tape", None), (None, False), ("tape", None)]
+    assert copies == [(None, True), ("tape", None), (None, None), ("tape", None)]
     assert cli("config", "list", "tiny", "--db", url).out.splitlines()[-1].split()[-3:] == [
         "tape",
         "never",

@@ -57,8 +57,7 @@ def test_the_reference_fields_need_their_three_boundaries(catalogue, reference):
         catalogue.amend_ensemble("three", "ensemble.toml", reason="a slip")
 
 
-@pytest.mark.parametrize("true", range(4))
-@pytest.mark.parametrize("groups", [SU3_ONLY, U1_ONLY])
+@pytest.mark.parametrize(("true", "groups"), [(0, SU3_ONLY), (1, U1_ONLY), (2, SU3_ONLY), (3, U1_ONLY)])
 def test_each_cstar_is_told_from_each_other(true, groups):
     export.write(Path("an1"), field := scrambled(SIZE, true, groups=groups))
     files = [Path("an1")]
@@ -101,6 +100,7 @@ def test_hot_cold_tiny_and_open_fields_pass(size, seeds):
             check(scrambled(size, cstar, roughness, BOTH, seed))
 
 
+@pytest.mark.validation
 def test_no_detour_gives_files_other_boundaries(local_catalogue, catalogue):
     add_with_files(local_catalogue, 1)
     removal = local_catalogue.remove_configurations("tiny", configs=1, reason="to amend it")

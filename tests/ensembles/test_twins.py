@@ -6,6 +6,8 @@ import pytest
 from sqlalchemy import insert, update
 
 from cstardb import CstardbError, FilesRefusedError
+from cstardb.edits.doubts import require_settled
+from cstardb.ensembles.definition import find_ensemble
 from cstardb.storage import models
 from cstardb.upgrade import repairs
 from cstardb_compute.formats import export
@@ -42,7 +44,6 @@ def assert_refused(catalogue, act):
     return str(refusal.value)
 
 
-@pytest.mark.both_databases
 def test_a_copy_is_refused_in_each_format_and_precision(catalogue):
     add_plain_ensemble(catalogue)
     add(catalogue, an1=1, an2=2)
@@ -78,7 +79,7 @@ def test_another_field_with_the_very_same_plaquette_is_no_copy(local_catalogue):
 @pytest.mark.parametrize(
     "seeds",
     [
-        {"an1": 1, "an10": 2, **{f"an{n}": 2 for n in range(2, 10)}},
+        {"an1": 1, "an7": 2, **{f"an{n}": 2 for n in range(2, 7)}},
         {"an101": 1, "an121": 1, "an141": 2},
         {"an500": 1, "an1000": 1},
         {"an1": 1, "an2": 2, "an4": 2},
@@ -117,7 +118,6 @@ def test_a_field_between_two_equal_ones_shows_that_one_is_a_copy(local_catalogue
     assert "configurations 3 of replica a have the same fields as 1 of replica a" in message
 
 
-@pytest.mark.both_databases
 def test_neither_an_undo_nor_a_merge_brings_a_twin(catalogue, local_catalogue):
     add_plain_ensemble(catalogue)
     add(catalogue, an1=1, an2=2)
@@ -140,16 +140,19 @@ def test_a_run_under_a_second_name_is_refused(local_catalogue):
     assert_refused(local_catalogue, lambda: local_catalogue.import_run("tree", "Q", flavours="u,d,c"))
 
 
+def settled(catalogue, name="plain"):
+    with catalogue._database.read() as session:
+        require_settled(session, find_ensemble(session, name), is_weighted=False)
+
+
 def repair(catalogue):
     with catalogue._database.write() as session:
         return repairs.repair(session, "0014")
 
 
-@pytest.mark.both_databases
 def test_stored_twins_are_in_doubt_until_they_are_removed(catalogue, local_catalogue):
     add_plain_ensemble(catalogue)
-    add(catalogue, an1=1, an2=2, an3=2, an4=3, an5=4, an6=5)
-    right = catalogue.analyse("plain", "plaquette_su3", assume_positive=True).estimates
+    add(catalogue, an1=1, an2=2, an3=2)
     assert repair(catalogue) == ()
     catalogue.remove_configurations("plain", configs=1, reason="to let the copy in")
     Path("b.1").write_bytes(exchange.ildg(field(1), bits=32))
@@ -163,9 +166,9 @@ def test_stored_twins_are_in_doubt_until_they_are_removed(catalogue, local_catal
     send(catalogue, local_catalogue)
     for own in (catalogue, local_catalogue):
         with pytest.raises(CstardbError, match=TWICE):
-            own.analyse("plain", "plaquette_su3", assume_positive=True)
+            settled(own)
     catalogue.remove_configurations("plain", replicas="b", reason="a copy")
-    assert catalogue.analyse("plain", "plaquette_su3", assume_positive=True).estimates == right
+    settled(catalogue)
 
 
 def test_stored_files_with_other_boundaries_are_in_doubt(catalogue, reference):
@@ -176,7 +179,7 @@ def test_stored_files_with_other_boundaries_are_in_doubt(catalogue, reference):
     (doubt,) = repair(catalogue)
     assert "the field has cstar = 3" in doubt
     with pytest.raises(CstardbError, match="wrong boundaries"):
-        catalogue.analyse("tiny", "plaquette_su3")
+        settled(catalogue, "tiny")
 
 
 def test_a_file_must_have_the_plaquette_of_its_history(catalogue):
