@@ -185,7 +185,9 @@ def jobs_in_the_way(session: Session, steps: Sequence[Step]) -> list[models.Job]
     if session.scalar(active.limit(1)) is None:
         return []
     of_configurations = (
-        x.slot.id for x in steps if x.slot.record == "configuration" and x.slot.attribute != "note"
+        x.slot.id
+        for x in steps
+        if x.slot.record == "configuration" and x.slot.attribute not in ("note", "doubt")
     )
     pending = select(task.job_id).filter_by(state="pending")
     conditions: list[ColumnElement[bool]] = [
