@@ -74,10 +74,10 @@ def test_a_correlator_is_shifted_and_its_versions_are_not_averaged(local_catalog
     script = 'printf "2.0$3\\n9.$3\\n2.0$3\\n1" > "$2"'
     with pytest.raises(JobFailedError, match=r"even about t = 1.*`x0 = N` in the recipe"):
         local_catalogue.run_program("tiny", recipe(script, reads="correlator"), configs=1)
-    local_catalogue.run_program("tiny", recipe(script, reads="correlator", x0=1))
+    local_catalogue.run_program("tiny", recipe(script, reads="correlator", symmetry="even", x0=1))
     assert local_catalogue.analyse("tiny", "own[0]")["own[0]"].value == pytest.approx(9.3)
     local_catalogue.run_program(
-        "tiny", recipe(f"{script} # new", reads="correlator", x0=1), again=True, configs=1
+        "tiny", recipe(f"{script} # new", reads="correlator", symmetry="even", x0=1), again=True, configs=1
     )
     with pytest.raises(CstardbError, match="two versions of the program own, from the jobs 2 and 3"):
         local_catalogue.analyse("tiny", "own[0]")

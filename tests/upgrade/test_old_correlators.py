@@ -19,7 +19,10 @@ def repair(catalogue):
         return repairs.repair(session, "0014")
 
 
-@pytest.mark.parametrize(("name", "x0", "right"), [("one", 4, 0.269596), ("two", "source", 0.269657)])
+@pytest.mark.parametrize(
+    ("name", "x0", "right"),
+    [pytest.param("one", 4, 0.269596, marks=pytest.mark.validation), ("two", "source", 0.269657)],
+)
 def test_unshifted_sources(catalogue, reference, name, x0, right):
     case = reference / "file-cases" / "unshifted-sources"
     catalogue.add_ensemble(case / "ensemble.toml")

@@ -203,9 +203,10 @@ def _require_common_times(peers: Sequence[Series], series: Sequence[Series], rea
                 f"{model.first}-{model.last}{advice}"
             )
         if (length := len(own.values)) != len(model.values):
+            subject = "it" if reading.has_recipe else own.title
             gap = f", so time slice {own.last + 1} is missing" * (own.last < model.last)
             raise CstardbError(
-                f"{own.place_of(length - 1)}: {own.title} has {length} time slices, but {other} "
+                f"{own.place_of(length - 1)}: {subject} has {length} time slices, but {other} "
                 f"{len(model.values)}{gap}"
             )
 
