@@ -39,6 +39,7 @@ def test_the_copy_of_a_smeared_ensemble_refuses_jobs_with_quarks(catalogue, refe
         catalogue.add_ensemble("own.toml")
 
 
+@pytest.mark.validation
 def test_the_copy_needs_the_twisted_mass_factors(catalogue, reference):
     catalogue.import_run(reference / "openqcd-cases" / "smd-qcd2", "E", flavours="l,s", exclude="*.dat")
     add_copy(catalogue)

@@ -13,9 +13,9 @@ from support.other_physics import DENSITIES, ms5, true_densities
 @pytest.mark.parametrize(
     ("stated", "has_history", "options"),
     [
-        ({"in": 3}, False, {}),
+        pytest.param({"in": 3}, False, {}, marks=pytest.mark.validation),
         ({"in": 6, "log": 3.0}, False, {}),
-        ({}, True, {}),
+        pytest.param({}, True, {}, marks=pytest.mark.validation),
         ({}, True, {"boundary": "open", "version": "1.0"}),
     ],
 )

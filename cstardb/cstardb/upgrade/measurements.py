@@ -109,13 +109,13 @@ def with_other_invqel(
     query = query.select_from(flow).join(result, result.id == flow.id).join(point)
     query = query.join(own, own.id == flow.configuration_id).join(models.GaugeField)
     query = query.where(flow.gauge_group == "u1", point.t == 0, _STANDS, result.builds_on_id.is_(None))
-    groups = defaultdict(list)
+    groups = defaultdict[tuple[int, int], list[Any]](list)
     for activity_id, replica_id, *row in session.execute(
         query.where(bulk_rows.among(result.activity_id, [x.id for x in activities]))
     ):
         groups[activity_id, replica_id].append(row)
     stated = {(x.activity.id, x.replica.id): _stated_invqel(session, ensemble, x) for x in runs}
-    flows = defaultdict(set)
+    flows = defaultdict[float, set[int]](set)
     for key, rows in groups.items():
         pairs = ((plaquette, density) for _, plaquette, density in rows if plaquette is not None)
         if invqel := stated.get(key) or invqel_of(pairs, ensemble.simulation.lattice, u1.invqel):

@@ -55,9 +55,9 @@ def imported_runs(
         paths = read[activity.id]
         for files, recorded in _sorted_by_run({x: paths[x] in intact.get(x, ()) for x in sorted(paths)}):
             if replica := replica_named(session, ensemble.simulation_id, files.name):
-                if (key := (files.name, *files.paths)) not in runs:
-                    runs[key] = _run(files, ensemble.simulation)
-                yield ImportedRun(activity, replica, runs[key], recorded)
+                if (same := (files.name, *files.paths)) not in runs:
+                    runs[same] = _run(files, ensemble.simulation)
+                yield ImportedRun(activity, replica, runs[same], recorded)
 
 
 def _still_held(path: Path, checksums: set[str]) -> set[str]:
