@@ -18,6 +18,7 @@ def test_a_report_refuses_what_suits_none_of_its_ensembles(cli, local_catalogue)
             rows.configurations(range(1, 7), 0.5 + 0.01 * ar1(6, 0, seed=1), replica=name)
     for words, cause in [
         (("--window", "m_pii=20-32"), "not to 'm_pii' (did you mean m_pi?)"),
+        (("--window", "m_pi=1-3"), "must lie within 0-2"),
         (("--replica", "three"), "has no replica 'three'"),
         (("--configs", "7-9"), "has no configuration 7-9"),
         (("--slices", "2-99"), "no slice 99"),

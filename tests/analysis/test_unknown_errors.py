@@ -11,8 +11,17 @@ import cstardb
 from support.ensembles import add_ensemble, flavour, rows_of, tuples
 from support.published_scale import add_large_ensemble, import_columns, import_correlator
 from support.synthetic import Synthetic, ar1
+from support.web import serving
 
-UNKNOWN = {"q": 2, "q * x / x": 2, "q - twin": 0, "zero ** 2": 0, "zero * zero": 0, "log(q)": math.log(2)}
+UNKNOWN = {
+    "q": 2,
+    "q * x / x": 2,
+    "q - twin": 0,
+    "zero ** 2": 0,
+    "zero * zero": 0,
+    "sqrt(zero)": 0,
+    "log(q)": math.log(2),
+}
 EXACT = {"sign": 1, "x - x": 0, "q / q": 1, "0 * q": 0, "sqrt(q) ** 2 - q": 0}
 
 
@@ -77,7 +86,7 @@ def test_a_charge_that_stays_in_one_sector(local_catalogue):
 
 
 @pytest.mark.validation
-def test_the_report_marks_it(local_catalogue, reference):
+def test_the_report_and_the_pages_mark_it(local_catalogue, reference):
     case = reference / "file-cases" / "frozen-observable"
     local_catalogue.add_ensemble(case / "ensemble.toml")
     local_catalogue.import_table("X", case / "q.txt")
@@ -85,3 +94,6 @@ def test_the_report_marks_it(local_catalogue, reference):
     for file in (Path("out/index.html"), *Path("out/tables").glob("observables.*")):
         assert "2(?)" in file.read_text()
         assert "an error that is unknown" in file.read_text()
+    with serving(Path("cstardb.sqlite").resolve()) as site:
+        assert "2(?)" in site.get("analyses/1").text
+        assert "2(?)" in site.get("ensembles/X").text

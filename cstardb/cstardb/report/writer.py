@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from matplotlib.figure import Figure
+from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from cstardb.analysis.bulk_region import check_slices
@@ -23,7 +24,7 @@ from cstardb.report.gather import Subject, gather
 from cstardb.report.scans import most_eventful_scan
 from cstardb.report.tables import build_tables
 from cstardb.report.templates import environment
-from cstardb.storage.models import Ensemble
+from cstardb.storage.models import Ensemble, ImportedCorrelator
 from cstardb.storage.output_files import Output
 from cstardb_compute.schema.environment import current_environment
 
@@ -84,6 +85,9 @@ def _check_options(session: Session, ensembles: Sequence[Ensemble], settings: Se
     """What suits only some of the ensembles leaves gaps in the others' rows. What suits none is a mistake."""
     settings.check_windows(session, ensembles)
     check_slices(max(ensembles, key=lambda own: own.simulation.size_0), settings.slices)
+    for name, (first, last) in settings.windows.items():
+        if last > (limit := max(_last_time_to_fit(session, own) for own in ensembles)):
+            raise CstardbError(f"the fit window {name}={first}-{last} must lie within 0-{limit}")
     if settings.selection == Selection():
         return
     refusals = []
@@ -94,6 +98,13 @@ def _check_options(session: Session, ensembles: Sequence[Ensemble], settings: Se
             refusals.append(str(refusal))
     if len(refusals) == len(ensembles):
         raise CstardbError("\n".join(refusals))
+
+
+def _last_time_to_fit(session: Session, ensemble: Ensemble) -> int:
+    lattice = ensemble.simulation.lattice
+    unfolded = select(ImportedCorrelator.id).filter_by(ensemble_id=ensemble.id, symmetry="none").limit(1)
+    are_all_folded = lattice.time_boundary == "periodic" and not session.scalar(unfolded)
+    return lattice.size[0] // 2 if are_all_folded else lattice.size[0] - 1
 
 
 def _render(subjects: list[Subject], settings: Settings) -> dict[str, bytes]:

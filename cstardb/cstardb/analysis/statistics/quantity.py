@@ -113,14 +113,15 @@ def linear(value: float, gradient: Iterable[float], inputs: Iterable[Quantity]) 
     terms: dict[object, list[float]] = defaultdict(list)
     for slope, own in zip(gradient, inputs, strict=True):
         for chains, part in own.shares.items():
-            shares[chains] = shares[chains] + slope * part
+            # A root has an endless slope at zero, which does no harm where nothing fluctuates.
+            shares[chains] = shares[chains] + (slope * part if part.any() else part)
         for source, shift in own.systematic.items():
             systematic[source] += slope * shift
         replaced |= own.replaced
         for mean, inner in own.frozen.items():
             terms[mean].append(slope * inner)
     # In an identity such as q / q the slopes cancel.
-    frozen = {mean: sum(x) for mean, x in terms.items() if abs(sum(x)) > 1e-12 * sum(map(abs, x))}
+    frozen = {mean: sum(x) for mean, x in terms.items() if not abs(sum(x)) <= 1e-12 * sum(map(abs, x))}
     return Quantity(float(value), dict(shares), dict(systematic), frozenset(replaced), frozen)
 
 
