@@ -9,7 +9,16 @@ from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from cstardb.storage import models
-from cstardb.upgrade import configurations, correlators, physics, programs, tables, weights, withdrawals
+from cstardb.upgrade import (
+    analyses,
+    configurations,
+    correlators,
+    physics,
+    programs,
+    tables,
+    weights,
+    withdrawals,
+)
 
 _FIRST_SOUND_REVISION = "0020"
 
@@ -26,6 +35,7 @@ _REPAIRS = (
     correlators.doubtful_correlators,
     programs.analyses_of_foreign_values,
     physics.overlooked_physics,
+    analyses.analyses_known_to_be_bad,
 )
 
 
