@@ -96,4 +96,4 @@ def test_the_report_and_the_pages_mark_it(local_catalogue, reference):
         assert "an error that is unknown" in file.read_text()
     with serving(Path("cstardb.sqlite").resolve()) as site:
         assert "2(?)" in site.get("analyses/1").text
-        assert "2(?)" in site.get("ensembles/X").text
+        assert "2(?)" in site.get("ensembles/1").text
