@@ -88,6 +88,8 @@ class Reversal:
     def _of_replica(self, replica_id: int) -> list[Step]:
         before, after = (presence.fates_in_replica(x, replica_id) for x in (self.before, self.after))
         own = Slot("replica", replica_id, "removed")
+        if after[own].cause and before[own].suppliers:  # It takes along what has joined it since.
+            after = {slot: after[own] if fate.suppliers else fate for slot, fate in after.items()}
         returns = after[own].suppliers and not before[own].suppliers
         fates = {slot: fate for slot, fate in after.items() if returns or fate != before[slot]}
         self.fates |= fates
