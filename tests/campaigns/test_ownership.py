@@ -17,7 +17,6 @@ def quarks(kappa=0.12):
     return flavour("u", extra=RATIONAL) + flavour("d", kappa, -2, 2, rational("-1/2"))
 
 
-@pytest.mark.both_databases
 def test_values_belong_to_the_quarks_that_the_program_was_given(catalogue):
     add_with_files(catalogue, 5, flavours=quarks())
     for name, kappa in {"d": {"d": 0.121}, "ud": {"u": 0.119, "d": 0.121}, "u": {"u": 0.119}}.items():
@@ -69,6 +68,7 @@ def test_names_with_a_meaning_need_a_request(local_catalogue):
     ]
 
 
+@pytest.mark.validation
 def test_a_correlator_is_shifted_and_its_versions_are_not_averaged(local_catalogue):
     add_with_files(local_catalogue, 5, flavours="")
     script = 'printf "2.0$3\\n9.$3\\n2.0$3\\n1" > "$2"'

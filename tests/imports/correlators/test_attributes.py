@@ -76,3 +76,10 @@ def test_a_column_that_names_the_channel(refusal):
     rho = long_table({4: ROWS[4]}, "", "{n},{t},{x},rho")
     file = written("c.csv", long_table({2: ROWS[2]}, "config,t,value,channel", "{n},{t},{x},pion") + rho)
     assert "its attribute channel is rho, but it is pion" in refusal(file)
+
+
+def test_a_column_of_weights_is_not_dropped(tiny, imported, refusal):
+    file = written("c.csv", long_table(ROWS, "config,t,value,rwf", "{n},{t},{x},1.{n}"))
+    assert "the column rwf would enter no weight" in refusal(file)
+    tiny.import_table("tiny", written("w.csv", "config,weight\n2,1.2\n4,1.4\n12,1.12\n"))
+    assert len(imported(file)) == 3

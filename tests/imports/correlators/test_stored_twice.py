@@ -36,6 +36,13 @@ def test_a_copy_is_refused_in_any_precision(catalogue, load):
     assert load(ROWS * (1 + 1e-7), replica="b").added["correlators"] == 6
 
 
+def test_a_copy_on_a_removed_configuration_does_no_harm(catalogue, load):
+    load(ROWS[:4])
+    catalogue.remove_configurations("tiny", configs=4, reason="a copy of 2")
+    load(ROWS[[0, 1, 2, 1, 4]], again=True)
+    assert [key[1] for key in sorted(stored(catalogue))] == [1, 2, 3, 5]
+
+
 def test_rejected_trajectories_stay(catalogue, load):
     load(ROWS[[0, 1, 1, 1, 2]])
     load(ROWS[[2, 3]], first=6)

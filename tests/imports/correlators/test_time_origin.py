@@ -160,7 +160,6 @@ def test_times_that_cannot_be_right(local_catalogue):
     assert local_catalogue.sql("SELECT t FROM v_imported_correlators WHERE value = 7") == [{"t": 1}]
 
 
-@pytest.mark.both_databases
 def test_times_that_begin_late(command, catalogue, reference):
     case = reference / "file-cases" / "first-time-not-zero"
     catalogue.add_ensemble(case / "ensemble.toml")

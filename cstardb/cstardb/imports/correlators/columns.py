@@ -5,6 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from itertools import pairwise
 
+from cstardb.analysis.names import looks_like_weight
 from cstardb.errors import CstardbError
 from cstardb.imports.correlators.channels import names_the_channel
 from cstardb.imports.correlators.series import Reading
@@ -79,6 +80,7 @@ class Columns:
         unused = [name for name, n in self._others.items() if n not in self.values and not _part_of(name)]
         self.attributes = {name: self._others[name] for name in unused if names_the_channel(name)}
         if unused and reading.column is None:
+            reading.weights |= dict.fromkeys(filter(looks_like_weight, unused), self.place)
             shown = ", ".join(unused[:10]) + ", …" * (len(unused) > 10)
             reading.journal.warn(f"these columns are left out: {shown}")
 

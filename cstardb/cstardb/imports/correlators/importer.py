@@ -28,6 +28,7 @@ from cstardb.imports.table.text import has_header
 from cstardb.records.exchange import ImportSummary
 from cstardb.storage.activities import IMPORT_CORRELATORS
 from cstardb.storage.database import Database
+from cstardb.weights.composition import importer_of, own_terms
 from cstardb_compute.schema.physics import Lattice
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -115,6 +116,12 @@ class CorrelatorImport:
     ) -> list[str]:
         session, name = store.session, self.correlator
         ensemble = find_ensemble(session, self.ensemble)
+        if reading.weights and not (own_terms(ensemble) or importer_of(session, ensemble)):
+            column, place = next(iter(reading.weights.items()))
+            raise CstardbError(
+                f"{place}: the column {column} would enter no weight. First give the weights to `cstardb import "
+                "table`. If it is no weight, name the column of the values with --column"
+            )
         groups = by_replica(
             series, ensemble.name, names_to_join(session, ensemble.simulation_id), self.replica
         )

@@ -8,7 +8,6 @@ from typing import Any
 from msgspec.json import decode
 from sqlalchemy import Text, cast, select
 
-from cstardb.ensembles.configurations import configurations_of
 from cstardb.errors import CstardbError
 from cstardb.imports.configurations import Mention, store_replica
 from cstardb.imports.correlators.copies import Copies
@@ -20,7 +19,7 @@ from cstardb.imports.table.replicas import require_known
 from cstardb.imports.table.rounding import SAME
 from cstardb.storage.activities import IMPORT_CORRELATORS
 from cstardb.storage.bulk_rows import among
-from cstardb.storage.models import Activity, Ensemble, ImportedCorrelator
+from cstardb.storage.models import Activity, Configuration, Ensemble, ImportedCorrelator
 
 Key = tuple[Hashable, ...]
 
@@ -85,11 +84,9 @@ def store_series(
         rest = *shared, values, series.first, series.x0, series.attributes or None
         rows.append(Incoming(key, values, rest, series.place_of(t or 0), what))
     by_key = {row.key: series for row, (_, series) in zip(rows, joined, strict=True)}
-    new, counting = (
-        store.add(_CORRELATORS, rows, earlier),
-        set(store.session.scalars(configurations_of(ensemble))),
-    )
-    _refuse_copies(name, [by_key[row.key] for _, row in new if row.key[2] in counting], copies)
+    new = [row.key for _, row in store.add(_CORRELATORS, rows, earlier)]
+    removed = set(store.session.scalars(select(Configuration.id).where(Configuration.removed)))
+    _refuse_copies(name, [by_key[key] for key in new if key[2] not in removed], copies)
 
 
 def _earlier(

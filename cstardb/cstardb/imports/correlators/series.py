@@ -86,6 +86,8 @@ class Reading:
     has_recipe: bool = False
     stated: dict[str, tuple[str, str]] = field(default_factory=dict)
     """The symmetry, flavours and labels that an exported table states: each one's text and its place."""
+    weights: dict[str, str] = field(default_factory=dict)
+    """The columns that are left out although they are named like a weight, each with its place."""
     _count: int = 0
 
     def option(self, name: str, value: object = None) -> str:
