@@ -183,16 +183,7 @@ def play(catalogue, fresh, edits, length):
             subject = edits.rng.choice(untried)
             try:
                 catalogue.undo(ids[subject], reason="after all")
-            except CstardbError as refusal:
-                print(
-                    "REFUSED",
-                    story[subject][:90],
-                    "|",
-                    [
-                        story[x - min(ids.values())][:70]
-                        for x in map(int, __import__("re").findall(r"undo (\d+) ", str(refusal)))
-                    ],
-                )
+            except CstardbError:
                 tally["refused"] += 1
                 tried.add(subject)
                 continue
@@ -242,4 +233,4 @@ def test_many_sequences_and_their_archives(catalogue, url, copy_of, new, backend
     seeds = range(first_seed, first_seed + (10 if backend == "sqlite" else 2))
     tally = checked(catalogue, url, copy_of, kind, seeds, 18, new)
     print(tally)
-    assert tally["equal"] > tally["refused"] + tally["impossible"]
+    assert tally["equal"] > 1.5 * (tally["refused"] + tally["impossible"])

@@ -12,6 +12,7 @@ from cstardb.archive.rows import finish_loading
 from cstardb.campaigns.placeholders import parameters_of
 from cstardb.ensembles.definition import find_ensemble
 from cstardb.storage.database import Database
+from support.catalogues import TABLES
 from support.collaboration import with_roles
 from support.ensembles import column, rational, rows_of, tuples
 
@@ -158,7 +159,8 @@ def as_before_cf(catalogue, url):
         cstardb_migrations.upgrade(connection := session.connection(), "0013")
         tables.reflect(connection)
         for table in (x for x in tables.sorted_tables if x.name != cstardb_migrations.VERSION_TABLE):
-            rows = [dict(row) for row in source.execute(select(table)).mappings()]
+            kept = (x for x in table.c if x.name in TABLES[table.name].c)
+            rows = [dict(row) for row in source.execute(select(*kept)).mappings()]
             for row in rows[:1] if table.name == "dirac_operator" else rows:
                 connection.execute(table.insert(), row | {"operator_id": 1} if "operator_id" in row else row)
             finish_loading(connection, table)

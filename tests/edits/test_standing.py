@@ -163,6 +163,15 @@ def test_a_removal_of_numbers_takes_no_others(local_catalogue):
     assert numbers(catalogue) == {"a": "3"}
 
 
+def test_a_removal_that_is_done_again_takes_what_has_joined_the_replica(local_catalogue):
+    add_ensemble(local_catalogue)
+    import_rows(local_catalogue, [1], replica="a")
+    removed = local_catalogue.remove_configurations("tiny", replicas="a", reason="hot")
+    import_rows(local_catalogue, [2])
+    undo(local_catalogue, undo(local_catalogue, removed))
+    assert column(local_catalogue, "SELECT number FROM v_configurations") == []
+
+
 def test_an_undone_import_frees_what_was_removed_of_it(local_catalogue):
     add_ensemble(local_catalogue)
     wrong = import_rows(local_catalogue, [1, 2], replica="a")
