@@ -52,10 +52,9 @@ def test_a_phantom_configuration(cli, catalogue, url):
     add_with_files(catalogue, 6, flavours="")
     before = state(catalogue)
     Path("x.csv").write_text("config,x\n1,1\n2,3\n3,1\n4,2\n5,2\n60,5\n")
-    assert (
-        "cstardb undo" not in (dry := cli("import", "table", "tiny", "x.csv", "--dry-run", "--db", url)).err
-    )
-    imported = cli("import", "table", "tiny", "x.csv", "--db", url)
+    command = "import", "table", "tiny", "x.csv", "--create", "--db", url
+    assert "cstardb undo" not in (dry := cli(*command, "--dry-run")).err
+    imported = cli(*command)
     assert all("had no configurations 60 of replica a" in outcome.err for outcome in (dry, imported))
     catalogue.retract_import(int(suggested(imported)[1]), reason="a typo")
     assert "configuration 60 of replica a removed" in cli(*suggested(imported)).out
