@@ -264,6 +264,7 @@ def test_an_amendment_passes_on_a_call_for_reweighting(local_catalogue):
     warnings = "".join(local_catalogue.amend_ensemble(name, FILE, reason="a new document").warnings)
     assert "needs reweighting" in warnings
     assert "check that this is" not in warnings
+    assert "needs reweighting" in local_catalogue.verify(name).faults[0]
 
 
 def test_the_factor_of_one_flavour_does_not_answer_for_another(local_catalogue):

@@ -53,6 +53,7 @@ def test_options_that_do_not_fit_the_table_are_refused(local_catalogue):
     for text, options, cause in (
         ("config,a\n1,2\n", {"weight": "a,b"}, "no column 'b'; it has config, a"),
         ("config,a\n1,2\n", {"weight": "a,a"}, "a cannot be one of them"),
+        ("config,a,b\n1,2,\n", {"weight": "a,b"}, "no row has all of a, b"),
         ("config,lnW\n1,2\n", {"weight": "lnW"}, "ln_w cannot be one of them"),
         ("config,a,weight\n1,2,3\n", {"weight": "a"}, "add it to --weight"),
         ("config,weight\n1,2\n", {"observables": "weight"}, "cannot be an observable"),

@@ -74,6 +74,8 @@ class Table:
         self._numbers = NumberReader((row.cells[n] for row in rows for n in positions), decimal)
         self.entries = [self._entry(row) for row in rows]
         if options.weight:
+            if not any(WEIGHT in entry.values for entry in self.entries):
+                raise grid.refuse(grid.header.line, f"no row has all of {', '.join(options.weight)}")
             self._leave_out_the_same_weight()
         for name in (name for name in used if name in TIME):
             self._refuse_time_slices(name)
