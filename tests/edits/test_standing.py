@@ -9,7 +9,7 @@ from support.catalogues import send, state
 from support.collaboration import with_roles
 from support.correlators import long_table, written
 from support.edits import amend, current, filled, import_rows, quarks, undo
-from support.ensembles import add_ensemble, add_with_files, column, tuples, write_fields
+from support.ensembles import add_ensemble, add_with_files, column, description, tuples, write_fields
 from support.openqxd import Run
 
 
@@ -243,6 +243,19 @@ def test_a_removal_holds_for_what_a_colleague_has_imported_apart(new):
     here.remove_configurations("tiny", replicas="b", reason="hot")
     send(there, here), send(here, there)
     assert numbers(here) == numbers(there) == {"a": "1,3"}
+
+
+@pytest.mark.validation
+def test_generated_configurations_follow_the_parameters_that_made_them(catalogue):
+    add_ensemble(catalogue, flavours="")
+    catalogue.run_generate("tiny", configurations=6, thermalise=2)
+    right = catalogue.analyse("tiny", "plaquette_su3").estimates
+    Path("other.toml").write_text(description(flavours="").replace("5.45", "5.4"))
+    amended = catalogue.amend_ensemble("tiny", "other.toml", reason="a typo")
+    with pytest.raises(CstardbError, match=f"job 1 has generated.*cstardb undo {amended.id} "):
+        catalogue.analyse("tiny", "plaquette_su3")
+    undo(catalogue, amended)
+    assert catalogue.analyse("tiny", "plaquette_su3").estimates == right
 
 
 @pytest.mark.validation

@@ -5,7 +5,7 @@ from sqlalchemy.orm import Session
 
 from cstardb.edits.consequences import covering, matching
 from cstardb.edits.performing import checked_reason, perform
-from cstardb.edits.presence import steps_of_results
+from cstardb.edits.undoing.presence import steps_of_results
 from cstardb.ensembles.selection import Selection
 from cstardb.ensembles.standing.entries import WITHDRAWS, Standing, planned
 from cstardb.ensembles.standing.supplies import marked_results

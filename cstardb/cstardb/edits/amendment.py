@@ -12,6 +12,7 @@ from sqlalchemy.orm import Session
 from cstardb.edits.accessors import with_variants
 from cstardb.edits.attributes import SIMULATION, steps_to
 from cstardb.edits.consequences import PHYSICS, changes_the_lattice
+from cstardb.edits.generated import other_action
 from cstardb.edits.performing import checked_reason, perform
 from cstardb.edits.remarks import stated_in
 from cstardb.edits.unknown_cf import fills_in_cf
@@ -151,7 +152,4 @@ def _warnings(session: Session, ensemble: models.Ensemble, steps: list[Step]) ->
             warnings.append(
                 f"the imported {what} stay; retract them if they were made with the old parameters"
             )
-    generated = select(models.Task.id).filter_by(state="done").join(models.Job)
-    if session.scalar(generated.filter_by(ensemble_id=ensemble.id, kind="generate").limit(1)):
-        warnings.append("`run generate` has simulated the old parameters, so its configurations follow those")
-    return warnings
+    return [*warnings, *filter(None, [other_action(session, ensemble)])]

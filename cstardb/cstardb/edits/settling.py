@@ -5,9 +5,9 @@ from collections.abc import Iterable
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cstardb.edits import presence
-from cstardb.edits.histories import histories_of
 from cstardb.edits.performing import perform
+from cstardb.edits.undoing import presence
+from cstardb.edits.undoing.histories import histories_of
 from cstardb.ensembles.standing.entries import Standing
 from cstardb.ensembles.standing.supplies import marked_results
 from cstardb.storage import models

@@ -3,10 +3,10 @@
 from sqlalchemy import ColumnElement, select
 from sqlalchemy.orm import Session
 
-from cstardb.edits.obstacles import Obstacles
 from cstardb.edits.performing import checked_reason, perform
-from cstardb.edits.presence import SETTLES
-from cstardb.edits.reversal import Reversal
+from cstardb.edits.undoing.obstacles import Obstacles
+from cstardb.edits.undoing.presence import SETTLES
+from cstardb.edits.undoing.reversal import Reversal
 from cstardb.ensembles.standing.entries import UNDOES, standing_undos
 from cstardb.ensembles.standing.supplies import SUPPLIED
 from cstardb.errors import CstardbError

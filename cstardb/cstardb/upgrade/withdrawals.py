@@ -15,8 +15,8 @@ from cstardb.audit.retraction import chosen_rows
 from cstardb.edits.consequences import matching
 from cstardb.edits.doubts import raise_doubt
 from cstardb.edits.performing import perform
-from cstardb.edits.presence import SETTLES
 from cstardb.edits.settling import unsettled_results
+from cstardb.edits.undoing.presence import SETTLES
 from cstardb.ensembles.selection import Selection, all_configurations, by_replica, format_numbers
 from cstardb.ensembles.standing.entries import Standing
 from cstardb.ensembles.standing.supplies import SUPPLIED, Supply
