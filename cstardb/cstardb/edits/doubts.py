@@ -9,6 +9,7 @@ from typing import Literal
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
+from cstardb.edits.generated import require_same_action
 from cstardb.edits.performing import perform
 from cstardb.ensembles.standing.entries import standing_undos
 from cstardb.errors import CstardbError
@@ -33,6 +34,8 @@ def raise_doubt(
 
 
 def require_settled(session: Session, ensemble: Ensemble, is_weighted: bool) -> None:
+    if is_weighted:
+        require_same_action(session, ensemble)
     entries = session.scalars(select(Activity).filter_by(kind=UPGRADE).order_by(Activity.id))
     spoiling = ("weights", "everything") if is_weighted else ("everything",)
     if not (doubts := [entry for entry in entries if entry.parameters.get("spoils") in spoiling]):
