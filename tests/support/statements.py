@@ -30,8 +30,9 @@ def schema_copied_from(template):
     def upgrade(connection, revision=cstardb_migrations.HEAD):
         is_wanted = connection.dialect.name == "sqlite" and revision == cstardb_migrations.HEAD
         if not is_wanted or connection.exec_driver_sql("SELECT 1 FROM sqlite_master").first():
-            return migrate(connection, revision)
-        for statement in statements:
-            connection.exec_driver_sql(statement)
+            migrate(connection, revision)
+        else:
+            for statement in statements:
+                connection.exec_driver_sql(statement)
 
     return patch.object(cstardb_migrations, "upgrade", upgrade)

@@ -17,14 +17,23 @@ def describe_correlators(
     query = select(func.max(_VIEW.id), func.count(_VIEW.configuration_id.distinct()), func.count())
     query = query.where(_VIEW.ensemble_id == ensemble.id).group_by(_VIEW.name)
     found = []
-    for newest, *counts in session.execute(query if name is None else query.where(_VIEW.name == name)).all():
+    for newest, configurations, sources in session.execute(
+        query if name is None else query.where(_VIEW.name == name)
+    ).all():
         row = session.get_one(ImportedCorrelator, newest)
         pair = [
             session.get_one(Flavour, key).name for key in (row.first_flavour_id, row.second_flavour_id) if key
         ]
         found.append(
             CorrelatorInfo(
-                row.name, row.symmetry, tuple(pair), row.labels, len(row.points), *counts, row.first_time
+                row.name,
+                row.symmetry,
+                tuple(pair),
+                row.labels,
+                len(row.points),
+                configurations,
+                sources,
+                row.first_time,
             )
         )
     return sorted(found, key=lambda info: info.name)

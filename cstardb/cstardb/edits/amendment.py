@@ -57,7 +57,7 @@ def amend(session: Session, ensemble: models.Ensemble, path: Path, hints: Hints,
         }
         name, cF = boundary_terms_name(flavour.position), stated[flavour.name].dirac.cF
         if cF is not msgspec.UNSET and (
-            imported := (ensemble.simulation.further | definition.further).get(name)
+            imported := {**ensemble.simulation.further, **definition.further}.get(name)
         ):
             wanted[Slot("ensemble", ensemble.id, "parameter", name)] = (cF, *imported[1:])
     steps = steps_to(session, wanted | stated_in(definition, ensemble))

@@ -45,7 +45,7 @@ def _with_other_boundaries(
     """One file speaks for its replica, since all of them would take hours."""
     from cstardb_compute.formats.configuration import inspect  # Loads numpy.
 
-    doubtful, cause = [], None
+    doubtful, cause = list[Selected](), None
     for own in by_replica(files).values():
         here = (x.path for x in reversed(copies_among(session, own)) if x.is_here)
         try:

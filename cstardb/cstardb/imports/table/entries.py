@@ -48,10 +48,10 @@ class Table:
         self._grid, self._names = grid, list(map(_meaning, grid.header.cells))
         self._config = config_column(self._names) or 0
         self.options = options = options._replace(
-            **{
-                key: self._named(getattr(options, key))
-                for key in ("ignore", "weight", "observables", "replace")
-            }
+            ignore=self._named(options.ignore),
+            weight=self._named(options.weight),
+            observables=self._named(options.observables),
+            replace=self._named(options.replace),
         )
         self._check_header(ignored := set(options.ignore))
         self.place = grid.place(grid.header.line)
