@@ -97,6 +97,7 @@ def test_recursions_without_an_end_and_a_large_answer(url):
     assert [row["i"] for row in json.loads(ended.stdout)] == list(range(1, 1_000_001))
 
 
+@pytest.mark.validation
 def test_a_killed_merge_leaves_nothing(local_catalogue, full_archive):
     (scratch := Path("scratch").resolve()).mkdir()
     before, command = dump(local_catalogue), [sys.executable, "-c", DIE_WHILE_MERGING, full_archive]

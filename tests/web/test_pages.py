@@ -15,6 +15,7 @@ from playwright.sync_api import sync_playwright
 from sqlalchemy import text
 
 from cstardb import Catalogue, CstardbError
+from cstardb.edits.doubts import raise_doubt
 from cstardb.web.application import _VIEWS
 from cstardb.web.site import Site
 from support.catalogues import OLD, OLD_TARGET, dump
@@ -162,6 +163,20 @@ def test_the_pages_are_live_and_their_urls_outlast_a_renaming(site):
     assert (served.get("ensembles/3").status, served.get("ensembles/3/histories.png").status) == (404, 404)
     for entry in catalogue.log()[:-4:-1]:
         catalogue.undo(entry.id, reason="the other tests need it")
+
+
+def test_what_is_in_doubt_is_neither_shown_nor_published(site):
+    served, catalogue = site
+    results = "ensembles/3?format=json&table=results"
+    catalogue.analyse(HOSTILE, "plaquette_su3")
+    assert served.get(results).json
+    with rows_of(catalogue, HOSTILE) as rows:
+        raise_doubt(rows.session, rows.ensemble, "configuration", [rows.existing()[0].id], "it is a twin")
+    assert (served.get(results).json, "it is a twin" in served.get("ensembles/3").text) == ([], True)
+    with pytest.raises(CstardbError, match="it is a twin"):
+        catalogue.export_qcdml(HOSTILE, "out", ensemble_only=True)
+    catalogue.undo(catalogue.log()[-1].id, reason="it is none")
+    assert served.get(results).json
 
 
 def test_refusals(site):

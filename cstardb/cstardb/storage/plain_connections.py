@@ -24,7 +24,7 @@ _ADVICE_BY_CODE = {
     "3F000": "search_path must name a schema that exists and that your login may use",
     "55P03": "someone else held a lock for longer than lock_timeout allows",
     "53100": "the disk of the server is full",
-    "SQLITE_FULL": "the disk is full, so make room on it and try again",
+    "SQLITE_FULL": "the disk is full, so make room and try again",
     # SQLite knows a full disk only by one of the ways in which the system reports it.
     "SQLITE_IOERR_WRITE": _PERHAPS_FULL,
     "SQLITE_IOERR_FSYNC": _PERHAPS_FULL,

@@ -10,8 +10,10 @@ from sqlalchemy import select
 from cstardb.analysis.stored import IS_STALE
 from cstardb.audit.overview import describe_ensemble
 from cstardb.audit.status import status_of
+from cstardb.edits.doubts import require_settled
 from cstardb.ensembles.definition import family_of
 from cstardb.ensembles.selection import Selected
+from cstardb.errors import CstardbError
 from cstardb.records.edits import Note
 from cstardb.records.ensembles import EnsembleInfo
 from cstardb.storage import models
@@ -43,7 +45,7 @@ def page(visit: Visit, key: int) -> Page:
             "results",
             "Newest results",
             results,
-            if_empty="None is stored, or all are stale; `cstardb analyse` makes them.",
+            if_empty="None is stored, or all are stale or in doubt; `cstardb analyse` makes them.",
             hidden=("value", "error"),
         ),
         Table.of("parameters", "Further parameters", further),
@@ -102,6 +104,10 @@ def notes_table(notes: Sequence[Note]) -> Table:
 
 def _newest_results(visit: Visit, ensemble: models.Ensemble) -> tuple[list[Row], list[str]]:
     """Each observable as its newest analysis has it, unless that is stale. With the warnings of those."""
+    try:
+        require_settled(visit.session, ensemble, is_weighted=True)
+    except CstardbError as doubt:
+        return [], [str(doubt)]
     query = (
         select(models.Analysis)
         .filter_by(ensemble_id=ensemble.id)

@@ -74,14 +74,13 @@ def test_runs_go_side_by_side(local_catalogue, counting_memory, monkeypatch, sit
 
 @pytest.mark.parametrize("status", [0, pytest.param(143, marks=pytest.mark.validation)])
 def test_a_run_that_ends_just_before_slurms_signal_does_not_count(local_catalogue, slurm, status):
-    """The first run has its job cancelled, and ends before the signal arrives."""
+    """The second run cancels the job, and its script outlives the program that Slurm kills."""
     add_with_files(local_catalogue, 2)
-    cancel = 'setsid -f sh -c "sleep 0.1; scancel $SLURM_JOB_ID"'
-    script = f"{VALUE}; [ $3 = 1 ] || exec sleep 60; {cancel}; exit {status}"
+    script = f'trap : TERM; [ $3 = 1 ] || {{ scancel "$SLURM_JOB_ID"; sleep 60; }}; {VALUE}; exit {status}'
     job = local_catalogue.run_program("tiny", recipe(script), on="slurm")
     wait_until(lambda: slurm.jobs()[job.backend_id] == "CANCELLED")
     (job,) = local_catalogue.sync_jobs()
-    assert (job.state, task_states(job), calls()[0]) == ("cancelled", ["pending"] * 2, 1)
+    assert (job.state, task_states(job), calls()) == ("cancelled", ["pending"] * 2, [1, 2])
 
 
 def test_a_job_that_a_sibling_cluster_has_taken(local_catalogue, slurm, wrap):

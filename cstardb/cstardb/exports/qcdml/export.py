@@ -9,6 +9,7 @@ from urllib.parse import quote
 
 from sqlalchemy.orm import Session
 
+from cstardb.edits.doubts import require_settled
 from cstardb.ensembles.definition import definition_of, find_ensemble
 from cstardb.ensembles.qcdml.answers import Answers, file_uri
 from cstardb.ensembles.qcdml.elements import Element
@@ -79,6 +80,7 @@ class QcdmlExport:
                 f"{self.name} is a target, and QCDml describes what was simulated; export {ensemble.parent.name}, "
                 f"and hand on the weights of {self.name} with `cstardb export weights`"
             )
+        require_settled(session, ensemble, is_weighted=False)
         require_expressible(definition_of(ensemble))
         return ensemble
 
