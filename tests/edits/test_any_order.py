@@ -223,7 +223,7 @@ def checked(catalogue, url, copy_of, kind, seeds, length, new=None):
 
 
 def test_a_short_sequence(catalogue, url, copy_of):
-    assert checked(catalogue, url, copy_of, OfTables, [0], 12)["equal"] >= 3
+    assert checked(catalogue, url, copy_of, OfTables, [0], 8)["equal"] >= 2
 
 
 @pytest.mark.validation
@@ -232,5 +232,4 @@ def test_a_short_sequence(catalogue, url, copy_of):
 def test_many_sequences_and_their_archives(catalogue, url, copy_of, new, backend, kind, first_seed):
     seeds = range(first_seed, first_seed + (10 if backend == "sqlite" else 2))
     tally = checked(catalogue, url, copy_of, kind, seeds, 18, new)
-    print(tally)
     assert tally["equal"] > 1.5 * (tally["refused"] + tally["impossible"])

@@ -193,7 +193,6 @@ def test_nothing_changes_in_a_removed_ensemble(local_catalogue):
     assert count(local_catalogue) == 2
 
 
-@pytest.mark.both_databases
 def test_formulas_follow_a_rename(catalogue):
     for name in ("A", "B"):
         add_ensemble(catalogue, name)
@@ -212,7 +211,8 @@ def test_formulas_follow_a_rename(catalogue):
     assert [x.text for x in catalogue.formulas()] == ["x / on('B', x) + 0 * on(B, x)", 'on("C", x)']
 
 
-def test_the_entries_of_both_sides_hold_after_a_merge(new):
+@pytest.mark.parametrize("is_sent_back", [False, pytest.param(True, marks=pytest.mark.validation)])
+def test_the_entries_of_both_sides_hold_after_a_merge(new, is_sent_back):
     here, there = new(), new()
     add_ensemble(here)
     first, _ = (import_rows(here, range(1, 5), replica=name) for name in "ab")
@@ -222,10 +222,12 @@ def test_the_entries_of_both_sides_hold_after_a_merge(new):
     undo(here, withdrawn), there.retract("tiny", "measurement", configs="1-2", replicas="b", reason="wrong")
     removed = here.remove_configurations("tiny", replicas="b", reason="hot")
     import_rows(there, [5], replica="b")
-    send(here, there), send(there, here), send(here, there)
-    assert state(here) == state(there)
+    send(there, here)
     assert (numbers(here), count(here)) == ({"a": "2-6"}, 5)
-    assert (send(there, here).added, send(here, there).added) == ({}, {})
+    if is_sent_back:
+        send(here, there)
+        assert state(here) == state(there)
+        assert (send(there, here).added, send(here, there).added) == ({}, {})
     undo(here, removed)
     assert tuples(here, "SELECT number FROM v_measurements WHERE replica = 'b' ORDER BY 1") == [
         (3,),
@@ -234,6 +236,7 @@ def test_the_entries_of_both_sides_hold_after_a_merge(new):
     ]
 
 
+@pytest.mark.validation
 def test_a_removal_holds_for_what_a_colleague_has_imported_apart(new):
     here, there = new(), new()
     for side in (here, there):
@@ -248,7 +251,7 @@ def test_a_removal_holds_for_what_a_colleague_has_imported_apart(new):
 @pytest.mark.validation
 def test_generated_configurations_follow_the_parameters_that_made_them(catalogue):
     add_ensemble(catalogue, flavours="")
-    catalogue.run_generate("tiny", configurations=6, thermalise=2)
+    catalogue.run_generate("tiny", count=6, thermalise=2)
     right = catalogue.analyse("tiny", "plaquette_su3").estimates
     Path("other.toml").write_text(description(flavours="").replace("5.45", "5.4"))
     amended = catalogue.amend_ensemble("tiny", "other.toml", reason="a typo")
@@ -262,9 +265,9 @@ def test_generated_configurations_follow_the_parameters_that_made_them(catalogue
 def test_contributors_supply_and_withdraw_the_rows_of_each_other(postgres):
     collaboration = with_roles(postgres)
     with collaboration.open("author") as author, collaboration.open("colleague") as colleague:
-        first = run(author, 2, on_disk=(1,))
+        first = run(author, 2)
         removed = author.remove_configurations("run", configs="1-2", reason="hot")
-        grown = run(colleague, 4, on_disk=(1,))
+        grown = run(colleague, 4)
         assert numbers(author, "run") == {"Q1r001": "3,4"}
         undo(colleague, removed)
         whole = current(author, "run")

@@ -8,8 +8,9 @@ from sqlalchemy import delete
 from cstardb import CstardbError
 from cstardb.storage import models
 from cstardb.upgrade.repairs import repair
-from support.edits import current, import_rows, undo
-from support.ensembles import add_ensemble, rows_of
+from support.edits import amend, current, import_rows, quarks, undo
+from support.ensembles import add_ensemble, add_with_files, rows_of
+from support.jobs import compute
 from support.openqxd import Run
 
 
@@ -84,6 +85,23 @@ def test_rows_that_came_back_are_retracted_again(catalogue):
     assert current(catalogue) == {"measurement x": 5}
     undo(catalogue, entries[1])
     assert current(catalogue) == {"measurement x": 10}
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("is_of_a_release", [False, True])
+def test_a_retracted_job_stays_so_when_an_amendment_is_undone(catalogue, is_of_a_release):
+    add_with_files(catalogue, 2, flavours=quarks())
+    compute(catalogue.run_flow, "tiny", t_max=0.1)
+    amended = amend(catalogue, change=("invqel = 6", "invqel = 3"))
+    assert catalogue.retract_job(1, reason="a faulty node").results == 2
+    retraction = catalogue.log()[-1]
+    if is_of_a_release:
+        as_released(catalogue)
+    undo(catalogue, amended)
+    assert len(repaired(catalogue)) == is_of_a_release
+    assert current(catalogue) == {}
+    undo(catalogue, retraction)
+    assert current(catalogue) == {"flow su3": 2, "flow u1": 2}
 
 
 def test_configurations_that_came_back_are_in_doubt(catalogue):
