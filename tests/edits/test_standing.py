@@ -108,6 +108,16 @@ def test_an_undo_is_refused_where_later_entries_would_have_done_otherwise(local_
     assert_refused(withdrawn)
 
 
+def test_an_undo_does_not_make_a_correlator_count_twice(catalogue):
+    add_ensemble(catalogue)
+    file = written("X.csv", long_table({1: [3.0, 1.0, 0.5, 1.0]}))
+    first = catalogue.import_correlators("tiny", file, "X", source="a")
+    withdrawn = retracted(catalogue, catalogue.retract_import, first.id)
+    second = catalogue.import_correlators("tiny", file, "X", source="b")
+    with pytest.raises(CstardbError, match=rf"rests on it:\n  entry {second.id} "):
+        undo(catalogue, withdrawn)
+
+
 def test_the_grown_run_keeps_its_history_and_files(catalogue):
     first, grown = (run(catalogue, last, on_disk=(1,)) for last in (2, 3))
     before = state(catalogue)

@@ -18,7 +18,7 @@ from cstardb.edits.performing import perform
 from cstardb.edits.settling import unsettled_results
 from cstardb.edits.undoing.presence import SETTLES
 from cstardb.ensembles.selection import Selection, all_configurations, by_replica, format_numbers
-from cstardb.ensembles.standing.entries import Standing
+from cstardb.ensembles.standing.entries import Fate, Standing
 from cstardb.ensembles.standing.supplies import SUPPLIED, Supply
 from cstardb.errors import CstardbError
 from cstardb.imports.journal import Journal
@@ -185,7 +185,7 @@ def revived_configurations(
         gone.number == own.number,
         gone.removed,
     )
-    standing, fates, back = Standing(session), {}, set()
+    standing, fates, back = Standing(session), dict[int, Fate](), set[int]()
     for new, old in session.execute(query).all():
         if old.id not in fates:
             fates |= standing.of_configurations(old.replica_id, only_removed=True)

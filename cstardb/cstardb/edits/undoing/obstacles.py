@@ -5,7 +5,7 @@ from datetime import datetime
 from functools import cached_property
 from typing import Any
 
-from sqlalchemy import Select, func, select
+from sqlalchemy import Select, Text, cast, func, select
 from sqlalchemy.orm import aliased
 
 from cstardb.edits import accessors
@@ -51,6 +51,7 @@ class Obstacles:
             self._on_names,
             self._on_supplies,
             self._on_rivals,
+            self._on_copies,
             self._on_absence,
         )
         found = {key for finder in finders for key in finder()} - {self._activity.id, self._root.id}
@@ -249,7 +250,7 @@ class Obstacles:
         own = self._session.get_one(models.Configuration, configuration_id)
         if self._after.stands(own.activity_id):
             return True
-        made = {"field": contents_of(own.field), "trajectory": own.trajectory}
+        made: dict[str, Any] = {"field": contents_of(own.field), "trajectory": own.trajectory}
         for name in made:
             changes = logged(self._session, *in_slot(Slot("configuration", own.id, name)))
             made[name] = next((x.step.old for x in changes), made[name])
@@ -278,6 +279,18 @@ class Obstacles:
                 for key in self._imports(rivals) & later:
                     if not (is_newer and self._after.entry(key).parameters["again"]):
                         yield key
+
+    def _on_copies(self) -> Iterator[int]:
+        """A correlator that was imported again under another label would count twice."""
+        own, other = models.ImportedCorrelator, aliased(models.ImportedCorrelator)
+        twins = select(other.id).where(
+            *(getattr(other, x) == getattr(own, x) for x in ("ensemble_id", "name", "configuration_id")),
+            other.source != own.source,
+            cast(other.points, Text) == cast(own.points, Text),
+        )
+        yield from self._makers(self._among(twins, own.id, self._lifted)) & set(
+            self._session.scalars(self._later)
+        )
 
     def _on_absence(self) -> Iterator[int]:
         """Entries that would have included the configurations that come back, had those been there."""

@@ -45,7 +45,7 @@ def steps_of_results(standing: Standing, result_ids: set[int]) -> list[Step]:
     links = select(Result.id, Result.builds_on_id, Result.activity_id)
     rows = {x.id: x for own in batches(ids) for x in session.execute(links.where(among(Result.id, own)))}
     fates, bases = fates_of_results(standing, ids), {row.builds_on_id for row in rows.values()} - {None}
-    now = {
+    now: dict[int, str | None] = {
         slot.id: reason
         for slot, reason in present_values(
             session, (Slot("result", x, "retraction") for x in ids | bases)

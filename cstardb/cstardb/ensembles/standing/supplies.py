@@ -100,8 +100,8 @@ def suppliers_of_results(session: Session, result_ids: Iterable[int]) -> dict[in
     for ids in batches(result_ids):
         for key, maker_id, uuid in session.execute(makers.where(among(Result.id, ids))):
             found[key] = [maker_id, *of_all[uuid]]
-        for activity_id, _, key in session.execute(marks.where(among(Change.result_id, ids))):
-            found[key].append(activity_id)
+        for activity_id, _, marked in session.execute(marks.where(among(Change.result_id, ids))):
+            found[marked or 0].append(activity_id)
     return found
 
 
@@ -116,7 +116,7 @@ class ReplicaSupplies:
 
     def of(self, what: str) -> dict[int, set[int]]:
         """The numbers, by activity. `FILES` stands for those in any folder."""
-        found = defaultdict(set)
+        found = defaultdict[int, set[int]](set)
         for activity_id, (slot, _, text) in self._marks:
             if slot.item == what or (what == FILES and slot.item.startswith(FILES)):
                 found[activity_id] |= self._numbers(text)
