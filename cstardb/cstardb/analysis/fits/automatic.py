@@ -175,7 +175,7 @@ def _one_state_each(partners: Sequence[Correlator], last: int, source: str) -> l
     states = []
     for correlator, scan in zip(partners, scans, strict=True):
         state = one_state.in_window(correlator, window)
-        if scan and window[0] == last - 1:
+        if scan and window[0] == last - 1 and correlator.falls(last - 2, last):
             state = _judged_by_three_slices(state, correlator, source)
         states.append(replace(state, doubt=state.doubt or too_few, more=state.more | {"scan": scan}))
     return states

@@ -43,7 +43,7 @@ def require_its_symmetry(
         return
     # A constant can pass for the flat bottom of a cosh.
     is_massless = not correlator.shape.mirror and mass.value < _CLEAR_MASS * error_of(mass)
-    if not _is_telling(correlator, own := excess(goodness(correlator)), is_massless):
+    if math.isinf(own := excess(goodness(correlator))) or not _is_telling(correlator, own, is_massless):
         return
     others = {name: excess(goodness(other)) for name, other in correlator.with_other_symmetries().items()}
     if others[best := min(others, key=others.__getitem__)] <= max(own / FAR_TOO_LARGE, 1):
