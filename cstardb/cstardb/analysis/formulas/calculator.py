@@ -114,7 +114,7 @@ class Calculator:
         if name.lower() in where.of_other_quarks:
             raise NotMeasuredError(
                 f"its program was given quark parameters that {where.ensemble.name} does not have, so its values "
-                f"belong to another target or to the parent; `cstardb run program` computes it for {where.ensemble.name}"
+                f"belong to another target or the parent; `cstardb run program` computes it for {where.ensemble.name}"
             )
         if name == "pi":
             return Quantity(math.pi)
