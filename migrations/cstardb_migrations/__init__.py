@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from alembic.config import Config
     from sqlalchemy import Connection
 
-HEAD = "0020"
+HEAD = "0019"
 """The newest revision. It is stated here so that opening a catalogue need not load Alembic."""
 
 REVISIONS = tuple(f"{number:04}" for number in range(1, int(HEAD) + 1))

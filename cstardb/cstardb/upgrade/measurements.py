@@ -125,8 +125,8 @@ def with_other_invqel(
             factor = (u1.invqel / invqel) ** 2
             reason = f"{len(ids)} U(1) flows were measured with invqel {invqel:g}, and are multiplied by {factor:g}"
             activity = record_activity(session, UPGRADE, {"reason": reason}, about=[ensemble.id])
-            for flow in sorted(ids):
-                _store_scaled(session, flow, factor, activity.id)
+            for flow_id in sorted(ids):
+                _store_scaled(session, flow_id, factor, activity.id)
             yield reason
 
 

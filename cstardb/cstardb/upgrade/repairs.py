@@ -20,7 +20,7 @@ from cstardb.upgrade import (
     withdrawals,
 )
 
-_FIRST_SOUND_REVISION = "0020"
+_FIRST_SOUND_REVISION = "0019"
 
 # Each takes an ensemble and its activities of earlier releases, and says what it has done.
 _REPAIRS = (

@@ -7,8 +7,8 @@ from cstardb_migrations.versions import r0002_views as first
 from cstardb_migrations.versions import r0007_imported_correlators as imported
 from cstardb_migrations.versions import r0012_programs as programs
 
-revision = "0019"
-down_revision = "0018"
+revision = "0018"
+down_revision = "0017"
 
 _WAS_GIVEN = {
     "sqlite": "EXISTS (SELECT 1 FROM json_each(a.parameters, '$.depends_on') d WHERE d.value = {})",
