@@ -1,6 +1,6 @@
-"""Mends what earlier releases stored wrongly, where a migration cannot: it takes the weights or the run's files.
+"""Mends what earlier releases stored wrongly, where a migration cannot: it takes the library or the imported files.
 
-`db upgrade` and the merge of an older archive both end here. Each repair is an entry of the log, and can be undone.
+`db upgrade` and the merge of an older archive both end here.
 """
 
 from collections import defaultdict
