@@ -97,7 +97,7 @@ class EnsembleMethods(Methods):
 
         Gives a warning for each replica of which nothing is left.
         """
-        from cstardb.ensembles.configurations import set_cut
+        from cstardb.edits.corrections import set_cut
 
         with self._database.write() as session:
             return set_cut(session, find_ensemble(session, ensemble), first, Selection.of(None, replicas))

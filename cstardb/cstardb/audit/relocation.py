@@ -11,7 +11,6 @@ from sqlalchemy.orm import Session
 from cstardb.ensembles.definition import find_ensemble
 from cstardb.ensembles.file import NAME
 from cstardb.ensembles.locations import (
-    VERIFY,
     Copy,
     Finding,
     copies_among,
@@ -20,6 +19,7 @@ from cstardb.ensembles.locations import (
     in_sight,
     is_untouched,
     locate,
+    note_damage,
     note_findings,
 )
 from cstardb.ensembles.selection import Selected, Selection, describe
@@ -80,15 +80,9 @@ def relocate(
             parameters = {"ensemble": name, "folder": str(folder), "site": site, "checked": not unchecked}
             activity_id = record_activity(session, "config relocate", parameters).id
             note_findings(session, findings, activity_id)
+            finding: Finding = "unread" if unchecked else "right"
             for c, path in new.items():
-                locate(
-                    session,
-                    c.configuration_id,
-                    str(path),
-                    activity_id,
-                    site,
-                    "unread" if unchecked else "right",
-                )
+                locate(session, c.configuration_id, str(path), activity_id, site, finding)
             _note_gone(session, gone, activity_id)
     back = [x.path for x in known.values() if x.fault and findings.get(x.id) == "right"]
     missing = [c.label for c in chosen if c not in paths]
@@ -119,9 +113,8 @@ def forget(
             "`cstardb verify` confirms it where it can be read. To give them up, give --force"
         )
     with database.write() as session:
-        if not force and [x.id for x in copies_of(session, find_ensemble(session, name)) if not x.fault] != [
-            x.id for x in copies if not x.fault
-        ]:
+        now = copies_of(session, find_ensemble(session, name))
+        if not force and {x.id for x in copies if not x.fault} - {x.id for x in now if not x.fault}:
             raise CstardbError(f"the copies of {name} have changed meanwhile; give the command again")
         parameters = {"ensemble": name, "folder": str(folder.absolute()), "site": site} | selection.parameters
         _note_gone(session, going, record_activity(session, "config forget", parameters).id)
@@ -139,16 +132,10 @@ def _last_good(copies: list[Copy], going: list[Copy]) -> Iterator[Selected]:
         elif (real := os.path.realpath(copy.path)) == copy.path or real not in paths:
             staying[copy.configuration].append(copy)
     for c, own in leaving.items():
-        left = _best(staying[c], seen)
-        if left < _Worth.GOOD and left < _best(own, seen):
-            yield c
-
-
-def _best(copies: list[Copy], seen: set[Copy]) -> _Worth:
-    best = _Worth.NONE
-    for copy in copies:
-        best = best if best == _Worth.GOOD else max(best, _worth(copy, copy in seen))
-    return best
+        if not any(_worth(x, x in seen) == _Worth.GOOD for x in staying[c]):
+            left, now = (max((_worth(x, x in seen) for x in xs), default=0) for xs in (staying[c], own))
+            if left < now:
+                yield c
 
 
 def _worth(copy: Copy, is_in_sight: bool) -> _Worth:
@@ -163,8 +150,10 @@ def _worth(copy: Copy, is_in_sight: bool) -> _Worth:
         return _Worth.GOOD if is_good else _Worth.NONE
     if copy.fault or (copy.was_seen_from_here and not copy.site):
         return _Worth.NONE
-    # A folder that this host has read, and cannot find now, may be purged or only not mounted.
-    is_far = copy.site and not copy.was_seen_from_here
+    # A site's folder that this host cannot find any more, or finds without the file, may have been purged.
+    is_far = (
+        copy.site and not copy.was_seen_from_here and (copy.is_here or not os.access(path.parent, os.F_OK))
+    )
     return _Worth.GOOD if is_far and copy.confirmed_at else _Worth.UNCONFIRMED
 
 
@@ -196,11 +185,9 @@ def _require_undamaged(
             raise CstardbError(f"{error}; nothing was changed") from None
         if progress:
             progress(done, len(paths))
-    findings: dict[int, Finding] = {known[path].id: "damaged" for path in faults if path in known}
-    if findings:
+    if recorded := [known[path].id for path in faults if path in known]:
         with database.write() as session:
-            parameters = {"ensemble": name, "files": len(findings)}
-            note_findings(session, findings, record_activity(session, VERIFY, parameters).id)
+            note_damage(session, name, recorded)
     if faults:
         more = [f"and {len(faults) - _MOST_NAMED} more"] * (len(faults) > _MOST_NAMED)
         way = "No path was recorded. Copy these files again, or choose the others with --configs"

@@ -11,7 +11,7 @@ from sqlalchemy.orm import Session
 
 from cstardb.edits.accessors import with_variants
 from cstardb.edits.attributes import SIMULATION, steps_to
-from cstardb.edits.consequences import PHYSICS, changes_the_lattice
+from cstardb.edits.consequences import PHYSICS, misfitting
 from cstardb.edits.generated import other_action
 from cstardb.edits.performing import checked_reason, perform
 from cstardb.edits.remarks import stated_in
@@ -61,7 +61,11 @@ def amend(session: Session, ensemble: models.Ensemble, path: Path, hints: Hints,
         ):
             wanted[Slot("ensemble", ensemble.id, "parameter", name)] = (cF, *imported[1:])
     steps = steps_to(session, wanted | stated_in(definition, ensemble))
-    _require_fitting_configurations(session, ensemble, steps, path)
+    if misfitting(session, steps):
+        raise CstardbError(
+            f"{path}: the configurations of {ensemble.name} were registered for another lattice, "
+            f"so its size and boundaries cannot change; {_START_AFRESH}"
+        )
     inputs = {str(path.resolve()): sha256}
     edit = perform(session, "ensemble amend", [ensemble.id], steps, checked_reason(reason), inputs=inputs)
     is_other_theory = any(
@@ -101,17 +105,6 @@ def _require_same_outline(
     else:
         return
     raise CstardbError(f"{path}: {cause}")
-
-
-def _require_fitting_configurations(
-    session: Session, ensemble: models.Ensemble, steps: list[Step], path: Path
-) -> None:
-    changed = [step.slot.attribute for step in steps if changes_the_lattice(step)]
-    if changed and any(c.sha256 or "cstar" in changed for c in all_configurations(session, ensemble)):
-        raise CstardbError(
-            f"{path}: the configurations of {ensemble.name} were registered for another lattice, "
-            f"so its size and boundaries cannot change; {_START_AFRESH}"
-        )
 
 
 def _of_flavour(

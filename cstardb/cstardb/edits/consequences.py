@@ -9,6 +9,7 @@ from sqlalchemy.orm import Session
 from cstardb.edits.accessors import with_variants
 from cstardb.edits.attributes import SIMULATION, present_values, steps_to
 from cstardb.edits.unknown_cf import fills_in_cf
+from cstardb.ensembles.configurations import configurations_of
 from cstardb.ensembles.theory.wrong_results import spoilt_by_change
 from cstardb.storage import models
 from cstardb.storage.bulk_rows import among, batches
@@ -107,6 +108,17 @@ def _programs_using(session: Session, slot: Slot) -> list[int]:
 def changes_the_lattice(step: Step) -> bool:
     is_angle = step.slot.attribute == "parameter" and "phi" in step.slot.item and None not in step[1:]
     return is_angle or step.slot.attribute.startswith(("size", "cstar", "time_boundary"))
+
+
+def misfitting(session: Session, steps: Iterable[Step]) -> models.Ensemble | None:
+    """The ensemble whose lattice they change, although it has configurations that were registered for it."""
+    for step in filter(changes_the_lattice, steps):
+        query = configurations_of(ensemble := ensemble_of(session, step.slot))
+        if step.slot.attribute != "cstar":
+            query = query.where(models.Configuration.field.has(models.GaugeField.sha256.is_not(None)))
+        if session.scalar(query.limit(1)):
+            return ensemble
+    return None
 
 
 def with_descendants(session: Session, result_ids: set[int]) -> set[int]:

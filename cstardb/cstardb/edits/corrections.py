@@ -1,19 +1,22 @@
-"""Renames and removes."""
+"""Renames, removes and cuts."""
 
 from sqlalchemy.orm import Session
 
 from cstardb.edits.attributes import steps_to
 from cstardb.edits.performing import checked_reason, perform
+from cstardb.ensembles.configurations import current_cuts
 from cstardb.ensembles.definition import ensemble_named, family_of
 from cstardb.ensembles.file import FLAVOUR_NAME, NAME, REPLICA_NAME
-from cstardb.ensembles.replicas import replica_names, replicas_of
-from cstardb.ensembles.selection import Selection, all_configurations
+from cstardb.ensembles.replicas import find_replica, replica_names, replicas_of
+from cstardb.ensembles.selection import Selection, all_configurations, by_replica
 from cstardb.ensembles.standing.removals import removals_of
+from cstardb.ensembles.twins import require_counted_once
 from cstardb.errors import CstardbError
 from cstardb.records.edits import Edit
-from cstardb.storage.activities import CONFIG_REMOVE
+from cstardb.storage.activities import CONFIG_REMOVE, record_activity
 from cstardb.storage.changes import Slot, Step
-from cstardb.storage.models import Ensemble, Replica
+from cstardb.storage.models import Ensemble, Replica, ThermalisationCut
+from cstardb.text.value_checks import FROM_ZERO
 
 
 def rename_ensemble(session: Session, ensemble: Ensemble, new: str, reason: str | None) -> Edit:
@@ -80,3 +83,25 @@ def remove_configurations(session: Session, ensemble: Ensemble, selection: Selec
 
 def removal(record: str, key: int) -> Step:
     return Step(Slot(record, key, "removed"), False, True)
+
+
+def set_cut(session: Session, ensemble: Ensemble, first: int, selection: Selection) -> list[str]:
+    """Gives the warnings. A cut beyond the last configuration stands, because the replica may still grow."""
+    first = FROM_ZERO.check("the first thermalised configuration", first)
+    cuts, chosen = current_cuts(session, ensemble.simulation_id), selection.apply(session, ensemble)
+    replicas = by_replica(chosen)
+    # Those that have this cut already get it again, so that they keep it if the earlier one is undone.
+    names = list(replicas)
+    if any(cuts.get(name) != first for name in names):
+        activity = record_activity(
+            session, "ensemble cut", {"ensemble": ensemble.name, "first": first, "replicas": names}
+        )
+        for name in names:
+            replica = find_replica(session, ensemble.simulation_id, name, activity.id)
+            session.add(ThermalisationCut(replica_id=replica.id, first_number=first, activity_id=activity.id))
+        require_counted_once(session, (c.configuration_id for c in chosen if not c.thermalised))
+    return [
+        f"replica {name} ends at configuration {own[-1].number}, so the cut leaves nothing of it"
+        for name, own in replicas.items()
+        if own[-1].number < first
+    ]

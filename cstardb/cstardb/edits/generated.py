@@ -5,10 +5,10 @@ from sqlalchemy.orm import Session
 
 from cstardb.edits.attributes import SIMULATION
 from cstardb.edits.unknown_cf import fills_in_cf
-from cstardb.ensembles.configurations import configurations_of
 from cstardb.errors import CstardbError
 from cstardb.storage.changes import logged, net
 from cstardb.storage.models import Activity, Change, Configuration, Ensemble, Job
+from cstardb.storage.models.views import ensemble_configuration
 
 _OF_THE_ACTION = (*SIMULATION, "kappa", "operator", "multiplicity", "rational")
 
@@ -19,7 +19,9 @@ def other_action(session: Session, ensemble: Ensemble) -> str | None:
     is_own = (Change.ensemble_id == simulated.id) | Change.flavour_id.in_(x.id for x in simulated.flavours)
     if not (changes := list(logged(session, is_own, Change.attribute.in_(_OF_THE_ACTION)))):
         return None
-    makers = configurations_of(simulated).with_only_columns(Configuration.activity_id)
+    view = ensemble_configuration.c
+    counting = select(view.configuration_id).where(view.ensemble_id == simulated.id, view.thermalised)
+    makers = select(Configuration.activity_id).where(Configuration.id.in_(counting))
     for job in session.scalars(
         select(Job).filter_by(kind="generate").where(Job.activity_id.in_(makers))
     ).all():
@@ -30,7 +32,7 @@ def other_action(session: Session, ensemble: Ensemble) -> str | None:
             return (
                 f"job {job.id} has generated configurations of {simulated.name} with the parameters from before "
                 f"entry {entry}, so no weight leads to the present ones. Run `cstardb undo {entry} --reason TEXT`, "
-                "and reach another κ with `cstardb target add`; or take them out with `cstardb config remove`"
+                "and reach another κ with `cstardb target add`; or leave them out with `cstardb ensemble cut`"
             )
     return None
 

@@ -15,7 +15,7 @@ from cstardb.errors import CstardbError
 from cstardb.records.edits import Edit
 from cstardb.storage.activities import RETRACT, UNDO, UPGRADE, record_activity
 from cstardb.storage.changes import Slot, Step
-from cstardb.storage.models import Activity, Ensemble
+from cstardb.storage.models import Activity, Configuration, Ensemble
 from cstardb.storage.models.views import stale_analysis
 from cstardb.text.value_checks import PROSE
 
@@ -56,11 +56,19 @@ def perform(
     told_too = {"reason": reason, "changes": changes, **(parameters or {})}
     activity_id = record_activity(session, kind, told | told_too, inputs=inputs, about=about).id
     apply_steps(session, activity_id, [*steps, *consequences.outdating(session, moves)])
-    of_configurations = (x.slot for x in moves if x.slot.record == "configuration" and x.new is not True)
-    require_counted_once(session, (x.id for x in of_configurations if x.attribute in ("removed", "field")))
+    require_counted_once(session, [key for step in moves for key in _arrivals(session, step)])
     for step in filter(fills_in_cf, moves):
         carry_over(session, step.slot.id, activity_id)
     return Edit(activity_id, kind, tuple(changes), tuple(sorted(_stale(session) - stale)))
+
+
+def _arrivals(session: Session, step: Step) -> Iterable[int]:
+    """The configurations that may have begun to count."""
+    slot = step.slot
+    if slot.attribute == "cut":
+        return session.scalars(select(Configuration.id).filter_by(replica_id=slot.id))
+    is_arrival = slot.record == "configuration" and slot.attribute in ("removed", "field")
+    return [slot.id] if is_arrival and step.new is not True else []
 
 
 def _require_present(session: Session, ensemble_ids: list[int], steps: Sequence[Step]) -> None:

@@ -7,10 +7,8 @@ from typing import Any
 from sqlalchemy import ColumnElement, Select, TableClause, select
 from sqlalchemy.orm import Session
 
-from cstardb.ensembles.replicas import find_replica
-from cstardb.ensembles.selection import Selected, Selection, by_replica
+from cstardb.ensembles.selection import Selected
 from cstardb.errors import CstardbError
-from cstardb.storage.activities import record_activity
 from cstardb.storage.bulk_rows import among
 from cstardb.storage.changes import Slot, Step, log_steps
 from cstardb.storage.models import (
@@ -22,10 +20,8 @@ from cstardb.storage.models import (
     Sign,
     Simulation,
     Spectrum,
-    ThermalisationCut,
 )
 from cstardb.storage.models.views import current_cut, current_sign, current_spectrum
-from cstardb.text.value_checks import FROM_ZERO
 from cstardb_compute.schema.job import FieldSummary
 from cstardb_compute.schema.physics import Lattice
 
@@ -186,26 +182,3 @@ def current_cuts(session: Session, simulation_id: int) -> dict[str, int]:
             query.where(Replica.simulation_id == simulation_id, ~Replica.removed).order_by(Replica.id)
         ).all()
     )
-
-
-def set_cut(session: Session, ensemble: Ensemble, first: int, selection: Selection) -> list[str]:
-    """Gives the warnings. A cut beyond the last configuration stands, because the replica may still grow."""
-    first, cuts = (
-        FROM_ZERO.check("the first thermalised configuration", first),
-        current_cuts(session, ensemble.simulation_id),
-    )
-    replicas = by_replica(selection.apply(session, ensemble))
-    # Those that have this cut already get it again, so that they keep it if the earlier one is undone.
-    names = list(replicas)
-    if any(cuts.get(name) != first for name in names):
-        activity = record_activity(
-            session, "ensemble cut", {"ensemble": ensemble.name, "first": first, "replicas": names}
-        )
-        for name in names:
-            replica = find_replica(session, ensemble.simulation_id, name, activity.id)
-            session.add(ThermalisationCut(replica_id=replica.id, first_number=first, activity_id=activity.id))
-    return [
-        f"replica {name} ends at configuration {own[-1].number}, so the cut leaves nothing of it"
-        for name, own in replicas.items()
-        if own[-1].number < first
-    ]

@@ -13,7 +13,7 @@ from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from cstardb.ensembles.selection import Selected, all_configurations
-from cstardb.storage.activities import IMPORT_RUN
+from cstardb.storage.activities import CONFIG_ADD, IMPORT_RUN, record_activity
 from cstardb.storage.bulk_rows import among, batches, insert_rows
 from cstardb.storage.models import Activity, Configuration, Ensemble, GaugeField, Location, LocationNote
 from cstardb.storage.models.views import current_location, recorded_location
@@ -23,7 +23,7 @@ Finding = Literal["right", "unread", "damaged", "missing"]
 
 VERIFY = "verify"
 _FAULTS = ("damaged", "missing")
-_READING_FILES = ("config add", IMPORT_RUN, "run generate")
+_READING_FILES = (CONFIG_ADD, IMPORT_RUN, "run generate")
 
 
 class Copy(NamedTuple):
@@ -137,6 +137,12 @@ def note_findings(session: Session, findings: Mapping[int, Finding], activity_id
     ]
     rows = ((key, True, findings[key], activity_id) for key in ids)
     insert_rows(session, LocationNote, "location_id is_there finding activity_id", rows)
+
+
+def note_damage(session: Session, ensemble: str, ids: Sequence[int]) -> None:
+    """For a command that has come across damaged copies, and records nothing else."""
+    activity = record_activity(session, VERIFY, {"ensemble": ensemble, "files": len(ids)})
+    note_findings(session, dict.fromkeys(ids, "damaged"), activity.id)
 
 
 def damage_of(path: Path, sha256: str | None, size: int | None = None) -> str | None:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -18,12 +17,11 @@ from cstardb.ensembles.file import REPLICA_NAME
 from cstardb.ensembles.file_formats import Notes, file_row
 from cstardb.ensembles.file_names import Candidate, Search
 from cstardb.ensembles.locations import (
-    VERIFY,
     confirmations,
     is_located,
     is_untouched,
     locate,
-    note_findings,
+    note_damage,
     sha256_of,
 )
 from cstardb.ensembles.replicas import replica_named
@@ -60,10 +58,9 @@ def register(
     candidates, named = list(dict(found)), {c for c, is_named in found if is_named}
     if number is not None and len(candidates) > 1:
         raise CstardbError(f"--number is for one file, and there are {len(candidates)}")
-    for candidate in candidates:
-        registrar.coming[candidate.replica].add(candidate.number)
     # In the order of the chain, which tells rejected trajectories from copies.
-    candidates.sort(key=lambda c: (list(registrar.coming).index(c.replica), c.number))
+    replicas = list(dict.fromkeys(c.replica for c in candidates))
+    candidates.sort(key=lambda c: (replicas.index(c.replica), c.number))
     for done, candidate in enumerate(candidates):
         if progress:
             progress(done, len(candidates))
@@ -85,7 +82,6 @@ class _Registrar:
     def __init__(self, database: Database, name: str) -> None:
         self.database, self.name, self.outcome = database, name, Registration()
         self._activity_id: int | None = None
-        self.coming = defaultdict[str, set[int]](set)
         self._removed = defaultdict[str, list[int]](list)
         self._supply = Supply()
         with database.read() as session:
@@ -105,7 +101,9 @@ class _Registrar:
             removed = removals.configurations.get(file.number) if removals else None
             earlier = session.get_one(Configuration, removed.configuration_id) if removed else known
             expected = earlier.field.sha256 if earlier else None
-            read_at = _read_at(session, earlier, file.path) if earlier and not is_named else None
+            read_at = confirmations(session, [earlier.id] if earlier and not is_named else []).get(
+                str(file.path)
+            )
         # Reading takes seconds, so it holds no lock. Known contents need no second check of their links.
         sha256 = expected and (expected if is_untouched(file.path, read_at) else sha256_of(file.path))
         if known and sha256:
@@ -118,9 +116,8 @@ class _Registrar:
         elif (
             sha256 != expected and removals and not removals.whole_by and (other := self._if_sound(file.path))
         ):
-            self._store(
-                file, other.summary.sha256, other
-            )  # It is another field than the one that was removed.
+            # It is another field than the one that was removed.
+            self._store(file, other.summary.sha256, other)
         else:
             self._removed[file.replica].append(file.number)
 
@@ -157,8 +154,7 @@ class _Registrar:
             if key := session.scalar(
                 query.filter_by(configuration_id=configuration.id, path=str(path), site=None)
             ):
-                activity = record_activity(session, VERIFY, {"ensemble": self.name, "files": 1})
-                note_findings(session, {key: "damaged"}, activity.id)
+                note_damage(session, self.name, [key])
 
     def finish(self) -> Registration:
         self.outcome.warnings.extend(self._notes.lines())
@@ -213,7 +209,7 @@ class _Registrar:
                 session, replica, file.number, found.summary, activity_id, trajectory
             )
         session.flush()
-        require_counted_once(session, [configuration.id], {replica.name: self.coming[file.replica]})
+        require_counted_once(session, [configuration.id])
         if replica.activity_id == activity_id and replica.name not in self.outcome.new_replicas:
             self.outcome.new_replicas.append(replica.name)
             if configurations.current_cuts(session, self.simulation_id):
@@ -224,11 +220,6 @@ class _Registrar:
         if found.layout:
             session.add(file_row(configuration.id, activity_id, file.path, found))
         return configuration
-
-
-def _read_at(session: Session, configuration: Configuration, path: Path) -> datetime | None:
-    """When this copy was last found to be right."""
-    return confirmations(session, [configuration.id]).get(str(path))
 
 
 def _other_contents(

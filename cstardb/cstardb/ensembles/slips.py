@@ -21,34 +21,26 @@ _SPREAD_OF_ONE_SITE = 0.1
 _LEAST_FOR_A_SPREAD = 20
 
 
-def arrivals(session: Session, activity_id: int) -> set[int]:
-    """The configurations that it has made, or told more of their fields."""
-    session.flush()
-    return set(session.scalars(_made(activity_id).union(_filled(activity_id))))
-
-
-def _made(activity_id: int) -> Select[int]:
-    return select(Configuration.id).filter_by(activity_id=activity_id)
-
-
-def _filled(activity_id: int) -> Select[Any]:
-    return select(Change.configuration_id).filter_by(activity_id=activity_id, attribute="field")
+def arrivals(activity_id: int, *attributes: str) -> Select[Any]:
+    """The configurations that it has made, or of which it has filled in one of these."""
+    filled = select(Change.configuration_id).filter_by(activity_id=activity_id)
+    made = select(Configuration.id).filter_by(activity_id=activity_id)
+    return select(made.union(filled.where(Change.attribute.in_(attributes))).subquery())
 
 
 def slips(session: Session, activity_id: int, is_stored: bool = True) -> list[str]:
     """Each ends with the command that takes the activity back."""
-    made, filled = _made(activity_id), _filled(activity_id)
     session.flush()
     warnings: list[str] = []
     for key in ensembles_of(session, activity_id):
         ensemble = session.get_one(Ensemble, key)
-        own = made.where(Configuration.id.in_(configurations_of(ensemble)))
-        if new_ids := {*session.scalars(own), *session.scalars(filled)}:
+        own = configurations_of(ensemble).where(Configuration.id.in_(arrivals(activity_id, "field")))
+        if new_ids := set(session.scalars(own)):
             everything = all_configurations(session, ensemble)
             new, old = (
                 [c for c in everything if (c.configuration_id in new_ids) == x] for x in (True, False)
             )
-            warnings += _of_other_ensembles(session, ensemble, own.union(filled), new)
+            warnings += _of_other_ensembles(session, ensemble, own, new)
             warnings += _of_plaquettes(ensemble, new, old)
             if session.get_one(Activity, activity_id).kind == IMPORT_TABLE and old:
                 warnings.append(

@@ -1,17 +1,19 @@
 """Finds the fields that an ensemble would count twice, in whichever format and precision their files are.
 
 A chain repeats its field while its trajectories are rejected. Such a stretch of equal fields is one occurrence.
+One that ends before the thermalisation cut is none.
 """
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
-from itertools import chain
+from functools import cache
+from itertools import chain, pairwise
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from sqlalchemy import ColumnElement, Select, or_, select
+from sqlalchemy import ColumnElement, Row, Select, or_, select
 from sqlalchemy.orm import Session
 
 from cstardb.ensembles.configurations import ContradictionError, plaquette_tolerance
@@ -25,9 +27,13 @@ from cstardb_compute.errors import FormatError
 _SAME_LANDMARK = 2e-5
 # Among 2,000 different fields of 64×32³, two come this close in fewer than one of 10,000 ensembles.
 _VERY_SAME_PLAQUETTE = 2e-15
-_COLD = 1 - 1e-12
-# A few files may be missing. With only two numbers, the spacing of a chain is unknown.
-_MOST_SPACINGS, _LONGEST_FIRST_GAP = 4, 10
+_SUMMING = 1e-12
+_COLD = 1 - _SUMMING
+# Between two rejected trajectories, a few files may be missing.
+_MOST_SPACINGS = 4
+
+_VIEW = ensemble_configuration.c
+_IS_COMPARABLE = _VIEW.sha256.is_not(None) | _VIEW.trajectory.is_not(None)
 
 Stretch = list[Selected]
 
@@ -37,10 +43,8 @@ class Twin(NamedTuple):
     copies: list[Selected]
 
 
-def require_counted_once(
-    session: Session, arrivals: Iterable[int], coming: Mapping[str, Collection[int]] | None = None
-) -> None:
-    """For configurations that have just entered or gained a file. `coming` has the numbers that will follow."""
+def require_counted_once(session: Session, arrivals: Iterable[int]) -> None:
+    """For configurations that have just begun to count, or of whose fields more is known now."""
     by_ensemble = defaultdict[Ensemble, set[int]](set)
     owners = select(Configuration.id, Ensemble).where(
         Configuration.replica_id == Replica.id,
@@ -51,16 +55,16 @@ def require_counted_once(
         for key, ensemble in session.execute(owners.where(among(Configuration.id, batch))):
             by_ensemble[ensemble].add(key)
     for ensemble, new in by_ensemble.items():
-        if twins := list(Twins(session, ensemble, coming).caused_by(new)):
+        if twins := list(Twins(session, ensemble).caused_by(new)):
             raise ContradictionError(
-                f"{told(ensemble, twins)}. Leave one of them out, or take it out with `cstardb config remove`"
+                f"{told(ensemble, twins)}. Leave the new ones out (`import run` has --exclude), or first take "
+                "out the others with `cstardb config remove` or `cstardb ensemble cut`"
             )
 
 
-def with_files(session: Session) -> set[int]:
+def comparable(session: Session) -> set[int]:
     """The configurations that could be twins."""
-    query = select(Configuration.id).join(GaugeField)
-    return set(session.scalars(query.where(~Configuration.removed, GaugeField.sha256.is_not(None))))
+    return set(session.scalars(select(_VIEW.configuration_id).where(_IS_COMPARABLE, _VIEW.thermalised)))
 
 
 def in_doubt() -> Select[int | None]:
@@ -77,18 +81,15 @@ def told(ensemble: Ensemble, twins: list[Twin]) -> str:
 
 
 class Twins:
-    def __init__(
-        self, session: Session, ensemble: Ensemble, coming: Mapping[str, Collection[int]] | None = None
-    ) -> None:
-        self._session, self._ensemble, self._coming = session, ensemble, coming or {}
-        self._tolerance = plaquette_tolerance(ensemble.simulation.lattice)
-        self._view = view = ensemble_configuration.c
-        self._plaquette = view.plaquette_su3 if ensemble.simulation.groups.su3 else view.plaquette_u1
-        self._files = select(*(view[name] for name in Selected._fields)).where(
-            view.ensemble_id == ensemble.id, view.sha256.is_not(None), self._plaquette.is_not(None)
+    def __init__(self, session: Session, ensemble: Ensemble) -> None:
+        self._session, self._simulation = session, ensemble.simulation
+        self._tolerance = plaquette_tolerance(self._simulation.lattice)
+        self._plaquette = _VIEW.plaquette_su3 if self._simulation.groups.su3 else _VIEW.plaquette_u1
+        self._rows = select(*(_VIEW[name] for name in Selected._fields)).where(
+            _VIEW.ensemble_id == ensemble.id, _IS_COMPARABLE, self._plaquette.is_not(None)
         )
-        self._landmarks: dict[int, list[float] | None] = {}
-        self._numbers: dict[str, dict[int, tuple[int, bool]]] = {}
+        self._landmarks_of, self._files_of = cache(self._landmarks), cache(self._files)
+        self._step_of = cache(lambda c: self._history(c, c.trajectory))
 
     def all(self) -> Iterator[Twin]:
         for group in self._equal_fields():
@@ -107,10 +108,10 @@ class Twins:
 
     def _is_near(self, configuration_id: int) -> ColumnElement[bool]:
         """To this configuration or to the one before it. Thousands of single files must not each load all."""
-        own, view = self._session.get_one(Configuration, configuration_id), self._view
-        query = self._files.with_only_columns(self._plaquette).order_by(view.number.desc()).limit(2)
+        own = self._session.get_one(Configuration, configuration_id)
+        query = self._rows.with_only_columns(self._plaquette).order_by(_VIEW.number.desc()).limit(2)
         values = self._session.scalars(
-            query.where(view.replica == own.replica.name, view.number <= own.number)
+            query.where(_VIEW.replica == own.replica.name, _VIEW.number <= own.number)
         )
         return or_(
             False, *(self._plaquette.between(x - self._tolerance, x + self._tolerance) for x in values)
@@ -120,7 +121,7 @@ class Twins:
         """Any chain may start from the cold field, which is left out."""
         groups: list[list[Selected]] = []
         first_near = 0
-        rows = self._session.execute(self._files.where(*conditions).order_by(self._plaquette)).all()
+        rows = self._session.execute(self._rows.where(*conditions).order_by(self._plaquette)).all()
         for c in (c for c in map(Selected._make, rows) if min(_plaquettes(c)) < _COLD):
             while groups[first_near:] and _gaps(groups[first_near][0], c)[0] > self._tolerance:
                 first_near += 1
@@ -132,6 +133,10 @@ class Twins:
 
     def _are_equal(self, one: Selected, other: Selected) -> bool:
         """In a long chain, plaquettes alone agree by chance as closely as rounding lets them."""
+        if not (one.sha256 and other.sha256):
+            # Two chains never have both the same plaquette and the same ΔH, even from one start.
+            own = max(_gaps(one, other)) < _SUMMING and self._step_of(one)
+            return bool(own) and own == self._step_of(other)
         if one.sha256 == other.sha256:
             return True
         roughness = math.sqrt(1 - min(_plaquettes(one)))
@@ -142,18 +147,15 @@ class Twins:
             return all(abs(x - y) <= _SAME_LANDMARK * roughness for x, y in zip(ours, theirs, strict=True))
         return gap < _VERY_SAME_PLAQUETTE
 
-    def _landmarks_of(self, c: Selected) -> list[float] | None:
+    def _landmarks(self, c: Selected) -> list[float] | None:
         """If the catalogue lacks them, the start of the file gives them."""
-        if c.field_id not in self._landmarks:
-            self._landmarks[c.field_id] = self._session.get_one(GaugeField, c.field_id).landmarks
-            if c.path and not self._landmarks[c.field_id]:
-                from cstardb_compute.formats.configuration import landmarks_of  # Loads numpy.
+        stored = self._session.get_one(GaugeField, c.field_id).landmarks
+        if c.path and not stored:
+            from cstardb_compute.formats.configuration import landmarks_of  # Loads numpy.
 
-                simulation = self._ensemble.simulation
-                with suppress(FormatError):
-                    found = landmarks_of(Path(c.path), simulation.lattice, simulation.groups)
-                    self._landmarks[c.field_id] = list(found)
-        return self._landmarks[c.field_id]
+            with suppress(FormatError):
+                return list(landmarks_of(Path(c.path), self._simulation.lattice, self._simulation.groups))
+        return stored
 
     def _stretches(self, equal: list[Selected], without: Collection[int] = ()) -> list[Stretch]:
         stretches: list[Stretch] = []
@@ -162,7 +164,8 @@ class Twins:
                 stretches[-1].append(c)
             else:
                 stretches.append([c])
-        return [x for x in stretches if not self._is_start(x[-1])]
+        # A replica may set out from a field of another, and stay on it for a while.
+        return [x for x in stretches if x[-1].thermalised and not self._has_stayed(x[-1], since=0)]
 
     def _follows(self, earlier: Selected, later: Selected, without: Collection[int]) -> bool:
         if earlier.replica != later.replica:
@@ -170,43 +173,28 @@ class Twins:
         first, last = earlier.number, later.number
         if last == first + 1 or self._has_stayed(later, since=earlier.trajectory):
             return True
-        known = {
-            n: has_file for n, (key, has_file) in self._chain(later.replica).items() if key not in without
-        }
-        if any(has_file for n, has_file in known.items() if first < n < last):
-            return False
-        numbers = {*known, *self._coming.get(later.replica, ())}
-        before = max((n for n in numbers if n < first), default=first)
-        after = min((n for n in numbers if n > last), default=last)
-        if spacing := max(first - before, after - last):
-            return last - first <= _MOST_SPACINGS * spacing
-        return last - first <= max(_MOST_SPACINGS * math.gcd(first, last), _LONGEST_FIRST_GAP)
+        numbers = [number for number, key in self._files_of(later.replica) if key not in without]
+        spacings = [b - a for a, b in pairwise(numbers) if a != first]
+        is_near = not spacings or last - first <= _MOST_SPACINGS * max(spacings)
+        return is_near and not any(first < number < last for number in numbers)
 
-    def _is_start(self, c: Selected) -> bool:
-        """Replicas may set out from one field, or from a field of another replica."""
-        return (c.number == 0 and not c.thermalised) or self._has_stayed(c, since=0)
+    def _files(self, replica: str) -> list[tuple[int, int]]:
+        query = self._rows.with_only_columns(_VIEW.number, _VIEW.configuration_id).order_by(_VIEW.number)
+        return [*self._session.execute(query.where(_VIEW.replica == replica, _VIEW.sha256.is_not(None)))]
 
     def _has_stayed(self, c: Selected, since: int | None) -> bool:
-        """Whether the history has rejected every trajectory from that one up to this configuration."""
-        if since is None or c.trajectory is None or c.trajectory <= since:
-            return False
-        query = select(Trajectory.accepted).join(
-            Configuration, Configuration.replica_id == Trajectory.replica_id
-        )
-        query = query.where(
-            Configuration.id == c.configuration_id, Trajectory.number.between(since + 1, c.trajectory)
-        )
-        verdicts = self._session.scalars(query).all()
-        return len(verdicts) == c.trajectory - since and not any(verdicts)
+        """Whether the history has rejected every trajectory after that one, up to this configuration."""
+        verdicts = [] if since is None else [x.accepted for x in self._history(c, since + 1)]
+        return bool(verdicts) and not any(verdicts)
 
-    def _chain(self, replica: str) -> dict[int, tuple[int, bool]]:
-        """For each number, its configuration and whether that has a file."""
-        if replica not in self._numbers:
-            view = self._view
-            query = select(view.number, view.configuration_id, view.sha256)
-            rows = self._session.execute(query.filter_by(ensemble_id=self._ensemble.id, replica=replica))
-            self._numbers[replica] = {number: (key, bool(sha256)) for number, key, sha256 in rows}
-        return self._numbers[replica]
+    def _history(self, c: Selected, first: int | None) -> list[Row[Any]]:
+        """From that trajectory up to this configuration."""
+        if first is None or c.trajectory is None:
+            return []
+        step, replica = Trajectory, select(Configuration.replica_id).filter_by(id=c.configuration_id)
+        query = select(step.accepted, step.delta_h, step.plaquette_su3, step.plaquette_u1)
+        query = query.where(step.replica_id == replica.scalar_subquery())
+        return [*self._session.execute(query.where(step.number.between(first, c.trajectory)))]
 
 
 def _twin(stretches: list[Stretch]) -> Twin:
@@ -225,3 +213,6 @@ def _plaquettes(c: Selected) -> list[float]:
 
 def _gaps(one: Selected, other: Selected) -> list[float]:
     return [abs(x - y) for x, y in zip(_plaquettes(one), _plaquettes(other), strict=False)]
+
+
+with_files = comparable

@@ -270,7 +270,9 @@ def importing(
         yield store
         store.finish()
         if store.recorded_id is not None:
-            require_counted_once(session, arrivals(session, store.activity_id))
+            require_counted_once(
+                session, session.scalars(arrivals(store.activity_id, "field", "trajectory")).all()
+            )
             journal.warnings += slips(session, store.activity_id, is_stored=not dry_run)
         if dry_run:
             raise _RollBack

@@ -8,12 +8,12 @@ from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from cstardb.edits.doubts import raise_doubt
-from cstardb.ensembles.configurations import configurations_of, plaquette_mismatch
+from cstardb.ensembles.configurations import configurations_of, plaquette_mismatch, plaquettes_of
 from cstardb.ensembles.locations import copies_among
 from cstardb.ensembles.selection import Selected, all_configurations, by_replica, describe, format_numbers
 from cstardb.ensembles.twins import Twin, Twins, in_doubt, told
 from cstardb.storage import models
-from cstardb.storage.activities import IMPORT_RUN
+from cstardb.storage.activities import CONFIG_ADD, IMPORT_RUN
 from cstardb.storage.bulk_rows import among
 from cstardb_compute.errors import FormatError, WrongBoundaries
 
@@ -21,7 +21,7 @@ from cstardb_compute.errors import FormatError, WrongBoundaries
 def doubtful_files(
     session: Session, ensemble: models.Ensemble, activities: list[models.Activity]
 ) -> Iterator[str]:
-    registering = [x.id for x in activities if x.kind in ("config add", IMPORT_RUN)]
+    registering = [x.id for x in activities if x.kind in (CONFIG_ADD, IMPORT_RUN)]
     if ensemble.parent or not registering:
         return
     is_new = among(models.Configuration.activity_id, registering)
@@ -29,10 +29,10 @@ def doubtful_files(
     ids = set(
         session.scalars(configurations_of(ensemble).where(is_new | models.Configuration.id.in_(filled)))
     )
-    files = [c for c in all_configurations(session, ensemble) if c.sha256 and c.configuration_id in ids]
+    own = [c for c in all_configurations(session, ensemble) if c.configuration_id in ids]
     for find in (_with_other_boundaries, _unlike_their_history, _counted_twice):
         asked = set(session.scalars(in_doubt()))
-        if found := find(session, ensemble, [c for c in files if c.configuration_id not in asked]):
+        if found := find(session, ensemble, [c for c in own if c.configuration_id not in asked]):
             doubtful, reason = found
             yield raise_doubt(
                 session, ensemble, "configuration", [c.configuration_id for c in doubtful], reason
@@ -40,13 +40,13 @@ def doubtful_files(
 
 
 def _with_other_boundaries(
-    session: Session, ensemble: models.Ensemble, files: list[Selected]
+    session: Session, ensemble: models.Ensemble, chosen: list[Selected]
 ) -> tuple[list[Selected], str] | None:
     """One file speaks for its replica, since all of them would take hours."""
     from cstardb_compute.formats.configuration import inspect  # Loads numpy.
 
     doubtful, cause = list[Selected](), None
-    for own in by_replica(files).values():
+    for own in by_replica(c for c in chosen if c.sha256).values():
         here = (x.path for x in reversed(copies_among(session, own)) if x.is_here)
         try:
             if path := next(here, None):
@@ -60,7 +60,7 @@ def _with_other_boundaries(
 
 
 def _unlike_their_history(
-    session: Session, ensemble: models.Ensemble, files: list[Selected]
+    session: Session, ensemble: models.Ensemble, chosen: list[Selected]
 ) -> tuple[list[Selected], str] | None:
     own, step, lattice = models.Configuration, models.Trajectory, ensemble.simulation.lattice
     query = select(own.id, step.plaquette_su3, step.plaquette_u1).where(
@@ -71,19 +71,18 @@ def _unlike_their_history(
     history = {key: (su3, u1) for key, su3, u1 in session.execute(query)}
     doubtful = [
         c
-        for c in files
-        if plaquette_mismatch(
-            lattice, (c.plaquette_su3, c.plaquette_u1), history.get(c.configuration_id, (None, None))
-        )
+        for c in chosen
+        if c.sha256
+        and plaquette_mismatch(lattice, plaquettes_of(c), history.get(c.configuration_id, (None, None)))
     ]
     reason = f"the files of configurations {describe(doubtful)} have other plaquettes than the history of their run"
-    return (doubtful, f"{reason}. {_removal(ensemble, doubtful)}") if doubtful else None
+    return (doubtful, f"{reason}. {how_to_remove(ensemble, doubtful)}") if doubtful else None
 
 
 def _counted_twice(
-    session: Session, ensemble: models.Ensemble, files: list[Selected]
+    session: Session, ensemble: models.Ensemble, chosen: list[Selected]
 ) -> tuple[list[Selected], str] | None:
-    open_to_doubt, asked = set(files), set(session.scalars(in_doubt()))
+    open_to_doubt, asked = set(chosen), set(session.scalars(in_doubt()))
     twins = [
         Twin(x.original, copies)
         for x in Twins(session, ensemble).all()
@@ -92,10 +91,10 @@ def _counted_twice(
     ]
     ids = {c.configuration_id for x in twins for c in x.copies}
     doubtful = [c for c in all_configurations(session, ensemble) if c.configuration_id in ids] if ids else []
-    return (doubtful, f"{told(ensemble, twins)}. {_removal(ensemble, doubtful)}") if twins else None
+    return (doubtful, f"{told(ensemble, twins)}. {how_to_remove(ensemble, doubtful)}") if twins else None
 
 
-def _removal(ensemble: models.Ensemble, configurations: Sequence[Selected]) -> str:
+def how_to_remove(ensemble: models.Ensemble, configurations: Sequence[Selected]) -> str:
     commands = (
         shlex.join([ensemble.name, "--replica", name, "--configs", format_numbers(c.number for c in own)])
         for name, own in by_replica(configurations).items()

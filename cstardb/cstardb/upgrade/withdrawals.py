@@ -1,7 +1,6 @@
 """Repairs what earlier releases lost or brought back, since they logged only the first to supply or withdraw a row."""
 
 import math
-import shlex
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
@@ -17,7 +16,7 @@ from cstardb.edits.doubts import raise_doubt
 from cstardb.edits.performing import perform
 from cstardb.edits.settling import unsettled_results
 from cstardb.edits.undoing.presence import SETTLES
-from cstardb.ensembles.selection import Selection, all_configurations, by_replica, format_numbers
+from cstardb.ensembles.selection import Selection, all_configurations, describe
 from cstardb.ensembles.standing.entries import Fate, Standing
 from cstardb.ensembles.standing.supplies import SUPPLIED, Supply
 from cstardb.errors import CstardbError
@@ -28,6 +27,7 @@ from cstardb.storage import models
 from cstardb.storage.activities import IMPORT_KINDS, IMPORT_RUN, IMPORT_TABLE, RETRACT, UPGRADE
 from cstardb.storage.changes import Slot, Step, log_steps
 from cstardb.storage.models.views import ensemble_result
+from cstardb.upgrade.configurations import how_to_remove
 
 _DIGITS_OF_A_COPY = 1e-5
 _ROWS = select(ensemble_result, column("replica"), column("number"))
@@ -192,14 +192,10 @@ def revived_configurations(
         checksums = {old.field.sha256, new.field.sha256} - {None}
         if fates[old.id].cause and len(checksums) < 2:
             back.add(new.id)
-    chosen = (c for c in all_configurations(session, ensemble) if c.configuration_id in back) if back else ()
-    for replica, rows in by_replica(chosen).items():
-        numbers = format_numbers(c.number for c in rows)
-        way = shlex.join(
-            ["cstardb", "config", "remove", ensemble.name, "--configs", numbers, "--replica", replica]
-        )
+    if back:
+        chosen = [c for c in all_configurations(session, ensemble) if c.configuration_id in back]
         reason = (
-            f"configurations {numbers} of replica {replica} had been removed, and came back when their files were "
-            f"read again. Remove them for good with `{way} --reason TEXT`"
+            f"configurations {describe(chosen)} had been removed, and came back when their files were read again. "
+            + how_to_remove(ensemble, chosen)
         )
-        yield raise_doubt(session, ensemble, "configuration", (c.configuration_id for c in rows), reason)
+        yield raise_doubt(session, ensemble, "configuration", sorted(back), reason)
