@@ -1,6 +1,7 @@
 """The built-in observables and the imported columns of one ensemble."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -16,7 +17,7 @@ from cstardb.analysis.flow.choice import require_isotropic
 from cstardb.analysis.flow.scale import Scale
 from cstardb.analysis.masses import Masses
 from cstardb.analysis.mesons import Mesons
-from cstardb.analysis.names import BUILT_IN, QUARKS, SPLITTINGS
+from cstardb.analysis.names import BUILT_IN, QUARKS, SPLITTINGS, replaced_on_request
 from cstardb.analysis.program_versions import require_one_version
 from cstardb.analysis.settings import Settings
 from cstardb.analysis.statistics.quantity import Quantity
@@ -59,7 +60,7 @@ class Observables:
         self.columns = sorted(name for name, is_foreign in names if not is_foreign)
         self.of_other_quarks = {name for name, is_foreign in names if is_foreign}
         self._recipes = self._built_in(settings.sqrt_8t0_fm)
-        self._recipes |= {name: partial(self._measured, name) for name in self.columns}
+        self._recipes |= {x: partial(self._own_or_stored, x, self._recipes.get(x)) for x in self.columns}
 
     @property
     def names(self) -> list[str]:
@@ -130,6 +131,18 @@ class Observables:
             c.configuration_id: x for c in self.averager.configurations if (x := getattr(c, name)) is not None
         }
         return self._mean(name, known, [])
+
+    def _own_or_stored(self, name: str, own: Callable[[], Quantity] | None) -> Quantity:
+        """Decided here and not at the import, so that it does not matter which of the two came first."""
+        if own and name not in replaced_on_request(self.averager.session, self.ensemble):
+            way = f"to use it, import it with --replace {name}, or list it under `replace` in its recipe"
+            with suppress(NotMeasuredError):
+                if not (quantity := own()).replaced:
+                    self.averager.findings.warn(
+                        f"the imported column {name} is not used, since {name} is measured; {way}"
+                    )
+                    return quantity
+        return self._measured(name)
 
     def _measured(self, name: str) -> Quantity:
         view = current_measurement.c

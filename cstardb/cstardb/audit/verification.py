@@ -10,7 +10,6 @@ from typing import NamedTuple
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cstardb.analysis.names import BUILT_IN
 from cstardb.audit.imported_correlators import configurations_with, describe_correlators, times_of
 from cstardb.ensembles.configurations import configurations_of
 from cstardb.ensembles.definition import all_ensembles, find_ensemble
@@ -21,7 +20,7 @@ from cstardb.records.exchange import Verification
 from cstardb.storage import models
 from cstardb.storage.activities import record_activity
 from cstardb.storage.database import Database
-from cstardb.storage.models.views import current_factor, current_measurement, current_sign
+from cstardb.storage.models.views import current_factor, current_sign
 from cstardb.weights.composition import Weigher, terms_of
 from cstardb.weights.signs import is_of_quark, load_scan
 from cstardb.weights.source_estimates import combine
@@ -67,7 +66,6 @@ class _Verifier:
         for flavour in ensemble.flavours:
             self._check_signs(scope, flavour)
             self._check_factors(scope, flavour)
-        self._check_names(scope)
         self._check_correlators(scope)
         thermalised = [c for c in scope.configurations if c.thermalised]
         self.checked["weights"] += len(thermalised)
@@ -168,13 +166,6 @@ class _Verifier:
                         f"{scope.ensemble.name}: the factor {row.kind} of {flavour.name} on "
                         f"{labels[row.configuration_id]} is ln W = {row.ln_w!r}, but its sources give {expected!r}"
                     )
-
-    def _check_names(self, scope: _Scope) -> None:
-        view, ensemble = current_measurement.c, scope.ensemble
-        query = select(view.name).filter_by(ensemble_id=ensemble.id).distinct()
-        for name in sorted(scope.session.scalars(query)):
-            if name in BUILT_IN:
-                self.warnings.append(f"{ensemble.name}: an imported column replaces the built-in {name}")
 
     def _check_correlators(self, scope: _Scope) -> None:
         session, ensemble, configurations = scope

@@ -28,7 +28,7 @@ def require_isotropic(ensemble: Ensemble, what: str) -> None:
         raise UnavailableError(
             f"{ensemble.name} has {other_physics.listed(settings)}, and {what} on an anisotropic lattice needs "
             "the renormalised anisotropy, which cstardb does not know. Work it out in a formula, or import it "
-            "with `cstardb import table`"
+            "with `cstardb import table --replace`"
         )
 
 
