@@ -30,9 +30,10 @@ def merge(
     database: Database,
     path: Path,
     repair: Callable[[Session, str, int], tuple[str, ...]],
+    check: Callable[[Session, int], None],
     progress: Callable[[int, int], None] | None,
 ) -> Merge:
-    """`repair` is given the archive's schema revision, and the last activity from before the merge."""
+    """`repair` is given the archive's schema revision. It and `check` get the last activity before the merge."""
     with database.read() as session:
         if not may_write_for_others(session):
             raise CstardbError(
@@ -54,6 +55,7 @@ def merge(
             settle(session)
         try:
             require_counted_once(session, with_files(session) - earlier)
+            check(session, last_activity)
         except ContradictionError as error:
             raise CstardbError(
                 f"{path} conflicts with the catalogue, and nothing was merged: {error}"
