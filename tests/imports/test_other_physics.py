@@ -114,6 +114,7 @@ def test_a_key_can_be_declared_harmless(catalogue, reference):
     with pytest.raises(CstardbError, match="no file"):
         catalogue.run_flow("K")
     copy_of_case(reference, "smd-qcd2", "tree/plain", ("K3r000", "K3r001"))
+    Path("tree/plain/dat/K3r001.dat").unlink()  # With the same history it would be a copy.
     assert catalogue.import_run("tree", "K").added["replicas"] == 1
 
 

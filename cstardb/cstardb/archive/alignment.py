@@ -12,7 +12,7 @@ from sqlalchemy.orm import Session
 from cstardb.archive.identity import Identities
 from cstardb.archive.lineage import PAIRED, Lineage
 from cstardb.edits.attributes import IN_PLACE, apply_steps, present_values, write_values
-from cstardb.edits.consequences import PHYSICS, dependent_results, outdating, retractions
+from cstardb.edits.consequences import PHYSICS, dependent_results, misfitting, outdating, retractions
 from cstardb.edits.unknown_cf import fills_in_cf
 from cstardb.errors import CstardbError
 from cstardb.storage.changes import Slot, Step, logged
@@ -77,6 +77,11 @@ def align(archive: Connection, catalogue: Session, path: Path) -> list[Adopted]:
                 f"{path} conflicts with the catalogue, and nothing was merged: one side has restored or renamed "
                 f"something to a name that the other uses for something else{f' ({names})' * bool(names)}"
             ) from None
+        if ensemble := misfitting(side, steps):
+            raise CstardbError(
+                f"{path} conflicts with the catalogue, and nothing was merged: one side has amended the lattice of "
+                f"{ensemble.name}, and the other has configurations for the old one; undo that, or remove them"
+            )
     theirs.execute(delete(Rational).where(~select(Flavour).filter_by(rational_id=Rational.id).exists()))
     return adopted
 

@@ -18,8 +18,8 @@ from cstardb.archive.theories import SharedEnsembles
 from cstardb.archive.transfer import Transfer
 from cstardb.edits.settling import settle
 from cstardb.edits.unknown_cf import carry_over, fills_in_cf
-from cstardb.ensembles.configurations import ContradictionError, boundary_conflict
-from cstardb.ensembles.twins import require_counted_once, with_files
+from cstardb.ensembles.configurations import ContradictionError
+from cstardb.ensembles.twins import comparable, require_counted_once
 from cstardb.errors import CstardbError
 from cstardb.records.administration import Merge
 from cstardb.storage.activities import MERGE, may_write_for_others, record_activity
@@ -43,7 +43,7 @@ def merge(
     header = file.header_of(path)
     with file.unpacked(path, header) as archive, database.write() as session:
         last_activity = session.scalar(select(func.max(TABLES["activity"].c.id))) or 0
-        earlier = with_files(session)
+        earlier = comparable(session)
         outcome = _merge(archive, session, path, header, progress or (lambda done, total: None))
         if outcome.added or outcome.updated:
             origin = {"ensembles": header.ensembles, "by": header.user, "at": header.created_at.isoformat()}
@@ -54,7 +54,7 @@ def merge(
         if outcome.added:
             settle(session)
         try:
-            require_counted_once(session, with_files(session) - earlier)
+            require_counted_once(session, comparable(session) - earlier)
             check(session, last_activity)
         except ContradictionError as error:
             raise CstardbError(
@@ -97,9 +97,6 @@ def _merge(
         finish_loading(catalogue, TABLES["change"])
         transfer.added["retraction"] += follow_through(session, adopted, identities)
         transfer.updated.update(x.step.slot.record for x in adopted if x.by_catalogue)
-    for key in {x.step.slot.id for x in adopted if x.step.slot.attribute == "cstar"}:
-        if conflict := boundary_conflict(session, key):
-            transfer.conflicts.add(TABLES["ensemble"], partial(str, conflict))
     order.find_opposite_signs(catalogue, contests, transfer.conflicts)
     transfer.conflicts.refuse(path)
     order.restore_order(catalogue, contests)

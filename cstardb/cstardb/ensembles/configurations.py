@@ -126,22 +126,6 @@ def require_as_logged(lattice: Lattice, label: str, of_file: Plaquettes, of_hist
         )
 
 
-def boundary_conflict(session: Session, ensemble_id: int) -> str | None:
-    """An amendment in one catalogue may meet the configurations that another has registered meanwhile."""
-    ensemble = session.get_one(Ensemble, ensemble_id)
-    own, fields = (
-        ensemble.simulation.cstar,
-        configurations_of(ensemble).with_only_columns(Configuration.field_id),
-    )
-    other = session.scalar(select(GaugeField.cstar).where(GaugeField.id.in_(fields), GaugeField.cstar != own))
-    if other is None:
-        return None
-    return (
-        f"one side has amended {ensemble.name} to cstar = {own}, and the other has configurations for "
-        f"cstar = {other}; undo the amendment, or remove them"
-    )
-
-
 def _field_of(session: Session, summary: FieldSummary, cstar: int, time_boundary: str) -> GaugeField:
     identity = {"sha256": summary.sha256, "cstar": cstar, "time_boundary": time_boundary}
     return session.scalar(select(GaugeField).filter_by(**identity)) or GaugeField(

@@ -213,6 +213,3 @@ def _plaquettes(c: Selected) -> list[float]:
 
 def _gaps(one: Selected, other: Selected) -> list[float]:
     return [abs(x - y) for x, y in zip(_plaquettes(one), _plaquettes(other), strict=False)]
-
-
-with_files = comparable
