@@ -15,6 +15,7 @@ from cstardb.analysis.stored import Findings
 from cstardb.analysis.unavailable import NotMeasuredError, UnavailableError
 from cstardb.ensembles.configurations import is_of
 from cstardb.ensembles.selection import Selected, by_replica, describe, remedy
+from cstardb.ensembles.theory.wrong_results import require_fitting_jobs
 from cstardb.errors import CstardbError
 from cstardb.storage.models import Ensemble
 from cstardb.weights.composition import Weigher, Weighting
@@ -74,7 +75,8 @@ class Averager:
         chosen = tuple(c for c in self.configurations if known is None or c.configuration_id in known)
         if chosen not in self._samples:
             self._samples[chosen] = self._weigh(list(chosen))
-        self.findings.result_ids.update(result_ids)
+        require_fitting_jobs(self.session, self.ensemble, used := set(result_ids))
+        self.findings.result_ids |= used
         return self._samples[chosen]
 
     def chosen_rows(self, view: TableClause, query: Select[*tuple[Any, ...]]) -> list[Row[*tuple[Any, ...]]]:

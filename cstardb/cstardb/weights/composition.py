@@ -24,7 +24,7 @@ from cstardb.edits.doubts import require_settled
 from cstardb.ensembles.configurations import is_of
 from cstardb.ensembles.qcdml import unknown_weights
 from cstardb.ensembles.selection import Selected, describe, remedy
-from cstardb.ensembles.theory.wrong_results import require_own_signs
+from cstardb.ensembles.theory.wrong_results import require_fitting_jobs
 from cstardb.errors import CstardbError
 from cstardb.storage.models import Ensemble, Flavour, WeightTerm
 from cstardb.storage.models.views import current_factor, current_whole_weight
@@ -159,9 +159,8 @@ class Weigher:
     def weigh(self, configurations: Sequence[Selected]) -> list[Weight]:
         """Nothing that is missing is taken for 1, except a sign when the weighting says so."""
         require_settled(self._session, self.ensemble, is_weighted=self.weighting != "unweighted")
-        require_own_signs(
-            self._session, self.ensemble, (x.id for own in self._signs.values() for x in own.values())
-        )
+        parts = (*self._signs.values(), *self._factors.values())
+        require_fitting_jobs(self._session, self.ensemble, (x.id for own in parts for x in own.values()))
         self._refuse_contradictions(configurations)
         gaps = [
             *([] if self.weighting == "assume-positive" else self._sign_gaps(configurations)),
