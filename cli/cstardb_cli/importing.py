@@ -107,7 +107,7 @@ def table(
     ] = None,
     replace: Annotated[
         list[str] | None,
-        Option(metavar="COLUMN", help="Use it in place of the built-in of its name. May be repeated."),
+        Option(metavar="COLUMN", help="Use it even where its name is a measured built-in. May be repeated."),
     ] = None,
     ignore: Annotated[
         list[str] | None, Option(metavar="COLUMN", help="Leave this column out. May be repeated.")

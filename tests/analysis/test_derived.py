@@ -9,8 +9,9 @@ import pytest
 from cstardb import CstardbError
 from cstardb.analysis import physics
 from cstardb.analysis.quark_roles import roles
+from cstardb.analysis.settings import SQRT_8T0_FM
 from cstardb_compute.schema.physics import Lattice
-from support.ensembles import add_ensemble, column, rows_of
+from support.ensembles import add_ensemble, column
 from support.synthetic import (
     ALPHA_R,
     KAPPAS,
@@ -170,15 +171,27 @@ def test_a_refusal_names_the_flows_that_are_too_short(local_catalogue):
     assert local_catalogue.analyse("made", "t0").estimates["t0"].n == 30
 
 
-def test_each_result_that_rests_on_a_replaced_name_says_so(local_catalogue):
-    Synthetic(local_catalogue, "made", count=30).add_flows()
-    with rows_of(local_catalogue, "made") as rows:
-        rows.measurements(rows.existing(), "t0", np.linspace(2, 3, 30))
-    analysis = local_catalogue.analyse("made", ["m_k0", "m_k0_mev", "x = 2 * a_fm"])
+def test_a_column_takes_the_place_of_a_measured_scale_only_on_request(catalogue):
+    def spacing():
+        return catalogue.analyse("made", "a_fm")["a_fm"].value
+
+    made = Synthetic(catalogue, "made", count=30)
+    np.savetxt("t.txt", np.c_[1:31, np.linspace(2, 3, 30)], header="config T0")
+    catalogue.import_table("made", "t.txt")
+    assert (of_column := spacing()) == pytest.approx(SQRT_8T0_FM / np.sqrt(8 * 2.5), rel=0.01)
+    made.add_flows()
+    assert (measured := spacing()) == pytest.approx(SQRT_8T0_FM / np.sqrt(8 * T0), rel=0.05)
+    assert "the imported column t0 is not used" in str(catalogue.analyse("made", "t0").warnings)
+    request = catalogue.import_table("made", "t.txt", replace="T0")
+    assert (spacing(), catalogue.import_table("made", "t.txt", replace="t0").added) == (of_column, {})
+    undo = catalogue.undo(request.id, reason="not meant")
+    assert spacing() == measured
+    catalogue.undo(undo.id, reason="it is")
+    analysis = catalogue.analyse("made", ["m_k0", "m_k0_mev", "x = 2 * a_fm"])
     assert [estimate.replaced for estimate in analysis.estimates.values()] == [(), ("t0",), ("t0",)]
     assert "the imported column t0 replaces the built-in t0 in m_k0_mev, x" in analysis.warnings
-    local_catalogue.retract("made", "measurement", configs="1-30", kind="t0", reason="not meant")
-    analysis = local_catalogue.analyse("made", "t0")
+    catalogue.retract("made", "measurement", configs="1-30", kind="t0", reason="not meant")
+    analysis = catalogue.analyse("made", "t0")
     assert (analysis["t0"].value, "column" in str(analysis.warnings)) == (pytest.approx(T0, rel=0.05), False)
 
 

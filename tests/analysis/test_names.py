@@ -24,9 +24,11 @@ def test_names_that_mean_a_weight():
 
 
 def test_names_of_factors_are_told_from_those_of_observables():
-    factors = "w w[0] w[all] w_1 w(2) w_rat |w| rw rwf rwf1 rwf_light rw_factor rwtm2_eo rwrat ln_rwf log10_w"
+    factors = (
+        "w w[0] w[all] w_1 w(2) w_rat w_l |w| rw rwf rwf1 rwf_light rw_factor rwtm2_eo rwrat ln_rwf log10_w"
+    )
     factors += " weights weight_2 total_weight reweight reweighting_factor rweight wgt"
     others = (
-        "w0 w11 w_1x1 w(1,2) w_plaq wact wloop wilson_loop width raw growth rho weighted_q lnz rwall ws_2"
+        "w0 w11 w_1x1 w(1,2) w_plaq wact wloop wilson_loop width raw growth rho weighted_q lnz rwall wl ws"
     )
     assert list(filter(looks_like_weight, f"{factors} {others}".split())) == factors.split()

@@ -52,20 +52,16 @@ def test_values_belong_to_the_quarks_that_the_program_was_given(catalogue):
     assert seen() == {"d": 0.1211, "ud": 0.1211}
 
 
-def test_names_with_a_meaning_need_a_request(local_catalogue):
-    add_with_files(local_catalogue, 1, flavours="")
-    script = 'printf "t0 4\\nrwf 2\\n" > "$2"'
-    with pytest.raises(JobFailedError, match=r't0 is a built-in observable.*replace = \["t0"\]'):
-        local_catalogue.run_program("tiny", recipe(script))
-    with pytest.raises(CstardbError, match="lets other names pass"):
-        local_catalogue.retry_job(1, recipe=recipe(script, replace="t0"))
+def test_names_with_a_meaning_need_a_request(catalogue):
+    add_with_files(catalogue, 5, flavours="")
+    script = 'printf "t0 $3\\nplaquette_su3 $3\\nplaquette_u1 $3\\nrwf 2\\n" > "$2"'
     with pytest.raises(JobFailedError, match="rwf would enter no weight"):
-        local_catalogue.run_program("tiny", recipe(script, replace="t0"))
-    local_catalogue.run_program("tiny", recipe(script, replace=["T0"], observables=["rwf"]))
-    assert tuples(local_catalogue, "SELECT name, value FROM v_measurements ORDER BY 1") == [
-        ("rwf", 2),
-        ("t0", 4),
-    ]
+        catalogue.run_program("tiny", recipe(script), configs=1)
+    with pytest.raises(CstardbError, match="lets other names pass"):
+        catalogue.retry_job(1, recipe=recipe(script, observables="rwf"))
+    catalogue.run_program("tiny", recipe(script, replace=["Plaquette_U1"], observables=["rwf"]))
+    found = catalogue.analyse("tiny", ["t0", "plaquette_u1", "plaquette_su3"]).estimates
+    assert [x.value == pytest.approx(3) for x in found.values()] == [True, True, False]
 
 
 @pytest.mark.validation

@@ -202,14 +202,11 @@ def test_weight_and_ln_w_must_fit(local_catalogue):
         load(local_catalogue, table(ln_w=-LOGARITHMS, weight=WEIGHTS))
 
 
-def test_a_built_in_observable_is_replaced_only_on_request(local_catalogue, cli):
+def test_a_built_in_name_serves_where_nothing_of_the_kind_is_measured(local_catalogue):
     fill(local_catalogue)
-    columns = {"T0": NUMBERS, "m_pi": NUMBERS, "plaquette_su3": NUMBERS / 20}
-    for count, name in enumerate(columns):
-        with pytest.raises(CstardbError, match=f"line 1: {name.lower()} is a built-in .* --replace"):
-            load(local_catalogue, table(**columns), replace=list(columns)[:count])
-    load(local_catalogue, table(**columns), replace=list(columns))
-    assert local_catalogue.analyse("tiny", "t0")["t0"].value == expected(WEIGHTS, 2)
+    names = ["t0", "charge", "m_pi", "plaquette_u1", "plaquette_su3"]
+    for replace in ([], ["plaquette_su3"]):
+        load(local_catalogue, table(**dict.fromkeys(names, NUMBERS)), replace=replace)
+        found = local_catalogue.analyse("tiny", names)
+        assert [x for x in names if found[x].value == expected(WEIGHTS, 2)] == names[:4] + replace
     assert load(local_catalogue, exported(local_catalogue)).added == {}
-    outcome = cli("verify", "tiny")
-    assert (outcome.status, outcome.err.count("replaces the built-in")) == (0, 3)

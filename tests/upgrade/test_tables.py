@@ -9,7 +9,7 @@ from sqlalchemy import update
 from cstardb import CstardbError
 from cstardb.storage import models
 from cstardb.upgrade import repairs
-from support.ensembles import add_ensemble, add_with_files, column, rows_of
+from support.ensembles import add_ensemble, add_with_files, column
 
 NUMBERS = np.arange(1, 13)
 SIGNS = np.where(NUMBERS == 4, -1, 1)
@@ -36,10 +36,12 @@ def test_signs_that_were_copied_into_weights_are_taken_out(catalogue, is_gone):
     load(catalogue, {"ln_w": LOGARITHMS})
     with catalogue._database.write() as session:
         session.execute(update(models.WholeWeight).values(sign=1))
+    mean(catalogue)
     load(catalogue, {"sign_u": SIGNS}, file="t.txt" if is_gone else "signs.txt")
-    (remark,) = repair(catalogue)
+    remark, _ = repair(catalogue)
+    assert [analysis.stale for analysis in catalogue.analyses("tiny")] == [True]
     assert ("are moduli now" in remark, "is gone" in remark, repair(catalogue)) == (True, is_gone, ())
-    entry = catalogue.log()[-1].id
+    entry = catalogue.log()[-2].id
     assert mean(catalogue) == pytest.approx(np.average(NUMBERS, weights=SIGNS * np.exp(LOGARITHMS)))
     catalogue.undo(entry, reason="the table had a column `sign`")
     assert column(catalogue, "SELECT sign FROM v_weights WHERE number = 4") == [None]
@@ -55,40 +57,37 @@ def test_signs_that_were_stated_stay(local_catalogue):
     assert repair(local_catalogue) == ()
 
 
-@pytest.mark.parametrize(
-    ("name", "options", "cause"),
-    [
-        pytest.param("rwf", {"observables": "rwf"}, "enters no weight", marks=pytest.mark.both_databases),
-        ("t0", {"replace": "t0"}, "take the place of the built-in t0"),
-    ],
-)
-def test_a_column_that_may_mean_something_else_is_in_doubt(catalogue, name, options, cause):
+@pytest.mark.both_databases
+def test_a_column_that_may_be_a_weight_is_in_doubt(catalogue):
     def has_weights():
         in_sql = column(catalogue, "SELECT ln_w FROM v_weights")[0] is not None
         assert in_sql == (catalogue.weights("tiny", configs=1)[0].ln_w is not None)
         return in_sql
 
     add_ensemble(catalogue, flavours="")
-    load(catalogue, {name: np.exp(LOGARITHMS)}, **options)
+    load(catalogue, {"rwf": np.exp(LOGARITHMS)}, observables="rwf")
     assert len(repair(catalogue)) == 1
-    with pytest.raises(CstardbError, match=cause):
+    with pytest.raises(CstardbError, match="enters no weight"):
         mean(catalogue)
-    assert has_weights() == (name == "t0")
+    assert not has_weights()
     kept = catalogue.undo(catalogue.log()[-1].id, reason="it is meant")
     assert (mean(catalogue), has_weights()) == (6.5, True)
     catalogue.undo(kept.id, reason="it is not")
-    assert has_weights() == (name == "t0")
-    catalogue.retract("tiny", "measurement", configs="1-12", kind=name, reason="it is not meant")
+    assert not has_weights()
+    catalogue.retract("tiny", "measurement", configs="1-12", kind="rwf", reason="it is not meant")
     assert (mean(catalogue), has_weights()) == (6.5, True)
 
 
-def test_plaquettes_of_an_export_raise_no_doubt(local_catalogue):
-    add_ensemble(local_catalogue)
-    with rows_of(local_catalogue) as rows:
-        made = rows.configurations(NUMBERS, 0.5 + LOGARITHMS / 99)
-        for name in ("plaquette_su3", "plaquette_u1"):
-            rows.measurements(made, name, (0.5 + LOGARITHMS / 99).round(6))
-    assert ["plaquette_su3 only repeated" in remark for remark in repair(local_catalogue)] == [True]
+def test_an_analysis_is_stale_only_if_a_column_replaced_what_was_measured(catalogue):
+    add_ensemble(catalogue, flavours="")
+    load(catalogue, {"t0": LOGARITHMS, "plaquette_su3": LOGARITHMS})
+    for name in ("t0", "plaquette_su3"):
+        catalogue.analyse("tiny", name)
+    assert repair(catalogue) == ()
+    with catalogue._database.write() as session:
+        session.execute(update(models.GaugeField).values(plaquette_su3=0.5))
+    assert ["measured plaquette_su3 are stale" in remark for remark in repair(catalogue)] == [True]
+    assert column(catalogue, "SELECT observable FROM v_analyses WHERE stale") == ["plaquette_su3"]
 
 
 def test_a_configuration_that_a_table_made_beside_files_is_in_doubt(catalogue):

@@ -1,9 +1,14 @@
 """The names that mean something to an analysis. Reading them loads no numerical library."""
 
 import re
-from collections.abc import Collection
 
-from cstardb.errors import CstardbError
+from sqlalchemy import select
+from sqlalchemy.orm import Session
+
+from cstardb.ensembles.standing.entries import standing_undos
+from cstardb.storage.models import Activity, Ensemble, Result
+from cstardb.storage.models.views import current_measurement
+from cstardb.text.value_checks import column_name
 
 QUARKS = {"m_pi": "ud", "m_kpm": "us", "m_k0": "ds", "m_d0": "uc", "m_dpm": "dc", "m_ds": "sc"}
 SPLITTINGS = {"dm_k": ("m_k0", "m_kpm"), "dm_d": ("m_dpm", "m_d0")}
@@ -18,15 +23,15 @@ BUILT_IN: frozenset[str] = frozenset(
         *("phi0", "phi1", "phi2", "phi3"),
     }
 )
-"""The observables that cstardb works out itself. On request, stored values of the same name take their place."""
+"""What cstardb works out itself. Stored values of such a name serve only where it has no data, or on request."""
 
 _OF_WEIGHT = r"[-_.(\[|]*(?:abs[-_.(]*)?(?:w|weights?)[_)\]|]*"
 _LOGARITHM = r"(?:[-−]|minus|neg)?_?(?:ln|lg|log_?(?:e|2|10)?)"
 _LN_W = re.compile(rf"(?:ln|log|log_?e){_OF_WEIGHT}")
 _ANY_LOGARITHM = re.compile(rf"{_LOGARITHM}{_OF_WEIGHT}")
 
-# Wilson loops such as w11, w_1x1 and w(1,2), and the scale w0, are none of these.
-_PART = r"all|tot|total|full|abs|rat|rhmc|r?tm[0-9]?(?:_eo)?|eo|mass|qed|light|strange|charm|ud|[udscl]"
+# Wilson loops such as wl, w11, w_1x1 and w(1,2), and the scale w0, are none of these.
+_PART = r"all|tot|total|full|abs|rat|rhmc|r?tm[0-9]?(?:_eo)?|eo|mass|qed|light|strange|charm|ud|(?<!w)[udscl]"
 _FACTOR = "|".join(
     [
         rf"w(?!0$)(?:[-_.(\[]*(?:[0-9]|{_PART}))?[)\]]*",
@@ -53,11 +58,14 @@ def looks_like_weight(name: str) -> bool:
     return means_weight(name) or bool(_LIKE_A_WEIGHT.fullmatch(name))
 
 
-def check_not_built_in(name: str, place: str, replaced: Collection[str] = (), request: str = "") -> None:
-    """For the name of a column, of a program's value or of a correlator.
-
-    `replaced` has the names that the user has asked to replace, and `request` is how to ask, if there is a way.
-    """
-    if name in BUILT_IN and name not in replaced:
-        way = f", or give {request} to use it in place of cstardb's own" * bool(request)
-        raise CstardbError(f"{place}: {name} is a built-in observable; give it another name{way}")
+def replaced_on_request(session: Session, ensemble: Ensemble) -> set[str]:
+    """The built-in names with a current value whose table or recipe was told to replace them."""
+    view, undone, names = current_measurement.c, standing_undos(session), set()
+    query = select(view.name, Result.activity_id).join_from(current_measurement, Result, Result.id == view.id)
+    query = query.where(view.ensemble_id == ensemble.id, view.name.in_(BUILT_IN))
+    for name, activity_id in session.execute(query.distinct()).all():
+        entry = session.get_one(Activity, activity_id)
+        options = entry.parameters.get("allowed", entry.parameters)
+        if entry.uuid not in undone and name in map(column_name, options.get("replace", ())):
+            names.add(name)
+    return names

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from sqlalchemy import select
 
-from cstardb.analysis.names import check_not_built_in, looks_like_weight, means_weight
+from cstardb.analysis.names import looks_like_weight, means_weight
 from cstardb.campaigns.program import allowed_by
 from cstardb.errors import CstardbError
 from cstardb.imports import limits
@@ -19,11 +19,9 @@ from cstardb.text.value_checks import column_name
 
 
 def store_values(store: Store, delivery: Delivery, configuration: Configuration, path: Path) -> None:
-    values, allowed = read_values(path, store.journal.read(path, limits.INPUT_MIB)), allowed_by(delivery.job)
-    replaced, observables = ([*map(column_name, allowed.get(key, ()))] for key in ("replace", "observables"))
-    for name in values:
-        check_not_built_in(name, str(path), replaced, f'`replace = ["{name}"]` in the recipe')
-        if looks_like_weight(name) and name not in observables:
+    values = read_values(path, store.journal.read(path, limits.INPUT_MIB))
+    for name in filter(looks_like_weight, values):
+        if name not in map(column_name, allowed_by(delivery.job).get("observables", ())):
             raise CstardbError(
                 f"{path}: {name} would enter no weight. Give a weight to `cstardb import table`; "
                 f'if it is none, rename it, or write `observables = ["{name}"]` in the recipe'

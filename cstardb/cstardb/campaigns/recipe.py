@@ -81,7 +81,7 @@ class Recipe:
     correlator: dict[str, Any]
     """What it states of one."""
     allowed: dict[str, list[str]]
-    """The names that it lets pass. They change no result."""
+    """The names that it lets pass, or replace a built-in. They change nothing that the program writes."""
     depends_on: list[str]
     checksums: dict[str, str]
     warnings: list[str]

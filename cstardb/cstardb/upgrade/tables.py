@@ -1,21 +1,19 @@
 """Marks what the tables and programs of earlier releases replaced or created without being asked."""
 
-import math
 from collections.abc import Iterator
+from contextlib import suppress
 
-from sqlalchemy import Select, func, select
+from sqlalchemy import func, select
 from sqlalchemy.orm import Session
 
 from cstardb.analysis.names import BUILT_IN
 from cstardb.edits.doubts import raise_doubt
 from cstardb.ensembles.selection import all_configurations, describe
+from cstardb.errors import CstardbError
 from cstardb.storage import models
 from cstardb.storage.activities import IMPORT_TABLE
 from cstardb.storage.bulk_rows import among
-from cstardb.upgrade.stored_rows import results_of, retract
-
-# It allows for a spreadsheet that kept six digits.
-_COPY_TOLERANCE = 1e-5
+from cstardb.upgrade.stored_rows import mark_stale, results_of, uses_of
 
 
 def replaced_built_ins(
@@ -23,35 +21,24 @@ def replaced_built_ins(
 ) -> Iterator[str]:
     """A column or a program's value named t0 took the place of the measured one."""
     measurement = models.Measurement
-    stored = results_of(measurement, activities).where(
-        measurement.name.in_(BUILT_IN), measurement.id.not_in(select(models.Retraction.result_id))
-    )
+    stored = results_of(measurement, activities).where(measurement.name.in_(BUILT_IN))
     for name in sorted(session.scalars(stored.with_only_columns(measurement.name).distinct())):
-        column = stored.where(measurement.name == name)
-        ids, pairs = set(session.scalars(column)), _beside_plaquettes(session, name, column)
-        if pairs and all(own is None for _, own in pairs):
-            continue
-        if pairs and all(own and math.isclose(x, own, rel_tol=_COPY_TOLERANCE) for x, own in pairs):
-            reason = f"the column {name} only repeated that of the configurations, and is retracted"
-            yield from retract(session, ensemble, ids, reason)
-            continue
-        reason = (
-            f"stored values named {name} take the place of the built-in {name}, in all results that rest on it. "
-            f"If that is not meant, withdraw them with `cstardb retract measurement --observable {name}`"
+        if not _still_serves(session, ensemble, name):
+            reason = f"analyses in which stored values took the place of the measured {name} are stale"
+            yield from mark_stale(session, uses_of(stored.where(measurement.name == name)), reason)
+
+
+def _still_serves(session: Session, ensemble: models.Ensemble, name: str) -> bool:
+    from cstardb.analysis.observables import Observables
+    from cstardb.analysis.settings import Settings
+
+    settings = Settings(unweighted=True)
+    with suppress(CstardbError):
+        observables = Observables(
+            session, ensemble, settings.selection.thermalised(session, ensemble), settings
         )
-        yield raise_doubt(session, ensemble, "result", sorted(ids), reason)
-
-
-def _beside_plaquettes(session: Session, name: str, column: Select[int]) -> list[tuple[float, float | None]]:
-    """An export has them as columns."""
-    if not name.startswith("plaquette_"):
-        return []
-    query = column.join(models.Configuration, models.Configuration.id == models.Measurement.configuration_id)
-    query = query.join(models.GaugeField, models.GaugeField.id == models.Configuration.field_id)
-    rows = session.execute(
-        query.with_only_columns(models.Measurement.value, getattr(models.GaugeField, name))
-    )
-    return [(value, own) for value, own in rows]
+        return name in observables.columns and name in observables[name].replaced
+    return False
 
 
 def mistyped_numbers(

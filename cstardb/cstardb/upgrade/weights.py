@@ -19,8 +19,8 @@ from cstardb.imports.table.file import read_grid
 from cstardb.imports.table.grid import ONE_ROW_EACH, as_name
 from cstardb.storage import models
 from cstardb.storage.activities import IMPORT_TABLE, UPGRADE, record_activity
-from cstardb.storage.bulk_rows import insert_numbered, insert_rows
-from cstardb.upgrade.stored_rows import results_of, retract
+from cstardb.storage.bulk_rows import among, insert_numbered, insert_rows
+from cstardb.upgrade.stored_rows import mark_stale, results_of, retract, uses_of
 from cstardb.weights.composition import signed_flavours, whole_weights
 from cstardb.weights.history import Reading, derived_weights, find_echo, with_signs
 
@@ -82,6 +82,10 @@ def copied_signs(
         )
         insert_rows(session, whole, "id ensemble_id configuration_id sign ln_w", values)
         yield reason
+        copied = select(result.id).where(among(result.id, sorted(copies)))
+        yield from mark_stale(
+            session, uses_of(copied), "analyses with the signs that such weights had are stale"
+        )
 
 
 def _states_signs(session: Session, table: models.Activity) -> bool | None:

@@ -67,3 +67,19 @@ def test_rows_may_move_to_their_right_place(catalogue, load):
     load(np.roll(ROWS, 2, axis=0), again=True)
     catalogue.retract("tiny", "imported correlator", configs="1-6", reason="another replica")
     assert load(ROWS, replica="b").added["correlators"] == 6
+
+
+def test_a_merge_brings_no_copy(catalogue, load, new):
+    load(ROWS[:2])
+    other = new()
+    other.merge_archive(catalogue.export_archive("first.cstardb").path)
+    load(ROWS[:4])
+    other.import_correlators("tiny", written("b.csv", wide_table({1: ROWS[3].tolist()})), "X", replica="b")
+    with pytest.raises(
+        CstardbError, match=r"nothing was merged.* configuration 1 of b .* configuration 4 of a"
+    ):
+        catalogue.merge_archive(other.export_archive("copy.cstardb").path)
+    other.retract("tiny", "imported correlator", configs=1, replicas="b", reason="a copy")
+    other.import_correlators("tiny", written("a.csv", wide_table({5: ROWS[3].tolist()})), "X", replica="a")
+    catalogue.merge_archive(other.export_archive("rejected.cstardb").path)
+    assert len(stored(catalogue)) == 5

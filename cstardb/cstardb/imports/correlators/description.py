@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from cstardb.analysis.names import check_not_built_in
+from cstardb.analysis.names import BUILT_IN
 from cstardb.analysis.quark_roles import roles
 from cstardb.ensembles.file import NAME
 from cstardb.errors import CstardbError
@@ -76,7 +76,8 @@ class Statement(NamedTuple):
 
 def check_name(name: str) -> None:
     WORD.check("the name of a correlator", name)
-    check_not_built_in(name, "the name of the correlator")
+    if name in BUILT_IN:
+        raise CstardbError(f"{name} is a built-in observable; give the correlator another name")
     if name.startswith(_MEASURED):
         raise CstardbError(
             f"names that begin with {' or '.join(_MEASURED)} are those of the correlators that cstardb measures; "

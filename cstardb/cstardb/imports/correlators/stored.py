@@ -7,6 +7,8 @@ from msgspec.json import decode
 from sqlalchemy import Text, cast, select
 from sqlalchemy.orm import Session
 
+from cstardb.ensembles.configurations import ContradictionError
+from cstardb.imports.correlators.copies import Copies
 from cstardb.imports.correlators.series import Series
 from cstardb.storage.models import Configuration, Ensemble, Replica, Result
 from cstardb.storage.models.views import current_imported_correlator
@@ -45,3 +47,22 @@ def stored_series(session: Session, ensemble: Ensemble, name: str) -> list[Store
         own.chain = replica
         own.id, own.activity_id, own.is_imported, own.symmetry = key, activity_id, task is None, symmetry
     return found
+
+
+def require_no_merged_copies(session: Session, last_activity: int) -> None:
+    """What came with later activities must not repeat what was there. Each side has checked its own rows."""
+    view = current_imported_correlator.c
+    merged = select(view.ensemble_id, view.name).join(Result, Result.id == view.id)
+    for ensemble_id, name in session.execute(
+        merged.where(Result.activity_id > last_activity).distinct()
+    ).all():
+        rows = stored_series(session, ensemble := session.get_one(Ensemble, ensemble_id), name)
+        ours = {id(row): row for row in rows if row.activity_id <= last_activity}
+        theirs = [row for row in rows if ours and id(row) not in ours]
+        copies = Copies([*ours.values(), *theirs])
+        for row in theirs:
+            if (original := copies.original_of(row)) and id(original) in ours:
+                raise ContradictionError(
+                    f"in {ensemble.name}, its correlator {name} of {row.title} has the same values as that of "
+                    f"{original.title} here, so it would count twice. Withdraw one with `cstardb retract correlator`"
+                )

@@ -42,7 +42,7 @@ class TableImport:
         journal, path = Journal(), self.file.absolute()
         options = Options(self.ignore, self.weight, self.modulus, self.observables, self.replace)
         table = read_table(path, journal, options, self.sheet, self.decimal)
-        parameters = {**vars(self), "file": str(path)}
+        parameters = {**vars(self), "file": str(path), "replace": table.options.replace}
         with importing(database, journal, IMPORT_TABLE, parameters, self.again, self.dry_run) as store:
             ensemble = find_ensemble(store.session, self.ensemble)
             rows = Rows(store, ensemble, table, self.again, [])

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 
 from sqlalchemy import select
 
-from cstardb.analysis.names import check_not_built_in, looks_like_weight
+from cstardb.analysis.names import looks_like_weight, replaced_on_request
 from cstardb.ensembles.configurations import configurations_of
 from cstardb.ensembles.replicas import replicas_of
 from cstardb.ensembles.selection import all_configurations, by_replica, describe
 from cstardb.errors import CstardbError
 from cstardb.imports.store import Earlier, Incoming, Kind
-from cstardb.imports.table.entries import THERMALISED
+from cstardb.imports.table.entries import THERMALISED, Table
 from cstardb.imports.table.rounding import SAME, Rounding
 from cstardb.imports.table.rows import Rows, Value
 from cstardb.storage.models import Measurement, ThermalisationCut
@@ -21,7 +21,6 @@ MEASUREMENTS = Kind(
     "measurements", Measurement, "configuration_id name", "value", "compared",
     lambda a, b: math.isclose(a, b, rel_tol=SAME),
 )  # fmt: skip
-_PLAQUETTES = ("plaquette_su3", "plaquette_u1")
 
 
 def store_observables(rows: Rows) -> None:
@@ -42,37 +41,40 @@ def _store(rows: Rows, name: str, values: list[Value]) -> None:
     is_observable = any(not x.is_retracted for versions in earlier.values() for x in versions)
     if not is_observable and _repeats_the_configurations(rows, name, values):
         return
+    if not is_observable and looks_like_weight(name) and name not in rows.table.options.observables:
+        raise _would_enter_no_weight(rows.table)
     rounding = rows.rounding(name) if earlier and rows.may_be_copy(name) else None
     incoming = []
     for stored, number, *names in values:
         if rounding:
             number = _unrounded(number, earlier.get((stored.id, name), ()), rounding)
         incoming.append(Incoming((stored.id, name), number, (number,), *names))
-    # To repeat what is stored, as an export does, needs no new request.
-    if rows.store.add(MEASUREMENTS, incoming, earlier) or not is_observable:
-        _check_name(rows, name, values)
+    if name in rows.table.options.replace and name not in replaced_on_request(
+        rows.store.session, rows.ensemble
+    ):
+        # A request is known by the rows that it has stored, so known values are stored anew.
+        for row in incoming:
+            standing = [x for x in earlier.get(row.key, ()) if not x.is_retracted]
+            if standing and MEASUREMENTS.same(standing[-1].value, row.value):
+                del earlier[row.key]
+    rows.store.add(MEASUREMENTS, incoming, earlier)
 
 
-def _check_name(rows: Rows, name: str, values: list[Value]) -> None:
-    options, place = rows.table.options, rows.table.place
-    # An export carries the plaquettes to a catalogue that has no files to take them from.
-    if rows.is_export and name in _PLAQUETTES and all(getattr(x.configuration, name) is None for x in values):
-        return
-    check_not_built_in(name, place, options.replace, f"--replace {name}")
-    if looks_like_weight(name) and name not in options.observables:
-        like = [x for x in rows.table.observables if looks_like_weight(x) and x not in options.observables]
-        raise CstardbError(
-            f"{place}: the column{'s' * (len(like) > 1)} {', '.join(like)} would enter no weight. Name the factors "
-            "whose product is the weight with --weight A,B, or call its natural logarithm `ln_w`. For any other "
-            f"column, give --observable {shlex.quote(name)} or --ignore {shlex.quote(name)}"
-        )
+def _would_enter_no_weight(table: Table) -> CstardbError:
+    like = [x for x in table.observables if looks_like_weight(x) and x not in table.options.observables]
+    names = shlex.quote(",".join(like))
+    return CstardbError(
+        f"{table.place}: the column{'s' * (len(like) > 1)} {', '.join(like)} would enter no weight. Name the factors "
+        "whose product is the weight with --weight A,B, or call its natural logarithm `ln_w`. For columns that "
+        f"are no part of it, give --observable {names} or --ignore {names}"
+    )
 
 
 def _repeats_the_configurations(rows: Rows, name: str, values: list[Value]) -> bool:
-    """All or nothing, since a part of a column would replace the whole of a built-in observable."""
+    """All or nothing, since a part of a column could replace the whole of a built-in observable."""
     if name == "trajectory":
         return all(value.number == value.configuration.trajectory for value in values)
-    if name not in _PLAQUETTES:
+    if name not in ("plaquette_su3", "plaquette_u1"):
         return False
     rounding = rows.rounding(name)
     known = ((value.number, getattr(value.configuration, name)) for value in values)
