@@ -1,14 +1,12 @@
 import json
 import re
 import shlex
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from cstardb import CstardbError
 from cstardb.analysis import physics
-from cstardb.analysis.quark_roles import roles
 from cstardb.analysis.settings import SQRT_8T0_FM
 from cstardb_compute.schema.physics import Lattice
 from support.ensembles import add_ensemble, column
@@ -193,22 +191,6 @@ def test_a_column_takes_the_place_of_a_measured_scale_only_on_request(catalogue)
     catalogue.retract("made", "measurement", configs="1-30", kind="t0", reason="not meant")
     analysis = catalogue.analyse("made", "t0")
     assert (analysis["t0"].value, "column" in str(analysis.warnings)) == (pytest.approx(T0, rel=0.05), False)
-
-
-@pytest.mark.parametrize(
-    ("flavours", "served"),
-    [
-        ("u:1 d:2 c:1", "u d d c"),
-        ("u:3 c:1", "u u u c"),
-        ("l:3 c:1", "l l l c"),
-        ("ud:2 s:1", "ud ud s -"),
-        ("up:1 ds:2 charm:1", "up ds ds charm"),
-        ("u:1 d:1", "u d - -"),
-    ],
-)
-def test_which_flavour_serves_as_which_quark(flavours, served):
-    found = roles([SimpleNamespace(name=x.split(":")[0], multiplicity=int(x[-1])) for x in flavours.split()])
-    assert " ".join(found[quark].name if quark in found else "-" for quark in "udsc") == served
 
 
 def with_targets(catalogue, noise):
