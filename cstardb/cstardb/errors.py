@@ -15,9 +15,9 @@ _MOST_LINES = 20
 class CstardbError(Exception):
     """A refusal or a failure. The message gives the cause and is meant for the user."""
 
-    def __init__(self, message: str) -> None:
+    def __str__(self) -> str:
         # A message repeats what was typed, which may be a word without end.
-        super().__init__(re.sub(r"(?<!\S)(\S{100})\S{5000,}", r"\1…", message))
+        return re.sub(r"(?<!\S)(\S{100})\S{5000,}", r"\1…", super().__str__())
 
 
 class FilesRefusedError(CstardbError):

@@ -9,7 +9,7 @@ import pytest
 
 from cstardb import Member
 from cstardb_cli import output
-from support.ensembles import add_with_files
+from support.ensembles import add_with_files, write_fields
 
 
 @pytest.mark.parametrize("name", ["u", "Q*D [bold] ", "φ₁×4", "格子", "e\u0301"])
@@ -56,6 +56,6 @@ def test_quick_commands_load_no_heavy_library(local_catalogue, words):
 
 
 def test_a_file_is_checked_without_a_compiler(local_catalogue):
-    (path,) = add_with_files(local_catalogue, 1)
-    loaded = packages_loaded_by("config", "add", "tiny", path.rename("bn1"))
+    add_with_files(local_catalogue, 1)
+    loaded = packages_loaded_by("config", "add", "tiny", *write_fields("cnfg", [2]))
     assert {"numpy", "numba"} & loaded == {"numpy"}

@@ -152,7 +152,17 @@ def test_plane_wave_on_a_unit_field():
 
 
 @pytest.mark.parametrize(
-    "field", [0, 3, *(pytest.param(cstar, marks=pytest.mark.validation) for cstar in (1, 2))], indirect=True
+    ("size", "field"),
+    [
+        # Each forced width needs all kernels of the solver compiled anew.
+        pytest.param(
+            layout, cstar, marks=pytest.mark.validation if layout[1] in ("64", "128") or cstar % 3 else ()
+        )
+        for layout in LAYOUTS
+        for cstar in range(4)
+    ],
+    indirect=True,
+    ids=str,
 )
 def test_even_odd_solve_inverts_the_full_operator(field):
     dirac, source = Dirac(field, UP), random_spinors(field.lattice)

@@ -26,7 +26,7 @@ FIELDS = {
     "cstar3": lambda: rough_field((4, 2, 2, 2), 3, 0.55, seed=2),
     "three-equal-colours": lambda: rough_field((4, 2, 2, 2), 3, 1.0, U1_ONLY, seed=3),
     "tiled": lambda: tiled_in_time(rough_field((2, 2, 2, 2), 3, 0.8, seed=1), 3),
-    "open": lambda: opened(rough_field((4, 4, 2, 2), 3, 0.55, seed=1)),
+    "open": lambda: opened(rough_field((4, 2, 2, 2), 3, 0.55, seed=1)),
 }
 
 

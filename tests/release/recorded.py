@@ -47,7 +47,7 @@ class Release:
         """As it was released, apart from the corrections."""
         surface = json.loads(self.read("surface.json"))
         for subject, member, correction in self.corrections():
-            surface.setdefault(subject, {})[member] = correction["now"]
+            surface[subject][member] = correction["now"]
         return surface
 
     def words(self, command):

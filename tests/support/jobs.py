@@ -21,8 +21,9 @@ RUN_EACH_FOLDER = """
 import contextlib, pathlib, sys
 from cstardb_compute.running import shift, worker
 for line in sys.stdin:
-    with contextlib.redirect_stdout(sys.stderr):
-        worker.main(shift.Orders(pathlib.Path(line[:-1])))
+    folder = worker.JobFolder(pathlib.Path(line[:-1]))
+    with folder.log_file.open("a") as log, contextlib.redirect_stdout(log):
+        worker.main(shift.Orders(folder.path))
     print("done", flush=True)"""
 _ENVIRONMENT = dict(os.environ)  # Before any test has changed it.
 
