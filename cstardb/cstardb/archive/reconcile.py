@@ -18,7 +18,6 @@ _MAY_DIFFER = {
     ("analysis", "fingerprint"),
     ("rational", "delta"),
     ("gauge_field", "landmarks"),
-    ("activity", "parameters"),  # A migration completes them from the rows that each side has.
 }
 # All else of a job or a task is progress. A retry even asks anew.
 _SUBJECT_OF_A_JOB = ("ensemble_id", "kind", "label", "configuration_id")
@@ -91,6 +90,9 @@ def _same(table: Table, name: str, ours: Any, theirs: Any) -> bool:
         return bool(abs(ours - theirs) <= PLAQUETTE_TOLERANCE)
     if isinstance(table.c[name].type, JSON):
         ours, theirs = json.loads(ours), json.loads(theirs)
+    if (table.name, name) == ("activity", "parameters"):
+        # Migrations fill these in from the rows that each side has.
+        ours, theirs = (x | {"reason": None, "withdraws": None} for x in (ours, theirs))
     # Each side may have run the Remez algorithm for itself.
     return _close(ours, theirs, 1e-12 if table.name == "rational" else 0.0)
 
