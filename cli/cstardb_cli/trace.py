@@ -40,7 +40,12 @@ def provenance(
 
 def sql(
     query: Annotated[str, Argument(metavar="QUERY", help="One SELECT statement.")],
-    time_limit: Annotated[float, Option(metavar="SECONDS", help="Stop a query that takes longer.")] = 60.0,
+    time_limit: Annotated[
+        float | None,
+        Option(
+            metavar="SECONDS", help="Stop a query that takes longer. Default: 60, or 3 if it is recursive."
+        ),
+    ] = None,
     row_limit: Annotated[int, Option(metavar="N", help="Refuse an answer with more rows.")] = 5_000_000,
     db: Db = None,
     json: Json = False,

@@ -90,10 +90,11 @@ def test_archives_of_3_gb(local_catalogue, start, piece):
 
 @pytest.mark.validation
 def test_recursions_without_an_end_and_a_large_answer(url):
-    for step in ("x", "x || x", "x || 'xxxxxxxx'"):
-        ended = capped("sql", ENDLESS.format(step), "--db", url)
-        assert (ended.returncode, "limit" in ended.stderr, "recursion" in ended.stderr) == (1, True, True)
-    ended = capped("sql", f"{ENDLESS.format('x')} LIMIT 1000000", "--json", "--db", url)
+    growing = (ENDLESS.format(step) for step in ("x", "x || x", "x || 'xxxxxxxx'"))
+    for query in (*growing, ENDLESS.format("x").replace("*", "COUNT(*)")):
+        ended = capped("sql", query, "--db", url)
+        assert (ended.returncode, "limit" in ended.stderr) == (1, True), ended.stderr
+    ended = capped("sql", f"{ENDLESS.format('x')} LIMIT 1000000", "--json", "--time-limit", 60, "--db", url)
     assert [row["i"] for row in json.loads(ended.stdout)] == list(range(1, 1_000_001))
 
 

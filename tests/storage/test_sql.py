@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 
 from cstardb import CstardbError
+from cstardb.storage import readonly_sql
 from support.ensembles import add_ensemble, row_counts
 
 pytestmark = pytest.mark.both_databases
@@ -88,16 +89,16 @@ def test_the_time_limit_covers_waiting_for_a_lock(catalogue, backend):
             catalogue.sql("SELECT * FROM flavour", time_limit=0.1)
 
 
-def test_messages(catalogue):
+def test_messages(catalogue, monkeypatch):
     with pytest.raises(CstardbError, match="read-only"):
         catalogue.sql("DELETE FROM flavour")
     with pytest.raises(CstardbError, match=r"the query failed: .*v_sings"):
         catalogue.sql("SELECT * FROM v_sings")
-    with pytest.raises(CstardbError, match="time limit"):
-        catalogue.sql(
-            "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n) SELECT MAX(i) FROM n",
-            time_limit=0.2,
-        )
+    monkeypatch.setattr(readonly_sql, "_SECONDS_OF_A_RECURSION", 0.05)
+    endless = "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n) SELECT MAX(i) FROM n"
+    for given, limit in ((None, 0.05), (0.1, 0.1)):
+        with pytest.raises(CstardbError, match=f"time limit of {limit} s; see that its recursion ends"):
+            catalogue.sql(endless, time_limit=given)
     assert add_ensemble(catalogue).name == "tiny"
 
 

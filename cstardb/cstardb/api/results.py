@@ -215,9 +215,12 @@ class ResultMethods(Methods):
             return provenance.of_ensemble(session, find_ensemble(session, name), selection)
 
     def sql(
-        self, query: str, *, time_limit: float = 60.0, row_limit: int = 5_000_000
+        self, query: str, *, time_limit: float | None = None, row_limit: int = 5_000_000
     ) -> list[dict[str, Any]]:
-        """The rows of one read-only query. It is refused beyond either limit; that of the time is in seconds."""
+        """The rows of one read-only query. It is refused beyond either limit.
+
+        That of the time is in seconds. By default it is 60, and 3 for a recursive query.
+        """
         from cstardb.storage.readonly_sql import run_query
 
         return run_query(self._database, query, time_limit, row_limit)

@@ -20,9 +20,11 @@ from cstardb.storage.plain_connections import begin_on_file, connected, first_li
 
 ROW_LIMIT = 5_000_000
 
+# Neither database counts the steps of a recursion, so only the time can show that it has no end.
+_SECONDS, _SECONDS_OF_A_RECURSION = 60, 3
 _VALUE_MIB = 64
 _FIRST_BATCH, _LARGEST_BATCH, _BATCH_BYTES = 25, 50_000, 1 << 22
-_ASK_FOR_LESS = "ask for less with WHERE or LIMIT, and see that a recursion ends"
+_ASK_FOR_LESS = "ask for less with WHERE or LIMIT"
 _READING = {sqlite3.SQLITE_SELECT, sqlite3.SQLITE_READ, sqlite3.SQLITE_FUNCTION, sqlite3.SQLITE_RECURSIVE}
 _DESCRIBING = {"table_info", "table_xinfo", "table_list", "foreign_key_list", "index_list", "index_info"}
 # PostgreSQL's codes for a syntax error, a write in a read-only transaction and a misused cursor.
@@ -38,21 +40,42 @@ _HARMLESS = re.compile(r"random(_normal)?|gen_random_uuid|clock_timestamp|pg_sle
 _Answer = tuple[list[str], list[Any]]
 
 
+class _Clock:
+    """The time limit of one query. None stands for the default."""
+
+    def __init__(self, seconds: float | None) -> None:
+        self._given, self._start, self.is_recursive = seconds, time.monotonic(), False
+
+    def start(self) -> None:
+        """Once the connection stands."""
+        self._start = time.monotonic()
+
+    @property
+    def limit(self) -> float:
+        return self._given or (_SECONDS_OF_A_RECURSION if self.is_recursive else _SECONDS)
+
+    def left(self) -> float:
+        return self._start + self.limit - time.monotonic()
+
+    def refusal(self) -> CstardbError:
+        advice = "; see that its recursion ends, or raise --time-limit" * self.is_recursive
+        return CstardbError(f"the query was stopped at the time limit of {self.limit:g} s{advice}")
+
+
 def run_query(
-    database: Database, query: str, time_limit: float, row_limit: int = ROW_LIMIT
+    database: Database, query: str, time_limit: float | None = None, row_limit: int = ROW_LIMIT
 ) -> list[dict[str, Any]]:
     if not row_limit >= 1:
         raise CstardbError(f"the row limit must be a whole number from 1 up, not {row_limit}")
-    if not 0 < time_limit < 1e6:
+    if time_limit is not None and not 0 < time_limit < 1e6:
         raise CstardbError(f"the time limit must be a positive number of seconds, not {time_limit}")
     if not query.strip():
         raise CstardbError("the query is empty")
     if re.search("[\0\ud800-\udfff]", query):
         raise CstardbError("the query holds characters that are not text")
+    ask = _on_sqlite if database.file else _on_postgresql
     with suppress(MemoryError):
-        columns, rows = (_on_sqlite if database.file else _on_postgresql)(
-            database, query, time_limit, row_limit
-        )
+        columns, rows = ask(database, query, _Clock(time_limit), row_limit)
         keys = _distinct(columns)
         converts = not database.file and {Decimal, datetime} & set(map(type, chain.from_iterable(rows)))
         for n, row in enumerate(rows):  # In place, so that a large answer is not held twice.
@@ -77,9 +100,7 @@ def _fetched(fetch: Callable[[int], list[Any]], row_limit: int) -> list[Any]:
         sizes = list(map(sys.getsizeof, batch[-1]))
         if max(sizes, default=0) > _VALUE_MIB << 20:
             raise _too_long()
-        as_dictionaries = len(rows) * sys.getsizeof(
-            dict(zip(map(str, range(len(sizes))), sizes, strict=True))
-        )
+        as_dictionaries = len(rows) * sys.getsizeof(dict(enumerate(sizes)))
         if process.memory_info().rss + as_dictionaries > most_bytes:
             raise _too_large()
         size = min(_BATCH_BYTES // (1 + sum(sizes)) + 1, 4 * len(rows), _LARGEST_BATCH)
@@ -91,27 +112,28 @@ def _room() -> int:
     return (free if allowed == resource.RLIM_INFINITY else min(allowed, free)) // 2
 
 
-def _on_sqlite(database: Database, query: str, time_limit: float, row_limit: int) -> _Answer:
+def _on_sqlite(database: Database, query: str, clock: _Clock, row_limit: int) -> _Answer:
     def authorise(action: int, subject: str | None, *_: object) -> int:
+        clock.is_recursive |= action == sqlite3.SQLITE_RECURSIVE
         # SQLite asks to update its own schema table when it first meets a function such as json_each.
         is_internal = action == sqlite3.SQLITE_UPDATE and subject == "sqlite_master"
         describes = action == sqlite3.SQLITE_PRAGMA and subject in _DESCRIBING
         return sqlite3.SQLITE_OK if action in _READING or describes or is_internal else sqlite3.SQLITE_DENY
 
     assert database.file
-    deadline = time.monotonic() + time_limit
     try:
         with closing(sqlite3.connect(f"{database.file.as_uri()}?mode=ro", uri=True)) as connection:
             connection.isolation_level = None
-            begin_on_file(connection, database.address, writes=False, patience=time_limit)
+            begin_on_file(connection, database.address, writes=False, patience=clock.limit)
+            clock.start()
             connection.setlimit(sqlite3.SQLITE_LIMIT_LENGTH, _VALUE_MIB << 20)
             connection.set_authorizer(authorise)
-            connection.set_progress_handler(lambda: time.monotonic() > deadline, 1000)
+            connection.set_progress_handler(lambda: clock.left() < 0, 1000)
             cursor = connection.execute(query)
             return [column[0] for column in cursor.description or ()], _fetched(cursor.fetchmany, row_limit)
     except sqlite3.Error as error:
-        if time.monotonic() > deadline:
-            raise _too_slow(time_limit) from None
+        if clock.left() < 0:
+            raise clock.refusal() from None
         if isinstance(error, sqlite3.DataError):
             raise _too_long() from None
         if any(words in str(error) for words in _SQLITE_REFUSES_TO_WRITE):
@@ -119,15 +141,16 @@ def _on_sqlite(database: Database, query: str, time_limit: float, row_limit: int
         raise CstardbError(f"the query failed: {error}") from None
 
 
-def _on_postgresql(database: Database, query: str, time_limit: float, row_limit: int) -> _Answer:
+def _on_postgresql(database: Database, query: str, clock: _Clock, row_limit: int) -> _Answer:
     import psycopg
 
+    clock.is_recursive = bool(re.search(r"\bwith\s+recursive\b", query, re.IGNORECASE))
     with connected(database.address) as connection:
-        deadline = time.monotonic() + time_limit
+        clock.start()
 
         def limit_next_statement() -> None:
-            if (milliseconds := round(1000 * (deadline - time.monotonic()))) < 1:
-                raise _too_slow(time_limit)
+            if (milliseconds := round(1000 * clock.left())) < 1:
+                raise clock.refusal()
             connection.execute(f"SET LOCAL statement_timeout = {milliseconds}")
 
         def fetch(size: int) -> list[Any]:
@@ -143,7 +166,7 @@ def _on_postgresql(database: Database, query: str, time_limit: float, row_limit:
                 cursor.execute(query)
                 return [column.name for column in cursor.description or ()], _fetched(fetch, row_limit)
         except psycopg.errors.QueryCanceled:
-            raise _too_slow(time_limit) from None
+            raise clock.refusal() from None
         except psycopg.Error as error:
             hint = f"; {_READ_ONLY}" if error.sqlstate in _NOT_ONE_SELECT else ""
             raise CstardbError(f"the query failed: {first_line(error)}{hint}") from None
@@ -156,10 +179,6 @@ def _refuse_side_effects(query: str, volatile: set[str]) -> None:
     for word in re.findall(r"[a-z_][a-z0-9_]*", query.lower()):
         if word in volatile and not _HARMLESS.fullmatch(word):
             raise CstardbError(f"queries are read-only, and the function {word} may change something")
-
-
-def _too_slow(time_limit: float) -> CstardbError:
-    return CstardbError(f"the query was stopped at the time limit of {time_limit:g} s")
 
 
 def _too_large() -> CstardbError:

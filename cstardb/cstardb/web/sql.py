@@ -10,7 +10,6 @@ from cstardb.storage.readonly_sql import run_query
 from cstardb.web.page import Cell, Page, Table
 from cstardb.web.site import Visit
 
-_SECONDS = 60
 # The server's login may be a superuser, and the visitor anyone.
 _SECRETS = re.compile(
     r"pg_(authid|shadow|user_mapping|subscription|hba_file|statistic|stats|stat_activity|largeobject)", re.I
@@ -32,7 +31,7 @@ def page(visit: Visit) -> Page:
         views = ({"view": Cell(name, link=f"sql?{link}")} for name, link in links.items())
         return Page("SQL", [Table.of("views", "The stable views", views)], form="query")
     try:
-        rows = run_query(visit.site.database, require_no_secrets(query), _SECONDS)
+        rows = run_query(visit.site.database, require_no_secrets(query))
     except CstardbError as error:
         return Page("SQL", [], warnings=[str(error)], form="query", status=400)
     return Page("SQL", [Table.of("rows", "", rows, if_empty="No rows.")], form="query")
