@@ -25,3 +25,20 @@ def test_flavours_without_a_quarks_name_go_by_charge_and_mass(flavours, expected
         ]
     )
     assert "".join(found[quark].name if quark in found else "-" for quark in "udsc") == expected
+
+
+@pytest.mark.parametrize(
+    ("flavours", "served"),
+    [
+        ("u:1 d:2 c:1", "u d d c"),
+        ("u:3 c:1", "u u u c"),
+        ("l:3 c:1", "l l l c"),
+        ("ud:2 s:1", "ud ud s -"),
+        ("up:1 ds:2 charm:1", "up ds ds charm"),
+        ("u:1 d:1", "u d - -"),
+    ],
+)
+def test_a_multiplicity_goes_on_to_the_next_quarks(flavours, served):
+    neutral = {"operator": DiracOperator(qhat=0), "kappa": 0.13}
+    found = roles([Flavour(name=x[:-2], multiplicity=int(x[-1]), **neutral) for x in flavours.split()])
+    assert " ".join(found[quark].name if quark in found else "-" for quark in "udsc") == served

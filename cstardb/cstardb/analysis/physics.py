@@ -37,7 +37,7 @@ def photon_energy(length: int) -> float:
 
 @lru_cache(maxsize=16)
 def box_constants(lattice: Lattice) -> tuple[float, float]:
-    """ξ₁ and ξ₂, for at least one C* direction.
+    """ξ₁ and ξ₂ of Lucini, Patella, Ramos and Tantalo (arXiv:1509.01636), for at least one C* direction.
 
     ξ_s = Σ ±(L1/|x|)^s over the images x of a charge, whose sign flips at each C* boundary. With
     |x|^−s = 2·π^(s/2)/Γ(s/2)·∫dv v^(s−1)·exp(−π·v²·x²), the sum becomes a product over the directions.

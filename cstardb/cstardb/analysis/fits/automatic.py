@@ -175,14 +175,14 @@ def _one_state_each(partners: Sequence[Correlator], last: int, source: str) -> l
     states = []
     for correlator, scan in zip(partners, scans, strict=True):
         state = one_state.in_window(correlator, window)
-        if scan and window[0] == last - 1 and correlator.falls(last - 2, last):
-            state = _judged_by_three_slices(state, correlator, source)
+        if window[0] > correlator.start and correlator.falls(window[0] - 1, last):
+            state = _judged_by_one_more_slice(state, correlator, source)
         states.append(replace(state, doubt=state.doubt or too_few, more=state.more | {"scan": scan}))
     return states
 
 
-def _judged_by_three_slices(state: GroundState, correlator: Correlator, source: str) -> GroundState:
-    """A curve through two points tests nothing."""
+def _judged_by_one_more_slice(state: GroundState, correlator: Correlator, source: str) -> GroundState:
+    """The last two or three slices alone can hardly show a further state."""
     first, last = window = state.window[0] - 1, state.window[1]
 
     def goodness(own: Correlator) -> Goodness:
@@ -193,7 +193,7 @@ def _judged_by_three_slices(state: GroundState, correlator: Correlator, source: 
 
     misfit.require_its_symmetry(correlator, state.mass, goodness)
     misfit.require_no_oscillation(correlator, state.mass, window, quality := goodness(correlator))
-    if misfit.excess(quality) < misfit.FAR_TOO_LARGE:
+    if misfit.excess(quality) == 1:
         return state
     earlier = one_state.in_window(correlator, (first, last - 1))
     return replace(

@@ -91,6 +91,6 @@ class Correlator:
     def quantity(self, value: float, gradient: Values) -> Quantity:
         """A function of the slices. `gradient` has an entry for each."""
         # Beside slices that fluctuate, a constant one is a normalisation.
-        if all(self._points[t].frozen for t in np.flatnonzero(gradient)):
+        if all(self._points[t].frozen for t in np.flatnonzero(gradient).tolist()):
             return linear(value, gradient, self._points)
         return Quantity(float(value), {self.chains: self.shares @ gradient})

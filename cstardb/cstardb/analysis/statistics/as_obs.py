@@ -26,7 +26,7 @@ _RESULTS_OF_GAMMA_METHOD = (
 )
 
 
-class _TooWide(Obs):
+class _TooWide(Obs):  # type: ignore[misc]  # pyerrors has no types.
     """pyerrors fills an array with every number from the first configuration to the last, if they are uneven."""
 
     def _refuse(self, *_: object, **__: object) -> NoReturn:
@@ -112,7 +112,7 @@ def error_by_pyerrors(chains: Chains, shares: Values) -> float:
 
 def _as_obs(value: float, parts: Iterable[tuple[Chains, Values]], systematic: Mapping[str, float]) -> Obs:
     """pyerrors reads "ensemble|replica". Equal names let it carry correlations between results."""
-    samples, numbers = {}, []
+    samples, numbers = {}, list[Any]()
     for chains, shares in parts:
         for replica, own in chains.by_replica(len(shares) * shares).items():
             samples[f"{chains.simulation}|{replica}" if replica else chains.simulation] = own

@@ -16,8 +16,8 @@ from cstardb.analysis.statistics.chains import Chains, Values
 _SLOWER = 4
 # In measurements of the result. The tail of a faster mode adds little, and the result's own past is a blunt probe.
 _SLOW, _SLOW_FOR_OWN_PAST = 6, 13
-# In standard deviations of an overlap that is chance. Errors that grow for nothing are the lesser evil.
-_SIGNIFICANT, _SUGGESTIVE = 3, 1.5
+# In standard deviations of an overlap that is chance. Many modes may be tried, but a result has only one past.
+_SIGNIFICANT, _SUGGESTIVE = 4, 2
 
 
 @dataclass(frozen=True, eq=False)
