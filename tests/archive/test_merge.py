@@ -37,7 +37,6 @@ def measure(catalogue, value, name="tiny"):
         return rows.measurements(rows.existing()[:1], "x", [value])[0]
 
 
-@pytest.mark.both_databases
 def test_the_newest_row_is_current_on_both_sides(catalogue, new):
     here, there = small(catalogue), new()
     send(here, there)

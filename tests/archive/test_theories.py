@@ -6,6 +6,7 @@ import pytest
 
 from cstardb import CstardbError
 from cstardb.storage import models
+from support.collaboration import with_roles
 from support.ensembles import column, row_counts, rows_of
 from support.jobs import work_through
 from support.other_physics import add_plain_twin, job_with_a_result, smeared, unsmeared
@@ -54,6 +55,19 @@ def test_wrong_jobs_are_retracted_when_a_setting_turns_up(catalogue, new, refere
     if way != "merge":
         catalogue.undo(entry, reason="it is not")
         assert column(catalogue, RESULTS) == ["of_flow", "of_sign"]
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("job_is_by", ["author", "colleague"])
+def test_the_import_of_a_contributor_retracts_anybodys_wrong_job(postgres, new, reference, job_is_by):
+    people = with_roles(postgres)
+    with people.open("author") as author, people.open(job_is_by) as other:
+        add_plain_twin(other, new(), reference)
+        job_with_a_result(other, other.run_sign)
+        entry = author.import_run("tree", "F").id
+        assert column(other, RESULTS) == []
+        author.undo(entry, reason="it is not smeared")
+        assert column(other, RESULTS) == ["of_sign"]
 
 
 def test_the_signs_of_plain_quarks_on_the_same_fields_do_not_weigh(catalogue, new, reference):

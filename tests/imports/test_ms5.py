@@ -14,9 +14,9 @@ from support.other_physics import DENSITIES, ms5, true_densities
     ("stated", "has_history", "options"),
     [
         pytest.param({"in": 3}, False, {}, marks=pytest.mark.validation),
-        ({"in": 6, "log": 3.0}, False, {}),
+        ({"in": 6, "par": 3.0}, False, {}),
         pytest.param({}, True, {}, marks=pytest.mark.validation),
-        ({}, True, {"boundary": "open", "version": "1.0"}),
+        ({"in": 6}, True, {"boundary": "open", "version": "1.0"}),
     ],
 )
 def test_the_u1_flow_has_the_invqel_of_the_run(local_catalogue, stated, has_history, options):

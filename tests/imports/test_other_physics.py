@@ -16,6 +16,7 @@ from cstardb.imports.openqcd.unknown import other_settings
 from support.ensembles import column, row_counts, tuples
 from support.openqxd import Run, copy_of_case, edit
 from support.other_physics import smeared, unsmeared
+from support.synthetic import Synthetic
 
 JOBS = ("sign", "spectrum", "reweight", "mesons", "generate", "flow")
 SMEARING = "[Smearing parameters] n_smear 2, rho_s 0.13, rho_t 0.13"
@@ -279,3 +280,18 @@ def test_an_anisotropic_run_has_no_scale(local_catalogue, reference):
     found = local_catalogue.analyse("K", unweighted=True)
     assert all("xi 2" in found.unavailable[name] for name in ("t0", "w0", "a_fm", "l_fm"))
     assert found["plaquette_su3"].N == 7
+
+
+def test_an_anisotropic_run_has_no_m_pi_l_and_is_not_tuned(local_catalogue):
+    made = Synthetic(local_catalogue, "made", count=20, noise=0.1).add_flows()
+    made.add_target("lighter", u=0.1351)
+    mass = local_catalogue.analyse("made", "m_pi_box")["m_pi_box"].value
+    goals = {"m_pi_l": 0.99 * 8 * mass}
+    assert local_catalogue.tune("made", goals).kappas["u"].value > 0.135
+    setting = '[further]\n"other physics: [Anisotropy parameters] xi" = 2\n'
+    Path("made.toml").write_text(f"{local_catalogue.ensemble_file('made')}\n{setting}")
+    local_catalogue.amend_ensemble("made", "made.toml", reason="it is anisotropic")
+    assert local_catalogue.analyse("made", "m_pi_box")["m_pi_box"].value == mass
+    for refused in (goals, {"phi1": 2}):
+        with pytest.raises(CstardbError, match="xi 2"):
+            local_catalogue.tune("made", refused)

@@ -106,6 +106,8 @@ def test_a_replica_that_has_saved_nothing(local_catalogue, reference, stop):
 def test_a_replica_without_a_log_needs_the_users_word(local_catalogue, reference):
     copy_of_case(reference, "queued-replica")
     shutil.copy("tree/dat/P2r1.dat", "tree/dat/P2r2.dat")
+    for offset in range(16, Path("tree/dat/P2r2.dat").stat().st_size, 24):
+        patch("tree/dat/P2r2.dat", offset, lambda plaquette: 1.001 * plaquette)
     assert "size of the lattice" in local_catalogue.import_run("tree", "E").warnings[0]
     assert local_catalogue.import_run("tree", "E", replicas="P2r2").added["configurations"] == 5
 

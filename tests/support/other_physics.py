@@ -1,8 +1,10 @@
 """Runs with smeared quarks, and measurements with other parameters than their run's."""
 
 import struct
+import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from cstardb.storage import models
@@ -16,6 +18,10 @@ DENSITIES = "SELECT e_u1_clover FROM v_flow WHERE e_u1_clover IS NOT NULL ORDER 
 def smeared(reference, folder="tree", name="F1r2"):
     copy_of_case(reference, "fastsum-smeared", folder, ("F1r2", name))
     Path(f"{folder}/cnfg/{name}n1").unlink()
+    # Two replicas with equal plaquettes would be one chain under two names.
+    history = np.fromfile(file := f"{folder}/dat/{name}.dat", "<i4,<i4,<f8,<f8")
+    history["f3"] += 1e-3 * int(name[-1])
+    history.tofile(file)
 
 
 def unsmeared(reference, folder, name="F1r9"):
@@ -36,17 +42,17 @@ def add_plain_twin(catalogue, other, reference):
     return text
 
 
-def job_with_a_result(catalogue, run):
+def job_with_a_result(catalogue, run, count=1):
     """The result is a measurement such as `of_sign`, which spares the computing."""
     job = run("F", configs=1, on="folder")
     with rows_of(catalogue, "F") as rows:
         rows.activity_id = rows.session.get_one(models.Job, job.id).activity_id
-        rows.measurements(rows.existing()[:1], f"of_{job.kind}", [1])
+        rows.measurements(rows.existing()[:count], f"of_{job.kind}", range(count))
     return catalogue.cancel_job(job.id)
 
 
 def ms5(run, invqel, stated=(), online=False):
-    """As measured with this invqel. `stated` gives what the input and the log say."""
+    """As measured with this invqel. `stated` gives what the input and the parameter file say."""
     trajectories = (
         {n: n for n in run.online_trajectories} if online else {n: trajectory_of(n) for n in run.numbers}
     )
@@ -56,8 +62,11 @@ def ms5(run, invqel, stated=(), online=False):
     if "in" in stated:
         own = {"U(1) action": {"invqel": stated["in"]}, "Wilson flow": {"eps": openqxd.EPS}}
         run.path("ms5.in").write_text(sections(**{"Run name": {"name": run.name}}, **own))
-    if "log" in stated:
-        run.path("ms5.log").write_text(f"{run._header()}U(1) action:\nqel = 1 / {stated['log']}\n\n")
+    if "par" in stated:  # As openQ*D 1.0 writes them. Its log does not have the invqel.
+        start = (openqxd.T, 4, 2, 2, 2, 0, *struct.unpack_from("<2i", run.path("par").read_bytes(), 24))
+        action = (sys.float_info.max, stated["par"], 0, 1, 0, 1, 1)
+        run.path("ms5.par").write_bytes(struct.pack("<8i72x7d", *start, *action))
+        run.path("ms5.log").write_text(run._header().replace("SU(3)xU(1)", "U(1)"))
 
 
 def true_densities(run):

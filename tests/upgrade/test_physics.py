@@ -61,7 +61,7 @@ def test_a_run_whose_files_are_gone_takes_no_job_and_no_replica_until_it_is_chec
     unsmeared(reference, "second")
     catalogue.import_run("tree", "F", flavours="l")
     as_the_first_release(catalogue)
-    shutil.copytree("tree", "moved")
+    shutil.copytree("tree", "elsewhere/moved")
     Path("tree/F1r2.in").unlink()
     Path("tree/log/F1r2.log").write_bytes(b"\0\xff")
     (remark,) = repair(catalogue)
@@ -72,9 +72,38 @@ def test_a_run_whose_files_are_gone_takes_no_job_and_no_replica_until_it_is_chec
     if way == "undo":
         catalogue.undo(int(remark.split("cstardb undo ")[1].split()[0]), reason="it is plain")
     else:
-        catalogue.import_run("moved", "F")
+        catalogue.import_run("elsewhere/moved", "F")
     with pytest.raises(CstardbError, match="n_smear 2" if way == "smeared" else "no file"):
         catalogue.run_spectrum("F")
+
+
+@pytest.mark.parametrize("new", ["scratch/F", "work/tree"])
+def test_a_tree_that_has_moved_is_found(catalogue, reference, monkeypatch, new):
+    """Around its configurations, or in the current folder."""
+    copy_of_case(reference, "fastsum-smeared")
+    catalogue.import_run("tree", "F", flavours="l")
+    as_the_first_release(catalogue)
+    shutil.move("tree", new)
+    if new == "work/tree":
+        monkeypatch.chdir("work")
+    else:
+        catalogue.relocate("F", f"{new}/cnfg")
+    assert ["n_smear 2" in remark for remark in repair(catalogue)] == [True]
+
+
+def test_what_jobs_found_of_unchecked_quarks_enters_no_analysis(catalogue, reference):
+    copy_of_case(reference, "fastsum-smeared")
+    catalogue.import_run("tree", "F", flavours="l")
+    as_the_first_release(catalogue)
+    for run in (catalogue.run_mesons, catalogue.run_flow):
+        job_with_a_result(catalogue, run, 5)
+    shutil.rmtree("tree")
+    (remark,) = repair(catalogue)
+    assert catalogue.analyse("F", "of_flow")["of_flow"].value == pytest.approx(2)
+    with pytest.raises(CstardbError, match=r"job 1 took the quarks of F to be plain.*not been checked"):
+        catalogue.analyse("F", "of_mesons")
+    catalogue.undo(int(remark.split("cstardb undo ")[1].split()[0]), reason="it is plain")
+    assert catalogue.analyse("F", "of_mesons")["of_mesons"].value == pytest.approx(2)
 
 
 def test_plain_replicas_beside_smeared_ones_are_in_doubt(catalogue, reference):
@@ -135,17 +164,20 @@ def test_the_unstable_rwrat_of_openqxd_1_0_is_retracted(catalogue):
 
 @pytest.mark.parametrize(
     ("stated", "boundary"),
-    [pytest.param({"log": 3.0}, "periodic", marks=pytest.mark.validation), ({}, "open")],
+    [pytest.param({"par": 3.0}, "periodic", marks=pytest.mark.validation), ({}, "open")],
 )
 def test_stored_u1_flows_get_the_invqel_of_their_run(catalogue, stated, boundary):
-    ms5(run := Run(last=3, boundary=boundary).simulation(), 3, {"in": 6})
-    if stated:
-        run.path("dat").unlink()
-    catalogue.import_run("tree", "Q", flavours="u,d,c")
+    history = (run := Run(last=3, boundary=boundary).simulation()).path("dat")
+    if not stated:
+        catalogue.import_run("tree", "Q", flavours="u,d,c")
+    history.rename("history")
+    ms5(run, 3)
+    catalogue.import_run("tree", "Q", flavours="u,d,c", flow_labels="configuration")
+    if not stated:
+        Path("history").rename(history)
     assert [4 * x for x in column(catalogue, DENSITIES)] == true_densities(run)
-    run.path("ms5.in").unlink()
     ms5(run, 3, stated)
-    as_the_first_release(catalogue, *[run.path("ms5.log")] * bool(stated))
+    as_the_first_release(catalogue, *[run.path("ms5.par")] * bool(stated))
     assert ["3 U(1) flows" in remark for remark in repair(catalogue)] == [True]
     assert column(catalogue, DENSITIES) == true_densities(run)
     assert (repair(catalogue), catalogue.import_run("tree", "Q").added) == ((), {})

@@ -112,7 +112,7 @@ def test_configurations_that_came_back_are_in_doubt(catalogue):
     with rows_of(catalogue) as rows:
         rows.measurements(rows.configurations([2, 3]), "x", [2, 3])
     repaired(catalogue)
-    with pytest.raises(CstardbError, match="config remove tiny --configs 2,3 --replica a"):
+    with pytest.raises(CstardbError, match="config remove tiny --replica a --configs 2,3"):
         catalogue.analyse("tiny", "x", unweighted=True)
     catalogue.remove_configurations("tiny", configs="2,3", replicas="a", reason="damaged")
     assert catalogue.analyse("tiny", "x", unweighted=True).estimates["x"].n == 8

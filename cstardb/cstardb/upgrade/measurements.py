@@ -99,7 +99,7 @@ def _faults(
 def with_other_invqel(
     session: Session, ensemble: models.Ensemble, activities: list[models.Activity], runs: list[ImportedRun]
 ) -> Iterator[str]:
-    """The U(1) flows of ms5 were stored with its own invqel. Where its files are gone, the plaquettes tell."""
+    """The U(1) flows of ms5 were stored with its own invqel. The plaquettes tell it, or else its files."""
     if (u1 := ensemble.simulation.u1) is None:
         return
     result, flow, point, own = models.Result, models.Flow, models.FlowPoint, models.Configuration
@@ -118,7 +118,7 @@ def with_other_invqel(
     flows = defaultdict[float, set[int]](set)
     for key, rows in groups.items():
         pairs = ((plaquette, density) for _, plaquette, density in rows if plaquette is not None)
-        if invqel := stated.get(key) or invqel_of(pairs, ensemble.simulation.lattice, u1.invqel):
+        if invqel := invqel_of(pairs, ensemble.simulation.lattice, u1.invqel) or stated.get(key):
             flows[invqel].update(row[0] for row in rows if invqel != u1.invqel)
     for invqel, ids in flows.items():
         if ids and (ids := ids - set(session.scalars(select(result.builds_on_id).distinct()))):
@@ -133,7 +133,7 @@ def with_other_invqel(
 def _stated_invqel(session: Session, ensemble: models.Ensemble, imported: ImportedRun) -> float | None:
     online = select(models.TrajectoryFlow.number).filter_by(replica_id=imported.replica.id, gauge_group="u1")
     with suppress(CstardbError):
-        found = [x for x in imported.run.measurements("ms5") if _still_tells(x, "ms5", imported)]
+        found = imported.run.measurements("ms5")
         if len(found) == 1 and session.scalar(online.limit(1)) is None:
             return _reader(ensemble, imported).stated_invqel(found[0])
     return None

@@ -86,7 +86,8 @@ def _mark_unchecked(
     if names := sorted(x.name for x in replicas if x not in found and x not in checked):
         reason = (
             f"the inputs and logs of {', '.join(names)} are gone, so its runs have not been checked for smearing and "
-            "anisotropy. It takes no job and no new replica until you import all its runs again"
+            "anisotropy. Until you import all its runs again, it takes no job and no new replica, "
+            "and analyses refuse what jobs have computed of its quarks"
         )
         if entry := _add(session, ensemble, {UNCHECKED: ()}, reason):
             yield f"{reason}. If they have neither, run `cstardb undo {entry} --reason TEXT`"

@@ -1,9 +1,10 @@
-"""Reads the inputs and logs of earlier imports again, as far as they still hold what was read then."""
+"""Reads the inputs and logs of earlier imports again, as far as they can be found and hold what was read then."""
 
 import hashlib
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
 from contextlib import suppress
+from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,6 +19,8 @@ from cstardb.imports.openqcd.run import Run
 from cstardb.imports.openqcd.tree import OUTPUT_NAME, RunFiles, read_input
 from cstardb.storage import models
 from cstardb.storage.activities import IMPORT_RUN
+
+_DESCRIBING = (".in", ".log", ".par")
 
 
 class ImportedRun(NamedTuple):
@@ -37,34 +40,50 @@ def is_of_first_release(activity: models.Activity) -> bool:
 def imported_runs(
     session: Session, ensemble: models.Ensemble, activities: list[models.Activity]
 ) -> Iterator[ImportedRun]:
-    imports = [activity for activity in activities if activity.kind == IMPORT_RUN]
+    file, imports = models.InputFile, [x for x in activities if x.kind == IMPORT_RUN]
     read: dict[int, dict[Path, str]] = {activity.id: {} for activity in imports}
-    checksums = defaultdict(set)
-    file = models.InputFile
-    for key, path, sha256 in session.execute(
-        select(file.activity_id, file.path, file.sha256).where(file.activity_id.in_(read))
-    ):
-        read[key][Path(path)] = sha256
-        checksums[Path(path)].add(sha256)
-    intact = {
-        path: _still_held(path, own) for path, own in checksums.items() if path.suffix in (".in", ".log")
-    }
-    # A live run is imported many times, and its files are parsed once.
+    query = select(file.activity_id, file.path, file.sha256).where(file.activity_id.in_(read))
+    for key, name, sha256 in session.execute(query):
+        if OUTPUT_NAME.fullmatch((path := Path(name)).name) or path.suffix == ".in":
+            read[key][path] = sha256
+    # A live run is imported many times, and its files are read once.
+    held = cache(partial(_still_held, checksums={x for own in read.values() for x in own.values()}))
     runs: dict[tuple[object, ...], Run] = {}
+    places = _places(session, ensemble) if imports else []
     for activity in imports:
-        paths = read[activity.id]
-        for files, recorded in _sorted_by_run({x: paths[x] in intact.get(x, ()) for x in sorted(paths)}):
+        old = Path(activity.parameters["folder"])
+        trees = (_moved(read[activity.id], old, new) for new in (old, *places, *_tails(old)))
+        intact = ({path: sha256 in held(path) for path, sha256 in tree} for tree in trees)
+        for files, recorded in _sorted_by_run(max(intact, key=lambda x: sum(x.values()))):
             if replica := replica_named(session, ensemble.simulation_id, files.name):
                 if (same := (files.name, *files.paths)) not in runs:
                     runs[same] = _run(files, ensemble.simulation)
                 yield ImportedRun(activity, replica, runs[same], recorded)
 
 
-def _still_held(path: Path, checksums: set[str]) -> set[str]:
+def _places(session: Session, ensemble: models.Ensemble) -> list[Path]:
+    """A tree may have moved with its configurations."""
+    query = select(models.Location.path).join(models.Configuration).join(models.Replica)
+    folders = {Path(x).parent for x in session.scalars(query.filter_by(simulation_id=ensemble.simulation_id))}
+    return sorted({x for folder in folders for x in (folder, *folder.parents)})
+
+
+def _tails(folder: Path) -> list[Path]:
+    """Or it may have moved with the folder in which people work."""
+    return [Path(*folder.parts[n + 1 :]).absolute() for n in range(len(folder.parts))]
+
+
+def _moved(checksums: dict[Path, str], old: Path, new: Path) -> list[tuple[Path, str]]:
+    return sorted(
+        (new / x.relative_to(old) if x.is_relative_to(old) else x, sha256) for x, sha256 in checksums.items()
+    )
+
+
+def _still_held(path: Path, checksums: Set[str]) -> set[str]:
     """Those that the file has now. A log may have grown since, so those of its first lines count too."""
     found, digest = set[str](), hashlib.sha256()
     with suppress(OSError):
-        if path.is_file():
+        if path.suffix in _DESCRIBING and path.is_file():
             with path.open("rb") as lines:
                 for line in lines:
                     digest.update(line)

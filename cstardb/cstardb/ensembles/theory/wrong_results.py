@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from sqlalchemy import Select, select
 from sqlalchemy.orm import Session
 
-from cstardb.ensembles.other_physics import Further, in_the_way, listed
+from cstardb.ensembles.other_physics import UNCHECKED, Further, how_to_check, in_the_way, listed
 from cstardb.errors import CstardbError
 from cstardb.storage.bulk_rows import among, batches
 from cstardb.storage.models import Ensemble, Factor, Job, Result, WeightTerm
@@ -23,16 +23,21 @@ def of_wrong_jobs(session: Session, ensemble: Ensemble, further: Further) -> dic
     return wrong
 
 
-def require_own_signs(session: Session, ensemble: Ensemble, sign_ids: Iterable[int]) -> None:
+def require_fitting_jobs(session: Session, ensemble: Ensemble, result_ids: Iterable[int]) -> None:
     """Signs belong to the field, so a job of an ensemble with the same files and plain quarks can supply them."""
-    settings = in_the_way(ensemble.simulation.further, "sign")
-    jobs = select(Job.id).join(Result, Result.activity_id == Job.activity_id).where(Job.program.is_(None))
-    for batch in batches(sign_ids) if settings else ():
+    further = ensemble.simulation.further
+    settings = in_the_way(further, "sign")
+    jobs = select(Job.id).join(Result, Result.activity_id == Job.activity_id)
+    jobs = jobs.where(Job.program.is_(None), Job.kind.not_in(("flow", "generate")))
+    for batch in batches(result_ids) if settings or UNCHECKED in further else ():
         if job_id := session.scalar(jobs.where(among(Result.id, batch)).limit(1)):
-            raise CstardbError(
-                f"{ensemble.name} has {listed(settings)}, but job {job_id} has found signs on its fields without "
-                f"that; withdraw them with `cstardb retract job {job_id}`, and import those of the true quarks"
+            cause = (
+                f"it has {listed(settings)}. Withdraw its results with `cstardb retract job {job_id}`, "
+                "and import those of the true quarks"
+                if settings
+                else how_to_check(ensemble.simulated.name)
             )
+            raise CstardbError(f"job {job_id} took the quarks of {ensemble.name} to be plain, but {cause}")
 
 
 def spoilt_by_change(

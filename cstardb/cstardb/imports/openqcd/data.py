@@ -244,8 +244,8 @@ class RunReader:
         if (labels := self._labels(flow, evidence)) == "trajectory":
             measurement = self._online(flow)
         if u1 and flow.group == "u1":
-            # E_U1 goes with the square of invqel, and ms5 reads its own.
-            invqel = self.stated_invqel(measurement) or evidence.invqel_in(flow, labels) or u1.invqel
+            # E_U1 goes with the square of invqel, and ms5 reads its own. Its input may have been edited since.
+            invqel = evidence.invqel_in(flow, labels) or self.stated_invqel(measurement) or u1.invqel
             flow = flow.scaled((u1.invqel / invqel) ** 2)
         return self._labelled(flow, labels, measurement)
 

@@ -54,7 +54,7 @@ _STATEMENTS = [
         (r"(Compact|Non-compact) action$", None, "type"),
         (r"(AC[FG]\w*) action$", None, "action"),
         (r"(RW\w+) factor$", None, "rwfact"),
-        (r"qel = 1 / (\S+)", "U(1) action", "invqel"),
+        (r"qel = 1 / (\S+)", None, "invqel"),
     )
 ]
 _ASSIGNMENT = re.compile(r"(?:^|, )([A-Za-z][\w']*)(?:\[ ?(\d+)\])? *= ")

@@ -1,6 +1,8 @@
 """What a run simulated, from its input, its log and openQ*D's `.par`."""
 
+import sys
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from cstardb.ensembles.file import MAX_VOLUME, SIZE, EnsembleDefinition, FlavourDefinition, boundary_angles
@@ -9,7 +11,7 @@ from cstardb.errors import CstardbError
 from cstardb.imports.openqcd.log import PROGRAM
 from cstardb.imports.openqcd.parameters import Parameters, Sections, keyword, real, whole
 from cstardb.imports.openqcd.quarks import INDEX, QuarkReader
-from cstardb.imports.openqcd.records import BinaryFile
+from cstardb.imports.openqcd.records import BinaryFile, UnfinishedFileError
 from cstardb.imports.openqcd.sea import SeaQuarks, sea_quarks
 from cstardb.imports.openqcd.tree import RunFiles
 from cstardb.imports.openqcd.unknown import other_settings
@@ -57,6 +59,11 @@ def read_par(file: BinaryFile) -> Sections:
     sections.add(PROGRAM, "group", [list(_GROUPS)[gauge - 1]])
     sections.add(BOUNDARY, "type", [str(kind)])
     sections.add(BOUNDARY, "cstar", [str(cstar)])
+    if gauge == 2:
+        with suppress(UnfinishedFileError):
+            alpha, invqel = file.header("72x2d")
+            if alpha == sys.float_info.max:  # That marks the file of ms5, whose log lacks its invqel.
+                sections.add("U(1) action", "invqel", [repr(invqel)])
     return sections
 
 
