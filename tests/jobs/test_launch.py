@@ -22,8 +22,15 @@ from support.ensembles import (
     tuples,
     write_fields,
 )
-from support.jobs import compute, stalled, task_states
+from support.jobs import compute, jobs_on_the_lasting_rank, stalled, task_states
 from support.processes import is_running, wait_until
+
+
+@pytest.fixture
+def started_rank():
+    """For a test that is not about the start of its rank."""
+    with jobs_on_the_lasting_rank(most_ranks=1):
+        yield
 
 
 def test_only_missing_work_is_done(catalogue):
@@ -71,7 +78,7 @@ def test_equal_quarks_on_equal_fields_are_computed_once(local_catalogue):
     assert column(local_catalogue, "SELECT ensemble FROM v_signs WHERE flavour = 'up'") == ["same"]
 
 
-def test_changed_and_vanished_files_fail_alone_until_a_copy_serves(catalogue):
+def test_changed_and_vanished_files_fail_alone_until_a_copy_serves(catalogue, started_rank):
     paths = add_with_files(catalogue, 4)
     kept = shutil.copytree("cnfg", "kept")
     shutil.copy(paths[3], paths[0])
@@ -89,7 +96,7 @@ def test_changed_and_vanished_files_fail_alone_until_a_copy_serves(catalogue):
     assert [task.label for task in compute(catalogue.run_sign, "tiny").tasks] == ["an1", "an3"]
 
 
-def test_an_undetermined_sign_is_stored_as_such(cli, local_catalogue):
+def test_an_undetermined_sign_is_stored_as_such(cli, local_catalogue, started_rank):
     crossing = -1.3116159939658498  # The last of `independent.crossing_masses` for this field and quark.
     add_ensemble(local_catalogue, flavours=flavour("u", 0.5 / (crossing + 4)))
     local_catalogue.add_configurations("tiny", write_fields("cnfg", [2], roughness=0.55))
@@ -98,7 +105,7 @@ def test_an_undetermined_sign_is_stored_as_such(cli, local_catalogue):
     assert "run: cstardb run sign tiny --configs 2 --again" in cli("analyse", "tiny").err
 
 
-def test_a_solver_that_does_not_converge_fails_the_job(local_catalogue):
+def test_a_solver_that_does_not_converge_fails_the_job(local_catalogue, started_rank):
     add_with_files(local_catalogue, 2)
     with pytest.raises(JobFailedError, match="an2: the Lanczos solver did not converge in 5 iterations"):
         local_catalogue.run_sign("tiny", max_iterations=5)

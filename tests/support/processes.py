@@ -1,5 +1,7 @@
 """Waiting for other processes."""
 
+import os
+import signal
 import time
 
 import psutil
@@ -20,3 +22,14 @@ def is_running(process):
         return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return False
+
+
+def in_a_process_that_ends(action):
+    """While the process that launches a job lives, it may still be submitting. Gives the exit code."""
+    if not (child := os.fork()):
+        try:
+            signal.signal(signal.SIGINT, signal.default_int_handler)  # A run in the background ignores it.
+            action()
+        finally:
+            os._exit(0)
+    return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])

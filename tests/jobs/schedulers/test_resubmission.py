@@ -1,5 +1,6 @@
 """Jobs that a real Slurm cuts short, and that go on by themselves."""
 
+import shlex
 import sys
 import time
 from pathlib import Path
@@ -14,6 +15,11 @@ from support.programs import COUNT_RANKS, VALUE, calls, recipe, values
 
 RESTART = "Slurm has started this job again"
 SOON = 'if [[ "$*" = *%L* ]]; then echo 0:02; else real "$@"; fi'
+# A run that no signal will reach need not hold its results back. It takes the place of `python -P -m`.
+_AT_ONCE = """import os, runpy, sys, cstardb_compute.running.program_job as job; del sys.argv[1:4]; \
+job._SIGNAL_DELAY_SECONDS *= int(os.environ.get("SLURM_RESTART_COUNT", 0)) < {}; \
+runpy.run_module("cstardb_compute", run_name="__main__")"""
+UNDISTURBED, DISTURBED_ONCE = (shlex.join([sys.executable, "-c", _AT_ONCE.format(n)]) for n in (0, 1))
 
 
 @pytest.fixture
@@ -52,7 +58,7 @@ def restarts(catalogue):
 
 
 def test_each_element_goes_on_until_its_share_is_done(local_catalogue, slurm, one_task_fits):
-    launch(local_catalogue, 3, resubmit=1, configs_per_job=2)
+    launch(local_catalogue, 3, resubmit=1, configs_per_job=2, python=UNDISTURBED)
     job = ended(local_catalogue, slurm)
     assert (job.state, restarts(local_catalogue), calls()) == ("succeeded", [1, 0], [1, 2, 3])
     assert row_counts(local_catalogue)["measurement"] == 3
@@ -60,7 +66,7 @@ def test_each_element_goes_on_until_its_share_is_done(local_catalogue, slurm, on
 
 
 def test_without_consent_a_job_stops_before_a_task_that_would_not_fit(local_catalogue, slurm, one_task_fits):
-    launch(local_catalogue, 2)
+    launch(local_catalogue, 2, python=UNDISTURBED)
     job = ended(local_catalogue, slurm)
     assert (job.state, calls()) == ("failed", [1])
     assert job.message.startswith("the time limit left no room for another task; 1 of 2 tasks are done")
@@ -68,7 +74,8 @@ def test_without_consent_a_job_stops_before_a_task_that_would_not_fit(local_cata
 
 def test_a_preempted_job_goes_on_but_only_so_often(local_catalogue, slurm, wrap):
     tried = Path("tried").resolve()
-    launch(local_catalogue, 4, f'[ "$3" != 2 ] || ! mkdir {tried} || exec sleep 600; {VALUE}', resubmit=1)
+    script = f'[ "$3" != 2 ] || ! mkdir {tried} || exec sleep 600; {VALUE}'
+    launch(local_catalogue, 4, script, resubmit=1, python=DISTURBED_ONCE)
     wait_until(lambda: tried.exists() and done(local_catalogue) == 1)
     wrap("squeue", SOON)
     slurm.ask("sbatch", "--partition=urgent", "--ntasks=2", "--output=/dev/null", "--wrap=true")
@@ -138,6 +145,6 @@ def test_built_in_work_goes_on_too(local_catalogue, slurm, wrap):
 def test_an_mpi_program_gets_its_ranks(local_catalogue, slurm):
     add_with_files(local_catalogue, 1)
     file = recipe(command=[sys.executable, "-c", COUNT_RANKS, "{out}"], ranks=2)
-    job = local_catalogue.run_program("tiny", file, on="slurm")
+    job = local_catalogue.run_program("tiny", file, on="slurm", site=profile(python=UNDISTURBED))
     assert "#SBATCH --ntasks=2" in Path(job.folder, "job.sh").read_text()
     assert (ended(local_catalogue, slurm).state, values(local_catalogue)) == ("succeeded", {1: 2})

@@ -4,16 +4,15 @@ import re
 import shlex
 import shutil
 import signal
-import subprocess
 from pathlib import Path
 
 import pytest
 
 from cstardb import Catalogue, CstardbError, JobFailedError
 from support.collaboration import PASSWORD, with_roles
-from support.ensembles import CSTARDB, RATIONAL, add_ensemble, add_with_files, flavour, row_counts, tuples
+from support.ensembles import RATIONAL, add_ensemble, add_with_files, flavour, row_counts, tuples
 from support.jobs import MANUAL, compute, profile, run_shell, stalled, task_states
-from support.processes import wait_until
+from support.processes import in_a_process_that_ends, wait_until
 
 NAME = "Q*D-4 (it's $HOME)"
 WEIGHTS = "SELECT number, sign, ln_w FROM v_weights ORDER BY number"
@@ -100,9 +99,8 @@ def test_a_contributor_cancels_midway_and_retries(postgres, slurm, monkeypatch):
 def test_a_job_whose_number_was_never_recorded_is_found(local_catalogue, slurm, wrap):
     add_with_files(local_catalogue, 1)
     earlier = slurm.jobs().keys()
-    command = [*CSTARDB, "run", "sign", "tiny", "--on", "slurm", "--site", profile(options="--hold")]
     wrap("sbatch", 'real "$@"; kill -KILL $PPID')
-    assert subprocess.run(command).returncode == -signal.SIGKILL
+    assert in_a_process_that_ends(lambda: submit(local_catalogue, options="--hold")) == -signal.SIGKILL
     wrap("sbatch", None)
     assert local_catalogue.job(1).backend_id is None
     with pytest.warns(UserWarning, match="already queued"):
@@ -117,7 +115,7 @@ def test_a_job_whose_number_was_never_recorded_is_found(local_catalogue, slurm, 
 def test_a_job_that_never_reached_slurm_gives_up_its_work(local_catalogue, slurm, wrap):
     add_with_files(local_catalogue, 1)
     wrap("sbatch", "kill -KILL $PPID")
-    subprocess.run([*CSTARDB, "run", "sign", "tiny", "--on", "slurm"])
+    in_a_process_that_ends(lambda: submit(local_catalogue))
     wrap("sbatch", None)
     assert submit(local_catalogue, options="--hold").id == 2
     assert "ended before Slurm had the job" in local_catalogue.job(1).message
@@ -148,14 +146,6 @@ def test_nobody_waits_for_a_job_that_cannot_start(cli, local_catalogue, slurm):
     this, every = cli("job", "sync", "--wait", 1), cli("job", "sync", "--wait")
     assert (this.status, every.status) == (1, 0)
     assert all("still queued: it asks for more than its partition has" in x.err for x in (this, every))
-
-
-def test_a_failing_set_up_line_is_named(local_catalogue, slurm):
-    add_with_files(local_catalogue, 1)
-    submit(local_catalogue, setup="modul load mpi")
-    (job,) = local_catalogue.sync_jobs(wait=True)
-    assert job.state == "failed"
-    assert "modul: command not found" in job.message
 
 
 @pytest.mark.parametrize(

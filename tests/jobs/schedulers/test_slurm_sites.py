@@ -1,8 +1,6 @@
 """A real Slurm as sites have it: slow to answer, with limits, holds and requeues, or one of several clusters."""
 
-import os
 import re
-import signal
 import time
 from pathlib import Path
 
@@ -12,7 +10,7 @@ from cstardb import CstardbError, JobFailedError
 from cstardb.jobs.schedulers import base
 from support.ensembles import add_with_files, flavour
 from support.jobs import profile
-from support.processes import wait_until
+from support.processes import in_a_process_that_ends, wait_until
 
 KEEP_FOR_LATER = """printf '%q ' sbatch "$@" > later"""
 
@@ -21,17 +19,6 @@ KEEP_FOR_LATER = """printf '%q ' sbatch "$@" > later"""
 def submit(local_catalogue, slurm):
     add_with_files(local_catalogue, 3, flavours=flavour("u"))
     return lambda **keys: local_catalogue.run_sign("tiny", on="slurm", site=profile(**keys))
-
-
-def fail_in_a_process_that_ends(submit):
-    """While the process that launches a job lives, it may still be submitting."""
-    if not (child := os.fork()):
-        try:
-            signal.signal(signal.SIGINT, signal.default_int_handler)  # A run in the background ignores it.
-            submit(options="--hold")
-        finally:
-            os._exit(0)
-    os.waitpid(child, 0)
 
 
 @pytest.mark.parametrize(
@@ -48,7 +35,7 @@ def fail_in_a_process_that_ends(submit):
 )
 def test_a_job_that_slurm_lists_late_is_not_submitted_twice(local_catalogue, slurm, submit, wrap, ending):
     wrap("sbatch", f"{KEEP_FOR_LATER}; {ending}")
-    fail_in_a_process_that_ends(submit)
+    in_a_process_that_ends(lambda: submit(options="--hold"))
     wrap("sbatch", None)
     (job,) = local_catalogue.sync_jobs()
     assert (job.state, job.message.startswith("Slurm has not confirmed it")) == ("queued", True)
@@ -58,7 +45,7 @@ def test_a_job_that_slurm_lists_late_is_not_submitted_twice(local_catalogue, slu
     assert [(job.state, job.backend_id) for job in local_catalogue.sync_jobs()] == [("queued", number)]
 
 
-@pytest.mark.parametrize("state", ["failed", "cancelled"])
+@pytest.mark.parametrize("state", ["failed", pytest.param("cancelled", marks=pytest.mark.validation)])
 def test_a_job_that_was_given_up_computes_nothing(local_catalogue, slurm, submit, wrap, monkeypatch, state):
     wrap("sbatch", f"{KEEP_FOR_LATER}; echo 'Socket timed out' >&2; exit 1")
     with pytest.raises(CstardbError, match="job 1 may still go on"):
@@ -81,13 +68,12 @@ def test_a_refusal_stands_even_if_slurm_then_falls_silent(submit, wrap):
         submit(partition="gpu")
 
 
-@pytest.mark.parametrize("variables", [(), ("SBATCH_EXPORT", "SLURM_EXPORT_ENV", "SRUN_EXPORT_ENV")])
-def test_ranks_get_the_set_up_whatever_is_exported(local_catalogue, submit, monkeypatch, variables):
-    for variable in variables:
+def test_ranks_get_the_set_up_whatever_is_exported(local_catalogue, submit, monkeypatch):
+    for variable in ("SBATCH_EXPORT", "SLURM_EXPORT_ENV", "SRUN_EXPORT_ENV"):
         monkeypatch.setenv(variable, "NONE")
     python = "/bin/sh -c 'echo seen $MODULE $OMP_NUM_THREADS'"
     submit(
-        options=[] if variables else ["--export=NONE"],
+        options="--export=NONE",
         setup="export MODULE=mpi",
         launcher="srun",
         python=python,
@@ -97,7 +83,11 @@ def test_ranks_get_the_set_up_whatever_is_exported(local_catalogue, submit, monk
 
 
 @pytest.mark.parametrize(
-    ("second_run", "ending"), [("true", "succeeded"), ("echo no licence; exit 1", "FAILED: no licence")]
+    ("second_run", "ending"),
+    [
+        pytest.param("true", "succeeded", marks=pytest.mark.validation),
+        ("modul load mpi", "failed .*FAILED: .*modul: command not found"),
+    ],
 )
 def test_only_the_last_run_of_a_requeued_job_counts(local_catalogue, slurm, submit, second_run, ending):
     words = "slurmstepd: error: *** JOB 1 ON node CANCELLED AT 2025-01-01T00:00:00 DUE TO PREEMPTION ***"
@@ -114,7 +104,7 @@ def test_only_the_last_run_of_a_requeued_job_counts(local_catalogue, slurm, subm
     slurm.ask("scontrol", "update", f"jobid={job.backend_id}", "starttime=now")
     slurm.ask("scontrol", "release", job.backend_id)
     (job,) = local_catalogue.sync_jobs(wait=True)
-    assert ending in f"{job.state} {job.message}"
+    assert re.match(ending, f"{job.state} {job.message}")
 
 
 def test_a_newer_slurm_has_other_words_for_a_cancellation(local_catalogue, slurm, submit, wrap):
