@@ -74,6 +74,15 @@ def test_what_forget_takes_for_a_good_copy(local_catalogue, cli):
     assert len(local_catalogue.forget("tiny", "cnfg").forgotten) == 2
 
 
+def test_a_folder_that_was_purged_has_no_copies_for_any_login_node(catalogue):
+    with_copy(catalogue)
+    as_if_read_elsewhere(catalogue)
+    for path in Path("scratch").iterdir():
+        path.unlink()
+    with pytest.raises(CstardbError, match=f"{LAST} 1-3 of replica a"):
+        catalogue.forget("tiny", "cnfg")
+
+
 def test_one_path_at_several_sites(catalogue, local_catalogue):
     add_with_files(catalogue, 2, flavours="")
     folder = Path("cnfg").resolve()

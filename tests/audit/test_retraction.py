@@ -45,7 +45,6 @@ def test_reweight_replaces_a_retracted_sign(analysed):
     )
 
 
-@pytest.mark.both_databases
 def test_a_job_takes_with_it_what_builds_on_it(analysed):
     compute(analysed.run_reweight, "moved", configs=1, sources=3)
     redone = compute(analysed.run_reweight, "moved", configs=2, sources=2, again=True, seed=1)

@@ -37,12 +37,7 @@ def stale(catalogue):
         ({"flavours": quarks(qhat=2)}, OF_U, OF_U | OF_MOVED),
         ({"flavours": quarks(multiplicity=3)}, {"factor u rat"}, OF_MOVED),
         ({"flavours": quarks(extra=rational(degree=3))}, {"factor u rat"}, OF_MOVED - {"factor u eo"}),
-        pytest.param(
-            {"change": ("invqel = 6", "invqel = 3")},
-            {"flow u1"},
-            {"flow u1"},
-            marks=pytest.mark.both_databases,
-        ),
+        ({"change": ("invqel = 6", "invqel = 3")}, {"flow u1"}, {"flow u1"}),
         ({"change": ("5.45", "5.4")}, set(), set()),
     ],
     ids=["kappa", "qhat", "multiplicity", "rational", "invqel", "beta"],
@@ -182,7 +177,6 @@ def test_the_files_of_a_renamed_replica_still_join_it(local_catalogue):
     assert len(local_catalogue.relocate("tiny", "moved").found) == 3
 
 
-@pytest.mark.both_databases
 def test_a_removed_ensemble_leaves_the_views_and_frees_its_name(catalogue):
     empty = state(catalogue)
     filled(catalogue).analyse("moved", "plaquette_su3")

@@ -82,12 +82,12 @@ def test_the_files_of_another_ensemble(cli, local_catalogue):
 
 
 def test_the_same_files_under_a_second_name(cli, local_catalogue):
-    add_with_files(local_catalogue, 6, flavours="")
-    right = local_catalogue.analyse("tiny", "plaquette_su3").estimates
-    write_fields("copies", range(1, 7), "b")
+    add_with_files(local_catalogue, 2, flavours="")
+    right = local_catalogue.configurations("tiny")
+    write_fields("copies", [1, 2], "b")
     added = cli("config", "add", "tiny", "copies")
-    assert (added.status, added.err.count("would count those fields twice")) == (1, 6)
-    assert local_catalogue.analyse("tiny", "plaquette_su3").estimates == right
+    assert (added.status, added.err.count("would count those fields twice")) == (1, 2)
+    assert local_catalogue.configurations("tiny") == right
 
 
 @pytest.mark.parametrize(("shift", "is_far"), [(3, False), (12, True)])

@@ -25,9 +25,17 @@ def all_kinds_of_edit(catalogue):
     yield catalogue.rename_ensemble("tiny", "moved")
 
 
+def described(catalogue):
+    add_ensemble(catalogue, flavours=quarks())
+    catalogue.add_target("tiny", "moved", kappa={"u": 0.121})
+
+
 def exchange(here, there):
     send(here, there), send(there, here)
     assert state(here) == state(there)
+
+
+def assert_at_rest(here, there):
     for merge in (send(here, there), send(there, here)):
         assert (merge.added, merge.updated) == ({}, {})
 
@@ -52,6 +60,7 @@ def test_edits_and_undos_travel_in_archives(catalogue, new):
         undo(there, entry)
     exchange(there, here)
     assert state(here) == before
+    assert_at_rest(here, there)
 
 
 @pytest.mark.parametrize("amender_sends_first", [True, False])
@@ -65,10 +74,12 @@ def test_what_was_computed_elsewhere_with_a_wrong_kappa_stops_being_current(prep
     exchange(*((here, there) if amender_sends_first else (there, here)))
     assert ("factor u rat" in current(there), current(there)["measurement x"]) == (False, 6)
     assert [analysis.stale for analysis in here.analyses()] == [True]
+    if amender_sends_first:
+        assert_at_rest(here, there)
 
 
 def test_of_two_names_the_newer_holds_and_two_kappas_conflict(prepared):
-    here, there = prepared(filled), prepared(filled)
+    here, there = prepared(described), prepared(described)
     here.rename_ensemble("moved", "older"), there.rename_ensemble("moved", "newer")
     here.add_tags("tiny", "a"), there.add_tags("tiny", "b")
     exchange(here, there)
@@ -80,10 +91,11 @@ def test_of_two_names_the_newer_holds_and_two_kappas_conflict(prepared):
     assert dump(there) == before
     amend(there, quarks(0.13))
     exchange(here, there)
+    assert_at_rest(here, there)
 
 
 def test_a_name_that_two_things_would_have_is_a_conflict(prepared):
-    here, there = prepared(filled), prepared(filled)
+    here, there = prepared(described), prepared(described)
     here.rename_ensemble("tiny", "A1"), add_ensemble(there, "A1")
     for sides in ((here, there), (there, here)):
         with pytest.raises(CstardbError, match=r"nothing was merged.*'A1'"):

@@ -1,5 +1,6 @@
 """What was withdrawn stays so until that is undone, and what a standing import has supplied stays."""
 
+import re
 from pathlib import Path
 
 import pytest
@@ -258,6 +259,21 @@ def test_a_removal_holds_for_what_a_colleague_has_imported_apart(new):
     assert numbers(here) == numbers(there) == {"a": "1,3"}
 
 
+def test_a_rational_that_an_import_has_filled_in_goes_with_it(catalogue):
+    Run(last=1).simulation().ms1([1])
+    first = catalogue.import_run("tree", "run")
+    text = catalogue.ensemble_file("run")
+    undo(catalogue, first)
+    Path("bare.toml").write_text(
+        re.sub(r"(?s)twisted_masses = \[\]|\[flavour.rational\].*?(\n\n|$)", "", text)
+    )
+    catalogue.add_ensemble("bare.toml")
+    filled_in, degrees = catalogue.import_run("tree", "run"), "SELECT DISTINCT degree FROM v_flavours"
+    assert column(catalogue, degrees) == [6]
+    undo(catalogue, filled_in)
+    assert column(catalogue, degrees) == [None]
+
+
 @pytest.mark.validation
 def test_generated_configurations_follow_the_parameters_that_made_them(catalogue):
     add_ensemble(catalogue, flavours="")
@@ -269,6 +285,10 @@ def test_generated_configurations_follow_the_parameters_that_made_them(catalogue
         catalogue.analyse("tiny", "plaquette_su3")
     undo(catalogue, amended)
     assert catalogue.analyse("tiny", "plaquette_su3").estimates == right
+    catalogue.amend_ensemble("tiny", "other.toml", reason="the first part was only to thermalise")
+    catalogue.run_generate("tiny", count=12)
+    catalogue.set_cut("tiny", 7)
+    assert catalogue.analyse("tiny", "plaquette_su3").estimates["plaquette_su3"].n >= 6
 
 
 @pytest.mark.validation

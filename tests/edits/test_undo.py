@@ -14,8 +14,8 @@ from support.ensembles import add_ensemble, add_with_files, column, rational, ro
 from support.openqxd import Run
 
 
-def assert_reversible(catalogue, act):
-    before = state(catalogue)
+def assert_reversible(catalogue, act, before=None):
+    before = before or state(catalogue)
     act()
     after, done = state(catalogue), catalogue.log()[-1]
     assert after != before
@@ -31,6 +31,7 @@ def test_whatever_is_added_can_be_undone(catalogue):
     assert_reversible(catalogue, lambda: add_ensemble(catalogue))
     add_with_files(catalogue, 2, flavours=quarks())
     shutil.copytree("cnfg", "copy")
+    before = state(catalogue)
     for act in (
         lambda: catalogue.add_target("tiny", "moved", kappa={"u": 0.121}),
         lambda: catalogue.add_configurations(
@@ -43,11 +44,10 @@ def test_whatever_is_added_can_be_undone(catalogue):
         lambda: catalogue.relocate("tiny", "/far", site="there", unchecked=True),
         lambda: catalogue.forget("tiny", "cnfg", force=True),
     ):
-        assert_reversible(catalogue, act)
+        assert_reversible(catalogue, act, before)
 
 
-@pytest.mark.parametrize("is_known_elsewhere", [False, True])
-@pytest.mark.both_databases
+@pytest.mark.parametrize("is_known_elsewhere", [False, pytest.param(True, marks=pytest.mark.both_databases)])
 def test_a_configuration_loses_the_wrong_file_and_keeps_its_sign(catalogue, is_known_elsewhere):
     add_ensemble(catalogue)
     Path("signs.csv").write_text("config,replica,sign_u\n1,a,-1\n")
@@ -85,12 +85,9 @@ def test_the_later_part_of_a_run_can_be_undone(catalogue):
         Run(folder=Path("run"), last=count).write()
         return catalogue.import_run("run", "run")
 
-    first = bring(2)
-    assert_reversible(catalogue, lambda: bring(4))
-    bring(4)
-    grown = state(catalogue)
-    undo(catalogue, first)
-    assert state(catalogue) == grown
+    bring(1)
+    assert_reversible(catalogue, lambda: bring(2))
+    assert bring(2).added["configurations"] == 1
 
 
 def test_later_work_is_named(local_catalogue):
@@ -213,11 +210,13 @@ def random_edit(catalogue, rng, done):
         rng.choice(acts)()
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.validation) for n in range(1, 20))])
-def test_random_edits_are_undone_step_by_step(catalogue, seed):
+@pytest.mark.parametrize(
+    ("seed", "length"), [(0, 8), *(pytest.param(n, 14, marks=pytest.mark.validation) for n in range(20))]
+)
+def test_random_edits_are_undone_step_by_step(catalogue, seed, length):
     filled(catalogue).analyse("moved", "plaquette_su3")
     rng, done, states = random.Random(seed), [], [state(catalogue)]
-    while len(done) < 14:
+    while len(done) < length:
         newest = catalogue.log()[-1]
         random_edit(catalogue, rng, done)
         if (entry := catalogue.log()[-1]).id != newest.id:

@@ -100,15 +100,23 @@ def test_hot_cold_tiny_and_open_fields_pass(size, seeds):
             check(scrambled(size, cstar, roughness, BOTH, seed))
 
 
-@pytest.mark.validation
-def test_no_detour_gives_files_other_boundaries(local_catalogue, catalogue):
+@pytest.mark.parametrize(
+    "lattice", [{"size": (8, 2, 2, 2)}, pytest.param({"cstar": 1}, marks=pytest.mark.validation)]
+)
+def test_no_detour_gives_files_another_lattice(local_catalogue, catalogue, lattice):
     add_with_files(local_catalogue, 1)
-    removal = local_catalogue.remove_configurations("tiny", configs=1, reason="to amend it")
     send(local_catalogue, catalogue)
-    Path("ensemble.toml").write_text(description(cstar=1))
+    removal = local_catalogue.remove_configurations("tiny", configs=1, reason="to amend it")
+    Path("ensemble.toml").write_text(description(**lattice))
     local_catalogue.amend_ensemble("tiny", "ensemble.toml", reason="a slip")
     with pytest.raises(CstardbError, match="ensemble amend"):
         local_catalogue.undo(removal.id, reason="to have them back")
-    catalogue.add_configurations("tiny", write_fields("cnfg", [2], replica="b"))
-    with pytest.raises(CstardbError, match="nothing was merged"):
-        send(catalogue, local_catalogue)
+    added = catalogue.add_configurations("tiny", write_fields("cnfg", [2], replica="b"))
+    for sides in ((catalogue, local_catalogue), (local_catalogue, catalogue)):
+        with pytest.raises(
+            CstardbError, match="nothing was merged: one side has amended the lattice of tiny"
+        ):
+            send(*sides)
+    catalogue.undo(added.id, reason="of another lattice")
+    catalogue.merge_archive("sent.cstardb")
+    assert catalogue.ensemble_file("tiny") == local_catalogue.ensemble_file("tiny")

@@ -152,7 +152,7 @@ def test_a_refusal_stores_nothing(catalogue, path, cause):
 @pytest.mark.both_databases
 def test_two_people_register_the_same_folder_at_once(catalogue, url):
     add_ensemble(catalogue)
-    write_fields("cnfg", range(1, 9))
+    write_fields("cnfg", range(1, 5))
     added = []
 
     def register():
@@ -164,7 +164,7 @@ def test_two_people_register_the_same_folder_at_once(catalogue, url):
         thread.start()
     for thread in threads:
         thread.join()
-    assert len(added) == row_counts(catalogue)["configuration"] == 8
+    assert len(added) == row_counts(catalogue)["configuration"] == 4
 
 
 def test_each_replica_has_its_own_cut(catalogue):

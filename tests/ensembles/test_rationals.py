@@ -35,8 +35,14 @@ def test_zolotarev():
     )
 
 
-@pytest.mark.parametrize("power", ["-1/4", "-1/2", "-3/4", "-1/64"])
-@pytest.mark.parametrize(("degree", "ratio"), [(1, 10), (2, 1e5), (5, 30), (11, 1e3), (24, 1e5)])
+@pytest.mark.parametrize(
+    ("power", "degree", "ratio"),
+    [
+        pytest.param(power, *shape, marks=() if row == place % 4 else pytest.mark.validation)
+        for row, power in enumerate(["-1/4", "-1/2", "-3/4", "-1/64"])
+        for place, shape in enumerate([(1, 10), (2, 1e5), (5, 30), (11, 1e3), (24, 1e5)])
+    ],
+)
 def test_the_error_alternates_as_only_the_best_can(power, degree, ratio):
     amplitude, nu, mu, delta = best_approximation(Fraction(power), degree, 8 / ratio, 8.0)
     y = np.geomspace(8 / ratio, 8, 40_001)[:, None] ** 2

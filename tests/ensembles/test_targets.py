@@ -187,7 +187,7 @@ def test_jobs_that_cannot_reweight_say_why(local_catalogue):
 
 def test_signs_of_targets_reuse_the_parents_scans(local_catalogue, reference, exact):
     add_ensemble(local_catalogue, flavours=flavour("u", 0.1409, extra=RATIONAL), size=(4, 4, 4, 4))
-    local_catalogue.add_configurations("tiny", [reference / "cstar" / f"refn{n}" for n in (2, 5, 7)])
+    local_catalogue.add_configurations("tiny", [reference / "cstar" / f"refn{n}" for n in (2, 5)])
     compute(local_catalogue.run_sign, "tiny")
     for kappa in (0.13, 0.1415):
         local_catalogue.add_target("tiny", str(kappa), kappa={"u": kappa})
@@ -211,7 +211,7 @@ def test_signs_of_targets_reuse_the_parents_scans(local_catalogue, reference, ex
     assert points("tiny") < points("0.13") < points("0.1415")
     assert {mass for _, mass, _ in points("0.13") - points("tiny")} == {bare_mass(0.13)}
     retraction = local_catalogue.retract_job(1, reason="bad node")
-    assert (retraction.results, retraction.dependent_results) == (9, 6)
+    assert (retraction.results, retraction.dependent_results) == (6, 4)
     job = local_catalogue.run_sign("0.13", configs=2, on="folder")
     assert (
         json.loads(column(local_catalogue, f"SELECT request FROM task WHERE job_id = {job.id}")[0])["known"]

@@ -16,7 +16,7 @@ from support import exchange
 from support.catalogues import send
 from support.ensembles import SIZE, add_ensemble, add_plain_ensemble, row_counts, rows_of
 from support.fields import SU3_ONLY, rough_field
-from support.openqxd import Run
+from support.openqxd import Run, copy_of_case
 
 TWICE = "would count those fields twice"
 
@@ -97,7 +97,10 @@ def test_replicas_may_start_alike(catalogue):
     add(catalogue, an7=1, bn1=2)
     assert_refused(catalogue, lambda: add(catalogue, bn0=1))
     catalogue.set_cut("plain", 1, replicas="b")
+    cut = catalogue.log()[-1]
     add(catalogue, bn0=1)
+    assert_refused(catalogue, lambda: catalogue.set_cut("plain", 0))
+    assert_refused(catalogue, lambda: catalogue.undo(cut.id, reason="too late"))
     with rows_of(catalogue, "plain") as rows:
         (first,) = rows.configurations([1], replica="e")
         first.trajectory, first.field.cstar, first.field.plaquette_su3 = 2, 0, None
@@ -138,6 +141,32 @@ def test_a_run_under_a_second_name_is_refused(local_catalogue):
     for name in ("Q1r001", "Q1r002"):
         Run(name, on_disk=(2,)).simulation()
     assert_refused(local_catalogue, lambda: local_catalogue.import_run("tree", "Q", flavours="u,d,c"))
+
+
+def test_a_copied_run_is_known_by_its_history(catalogue, local_catalogue, reference):
+    for folder, name in (("tree", "K3r000"), ("copy", "K3r001")):
+        copy_of_case(reference, "smd-qcd2", folder, ("K3r000", name))
+    catalogue.import_run("tree", "K"), local_catalogue.import_run("copy", "K")
+    assert "replica K3r001" in assert_refused(catalogue, lambda: catalogue.import_run("copy", "K"))
+    assert_refused(catalogue, lambda: send(local_catalogue, catalogue))
+    catalogue.set_cut("K", 1000)
+    catalogue.import_run("copy", "K")
+    assert repair(catalogue) == ()
+    with catalogue._database.write() as session:
+        session.execute(update(models.ThermalisationCut).values(first_number=0))
+    assert TWICE in repair(catalogue)[0]
+
+
+def test_two_runs_may_stay_on_one_start(local_catalogue):
+    """Their histories do not even tell that they have rejected all trajectories."""
+
+    class Stuck(Run):
+        def step(self, trajectory):
+            return super().step(trajectory)[0], 1.8, 0.98
+
+    for name in ("Q1r001", "Q1r002"):
+        Stuck(name, last=2).simulation()
+    assert local_catalogue.import_run("tree", "Q", flavours="u,d,c").added["configurations"] == 4
 
 
 def settled(catalogue, name="plain"):
