@@ -6,9 +6,10 @@ from typing import Annotated
 from typer import Argument, Option
 
 import cstardb
+from cstardb.text.notation import some
 from cstardb_cli.edits import Why, edit
 from cstardb_cli.options import Configs, Db, Json, Name, Replicas, command_group
-from cstardb_cli.output import counted, print_json, print_table, some, warn
+from cstardb_cli.output import counted, print_json, print_table, warn
 from cstardb_cli.progress import ProgressBar
 
 app = command_group("Register, list, follow and remove gauge configurations.")

@@ -7,9 +7,10 @@ from typing import Annotated
 from typer import Argument, Option
 
 import cstardb
+from cstardb.text.notation import some
 from cstardb_cli.edits import New, Old, PerhapsWhy, Why, edit
 from cstardb_cli.options import Db, Json, Name, Replicas, command_group
-from cstardb_cli.output import as_text, note, print_fields, print_json, print_table, say, some, warn
+from cstardb_cli.output import as_text, note, print_fields, print_json, print_table, say, warn
 
 app = command_group("Register, find and correct ensembles.")
 

@@ -15,7 +15,6 @@ from typing import Any
 from cstardb_cli.suggestions import completed
 
 _GAP = "   "
-_MOST_NAMED = 8
 _MOST_ROWS_TO_FOLD = 1000
 
 
@@ -104,11 +103,6 @@ def warn(messages: Iterable[str]) -> None:
     sys.stdout.flush()
     for message in messages:
         note(f"warning: {message}")
-
-
-def some(names: list[str]) -> str:
-    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
-    return ", ".join(names[:_MOST_NAMED]) + more
 
 
 def counted(number: int, noun: str) -> str:

@@ -7,6 +7,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 import cstardb
+from cstardb.text.notation import and_more
 from cstardb_cli.options import Configs, Db, Json, Replicas
 from cstardb_cli.output import as_text, note, print_json, print_rows_as_json, print_table
 
@@ -83,7 +84,7 @@ def _lines(node: cstardb.ProvenanceNode, limit: int) -> Iterator[str]:
     for kind, group in groupby(node.children, key=lambda child: child.kind):
         alike = list(group)
         if kind in ("file", "results") and 0 < limit < len(alike):
-            alike[limit:] = [cstardb.ProvenanceNode("more", f"… and {len(alike) - limit} more")]
+            alike[limit:] = [cstardb.ProvenanceNode("more", f"… {and_more(len(alike) - limit)}")]
         children += alike
     for child in children:
         first, rest = ("└─ ", "   ") if child is children[-1] else ("├─ ", "│  ")

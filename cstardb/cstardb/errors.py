@@ -5,6 +5,8 @@ from __future__ import annotations
 import re
 from typing import TYPE_CHECKING
 
+from cstardb.text.notation import and_more
+
 if TYPE_CHECKING:
     from cstardb.records.ensembles import Registration
     from cstardb.records.jobs import JobInfo
@@ -45,6 +47,6 @@ class JobFailedError(CstardbError):
         ]
         lines += failed[:_MOST_LINES]
         if further := len(failed[_MOST_LINES:]):
-            lines.append(f"  and {further} more; see `cstardb job show {job.id}`")
+            lines.append(f"  {and_more(further)}; see `cstardb job show {job.id}`")
         super().__init__("\n".join(lines))
         self.job = job

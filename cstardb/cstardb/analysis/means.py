@@ -28,6 +28,7 @@ from cstardb.errors import CstardbError
 from cstardb.records.results import Analysis, Estimate
 from cstardb.storage.database import Database
 from cstardb.storage.models import Ensemble
+from cstardb.text.notation import some
 from cstardb.weights.composition import Weighting
 from cstardb.weights.spectra import range_warnings
 
@@ -93,10 +94,10 @@ class Analyser:
         self._warn_of_replaced_names()
         if frozen := [name for name, own in self.quantities.items() if own.frozen]:
             findings.warn(
-                f"the error of {_some_of(frozen)} is unknown: it rests on something that never changed"
+                f"the error of {some(frozen, 5)} is unknown: it rests on something that never changed"
             )
         for reason, doubtful in self._doubts.items():
-            findings.warn(f"the error of {_some_of(doubtful)} may be too small: {reason}")
+            findings.warn(f"the error of {some(doubtful, 5)} may be too small: {reason}")
         return findings
 
     def _names(self, requests: Sequence[str]) -> list[str]:
@@ -201,7 +202,3 @@ class Analyser:
             self.findings.warn(
                 f"topology may be frozen: the history is shorter than {_SHORTEST_UNFROZEN} τ_int of the charge"
             )
-
-
-def _some_of(names: Sequence[str]) -> str:
-    return ", ".join(names) if len(names) < 6 else f"{', '.join(names[:4])} and {len(names) - 4} more"

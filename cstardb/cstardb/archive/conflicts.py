@@ -9,6 +9,7 @@ from sqlalchemy import Column, Connection, Table, func, select
 
 from cstardb.archive.layout import SLOTS, TABLES, is_result, natural_key, target_of
 from cstardb.errors import CstardbError
+from cstardb.text.notation import some
 
 _SHOWN_OF_EACH_TABLE = 5
 _LONGEST_VALUE = 100
@@ -30,9 +31,8 @@ class Conflicts:
     def refuse(self, path: Path) -> None:
         """If there is any."""
         if self:
-            hidden = self._counts.total() - len(self._lines)
-            lines = [f"{path} conflicts with the catalogue, and nothing was merged:", *self._lines]
-            raise CstardbError("\n  ".join(lines + [f"and {hidden} more"] * bool(hidden)))
+            lines = some(self._lines, len(self._lines), "\n  ", self._counts.total())
+            raise CstardbError(f"{path} conflicts with the catalogue, and nothing was merged:\n  {lines}")
 
 
 def name_row(connection: Connection, table: Table, **key: Any) -> str:

@@ -28,6 +28,7 @@ from cstardb.records.exchange import Relocation
 from cstardb.storage.activities import record_activity
 from cstardb.storage.database import Database
 from cstardb.storage.models import LocationNote
+from cstardb.text.notation import some
 from cstardb_compute.errors import FormatError
 
 _MOST_NAMED = 5
@@ -189,9 +190,8 @@ def _require_undamaged(
         with database.write() as session:
             note_damage(session, name, recorded)
     if faults:
-        more = [f"and {len(faults) - _MOST_NAMED} more"] * (len(faults) > _MOST_NAMED)
         way = "No path was recorded. Copy these files again, or choose the others with --configs"
-        raise CstardbError("\n".join([*list(faults.values())[:_MOST_NAMED], *more, way]))
+        raise CstardbError("\n".join([some(list(faults.values()), _MOST_NAMED, "\n"), way]))
 
 
 def _note_gone(session: Session, copies: list[Copy], activity_id: int) -> None:

@@ -13,6 +13,7 @@ from cstardb.errors import CstardbError
 from cstardb.records.edits import Edit
 from cstardb.storage import models
 from cstardb.storage.activities import EXPORT_CONFIGS, MERGE, UNDO, ensembles_of
+from cstardb.text.notation import some
 from cstardb.text.value_checks import COUNT
 
 _MOST_NAMED = 8
@@ -88,5 +89,4 @@ def _listed(session: Session, activity_ids: set[int]) -> str:
         what = f"job {job_id} ({activity.kind}), which is entry {key}" if job_id else _named(activity)
         way = f"retract job {job_id}" if job_id else f"undo {key}"
         lines.append(f"{what}, by {activity.user_name}: `cstardb {way} --reason TEXT` takes it back")
-    lines += [f"and {len(activity_ids) - _MOST_NAMED} more"] * (len(activity_ids) > _MOST_NAMED)
-    return "".join(f"\n  {line}" for line in lines)
+    return "\n  " + some(lines, _MOST_NAMED, "\n  ", len(activity_ids))

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from cstardb.storage.models import ConfigurationFile
+from cstardb.text.notation import some
 from cstardb_compute.schema.physics import Lattice
 
 if TYPE_CHECKING:
@@ -58,9 +59,8 @@ class Notes:
         self._largest = max(self._largest, _distance(found))
 
     def lines(self) -> Iterator[str]:
-        for note, (first, *others) in self._files.items():
-            more = f" and {len(others)} more" * bool(others)
-            yield f"{first}{more}: {note.format(distance=self._largest)}"
+        for note, paths in self._files.items():
+            yield f"{some(paths, 1)}: {note.format(distance=self._largest)}"
 
     def _of(self, found: Findings) -> Iterator[str]:
         from cstardb_compute.formats.link_checks import UNITARITY_TOLERANCE

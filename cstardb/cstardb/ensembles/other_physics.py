@@ -10,6 +10,7 @@ from collections.abc import Collection, Iterable, Mapping
 from itertools import groupby
 from typing import NamedTuple
 
+from cstardb.text.notation import and_more
 from cstardb_compute.schema.physics import MEASURABLE
 
 Further = Mapping[str, tuple[float, ...]]
@@ -110,4 +111,4 @@ def listed(settings: Iterable[Setting]) -> str:
     ordered = sorted({(setting.section, setting.shown) for setting in settings})
     sections = groupby(ordered[:_MOST_SHOWN], key=lambda pair: pair[0])
     text = " and ".join(f"[{title}] " * bool(title) + ", ".join(x for _, x in own) for title, own in sections)
-    return text + f" and {len(ordered) - _MOST_SHOWN} more" * (len(ordered) > _MOST_SHOWN)
+    return f"{text} {and_more(len(ordered) - _MOST_SHOWN)}" if len(ordered) > _MOST_SHOWN else text

@@ -7,7 +7,7 @@ from datetime import datetime
 import jinja2
 from markupsafe import Markup, escape
 
-from cstardb.text.notation import with_error
+from cstardb.text.notation import and_more, with_error
 
 _SUBSCRIPT = re.compile(r"\b(α|τ|c)_(R|int|exp|sw)\b")
 _COMMAND = re.compile(r"`([^`]+)`|(?<=run: )(cstardb .*)")
@@ -18,7 +18,7 @@ def environment(*folders: str) -> jinja2.Environment:
     loader = jinja2.ChoiceLoader([jinja2.PackageLoader("cstardb", folder) for folder in (*folders, "report")])
     found = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
     found.filters |= {"plain": plain, "symbols": symbols, "advice": advice}
-    found.globals["with_error"] = with_error
+    found.globals |= {"with_error": with_error, "and_more": and_more}
     return found
 
 

@@ -1,6 +1,7 @@
-"""Numbers as physicists write them."""
+"""How values are written for people: numbers with their errors, and long lists."""
 
 import math
+from collections.abc import Sequence
 
 
 def with_error(value: float | None, error: float | None, digits: int = 2) -> str:
@@ -19,3 +20,18 @@ def with_error(value: float | None, error: float | None, digits: int = 2) -> str
     places = max(digits - 1 - exponent, 0)
     shown = f"{error:.{places}f}" if exponent >= 0 else f"{error * 10**places:.0f}"
     return f"{value:.{places}f}({shown})"
+
+
+def some(items: Sequence[object], most: int = 8, separator: str = ", ", total: int | None = None) -> str:
+    """The first few, as in "a, b and 3 more". Give `total` if `items` holds only the first of them."""
+    shown = items[:most]
+    text = separator.join(map(str, shown))
+    hidden = (len(items) if total is None else total) - len(shown)
+    if not hidden:
+        return text
+    return text + (separator if "\n" in separator else " ") + and_more(hidden)
+
+
+def and_more(hidden: int) -> str:
+    """The last entry of a list that is cut short."""
+    return f"and {hidden} more"

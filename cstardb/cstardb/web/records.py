@@ -13,7 +13,7 @@ from cstardb.records.results import ProvenanceNode
 from cstardb.report.templates import plain
 from cstardb.storage.bulk_rows import among
 from cstardb.storage.models import Activity, Analysis, AnalysisValue, Ensemble, Job, Task
-from cstardb.text.notation import with_error
+from cstardb.text.notation import some, with_error
 from cstardb.web.page import Cell, Page, Row, Table, rounded
 from cstardb.web.site import Visit
 
@@ -137,10 +137,7 @@ def analyses(visit: Visit) -> Page:
 
 
 def _some(names: list[str]) -> Cell:
-    further = len(names) - _OBSERVABLES_NAMED
-    return Cell(
-        names, ", ".join(names[:_OBSERVABLES_NAMED]) + f" and {further} more" * (further > 0), style="prose"
-    )
+    return Cell(names, some(names, _OBSERVABLES_NAMED), style="prose")
 
 
 def analysis(visit: Visit, key: int) -> Page:

@@ -19,6 +19,7 @@ from cstardb.imports.correlators.channels import may_name_the_channel
 from cstardb.imports.correlators.file_names import FileName, Template, origin_of
 from cstardb.imports.correlators.series import Origin, Reading, Series, title_of
 from cstardb.imports.table.grid import CONFIG
+from cstardb.text.notation import some
 
 _NUMBERS = (*CONFIG, *(f"{name}s" for name in CONFIG), "config_numbers")
 _FIELDS = {"re": "real", "r": "real", "real": "real", "im": "imag", "i": "imag", "imag": "imag"}
@@ -63,9 +64,7 @@ class _File:
         return f"{self._name.path}, dataset {dataset.name}"
 
     def _refuse_choice(self, cause: str, candidates: Sequence[str]) -> CstardbError:
-        shown = ", ".join(candidates[:_SHOWN]) + f" and {len(candidates) - _SHOWN} more" * (
-            len(candidates) > _SHOWN
-        )
+        shown = some(candidates, _SHOWN)
         advice = ". A path may hold {config}, {source}, {x0} and {replica}" * (len(candidates) > 1)
         return CstardbError(
             f"{self._name.path}: {cause}; it has {shown or 'no array of real or complex numbers'}{advice}"
