@@ -10,12 +10,10 @@ from scipy.linalg import toeplitz
 
 import cstardb
 from cstardb import CstardbError, with_error
+from cstardb.analysis.sample import pareto_k
 from cstardb.analysis.statistics.as_obs import Handout
-from cstardb.analysis.statistics.chains import Chains
-from cstardb.analysis.statistics.gamma import ErrorAnalysis
-from cstardb.analysis.statistics.quantity import Quantity
-from cstardb.analysis.statistics.tail import Tail
-from cstardb.analysis.statistics.weights import pareto_k
+from cstardb.analysis.statistics.gamma import ErrorAnalysis, Tail
+from cstardb.analysis.statistics.quantity import Chains, Quantity
 from support.ensembles import add_ensemble, flavour, rows_of
 from support.synthetic import ar1
 

@@ -5,11 +5,10 @@ import pyerrors
 import pytest
 from scipy.optimize import curve_fit
 
-from cstardb.analysis.fits import automatic, one_state
+from cstardb.analysis.fits import automatic, least_squares
 from cstardb.analysis.fits.correlator import Correlator, Shape
-from cstardb.analysis.statistics.chains import Chains
 from cstardb.analysis.statistics.gamma import error_of
-from cstardb.analysis.statistics.quantity import Quantity
+from cstardb.analysis.statistics.quantity import Chains, Quantity
 from cstardb.analysis.unavailable import UnavailableError
 from support.published_scale import load_maker
 
@@ -42,7 +41,7 @@ def test_automatic_masses_are_unbiased_and_no_less_precise_than_a_late_window(ma
     # The mean of 24 pulls has the error 0.2. The first release had +0.8 and +1.2.
     assert abs(pulls.mean()) < 0.5
     assert 0.6 < pulls.std() < 1.4
-    late = [error_of(one_state.in_window(correlator(table), (24, 32)).mass) for table in tables]
+    late = [error_of(least_squares.in_window(correlator(table), (24, 32)).mass) for table in tables]
     assert errors.mean() < 1.2 * np.mean(late)
 
 
@@ -61,7 +60,7 @@ def test_partners_share_their_window_and_the_splitting_its_precision(maker):
 def test_p_values_of_a_true_cosh_are_even_under_autocorrelation(maker):
     cosh = maker.three_states(0.109, first=0, second=0)
     tables = (folded(cosh * (1 + maker.noise(np.random.default_rng(seed), 1000))) for seed in range(100))
-    p_values = np.array([one_state.in_window(correlator(x), (22, 32)).goodness.p_value for x in tables])
+    p_values = np.array([least_squares.in_window(correlator(x), (22, 32)).goodness.p_value for x in tables])
     assert np.mean(p_values < 0.25) == pytest.approx(0.25, abs=0.12)
 
 
@@ -94,7 +93,7 @@ def test_a_fixed_window_has_the_value_of_an_uncorrelated_fit_with_pyerrors_error
         xtol=1e-14,
         ftol=1e-14,
     )
-    state = one_state.in_window(correlator(table, chains=Chains("e", numbers)), (12, 28))
+    state = least_squares.in_window(correlator(table, chains=Chains("e", numbers)), (12, 28))
     assert [state.amplitude.value, state.mass.value] == pytest.approx(expected, rel=1e-6)
 
 

@@ -6,9 +6,8 @@ import pytest
 from cstardb import CstardbError
 from cstardb.analysis.fits import automatic
 from cstardb.analysis.fits.correlator import Correlator, Shape
-from cstardb.analysis.statistics.chains import Chains
 from cstardb.analysis.statistics.gamma import error_of
-from cstardb.analysis.statistics.quantity import Quantity
+from cstardb.analysis.statistics.quantity import Chains, Quantity
 
 PION = ((1, 0.109), (1.5, 0.409), (8, 1.009))
 

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 import cstardb
-from cstardb.analysis.statistics.chains import Chains
-from cstardb.analysis.statistics.gamma import History
-from cstardb.analysis.statistics.tail import Tail
+from cstardb.analysis.statistics.gamma import History, Tail
+from cstardb.analysis.statistics.quantity import Chains
 from support.ensembles import RATIONAL, add_ensemble, flavour, rows_of
 from support.synthetic import ar1
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from cstardb.weights.signs import load_scan
+from cstardb.weights.scans import load_scan
 from cstardb_compute.schema.certificate import certified_sign
 from cstardb_compute.schema.physics import bare_mass
 from support.ensembles import add_ensemble, flavour, row_counts

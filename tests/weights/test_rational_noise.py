@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from cstardb.weights.rational_noise import single_source_variance
+from cstardb.weights.rationals import single_source_variance
 from cstardb_compute.noise import Noise
 from cstardb_compute.reweight.factors import estimate
 from cstardb_compute.schema.reweight import FactorRequest, Quark

@@ -1,64 +1,20 @@
 """Weighted means on the chosen configurations of one ensemble, with a record of what entered them."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any
 
-import numpy as np
 from sqlalchemy import Row, Select, TableClause
 from sqlalchemy.orm import Session
 
-from cstardb.analysis.statistics.chains import SHORTEST_REPLICA, Chains, Values
-from cstardb.analysis.statistics.gamma import error_of
-from cstardb.analysis.statistics.quantity import Quantity
-from cstardb.analysis.statistics.weights import WeightStatistics
+from cstardb.analysis.sample import Sample, WeightStatistics, doubt_about_the_sign, name_of_chains
+from cstardb.analysis.statistics.quantity import Chains
 from cstardb.analysis.stored import Findings
 from cstardb.analysis.unavailable import NotMeasuredError, UnavailableError
-from cstardb.ensembles.configurations import is_of
-from cstardb.ensembles.selection import Selected, by_replica, describe, remedy
+from cstardb.ensembles.selection import Selected, describe, is_of, remedy
 from cstardb.ensembles.theory.wrong_results import require_fitting_jobs
 from cstardb.errors import CstardbError
 from cstardb.storage.models import Ensemble
 from cstardb.weights.composition import Weigher, Weighting
-
-# In standard errors of ⟨W⟩. Closer to zero, a ratio has long tails that its error does not cover.
-_SAFE_FROM_ZERO = 6
-
-
-class Sample(Chains):
-    """Some of the configurations, with their weights."""
-
-    def __init__(self, ensemble: Ensemble, configurations: list[Selected], weights: WeightStatistics) -> None:
-        chains = chains_of(ensemble.simulated.name, configurations)
-        super().__init__(chains.simulation, chains.numbers)
-        self.configurations, self.weights = configurations, weights
-
-    def mean(self, values: Values) -> Quantity:
-        """⟨O·W⟩/⟨W⟩."""
-        return Quantity.mean(self, values, self.weights.values)
-
-    def mean_sign(self) -> Quantity:
-        return Quantity.ratio(self, self.weights.values, np.abs(self.weights.values))
-
-    def table(self, by_configuration: Mapping[int, Any]) -> Values:
-        return np.array([by_configuration[c.configuration_id] for c in self.configurations], np.float64)
-
-
-def chains_of(simulation: str, configurations: Sequence[Selected]) -> Chains:
-    numbers = {name: [c.number for c in group] for name, group in by_replica(configurations).items()}
-    for name, own in numbers.items():
-        if len(own) < SHORTEST_REPLICA:
-            others = ", or choose the other replicas with --replica" * (len(numbers) > 1)
-            raise CstardbError(
-                f"replica {name} is too short for an error estimate: the Γ method needs at least "
-                f"{SHORTEST_REPLICA} configurations in each replica, and this has {len(own)} that are "
-                f"chosen, thermalised and measured. Add or choose more, or set an earlier cut{others}"
-            )
-    return Chains(_name_of_chains(simulation), numbers)
-
-
-def _name_of_chains(simulation: str) -> str:
-    """To pyerrors, a bar ends the name of the ensemble."""
-    return simulation.replace("|", "¦")
 
 
 class Averager:
@@ -66,7 +22,7 @@ class Averager:
         self, session: Session, ensemble: Ensemble, configurations: list[Selected], weighting: Weighting
     ) -> None:
         self.session, self.ensemble, self.configurations = session, ensemble, configurations
-        self.simulation, self.findings = _name_of_chains(ensemble.simulated.name), Findings()
+        self.simulation, self.findings = name_of_chains(ensemble.simulated.name), Findings()
         self._weigher = Weigher(session, ensemble, weighting, configurations)
         self._samples: dict[tuple[Selected, ...], Sample] = {}
 
@@ -114,16 +70,8 @@ class Averager:
             self.findings.warn(
                 f"--assume-positive: unknown signs are taken for +1 on configurations {describe(assumed)}"
             )
-        if doubt := _doubt_about_the_sign(sample.mean_sign()):
+        if doubt := doubt_about_the_sign(sample.mean_sign()):
             self.findings.warn(f"{doubt}, so the weighted values and their errors are not reliable")
         if dominance := statistics.dominance(configurations):
             self.findings.warn(dominance)
         return sample
-
-
-def _doubt_about_the_sign(sign: Quantity) -> str | None:
-    error = error_of(sign)
-    if abs(sign.value) > _SAFE_FROM_ZERO * error:
-        return None
-    verdict = "compatible with zero" if abs(sign.value) <= 2 * error else "too close to zero for its error"
-    return f"the mean sign ⟨W⟩/⟨|W|⟩ = {sign.value:.2f} ± {error:.2f} is {verdict}"

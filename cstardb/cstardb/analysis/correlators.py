@@ -11,10 +11,11 @@ import numpy as np
 from sqlalchemy import func, select
 from sqlalchemy.orm import Session
 
-from cstardb.analysis.averages import Averager, Sample
+from cstardb.analysis.averages import Averager
 from cstardb.analysis.program_versions import require_one_version
 from cstardb.analysis.quark_roles import roles
-from cstardb.analysis.statistics.chains import Values
+from cstardb.analysis.sample import Sample
+from cstardb.analysis.statistics.quantity import Values
 from cstardb.analysis.unavailable import NotMeasuredError, UnavailableError
 from cstardb.storage.bulk_rows import among, batches
 from cstardb.storage.models import CorrelatorPoint, Ensemble, Flavour, ImportedCorrelator, Retraction

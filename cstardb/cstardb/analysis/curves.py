@@ -5,8 +5,8 @@ import warnings
 from pyerrors import Corr, Obs
 from sqlalchemy.orm import Session
 
-from cstardb.analysis.fits import one_state
-from cstardb.analysis.means import Analyser
+from cstardb.analysis.analyser import Analyser
+from cstardb.analysis.fits import least_squares
 from cstardb.analysis.settings import Settings
 from cstardb.analysis.statistics.as_obs import Handout
 from cstardb.analysis.statistics.gamma import ErrorAnalysis
@@ -31,7 +31,7 @@ def effective_masses(session: Session, ensemble: Ensemble, name: str, settings: 
     settings.check_windows(session, [ensemble])
     analyser = Analyser(session, ensemble, settings)
     observables = analyser.observables
-    masses = one_state.effective_masses(observables.masses.folded(observables.mesons.correlator(name)))
+    masses = least_squares.effective_masses(observables.masses.folded(observables.mesons.correlator(name)))
     return dict(zip(masses, _handed_out(analyser, list(masses.values())), strict=True))
 
 

@@ -9,11 +9,10 @@ import numpy as np
 
 from cstardb.analysis.averages import Averager
 from cstardb.analysis.correlators import Measured
-from cstardb.analysis.fits import automatic, one_state
+from cstardb.analysis.fits import automatic, least_squares
 from cstardb.analysis.fits.correlator import MIRRORS, Correlator, Shape, Window
-from cstardb.analysis.fits.one_state import GroundState
-from cstardb.analysis.statistics.chains import Values
-from cstardb.analysis.statistics.quantity import Quantity
+from cstardb.analysis.fits.least_squares import GroundState
+from cstardb.analysis.statistics.quantity import Quantity, Values
 from cstardb.analysis.unavailable import UnavailableError
 
 ALL_MASSES = "all"
@@ -50,7 +49,7 @@ class Masses:
         return self._together((measured,))[0]
 
     def _fit_window(self, measured: Measured, window: Window) -> GroundState:
-        return one_state.in_window(self.folded(measured), window)
+        return least_squares.in_window(self.folded(measured), window)
 
     def _fit(self, group: Sequence[Measured]) -> list[GroundState]:
         # An ensemble and its targets have the same excited states, so they share the name.

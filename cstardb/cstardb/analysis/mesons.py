@@ -9,7 +9,7 @@ import numpy as np
 from cstardb.analysis.averages import Averager
 from cstardb.analysis.correlators import Correlators, Measured, Pair, ordered
 from cstardb.analysis.fits.correlator import Window
-from cstardb.analysis.fits.one_state import GroundState
+from cstardb.analysis.fits.least_squares import GroundState
 from cstardb.analysis.masses import Masses
 from cstardb.analysis.names import QUARKS, SPLITTINGS
 from cstardb.analysis.partners import GLANCE, partners_of

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.cluster.hierarchy import linkage
 from scipy.spatial.distance import squareform
 
-from cstardb.analysis.statistics.chains import Values
+from cstardb.analysis.statistics.quantity import Values
 
 GLANCE = 48
 """The number of configurations that suffice to tell."""

@@ -8,11 +8,11 @@ from typing import Literal
 import numpy as np
 from sqlalchemy import func, select
 
-from cstardb.analysis.averages import Averager, Sample, chains_of
+from cstardb.analysis.averages import Averager
 from cstardb.analysis.observables import Observables
-from cstardb.analysis.statistics.chains import Values
-from cstardb.analysis.statistics.gamma import History
-from cstardb.analysis.statistics.tail import Mode, Tail
+from cstardb.analysis.sample import Sample, chains_of
+from cstardb.analysis.statistics.gamma import History, Mode, Tail
+from cstardb.analysis.statistics.quantity import Values
 from cstardb.errors import CstardbError
 from cstardb.storage.models import FlowPoint
 from cstardb.storage.models.views import current_flow, current_measurement

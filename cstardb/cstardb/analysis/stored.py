@@ -9,7 +9,7 @@ from typing import Any
 from sqlalchemy import select
 from sqlalchemy.orm import Session, selectinload
 
-from cstardb.ensembles.configurations import current_cuts
+from cstardb.ensembles.selection import current_cuts
 from cstardb.records.results import Estimate, StoredAnalysis
 from cstardb.storage import models
 from cstardb.storage.activities import may_contribute, record_activity

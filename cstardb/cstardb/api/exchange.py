@@ -142,7 +142,7 @@ class ExchangeMethods(Methods):
         **options: Any,
     ) -> Export:
         """Analyse, and write the results for pyerrors' `load_json_dict`, or as xlsx. Options are those of `analyse`."""
-        from cstardb.analysis.means import analyse
+        from cstardb.analysis.analyser import analyse
         from cstardb.analysis.settings import Settings
         from cstardb.exports.results import export_results
 

@@ -93,7 +93,7 @@ class ResultMethods(Methods):
         correlator, or "all", to the first and last time of its fit. With open or SF
         boundaries, `slices` gives the first and last time slice that count. The default is the central half.
         """
-        from cstardb.analysis.means import analyse
+        from cstardb.analysis.analyser import analyse
         from cstardb.analysis.settings import Settings
 
         selection = Selection.of(configs, replicas)

@@ -9,11 +9,11 @@ from sqlalchemy import exists, func, select
 from sqlalchemy.orm import Session
 
 from cstardb.audit.imported_correlators import describe_correlators
-from cstardb.ensembles.configurations import configurations_of, current_cuts
+from cstardb.ensembles.configurations import configurations_of
 from cstardb.ensembles.definition import definition_of
 from cstardb.ensembles.file import REMARKS
 from cstardb.ensembles.replicas import replicas_of
-from cstardb.ensembles.selection import all_configurations, format_numbers, natural_order
+from cstardb.ensembles.selection import all_configurations, current_cuts, format_numbers, natural_order
 from cstardb.records.edits import Note
 from cstardb.records.ensembles import EnsembleInfo, FlavourInfo, ReplicaInfo
 from cstardb.storage.models import (
@@ -29,8 +29,7 @@ from cstardb.storage.models import (
 )
 from cstardb.storage.models.views import current_remark, current_sign
 from cstardb.weights.composition import terms_of, unknown_factors
-from cstardb.weights.rational_noise import coarse_rationals
-from cstardb.weights.spectra import has_spectra_out_of_range, range_warnings
+from cstardb.weights.rationals import coarse_rationals, has_spectra_out_of_range, range_warnings
 
 
 def describe_ensemble(session: Session, ensemble: Ensemble) -> EnsembleInfo:

@@ -14,7 +14,7 @@ from cstardb.audit.imported_correlators import configurations_with, describe_cor
 from cstardb.ensembles.configurations import configurations_of
 from cstardb.ensembles.definition import all_ensembles, find_ensemble
 from cstardb.ensembles.locations import VERIFY, Copy, Finding, copies_of, damage_of, in_sight, note_findings
-from cstardb.ensembles.selection import Selected, all_configurations, describe
+from cstardb.ensembles.selection import Selected, all_configurations, describe, is_of_quark
 from cstardb.errors import CstardbError
 from cstardb.records.exchange import Verification
 from cstardb.storage import models
@@ -22,7 +22,7 @@ from cstardb.storage.activities import record_activity
 from cstardb.storage.database import Database
 from cstardb.storage.models.views import current_factor, current_sign
 from cstardb.weights.composition import Weigher, terms_of
-from cstardb.weights.signs import is_of_quark, load_scan
+from cstardb.weights.scans import load_scan
 from cstardb.weights.source_estimates import combine
 from cstardb_compute.errors import FormatError
 from cstardb_compute.schema.certificate import certified_sign

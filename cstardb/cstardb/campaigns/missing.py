@@ -27,8 +27,7 @@ from cstardb.records.jobs import JobInfo
 from cstardb.storage import models
 from cstardb.storage.database import Database
 from cstardb.storage.models.views import current_correlator, current_flow, program_job
-from cstardb.weights.composition import current_factors
-from cstardb.weights.signs import current_signs
+from cstardb.weights.composition import current_factors, current_signs
 
 # `run reweight` comes first, since it finds its signs with the same multigrid set-up.
 _WEIGHTS, _MEASUREMENTS = ("reweight", "sign"), ("spectrum", "flow", "mesons")

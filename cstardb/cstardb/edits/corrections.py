@@ -4,11 +4,10 @@ from sqlalchemy.orm import Session
 
 from cstardb.edits.attributes import steps_to
 from cstardb.edits.performing import checked_reason, perform
-from cstardb.ensembles.configurations import current_cuts
 from cstardb.ensembles.definition import ensemble_named, family_of
 from cstardb.ensembles.file import FLAVOUR_NAME, NAME, REPLICA_NAME
 from cstardb.ensembles.replicas import find_replica, replica_names, replicas_of
-from cstardb.ensembles.selection import Selection, all_configurations, by_replica
+from cstardb.ensembles.selection import Selection, all_configurations, by_replica, current_cuts
 from cstardb.ensembles.standing.removals import removals_of
 from cstardb.ensembles.twins import require_counted_once
 from cstardb.errors import CstardbError

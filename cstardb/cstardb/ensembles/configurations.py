@@ -1,15 +1,12 @@
-"""Stores configurations and thermalisation cuts."""
+"""Stores configurations, and gives a file to one that was known without it."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
-from sqlalchemy import ColumnElement, Select, TableClause, select
+from sqlalchemy import Select, select
 from sqlalchemy.orm import Session
 
-from cstardb.ensembles.selection import Selected
 from cstardb.errors import CstardbError
-from cstardb.storage.bulk_rows import among
 from cstardb.storage.changes import Slot, Step, log_steps
 from cstardb.storage.models import (
     Configuration,
@@ -21,11 +18,9 @@ from cstardb.storage.models import (
     Simulation,
     Spectrum,
 )
-from cstardb.storage.models.views import current_cut, current_sign, current_spectrum
+from cstardb.storage.models.views import current_sign, current_spectrum
 from cstardb_compute.schema.job import FieldSummary
 from cstardb_compute.schema.physics import Lattice
-
-_MOST_IDS_LISTED = 10_000
 
 MAX_NUMBER = 2**31 - 1
 
@@ -44,17 +39,6 @@ class ContradictionError(CstardbError):
 def configurations_of(ensemble: Ensemble, with_removed: bool = False) -> Select[int]:
     query = select(Configuration.id).join(Replica).filter_by(simulation_id=ensemble.simulation_id)
     return query if with_removed else query.where(~Configuration.removed)
-
-
-def is_of(
-    view: TableClause, ensemble: Ensemble, chosen: Sequence[Selected] | None = None
-) -> ColumnElement[bool]:
-    """Picks the results on the ensemble's configurations, and spares those beyond `chosen` where that is quicker."""
-    name = "field_id" if "field_id" in view.c else "configuration_id"
-    if chosen is not None and len(chosen) <= _MOST_IDS_LISTED:
-        return among(view.c[name], sorted({getattr(c, name) for c in chosen}))
-    own = configurations_of(ensemble)
-    return view.c[name].in_(own.with_only_columns(Configuration.field_id) if name == "field_id" else own)
 
 
 def store_configuration(
@@ -154,15 +138,3 @@ def _carry_over(session: Session, old_id: int, new_id: int, label: str, activity
                     f"{label} has the sign {row.sign:+d} at kappa = {row.kappa}, but the contents of its file "
                     f"are known to have {new[quark].sign:+d}; retract the wrong one"
                 )
-
-
-def current_cuts(session: Session, simulation_id: int) -> dict[str, int]:
-    """The first thermalised number of each replica that has a cut."""
-    query = select(Replica.name, current_cut.c.first_number).join(
-        current_cut, current_cut.c.replica_id == Replica.id
-    )
-    return dict(
-        session.execute(
-            query.where(Replica.simulation_id == simulation_id, ~Replica.removed).order_by(Replica.id)
-        ).all()
-    )

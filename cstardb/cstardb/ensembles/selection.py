@@ -1,4 +1,7 @@
-"""Chooses configurations by replica and number, and writes such choices as options again."""
+"""Chooses configurations by replica, number and cut, and writes such choices as options again.
+
+Quick commands use this module too, so only the functions that query import SQLAlchemy.
+"""
 
 from __future__ import annotations
 
@@ -16,12 +19,14 @@ from cstardb.errors import CstardbError
 from cstardb.text.value_checks import FROM_ZERO
 
 if TYPE_CHECKING:
+    from sqlalchemy import ColumnElement, TableClause
     from sqlalchemy.orm import Session
 
-    from cstardb.storage.models import Ensemble
+    from cstardb.storage.models import Ensemble, Flavour
 
 Numbers = str | int | Iterable[int]
 
+_MOST_IDS_LISTED = 10_000
 _RANGE = re.compile(r"([0-9]{1,10})(?:\s*-\s*([0-9]{1,10})(?:\s*:\s*([0-9]{1,10}))?)?")
 
 
@@ -126,6 +131,42 @@ def all_configurations(
     return sorted(
         map(Selected._make, session.execute(query).all()), key=lambda c: (order(c.replica), c.number)
     )
+
+
+def current_cuts(session: Session, simulation_id: int) -> dict[str, int]:
+    """The first thermalised number of each replica that has a cut."""
+    from sqlalchemy import select
+
+    from cstardb.storage.models import Replica
+    from cstardb.storage.models.views import current_cut
+
+    query = select(Replica.name, current_cut.c.first_number)
+    query = query.join(current_cut, current_cut.c.replica_id == Replica.id)
+    query = query.where(Replica.simulation_id == simulation_id, ~Replica.removed).order_by(Replica.id)
+    return dict(session.execute(query).all())
+
+
+def is_of(
+    view: TableClause, ensemble: Ensemble, chosen: Sequence[Selected] | None = None
+) -> ColumnElement[bool]:
+    """Picks the results on the ensemble's configurations, and spares those beyond `chosen` where that is quicker."""
+    from cstardb.ensembles.configurations import configurations_of
+    from cstardb.storage.bulk_rows import among
+    from cstardb.storage.models import Configuration
+
+    name = "field_id" if "field_id" in view.c else "configuration_id"
+    if chosen is not None and len(chosen) <= _MOST_IDS_LISTED:
+        return among(view.c[name], sorted({getattr(c, name) for c in chosen}))
+    own = configurations_of(ensemble)
+    return view.c[name].in_(own.with_only_columns(Configuration.field_id) if name == "field_id" else own)
+
+
+def is_of_quark(
+    view: TableClause, ensemble: Ensemble, flavour: Flavour, chosen: Sequence[Selected] | None = None
+) -> ColumnElement[bool]:
+    """Picks a flavour's rows from results that belong to a field, an operator and a κ."""
+    is_its_own = (view.c.operator_id == flavour.operator_id) & (view.c.kappa == flavour.kappa)
+    return is_of(view, ensemble, chosen) & is_its_own
 
 
 def natural_order(name: str) -> tuple[str, str]:

@@ -19,8 +19,7 @@ from cstardb.records.exchange import Export
 from cstardb.storage.models import Ensemble
 from cstardb.storage.models.views import current_measurement
 from cstardb.storage.output_files import EarlierOutput, Output
-from cstardb.weights.composition import Weigher
-from cstardb.weights.signs import current_signs
+from cstardb.weights.composition import Weigher, current_signs
 
 Column = Mapping[int, object]
 """By the id of the configuration."""

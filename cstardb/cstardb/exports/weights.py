@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cstardb.analysis.averages import chains_of
+from cstardb.analysis.sample import chains_of
 from cstardb.analysis.statistics.as_obs import Handout
 from cstardb.analysis.statistics.quantity import Quantity
 from cstardb.ensembles.definition import find_ensemble

@@ -8,6 +8,7 @@ from sqlalchemy import select, update
 
 from cstardb.ensembles import configurations
 from cstardb.ensembles.locations import is_located, locate
+from cstardb.ensembles.selection import current_cuts
 from cstardb.ensembles.standing import supplies
 from cstardb.ensembles.standing.removals import Removals, removals_of
 from cstardb.errors import CstardbError
@@ -60,7 +61,7 @@ def store_replica(
         replica = removals.open_replica(session, store.activity_id)
     else:
         replica = session.get_one(models.Replica, removals.replica_id)
-    if removals.replica_id is None and configurations.current_cuts(session, simulation.id):
+    if removals.replica_id is None and current_cuts(session, simulation.id):
         store.journal.warn(f"the new replica {name} has no thermalisation cut yet, as others have")
     elif replica.name != name:
         store.journal.warn(f"the replica {name} has been renamed, so its rows join {replica.name}")

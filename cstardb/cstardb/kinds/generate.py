@@ -7,8 +7,9 @@ from typing import Any
 
 import msgspec
 
-from cstardb.ensembles.configurations import current_cuts, store_configuration
+from cstardb.ensembles.configurations import store_configuration
 from cstardb.ensembles.replicas import find_replica
+from cstardb.ensembles.selection import current_cuts
 from cstardb.jobs.kind import Kind
 from cstardb.jobs.overlap import Keep, Subject, series_of
 from cstardb.jobs.tasks import Delivery, RejectedResult, Work, require_as_planned

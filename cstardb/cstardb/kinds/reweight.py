@@ -21,7 +21,7 @@ from cstardb.kinds.options import JobOptions, require_supported_operator, with_s
 from cstardb.storage import models
 from cstardb.text.value_checks import COUNT
 from cstardb.weights.composition import CurrentFactor, current_factors
-from cstardb.weights.rational_noise import coarse_rationals
+from cstardb.weights.rationals import coarse_rationals
 from cstardb.weights.source_estimates import combine
 from cstardb_compute.schema.physics import Lattice, bare_mass
 from cstardb_compute.schema.reweight import (

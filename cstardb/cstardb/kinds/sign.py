@@ -16,7 +16,8 @@ from cstardb.jobs.overlap import Keep, Subject
 from cstardb.jobs.tasks import Delivery, PlannedTask, RejectedResult, Work
 from cstardb.kinds.options import JobOptions, kept_quarks, with_selection
 from cstardb.storage import models
-from cstardb.weights.signs import current_signs, load_scan, reusable_scans
+from cstardb.weights.composition import current_signs
+from cstardb.weights.scans import load_scan, reusable_scans
 from cstardb_compute.schema.certificate import certified_sign
 from cstardb_compute.schema.physics import bare_mass
 from cstardb_compute.schema.sign import KnownScan, Method, Scan, ScanResult, SignOutput, SignRequest

@@ -12,7 +12,7 @@ from cstardb.jobs.overlap import Keep, Subject
 from cstardb.jobs.tasks import Delivery, PlannedTask, RejectedResult, Work
 from cstardb.kinds.options import JobOptions, kept_quarks, with_selection
 from cstardb.storage import models
-from cstardb.weights.spectra import current_spectra
+from cstardb.weights.rationals import current_spectra
 from cstardb_compute.schema.physics import DiracParameters
 from cstardb_compute.schema.spectrum import PART, SpectrumOutput, SpectrumRequest
 

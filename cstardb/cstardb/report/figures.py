@@ -7,8 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from cstardb.analysis.physics import PUBLISHED_LINE, in_mev
-from cstardb.analysis.statistics.gamma import error_of
-from cstardb.analysis.statistics.tail import Tail
+from cstardb.analysis.statistics.gamma import Tail, error_of
 from cstardb.records.results import Estimate
 from cstardb.report.canvas import grid_of, whole_numbers
 from cstardb.report.gather import Subject

@@ -5,14 +5,14 @@ from dataclasses import dataclass, field
 
 from sqlalchemy.orm import Session
 
+from cstardb.analysis.analyser import Analyser, conclude
 from cstardb.analysis.correlators import Measured
-from cstardb.analysis.fits import one_state
+from cstardb.analysis.fits import least_squares
 from cstardb.analysis.formulas.syntax import quoted
-from cstardb.analysis.means import Analyser, conclude
 from cstardb.analysis.names import BUILT_IN, QUARKS
 from cstardb.analysis.settings import Settings
+from cstardb.analysis.statistics.gamma import NO_TAIL, Tail
 from cstardb.analysis.statistics.quantity import Quantity
-from cstardb.analysis.statistics.tail import NO_TAIL, Tail
 from cstardb.analysis.stored import NOT_STORED
 from cstardb.audit import provenance
 from cstardb.audit.overview import describe_ensemble
@@ -25,7 +25,7 @@ from cstardb.report.histories import History, as_history, of_configurations, of_
 from cstardb.report.scans import ScanExample, most_eventful_scan
 from cstardb.storage.database import Database
 from cstardb.storage.models import Ensemble
-from cstardb.weights.spectra import current_spectra
+from cstardb.weights.rationals import current_spectra
 
 _MOST_CURVES = 24
 _MAIN_RESULTS = ("plaquette_su3", "plaquette_u1", "sign", "t0", "w0", "charge", "m_pi", "m_k0")
@@ -133,7 +133,7 @@ def _add_curves(subject: Subject, analyser: Analyser) -> None:
         with suppress(CstardbError):
             if (measured := observables.mesons.correlator(name)) not in seen and len(seen) < _MOST_CURVES:
                 seen.add(measured)
-                subject.effective_masses[mass] = one_state.effective_masses(
+                subject.effective_masses[mass] = least_squares.effective_masses(
                     observables.masses.folded(measured)
                 )
 

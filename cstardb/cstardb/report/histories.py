@@ -7,8 +7,7 @@ from typing import Any
 from sqlalchemy import func, select
 from sqlalchemy.orm import Session
 
-from cstardb.ensembles.configurations import is_of
-from cstardb.ensembles.selection import Selected
+from cstardb.ensembles.selection import Selected, is_of
 from cstardb.storage.models import Ensemble, FlowPoint, Replica, Trajectory, TrajectoryFlow
 from cstardb.storage.models.views import current_flow
 from cstardb.weights.composition import Weigher

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cstardb.ensembles.selection import Selected
+from cstardb.ensembles.selection import Selected, is_of_quark
 from cstardb.storage.models import Ensemble, Flavour
 from cstardb.storage.models.views import current_sign
-from cstardb.weights.signs import is_of_quark, load_scan
+from cstardb.weights.scans import load_scan
 from cstardb_compute.schema.physics import bare_mass
 from cstardb_compute.schema.sign import Scan
 

@@ -21,14 +21,12 @@ from sqlalchemy import column, select, table
 from sqlalchemy.orm import Session
 
 from cstardb.edits.doubts import require_settled
-from cstardb.ensembles.configurations import is_of
 from cstardb.ensembles.qcdml import unknown_weights
-from cstardb.ensembles.selection import Selected, describe, remedy
+from cstardb.ensembles.selection import Selected, describe, is_of, is_of_quark, remedy
 from cstardb.ensembles.theory.wrong_results import require_fitting_jobs
 from cstardb.errors import CstardbError
 from cstardb.storage.models import Ensemble, Flavour, WeightTerm
-from cstardb.storage.models.views import current_factor, current_whole_weight
-from cstardb.weights.signs import CurrentSign, current_signs
+from cstardb.storage.models.views import current_factor, current_sign, current_whole_weight
 from cstardb_compute.schema.reweight import FactorKind
 
 Weighting = Literal["weighted", "assume-positive", "unweighted"]
@@ -42,6 +40,11 @@ class ImportedWeight(NamedTuple):
     sign: int | None
     """None for a modulus."""
     ln_w: float
+
+
+class CurrentSign(NamedTuple):
+    id: int
+    sign: Literal[-1, 1] | None
 
 
 class CurrentFactor(NamedTuple):
@@ -89,6 +92,15 @@ def shifted_flavours(target: Ensemble) -> list[Flavour]:
     """Those whose signs give the sign of W(target)/W(parent)."""
     pairs = ((f, f.simulated or f) for f in signed_flavours(target))
     return [flavour for new, old in pairs if new.kappa != old.kappa for flavour in (new, old)]
+
+
+def current_signs(
+    session: Session, ensemble: Ensemble, flavour: Flavour, chosen: Sequence[Selected] | None = None
+) -> dict[int, CurrentSign]:
+    """By gauge field."""
+    view, is_wanted = current_sign.c, is_of_quark(current_sign, ensemble, flavour, chosen)
+    rows = session.execute(select(view.field_id, view.id, view.sign).where(is_wanted))
+    return {field_id: CurrentSign(result_id, sign) for field_id, result_id, sign in rows}
 
 
 def current_factors(

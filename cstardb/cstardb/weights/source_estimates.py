@@ -21,6 +21,5 @@ def combine(estimates: Estimates) -> tuple[float, float | None]:
             variances.append(
                 math.fsum((x / mean - 1) ** 2 for x in scaled) / (len(values) * (len(values) - 1))
             )
-    return math.fsum(logarithms), math.sqrt(math.fsum(variances)) if len(variances) == len(
-        estimates
-    ) else None
+    error = math.sqrt(math.fsum(variances)) if len(variances) == len(estimates) else None
+    return math.fsum(logarithms), error

@@ -16,13 +16,11 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from cstardb.analysis.fits import misfit, one_state
+from cstardb.analysis.fits import least_squares, misfit
 from cstardb.analysis.fits.correlator import Correlator
-from cstardb.analysis.fits.one_state import GroundState
-from cstardb.analysis.fits.two_states import PARAMETERS, Average, TwoStates
-from cstardb.analysis.statistics.chains import Values
-from cstardb.analysis.statistics.covariance import Goodness
-from cstardb.analysis.statistics.quantity import Quantity
+from cstardb.analysis.fits.least_squares import PARAMETERS, Average, GroundState, TwoStates
+from cstardb.analysis.statistics.gamma import Goodness
+from cstardb.analysis.statistics.quantity import Quantity, Values
 from cstardb.analysis.unavailable import UnavailableError
 
 _ACCEPTABLE_P = 0.05
@@ -55,7 +53,7 @@ def ground_states(partners: Sequence[Correlator], source: str) -> list[GroundSta
 
     @cache
     def fit(correlator: Correlator, first: int) -> TwoStates:
-        one_state.require_fall(correlator, (first, last))
+        least_squares.require_fall(correlator, (first, last))
         return TwoStates(correlator, (first, last), *weights.of(correlator, first))
 
     def goodness(correlator: Correlator, first: int) -> Goodness:
@@ -68,8 +66,8 @@ def ground_states(partners: Sequence[Correlator], source: str) -> list[GroundSta
     states = []
     for correlator in partners:
         tried = [fit(correlator, t) for t in range(start, starts.stop) if correlator.falls(t, last)]
-        scan = one_state.scan(correlator, last) + [
-            one_state.scan_entry(correlator, x.fits, *x.mass[:2], x.goodness) for x in tried
+        scan = least_squares.scan(correlator, last) + [
+            least_squares.scan_entry(correlator, x.fits, *x.mass[:2], x.goodness) for x in tried
         ]
         chosen = [fit(correlator, t) for t in starts]
         quality, window = chosen[0].goodness, (first, last)
@@ -87,7 +85,7 @@ def ground_states(partners: Sequence[Correlator], source: str) -> list[GroundSta
         mass = _widened(mass, reach * (mass.value - earlier.mass.value), source, excess)
         amplitude = _widened(amplitude, reach * (amplitude.value - earlier.amplitude.value), source, excess)
         more = {"states": 2, "correlated": weights.are_correlated(first), "gap": chosen[0].gap, "scan": scan}
-        doubt = one_state.doubt_of(quality, misfit.POOR_P) or (
+        doubt = least_squares.doubt_of(quality, misfit.POOR_P) or (
             "cannot exclude excited states: two states describe only the very last slices"
             if has_no_margin
             else _doubt_about_the_plateau(mass.value, scan, last)
@@ -166,7 +164,7 @@ def _doubt_about_the_plateau(mass: float, scan: list[dict[str, Any]], last: int)
 
 def _one_state_each(partners: Sequence[Correlator], last: int, source: str) -> list[GroundState]:
     """From one slice after the first acceptable start, or else through the last two points."""
-    scans = [one_state.scan(correlator, last) for correlator in partners]
+    scans = [least_squares.scan(correlator, last) for correlator in partners]
     firsts = (
         next((min(x["first"] + 1, last - 2) for x in scan if (x["p_value"] or 0) >= _ACCEPTABLE_P), last - 1)
         for scan in scans
@@ -174,7 +172,7 @@ def _one_state_each(partners: Sequence[Correlator], last: int, source: str) -> l
     window, too_few = (max(firsts), last), "cannot exclude excited states: too few slices have a signal"
     states = []
     for correlator, scan in zip(partners, scans, strict=True):
-        state = one_state.in_window(correlator, window)
+        state = least_squares.in_window(correlator, window)
         if window[0] > correlator.start and correlator.falls(window[0] - 1, last):
             state = _judged_by_one_more_slice(state, correlator, source)
         states.append(replace(state, doubt=state.doubt or too_few, more=state.more | {"scan": scan}))
@@ -187,7 +185,7 @@ def _judged_by_one_more_slice(state: GroundState, correlator: Correlator, source
 
     def goodness(own: Correlator) -> Goodness:
         try:
-            return one_state.in_window(own, window).goodness
+            return least_squares.in_window(own, window).goodness
         except UnavailableError:
             return _HOPELESS
 
@@ -195,7 +193,7 @@ def _judged_by_one_more_slice(state: GroundState, correlator: Correlator, source
     misfit.require_no_oscillation(correlator, state.mass, window, quality := goodness(correlator))
     if misfit.excess(quality) == 1:
         return state
-    earlier = one_state.in_window(correlator, (first, last - 1))
+    earlier = least_squares.in_window(correlator, (first, last - 1))
     return replace(
         state,
         mass=_widened(state.mass, last * (state.mass - earlier.mass).value, source),

@@ -7,9 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from cstardb.analysis.statistics.chains import Values
-from cstardb.analysis.statistics.covariance import Covariance
-from cstardb.analysis.statistics.quantity import Quantity, linear
+from cstardb.analysis.statistics.gamma import Covariance
+from cstardb.analysis.statistics.quantity import Quantity, Values, linear
 
 Window = tuple[int, int]
 """The first and the last time."""

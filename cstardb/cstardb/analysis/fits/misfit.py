@@ -9,9 +9,8 @@ from collections.abc import Callable
 import numpy as np
 
 from cstardb.analysis.fits.correlator import MIRRORS, Correlator, Window
-from cstardb.analysis.fits.two_states import TwoStates
-from cstardb.analysis.statistics.covariance import Goodness
-from cstardb.analysis.statistics.gamma import error_of
+from cstardb.analysis.fits.least_squares import TwoStates
+from cstardb.analysis.statistics.gamma import Goodness, error_of
 from cstardb.analysis.statistics.quantity import Quantity
 from cstardb.analysis.unavailable import UnavailableError
 

@@ -12,11 +12,11 @@ from scipy.interpolate import BarycentricInterpolator, make_interp_spline
 from scipy.optimize import brentq
 from sqlalchemy import select
 
-from cstardb.analysis.averages import Averager, Sample
+from cstardb.analysis.averages import Averager
 from cstardb.analysis.flow.choice import flow_sets
 from cstardb.analysis.physics import coupling_normalisation
-from cstardb.analysis.statistics.chains import Values
-from cstardb.analysis.statistics.quantity import Quantity, linear
+from cstardb.analysis.sample import Sample
+from cstardb.analysis.statistics.quantity import Quantity, Values, linear
 from cstardb.analysis.unavailable import NotMeasuredError, UnavailableError
 from cstardb.ensembles.selection import describe, remedy
 from cstardb.storage import models

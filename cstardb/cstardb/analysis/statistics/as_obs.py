@@ -8,10 +8,8 @@ from typing import Any, NoReturn
 import numpy as np
 from pyerrors import Obs, cov_Obs
 
-from cstardb.analysis.statistics.chains import Chains, Grid, Values, common_grid, onto
-from cstardb.analysis.statistics.gamma import ErrorAnalysis
-from cstardb.analysis.statistics.quantity import Quantity, linear
-from cstardb.analysis.statistics.tail import Tail
+from cstardb.analysis.statistics.gamma import ErrorAnalysis, Tail
+from cstardb.analysis.statistics.quantity import Chains, Grid, Quantity, Values, common_grid, linear, onto
 from cstardb.errors import CstardbError
 from cstardb.records.results import Estimate
 

@@ -3,18 +3,24 @@
 The variance of a result is the sum of share × share over all pairs of measurements that are correlated. That
 sum does not care how far apart two neighbours lie. So the replicas are laid end to end and the holes are closed,
 which adds only pairs whose products average to zero. For one even chain, this is the plain Γ method.
+
+A weak coupling to a slow mode gives the autocorrelation function a long, low tail, and the Γ method stops summing
+before it. Each point of the tail is lost in noise, but the overlap of the whole history with the mode is not.
+Such a result gets the tail of Schaefer, Sommer and Virotta (arXiv:1009.5228).
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 from pyerrors import Obs
+from scipy.fft import irfft, rfft
+from scipy.ndimage import uniform_filter1d
 from scipy.special import gammaincc
 
-from cstardb.analysis.statistics.chains import Chains, Values, common_grid, onto, union
-from cstardb.analysis.statistics.quantity import Quantity
-from cstardb.analysis.statistics.tail import NO_TAIL, Mode, Tail
+from cstardb.analysis.statistics.quantity import Chains, Quantity, Values, common_grid, onto, union
 from cstardb.errors import CstardbError
 
 # In units of τ_int. In a shorter history the estimate of τ_int, and with it the error, tends to be too small.
@@ -25,6 +31,86 @@ _SELF_CONTAINED_LENGTH = 5
 _SHORTEST_FOR_TAIL = 12
 # In units of a mode's τ_int. A shorter history may hide its coupling to that mode.
 _TELLING_LENGTH = 20
+# A mode that is not this many times slower than a result lies within that one's summation window.
+_SLOWER = 4
+# In measurements of the result. The tail of a faster mode adds little, and the result's own past is a blunt probe.
+_SLOW, _SLOW_FOR_OWN_PAST = 6, 13
+# In standard deviations of an overlap that is chance. Many modes may be tried, but a result has only one past.
+_SIGNIFICANT, _SUGGESTIVE = 4, 2
+
+
+@dataclass(frozen=True, eq=False)
+class Mode:
+    """Something that was measured along a chain."""
+
+    name: str
+    time: float
+    """Its τ_int, in configuration numbers."""
+    chains: Chains
+    fluctuations: Values
+    result_ids: tuple[int, ...] = ()
+    configuration_ids: tuple[int, ...] = ()
+
+    def along(self, chains: Chains) -> Values:
+        """At other points of the same simulation. It is zero beyond its measurements."""
+        own = self.chains.by_replica(self.fluctuations)
+        return np.concatenate(
+            [
+                np.interp(numbers, self.chains.numbers[replica], own[replica], 0, 0)
+                if replica in own
+                else np.zeros(len(numbers))
+                for replica, numbers in chains.numbers.items()
+            ]
+        )
+
+
+@dataclass(frozen=True)
+class Tail:
+    given: float = 0.0
+    """A decay time for every result, in the unit of τ_int."""
+    modes: tuple[Mode, ...] = ()
+    is_forced: bool = False
+    """Whether the slowest mode counts even for a result that shows no coupling to it."""
+
+    def modes_of(self, chains: Chains) -> list[Mode]:
+        """The slowest first."""
+        own = (mode for mode in self.modes if mode.chains.simulation == chains.simulation)
+        return sorted(own, key=lambda mode: -mode.time)
+
+    def slower_than(self, chains: Chains, tau_int: float) -> list[Mode]:
+        """`tau_int` counts the points of these chains."""
+        least = max(_SLOWER * tau_int, _SLOW) * chains.spacing
+        return [mode for mode in self.modes_of(chains) if mode.time >= least]
+
+    def coupled(self, chains: Chains, shares: Values, tau_int: float) -> Mode | None:
+        """The slowest mode that shows in a history with this τ_int."""
+        # Of the overlap with any slow series of norm 1 that has nothing to do with the history.
+        chance = np.sqrt(2 * tau_int * shares.var())
+        for mode in self.slower_than(chains, tau_int):
+            if any(evidence > chance for evidence in _evidence(mode, chains, shares, tau_int)):
+                return mode
+        return None
+
+
+NO_TAIL = Tail()
+
+
+def _evidence(mode: Mode, chains: Chains, shares: Values, tau_int: float) -> Iterator[float]:
+    """Overlaps, each over the number of standard deviations that it needs."""
+    values, time = mode.along(chains), mode.time / chains.spacing
+    yield abs(_overlap(shares, values)) / _SIGNIFICANT
+    # By parity, most observables couple to Q² and not to Q.
+    yield abs(_overlap(shares, values**2)) / _SIGNIFICANT
+    if time >= _SLOW_FOR_OWN_PAST:
+        # What was measured may be only a relative of the mode. Then the history's own past must tell.
+        lags, size = np.arange(len(shares)), 2 * len(shares)
+        memory = np.exp(-lags / time) * (lags > 3 * tau_int)
+        yield _overlap(shares, irfft(rfft(shares, size) * rfft(memory, size))[: len(shares)]) / _SUGGESTIVE
+
+
+def _overlap(shares: Values, probe: Values) -> float:
+    probe = probe - probe.mean()
+    return float(shares @ probe / (np.linalg.norm(probe) or 1))
 
 
 class History:
@@ -144,3 +230,44 @@ def gamma_method(name: str, shares: Values, tau_exp: float = 0.0) -> Obs:
     obs = Obs([len(shares) * shares], [name])
     obs.gamma_method(S=2.0, tau_exp=tau_exp, N_sigma=1.0)
     return obs
+
+
+class Covariance(NamedTuple):
+    matrix: Values
+    """With the autocorrelation summed up."""
+    tau_int: float = 0.5
+    noise: float = 0.0
+    """The variance of an estimated correlation whose true value is zero."""
+
+    @classmethod
+    def of(cls, shares: Values) -> Self:
+        """`shares` is [measurement][result]. All results get the summation window of their sum."""
+        norms = np.maximum(np.linalg.norm(shares, axis=0), 1e-150)
+        scaled = shares / norms
+        common = gamma_method("sum", scaled.sum(axis=1))
+        width = 2 * common.e_windowsize["sum"] + 1
+        noise = width / len(shares)
+        summed = scaled.T @ uniform_filter1d(scaled, width, axis=0, mode="constant") * width * (1 + noise)
+        # A sum that is cut off at a window need not be positive.
+        variances, directions = np.linalg.eigh(summed)
+        positive = directions * variances.clip(0) @ directions.T
+        return cls(positive * np.outer(norms, norms), float(common.e_tauint["sum"]), noise)
+
+
+class Goodness(NamedTuple):
+    chi2: float
+    chi2_expected: float
+    p_value: float | None
+    """None if the fit has no freedom left, so that nothing tests it."""
+
+    @classmethod
+    def of(cls, residuals: Values, jacobian: Values, covariance: Covariance) -> Self:
+        """For a fit with any weights, after Bruno and Sommer (arXiv:2209.14188). All three carry those weights."""
+        chi2, freedom = float(residuals @ residuals), len(residuals) - jacobian.shape[1]
+        rest = np.linalg.qr(jacobian, mode="complete").Q[:, jacobian.shape[1] :]
+        spread = rest.T @ covariance.matrix @ rest
+        if not (expected := float(np.trace(spread))) > 0:
+            return cls(chi2, 0.0, None)
+        # χ² is a weighted sum of squares. Match its mean and variance to a scaled χ² distribution.
+        scale = max(float(np.sum(spread**2)) / expected - covariance.noise * expected, expected / freedom)
+        return cls(chi2, expected, float(gammaincc(expected / scale / 2, chi2 / scale / 2)))

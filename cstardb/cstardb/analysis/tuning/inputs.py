@@ -3,11 +3,11 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from cstardb.analysis.means import Analyser, conclude
+from cstardb.analysis.analyser import Analyser, conclude
 from cstardb.analysis.physics import PUBLISHED_LINE
 from cstardb.analysis.quark_roles import roles
 from cstardb.analysis.settings import Settings
-from cstardb.analysis.statistics.tail import Mode
+from cstardb.analysis.statistics.gamma import Mode
 from cstardb.analysis.tuning.proposal import propose
 from cstardb.ensembles.definition import family_of, find_ensemble
 from cstardb.ensembles.other_physics import unimplemented

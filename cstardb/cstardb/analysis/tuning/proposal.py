@@ -7,11 +7,8 @@ from itertools import combinations
 import numpy as np
 
 from cstardb.analysis.statistics.as_obs import Handout
-from cstardb.analysis.statistics.chains import Values
-from cstardb.analysis.statistics.covariance import Covariance, Goodness
-from cstardb.analysis.statistics.gamma import ErrorAnalysis, error_of
-from cstardb.analysis.statistics.quantity import Quantity, linear
-from cstardb.analysis.statistics.tail import Tail
+from cstardb.analysis.statistics.gamma import Covariance, ErrorAnalysis, Goodness, Tail, error_of
+from cstardb.analysis.statistics.quantity import Quantity, Values, linear
 from cstardb.errors import CstardbError
 from cstardb.records.results import ProposedKappa, Tuning
 from cstardb_compute.schema.physics import bare_mass

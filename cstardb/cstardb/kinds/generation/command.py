@@ -24,7 +24,7 @@ from cstardb.records.jobs import JobInfo
 from cstardb.storage import models
 from cstardb.storage.database import Database
 from cstardb.text.value_checks import COUNT, FROM_ZERO, POSITIVE, TEXT, WHOLE, Rule
-from cstardb.weights.rational_noise import coarse_rationals
+from cstardb.weights.rationals import coarse_rationals
 from cstardb_compute.schema.generate import Integrator
 
 _FOLDER_NAME = "cstardb-configs"

@@ -9,18 +9,17 @@ from functools import cached_property
 import numpy as np
 from sqlalchemy.orm import Session
 
-from cstardb.analysis.averages import Sample
 from cstardb.analysis.formulas.calculator import Calculator
 from cstardb.analysis.formulas.definitions import current_formulas
 from cstardb.analysis.formulas.syntax import quoted
 from cstardb.analysis.observables import Observables
 from cstardb.analysis.program_versions import version_warnings
+from cstardb.analysis.sample import Sample
 from cstardb.analysis.settings import Settings
 from cstardb.analysis.slow_modes import find_tail
 from cstardb.analysis.statistics.as_obs import Handout
-from cstardb.analysis.statistics.gamma import ErrorAnalysis
+from cstardb.analysis.statistics.gamma import ErrorAnalysis, Tail
 from cstardb.analysis.statistics.quantity import Quantity
-from cstardb.analysis.statistics.tail import Tail
 from cstardb.analysis.stored import Findings, store_analysis
 from cstardb.analysis.unavailable import NotMeasuredError, UnavailableError
 from cstardb.ensembles.definition import find_ensemble
@@ -30,7 +29,7 @@ from cstardb.storage.database import Database
 from cstardb.storage.models import Ensemble
 from cstardb.text.notation import some
 from cstardb.weights.composition import Weighting
-from cstardb.weights.spectra import range_warnings
+from cstardb.weights.rationals import range_warnings
 
 # In units of τ_int of the charge.
 _SHORTEST_UNFROZEN = 20

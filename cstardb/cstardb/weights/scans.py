@@ -1,55 +1,15 @@
-"""Reads and writes signs and the scans behind them."""
+"""Reads the mass scans from which signs were found."""
 
 from collections import defaultdict
-from collections.abc import Sequence
-from typing import Literal, NamedTuple, cast
+from typing import cast
 
-from sqlalchemy import ColumnElement, Select, TableClause, and_, func, select
+from sqlalchemy import func, select
 from sqlalchemy.orm import Session
 
-from cstardb.ensembles.configurations import configurations_of, is_of
-from cstardb.ensembles.selection import Selected
+from cstardb.ensembles.configurations import configurations_of
 from cstardb.storage import models
-from cstardb.storage.models.views import current_sign
 from cstardb_compute.schema.physics import DiracParameters
 from cstardb_compute.schema.sign import Method, Mode, Point, Scan
-
-
-class CurrentSign(NamedTuple):
-    id: int
-    sign: Literal[-1, 1] | None
-
-
-def fields_of(ensemble: models.Ensemble) -> Select[int]:
-    return configurations_of(ensemble).with_only_columns(models.Configuration.field_id)
-
-
-def is_of_quark(
-    view: TableClause,
-    ensemble: models.Ensemble,
-    flavour: models.Flavour,
-    chosen: Sequence[Selected] | None = None,
-) -> ColumnElement[bool]:
-    """Picks a flavour's rows from results that belong to a field, an operator and a κ."""
-    return and_(
-        is_of(view, ensemble, chosen),
-        view.c.operator_id == flavour.operator_id,
-        view.c.kappa == flavour.kappa,
-    )
-
-
-def current_signs(
-    session: Session,
-    ensemble: models.Ensemble,
-    flavour: models.Flavour,
-    chosen: Sequence[Selected] | None = None,
-) -> dict[int, CurrentSign]:
-    """By gauge field."""
-    view = current_sign.c
-    query = select(view.field_id, view.id, view.sign).where(
-        is_of_quark(current_sign, ensemble, flavour, chosen)
-    )
-    return {field_id: CurrentSign(result_id, sign) for field_id, result_id, sign in session.execute(query)}
 
 
 def reusable_scans(session: Session, ensemble: models.Ensemble) -> dict[tuple[int, DiracParameters], int]:
@@ -57,9 +17,9 @@ def reusable_scans(session: Session, ensemble: models.Ensemble) -> dict[tuple[in
     doubted = select(models.Sign.scan_id).join(
         models.Retraction, models.Retraction.result_id == models.Sign.id
     )
-    scan = models.Scan
+    scan, fields = models.Scan, configurations_of(ensemble).with_only_columns(models.Configuration.field_id)
     query = select(scan.field_id, scan.operator_id, func.max(scan.id)).where(
-        scan.field_id.in_(fields_of(ensemble)),
+        scan.field_id.in_(fields),
         scan.method == "fast",
         ~doubted.where(
             models.Sign.field_id == scan.field_id, models.Sign.operator_id == scan.operator_id

@@ -1,15 +1,21 @@
-"""How much statistics the weights cost."""
+"""The configurations on which something was measured, with their weights and what these cost in statistics."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from scipy.special import softmax
 
-from cstardb.analysis.statistics.chains import Values
-from cstardb.ensembles.selection import Selected
+from cstardb.analysis.statistics.gamma import error_of
+from cstardb.analysis.statistics.quantity import SHORTEST_REPLICA, Chains, Quantity, Values
+from cstardb.ensembles.selection import Selected, by_replica
+from cstardb.errors import CstardbError
+from cstardb.storage.models import Ensemble
 from cstardb.weights.composition import Weight
 
+# In standard errors of ⟨W⟩. Closer to zero, a ratio has long tails that its error does not cover.
+_SAFE_FROM_ZERO = 6
 _NAMED_CONFIGURATIONS = 5
 # Errors begin to fail when the moduli leave about a quarter of the configurations.
 _LEAST_EFFECTIVE_SHARE = 0.3
@@ -85,3 +91,48 @@ def pareto_k(moduli: Values) -> float | None:
 
 def _effective_size(weights: Values) -> float:
     return float(weights.sum() ** 2 / np.square(weights).sum())
+
+
+class Sample(Chains):
+    """Some of the configurations, with their weights."""
+
+    def __init__(self, ensemble: Ensemble, configurations: list[Selected], weights: WeightStatistics) -> None:
+        chains = chains_of(ensemble.simulated.name, configurations)
+        super().__init__(chains.simulation, chains.numbers)
+        self.configurations, self.weights = configurations, weights
+
+    def mean(self, values: Values) -> Quantity:
+        """⟨O·W⟩/⟨W⟩."""
+        return Quantity.mean(self, values, self.weights.values)
+
+    def mean_sign(self) -> Quantity:
+        return Quantity.ratio(self, self.weights.values, np.abs(self.weights.values))
+
+    def table(self, by_configuration: Mapping[int, Any]) -> Values:
+        return np.array([by_configuration[c.configuration_id] for c in self.configurations], np.float64)
+
+
+def chains_of(simulation: str, configurations: Sequence[Selected]) -> Chains:
+    numbers = {name: [c.number for c in group] for name, group in by_replica(configurations).items()}
+    for name, own in numbers.items():
+        if len(own) < SHORTEST_REPLICA:
+            others = ", or choose the other replicas with --replica" * (len(numbers) > 1)
+            raise CstardbError(
+                f"replica {name} is too short for an error estimate: the Γ method needs at least "
+                f"{SHORTEST_REPLICA} configurations in each replica, and this has {len(own)} that are "
+                f"chosen, thermalised and measured. Add or choose more, or set an earlier cut{others}"
+            )
+    return Chains(name_of_chains(simulation), numbers)
+
+
+def name_of_chains(simulation: str) -> str:
+    """To pyerrors, a bar ends the name of the ensemble."""
+    return simulation.replace("|", "¦")
+
+
+def doubt_about_the_sign(sign: Quantity) -> str | None:
+    error = error_of(sign)
+    if abs(sign.value) > _SAFE_FROM_ZERO * error:
+        return None
+    verdict = "compatible with zero" if abs(sign.value) <= 2 * error else "too close to zero for its error"
+    return f"the mean sign ⟨W⟩/⟨|W|⟩ = {sign.value:.2f} ± {error:.2f} is {verdict}"
