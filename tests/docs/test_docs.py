@@ -100,11 +100,16 @@ def test_reweighting_page(cli, after_the_demo):
         assert [analysis.stale for analysis in catalogue.analyses("heavier")] == [False]
 
 
-def test_retraction_page(cli, after_the_demo):
-    follow(cli, "how-to/retract.md")
+def test_corrections_page(cli, after_the_demo):
+    assert any("2 measurements retracted" in outcome.out for outcome in follow(cli, "how-to/mistakes.md"))
     with Catalogue() as catalogue:
         assert catalogue.analyses("demo")[-1].stale
         assert catalogue.verify("demo").faults == []
+
+
+def test_the_readme_leads_to_a_reweighted_mass(cli, after_the_demo):
+    analysis = follow(cli, "../README.md")[-1]
+    assert all(words in analysis.out for words in ("lighter, weighted", "m_pi_mev"))
 
 
 def test_measuring_page(cli, after_the_demo):
@@ -131,10 +136,11 @@ def test_archives_page(cli, after_the_demo):
     assert here == there
 
 
-def test_tables_page(cli, run_to_import):
-    follow(cli, "reference/tables.md")
-    with Catalogue() as catalogue:
-        assert len(catalogue.sql("SELECT * FROM whole_weight")) == 2
+def test_the_table_of_the_reference_is_read(local_catalogue, run_to_import):
+    local_catalogue.import_run("runs/Q1", "Q1", flavours="u,d,c")
+    Path("table.txt").write_text(*blocks("reference/tables.md", "text"))
+    local_catalogue.import_table("Q1", "table.txt")
+    assert len(local_catalogue.sql("SELECT * FROM whole_weight")) == 2
 
 
 WITH_A_TEST_OF_THEIR_OWN = {
@@ -143,9 +149,8 @@ WITH_A_TEST_OF_THEIR_OWN = {
     "how-to/generate.md",
     "how-to/measure.md",
     "how-to/programs.md",
-    "how-to/retract.md",
+    "how-to/mistakes.md",
     "how-to/reweight.md",
-    "reference/tables.md",
 }
 
 
@@ -174,10 +179,9 @@ def test_python_examples(after_the_demo):
     assert names["ratio"].dvalue > 0
 
 
-@pytest.mark.parametrize("page", ["how-to/gevp.md", "how-to/continuum.md"])
-def test_pages_on_pyerrors_print_what_they_show(page, capsys):
-    exec("".join(blocks(page, "python")), {})
-    assert [capsys.readouterr().out] == blocks(page, "text")
+def test_the_page_on_pyerrors_prints_what_it_shows(capsys):
+    exec("".join(blocks("how-to/pyerrors.md", "python")), {})
+    assert capsys.readouterr().out == "".join(blocks("how-to/pyerrors.md", "text"))
 
 
 def is_about_imports(example):
@@ -205,7 +209,7 @@ def test_examples_of_corrections(cli, after_the_demo, second_replica, monkeypatc
 
 def test_examples_of_imports(cli, local_catalogue, run_to_import):
     Path("weights.csv").write_text("config,weight,pbp\n" + "".join(f"{n},0.9,0.1\n" for n in range(1, 7)))
-    Path("pion.csv").write_text(*blocks("how-to/correlators.md", "csv"))
+    Path("pion.csv").write_text(blocks("how-to/import.md", "csv")[1])
     examples = [shlex.split(generated_docs.example_of(command)) for _, command in generated_docs.commands()]
     assert [cli(*example[1:]).status for example in filter(is_about_imports, examples)] == [0] * 7
 

@@ -39,9 +39,9 @@ def test_links_lead_somewhere(page):
     assert [link for link in links if not leads_somewhere(link, DOCS / page)] == []
 
 
-def test_the_readme_lists_every_page():
-    listed = re.findall(r"(?m)^\| \[.*?\]\(docs/(.*?)\)", (DOCS.parent / "README.md").read_text())
-    assert sorted(listed) == PAGES
+def test_the_index_lists_every_page():
+    listed = re.findall(r"\]\((.*?)\)", (DOCS / "README.md").read_text())
+    assert sorted([*listed, "README.md"]) == PAGES
 
 
 def test_the_schema_page_names_every_table_and_view(local_catalogue):
