@@ -1,0 +1,144 @@
+"""The options of an analysis, and of all that is made from analyses."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Annotated, Literal
+
+from cstardb.errors import CstardbError
+from cstardb.options.common import (
+    Dressing,
+    Force,
+    Name,
+    Names,
+    OutFile,
+    OutFolder,
+    Selecting,
+    SeveralNames,
+    by_name,
+)
+from cstardb.options.declaration import Must, Usage
+from cstardb.text.value_checks import COUNT, INTEGER, POSITIVE
+
+_SLICES = INTEGER.list_of("").where("a first and a last one", lambda x: len(x) == 2 and 0 <= x[0] <= x[1])
+
+AssumePositive = Annotated[bool, "Count a missing or undetermined sign as +1."]
+Observables = Annotated[
+    Names | None,
+    Usage("--observable X..."),
+    'An observable such as t0, or a formula such as "r = m_k0 / m_pi". Default: all that the data allow.',
+]
+
+
+def _read_span(text: str) -> tuple[int, int]:
+    first, last = map(int, re.split("[-,:]", text))
+    return first, last
+
+
+def _read_slices(text: str) -> tuple[int, int]:
+    try:
+        return _read_span(text)
+    except ValueError:
+        raise CstardbError(f"cannot read --slices {text}: write it as --slices 20-43") from None
+
+
+def _read_tau_exp(text: str) -> float | str:
+    try:
+        return text if text == "auto" else float(text)
+    except ValueError:
+        raise CstardbError(f"cannot read --tau-exp {text}: give a number, or auto") from None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings(Selecting):
+    """The choices that an analysis depends on, beyond its rows."""
+
+    heading = "Weights, fits and errors"
+
+    assume_positive: AssumePositive = False
+    unweighted: Annotated[bool, "Give every configuration the weight 1."] = False
+    windows: Annotated[
+        Mapping[str, tuple[int, int]] | None,
+        by_name("--window [MASS=]FIRST-LAST...", _read_span, "m_pi=8-20", default_name="all"),
+        "Fit one state from the first time to the last, for one mass or correlator, or for `all`. "
+        "Default: chosen from the data.",
+    ] = None
+    dressing: Annotated[
+        Dressing | None,
+        "Use the correlators with this dressing. Default: the one measured on more configurations.",
+    ] = None
+    sqrt_8t0_fm: Annotated[
+        float,
+        Must(POSITIVE, "sqrt(8 t0)"),
+        Usage("--sqrt-8t0 FM"),
+        "The value of sqrt(8 t0) that sets the scale.",
+    ] = 0.415
+    tau_exp: Annotated[
+        float | Literal["auto"] | None,
+        Usage("TAU|auto", _read_tau_exp),
+        "Add a tail with this decay time to the autocorrelation, in the unit of tau_int. auto takes that of the "
+        "slowest measured mode, and 0 adds none. Default: that of the slowest mode to which a result couples.",
+    ] = None
+    jackknife: Annotated[
+        int | None,
+        Must(COUNT, "the size of jackknife bins"),
+        Usage("BIN"),
+        "Also give the error of a jackknife with bins of this size.",
+    ] = None
+    slices: Annotated[
+        tuple[int, int] | None,
+        Must(_SLICES, "the slices"),
+        Usage("FIRST-LAST", _read_slices),
+        "With open or SF boundaries, the time slices that count. Default: the central half.",
+    ] = None
+
+
+@dataclass(frozen=True)
+class Analyse(Settings):
+    name: Name
+    observables: Observables = None
+
+
+@dataclass(frozen=True)
+class Correlator(Settings):
+    name: Name
+    correlator: str
+
+
+@dataclass(frozen=True)
+class EffectiveMasses(Settings):
+    name: Name
+    meson: str
+
+
+@dataclass(frozen=True)
+class Tune(Settings):
+    names: SeveralNames
+    goals: Annotated[
+        Mapping[str, float] | None,
+        by_name("--goal X=VALUE...", float, "phi1=2.13"),
+        "The goal of an observable or a formula. Default: the φ's of the RC* paper (Bushnaq et al., LATTICE2021).",
+    ] = None
+
+
+@dataclass(frozen=True)
+class Report(Settings):
+    names: SeveralNames
+    folder: OutFolder
+    _: KW_ONLY
+    sign_config: Annotated[
+        str | int | None,
+        Usage("N"),
+        "The configuration in the two figures of the sign, such as 12 or r1n12. "
+        "Default: the one with the most crossings.",
+    ] = None
+    force: Force = False
+
+
+@dataclass(frozen=True)
+class ExportResults(Settings):
+    name: Name
+    file: OutFile
+    observables: Observables = None
+    _: KW_ONLY
+    force: Force = False

@@ -1,0 +1,160 @@
+"""The options of importing runs, tables and correlators."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Annotated, Literal
+
+from cstardb.errors import CstardbError
+from cstardb.options.common import FilePath, FilePaths, Name, Names, Progress
+from cstardb.options.declaration import Options, Usage
+
+
+@dataclass(frozen=True, kw_only=True)
+class Importing(Options):
+    heading = "Storing"
+
+    again: Annotated[bool, "Let values that differ from the stored ones become the current ones."] = False
+    dry_run: Annotated[bool, "Show what would be stored, and store nothing."] = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunHints(Options):
+    heading = "What the run may not tell"
+
+    harmless: Annotated[
+        Names | None, Usage("NAME..."), "An unknown section or key that does not change the theory."
+    ] = None
+    flow_labels: Annotated[
+        Literal["trajectory", "configuration"] | None, "What ms3 and ms5 records count."
+    ] = None
+    trajectories: Annotated[str | None, Usage("FIRST:STEP"), "The trajectories that were saved."] = None
+    factors: Annotated[
+        str | None, Usage("TYPE:FLAVOUR,…"), "What the ms1 factors are, in place of its input and log."
+    ] = None
+    openqxd_version: Annotated[Literal["1.0", "1.1"] | None, "The version of openQ*D."] = None
+
+
+@dataclass(frozen=True)
+class RunImport(Importing, RunHints):
+    folder: Annotated[FilePath, Usage("DIR"), "The folder that holds the inputs, logs and data."]
+    ensemble: Annotated[str, Usage("--ensemble NAME"), "The ensemble, which is created if it is new."]
+    _: KW_ONLY
+    flavours: Annotated[
+        Names | None, Usage("u,d,c"), "Names for the flavours, in the order of the input."
+    ] = None
+    replicas: Annotated[Names | None, Usage("--replica RUN..."), "Only this run."] = None
+    exclude: Annotated[Names | None, Usage("PATTERN..."), "Leave out such files or folders."] = None
+    progress: Progress | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableFormat(Options):
+    heading = "Reading the files"
+
+    sheet: Annotated[str | None, Usage("NAME"), "The sheet, if several hold a table."] = None
+    decimal: Annotated[
+        Literal["point", "comma"] | None, "The decimal mark, if the numbers leave it open."
+    ] = None
+
+
+@dataclass(frozen=True)
+class TableImport(Importing, TableFormat):
+    ensemble: Name
+    file: Annotated[FilePath, Usage("FILE"), "Text with any usual separator, or xlsx."]
+    _: KW_ONLY
+    replica: Annotated[str | None, Usage("NAME"), "The replica of all rows, if no column gives it."] = None
+    weight: Annotated[Names | None, Usage("A,B..."), "The columns whose product is the weight."] = None
+    modulus: Annotated[bool, "The weight lacks its sign, which the flavours' signs then give."] = False
+    observables: Annotated[Names | None, Usage("--observable COLUMN..."), "It only looks like a weight."] = (
+        None
+    )
+    replace: Annotated[
+        Names | None, Usage("COLUMN..."), "Use it even where its name is a measured built-in."
+    ] = None
+    ignore: Annotated[Names | None, Usage("COLUMN..."), "Leave this column out."] = None
+    create: Annotated[bool, "Create unknown configurations, also beside ones that have files."] = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class CorrelatorFormat(TableFormat):
+    heading = TableFormat.heading
+
+    part: Annotated[Literal["real", "imag"] | None, "The part of complex values to store."] = None
+    column: Annotated[str | None, Usage("NAME"), "The column of values, if there are several."] = None
+    pattern: Annotated[
+        str | None, Usage("TEXT"), "The files' names, with {config}, {source}, {x0}, {replica} and *."
+    ] = None
+    dataset: Annotated[
+        str | None, Usage("PATH"), "The dataset in an HDF5 file. It may hold the same placeholders."
+    ] = None
+    numbers: Annotated[
+        str | Iterable[int] | None,
+        Usage("NUMBERS|NAME"),
+        "The configurations in the rows of an HDF5 array: such as 4-400:4, or a dataset or attribute.",
+    ] = None
+    ignore_attributes: Annotated[
+        Names | None, Usage("--ignore-attribute NAME..."), "An attribute that may differ between files."
+    ] = None
+
+
+def _read_source_times(text: str) -> int | list[int] | str:
+    """What is no list of numbers is left for the import to judge."""
+    try:
+        times = [int(word) for word in text.split(",")]
+    except ValueError:
+        return text
+    return times if len(times) > 1 else times[0]
+
+
+@dataclass(frozen=True, kw_only=True)
+class CorrelatorTimes(Options):
+    heading = "Times"
+
+    x0: Annotated[
+        int | Sequence[int] | Literal["source"] | None,
+        Usage("N", _read_source_times),
+        "The time of the source, if t counts from the lattice's origin. A list such as 0,16 has one for each "
+        "source, and `source` takes their labels. 0 takes the times as they are.",
+    ] = None
+    first_time: Annotated[int | None, "The time of the first value, if the file states no times."] = None
+    wrap: Annotated[
+        Literal["periodic", "antiperiodic"] | None,
+        "With --x0: whether values change their sign across the end of the lattice, as baryons do.",
+    ] = None
+
+
+def _read_labels(labels: list[str]) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for label in labels:
+        key, equals, value = map(str.strip, label.partition("="))
+        if not equals:
+            raise CstardbError(f"--label takes KEY=VALUE, such as smearing=gauss, not {label!r}")
+        if found.setdefault(key, value) != value:
+            raise CstardbError(f"the label {key} is given twice")
+    return found
+
+
+@dataclass(frozen=True)
+class CorrelatorImport(Importing, CorrelatorTimes, CorrelatorFormat):
+    ensemble: Name
+    files: Annotated[
+        FilePaths,
+        Usage("FILE..."),
+        "Tables, a text file for each configuration, HDF5 files, or folders of them.",
+    ]
+    name: Annotated[str, Usage("--as X"), "The name of the correlator."]
+    _: KW_ONLY
+    symmetry: Annotated[
+        Literal["even", "odd", "none"] | None, "Its symmetry about T/2. Default: as the data show."
+    ] = None
+    flavours: Annotated[
+        Names | None, Usage("u,d"), "Its two quarks, if it is to serve the built-in meson masses."
+    ] = None
+    labels: Annotated[
+        Mapping[str, object] | None, Usage("--label KEY=VALUE...", _read_labels), "Such as smearing=gauss."
+    ] = None
+    source: Annotated[
+        str | None, Usage("LABEL"), "Keeps these values apart from other sources on a configuration."
+    ] = None
+    replica: Annotated[str | None, Usage("NAME"), "The replica, if the files do not give it."] = None
+    progress: Progress | None = None
