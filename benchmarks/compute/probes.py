@@ -14,8 +14,7 @@ import msgspec
 from mpi4py import MPI
 
 from cstardb_compute.bench import Timer, benchmark_operator
-from cstardb_compute.kinds import Assignment
-from cstardb_compute.kinds.registry import compute_function
+from cstardb_compute.kinds import Assignment, compute_function
 from cstardb_compute.parallel.mpi_team import teamwork
 from cstardb_compute.schema.job import JobFolder
 from cstardb_compute.simd.kernel import Compiled, Kernel

@@ -5,7 +5,7 @@ import gc
 import os
 from pathlib import Path
 
-from cstardb_compute.running.shift import Orders
+from cstardb_compute.running.task_queue import Orders
 from cstardb_compute.schema.environment import ONE_THREAD
 
 parser = argparse.ArgumentParser(prog="mpiexec -n N python -m cstardb_compute", description=__doc__)

@@ -9,8 +9,8 @@ from sqlalchemy import MetaData, select
 import cstardb_migrations
 from cstardb import Catalogue, CstardbError
 from cstardb.archive.rows import finish_loading
-from cstardb.campaigns.placeholders import parameters_of
 from cstardb.ensembles.definition import find_ensemble
+from cstardb.kinds.program.recipe import parameters_of
 from cstardb.storage.database import Database
 from support.catalogues import TABLES
 from support.collaboration import with_roles

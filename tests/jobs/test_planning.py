@@ -9,7 +9,7 @@ from sqlalchemy import select
 from cstardb import CstardbError
 from cstardb.storage import models
 from cstardb.storage.activities import record_activity
-from cstardb_compute.schema.split import memory_per_rank
+from cstardb_compute.schema.footprint import memory_per_rank
 from support.ensembles import CSTARDB, RATIONAL, add_with_files, column, flavour, row_counts, write_fields
 from support.jobs import content_of, profile
 
@@ -103,6 +103,6 @@ def test_a_job_that_will_not_fit_is_refused(cli, local_catalogue):
 
 def test_the_memory_of_this_machine_is_respected(local_catalogue, monkeypatch):
     add_with_files(local_catalogue, 1)
-    monkeypatch.setattr("cstardb.jobs.preparation.memory_per_rank", lambda job: 2**50)
+    monkeypatch.setattr("cstardb.jobs.attempt.memory_per_rank", lambda job: 2**50)
     with pytest.raises(CstardbError, match=r"a rank needs about 1048576\.0 GiB, but this machine has"):
         local_catalogue.run_sign("tiny")

@@ -10,7 +10,7 @@ import pytest
 
 from cstardb import CstardbError
 from cstardb.ensembles.definition import find_ensemble
-from cstardb.kinds.flow_reach import StoredFlows
+from cstardb.kinds.flow import StoredFlows
 from cstardb_compute.formats import export
 from cstardb_compute.schema.physics import DiracParameters, Lattice, bare_mass
 from support import independent

@@ -3,10 +3,10 @@ import pytest
 from cstardb import CstardbError
 from cstardb.kinds.registry import KINDS
 from cstardb_compute.errors import ComputeError
-from cstardb_compute.kinds.registry import compute_function
+from cstardb_compute.kinds import compute_function
 
 
-@pytest.mark.parametrize("name", KINDS)
+@pytest.mark.parametrize("name", [name for name in KINDS if name != "program"])
 def test_each_kind_that_is_planned_is_computed_under_its_name(name):
     assert compute_function(name).__module__ == f"cstardb_compute.kinds.{name}"
 

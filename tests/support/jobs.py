@@ -19,11 +19,11 @@ from cstardb_compute.schema.job import JobFolder
 MANUAL = Path(__file__).parents[2] / "docs" / "how-to" / "clusters.md"
 RUN_EACH_FOLDER = """
 import contextlib, pathlib, sys
-from cstardb_compute.running import shift, worker
+from cstardb_compute.running import task_queue, worker
 for line in sys.stdin:
     folder = worker.JobFolder(pathlib.Path(line[:-1]))
     with folder.log_file.open("a") as log, contextlib.redirect_stdout(log):
-        worker.main(shift.Orders(folder.path))
+        worker.main(task_queue.Orders(folder.path))
     print("done", flush=True)"""
 _ENVIRONMENT = dict(os.environ)  # Before any test has changed it.
 

@@ -17,8 +17,7 @@ from cstardb_compute.dirac.halo import SpinorHalo
 from cstardb_compute.dirac.space import Space
 from cstardb_compute.errors import ComputeError
 from cstardb_compute.gauge.halo import GaugeHalo
-from cstardb_compute.kinds import Assignment
-from cstardb_compute.kinds.registry import compute_function
+from cstardb_compute.kinds import Assignment, compute_function
 from cstardb_compute.parallel.waiting import wait
 from cstardb_compute.schema.job import Job
 from cstardb_compute.solvers.tally import TALLY

@@ -9,7 +9,7 @@ from cstardb_compute.gauge.action import GaugeAction
 from cstardb_compute.gauge.field import GaugeField, gaussian_matrices, project_to_su3, unit_field
 from cstardb_compute.hmc.dynamics import Dynamics
 from cstardb_compute.hmc.links import links_of
-from cstardb_compute.hmc.pace import first_pace, next_pace, require_movement
+from cstardb_compute.hmc.step_tuning import first_tuning, next_tuning, require_movement
 from cstardb_compute.noise import Noise
 from cstardb_compute.parallel.part import Part
 from cstardb_compute.schema.generate import Checkpoint, GenerateRequest, TrajectoryRecord
@@ -31,7 +31,10 @@ class MarkovChain:
         # Chains of nearby theories would be correlated if they shared their random numbers.
         physics = (part.lattice, theory.su3, theory.u1, [(q.dirac, q.kappa, q.copies) for q in theory.quarks])
         self._noise = Noise((chain.seed, "generate", msgspec.json.encode(physics).decode(), request.replica))
-        self.trajectory, self.pace = start.trajectory, start.pace or first_pace(chain, part.lattice.volume)
+        self.trajectory, self.tuning = (
+            start.trajectory,
+            start.tuning or first_tuning(chain, part.lattice.volume),
+        )
         self.field = field or self._first_field()
 
     def advance(self) -> TrajectoryRecord:
@@ -39,12 +42,14 @@ class MarkovChain:
         number, chain = self.trajectory + 1, self._chain
         forgiven = _FORGIVEN_PER_SITE * self._part.lattice.volume if 2 * number <= chain.thermalise else 0.0
         try:
-            step = self._dynamics.trajectory(self.field, self.pace.steps, self._noise.child(number), forgiven)
+            step = self._dynamics.trajectory(
+                self.field, self.tuning.steps, self._noise.child(number), forgiven
+            )
         except ConvergenceError as error:
             raise solver_failure(f"in trajectory {number}", error) from None
         self.trajectory, self.field = number, step.field
-        self.pace = next_pace(chain, self.pace, number, step.delta_h, step.accepted)
-        require_movement(self.pace, number)
+        self.tuning = next_tuning(chain, self.tuning, number, step.delta_h, step.accepted)
+        require_movement(self.tuning, number)
         mean = {group: 1 - self._plaquette.value(links) for group, links in links_of(self.field).items()}
         return TrajectoryRecord(number, step.delta_h, step.accepted, mean.get("su3"), mean.get("u1"))
 

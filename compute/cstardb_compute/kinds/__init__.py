@@ -1,10 +1,12 @@
-"""What each kind of job computes from an `Assignment`. `registry` lists them all."""
+"""Each module here computes the kind of job that it is named after, with a function `compute(assignment)`."""
 
-from collections.abc import Iterator, Sequence
+import pkgutil
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import msgspec
 from mpi4py import MPI
@@ -15,8 +17,8 @@ from cstardb_compute.gauge.field import GaugeField
 from cstardb_compute.noise import Noise
 from cstardb_compute.parallel.mpi_team import teamwork
 from cstardb_compute.parallel.part import Part
+from cstardb_compute.schema.footprint import check_split
 from cstardb_compute.schema.job import FieldSource, Job, Task
-from cstardb_compute.schema.split import check_split
 
 _Request = TypeVar("_Request")
 
@@ -66,3 +68,16 @@ class Assignment:
             except FormatError as error:
                 faults.append(str(error))
         raise FormatError("; ".join(faults))
+
+
+Compute = Callable[[Assignment], object]
+"""Does one task, and gives the output that goes into its result file."""
+
+
+def compute_function(kind: str) -> Compute:
+    """A rank loads only the kind that it runs."""
+    if kind == "program":
+        raise ComputeError("a job of `run program` must not run under MPI; start it with `bash job.sh`")
+    if kind not in {module.name for module in pkgutil.iter_modules(__path__)}:
+        raise ComputeError(f"this version of cstardb knows no job of kind {kind!r}")
+    return cast(Compute, import_module(f"{__name__}.{kind}").compute)

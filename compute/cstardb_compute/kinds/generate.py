@@ -29,7 +29,7 @@ def compute(assignment: Assignment) -> GenerateOutput:
             part, request, start, assignment.read_field(part, start.field) if start.field else None
         )
         while chain.trajectory < request.last_trajectory:
-            steps = chain.pace.steps
+            steps = chain.tuning.steps
             history.append(record := chain.advance())
             verdict = "accepted" if record.accepted else "rejected"
             _log(
@@ -37,19 +37,19 @@ def compute(assignment: Assignment) -> GenerateOutput:
                 request,
                 f"trajectory {record.number}, {steps} steps, ΔH {record.delta_h:+.3g}, {verdict}",
             )
-        field, pace = chain.field, chain.pace
+        field, tuning = chain.field, chain.tuning
         del chain  # Its operators make room for those of the spectra.
         spectra = _watched_spectra(field, request) if request.configuration else ()
         summary = _save(field, assignment.folder / request.path)
     return GenerateOutput(
-        start.field.sha256 if start.field else None, tuple(history), summary, request.path, pace, spectra
+        start.field.sha256 if start.field else None, tuple(history), summary, request.path, tuning, spectra
     )
 
 
 def _end_of_previous_task(assignment: Assignment) -> Checkpoint:
     before = msgspec.convert(assignment.previous_output, GenerateOutput)
     source = FieldSource(before.field.sha256, (str(assignment.folder / before.path),))
-    return Checkpoint(before.history[-1].number, source, before.pace)
+    return Checkpoint(before.history[-1].number, source, before.tuning)
 
 
 def _watched_spectra(field: GaugeField, request: GenerateRequest) -> tuple[tuple[float, float], ...]:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from cstardb_compute.arrays import IndexArray
 from cstardb_compute.dirac.layout import Layout
 from cstardb_compute.gauge.geometry import STEPS, is_odd
-from cstardb_compute.schema.multigrid import aggregate_shape
+from cstardb_compute.schema.footprint import aggregate_shape
 
 
 class Region(NamedTuple):

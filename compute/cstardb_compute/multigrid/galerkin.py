@@ -11,7 +11,7 @@ from cstardb_compute.dirac.operator import Dirac
 from cstardb_compute.gauge.geometry import STEPS
 from cstardb_compute.multigrid.transfer import Transfer
 from cstardb_compute.multigrid.transfer_kernels import ROWS
-from cstardb_compute.schema.multigrid import VECTORS
+from cstardb_compute.schema.footprint import VECTORS
 from cstardb_compute.simd.packed import pack
 
 

@@ -18,7 +18,7 @@ from cstardb_compute.multigrid.galerkin import project
 from cstardb_compute.multigrid.smoother import Smoother
 from cstardb_compute.multigrid.transfer import Transfer
 from cstardb_compute.noise import Noise
-from cstardb_compute.schema.multigrid import VECTORS
+from cstardb_compute.schema.footprint import VECTORS
 from cstardb_compute.solvers.tally import TALLY
 
 _FIRST_STEPS = 20

@@ -16,7 +16,7 @@ from cstardb_compute.dirac.layout import EVEN, ODD
 from cstardb_compute.dirac.space import require_size
 from cstardb_compute.multigrid.aggregates import Aggregates, Region
 from cstardb_compute.multigrid.transfer_kernels import ROWS, add_combinations, add_overlaps
-from cstardb_compute.schema.multigrid import VECTORS
+from cstardb_compute.schema.footprint import VECTORS
 from cstardb_compute.simd.packed import UNIT, pack
 
 _ALL = range(VECTORS)

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 from cstardb_compute.dirac.layout import HALF_SPINOR_REALS, SPINOR_REALS
 from cstardb_compute.dirac.space_kernels import charge_conjugate
-from cstardb_compute.schema.multigrid import VECTORS
+from cstardb_compute.schema.footprint import VECTORS
 from cstardb_compute.simd.emitter import Emitter
 from cstardb_compute.simd.kernel import kernel
 from cstardb_compute.simd.memory import Indices, Reals

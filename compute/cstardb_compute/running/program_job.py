@@ -11,9 +11,8 @@ from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 import msgspec
 
 from cstardb_compute.errors import ComputeError
-from cstardb_compute.running.children import Children
-from cstardb_compute.running.program_task import Runner
-from cstardb_compute.running.shift import Orders, Shift, Turns
+from cstardb_compute.running.program_task import Children, Runner
+from cstardb_compute.running.task_queue import Orders, TaskQueue, Turns
 from cstardb_compute.schema.environment import current_environment
 from cstardb_compute.schema.job import FATAL_PREFIX, Effort, JobFolder, Result, Task, request_digest
 from cstardb_compute.schema.program import ProgramRequest
@@ -43,14 +42,14 @@ def _work(orders: Orders, launcher: Sequence[str], children: Children) -> None:
     teams, spare = divmod(orders.ranks or each, each)
     if spare or teams < 1:
         raise ComputeError(f"one run takes {each} ranks, and {orders.ranks} is no multiple of that")
-    runner, shift = Runner(job, job.program, orders, launcher, children), Shift.plan(job, orders)
+    runner, queue = Runner(job, job.program, orders, launcher, children), TaskQueue.plan(job, orders)
     with ThreadPoolExecutor(teams) as pool:
-        counts = [pool.submit(_take_turns, runner, Turns(shift, n, teams), n * each) for n in range(teams)]
+        counts = [pool.submit(_take_turns, runner, Turns(queue, n, teams), n * each) for n in range(teams)]
         if any(x.exception() for x in wait(counts, return_when=FIRST_EXCEPTION).done):
             children.stop()
     attempted = sum(x.result() for x in counts)
     if not children.is_stopping.is_set():
-        shift.close(attempted)
+        queue.close(attempted)
 
 
 def _take_turns(runner: Runner, turns: Turns, rank: int) -> int:

@@ -5,19 +5,21 @@ import os
 import re
 import shutil
 import signal
-from collections.abc import Sequence
+import subprocess
+import threading
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import lru_cache
 from itertools import count
 from pathlib import Path
+from typing import BinaryIO
 
 import msgspec
 
-from cstardb_compute.errors import ComputeError
-from cstardb_compute.running.checksums import checksum, first_intact, remembered_checksum, stamp
-from cstardb_compute.running.children import Children
-from cstardb_compute.running.shift import Orders
+from cstardb_compute.errors import ComputeError, FormatError
+from cstardb_compute.running.task_queue import Orders
 from cstardb_compute.schema.environment import ONE_THREAD
 from cstardb_compute.schema.job import Job, Task
 from cstardb_compute.schema.program import (
@@ -34,9 +36,61 @@ from cstardb_compute.schema.program import (
     with_log,
 )
 
+# A launcher needs this to take its ranks on other nodes with it.
+_GRACE_SECONDS = 5
 _LOG_LINES, _LOG_BYTES = 8, 1500
 # openQCD multiplies it by the number of ranks, and the product must fit 31 bits.
 _LARGEST_SEED = 100_000
+
+
+class Children:
+    """Runs programs so that none outlives its time or its job, with whatever it has started."""
+
+    def __init__(self) -> None:
+        self.is_stopping = threading.Event()
+        self._wakers: set[threading.Event] = set()
+
+    def stop(self) -> None:
+        self.is_stopping.set()
+        for waker in list(self._wakers):
+            waker.set()
+
+    def run(
+        self,
+        command: Sequence[str],
+        folder: Path,
+        environment: Mapping[str, str],
+        log: BinaryIO,
+        seconds: float | None,
+    ) -> int | None:
+        """The exit status, which is negative for a signal. None if it had to be stopped."""
+        child = subprocess.Popen(
+            command,
+            cwd=folder,
+            env=environment,
+            stdin=subprocess.DEVNULL,
+            stdout=log,
+            stderr=log,
+            start_new_session=True,
+        )
+        # Popen's own wait with a limit polls, which would add up to 50 ms to each run.
+        self._wakers.add(waker := threading.Event())
+        waiter = threading.Thread(target=_wait, args=(child, waker))
+        waiter.start()
+        if not self.is_stopping.is_set():
+            waker.wait(seconds)
+        self._wakers.discard(waker)
+        status = child.returncode
+        for number in (signal.SIGTERM, signal.SIGKILL):
+            with suppress(ProcessLookupError, PermissionError):
+                os.killpg(child.pid, number)
+            waiter.join(_GRACE_SECONDS)
+        return status
+
+
+def _wait(child: subprocess.Popen[bytes], waker: threading.Event) -> None:
+    child.wait()
+    waker.set()
 
 
 @dataclass(frozen=True)
@@ -63,8 +117,8 @@ class Runner:
         assert task.field is not None
         program, request = self.program, msgspec.convert(task.request, ProgramRequest)
         copies = task.field.candidates(self.orders.configs_dirs)
-        config = first_intact(copies, task.field.sha256, "its checksum is not the registered one")
-        before, folder = stamp(config), self._new_folder(task)
+        config = _first_intact(copies, task.field.sha256, "its checksum is not the registered one")
+        before, folder = _stamp(config), self._new_folder(task)
         values = program.parameters | self._values(request, task.field.sha256, config, folder)
         inputs = {name: filled(template, values) for name, template in program.inputs.items()}
         command, executables = self._command(values)
@@ -76,7 +130,7 @@ class Runner:
         end_of_log = _end_of_logs(folder)
         if cause := self._fault(status, folder):
             raise ComputeError(with_log(f"{folder}: {cause}", end_of_log))
-        if stamp(config) != before:
+        if _stamp(config) != before:
             raise ComputeError(f"{config}: it has changed while the program ran")
         files = (path for path in sorted(folder.rglob("*")) if path.is_file() and str(path).isprintable())
         return ProgramOutput(
@@ -84,7 +138,7 @@ class Runner:
             command=tuple(command),
             inputs=inputs,
             executables=executables,
-            outputs={str(path.relative_to(folder)): checksum(path) for path in files},
+            outputs={str(path.relative_to(folder)): _checksum(path) for path in files},
             started_at=started_at,
             exit_status=status or 0,
             end_of_log=end_of_log,
@@ -125,12 +179,12 @@ class Runner:
             command[:0] = (word.replace("{ranks}", values["ranks"]) for word in self.launcher)
         if self._shares_the_job:
             command = as_shared_step(command)
-        return command, {path: remembered_checksum(Path(path)) for path in paths}
+        return command, {path: _remembered_checksum(Path(path)) for path in paths}
 
     def _find(self, file: ProgramFile) -> Path:
         copy = self.orders.folder / COPIES / file.name
         paths = [Path(file.path), *[copy] * copy.exists()]
-        return first_intact(paths, file.sha256, "it has changed since the job was launched")
+        return _first_intact(paths, file.sha256, "it has changed since the job was launched")
 
     def _execute(
         self, command: list[str], folder: Path, inputs: dict[str, str], links: dict[str, Path]
@@ -190,3 +244,36 @@ def _end_of(log: Path) -> str:
         lines = ("".join(x if x.isprintable() else " " for x in line).rstrip() for line in text.splitlines())
         return "\n".join([line for line in lines if line][-_LOG_LINES:])
     return ""
+
+
+def _stamp(path: Path) -> tuple[int, ...]:
+    """It changes with the contents."""
+    found = path.stat()
+    return found.st_ino, found.st_size, found.st_mtime_ns
+
+
+def _checksum(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _remembered_checksum(path: Path) -> str:
+    """For files that every task needs."""
+    return _checksum_at(path, (*_stamp(path), path.stat().st_ctime_ns))
+
+
+@lru_cache(256)
+def _checksum_at(path: Path, _stamp: tuple[int, ...]) -> str:
+    return _checksum(path)
+
+
+def _first_intact(paths: Iterable[Path], sha256: str, otherwise: str) -> Path:
+    faults = []
+    for path in paths:
+        try:
+            if _remembered_checksum(path) == sha256:
+                return path.absolute()
+            faults.append(f"{path}: {otherwise}")
+        except OSError as error:
+            faults.append(f"{path}: cannot be read: {error.strerror}")
+    raise FormatError("; ".join(faults))

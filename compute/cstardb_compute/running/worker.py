@@ -21,9 +21,8 @@ from msgspec.structs import replace
 from numba.core import event
 
 from cstardb_compute.errors import ComputeError
-from cstardb_compute.kinds import Assignment
-from cstardb_compute.kinds.registry import Compute, compute_function
-from cstardb_compute.running.shift import Orders, Shift, Turns
+from cstardb_compute.kinds import Assignment, Compute, compute_function
+from cstardb_compute.running.task_queue import Orders, TaskQueue, Turns
 from cstardb_compute.schema.environment import Environment, current_environment
 from cstardb_compute.schema.job import (
     COMPILING,
@@ -98,8 +97,8 @@ def _work(orders: Orders, world: MPI.Intracomm) -> None:
     compilations = _CompilationNotice()
     if team.rank == 0:
         event.register("numba:compile", compilations)
-    shift: Shift = world.bcast(Shift.plan(job, orders) if world.rank == 0 else None)
-    turns = Turns(shift, world.rank // team_size, world.size // team_size)
+    queue: TaskQueue = world.bcast(TaskQueue.plan(job, orders) if world.rank == 0 else None)
+    turns = Turns(queue, world.rank // team_size, world.size // team_size)
     free_series = iter(turns)
 
     def as_first_rank_says(decide: Callable[[], _T]) -> _T:
@@ -124,7 +123,7 @@ def _work(orders: Orders, world: MPI.Intracomm) -> None:
     _meet(world)
     attempted = world.reduce(turns.attempted)
     if attempted is not None:
-        shift.close(attempted)
+        queue.close(attempted)
 
 
 def _attempt(compute: Compute, assignment: Assignment, roll_call: MPI.Comm) -> tuple[object, str | None]:

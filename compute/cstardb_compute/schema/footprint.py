@@ -1,17 +1,58 @@
-"""The bytes that one rank needs for each kind of field."""
+"""How a lattice is divided among ranks and multigrid aggregates, and the memory that each rank then needs."""
 
 import math
 from dataclasses import dataclass
+from functools import cache
+from importlib import import_module
+from itertools import product
 
-from cstardb_compute.schema.multigrid import VECTORS, SolverChoice, aggregate_shape, is_considered
+import msgspec
+
+from cstardb_compute.errors import ComputeError
+from cstardb_compute.schema.job import Job, SolverChoice, Split
 from cstardb_compute.schema.physics import Groups, Lattice
+
+VECTORS = 24
+"""Of the coarse space, for each aggregate and chirality."""
+
+_DIRECTIONS = ("T", "L1", "L2", "L3")
+_BEST_EXTENT = 4
+_LEAST_SITES = 2 * 8**4
+_LEAST_AGGREGATE = 64
+
+
+@cache
+def aggregate_shape(lattice: Lattice, split: Split) -> tuple[int, ...]:
+    """The box of sites that becomes one coarse site: as near to 4⁴ as the lattice allows.
+
+    It divides each rank's part. The lattice holds an even number of them in each direction, so that
+    the coarse sites are even and odd too.
+    """
+    possible = (
+        [n for n in range(1, extent) if extent % (ranks * n) == 0 and extent % (2 * n) == 0]
+        for extent, ranks in zip(lattice.size, split, strict=True)
+    )
+
+    def distance(shape: tuple[int, ...]) -> float:
+        logarithms = [math.log(n / _BEST_EXTENT) for n in shape]
+        return round(sum(logarithms) ** 2 / 2 + sum(x**2 for x in logarithms), 9)
+
+    return min(product(*possible), key=distance)
+
+
+def is_considered(choice: SolverChoice, lattice: Lattice, split: Split) -> bool:
+    """Whether a job may use multigrid. On tiny lattices or aggregates, CG is faster at any mass."""
+    if choice != "auto":
+        return choice == "multigrid"
+    is_large = lattice.copies * lattice.volume >= _LEAST_SITES
+    return is_large and math.prod(aggregate_shape(lattice, split)) >= _LEAST_AGGREGATE
 
 
 @dataclass(frozen=True)
 class Footprint:
     lattice: Lattice
     groups: Groups
-    split: tuple[int, int, int, int]
+    split: Split
     solver: SolverChoice
 
     program = 260 * 2**20
@@ -81,3 +122,30 @@ class Footprint:
 
     def _cuts(self) -> list[tuple[int, int]]:
         return [(extent, n) for extent, n in zip(self.lattice.size, self.split, strict=True) if n > 1]
+
+
+def check_split(lattice: Lattice, split: Split) -> None:
+    """Each part needs even extents, so that its even and odd sites are those of the lattice."""
+    possible = [[n for n in range(1, extent + 1) if extent % (2 * n) == 0] for extent in lattice.size]
+    if len(split) == 4 and all(n in choices for n, choices in zip(split, possible, strict=True)):
+        return
+    allowed = "; ".join(f"{name} by {_either(ns)}" for name, ns in zip(_DIRECTIONS, possible, strict=True))
+    raise ComputeError(
+        f"the lattice {'×'.join(map(str, lattice.size))} cannot be split {','.join(map(str, split))}: "
+        f"each part needs even extents, so divide {allowed}"
+    )
+
+
+def memory_per_rank(job: Job) -> int:
+    """An estimate of the peak, in bytes. The schema module of each kind of job counts its own fields."""
+    if job.program:
+        return (job.program.resources.memory or 0) // (job.program.resources.ranks or 1)
+    footprint = Footprint(job.lattice, job.groups, job.split, job.solver)
+    peak_bytes = import_module(f"cstardb_compute.schema.{job.kind}").peak_bytes
+    peaks = (peak_bytes(footprint, msgspec.to_builtins(task.request)) for task in job.tasks)
+    return footprint.program + int(max(peaks, default=0))
+
+
+def _either(numbers: list[int]) -> str:
+    *first, last = map(str, numbers)
+    return f"{', '.join(first)} or {last}" if first else last

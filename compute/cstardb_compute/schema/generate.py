@@ -17,6 +17,9 @@ Integrator = Literal["omf2", "omf4"]
 UNSTABLE = 1e9
 """Stands for the ΔH of a trajectory whose integration broke down."""
 
+_AS_STORED = {"tuning": "pace"}
+"""The key in files and catalogues."""
+
 
 class SeaQuark(Record, frozen=True):
     name: str
@@ -54,7 +57,7 @@ class Chain(Record, frozen=True):
     """None to tune them during thermalisation."""
 
 
-class Pace(Record, frozen=True):
+class StepTuning(Record, frozen=True):
     """What a chain remembers of its last trajectories."""
 
     steps: int
@@ -65,11 +68,11 @@ class Pace(Record, frozen=True):
     """The ΔH of all since the last accepted one."""
 
 
-class Checkpoint(Record, frozen=True):
+class Checkpoint(Record, frozen=True, rename=_AS_STORED):
     trajectory: int
     field: FieldSource | None
     """None for a unit or random start."""
-    pace: Pace | None
+    tuning: StepTuning | None
     """None before the first trajectory."""
 
 
@@ -95,12 +98,12 @@ class TrajectoryRecord(Record, frozen=True):
     plaquette_u1: float | None = None
 
 
-class GenerateOutput(Record, frozen=True):
+class GenerateOutput(Record, frozen=True, rename=_AS_STORED):
     start_sha256: str | None
     history: tuple[TrajectoryRecord, ...]
     field: FieldSummary
     path: str
-    pace: Pace
+    tuning: StepTuning
     spectra: tuple[tuple[float, float], ...]
     """The ends of the spectrum of |Q̂| for each quark, on a configuration."""
 

@@ -18,12 +18,15 @@ import msgspec
 from cstardb_compute.errors import FormatError
 from cstardb_compute.formats.atomic import atomic_write
 from cstardb_compute.schema.environment import Environment
-from cstardb_compute.schema.multigrid import SolverChoice
 from cstardb_compute.schema.physics import Groups, Lattice, Record
 from cstardb_compute.schema.program import Program
 from cstardb_compute.schema.upgrade import upgrade_output
 
 VERSION = 1
+
+SolverChoice = Literal["auto", "cg", "multigrid"]
+Split = tuple[int, int, int, int]
+"""The ranks that share one lattice, along T, L1, L2 and L3."""
 
 FATAL_PREFIX = "cstardb worker failed: "
 """Starts the line in the log that says why a whole job stopped."""
@@ -87,8 +90,7 @@ class Job(Record, frozen=True):
     groups: Groups
     seed: int
     tasks: tuple[Task, ...]
-    split: tuple[int, int, int, int] = (1, 1, 1, 1)
-    """The ranks that share one lattice, along T, L1, L2 and L3."""
+    split: Split = (1, 1, 1, 1)
     solver: SolverChoice = "auto"
     program: Program | None = None
 

@@ -25,7 +25,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 import cstardb_compute
-from cstardb_compute.schema.multigrid import VECTORS
+from cstardb_compute.schema.footprint import VECTORS
 from cstardb_compute.simd.disk_cache import cache_on_disk
 from cstardb_compute.simd.emitter import Emitter
 from cstardb_compute.simd.host import Simd, compilation_target

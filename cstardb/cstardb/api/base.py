@@ -36,7 +36,7 @@ def find_ensemble(session: Session, name: str) -> Ensemble:
 
 
 def all_kinds() -> Kinds:
-    from cstardb.campaigns.registry import KINDS
+    from cstardb.kinds.registry import KINDS
 
     return KINDS
 

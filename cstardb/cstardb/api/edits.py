@@ -132,7 +132,7 @@ class EditMethods(Methods):
     @contextmanager
     def _editing(self) -> Iterator[Session]:
         """A job that has ended unnoticed must not stand in the way."""
-        from cstardb.jobs.sync import sync_active
+        from cstardb.jobs.tracking import sync_active
 
         sync_active(self._database, all_kinds())
         with self._database.write() as session:

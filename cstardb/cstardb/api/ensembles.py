@@ -64,7 +64,7 @@ class EnsembleMethods(Methods):
 
     def status(self, name: str | None = None) -> list[WorkStatus]:
         """For each kind of work on all ensembles and targets, or on one: what is done, and what is left."""
-        from cstardb.audit.status import status_of
+        from cstardb.jobs.status import status_of
 
         return status_of(self._database, name)
 

@@ -36,7 +36,7 @@ class GenerationMethods(Methods):
         such as "r1n20", of this ensemble or of `start_ensemble`. If a setting is None, an existing replica
         keeps its own, and a new one takes the default of `cstardb run generate`.
         """
-        from cstardb.kinds.generation.command import generate
+        from cstardb.kinds.generate import generate
 
         return generate(
             self._database,

@@ -93,10 +93,10 @@ class JobMethods(Methods):
 
         If the recipe or its executable has changed since the stored results, this is refused without `again`.
         """
-        from cstardb.campaigns.launching import program_work
         from cstardb.ensembles.selection import Selection
+        from cstardb.jobs.attempt import Launch
         from cstardb.jobs.launch import run
-        from cstardb.jobs.launch_settings import Launch
+        from cstardb.kinds.program import program_work
 
         how: dict[str, Any] = dict(options)
         selection = Selection.of(how.pop("configs"), how.pop("replicas"))
@@ -119,8 +119,8 @@ class JobMethods(Methods):
         The settings and the seed are those of most existing results. Of programs, only those in `recipes` run.
         Failed tasks are left to `retry_job`. If a job fails, the others still run before the error is raised.
         """
-        from cstardb.campaigns.missing import run_missing
-        from cstardb.jobs.launch_settings import Launch
+        from cstardb.jobs.attempt import Launch
+        from cstardb.kinds.missing import run_missing
 
         launch = Launch(on=on, solver=solver, seed=seed or 0, **options)
         paths = [Path(recipes)] if isinstance(recipes, str | PathLike) else list(map(Path, recipes))
@@ -128,14 +128,14 @@ class JobMethods(Methods):
 
     def jobs(self, ensemble: str | None = None) -> list[JobInfo]:
         """The jobs of one ensemble or of all, oldest first."""
-        from cstardb.jobs.listing import list_jobs
+        from cstardb.jobs.tracking import list_jobs
 
         with self._database.read() as session:
             return list_jobs(session, None if ensemble is None else find_ensemble(session, ensemble))
 
     def job(self, job_id: int) -> JobInfo:
         """One job, with the state of each task."""
-        from cstardb.jobs.listing import job_info
+        from cstardb.jobs.tracking import job_info
 
         return job_info(self._database, job_id)
 
@@ -153,20 +153,20 @@ class JobMethods(Methods):
         for a held job, but not for one that can never start or that this user cannot follow from here. That job's
         `message` says why.
         """
-        from cstardb.jobs import control, sync
+        from cstardb.jobs import tracking
 
-        job_ids = sync.active_jobs(self._database) if job_id is None else [job_id]
-        return control.follow(self._database, all_kinds(), job_ids, wait, progress, notify)
+        job_ids = tracking.active_jobs(self._database) if job_id is None else [job_id]
+        return tracking.follow(self._database, all_kinds(), job_ids, wait, progress, notify)
 
     def ingest_job(self, folder: FilePath) -> JobInfo:
         """Ingest a job's folder that was run elsewhere, from wherever it now is. This is safe to repeat."""
-        from cstardb.jobs.control import ingest_folder
+        from cstardb.jobs.tracking import ingest_folder
 
         return self.sync_jobs(ingest_folder(self._database, all_kinds(), Path(folder)))[0]
 
     def cancel_job(self, job_id: int, *, force: bool = False) -> JobInfo:
         """Stop a job and keep its finished tasks. `force` marks it as cancelled even if it cannot be reached."""
-        from cstardb.jobs.control import cancel
+        from cstardb.jobs.tracking import cancel
 
         cancel(self._database, all_kinds(), job_id, force)
         return self.job(job_id)
@@ -186,11 +186,11 @@ class JobMethods(Methods):
         Arguments that you leave out keep the values of the last attempt. A program is read from its
         recipe file again: from `recipe`, or from the file that this user named at the launch.
         """
-        from cstardb.jobs.retry import retry
+        from cstardb.jobs.launch import retry
 
         changes: dict[str, Any] = {"on": on, "solver": solver, **options}
         if (job := self.job(job_id)).kind == "program" and job.state != "succeeded":
-            from cstardb.campaigns.launching import program_for_retry
+            from cstardb.kinds.program import program_for_retry
 
             changes["program"] = program_for_retry(self._database, job_id, Path(recipe) if recipe else None)
         elif recipe and job.kind != "program":
@@ -219,8 +219,8 @@ class JobMethods(Methods):
         return bench_solve(self._database, name, config, flavour, replica, solver, split)
 
     def _measure(self, kind: str, name: str, **arguments: Any) -> JobInfo | None:
+        from cstardb.jobs.attempt import Launch
         from cstardb.jobs.launch import run
-        from cstardb.jobs.launch_settings import Launch
 
         how = {option: arguments.pop(option) for option in LaunchOptions.__annotations__}
         how["solver"], kinds = arguments.pop("solver", "auto"), all_kinds()

@@ -11,8 +11,7 @@ from sqlalchemy.orm.interfaces import ORMOption
 
 from cstardb.ensembles.other_physics import in_the_way, listed
 from cstardb.errors import CstardbError
-from cstardb.jobs.kind import Kinds
-from cstardb.jobs.tasks import Delivery, Intake, RejectedResult
+from cstardb.jobs.kind import Delivery, Intake, Kinds, RejectedResult
 from cstardb.storage.activities import may_write
 from cstardb.storage.bulk_rows import batches
 from cstardb.storage.database import Database

@@ -1,25 +1,46 @@
 """`run flow`: which flows are still to be computed, and how they are stored."""
 
 import math
+from collections import defaultdict
 from dataclasses import dataclass
+from functools import cached_property
 from statistics import fmean
 from typing import Any, get_args
 
 import msgspec
 from msgspec.structs import replace
-from sqlalchemy import select
+from sqlalchemy import func, select
 from sqlalchemy.orm import Session
 
+from cstardb.ensembles.configurations import configurations_of
 from cstardb.ensembles.selection import Selection, all_configurations, describe
 from cstardb.errors import CstardbError
-from cstardb.jobs.kind import Kind
-from cstardb.jobs.overlap import Keep, Subject
-from cstardb.jobs.tasks import Delivery, PlannedTask, RejectedResult, Work, require_as_planned
-from cstardb.kinds.flow_reach import StoredFlows, box_limit
+from cstardb.jobs.kind import (
+    Delivery,
+    Keep,
+    Kind,
+    PlannedTask,
+    RejectedResult,
+    Subject,
+    Work,
+    require_as_planned,
+)
 from cstardb.kinds.options import require_implemented_physics, with_selection
 from cstardb.storage import models
+from cstardb.storage.bulk_rows import among, batches
+from cstardb.storage.models import Ensemble, Flow, FlowPoint, Retraction
 from cstardb.text.value_checks import COUNT, POSITIVE
-from cstardb_compute.schema.flow import FlowOutput, FlowRequest, Group, flow_time
+from cstardb_compute.schema.flow import (
+    Crossings,
+    Curve,
+    FlowOutput,
+    FlowRequest,
+    Group,
+    bulk_mean,
+    crossings,
+    flow_time,
+)
+from cstardb_compute.schema.physics import Lattice
 
 # The fastest mode decays at the rate 16, and RK3 is unstable once rate·step exceeds 2.5.
 _STEP = POSITIVE.where("a number above 0 and at most 0.15", lambda step: step <= 0.15)
@@ -30,6 +51,62 @@ _LEAST_TIME = 2.0
 # Both in units of the ensemble's later crossing. A flow that has to be repeated aims further than it needs to,
 # since new configurations and the weights move the crossing.
 _NEEDED_MARGIN, _AIMED_MARGIN = 1.1, 1.25
+
+
+class StoredFlows:
+    """The longest flow of each configuration and group, among those with one step and `every`."""
+
+    def __init__(self, session: Session, ensemble: Ensemble, step: float, every: int) -> None:
+        self._session, self._ensemble, self._interval = session, ensemble, step * every
+        query = select(Flow.configuration_id, Flow.gauge_group, Flow.id, Flow.t_max).where(
+            Flow.configuration_id.in_(configurations_of(ensemble)),
+            Flow.id.not_in(select(Retraction.result_id)),
+            Flow.step == step,
+            Flow.every == every,
+        )
+        self._longest = {
+            (row.configuration_id, row.gauge_group): row
+            for row in session.execute(query.order_by(Flow.t_max, Flow.id))
+        }
+
+    def measurements(self, configuration_id: int, group: Group) -> int:
+        """After the one at t = 0. A configuration without a flow has 0."""
+        flow = self._longest.get((configuration_id, group))
+        return round(flow.t_max / self._interval) if flow else 0
+
+    @cached_property
+    def crossings(self) -> Crossings:
+        """Those of the unweighted average over the thermalised configurations."""
+        return crossings(self._interval, self._curves)
+
+    @cached_property
+    def end(self) -> float:
+        """The last time of that average."""
+        return max((len(curve.e_clover) - 1 for curve in self._curves), default=0) * self._interval
+
+    @cached_property
+    def _curves(self) -> list[Curve]:
+        keys = (
+            (c.configuration_id, "su3")
+            for c in all_configurations(self._session, self._ensemble)
+            if c.thermalised
+        )
+        by_end = defaultdict(list)
+        for flow in filter(None, map(self._longest.get, keys)):
+            by_end[flow.t_max].append(flow.id)
+        return [Curve(self._mean(batch), len(batch)) for ids in by_end.values() for batch in batches(ids)]
+
+    def _mean(self, flow_ids: list[int]) -> list[float]:
+        lattice, is_chosen = self._ensemble.simulation.lattice, among(FlowPoint.flow_id.expression, flow_ids)
+        if lattice.time_boundary == "periodic":
+            query = select(func.avg(FlowPoint.e_clover)).where(is_chosen)
+            return list(self._session.scalars(query.group_by(FlowPoint.t).order_by(FlowPoint.t)))
+        sums: dict[float, float] = defaultdict(float)
+        for t, by_slice in self._session.execute(
+            select(FlowPoint.t, FlowPoint.slices["e_clover"]).where(is_chosen)
+        ):
+            sums[t] += bulk_mean(lattice, by_slice)
+        return [sums[t] / len(flow_ids) for t in sorted(sums)]
 
 
 @dataclass
@@ -196,3 +273,8 @@ def store(delivery: Delivery) -> None:
 
 
 KIND = Kind("flow", lambda given: FlowOptions(**with_selection(given)).work(), narrow, store, review=review)
+
+
+def box_limit(lattice: Lattice) -> float:
+    """The flow time at which the smoothing radius √(8t) is half the smallest extent."""
+    return (min(lattice.size) / 2) ** 2 / 8

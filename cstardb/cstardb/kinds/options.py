@@ -11,7 +11,7 @@ from sqlalchemy.orm import Session
 from cstardb.ensembles.other_physics import UNCHECKED, boundaries_of, how_to_check, in_the_way, listed
 from cstardb.ensembles.selection import Selected, Selection
 from cstardb.errors import CstardbError
-from cstardb.jobs.overlap import Keep, Subject
+from cstardb.jobs.kind import Keep, Subject
 from cstardb.storage.models import Ensemble, Flavour
 from cstardb.text.value_checks import COUNT
 from cstardb_compute.schema.physics import DiracParameters, Quarks

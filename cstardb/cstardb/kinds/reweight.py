@@ -13,9 +13,18 @@ from sqlalchemy.orm import Session
 from cstardb.ensembles.rationals import function_of, independent_copies
 from cstardb.ensembles.selection import Selected
 from cstardb.errors import CstardbError
-from cstardb.jobs.kind import Kind, Share
-from cstardb.jobs.overlap import Keep, Subject
-from cstardb.jobs.tasks import Delivery, Intake, PlannedTask, RejectedResult, Work, require_as_planned
+from cstardb.jobs.kind import (
+    Delivery,
+    Intake,
+    Keep,
+    Kind,
+    PlannedTask,
+    RejectedResult,
+    Share,
+    Subject,
+    Work,
+    require_as_planned,
+)
 from cstardb.kinds import sign
 from cstardb.kinds.options import JobOptions, require_supported_operator, with_selection
 from cstardb.storage import models

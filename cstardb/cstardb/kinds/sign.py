@@ -10,10 +10,8 @@ from sqlalchemy.orm import Session
 
 from cstardb.ensembles.selection import Selected
 from cstardb.errors import CstardbError
-from cstardb.jobs.kind import Kind, Share
+from cstardb.jobs.kind import Delivery, Keep, Kind, PlannedTask, RejectedResult, Share, Subject, Work
 from cstardb.jobs.new_rows import NewResult
-from cstardb.jobs.overlap import Keep, Subject
-from cstardb.jobs.tasks import Delivery, PlannedTask, RejectedResult, Work
 from cstardb.kinds.options import JobOptions, kept_quarks, with_selection
 from cstardb.storage import models
 from cstardb.weights.composition import current_signs

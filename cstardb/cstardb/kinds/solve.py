@@ -9,16 +9,14 @@ import msgspec
 from cstardb.ensembles.definition import find_ensemble
 from cstardb.ensembles.selection import Selection
 from cstardb.errors import CstardbError
-from cstardb.jobs.launch_settings import Launch
-from cstardb.jobs.preparation import require_valid_split, tasks_for_file
+from cstardb.jobs.attempt import Launch, require_valid_split, tasks_for_file
 from cstardb.jobs.schedulers import logs
 from cstardb.jobs.schedulers.local import start_ranks
 from cstardb.kinds.options import require_supported_operator
 from cstardb.records.jobs import SolveBenchmark
 from cstardb.storage import models
 from cstardb.storage.database import Database
-from cstardb_compute.schema.job import Job, JobFolder
-from cstardb_compute.schema.multigrid import SolverChoice
+from cstardb_compute.schema.job import Job, JobFolder, SolverChoice
 from cstardb_compute.schema.solve import SolveRequest
 
 _MOST_ITERATIONS = 1_000_000

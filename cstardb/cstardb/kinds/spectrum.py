@@ -7,9 +7,7 @@ import msgspec
 from msgspec.structs import replace
 from sqlalchemy.orm import Session
 
-from cstardb.jobs.kind import Kind, Share
-from cstardb.jobs.overlap import Keep, Subject
-from cstardb.jobs.tasks import Delivery, PlannedTask, RejectedResult, Work
+from cstardb.jobs.kind import Delivery, Keep, Kind, PlannedTask, RejectedResult, Share, Subject, Work
 from cstardb.kinds.options import JobOptions, kept_quarks, with_selection
 from cstardb.storage import models
 from cstardb.weights.rationals import current_spectra

@@ -9,11 +9,11 @@ from sqlalchemy import select
 
 from cstardb.analysis.stored import IS_STALE
 from cstardb.audit.overview import describe_ensemble
-from cstardb.audit.status import status_of
 from cstardb.edits.doubts import require_settled
 from cstardb.ensembles.definition import family_of
 from cstardb.ensembles.selection import Selected
 from cstardb.errors import CstardbError
+from cstardb.jobs.status import status_of
 from cstardb.records.edits import Note
 from cstardb.records.ensembles import EnsembleInfo
 from cstardb.storage import models

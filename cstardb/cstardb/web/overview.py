@@ -3,11 +3,11 @@
 from collections import defaultdict
 from urllib.parse import urlencode
 
-from cstardb.audit.status import WORKS, status_of
 from cstardb.ensembles.definition import all_ensembles, ensemble_named
 from cstardb.ensembles.listing import list_ensembles
 from cstardb.ensembles.selection import natural_order
 from cstardb.errors import CstardbError
+from cstardb.jobs.status import WORKS, status_of
 from cstardb.records.edits import WorkStatus
 from cstardb.records.ensembles import EnsembleSummary
 from cstardb.web.page import Cell, Page, Row, Table

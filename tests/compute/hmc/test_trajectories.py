@@ -10,10 +10,10 @@ from cstardb_compute.gauge.field import unit_field
 from cstardb_compute.hmc import pseudofermion
 from cstardb_compute.hmc.dynamics import Dynamics
 from cstardb_compute.hmc.links import links_of
-from cstardb_compute.hmc.pace import first_pace, next_pace, require_movement
+from cstardb_compute.hmc.step_tuning import first_tuning, next_tuning, require_movement
 from cstardb_compute.noise import Noise
 from cstardb_compute.parallel.part import Part
-from cstardb_compute.schema.generate import UNSTABLE, Chain, Pace, Theory
+from cstardb_compute.schema.generate import UNSTABLE, Chain, StepTuning, Theory
 from cstardb_compute.schema.physics import Groups, Lattice, Su3Action, U1Action
 from support.fields import rough_field
 from support.theories import theory_for
@@ -89,20 +89,20 @@ def test_an_unstable_trajectory_is_rejected():
 def test_steps_are_tuned_and_then_fixed(integrator, order, needed):
     """On a model in which ΔH is Gaussian, and of variance 0.25 at the needed steps: 80% are then accepted."""
     chain, random = Chain(thermalise=100, integrator=integrator), np.random.default_rng(needed)
-    pace, steps = first_pace(chain, volume=256), []
+    tuning, steps = first_tuning(chain, volume=256), []
     for number in range(1, 201):
-        width = 0.5 * (needed / pace.steps) ** order
+        width = 0.5 * (needed / tuning.steps) ** order
         delta_h = random.normal(width**2 / 2, width)
-        pace = next_pace(chain, pace, number, delta_h, np.log(random.uniform()) < -delta_h)
-        require_movement(pace, number)
-        steps.append(pace.steps)
+        tuning = next_tuning(chain, tuning, number, delta_h, np.log(random.uniform()) < -delta_h)
+        require_movement(tuning, number)
+        steps.append(tuning.steps)
     assert len(set(steps[99:])) == 1
-    assert 0.9 * needed <= pace.steps <= 1.5 * needed + 1
+    assert 0.9 * needed <= tuning.steps <= 1.5 * needed + 1
 
 
 def test_only_a_lasting_run_of_rejections_stops_a_chain():
     for harmless in ((2.0,) * 39, (1e9,) * 5, (*(50.0,) * 5, 1.0, 50.0)):
-        require_movement(Pace(4, 4, harmless), 100)
+        require_movement(StepTuning(4, 4, harmless), 100)
     for stuck in ((2.0,) * 40, (50.0,) * 6):
         with pytest.raises(ComputeError, match="acceptance is near zero"):
-            require_movement(Pace(4, 4, stuck), 100)
+            require_movement(StepTuning(4, 4, stuck), 100)

@@ -19,7 +19,7 @@ from cstardb_compute.multigrid.transfer import Transfer
 from cstardb_compute.multigrid.transfer_kernels import ROWS
 from cstardb_compute.noise import Noise
 from cstardb_compute.parallel.team import ALONE
-from cstardb_compute.schema.multigrid import VECTORS, aggregate_shape
+from cstardb_compute.schema.footprint import VECTORS, aggregate_shape
 from cstardb_compute.schema.physics import Lattice
 from cstardb_compute.solvers.gmres import Gmres
 from support.fields import UP, rough_field

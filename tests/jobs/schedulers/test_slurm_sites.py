@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from cstardb import CstardbError, JobFailedError
-from cstardb.jobs.schedulers import base
+from cstardb.jobs.schedulers import local
 from support.ensembles import add_with_files, flavour
 from support.jobs import profile
 from support.processes import in_a_process_that_ends, wait_until
@@ -52,7 +52,7 @@ def test_a_job_that_was_given_up_computes_nothing(local_catalogue, slurm, submit
         submit()
     wrap("sbatch", None)
     if state == "failed":
-        monkeypatch.setattr(base, "_SUBMISSION_SECONDS", 0)
+        monkeypatch.setattr(local, "_SUBMISSION_SECONDS", 0)
     assert (
         local_catalogue.sync_jobs()[0] if state == "failed" else local_catalogue.cancel_job(1)
     ).state == state

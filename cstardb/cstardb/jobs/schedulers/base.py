@@ -3,8 +3,9 @@
 import math
 import os
 import re
-import time
+import shlex
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import ClassVar, Literal, NamedTuple, Self
@@ -12,18 +13,13 @@ from typing import ClassVar, Literal, NamedTuple, Self
 import msgspec
 
 from cstardb.errors import CstardbError
-from cstardb.jobs.schedulers import processes
 from cstardb.jobs.schedulers.site import Site
 from cstardb.storage import models
-from cstardb_compute.schema.environment import current_environment
-from cstardb_compute.schema.job import JobFolder
-from cstardb_compute.schema.multigrid import SolverChoice
+from cstardb_compute.schema.environment import ONE_THREAD, current_environment
+from cstardb_compute.schema.job import JobFolder, SolverChoice
 from cstardb_compute.schema.program import Resources
 
 Split = tuple[int, int, int, int]
-
-# Longer than any submission takes, with room for clocks that disagree.
-_SUBMISSION_SECONDS = 600
 
 
 def folder_name(job: models.Job) -> str:
@@ -68,12 +64,6 @@ class Placement(msgspec.Struct, frozen=True, kw_only=True):
     def is_of_this_user(self) -> bool:
         """Other users' processes and Slurm jobs may be hidden, so their absence proves nothing."""
         return self.uid == os.getuid()
-
-    @property
-    def may_be_submitting(self) -> bool:
-        if self.is_on_this_host and self.launcher and not processes.is_alive(self.launcher):
-            return False
-        return time.time() < self.since + _SUBMISSION_SECONDS
 
 
 @dataclass(frozen=True)
@@ -192,3 +182,33 @@ class Scheduler(ABC):
     @abstractmethod
     def cancel(self, attempt: Attempt) -> Status:
         """Ask the attempt to stop, and give its status after that. Safe to repeat."""
+
+
+WORKER = ("-P", "-m", "cstardb_compute")
+
+EXPORT_ALL = {"SLURM_EXPORT_ENV": "ALL", "SRUN_EXPORT_ENV": "ALL"}
+"""srun inherits the --export of sbatch, and would then keep from the ranks what was set up for them."""
+
+
+def worker_command(
+    site: Site, launcher: str, python: str, ranks: str, program: Resources | None
+) -> list[str]:
+    """Lines, of which the last still lacks the folder.
+
+    The arguments are shell text, as are the profile's `launcher` and `python`, which replace them.
+    """
+    launcher = site.launcher or launcher
+    launcher += " -n {ranks}" * ("{ranks}" not in launcher)
+    folders = [word for folder in site.configs_dirs for word in ("--configs-dir", folder)]
+    worker = f"{site.python or python} {shlex.join([*WORKER, *folders])} --ranks {ranks}"
+    if program is None:
+        return [f"{launcher.replace('{ranks}', ranks)} {worker}"]
+    if program.needs_launcher:
+        return [f"launcher=({launcher})", f'{worker} --program "${{launcher[@]/#/--launcher=}}"']
+    return [f"{worker} --program"]
+
+
+def shell_script(head: Sequence[str], site: Site, *commands: str) -> str:
+    threads = " ".join(f'{name}="${{{name}:-{count}}}"' for name, count in ONE_THREAD.items())
+    exports = [f"export {threads}", f"export {' '.join(map('='.join, EXPORT_ALL.items()))}"]
+    return "\n".join(["#!/bin/bash", *head, "set -e", *exports, *site.setup, *commands, ""])

@@ -2,8 +2,7 @@
 
 import shlex
 
-from cstardb.jobs.schedulers.base import Attempt, Scheduler, Status
-from cstardb.jobs.schedulers.script import shell_script, worker_command
+from cstardb.jobs.schedulers.base import Attempt, Scheduler, Status, shell_script, worker_command
 
 _AWAY = "its folder is to be run elsewhere, and brought to `cstardb job ingest`"
 

@@ -16,11 +16,18 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from cstardb.errors import CstardbError
-from cstardb.jobs.schedulers import logs, processes, slurm_states
-from cstardb.jobs.schedulers.base import Attempt, Memory, NotSubmittedError, Scheduler, Status
-from cstardb.jobs.schedulers.local import bundled_mpiexec
-from cstardb.jobs.schedulers.resubmission import with_resubmission
-from cstardb.jobs.schedulers.script import shell_script, worker_command
+from cstardb.jobs.schedulers import logs, slurm_queries
+from cstardb.jobs.schedulers.base import (
+    Attempt,
+    Memory,
+    NotSubmittedError,
+    Scheduler,
+    Status,
+    shell_script,
+    worker_command,
+)
+from cstardb.jobs.schedulers.local import bundled_mpiexec, may_be_submitting, with_arguments
+from cstardb.jobs.schedulers.logs import GIVEN_UP
 from cstardb.jobs.schedulers.slurm_queries import (
     REVOKED,
     Controller,
@@ -92,7 +99,7 @@ class Slurm(Scheduler):
             # sbatch may fail after the controller has accepted the job, or even before it does.
             with suppress(SlurmError):
                 if elements := controller.find(attempt):
-                    return slurm_states.going_on(elements)
+                    return slurm_queries.going_on(elements)
             raise error if isinstance(error, NoAnswerError) else NotSubmittedError(str(error)) from None
         # The site's own defaults may have sent it to another cluster.
         number, cluster = answers[-1]
@@ -130,7 +137,7 @@ class Slurm(Scheduler):
             ), []
         # Asked first: a launcher that dies after this has either submitted the job or never will.
         is_submitting = not attempt.backend_id and (
-            placement.may_be_submitting or processes.with_arguments(f"--job-name={name}")
+            may_be_submitting(placement) or with_arguments(f"--job-name={name}")
         )
         try:
             controller = self._controller = self._controller or _controller_of(placement.cluster)
@@ -146,7 +153,7 @@ class Slurm(Scheduler):
                 "elsewhere", "another cluster of the federation has it, and says nothing of it"
             ), elements
         if not all(element.has_ended for element in elements):
-            return slurm_states.going_on(elements), elements
+            return slurm_queries.going_on(elements), elements
         if not elements and is_submitting:
             return Status("queued", "it is being submitted" if placement.launcher else _UNCONFIRMED), []
         if not elements and not placement.is_of_this_user:
@@ -157,7 +164,7 @@ class Slurm(Scheduler):
             return _give_up(attempt, Status("stopped", cause)), []
         # The controller forgets after some minutes.
         forgotten = controller.recall(name, job) if job and len(elements) < placement.parts else []
-        return slurm_states.ending(attempt, [*elements, *forgotten]), elements
+        return slurm_queries.ending(attempt, [*elements, *forgotten]), elements
 
     def _options(self, attempt: Attempt) -> list[str]:
         site, folder, parts = self.site, str(attempt.folder.path), attempt.placement.parts
@@ -255,3 +262,32 @@ def _give_up(attempt: Attempt, status: Status) -> Status:
 
 def _withdrawal(attempt: Attempt) -> Path:
     return attempt.folder.path / f"withdrawn-attempt{attempt.placement.attempt}"
+
+
+def with_resubmission(attempt: Attempt, command: str) -> list[str]:
+    most, is_array = attempt.placement.resubmit, attempt.placement.parts > 1
+    # The number of one element is also that of its whole array.
+    job = '"${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID"' if is_array else '"$SLURM_JOB_ID"'
+    part = '"$SLURM_ARRAY_TASK_ID"' if is_array else "1"
+    idle, late = (
+        shlex.quote(str(x)) + part for x in (attempt.folder.mark("idle"), attempt.folder.mark("late"))
+    )
+    return [
+        f"idle={idle} late={late} restarts=${{SLURM_RESTART_COUNT:-0}} status=0",
+        "may_restart() {",
+        f'    [ "$1" -le {most} ] || {{ echo "{GIVEN_UP}the profile has resubmit = {most}"; exit 1; }}',
+        f'    [ ! -e "$idle" ] || {{ echo "{GIVEN_UP}its last run finished no task"; exit 1; }}',
+        "}",
+        '[ "$restarts" = 0 ] || may_restart "$restarts"',
+        'touch "$idle"; rm -f "$late"',
+        "trap : TERM",
+        f"{command} &",
+        "wait $! || status=$?",
+        "trap '' TERM",
+        "cut_short='Reason=TimeLimit|PreemptTime=[0-9]'",
+        '[ ! -e "$late" ] || cut_short+="|JobState=RUNNING"',
+        f'if {{ [ "$status" != 0 ] || [ -e "$late" ]; }} && [[ "$(scontrol show job {job})" =~ $cut_short ]]; then',
+        f"    may_restart $((restarts + 1)); scontrol requeue {job}",
+        "fi",
+        'exit "$status"',
+    ]

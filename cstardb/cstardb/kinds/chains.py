@@ -1,4 +1,4 @@
-"""Which replicas a job makes, where each has got to, and the settings that it is bound to."""
+"""The Markov chains of `run generate`: their theory, their replicas, their settings and their first fields."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -9,11 +9,16 @@ import msgspec
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
+from cstardb.ensembles.rationals import function_of, independent_copies
 from cstardb.ensembles.replicas import replica_named, replica_names
+from cstardb.ensembles.selection import all_configurations, describe
 from cstardb.errors import CstardbError
-from cstardb.storage.models import Ensemble, Replica, Trajectory
+from cstardb.kinds.options import require_implemented_physics
+from cstardb.storage.models import Configuration, Ensemble, GaugeField, Replica, Trajectory
+from cstardb.storage.models.views import current_location
 from cstardb.text.value_checks import COUNT, TEXT
-from cstardb_compute.schema.generate import Chain, Checkpoint
+from cstardb_compute.schema.generate import Chain, Checkpoint, SeaQuark, Theory
+from cstardb_compute.schema.job import FieldSource
 
 _HOW_MANY = COUNT.where("a whole number from 1 to 10000", lambda n: n <= 10_000)
 _NAME = TEXT.where(
@@ -93,3 +98,66 @@ def _shown(value: object) -> str:
     if value is None:
         return "left to be tuned"
     return f"at the field {value[:12]}" if isinstance(value, str) and len(value) == 64 else str(value)
+
+
+WITHOUT_FILE = ("unit", "random")
+
+
+def checksum_of_start(session: Session, ensemble: Ensemble, owner: Ensemble, label: str) -> str:
+    """`label` names a configuration of `owner`, such as r1n20."""
+    ours, theirs = ensemble.simulation, owner.simulation
+    if (ours.lattice, ours.groups) != (theirs.lattice, theirs.groups):
+        raise CstardbError(
+            f"{ensemble.name} cannot start from a field of {owner.name}: their sizes, boundaries or gauge groups differ"
+        )
+    candidates = all_configurations(session, owner)
+    found = next((c for c in candidates if c.label == label), None)
+    if found is None:
+        raise CstardbError(
+            f"cannot start from {label!r}: give unit, random, or a configuration of {owner.name} as "
+            f"<replica>n<number>; it has {describe(candidates) or 'none'}"
+        )
+    if found.sha256 is None:
+        raise CstardbError(f"configuration {label} has no file; add it with `cstardb config add`")
+    return found.sha256
+
+
+def registered_copies(session: Session, sha256: str) -> FieldSource:
+    """Those of this site first, and then the newest."""
+    location = current_location.c
+    query = (
+        select(location.path)
+        .join_from(current_location, Configuration, location.configuration_id == Configuration.id)
+        .join(GaugeField)
+        .where(GaugeField.sha256 == sha256)
+        .order_by(location.site.is_not(None), location.id.desc())
+    )
+    if not (paths := tuple(dict.fromkeys(session.scalars(query)))):
+        raise CstardbError(
+            f"the field to go on from, {sha256[:12]}, has no file; add it with `cstardb config add`"
+        )
+    return FieldSource(sha256, paths)
+
+
+def theory_of(ensemble: Ensemble) -> Theory:
+    simulation = ensemble.simulation
+    if ensemble.parent:
+        raise CstardbError(
+            f"{ensemble.name} is a target, and shares the configurations of {ensemble.parent.name}; generate those, "
+            "or add an ensemble with the target's masses"
+        )
+    require_implemented_physics(ensemble, "generate")
+    if any(name.startswith("twisted") and any(numbers) for name, numbers in simulation.further.items()):
+        raise CstardbError(
+            f"{ensemble.name} was simulated with a twisted mass, which its weights undo and cstardb does not "
+            "simulate; add an ensemble without it, and name this one as --start-ensemble"
+        )
+    lattice = simulation.lattice
+    try:
+        quarks = tuple(
+            SeaQuark(f.name, f.operator.parameters, f.kappa, function_of(f), independent_copies(f, lattice))
+            for f in ensemble.flavours
+        )
+    except CstardbError as error:
+        raise CstardbError(f"cannot generate {ensemble.name}: {error}") from None
+    return Theory(simulation.su3, simulation.u1, quarks)

@@ -5,20 +5,24 @@ may be inside a kernel for an hour. Each run has its own folder of such files, s
 """
 
 import math
+import os
+import re
 import shutil
+import subprocess
 import time
 import uuid
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple, Self
 
 from cstardb_compute.errors import FormatError
-from cstardb_compute.running.allocation import seconds_left
 from cstardb_compute.schema.job import OUT_OF_TIME, Job, JobFolder, Result, Task, in_series
 
 _RECENT_TASKS, _FEWEST_TO_GIVE_UP = 50, 3
 _MARGIN, _MARGIN_SECONDS = 1.1, 2
+_PATIENCE_SECONDS = 30
 
 
 @dataclass(frozen=True)
@@ -41,7 +45,7 @@ class Rest(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Shift:
+class TaskQueue:
     """Planned in one place, since the teams may see the folder at different moments."""
 
     folder: JobFolder
@@ -80,15 +84,15 @@ class Shift:
 
 
 class Turns:
-    """One team's way through a shift."""
+    """One team's way through the queue."""
 
-    def __init__(self, shift: Shift, team: int, teams: int) -> None:
-        self._shift, self._team, self._teams = shift, team, teams
-        self._durations, self._deadline = list(shift.durations), time.monotonic() + shift.seconds_left
+    def __init__(self, queue: TaskQueue, team: int, teams: int) -> None:
+        self._queue, self._team, self._teams = queue, team, teams
+        self._durations, self._deadline = list(queue.durations), time.monotonic() + queue.seconds_left
         self.attempted = 0
 
     def __iter__(self) -> Iterator[Rest]:
-        series = self._shift.series
+        series = self._queue.series
         for position in (self._team, *range(self._teams, len(series))):
             if position >= len(series) or not self.has_time():
                 return
@@ -114,17 +118,17 @@ class Turns:
         self._durations += [result.seconds] * (is_typical and result.error is None)
 
     def report(self, task: Task, result: Result) -> None:
-        folder = self._shift.folder
+        folder = self._queue.folder
         folder.write_result(result)
         if result.error is None:
-            folder.mark("idle", self._shift.part).unlink(missing_ok=True)
+            folder.mark("idle", self._queue.part).unlink(missing_ok=True)
         outcome = f"failed: {result.error}" if result.error else f"done in {result.seconds:.1f} s"
         print(f"{task.label}: {outcome}\n", end="", flush=True)
 
     def _claim(self, position: int) -> bool:
         if self._teams == 1:
             return True
-        file = self._shift.claims / str(position)
+        file = self._queue.claims / str(position)
         try:
             file.parent.mkdir(exist_ok=True)
             file.touch(exist_ok=False)
@@ -133,3 +137,29 @@ class Turns:
         except OSError as error:
             raise FormatError(f"{file}: cannot be written: {error.strerror}") from None
         return True
+
+
+def seconds_left() -> float:
+    """How long the Slurm job of this process may still run. Infinite outside Slurm, and if it does not say."""
+    variables = os.environ
+    if not (job := variables.get("SLURM_JOB_ID")):
+        return math.inf
+    # The number of one element is also that of its whole array.
+    if element := variables.get("SLURM_ARRAY_TASK_ID"):
+        job = f"{variables.get('SLURM_ARRAY_JOB_ID')}_{element}"
+    with suppress(OSError, subprocess.SubprocessError):
+        said = subprocess.run(
+            ["squeue", "--noheader", "--all", "--local", f"--jobs={job}", "--format=%L"],
+            env={name: text for name, text in variables.items() if not name.startswith("SQUEUE_")},
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            errors="replace",
+            timeout=_PATIENCE_SECONDS,
+        ).stdout
+        if left := re.search(r"(?m)^(?:(\d+)-)?(?:(\d+):)?(\d+):(\d+)$", said):
+            return sum(
+                int(n or 0) * unit for n, unit in zip(left.groups(), (86400, 3600, 60, 1), strict=True)
+            )
+    # A container may lack squeue. Slurm sets this since 23.02, but does not follow a change of the limit.
+    end = variables.get("SLURM_JOB_END_TIME", "")
+    return int(end) - time.time() if end.isdecimal() else math.inf

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from cstardb import CstardbError, JobFailedError
 from cstardb.analysis.names import means_weight
-from cstardb.campaigns.output_values import read_values
+from cstardb.kinds.program.outputs import read_values
 from support.ensembles import add_with_files, tuples
 from support.jobs import task_states
 from support.programs import counts, recipe

@@ -6,21 +6,22 @@ from pathlib import Path
 
 import pytest
 
-from cstardb_compute.running.allocation import seconds_left
-from cstardb_compute.running.shift import Rest, Shift, Turns
+from cstardb_compute.running.task_queue import Rest, TaskQueue, Turns, seconds_left
 from cstardb_compute.schema.job import JobFolder
 from support.ensembles import add_with_files
 from support.jobs import run_folder, stalled
 from support.processes import wait_until
 
 
-def shift(count, durations=(), left=math.inf):
-    return Shift(JobFolder(Path()), 1, [Rest([], number) for number in range(count)], list(durations), left)
+def queue(count, durations=(), left=math.inf):
+    return TaskQueue(
+        JobFolder(Path()), 1, [Rest([], number) for number in range(count)], list(durations), left
+    )
 
 
 @pytest.mark.parametrize(("count", "teams"), [(1, 3), (200, 1), (200, 7)])
 def test_each_task_is_taken_once(count, teams):
-    shared = shift(count)
+    shared = queue(count)
     with ThreadPoolExecutor(teams) as pool:
         taken = pool.map(lambda team: [rest.output for rest in Turns(shared, team, teams)], range(teams))
         assert sorted(number for own in taken for number in own) == list(range(count))
@@ -37,7 +38,7 @@ def test_each_task_is_taken_once(count, teams):
     ],
 )
 def test_a_task_starts_if_it_is_likely_to_finish(durations, left, first, later):
-    turns = Turns(shift(1, durations, left), 0, 1)
+    turns = Turns(queue(1, durations, left), 0, 1)
     assert turns.has_time() == first
     turns.attempted = 1
     assert turns.has_time() == later

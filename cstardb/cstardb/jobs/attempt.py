@@ -1,32 +1,120 @@
-"""What the first attempt at a job and a retry share: the checks, the job file and the script."""
+"""One attempt at a job: its checks, its job file and script, and its start."""
 
+import logging
+import math
 import os
 import shutil
 import time
+import warnings
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import cast, get_args
 
 import msgspec
 from msgspec.structs import replace
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cstardb.errors import CstardbError
-from cstardb.jobs.launch_settings import Launch
-from cstardb.jobs.overlap import series_of
-from cstardb.jobs.schedulers import processes
-from cstardb.jobs.schedulers.base import Attempt, Placement, Scheduler
+from cstardb.errors import CstardbError, JobFailedError
+from cstardb.jobs import tracking
+from cstardb.jobs.ingest import ACTIVE_STATES, FILES_AT_ONCE, ingest_tasks
+from cstardb.jobs.kind import Kinds, series_of
+from cstardb.jobs.schedulers import logs
+from cstardb.jobs.schedulers.base import Attempt, NotSubmittedError, Placement, Scheduler, Split, Status
+from cstardb.jobs.schedulers.local import Local, identify
+from cstardb.jobs.schedulers.site import Site, default_site, read_site
+from cstardb.jobs.schedulers.slurm import Slurm
+from cstardb.jobs.tracking import job_info, review
+from cstardb.records.jobs import JobInfo
 from cstardb.storage import models
+from cstardb.storage.bulk_rows import batches
+from cstardb.storage.database import Database
 from cstardb.storage.models.views import current_location
+from cstardb.text.value_checks import COUNT, WHOLE
 from cstardb_compute.errors import ComputeError
 from cstardb_compute.formats.atomic import atomic_write
 from cstardb_compute.schema.environment import current_environment
-from cstardb_compute.schema.job import FieldSource, Job, JobFolder, Task, in_series
+from cstardb_compute.schema.footprint import check_split, memory_per_rank
+from cstardb_compute.schema.job import COMPILING, FieldSource, Job, JobFolder, SolverChoice, Task, in_series
 from cstardb_compute.schema.program import COPIES, Program
-from cstardb_compute.schema.split import check_split, memory_per_rank
+
+WORK_VARIABLE = "CSTARDB_WORK"
+
+_SEED = WHOLE.where("a whole number from 0 to 2^63 - 1", lambda n: 0 <= n < 2**63)
+_SPLIT = COUNT.list_of("").where("four whole numbers from 1 up", lambda numbers: len(numbers) == 4)
+
+
+@dataclass
+class Launch:
+    ranks: int | None = None
+    seed: int = 0
+    work_dir: str | os.PathLike[str] | None = None
+    progress: Callable[[int, int], None] | None = None
+    split: str | Sequence[int] | None = None
+    on: str = "local"
+    site: str | os.PathLike[str] | None = None
+    dry_run: bool = False
+    ignore_memory: bool = False
+    notify: Callable[[str], None] | None = None
+    solver: SolverChoice = "auto"
+    program: Program | None = None
+
+    told: set[str] = field(default_factory=set)
+
+    def __post_init__(self) -> None:
+        self.seed = _SEED.check("the seed", self.seed)
+        if self.solver not in get_args(SolverChoice):
+            raise CstardbError(f"the solver must be auto, cg or multigrid, not {self.solver!r}")
+        self.divisions = read_split(self.split)
+        self.team_size = math.prod(self.divisions)
+        team = f"the split {','.join(map(str, self.divisions))} takes {self.team_size} ranks for each lattice"
+        if self.program:
+            if self.team_size > 1:
+                raise CstardbError(
+                    "a program splits its lattice itself; give `ranks` in the recipe, not --split"
+                )
+            self.team_size = self.program.resources.ranks or 1
+            team = f"one run of {self.program.name} takes {self.team_size} ranks"
+        ranks = self.team_size if self.ranks is None else COUNT.check("the number of ranks", self.ranks)
+        self.teams, spare = divmod(ranks, self.team_size)
+        if spare:
+            raise CstardbError(
+                f"{team}, so the number of ranks must be a multiple of {self.team_size}, not {ranks}"
+            )
+
+    def tell(self, *remarks: str) -> None:
+        """Each only once."""
+        for remark in remarks:
+            if remark not in self.told:
+                self.told.add(remark)
+                (self.notify or warnings.warn)(remark)
+
+    def work_root(self, database: Database, site: Site) -> Path:
+        default = (database.file.parent if database.file else Path()) / "cstardb-jobs"
+        of_site = site.work_dir if self.on == "slurm" else None
+        return Path(self.work_dir or of_site or os.environ.get(WORK_VARIABLE) or default).resolve()
+
+
+def for_submission(name: str, site: str | os.PathLike[str] | None) -> Scheduler:
+    """The default profile describes the cluster at hand, so it does not apply to a folder for another."""
+    kind = tracking.scheduler_named(name)
+    if kind is Local and site:
+        raise CstardbError("a site profile is for a cluster: add --on slurm or --on folder")
+    if site:
+        return kind(read_site(site))
+    return kind(default_site() if kind is Slurm else None)
+
+
+def read_split(given: str | Sequence[int] | None) -> Split:
+    numbers: object = (1, 1, 1, 1) if given is None else given
+    if isinstance(given, str):
+        numbers = [int(n) if n.strip().isdecimal() and len(n) < 10 else n for n in given.split(",")]
+    if (split := _SPLIT.convert(numbers)) is None:
+        raise CstardbError(f"cannot read the split {given!r}: write it as T,L1,L2,L3, such as 2,1,1,1")
+    return cast(Split, split)
 
 
 def require_valid_split(ensemble: models.Ensemble, launch: Launch) -> None:
@@ -110,7 +198,7 @@ class Preparation:
             host=current_environment().host,
             uid=os.getuid(),
             since=time.time(),
-            launcher=processes.identify(os.getpid()),
+            launcher=identify(os.getpid()),
             cluster=self._cluster,
             site=str(site.file) if site.file else None,
             split=launch.divisions,
@@ -186,3 +274,63 @@ def _put_aside(folder: JobFolder, task: int, attempt: int) -> None:
 
 def _size(size_bytes: int) -> str:
     return f"{size_bytes / 2**30:.1f} GiB" if size_bytes >= 2**30 else f"{size_bytes / 2**20:.0f} MiB"
+
+
+_POLL_SECONDS = 0.1
+
+
+def start(
+    database: Database, kinds: Kinds, scheduler: Scheduler, attempt: Attempt, launch: Launch
+) -> JobInfo:
+    try:
+        tracking.record(database, attempt, scheduler.submit(attempt))
+        if scheduler.is_watched:
+            tracking.conclude(database, kinds, attempt, _watch(database, kinds, scheduler, attempt, launch))
+    except NotSubmittedError as refusal:
+        tracking.conclude(database, kinds, attempt, Status("failed", str(refusal)))
+    except CstardbError as error:
+        if not scheduler.is_watched:
+            tracking.leave_open(database, attempt)
+        raise CstardbError(
+            f"{error}; job {attempt.job_id} may still go on, and `cstardb job sync` catches up with it"
+        ) from None
+    except BaseException:
+        if scheduler.is_watched:
+            scheduler.cancel(attempt)
+            tracking.conclude(database, kinds, attempt, Status("cancelled", "interrupted"))
+        else:
+            tracking.leave_open(database, attempt)
+        raise
+    info = job_info(database, attempt.job_id)
+    if scheduler.is_watched:
+        launch.tell(*review(database, kinds, attempt.job_id))
+    if info.state not in ("succeeded", *ACTIVE_STATES):
+        raise JobFailedError(info)
+    return info
+
+
+def _watch(
+    database: Database, kinds: Kinds, scheduler: Scheduler, attempt: Attempt, launch: Launch
+) -> Status:
+    progress, total = launch.progress or (lambda done, total: None), len(attempt.unfinished)
+    seen: set[int] = set()
+    has_compiled = False
+    progress(0, total)
+    while True:
+        status = scheduler.status(attempt)
+        if not has_compiled and (has_compiled := logs.tells_of_compiling(attempt.log_file())):
+            logging.getLogger(__name__).warning(COMPILING)
+        for numbers in batches(
+            sorted((attempt.folder.finished_tasks() & attempt.unfinished) - seen), FILES_AT_ONCE
+        ):
+            # A database that is away for a moment must not cost the run. The end ingests what is left.
+            with suppress(CstardbError):
+                ingest_tasks(database, kinds, attempt.job_id, attempt.folder, numbers)
+                if not seen:
+                    launch.tell(*review(database, kinds, attempt.job_id))
+            for number in numbers:
+                seen.add(number)
+                progress(len(seen), total)
+        if status.has_ended:
+            return status
+        time.sleep(_POLL_SECONDS)

@@ -1,1 +1,0 @@
-"""What `run generate` settles before it launches: the theory, the replicas and their stretches."""

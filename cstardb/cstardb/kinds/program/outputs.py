@@ -1,0 +1,252 @@
+"""Stores what one run of a program has written, once its files prove to be those that the run left."""
+
+import hashlib
+from collections.abc import Container, Iterable, Iterator
+from pathlib import Path
+
+import msgspec
+from sqlalchemy import select
+
+from cstardb.analysis.names import looks_like_weight, means_weight
+from cstardb.ensembles.definition import definition_of
+from cstardb.ensembles.other_physics import harmless_names
+from cstardb.ensembles.replicas import replica_names
+from cstardb.errors import CstardbError
+from cstardb.imports import limits
+from cstardb.imports.configurations import Mention, Stored, StoredReplica
+from cstardb.imports.correlators.copies import Copies
+from cstardb.imports.correlators.description import WORD, Description, judge
+from cstardb.imports.correlators.file_names import FileName
+from cstardb.imports.correlators.importer import read_file
+from cstardb.imports.correlators.rows import store_series
+from cstardb.imports.correlators.series import Origin, Reading, Series
+from cstardb.imports.correlators.stored import stored_series
+from cstardb.imports.correlators.times import Times
+from cstardb.imports.openqcd.data import Hints, RunData, RunReader
+from cstardb.imports.openqcd.run import Run
+from cstardb.imports.openqcd.tree import RunFiles, find_runs
+from cstardb.imports.run.results import RunResults
+from cstardb.imports.store import Incoming, Store, TaskStore
+from cstardb.imports.table.numbers import NumberError, NumberReader
+from cstardb.imports.table.observables import MEASUREMENTS
+from cstardb.jobs.kind import Delivery, Intake, RejectedResult, require_as_planned
+from cstardb.kinds.program import allowed_by, has_parameters
+from cstardb.storage import models
+from cstardb.storage.models import Configuration, Measurement, Result
+from cstardb.storage.models.views import foreign_job, program_job, program_run
+from cstardb.text.files import decode, read_bytes
+from cstardb.text.value_checks import column_name
+from cstardb_compute.schema.program import ProgramOutput, ProgramRequest, with_log
+
+
+def store_output(delivery: Delivery) -> None:
+    request, output = delivery.request(ProgramRequest), delivery.output(ProgramOutput)
+    identity, task = delivery.job.activity.parameters["identity"], delivery.task
+    require_as_planned(delivery.intake.once(_has_same_parameters))
+    if task.configuration_id in delivery.intake.once(_overtaken):
+        raise RejectedResult("a later job has stored the results of this program")
+    folder, name = (delivery.intake.folder / output.folder).resolve(), str(Path(identity["output"]))
+    if not folder.is_relative_to(delivery.intake.folder.resolve()):
+        raise RejectedResult("its files are not in the job's folder")
+    store = TaskStore(delivery.session, delivery.job, task, request.replaces)
+    configuration = delivery.session.get_one(models.Configuration, task.configuration_id)
+    expected = {str(folder / file): sha256 for file, sha256 in output.outputs.items()}
+    try:
+        if identity["reads"] == "run":
+            _require_intact((file for file in expected if file.endswith(READ_ENDINGS)), expected)
+            store_run(store, delivery.ensemble, configuration, folder, request.run_name)
+        else:
+            _require_intact([str(folder / name)], expected)
+            if identity["reads"] == "values":
+                store_values(store, delivery, configuration, folder / name)
+            else:
+                store_correlator(store, delivery, configuration, folder / name)
+        _require_intact((x for x, sha256 in store.journal.checksums.items() if expected.get(x) != sha256), {})
+    except CstardbError as error:
+        raise RejectedResult(with_log(str(error), output.end_of_log)) from None
+    task.details = msgspec.to_builtins(output) | {"warnings": store.journal.warnings}
+
+
+def _has_same_parameters(intake: Intake) -> bool:
+    return has_parameters(intake.ensemble, intake.job.activity.parameters["identity"])
+
+
+def _overtaken(intake: Intake) -> set[int]:
+    """The folder of a cancelled job may still come home."""
+    job, run = intake.job, program_run.c
+    query = select(run.configuration_id).filter_by(ensemble_id=job.ensemble_id, program=job.program)
+    return set(intake.session.scalars(query.where(run.job_id > job.id, run.fingerprint != job.fingerprint)))
+
+
+def _require_intact(files: Iterable[str], expected: dict[str, str]) -> None:
+    for file in files:
+        if hashlib.sha256(read_bytes(Path(file), limits.BINARY_MIB)).hexdigest() != expected.get(file):
+            raise CstardbError(
+                f"{file}: it is not as the program left it; was the job's folder copied in full?"
+            )
+
+
+def store_values(store: Store, delivery: Delivery, configuration: Configuration, path: Path) -> None:
+    values = read_values(path, store.journal.read(path, limits.INPUT_MIB))
+    for name in filter(looks_like_weight, values):
+        if name not in map(column_name, allowed_by(delivery.job).get("observables", ())):
+            raise CstardbError(
+                f"{path}: {name} would enter no weight. Give a weight to `cstardb import table`; "
+                f'if it is none, rename it, or write `observables = ["{name}"]` in the recipe'
+            )
+    rows = [Incoming((configuration.id, name), x, (x,), str(path), name) for name, x in values.items()]
+    own = (
+        Measurement.configuration_id == configuration.id,
+        Result.activity_id.not_in(delivery.intake.once(_apart)),
+    )
+    store.add(MEASUREMENTS, rows, store.earlier(MEASUREMENTS, Measurement.value, *own))
+
+
+def _apart(intake: Intake) -> set[int]:
+    """The activities of the jobs whose values no ensemble or target has together with this job's."""
+    sharing = select(program_job.c.ensemble_id).filter_by(job_id=intake.job.id)
+    rivals = select(program_job.c.job_id).where(program_job.c.ensemble_id.in_(sharing))
+    query = select(foreign_job.c.activity_id).filter_by(ensemble_id=intake.ensemble.id)
+    return set(intake.session.scalars(query.where(foreign_job.c.job_id.not_in(rivals))))
+
+
+def read_values(path: Path, data: bytes) -> dict[str, float]:
+    values: dict[str, float] = {}
+    for number, line in enumerate(decode(path, data).split("\n"), 1):
+        words, place = line.partition("#")[0].split(), f"{path}, line {number}"
+        if len(words) == 3 and words[1] == "=":
+            del words[1]
+        if not words:
+            continue
+        name = column_name(words[0])
+        if len(words) != 2 or not (
+            name[0].isalpha() and name.isprintable() and len(name) <= limits.NAME_CHARACTERS
+        ):
+            raise CstardbError(f"{place}: expected a name and a number, not {line.strip()[:80]!r}")
+        if means_weight(name):
+            raise CstardbError(
+                f"{place}: {name} would be a mere observable; rename it, or give a weight to `cstardb import table`"
+            )
+        if name in values:
+            raise CstardbError(f"{place}: {name} appears twice")
+        values[name] = _number(words[1], f"{place}: the value {words[1][:40]!r} of {name}")
+    if not values:
+        raise CstardbError(f"{path}: it holds no values")
+    return values
+
+
+def _number(word: str, what: str) -> float:
+    try:
+        if (value := NumberReader([word], "point").read(word)) is None:
+            raise NumberError("is not a number")
+        if abs(value) >= limits.LARGEST_VALUE:
+            raise NumberError("is too large")
+    except NumberError as error:
+        raise CstardbError(f"{what} {error}") from None
+    return value
+
+
+# One configuration is too noisy to show a symmetry, so it is judged anew until there are this many rows.
+_ENOUGH_ROWS = 40
+
+
+class _Known:
+    """What the new rows must fit, and what they must not repeat."""
+
+    def __init__(self, intake: Intake) -> None:
+        job = intake.job
+        stored = stored_series(intake.session, intake.ensemble, str(job.program))
+        self.copies = Copies(stored)
+        if any(task.request["replaces"] for task in intake.tasks):
+            alike = select(models.Job.activity_id).filter_by(program=job.program, fingerprint=job.fingerprint)
+            activities = set(intake.session.scalars(alike))
+            stored = [own for own in stored if own.activity_id in activities]
+        self.peers: list[Series] = [*stored[-_ENOUGH_ROWS:]]
+        is_settled = len(stored) >= _ENOUGH_ROWS or any(own.is_imported for own in stored)
+        self.symmetry = stored[-1].symmetry if is_settled else None
+
+    def add(self, series: list[Series], symmetry: str) -> None:
+        self.peers = [*self.peers, *series][-_ENOUGH_ROWS:]
+        if len(self.peers) == _ENOUGH_ROWS:
+            self.symmetry = symmetry
+
+
+def store_correlator(
+    store: Store, delivery: Delivery, configuration: models.Configuration, path: Path
+) -> None:
+    job, ensemble, known = delivery.job, delivery.ensemble, delivery.intake.once(_Known)
+    stated, lattice = job.activity.parameters["identity"]["correlator"], ensemble.simulation.lattice
+    require_as_planned(set(stated["flavours"]) <= {flavour.name for flavour in ensemble.flavours})
+    name, extent, ignored = str(job.program), lattice.size[0], allowed_by(job).get("ignore_attribute", ())
+    reading = Reading(
+        name, extent, store.journal, stated["part"], decimal="point", ignored=ignored, has_recipe=True
+    )
+    series = read_file(FileName(path, Origin(None, configuration.number, "")), reading)
+    for own in series:
+        _check(own, configuration)
+        own.chain, own.field_id = configuration.replica.name, configuration.field_id
+    times = Times.of(stated.get("x0"), stated.get("first_time"), stated.get("wrap"), extent)
+    times.apply(series, reading, lattice)
+    symmetry = judge(known.peers, series, stated["symmetry"] or known.symmetry, reading, times)
+    if not (stated["symmetry"] or known.symmetry):
+        store.journal.warn(
+            f"the symmetry of {name} about T/2 is judged from its data; `symmetry` in the recipe states it"
+        )
+    span = range(series[0].first, series[0].last + 1)
+    description = Description(symmetry, tuple(stated["flavours"]), stated["labels"], span)
+    joined = [(configuration.id, own) for own in series]
+    store_series(store, ensemble, name, joined, description, False, known.copies)
+    known.add(series, symmetry)
+
+
+def _check(series: Series, configuration: models.Configuration) -> None:
+    if series.number != configuration.number:
+        raise CstardbError(
+            f"{series.place}: this is configuration {series.number}, not {configuration.number}"
+        )
+    if series.source:
+        WORD.check(f"{series.place}: the label of a source", series.source)
+
+
+READ_ENDINGS = (".in", ".log", ".dat", ".par")
+
+
+def store_run(
+    store: Store, ensemble: models.Ensemble, configuration: models.Configuration, folder: Path, run_name: str
+) -> None:
+    """Records of other configurations are passed over, since only this one's checksum was confirmed."""
+    journal, simulated, replica = store.journal, ensemble.simulated, configuration.replica
+    definition = definition_of(simulated)
+    others = set(replica_names(store.session, ensemble.simulation_id)) - {replica.name, run_name}
+    files = _own_run(folder, [x for x in find_runs(folder, (), journal) if x.name not in others], run_name)
+    run = Run(files, journal, harmless_names(definition.further))
+    data = RunReader(run, definition, Hints(flow_labels="configuration")).read()
+    for path, numbers in _records(data):
+        if configuration.number not in numbers:
+            raise CstardbError(f"{path}: it has no whole record of configuration {configuration.number}")
+    data.mentions = {configuration.number: Mention()}
+    stored = Stored(configuration.id, configuration.field_id, configuration.trajectory, None, None, None)
+    own = StoredReplica(replica.id, replica.name, {configuration.number: stored})
+    RunResults(store, simulated, own, data).store(None)
+    # A file that is cut short or of another theory only earns a warning in an import, which can be repeated.
+    unread = [path for path in journal.passed_over if path.endswith(".dat") and Path(path) in files.paths]
+    if unread or not (+journal.added or +journal.known):
+        cause = "; ".join(journal.warnings or [f"{path}: {journal.passed_over[path]}" for path in unread])
+        raise CstardbError(
+            cause or f"{folder}: it has no measurement on configuration {configuration.number}"
+        )
+
+
+def _records(data: RunData) -> Iterator[tuple[Path, Container[object]]]:
+    yield from ((x.file.path, x.file.numbers) for x in data.factors)
+    yield from ((x.file.path, x.numbers) for x in data.flows)
+    yield from ((x.path, x.numbers) for x in data.correlators)
+
+
+def _own_run(folder: Path, runs: list[RunFiles], name: str) -> RunFiles:
+    written = [run for run in runs if any(kind != "log" for kind in run.outputs)]
+    chosen = [run for run in written if run.name == name] or written
+    if len(chosen) != 1:
+        found = f"the files of the runs {', '.join(run.name for run in chosen)}" if chosen else "no such file"
+        raise CstardbError(f"{folder}: expected a file such as {name}.ms1.dat, and found {found}")
+    return chosen[0]
