@@ -9,7 +9,7 @@ from sqlalchemy import select
 from cstardb import CstardbError
 from cstardb.storage import models
 from cstardb.storage.activities import record_activity
-from cstardb_compute.schema.footprint import memory_per_rank
+from cstardb_compute.schema.job import memory_per_rank
 from support.ensembles import CSTARDB, RATIONAL, add_with_files, column, flavour, row_counts, write_fields
 from support.jobs import content_of, profile
 

@@ -9,8 +9,7 @@ from msgspec.structs import replace
 from cstardb import CstardbError
 from cstardb.jobs.schedulers.logs import cause_of_death
 from cstardb_compute.formats import export
-from cstardb_compute.schema.footprint import memory_per_rank
-from cstardb_compute.schema.job import JobFolder
+from cstardb_compute.schema.job import JobFolder, memory_per_rank
 from support.ensembles import add_ensemble, add_with_files, column, flavour, rational, row_counts, tuples
 from support.fields import rough_field
 from support.jobs import compute, content_of, profile, work_through

@@ -9,7 +9,7 @@ from cstardb_compute.kinds.sign import scans_of
 from cstardb_compute.multigrid.choice import Solvers
 from cstardb_compute.noise import Noise
 from cstardb_compute.reweight.factors import estimate
-from cstardb_compute.schema.job import SolverChoice
+from cstardb_compute.schema.footprint import SolverChoice
 from cstardb_compute.schema.physics import Quarks, by_operator
 from cstardb_compute.schema.reweight import Estimates, ReweightOutput, ReweightRequest
 from cstardb_compute.schema.sign import ScanResult, SignOutput

@@ -22,7 +22,7 @@ from cstardb_compute.mesons.dressing import dressing_factor, string_phases
 from cstardb_compute.multigrid.choice import Solvers
 from cstardb_compute.noise import Noise
 from cstardb_compute.parallel.part import Part
-from cstardb_compute.schema.job import SolverChoice
+from cstardb_compute.schema.footprint import SolverChoice
 from cstardb_compute.schema.mesons import CHANNELS, Correlators, MesonRequest
 from cstardb_compute.schema.physics import Quarks, bare_mass, by_operator
 

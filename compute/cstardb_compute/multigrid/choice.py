@@ -16,8 +16,8 @@ from cstardb_compute.multigrid.cycle import CoarseSpace
 from cstardb_compute.multigrid.outer import MultigridSolver
 from cstardb_compute.multigrid.setup import set_up
 from cstardb_compute.noise import Noise
-from cstardb_compute.schema.footprint import is_considered
-from cstardb_compute.schema.job import STALLED, SolverChoice
+from cstardb_compute.schema.footprint import SolverChoice, is_considered
+from cstardb_compute.schema.job import STALLED
 from cstardb_compute.schema.physics import Quarks, bare_mass
 
 LARGEST_TWIST = 0.7

@@ -3,14 +3,15 @@
 import math
 from dataclasses import dataclass
 from functools import cache
-from importlib import import_module
 from itertools import product
-
-import msgspec
+from typing import Literal
 
 from cstardb_compute.errors import ComputeError
-from cstardb_compute.schema.job import Job, SolverChoice, Split
 from cstardb_compute.schema.physics import Groups, Lattice
+
+SolverChoice = Literal["auto", "cg", "multigrid"]
+Split = tuple[int, int, int, int]
+"""The ranks that share one lattice, along T, L1, L2 and L3."""
 
 VECTORS = 24
 """Of the coarse space, for each aggregate and chirality."""
@@ -134,16 +135,6 @@ def check_split(lattice: Lattice, split: Split) -> None:
         f"the lattice {'×'.join(map(str, lattice.size))} cannot be split {','.join(map(str, split))}: "
         f"each part needs even extents, so divide {allowed}"
     )
-
-
-def memory_per_rank(job: Job) -> int:
-    """An estimate of the peak, in bytes. The schema module of each kind of job counts its own fields."""
-    if job.program:
-        return (job.program.resources.memory or 0) // (job.program.resources.ranks or 1)
-    footprint = Footprint(job.lattice, job.groups, job.split, job.solver)
-    peak_bytes = import_module(f"cstardb_compute.schema.{job.kind}").peak_bytes
-    peaks = (peak_bytes(footprint, msgspec.to_builtins(task.request)) for task in job.tasks)
-    return footprint.program + int(max(peaks, default=0))
 
 
 def _either(numbers: list[int]) -> str:

@@ -10,6 +10,7 @@ import shutil
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
@@ -18,15 +19,12 @@ import msgspec
 from cstardb_compute.errors import FormatError
 from cstardb_compute.formats.atomic import atomic_write
 from cstardb_compute.schema.environment import Environment
+from cstardb_compute.schema.footprint import Footprint, SolverChoice, Split
 from cstardb_compute.schema.physics import Groups, Lattice, Record
 from cstardb_compute.schema.program import Program
 from cstardb_compute.schema.upgrade import upgrade_output
 
 VERSION = 1
-
-SolverChoice = Literal["auto", "cg", "multigrid"]
-Split = tuple[int, int, int, int]
-"""The ranks that share one lattice, along T, L1, L2 and L3."""
 
 FATAL_PREFIX = "cstardb worker failed: "
 """Starts the line in the log that says why a whole job stopped."""
@@ -93,6 +91,16 @@ class Job(Record, frozen=True):
     split: Split = (1, 1, 1, 1)
     solver: SolverChoice = "auto"
     program: Program | None = None
+
+
+def memory_per_rank(job: Job) -> int:
+    """An estimate of the peak, in bytes. The schema module of each kind of job counts its own fields."""
+    if job.program:
+        return (job.program.resources.memory or 0) // (job.program.resources.ranks or 1)
+    footprint = Footprint(job.lattice, job.groups, job.split, job.solver)
+    peak_bytes = import_module(f"cstardb_compute.schema.{job.kind}").peak_bytes
+    peaks = (peak_bytes(footprint, msgspec.to_builtins(task.request)) for task in job.tasks)
+    return footprint.program + int(max(peaks, default=0))
 
 
 class Effort(Record, frozen=True):

@@ -37,8 +37,16 @@ from cstardb.text.value_checks import COUNT, WHOLE
 from cstardb_compute.errors import ComputeError
 from cstardb_compute.formats.atomic import atomic_write
 from cstardb_compute.schema.environment import current_environment
-from cstardb_compute.schema.footprint import check_split, memory_per_rank
-from cstardb_compute.schema.job import COMPILING, FieldSource, Job, JobFolder, SolverChoice, Task, in_series
+from cstardb_compute.schema.footprint import SolverChoice, check_split
+from cstardb_compute.schema.job import (
+    COMPILING,
+    FieldSource,
+    Job,
+    JobFolder,
+    Task,
+    in_series,
+    memory_per_rank,
+)
 from cstardb_compute.schema.program import COPIES, Program
 
 WORK_VARIABLE = "CSTARDB_WORK"

@@ -16,7 +16,8 @@ from cstardb.kinds.options import require_supported_operator
 from cstardb.records.jobs import SolveBenchmark
 from cstardb.storage import models
 from cstardb.storage.database import Database
-from cstardb_compute.schema.job import Job, JobFolder, SolverChoice
+from cstardb_compute.schema.footprint import SolverChoice
+from cstardb_compute.schema.job import Job, JobFolder
 from cstardb_compute.schema.solve import SolveRequest
 
 _MOST_ITERATIONS = 1_000_000

@@ -4,7 +4,7 @@ from itertools import product
 
 import pytest
 
-from cstardb_compute.schema.footprint import memory_per_rank
+from cstardb_compute.schema.job import memory_per_rank
 from support.fields import rough_field
 from support.teams import WHOLE, job, requests, run_on_teams, saved
 

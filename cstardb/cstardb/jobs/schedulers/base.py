@@ -16,7 +16,8 @@ from cstardb.errors import CstardbError
 from cstardb.jobs.schedulers.site import Site
 from cstardb.storage import models
 from cstardb_compute.schema.environment import ONE_THREAD, current_environment
-from cstardb_compute.schema.job import JobFolder, SolverChoice
+from cstardb_compute.schema.footprint import SolverChoice
+from cstardb_compute.schema.job import JobFolder
 from cstardb_compute.schema.program import Resources
 
 Split = tuple[int, int, int, int]
