@@ -53,7 +53,7 @@ class AdministrationMethods(Methods):
     def merge_archive(self, file: FilePath, *, progress: Progress | None = None) -> Merge:
         """Add the rows of an archive that the catalogue lacks. If the two conflict, nothing is stored."""
         from cstardb.archive.merge import merge
-        from cstardb.imports.correlators.stored import require_no_merged_copies
+        from cstardb.imports.correlators.storing import require_no_merged_copies
         from cstardb.upgrade.repairs import repair
 
         return merge(self._database, Path(file), repair, require_no_merged_copies, progress)

@@ -12,13 +12,12 @@ from cstardb.edits.doubts import raise_doubt
 from cstardb.errors import CstardbError
 from cstardb.imports.correlators.channels import other_channel
 from cstardb.imports.correlators.copies import Copies
-from cstardb.imports.correlators.description import GROSS
 from cstardb.imports.correlators.file_names import Naming, Template
 from cstardb.imports.correlators.importer import is_hdf5, read_file
 from cstardb.imports.correlators.series import Reading, Series
-from cstardb.imports.correlators.stored import StoredSeries, stored_series
-from cstardb.imports.correlators.symmetry import SIGNS, Evidence, binned
-from cstardb.imports.correlators.unshifted import find_unshifted
+from cstardb.imports.correlators.shape import SIGNS, Evidence, binned, find_unshifted
+from cstardb.imports.correlators.statement import GROSS
+from cstardb.imports.correlators.storing import StoredSeries, stored_series
 from cstardb.imports.journal import Journal
 from cstardb.storage import models
 from cstardb.storage.activities import IMPORT_CORRELATORS

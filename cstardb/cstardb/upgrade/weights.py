@@ -15,8 +15,8 @@ from cstardb.errors import CstardbError
 from cstardb.imports import limits
 from cstardb.imports.journal import Journal
 from cstardb.imports.table.entries import SIGN, WEIGHT
-from cstardb.imports.table.file import read_grid
 from cstardb.imports.table.grid import ONE_ROW_EACH, as_name
+from cstardb.imports.table.reader import read_grid
 from cstardb.storage import models
 from cstardb.storage.activities import IMPORT_TABLE, UPGRADE, record_activity
 from cstardb.storage.bulk_rows import among, insert_numbered, insert_rows

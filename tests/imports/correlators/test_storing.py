@@ -7,7 +7,7 @@ import pytest
 
 from cstardb import CorrelatorInfo, CstardbError
 from cstardb.imports.correlators.series import Series
-from cstardb.imports.correlators.symmetry import Evidence, binned
+from cstardb.imports.correlators.shape import Evidence, binned
 from support.collaboration import with_roles
 from support.correlators import EXPECTED, ROWS, T, add_registered, long_table, stored, wide_table, written
 from support.ensembles import RATIONAL, add_ensemble, column, flavour, tuples

@@ -8,7 +8,7 @@ import pytest
 
 from cstardb import CstardbError
 from cstardb.imports.correlators.series import Series
-from cstardb.imports.correlators.unshifted import find_unshifted
+from cstardb.imports.correlators.shape import find_unshifted
 from support.correlators import long_table, stored, wide_table, written
 from support.ensembles import add_plain_ensemble
 

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from cstardb.imports.correlators.series import Series
-from cstardb.imports.table.rounding import SAME
+from cstardb.imports.table.cells import SAME
 
 # A copy may be rounded to six digits, or to single precision.
 _ROUNDING = 1e-5

@@ -9,22 +9,16 @@ from cstardb.ensembles.definition import find_ensemble
 from cstardb.ensembles.standing.removals import names_to_join
 from cstardb.errors import CstardbError
 from cstardb.imports import limits
-from cstardb.imports.correlators.columns import HEADING
 from cstardb.imports.correlators.copies import Copies
-from cstardb.imports.correlators.description import WORD, Description, Statement, check_name, settle
 from cstardb.imports.correlators.file_names import FileName, Naming, Template, find_files
-from cstardb.imports.correlators.one_configuration import read_one_configuration
-from cstardb.imports.correlators.rows import find_configurations, store_series
 from cstardb.imports.correlators.series import PARTS, Reading, Series, source_label
-from cstardb.imports.correlators.stored import stored_series
-from cstardb.imports.correlators.tables import TableReader
-from cstardb.imports.correlators.times import Times
+from cstardb.imports.correlators.statement import WORD, Description, Statement, Times, check_name, settle
+from cstardb.imports.correlators.storing import find_configurations, store_series, stored_series
+from cstardb.imports.correlators.tables import HEADING, TableReader, read_one_configuration
 from cstardb.imports.journal import Journal
 from cstardb.imports.store import Store, importing
-from cstardb.imports.table.file import is_text, read_grid
-from cstardb.imports.table.lines import Text
+from cstardb.imports.table.reader import Text, has_header, is_text, read_grid
 from cstardb.imports.table.replicas import by_replica
-from cstardb.imports.table.text import has_header
 from cstardb.records.exchange import ImportSummary
 from cstardb.storage.activities import IMPORT_CORRELATORS
 from cstardb.storage.database import Database

@@ -3,18 +3,28 @@
 import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from cstardb.analysis.names import is_ln_w, looks_like_weight, means_weight
 from cstardb.errors import CstardbError
 from cstardb.imports import limits
+from cstardb.imports.configurations import Stored
 from cstardb.imports.journal import Journal
-from cstardb.imports.table.cells import fault_of, read_configuration, read_replica
+from cstardb.imports.store import Store
+from cstardb.imports.table.cells import (
+    NumberError,
+    NumberReader,
+    Rounding,
+    fault_of,
+    is_missing,
+    is_remark,
+    read_configuration,
+    read_replica,
+)
 from cstardb.imports.table.grid import CONFIG, TIME, Cell, Grid, Row, as_name, config_column
-from cstardb.imports.table.lines import CutShortError
-from cstardb.imports.table.numbers import NumberError, NumberReader, is_missing, is_remark
-from cstardb.imports.table.rounding import Rounding
+from cstardb.imports.table.reader import CutShortError
+from cstardb.storage.models import Ensemble
 from cstardb.text.characters import encoding_fault, odd_character
 
 REPLICA, THERMALISED = "replica", "thermalised"
@@ -246,3 +256,45 @@ def _checked(name: str, value: float) -> float:
     if name != WEIGHT and abs(value) >= limits.LARGEST_VALUE:
         raise NumberError(f"is too large: the limit is {limits.LARGEST_VALUE:g}")
     return value
+
+
+# Numbers that agree to so many digits do not do so by chance.
+_TELLING_DIGITS = 6
+
+
+class Value(NamedTuple):
+    configuration: Stored
+    number: float
+    place: str
+    what: str
+    """With `place`, it names the cell in a refusal."""
+
+
+@dataclass(frozen=True)
+class Rows:
+    store: Store
+    ensemble: Ensemble
+    table: Table
+    again: bool
+    joined: list[tuple[Entry, str, Stored]]
+    """With the label of each configuration."""
+
+    @property
+    def is_export(self) -> bool:
+        """`export table` always writes this column, and hardly anything else does."""
+        return THERMALISED in self.table.columns
+
+    def column(self, name: str) -> Iterator[Value]:
+        for entry, label, stored in self.joined:
+            if name in entry.values:
+                yield Value(stored, entry.values[name], entry.place, f"{name} of {label}")
+
+    def rounding(self, name: str) -> Rounding:
+        return Rounding(value.number for value in self.column(name))
+
+    def may_be_copy(self, name: str) -> bool:
+        """Whether a number that is a stored one but for rounding is meant as that one, and not as a correction."""
+        return self.is_export or (not self.again and self.rounding(name).digits >= _TELLING_DIGITS)
+
+    def warn(self, message: str) -> None:
+        self.store.journal.warn(f"{self.table.place}: {message}")

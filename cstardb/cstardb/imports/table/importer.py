@@ -10,12 +10,11 @@ from cstardb.imports import limits
 from cstardb.imports.configurations import Mention, store_replica
 from cstardb.imports.journal import Journal
 from cstardb.imports.store import importing
-from cstardb.imports.table.entries import Options, Table
-from cstardb.imports.table.file import read_grid
+from cstardb.imports.table.entries import Options, Rows, Table
 from cstardb.imports.table.grid import ONE_ROW_EACH
 from cstardb.imports.table.observables import store_observables
+from cstardb.imports.table.reader import read_grid
 from cstardb.imports.table.replicas import by_replica, require_known
-from cstardb.imports.table.rows import Rows
 from cstardb.imports.table.weights import store_signs_and_weights
 from cstardb.records.exchange import ImportSummary
 from cstardb.storage.activities import IMPORT_TABLE

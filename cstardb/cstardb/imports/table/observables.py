@@ -12,9 +12,8 @@ from cstardb.ensembles.replicas import replicas_of
 from cstardb.ensembles.selection import all_configurations, by_replica, describe
 from cstardb.errors import CstardbError
 from cstardb.imports.store import Earlier, Incoming, Kind
-from cstardb.imports.table.entries import THERMALISED, Table
-from cstardb.imports.table.rounding import SAME, Rounding
-from cstardb.imports.table.rows import Rows, Value
+from cstardb.imports.table.cells import SAME, Rounding
+from cstardb.imports.table.entries import THERMALISED, Rows, Table, Value
 from cstardb.storage.models import Measurement, ThermalisationCut
 
 MEASUREMENTS = Kind(

@@ -15,19 +15,17 @@ from cstardb.errors import CstardbError
 from cstardb.imports import limits
 from cstardb.imports.configurations import Mention, Stored, StoredReplica
 from cstardb.imports.correlators.copies import Copies
-from cstardb.imports.correlators.description import WORD, Description, judge
 from cstardb.imports.correlators.file_names import FileName
 from cstardb.imports.correlators.importer import read_file
-from cstardb.imports.correlators.rows import store_series
 from cstardb.imports.correlators.series import Origin, Reading, Series
-from cstardb.imports.correlators.stored import stored_series
-from cstardb.imports.correlators.times import Times
+from cstardb.imports.correlators.statement import WORD, Description, Times, judge
+from cstardb.imports.correlators.storing import store_series, stored_series
 from cstardb.imports.openqcd.data import Hints, RunData, RunReader
 from cstardb.imports.openqcd.run import Run
 from cstardb.imports.openqcd.tree import RunFiles, find_runs
 from cstardb.imports.run.results import RunResults
 from cstardb.imports.store import Incoming, Store, TaskStore
-from cstardb.imports.table.numbers import NumberError, NumberReader
+from cstardb.imports.table.cells import NumberError, NumberReader
 from cstardb.imports.table.observables import MEASUREMENTS
 from cstardb.jobs.kind import Delivery, Intake, RejectedResult, require_as_planned
 from cstardb.kinds.program import allowed_by, has_parameters

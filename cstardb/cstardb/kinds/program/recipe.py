@@ -14,9 +14,8 @@ from typing import Any, NamedTuple, cast, get_args
 
 from cstardb.edits.consequences import dependency
 from cstardb.errors import CstardbError
-from cstardb.imports.correlators.description import WORD, Statement, check_name
 from cstardb.imports.correlators.series import PARTS
-from cstardb.imports.correlators.times import Times
+from cstardb.imports.correlators.statement import WORD, Statement, Times, check_name
 from cstardb.jobs.schedulers.site import SIZE, TIME_LIMIT, seconds_of
 from cstardb.storage.models import Ensemble, Flavour
 from cstardb.text import files, toml_table
