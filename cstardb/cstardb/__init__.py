@@ -3,9 +3,11 @@
 The names in `__all__` are the public API. Everything in a submodule is internal and may change.
 """
 
-from importlib import import_module
 from typing import TYPE_CHECKING
 
+from cstardb.api.catalogue import Catalogue
+from cstardb.api.functions import bench_dirac, serve
+from cstardb.demonstration.run import demo
 from cstardb.errors import CstardbError, FilesRefusedError, JobFailedError
 from cstardb.records.administration import Archive, Member, Merge, Upgrade
 from cstardb.records.edits import Edit, LogEntry, Note, WorkStatus
@@ -37,10 +39,6 @@ from cstardb.text.notation import with_error
 
 if TYPE_CHECKING:
     from cstardb.analysis.statistics.as_obs import estimate
-    from cstardb.api.catalogue import Catalogue
-    from cstardb.demonstration.run import demo
-    from cstardb.jobs.bench import bench_dirac
-    from cstardb.web.server import serve
 
 __all__ = [
     "Analysis",
@@ -89,18 +87,12 @@ __all__ = [
     "with_error",
 ]
 
-# These load SQLAlchemy or pyerrors, which `cstardb --help` should not wait for.
-_LAZY = {
-    "Catalogue": "api.catalogue",
-    "bench_dirac": "jobs.bench",
-    "demo": "demonstration.run",
-    "estimate": "analysis.statistics.as_obs",
-    "serve": "web.server",
-}
-
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        if name not in _LAZY:
+        """`estimate` loads pyerrors, which no quick command should wait for."""
+        if name != "estimate":
             raise AttributeError(f"module 'cstardb' has no attribute {name!r}")
-        return getattr(import_module(f"cstardb.{_LAZY[name]}"), name)
+        from cstardb.analysis.statistics.as_obs import estimate
+
+        return estimate

@@ -1,11 +1,9 @@
-"""What the groups of methods share. Each method imports what it needs, so that a command loads no more."""
+"""Opening a catalogue, and what all its methods share."""
 
-from __future__ import annotations
+from typing import TYPE_CHECKING, Self
 
-import os
-from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING
-
+from cstardb.errors import CstardbError
+from cstardb.options.common import FilePath
 from cstardb.storage.database import Database
 
 if TYPE_CHECKING:
@@ -15,31 +13,56 @@ if TYPE_CHECKING:
     from cstardb.storage.models import Ensemble
     from cstardb.storage.output_files import Output
 
-FilePath = str | os.PathLike[str]
-Names = str | Iterable[str]
-Progress = Callable[[int, int], None]
 
+class OpenCatalogue:
+    """Opening a catalogue."""
 
-class Methods:
-    _database: Database
+    def __init__(self, url: FilePath | None = None) -> None:
+        self._database = Database(url)
+        try:
+            self._database.check()
+        except CstardbError:
+            self.close()
+            raise
 
-    def _output(self, force: bool) -> Output:
+    @classmethod
+    def create(cls, url: FilePath | None = None) -> Self:
+        """Create the catalogue unless it is already there, and open it."""
+        database = Database(url)
+        try:
+            database.create()
+        finally:
+            database.close()
+        return cls(url)
+
+    @property
+    def location(self) -> str:
+        """The file or the URL, without any password."""
+        return self._database.name
+
+    def close(self) -> None:
+        """Release the connections. Leaving a `with` block does this too."""
+        self._database.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _output(self, force: bool) -> "Output":
         from cstardb.storage.output_files import Output
 
         return Output(self._database, force)
 
 
-def find_ensemble(session: Session, name: str) -> Ensemble:
+def find_ensemble(session: "Session", name: str) -> "Ensemble":
     from cstardb.ensembles import definition
 
     return definition.find_ensemble(session, name)
 
 
-def all_kinds() -> Kinds:
+def all_kinds() -> "Kinds":
     from cstardb.kinds.registry import KINDS
 
     return KINDS
-
-
-def listed(names: Names | None) -> list[str]:
-    return [names] if isinstance(names, str) else list(names or ())

@@ -1,166 +1,147 @@
-"""Imports, exports, checks, and the places of files."""
+"""The methods for imports and exports."""
 
-from __future__ import annotations
-
-import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Literal
 
-from cstardb.api.base import FilePath, Methods, Names, Progress, listed
-from cstardb.ensembles.selection import Numbers, Selection
-from cstardb.records.exchange import Export, ImportSummary, Relocation, Verification
+from cstardb.api.base import OpenCatalogue
+from cstardb.api.results import settings_of
+from cstardb.ensembles.selection import Selection
+from cstardb.errors import CstardbError
+from cstardb.options.analysis import AssumePositive, ExportResults
+from cstardb.options.common import (
+    Configs,
+    Force,
+    Name,
+    OutFile,
+    OutFolder,
+    Progress,
+    Replicas,
+    listed,
+    listed_paths,
+)
+from cstardb.options.declaration import Usage, takes
+from cstardb.options.imports import CorrelatorImport, RunImport, TableImport
+from cstardb.records.exchange import Export, ImportSummary
 
 
-class ExchangeMethods(Methods):
-    def import_run(
-        self,
-        folder: FilePath,
-        ensemble: str,
-        *,
-        flavours: Names | None = None,
-        replicas: Names | None = None,
-        exclude: Names | None = None,
-        harmless: Names | None = None,
-        flow_labels: Literal["trajectory", "configuration"] | None = None,
-        trajectories: str | None = None,
-        factors: str | None = None,
-        openqxd_version: Literal["1.0", "1.1"] | None = None,
-        again: bool = False,
-        dry_run: bool = False,
-        progress: Progress | None = None,
-    ) -> ImportSummary:
-        """Store what is new in a tree of openQ*D or openQCD runs, in one transaction. See `cstardb import run`."""
-        from cstardb.imports.run.importer import RunImport
+class ExchangeMethods(OpenCatalogue):
+    """Imports and exports.
 
-        names = [name.strip() for text in listed(flavours) for name in text.split(",")]
-        hints = flow_labels, trajectories, factors, openqxd_version
-        work = RunImport(
-            Path(folder),
-            ensemble,
-            names,
-            listed(replicas),
-            listed(exclude),
-            *hints,
-            again,
-            dry_run,
-            listed(harmless),
+    An export replaces an empty file or an earlier export. With `force` it also replaces other files, but never a
+    catalogue or a configuration. That holds for all methods that write files.
+    """
+
+    @takes(RunImport)
+    def import_run(self, options: RunImport) -> ImportSummary:
+        """Import a tree of openQ*D or openQCD runs, each as a replica.
+
+        It is stored whole or not at all. Importing again adds only what is new.
+        """
+        from cstardb.imports.run import importer
+
+        o = options
+        names = [name.strip() for text in listed(o.flavours) for name in text.split(",")]
+        hints = o.flow_labels, o.trajectories, o.factors, o.openqxd_version
+        chosen = Path(o.folder), o.ensemble, names, listed(o.replicas), listed(o.exclude)
+        work = importer.RunImport(*chosen, *hints, o.again, o.dry_run, listed(o.harmless))
+        return work.run(self._database, o.progress)
+
+    @takes(TableImport)
+    def import_table(self, options: TableImport) -> ImportSummary:
+        """Import a table of weights, signs and observables.
+
+        It has the column config, and perhaps replica, weight or ln_w, sign_<flavour> and observables. `weight` is
+        the whole weight, sign included, and `ln_w` is ln |W|, which takes its sign from the flavours.
+        """
+        from cstardb.imports.table import importer
+
+        o = options
+        columns = listed(o.ignore), listed(o.weight), o.modulus, listed(o.observables), listed(o.replace)
+        further = o.create, o.sheet, o.decimal, o.again, o.dry_run
+        return importer.TableImport(o.ensemble, Path(o.file), o.replica, *columns, *further).run(
+            self._database
         )
-        return work.run(self._database, progress)
 
-    def import_table(
-        self,
-        ensemble: str,
-        file: FilePath,
-        *,
-        replica: str | None = None,
-        weight: Names | None = None,
-        modulus: bool = False,
-        observables: Names | None = None,
-        replace: Names | None = None,
-        ignore: Names | None = None,
-        create: bool = False,
-        sheet: str | None = None,
-        decimal: Literal["point", "comma"] | None = None,
-        again: bool = False,
-        dry_run: bool = False,
-    ) -> ImportSummary:
-        """Store the weights, signs and observables of a text or xlsx table. See `cstardb import table`."""
-        from cstardb.imports.table.importer import TableImport
+    @takes(CorrelatorImport)
+    def import_correlators(self, options: CorrelatorImport) -> ImportSummary:
+        """Import a correlator that another program has measured.
 
-        columns = listed(ignore), listed(weight), modulus, listed(observables), listed(replace)
-        work = TableImport(ensemble, Path(file), replica, *columns, create, sheet, decimal, again, dry_run)
-        return work.run(self._database)
+        A long table has the columns config, t and value, and perhaps replica and source. A wide table has the
+        columns config, t0, t1 and so on. A file of one configuration has its number in its name. Later imports add
+        sources and configurations.
+        """
+        from cstardb.imports.correlators import importer
 
-    def import_correlators(
-        self,
-        ensemble: str,
-        files: FilePath | Iterable[FilePath],
-        name: str,
-        *,
-        symmetry: Literal["even", "odd", "none"] | None = None,
-        flavours: Names | None = None,
-        labels: Mapping[str, object] | None = None,
-        source: str | None = None,
-        replica: str | None = None,
-        x0: int | Sequence[int] | Literal["source"] | None = None,
-        first_time: int | None = None,
-        wrap: Literal["periodic", "antiperiodic"] | None = None,
-        ignore_attributes: Names | None = None,
-        part: Literal["real", "imag"] | None = None,
-        column: str | None = None,
-        pattern: str | None = None,
-        dataset: str | None = None,
-        numbers: str | Iterable[int] | None = None,
-        sheet: str | None = None,
-        decimal: Literal["point", "comma"] | None = None,
-        again: bool = False,
-        dry_run: bool = False,
-        progress: Progress | None = None,
-    ) -> ImportSummary:
-        """Store the correlator `name` from tables, HDF5 files or folders. See `cstardb import correlators`."""
-        from cstardb.imports.correlators.importer import CorrelatorImport
-
-        paths = [Path(files)] if isinstance(files, str | os.PathLike) else list(map(Path, files))
-        pair = [word.strip() for text in listed(flavours) for word in text.split(",")]
+        o, numbers = options, options.numbers
+        pair = [word.strip() for text in listed(o.flavours) for word in text.split(",")]
         if not (numbers is None or isinstance(numbers, str)):
             numbers = ",".join(map(str, numbers))
-        layout = part, column, pattern, dataset, numbers, sheet, decimal
-        further = again, dry_run, x0, first_time, wrap, listed(ignore_attributes)
-        work = CorrelatorImport(
-            ensemble, paths, name, symmetry, pair, labels or {}, source, replica, *layout, *further
+        what = (
+            o.ensemble,
+            listed_paths(o.files),
+            o.name,
+            o.symmetry,
+            pair,
+            o.labels or {},
+            o.source,
+            o.replica,
         )
-        return work.run(self._database, progress)
+        layout = o.part, o.column, o.pattern, o.dataset, numbers, o.sheet, o.decimal
+        further = o.again, o.dry_run, o.x0, o.first_time, o.wrap, listed(o.ignore_attributes)
+        return importer.CorrelatorImport(*what, *layout, *further).run(self._database, o.progress)
 
     def export_table(
         self,
-        name: str,
-        file: FilePath,
+        name: Name,
+        file: OutFile,
         *,
-        view: str | None = None,
-        configs: Numbers | None = None,
-        replicas: Names | None = None,
-        force: bool = False,
+        view: Annotated[
+            str | None, "Write the rows of this view instead, such as flow, factors or imported_correlators."
+        ] = None,
+        configs: Configs = None,
+        replicas: Replicas = None,
+        force: Force = False,
     ) -> Export:
-        """Write a row for each configuration or, with a view such as "flow", that view's rows, as CSV or xlsx.
+        """Write a row for each configuration, as CSV or xlsx.
 
-        An empty file or an earlier export is replaced. `force` also replaces other files, but never a catalogue
-        or a configuration. That holds for all methods that write files.
+        It holds the weight, the signs, the plaquettes and the imported values.
         """
         from cstardb.exports.table import export_table
 
         return export_table(name, Selection.of(configs, replicas), view, Path(file), self._output(force))
 
-    def export_results(
-        self,
-        name: str,
-        file: FilePath,
-        observables: Names | None = None,
-        *,
-        force: bool = False,
-        **options: Any,
-    ) -> Export:
-        """Analyse, and write the results for pyerrors' `load_json_dict`, or as xlsx. Options are those of `analyse`."""
+    @takes(ExportResults)
+    def export_results(self, options: ExportResults) -> Export:
+        """Analyse, and write the results as pyerrors JSON.
+
+        They keep their fluctuations, and `load_json_dict` reads them. A name that ends in .xlsx gives a workbook of
+        the values and errors.
+        """
         from cstardb.analysis.analyser import analyse
-        from cstardb.analysis.settings import Settings
         from cstardb.exports.results import export_results
 
-        work = partial(analyse, self._database, name, listed(observables), Settings.of(**options))
-        return export_results(work, Path(file), self._output(force))
+        work = partial(
+            analyse, self._database, options.name, listed(options.observables), settings_of(options)
+        )
+        return export_results(work, Path(options.file), self._output(options.force))
 
     def export_weights(
         self,
-        name: str,
-        folder: FilePath,
+        name: Name,
+        folder: OutFolder,
         *,
-        layout: Literal["2.0", "1.6"] = "2.0",
-        configs: Numbers | None = None,
-        replicas: Names | None = None,
-        assume_positive: bool = False,
-        force: bool = False,
+        layout: Annotated[Literal["2.0", "1.6"], "The version of openQCD's format."] = "2.0",
+        configs: Configs = None,
+        replicas: Replicas = None,
+        assume_positive: AssumePositive = False,
+        force: Force = False,
     ) -> Export:
-        """Write the weights of the thermalised configurations as pyerrors JSON, and as ms1 files with CSV signs."""
+        """Write the weights of the thermalised configurations.
+
+        They come as pyerrors JSON, and as ms1 files with the signs in CSV.
+        """
         from cstardb.exports.weights import export_weights
 
         return export_weights(
@@ -174,58 +155,54 @@ class ExchangeMethods(Methods):
 
     def export_configurations(
         self,
-        name: str,
-        folder: FilePath,
-        format: Literal["openqcd", "ildg", "nersc"],
+        name: Name,
+        folder: OutFolder,
+        format: Annotated[
+            Literal["openqcd", "ildg", "nersc"], Usage("--format", str.lower), "The format to write."
+        ],
         *,
-        configs: Numbers | None = None,
-        replicas: Names | None = None,
-        force: bool = False,
+        configs: Configs = None,
+        replicas: Replicas = None,
+        force: Force = False,
         progress: Progress | None = None,
     ) -> Export:
-        """Convert configurations. Each file is read back and recorded, and one that is already there is kept."""
+        """Convert configurations to another format.
+
+        Each file is read back, and recorded in the provenance. Exporting again writes only what is missing.
+        """
         from cstardb.exports.configurations import export_configurations
 
         selection = Selection.of(configs, replicas)
         return export_configurations(name, selection, format, Path(folder), self._output(force), progress)
 
-    def verify(
-        self, name: str | None = None, *, quick: bool = False, progress: Progress | None = None
-    ) -> Verification:
-        """Recheck files, certificates, factors and the completeness of weights. Faults are listed, not raised."""
-        from cstardb.audit.verification import verify
-
-        return verify(self._database, name, quick, progress)
-
-    def relocate(
+    def export_qcdml(
         self,
-        ensemble: str,
-        folder: FilePath,
+        name: Name,
+        folder: OutFolder,
         *,
-        site: str | None = None,
-        unchecked: bool = False,
-        configs: Numbers | None = None,
-        replicas: Names | None = None,
+        configs: Configs = None,
+        replicas: Replicas = None,
+        ensemble_only: Annotated[bool, "Write only the ensemble's document, and read no field."] = False,
+        like: Annotated[str | None, Usage("NAME"), "Take the missing answers from this ensemble."] = None,
+        ask: Callable[[str], str] | None = None,
+        force: Force = False,
         progress: Progress | None = None,
-    ) -> Relocation:
-        """Record the copies in this folder. Without a site, they take the place of files that have gone."""
-        from cstardb.audit.relocation import relocate
+        **answers: object,
+    ) -> Export:
+        """Write the QCDml 2.0 documents for publishing through ILDG.
 
-        return relocate(
-            self._database, ensemble, Path(folder), Selection.of(configs, replicas), site, unchecked, progress
-        )
+        There is one for the ensemble, and one for each configuration. The export asks once for what it cannot know,
+        or takes it from the options. The catalogue remembers the answers. An option changes one, and an empty text
+        takes it away.
 
-    def forget(
-        self,
-        ensemble: str,
-        folder: FilePath,
-        *,
-        site: str | None = None,
-        configs: Numbers | None = None,
-        replicas: Names | None = None,
-        force: bool = False,
-    ) -> Relocation:
-        """Forget the copies below this folder, and a last good one only by `force`. No file or result is deleted."""
-        from cstardb.audit.relocation import forget
+        In Python, `ask` is called with the question for each answer that is missing: `input` will do.
+        """
+        from cstardb.exports.qcdml.export import QcdmlExport
 
-        return forget(self._database, ensemble, Path(folder), Selection.of(configs, replicas), site, force)
+        selection = Selection.of(configs, replicas)
+        if ensemble_only and selection != Selection():
+            raise CstardbError(
+                "--ensemble-only writes no configurations, so leave out --configs and --replica"
+            )
+        chosen = None if ensemble_only else selection
+        return QcdmlExport(name, chosen, Path(folder), self._output(force), progress).run(answers, like, ask)

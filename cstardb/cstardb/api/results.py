@@ -1,119 +1,72 @@
-"""Weights, analyses, reports and provenance."""
+"""The methods for weights, analyses and reports, and for looking into the catalogue."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping
+from dataclasses import fields
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any
 
-from cstardb.api.base import FilePath, Methods, Names, find_ensemble, listed
-from cstardb.ensembles.selection import Numbers, Selection
+from cstardb.api.base import OpenCatalogue, find_ensemble
+from cstardb.ensembles.selection import Selection
 from cstardb.errors import CstardbError
-from cstardb.records.results import (
-    Analysis,
-    Formula,
-    ProvenanceNode,
-    Retraction,
-    StoredAnalysis,
-    Tuning,
-    WeightInfo,
-)
+from cstardb.options.analysis import Analyse, Correlator, EffectiveMasses, Report, Settings, Tune
+from cstardb.options.common import AnyName, Configs, Name, Progress, Replicas, listed
+from cstardb.options.declaration import Usage, takes
+from cstardb.records.exchange import Verification
+from cstardb.records.results import Analysis, Formula, ProvenanceNode, StoredAnalysis, Tuning, WeightInfo
 
 if TYPE_CHECKING:
     from pyerrors import Corr, Obs
 
+FormulaName = Annotated[Name, "The name of the new observable."]
+FormulaText = Annotated[str | None, Usage("FORMULA"), "The formula, in quotes."]
 
-class ResultMethods(Methods):
-    def weights(
-        self, name: str, *, configs: Numbers | None = None, replicas: Names | None = None
-    ) -> list[WeightInfo]:
-        """The weight of each configuration, with the rows that entered it and those that did not."""
+
+def settings_of(options: Settings) -> Any:
+    from cstardb.analysis import settings
+
+    return settings.Settings.of(**{field.name: getattr(options, field.name) for field in fields(Settings)})
+
+
+class ResultMethods(OpenCatalogue):
+    """Weights, analyses, reports and provenance."""
+
+    def weights(self, name: Name, *, configs: Configs = None, replicas: Replicas = None) -> list[WeightInfo]:
+        """Show the weight of each configuration.
+
+        With it come the signs and factors that entered, those that did not, and why.
+        """
         from cstardb.weights.explanation import explain_weights
 
         with self._database.read() as session:
             return explain_weights(session, find_ensemble(session, name), Selection.of(configs, replicas))
 
-    def retract(
-        self,
-        name: str,
-        record: Literal["sign", "factor", "weight", "measurement", "imported correlator"],
-        *,
-        configs: Numbers,
-        reason: str,
-        replicas: Names | None = None,
-        flavour: str | None = None,
-        kind: str | None = None,
-    ) -> Retraction:
-        """Withdraw results, so that the work can be done again.
+    @takes(Analyse)
+    def analyse(self, options: Analyse) -> Analysis:
+        """Compute and store reweighted means and masses.
 
-        `record` is "sign", "factor", "weight", "measurement" or "imported correlator". `kind` selects one kind
-        of factor, or the measurements or correlators of one name.
-        """
-        from cstardb.audit.retraction import retract_rows
+        This takes ⟨O·W⟩/⟨W⟩ on the thermalised configurations, with autocorrelation in the error.
 
-        with self._database.write() as session:
-            selection = Selection.of(configs, replicas)
-            return retract_rows(
-                session, find_ensemble(session, name), record, selection, flavour, kind, reason
-            )
-
-    def retract_job(self, job_id: int, *, reason: str) -> Retraction:
-        """Withdraw all results of a job, and those that build on them. Rows that it superseded count again."""
-        from cstardb.audit.retraction import retract_job
-
-        with self._database.write() as session:
-            return retract_job(session, job_id, reason)
-
-    def retract_import(self, import_id: int, *, reason: str) -> Retraction:
-        """Withdraw the signs, factors, weights, measurements and correlators of an import. Its configurations stay."""
-        from cstardb.audit.retraction import retract_import
-
-        with self._database.write() as session:
-            return retract_import(session, import_id, reason)
-
-    def analyse(
-        self,
-        name: str,
-        observables: Names | None = None,
-        *,
-        configs: Numbers | None = None,
-        replicas: Names | None = None,
-        assume_positive: bool = False,
-        unweighted: bool = False,
-        windows: Mapping[str, tuple[int, int]] | None = None,
-        dressing: Literal["coulomb", "string"] | None = None,
-        sqrt_8t0_fm: float = 0.415,
-        tau_exp: float | Literal["auto"] | None = None,
-        jackknife: int | None = None,
-        slices: tuple[int, int] | None = None,
-    ) -> Analysis:
-        """Compute and store ⟨O·W⟩/⟨W⟩ for these observables, or for all that the data allow.
-
-        An observable is a name, or a formula such as "r = m_k0 / m_pi". `windows` maps the name of a mass or of a
-        correlator, or "all", to the first and last time of its fit. With open or SF
-        boundaries, `slices` gives the first and last time slice that count. The default is the central half.
+        In Python, `windows` maps the name of a mass or of a correlator, or "all", to the first and last time.
         """
         from cstardb.analysis.analyser import analyse
-        from cstardb.analysis.settings import Settings
 
-        selection = Selection.of(configs, replicas)
-        settings = Settings(
-            selection,
-            assume_positive,
-            unweighted,
-            windows or {},
-            dressing,
-            sqrt_8t0_fm,
-            tau_exp,
-            jackknife,
-            slices,
-        )
-        return analyse(self._database, name, listed(observables), settings)
+        return analyse(self._database, options.name, listed(options.observables), settings_of(options))
 
-    def define(self, name: str, formula: str | None) -> None:
-        """Store a formula under a name, which then is an observable of every ensemble. None removes the name.
+    def analyses(self, ensemble: AnyName = None) -> list[StoredAnalysis]:
+        """List the stored analyses, oldest first.
 
-        A stored analysis keeps the text that it used, so the name may be defined anew.
+        One is stale if a row that it used has been retracted.
+        """
+        from cstardb.analysis.stored import list_analyses
+
+        with self._database.read() as session:
+            return list_analyses(session, None if ensemble is None else find_ensemble(session, ensemble))
+
+    def define(self, name: FormulaName, formula: FormulaText) -> None:
+        """Store a formula as an observable of every ensemble.
+
+        A name may be defined anew. Stored analyses keep the text that they used.
+
+        In Python, None for the formula removes the name.
         """
         from cstardb.analysis.formulas.definitions import define
 
@@ -121,87 +74,71 @@ class ResultMethods(Methods):
             define(session, name, formula)
 
     def formulas(self) -> list[Formula]:
-        """The formulas that have a name, in alphabetical order."""
+        """List the formulas that have a name."""
         from cstardb.analysis.formulas.definitions import list_formulas
 
         with self._database.read() as session:
             return list_formulas(session)
 
-    def correlator(self, name: str, correlator: str, **options: Any) -> Corr:
-        """The reweighted correlator as a `pyerrors.Corr`, not folded. Options are those of `analyse`.
+    @takes(Correlator)
+    def correlator(self, options: Correlator) -> "Corr":
+        """The reweighted correlator as a `pyerrors.Corr`, not folded.
 
         `correlator` is an imported name, a measured one such as "P_u_d" or "A0_u_d", or a mass such as "m_pi".
         What `analyse` would warn of comes as Python warnings.
         """
         from cstardb.analysis import curves
-        from cstardb.analysis.settings import Settings
 
         with self._database.read() as session:
-            return curves.correlator(
-                session, find_ensemble(session, name), correlator, Settings.of(**options)
-            )
+            ensemble = find_ensemble(session, options.name)
+            return curves.correlator(session, ensemble, options.correlator, settings_of(options))
 
-    def effective_masses(self, name: str, meson: str, **options: Any) -> dict[float, Obs]:
-        """The effective mass in the box, by time, of a meson such as "m_pi" or of any correlator.
-
-        Options are those of `analyse`.
-        """
+    @takes(EffectiveMasses)
+    def effective_masses(self, options: EffectiveMasses) -> "dict[float, Obs]":
+        """The effective mass in the box, by time, of a meson such as "m_pi" or of any correlator."""
         from cstardb.analysis import curves
-        from cstardb.analysis.settings import Settings
 
         with self._database.read() as session:
-            return curves.effective_masses(
-                session, find_ensemble(session, name), meson, Settings.of(**options)
-            )
+            ensemble = find_ensemble(session, options.name)
+            return curves.effective_masses(session, ensemble, options.meson, settings_of(options))
 
-    def tune(self, names: Names, goals: Mapping[str, float] | None = None, **options: Any) -> Tuning:
-        """Propose the κ's at which observables reach their goals. Options are those of `analyse`.
+    @takes(Tune)
+    def tune(self, options: Tune) -> Tuning:
+        """Propose the κ's at which observables reach their goals.
 
-        `goals` maps names or formulas to values. More goals than κ's are met by least squares.
-        The default goals are those of the RC* paper (Bushnaq et al., LATTICE2021). If you give only one name,
-        the fits use that ensemble and its targets.
+        The fits are linear. If you give only one name, they use that ensemble and its targets. More goals than κ's
+        are met by least squares.
         """
-        from cstardb.analysis.settings import Settings
         from cstardb.analysis.tuning.inputs import tune
 
-        return tune(self._database, listed(names), goals or {}, Settings.of(**options))
+        return tune(self._database, listed(options.names), options.goals or {}, settings_of(options))
 
-    def report(
-        self,
-        names: Names,
-        folder: FilePath,
-        *,
-        sign_config: int | str | None = None,
-        force: bool = False,
-        **options: Any,
-    ) -> Path:
-        """Write the tables and figures of these ensembles and targets, and give the path of the HTML page.
+    @takes(Report)
+    def report(self, options: Report) -> Path:
+        """Write the tables and figures of a paper, and an HTML page.
 
-        `sign_config` is the number or the label, such as "r1n12", of the configuration in the two figures of the sign.
-        Options are those of `analyse`.
+        The tables come as LaTeX, Markdown and CSV, and the figures as PDF and PNG.
+
+        In Python, this gives the path of the page.
         """
-        from cstardb.analysis.settings import Settings
         from cstardb.report.writer import write_report
 
-        wanted = None if sign_config is None else str(sign_config)
-        return write_report(listed(names), Path(folder), Settings.of(**options), wanted, self._output(force))
-
-    def analyses(self, ensemble: str | None = None) -> list[StoredAnalysis]:
-        """The stored analyses of one ensemble or of all, oldest first."""
-        from cstardb.analysis.stored import list_analyses
-
-        with self._database.read() as session:
-            return list_analyses(session, None if ensemble is None else find_ensemble(session, ensemble))
+        wanted = None if options.sign_config is None else str(options.sign_config)
+        output = self._output(options.force)
+        return write_report(listed(options.names), Path(options.folder), settings_of(options), wanted, output)
 
     def provenance(
         self,
-        name: str | None = None,
+        name: Annotated[AnyName, "Trace all that is stored for this ensemble."] = None,
         *,
-        analysis: int | None = None,
-        configs: Numbers | None = None,
-        replicas: Names | None = None,
+        analysis: Annotated[int | None, Usage("ID"), "Trace this analysis. Default: the newest."] = None,
+        configs: Configs = None,
+        replicas: Replicas = None,
     ) -> ProvenanceNode:
-        """Where the data of an ensemble or a stored analysis came from. By default, the newest analysis."""
+        """Show where an analysis or the data of an ensemble came from.
+
+        This names who made each part, with which code and from which files.
+        """
         from cstardb.audit import provenance
 
         selection = Selection.of(configs, replicas)
@@ -214,12 +151,37 @@ class ResultMethods(Methods):
                 return provenance.of_analysis(session, provenance.find_analysis(session, analysis))
             return provenance.of_ensemble(session, find_ensemble(session, name), selection)
 
-    def sql(
-        self, query: str, *, time_limit: float | None = None, row_limit: int = 5_000_000
-    ) -> list[dict[str, Any]]:
-        """The rows of one read-only query. It is refused beyond either limit.
+    def verify(
+        self,
+        name: AnyName = None,
+        *,
+        quick: Annotated[bool, "Check the sizes of files, and not their checksums."] = False,
+        progress: Progress | None = None,
+    ) -> Verification:
+        """Recheck files, certificates, factors and weights.
 
-        That of the time is in seconds. By default it is 60, and 3 for a recursive query.
+        A fault gives the command the exit status 1.
+
+        In Python, faults are listed and not raised.
+        """
+        from cstardb.audit.verification import verify
+
+        return verify(self._database, name, quick, progress)
+
+    def sql(
+        self,
+        query: Annotated[str, "One SELECT statement."],
+        *,
+        time_limit: Annotated[
+            float | None,
+            Usage("SECONDS"),
+            "Stop a query that takes longer. Default: 60, or 3 if it is recursive.",
+        ] = None,
+        row_limit: Annotated[int, "Refuse an answer with more rows."] = 5_000_000,
+    ) -> list[dict[str, Any]]:
+        """Run a read-only query.
+
+        The views whose names start with v_ are the stable interface.
         """
         from cstardb.storage.readonly_sql import run_query
 

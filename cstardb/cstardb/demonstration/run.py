@@ -2,14 +2,13 @@
 
 import os
 from collections.abc import Callable
-from importlib import resources
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
-from cstardb.api.base import Progress
 from cstardb.api.catalogue import Catalogue
 from cstardb.errors import CstardbError
-from cstardb.jobs.schedulers import local
+from cstardb.options.common import FilePath, Force, Progress
+from cstardb.options.declaration import Usage
 from cstardb.records.results import Analysis
 from cstardb.storage.database import DEFAULT_FILE
 
@@ -25,14 +24,22 @@ _Step = Callable[[str], Progress | None]
 
 
 def demo(
-    folder: str | os.PathLike[str] = "cstardb-demo", on_step: _Step | None = None, *, force: bool = False
+    folder: Annotated[
+        FilePath, Usage("DIR"), "The folder for the demo's fields and catalogue."
+    ] = "cstardb-demo",
+    on_step: _Step | None = None,
+    *,
+    force: Force = False,
 ) -> dict[str, Analysis]:
-    """Generate a small dynamical ensemble in `folder`, weigh, measure and analyse it on two ranks, and write a report.
+    """Take a small QCD+QED ensemble from generation to a report.
 
-    That folder gets `cstardb.sqlite` and `report/index.html`. A second call computes nothing. `on_step` is
-    told of each step as it begins, and may give a function that follows its progress. `force` replaces
-    files of the report that were edited since.
+    It is weighed, measured and analysed on two ranks. The folder gets `cstardb.sqlite` and `report/index.html`.
+    A second run computes nothing.
+
+    In Python, `on_step` is told of each step as it begins, and may give a function that follows its progress.
     """
+    from cstardb.jobs.schedulers import local
+
     step = on_step or (lambda text: None)
     local.find_launcher()
     root = _prepare(Path(folder).resolve())
@@ -92,7 +99,7 @@ def _show_negative_signs(catalogue: Catalogue, root: Path, step: _Step) -> None:
 
 def _prepare(root: Path) -> Path:
     definitions = {
-        root / name: (resources.files("cstardb.demonstration") / name).read_bytes()
+        root / name: Path(__file__).with_name(name).read_bytes()
         for name in (f"{_SIMULATED}.toml", f"{_QUENCHED}.toml", f"{_LIGHT}.toml")
     }
     try:

@@ -12,13 +12,7 @@ from cstardb.records.jobs import DiracBenchmark
 from cstardb.text.value_checks import COUNT
 
 
-def bench_dirac(
-    size: Sequence[int] = (16, 8, 16, 16), rhs: int = 1, instructions: bool = False
-) -> DiracBenchmark:
-    """Time D̂ on one core, on a random field of this physical size with C* in three directions.
-
-    With `instructions`, also count the vector fused multiply-adds in the kernel's machine code.
-    """
+def bench_dirac(size: Sequence[int], rhs: int, instructions: bool) -> DiracBenchmark:
     rhs = COUNT.check("the number of right-hand sides", rhs)
     request = json.dumps(
         {"size": SIZE.check("the size", list(size)), "rhs": rhs, "instructions": instructions}

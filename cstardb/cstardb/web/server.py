@@ -19,18 +19,8 @@ _LOOPBACK = ("localhost", "127.0.0.1", "::1")
 
 
 def serve(
-    url: str | os.PathLike[str] | None = None,
-    *,
-    port: int = 8000,
-    host: str = "127.0.0.1",
-    allowed_hosts: Iterable[str] = (),
-    token: bool = True,
+    url: str | os.PathLike[str] | None, *, port: int, host: str, allowed_hosts: Iterable[str], token: bool
 ) -> None:
-    """Serve read-only web pages of a catalogue, until interrupted.
-
-    It prints a URL with a random token on standard error, and answers only those who have that. `token=False` is
-    for a proxy with its own login. Requests must name the server as localhost, `host` or one of `allowed_hosts`.
-    """
     with closing(Site(url)) as site, _listening(host, port) as listener:
         address, port = listener.getsockname()[:2]
         names, place = {*_LOOPBACK, host, address, *allowed_hosts}, ipaddress.ip_address(address)
