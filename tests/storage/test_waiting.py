@@ -15,7 +15,8 @@ import psycopg
 import pytest
 
 from cstardb import Catalogue, CstardbError
-from cstardb.storage import plain_connections, waiting
+from cstardb.storage import database as opening
+from cstardb.storage import sqlite
 from support.collaboration import with_roles
 from support.ensembles import add_ensemble
 
@@ -28,9 +29,9 @@ connection.executescript(sys.argv[1])
 print(flush=True)
 input()"""
 CSTARDB_THAT_SPEAKS_SOON = """
-from cstardb.storage import waiting
+from cstardb.storage import database
 from cstardb_cli.main import main
-waiting.SILENT_SECONDS = 0.2
+database.SILENT_SECONDS = 0.2
 main()"""
 
 
@@ -54,7 +55,7 @@ def write_nothing(url):
 @pytest.fixture
 def remark_of(caplog, monkeypatch):
     """Starts the work in a thread, and gives what it says first. The work must succeed before the test ends."""
-    monkeypatch.setattr(waiting, "SILENT_SECONDS", 0.2)
+    monkeypatch.setattr(opening, "SILENT_SECONDS", 0.2)
     started = []
 
     def start(work, *arguments, about="process"):
@@ -153,9 +154,9 @@ def test_readers_and_writers_of_a_file_wait_for_each_other(local_catalogue, rema
 
 
 def test_a_writer_on_another_machine_is_waited_for_only_so_long(local_catalogue, caplog, monkeypatch):
-    monkeypatch.setattr(waiting, "_locks_on", lambda file: set())
-    monkeypatch.setattr(waiting, "SILENT_SECONDS", 0.05)
-    monkeypatch.setattr(plain_connections, "PATIENCE_SECONDS", 1)
+    monkeypatch.setattr(sqlite, "_locks_on", lambda file: set())
+    monkeypatch.setattr(opening, "SILENT_SECONDS", 0.05)
+    monkeypatch.setattr(opening, "PATIENCE_SECONDS", 1)
     with holding("BEGIN IMMEDIATE"), pytest.raises(CstardbError, match="database is locked"):
         add_ensemble(local_catalogue)
     (remark,) = caplog.messages

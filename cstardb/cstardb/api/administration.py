@@ -47,7 +47,7 @@ class AdministrationMethods(OpenCatalogue):
 
         Members that are not named keep theirs.
         """
-        from cstardb.storage.administration.roles import set_up_roles
+        from cstardb.storage.roles import set_up_roles
 
         named = {
             "reader": readers,
@@ -59,7 +59,7 @@ class AdministrationMethods(OpenCatalogue):
 
     def members(self) -> list[Member]:
         """List the logins that have a role in a PostgreSQL catalogue."""
-        from cstardb.storage.administration.roles import list_members
+        from cstardb.storage.roles import list_members
 
         return list_members(self._database)
 

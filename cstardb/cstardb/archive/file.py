@@ -32,12 +32,9 @@ from sqlalchemy.exc import DBAPIError, IntegrityError
 import cstardb_migrations
 from cstardb.archive.rows import Row, converted, finish_loading, insert_rows
 from cstardb.errors import CstardbError
-from cstardb.storage.database import require_known
+from cstardb.storage.database import find_orphan, first_line, refusing, require_known, scratch_connection
 from cstardb.storage.models.base import Base, UtcDateTime
 from cstardb.storage.output_files import replacing
-from cstardb.storage.plain_connections import first_line, refusing
-from cstardb.storage.transactions import scratch_connection
-from cstardb.storage.urls import Address
 from cstardb_compute.formats.atomic import remove_leftovers
 
 VERSION = 1
@@ -111,7 +108,7 @@ def sha256_of(path: Path) -> str:
 def unpacked(path: Path, header: Header) -> Iterator[Connection]:
     """A scratch catalogue of today's schema with the archive's rows, which have passed all its constraints."""
     with scratch_connection() as connection:
-        with refusing(Address(f"the temporary copy of {path}, which TMPDIR can move"), DBAPIError):
+        with refusing(f"the temporary copy of {path}, which TMPDIR can move", DBAPIError):
             load(path, header, connection)
             if header.schema != cstardb_migrations.HEAD:
                 cstardb_migrations.upgrade(connection)
@@ -136,9 +133,8 @@ def load(path: Path, header: Header, connection: Connection) -> None:
                 _load_rows(connection, *section, group)
         if awaited:
             raise ValueError(f"the table {min(awaited)} is missing")
-        if connection.dialect.name == "sqlite":
-            for table, _, parent, _ in connection.exec_driver_sql("PRAGMA foreign_key_check").fetchmany(1):
-                raise ValueError(f"a row of {table} points to a missing row of {parent}")
+        if orphan := find_orphan(connection):
+            raise ValueError(orphan)
 
 
 def _create_tables(connection: Connection, revision: str) -> dict[str, Table]:

@@ -7,7 +7,6 @@ from cstardb.ensembles.selection import natural_order
 from cstardb.errors import CstardbError
 from cstardb.records.ensembles import EnsembleSummary
 from cstardb.storage.database import Database
-from cstardb.storage.plain_connections import connected
 from cstardb_compute.schema.physics import Groups
 
 _ENSEMBLES = """
@@ -26,7 +25,7 @@ def list_ensembles(
     if lists := [tag for tag in tags if "," in tag]:
         raise CstardbError(f"a tag has no commas; give each tag of {lists[0]!r} by itself")
     kappas: dict[str, dict[str, float]] = defaultdict(dict)
-    with connected(database.address) as connection:
+    with database.connected() as connection:
         rows = connection.execute(_ENSEMBLES).fetchall()
         for name, flavour, kappa in connection.execute(_FLAVOURS):
             kappas[name][flavour] = kappa
@@ -50,7 +49,7 @@ def _matching(database: Database, where: str) -> set[str]:
             database, f"SELECT ensemble FROM v_ensembles WHERE ({where}\n)", _SECONDS_FOR_A_CONDITION
         )
     except CstardbError as error:
-        with connected(database.address) as connection:
+        with database.connected() as connection:
             columns = [x[0] for x in connection.execute("SELECT * FROM v_ensembles LIMIT 0").description]
         cause = str(error).removeprefix("the query failed: ")
         raise CstardbError(

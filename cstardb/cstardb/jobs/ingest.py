@@ -14,9 +14,8 @@ from cstardb.errors import CstardbError
 from cstardb.jobs.kind import Delivery, Intake, Kinds, RejectedResult
 from cstardb.storage.activities import may_write
 from cstardb.storage.bulk_rows import batches
-from cstardb.storage.database import Database
+from cstardb.storage.database import Database, first_line
 from cstardb.storage.models import Configuration, Ensemble, GaugeField, Job, Task
-from cstardb.storage.plain_connections import first_line
 from cstardb.text.value_checks import COUNT
 from cstardb_compute.errors import FormatError
 from cstardb_compute.schema.job import JobFolder, Result

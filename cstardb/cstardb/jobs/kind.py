@@ -13,8 +13,8 @@ from sqlalchemy.orm import Session
 from cstardb.ensembles.definition import find_operator
 from cstardb.ensembles.selection import Selected
 from cstardb.errors import CstardbError
-from cstardb.jobs.new_rows import NewResult, NewRows
 from cstardb.storage import models
+from cstardb.storage.bulk_rows import NewResult, NewRows
 from cstardb.storage.models import Job
 
 Keep = Callable[[Hashable, float], bool]

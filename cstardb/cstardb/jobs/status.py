@@ -10,7 +10,6 @@ from cstardb.ensembles.other_physics import has_no_job
 from cstardb.ensembles.selection import format_numbers, natural_order
 from cstardb.records.edits import WorkStatus
 from cstardb.storage.database import Database
-from cstardb.storage.plain_connections import connected
 
 WORKS = ("generate", "sign", "reweight", "weight", "spectrum", "flow", "mesons")
 
@@ -35,7 +34,7 @@ _LACKS_A_COMPUTABLE_FACTOR = """
 
 
 def status_of(database: Database, name: str | None) -> list[WorkStatus]:
-    with connected(database.address) as connection:
+    with database.connected() as connection:
 
         def ask(query: str, *values: object) -> list[Any]:
             return list(connection.execute(query if database.file else query.replace("?", "%s"), values))

@@ -11,9 +11,9 @@ from sqlalchemy.orm import Session
 from cstardb.ensembles.selection import Selected
 from cstardb.errors import CstardbError
 from cstardb.jobs.kind import Delivery, Keep, Kind, PlannedTask, RejectedResult, Share, Subject, Work
-from cstardb.jobs.new_rows import NewResult
 from cstardb.kinds.options import JobOptions, kept_quarks, with_selection
 from cstardb.storage import models
+from cstardb.storage.bulk_rows import NewResult
 from cstardb.weights.composition import current_signs
 from cstardb.weights.scans import load_scan, reusable_scans
 from cstardb_compute.schema.certificate import certified_sign

@@ -1,1 +1,1 @@
-"""The database: connections, transactions, tables, roles and upgrades."""
+"""The database: its tables, how it is opened and written, and who may do what."""

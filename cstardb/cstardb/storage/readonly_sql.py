@@ -15,8 +15,7 @@ from typing import Any
 import psutil
 
 from cstardb.errors import CstardbError
-from cstardb.storage.database import Database
-from cstardb.storage.plain_connections import begin_on_file, connected, first_line
+from cstardb.storage.database import Database, first_line
 
 ROW_LIMIT = 5_000_000
 
@@ -122,9 +121,8 @@ def _on_sqlite(database: Database, query: str, clock: _Clock, row_limit: int) ->
 
     assert database.file
     try:
-        with closing(sqlite3.connect(f"{database.file.as_uri()}?mode=ro", uri=True)) as connection:
-            connection.isolation_level = None
-            begin_on_file(connection, database.address, writes=False, patience=clock.limit)
+        connection = sqlite3.connect(f"{database.file.as_uri()}?mode=ro", uri=True, isolation_level=None)
+        with closing(connection), database.begun(connection, patience=clock.limit):
             clock.start()
             connection.setlimit(sqlite3.SQLITE_LIMIT_LENGTH, _VALUE_MIB << 20)
             connection.set_authorizer(authorise)
@@ -145,7 +143,7 @@ def _on_postgresql(database: Database, query: str, clock: _Clock, row_limit: int
     import psycopg
 
     clock.is_recursive = bool(re.search(r"\bwith\s+recursive\b", query, re.IGNORECASE))
-    with connected(database.address) as connection:
+    with database.connected() as connection:
         clock.start()
 
         def limit_next_statement() -> None:

@@ -12,12 +12,10 @@ from sqlalchemy import Connection, text
 import cstardb_migrations
 from cstardb.errors import CstardbError
 from cstardb.records.administration import Upgrade
-from cstardb.storage.administration import permissions
-from cstardb.storage.administration.roles import groups_of
-from cstardb.storage.administration.server import act_as_owner, find_home, run
-from cstardb.storage.database import Database, require_known
-from cstardb.storage.plain_connections import PATIENCE_SECONDS
-from cstardb.storage.transactions import revision_of
+from cstardb.storage import permissions
+from cstardb.storage.database import PATIENCE_SECONDS, Database
+from cstardb.storage.permissions import act_as_owner, find_home, run
+from cstardb.storage.roles import groups_of
 from cstardb.upgrade.repairs import repair
 from cstardb_compute.formats.atomic import scratch_file
 from cstardb_migrations import HEAD
@@ -31,8 +29,7 @@ def upgrade(database: Database) -> Upgrade:
     with database.restructure() as session:
         # Someone else may have been first.
         connection, backup = session.connection(), None
-        revision = str(revision_of(connection))
-        require_known(revision, database.name)
+        revision = database.revision(session)
         if revision != HEAD and database.file:
             backup = str(_back_up(database.file, revision))
             cstardb_migrations.upgrade(connection)

@@ -10,7 +10,7 @@ import pytest
 from cstardb import Catalogue, CstardbError
 from cstardb.storage import models
 from cstardb.storage.activities import may_write
-from cstardb.storage.administration.permissions import author_link
+from cstardb.storage.permissions import author_link
 from support import generated_docs
 from support.collaboration import PASSWORD, ROLES, Collaboration, without_rules
 from support.ensembles import (

@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import Column, Connection, Table, text
 
-from cstardb.storage.administration.guards import EDITABLE, WRITTEN_JUST_NOW, guards
-from cstardb.storage.administration.server import Home, quoted, run
+from cstardb.storage.guards import EDITABLE, WRITTEN_JUST_NOW, guards
 from cstardb.storage.models import Base
 from cstardb_migrations import VERSION_TABLE
 
@@ -21,6 +20,39 @@ class Groups(NamedTuple):
     reader: str
     contributor: str
     administrator: str
+
+
+class Home(NamedTuple):
+    database: str
+    schema: str
+    owner: str
+    """Of the tables. With roles, it is the group of the administrators."""
+    is_mine: bool
+    """Whether this login has the owner's rights."""
+    has_roles: bool
+
+
+def find_home(connection: Connection) -> Home:
+    query = text(f"""
+        SELECT current_database(), n.nspname, pg_get_userbyid(c.relowner), pg_has_role(c.relowner, 'USAGE'),
+            (SELECT relrowsecurity FROM pg_class WHERE oid = 'activity'::regclass)
+        FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
+        WHERE c.oid = '{VERSION_TABLE}'::regclass""")
+    return Home(*connection.execute(query).one())
+
+
+def act_as_owner(connection: Connection, home: Home) -> None:
+    """Until the transaction ends, so that what it creates belongs to the same role as the rest."""
+    run(connection, f"SET LOCAL search_path = {quoted(home.schema)}", f"SET LOCAL ROLE {quoted(home.owner)}")
+
+
+def run(connection: Connection, *statements: str) -> None:
+    for statement in statements:
+        connection.exec_driver_sql(statement, execution_options={"no_parameters": True})
+
+
+def quoted(*names: str) -> str:
+    return ", ".join('"' + name.replace('"', '""') + '"' for name in names)
 
 
 def author_link(table: Table) -> Column[Any] | None:

@@ -8,11 +8,9 @@ from sqlalchemy import Connection, text
 
 from cstardb.errors import CstardbError
 from cstardb.records.administration import Member
-from cstardb.storage.administration import permissions
-from cstardb.storage.administration.permissions import Groups
-from cstardb.storage.administration.server import Home, act_as_owner, find_home, quoted, run
-from cstardb.storage.database import Database
-from cstardb.storage.plain_connections import PATIENCE_SECONDS
+from cstardb.storage import permissions
+from cstardb.storage.database import PATIENCE_SECONDS, Database
+from cstardb.storage.permissions import Groups, Home, act_as_owner, find_home, quoted, run
 
 _OWNER_SUFFIX = "_administrators"
 # PostgreSQL cuts names off at 63 bytes.

@@ -1,7 +1,8 @@
-"""The settings of PostgreSQL on which cstardb relies, whatever the server, database, login or client has chosen.
+"""Transactions on a PostgreSQL server: the settings that each makes, and whom it is waiting for.
 
-Each transaction makes them anew and for itself alone. Behind a pooler such as PgBouncer, the next transaction
-may get another session, and the next user of this session is a stranger.
+Each makes its settings anew and for itself alone, whatever the server, database, login or client has chosen.
+Behind a pooler such as PgBouncer, the next transaction may get another session, and the next user of this
+session is a stranger.
 
 Two choices are respected instead, since someone has made them on purpose: a catalogue that is read-only, and
 `lock_timeout`.
@@ -9,6 +10,8 @@ Two choices are respected instead, since someone has made them on purpose: a cat
 
 import os
 import socket
+import threading
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from cstardb_migrations import VERSION_TABLE
@@ -48,6 +51,8 @@ _SEARCH_PATH = f"""
 
 _IDLE_LIMIT = "idle_in_transaction_session_timeout"
 
+_WRITER_LOCK = int.from_bytes(b"cstardb")
+
 _FOR_WRITERS = (
     # A command that has said "stored" must not be proved wrong by a crash.
     "SELECT set_config('synchronous_commit', 'local', true) WHERE current_setting('synchronous_commit') = 'off'",
@@ -59,6 +64,22 @@ _FOR_WRITERS = (
 _INTRODUCTION = (
     "SELECT set_config('application_name', {}, true) WHERE current_setting('application_name') = ''"
 )
+
+# Those at the head of the queue. Of another login's session, the server shows the name but not the state.
+_BLOCKERS = """
+    WITH RECURSIVE ahead (pid) AS (
+        SELECT unnest(pg_blocking_pids(pid)) FROM pg_stat_activity
+        WHERE pid = %s AND clock_timestamp() - query_start > %s * interval '1 second'
+        UNION SELECT unnest(pg_blocking_pids(pid)) FROM ahead)
+    SELECT pid, usename, application_name FROM ahead LEFT JOIN pg_stat_activity USING (pid)
+    WHERE cardinality(pg_blocking_pids(pid)) = 0 ORDER BY pid"""
+_NO_CONNECTION = "the server, which has no free connection to say why"
+
+
+def connect(options: Mapping[str, Any]) -> Any:
+    import psycopg
+
+    return psycopg.connect(**{**options, **CONNECTION_OPTIONS})
 
 
 def begin(connection: Any, writes: bool) -> int:
@@ -84,3 +105,39 @@ def begin(connection: Any, writes: bool) -> int:
     while cursor.nextset():
         pass
     return int(cursor.fetchone()[0])
+
+
+def take_turn(connection: Any) -> None:
+    """Waits for the writer that is ahead, and keeps the next one waiting until the transaction ends."""
+    connection.execute(f"SELECT pg_advisory_xact_lock({_WRITER_LOCK})")
+
+
+def blockers_of(
+    connection: Any,
+    pid: int | None,
+    options: Mapping[str, Any],
+    spell: float,
+    announce: Callable[[str], None],
+) -> str | None:
+    """Who has kept its statement waiting for half a spell. There is no `pid` until a pooler has found a session."""
+    import psycopg
+
+    if connection.pgconn.transaction_status != psycopg.pq.TransactionStatus.ACTIVE:
+        return None
+    # A pooler that has run out of sessions does not refuse, but lets this question wait too.
+    unanswered = threading.Timer(spell, announce, [_NO_CONNECTION])
+    unanswered.daemon = True
+    unanswered.start()
+    try:
+        server = {key: getattr(connection.info, key) for key in ("host", "hostaddr", "port")}
+        with connect({**options, **server, "autocommit": True}) as second:
+            rows = second.execute(_BLOCKERS, [pid, spell / 2]).fetchall()
+    except psycopg.Error as error:
+        return None if error.sqlstate else _NO_CONNECTION  # A failure to connect has no code.
+    finally:
+        unanswered.cancel()
+    return " and ".join(_session(*row) for row in rows) or None
+
+
+def _session(pid: int, login: str | None, program: str | None) -> str:
+    return f"{login or 'the server'} ({f'{program}; ' if program else ''}server process {pid})"
