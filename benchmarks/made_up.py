@@ -12,8 +12,7 @@ import numpy as np
 from sqlalchemy.orm import Session
 
 from cstardb import Catalogue
-from cstardb.ensembles.definition import find_ensemble
-from cstardb.ensembles.replicas import find_replica
+from cstardb.ensembles.definition import find_ensemble, find_replica
 from cstardb.storage import models
 from cstardb.storage.activities import record_activity
 from cstardb.storage.bulk_rows import insert_numbered, insert_results, insert_rows

@@ -8,7 +8,7 @@ from functools import partial
 from bench import Bench, show
 from cases import DEGREE, RANGE, periodic
 
-from cstardb.ensembles.remez import best_approximation
+from cstardb.ensembles.rationals import best_approximation
 from cstardb_compute.dirac.even_odd import EvenOdd
 from cstardb_compute.formats import export
 from cstardb_compute.hmc.pseudofermion import Pseudofermion

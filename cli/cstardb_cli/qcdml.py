@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from typer import Option
 
 import cstardb
-from cstardb.ensembles.qcdml.questions import QUESTIONS, Question
+from cstardb.qcdml.questions import QUESTIONS, Question
 from cstardb_cli.options import Configs, Db, Force, Json, Name, Replicas, sharing
 from cstardb_cli.output import counted, print_json, warn
 from cstardb_cli.progress import ProgressBar

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from cstardb import CstardbError
-from cstardb.ensembles.file import read_ensemble_file
+from cstardb.qcdml.ensemble_file import read_ensemble_file
 from support.catalogues import dump, state
 from support.edits import amend, analysed, current, filled, import_rows, quarks, undo
 from support.ensembles import (

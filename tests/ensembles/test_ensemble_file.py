@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cstardb import CstardbError
-from cstardb.ensembles.file import read_ensemble_file
-from cstardb.ensembles.file_text import as_toml
+from cstardb.ensembles.file import as_toml
+from cstardb.qcdml.ensemble_file import read_ensemble_file
 from support.ensembles import RATIONAL, description, flavour
 
 FILE = Path("e.toml")

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from cstardb import CstardbError
-from cstardb.ensembles.remez import best_approximation
+from cstardb.ensembles.rationals import best_approximation
 from support.ensembles import add_ensemble, flavour, row_counts
 
 

@@ -9,10 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cstardb import CstardbError
-from cstardb.ensembles.other_physics import as_further, settings_of
 from cstardb.imports.openqcd.log import parse_header
 from cstardb.imports.openqcd.parameters import parse_input
 from cstardb.imports.openqcd.unknown import other_settings
+from cstardb.physics import Further
 from support.ensembles import column, row_counts, tuples
 from support.openqxd import Run, copy_of_case, edit
 from support.other_physics import smeared, unsmeared
@@ -138,9 +138,9 @@ def test_an_ensemble_that_was_stored_without_its_smearing(local_catalogue, refer
 def test_any_text_gives_settings_that_read_back(text, title):
     for parse in (parse_input, parse_header):
         settings = other_settings([parse(Path("x"), f"{title}key = {text}\n{text}\n")], False)
-        further = as_further(settings)
-        assert settings_of(further) == settings
-        assert all(name.isprintable() for name in further)
+        rows = Further(stated_settings=frozenset(settings)).rows
+        assert Further.of(rows).settings == settings
+        assert all(name.isprintable() for name in rows)
 
 
 def test_the_log_of_ms2_overrules_its_input(local_catalogue, reference):

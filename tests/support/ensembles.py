@@ -6,8 +6,7 @@ from pathlib import Path
 
 from sqlalchemy import insert, select
 
-from cstardb.ensembles.definition import find_ensemble
-from cstardb.ensembles.replicas import find_replica
+from cstardb.ensembles.definition import find_ensemble, find_replica
 from cstardb.storage import models
 from cstardb.storage.activities import record_activity
 from cstardb.storage.bulk_rows import insert_numbered, insert_rows

@@ -5,7 +5,7 @@ from functools import cache
 
 from msgspec.structs import replace
 
-from cstardb.ensembles.remez import best_approximation
+from cstardb.ensembles.rationals import best_approximation
 from cstardb_compute.schema.generate import SeaQuark, Theory
 from cstardb_compute.schema.physics import RationalFunction, Su3Action, U1Action
 from support.fields import DOWN, UP

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cstardb import CstardbError
-from cstardb.ensembles.file import read_ensemble_file
 from cstardb.jobs.schedulers.site import read_site
+from cstardb.qcdml.ensemble_file import read_ensemble_file
 from cstardb.text.toml_syntax import loads
 
 DOTTED = ".".join(["a"] * 200_000)

@@ -10,8 +10,8 @@ from cstardb.analysis.sample import Sample, WeightStatistics, doubt_about_the_si
 from cstardb.analysis.statistics.quantity import Chains
 from cstardb.analysis.stored import Findings
 from cstardb.analysis.unavailable import NotMeasuredError, UnavailableError
+from cstardb.edits.wrong_results import require_fitting_jobs
 from cstardb.ensembles.selection import Selected, describe, is_of, remedy
-from cstardb.ensembles.theory.wrong_results import require_fitting_jobs
 from cstardb.errors import CstardbError
 from cstardb.storage.models import Ensemble
 from cstardb.weights.composition import Weigher, Weighting

@@ -74,11 +74,11 @@ class EditMethods(OpenCatalogue):
         Results that depend on a changed one stop being current, and all others stay.
         """
         from cstardb.edits.amendment import amend
-        from cstardb.ensembles.file import Hints
+        from cstardb.qcdml.ensemble_file import Hints, read_ensemble_file
 
-        hints = Hints.of(None, listed(flavours), qhat)
+        given = read_ensemble_file(Path(file), Hints.of(None, listed(flavours), qhat))
         with self._editing() as session:
-            return amend(session, find_ensemble(session, name), Path(file), hints, reason)
+            return amend(session, find_ensemble(session, name), given, reason)
 
     def remove_ensemble(self, name: Name, *, reason: Reason) -> Edit:
         """Remove a target, or an ensemble with its targets.

@@ -66,12 +66,12 @@ class EnsembleMethods(OpenCatalogue):
         """
         from cstardb.edits.remarks import adopt
         from cstardb.ensembles.definition import add_ensemble_file
-        from cstardb.ensembles.file import Hints
+        from cstardb.qcdml.ensemble_file import Hints, read_ensemble_file
 
-        hints = Hints.of(name, listed(flavours), qhat)
+        given = read_ensemble_file(Path(file), Hints.of(name, listed(flavours), qhat))
+        definition = given.definition
         with self._database.write() as session:
-            definition = add_ensemble_file(session, Path(file), hints)
-            adopt(session, find_ensemble(session, definition.name), definition)
+            adopt(session, add_ensemble_file(session, given), definition)
         info = self.ensemble(definition.name)
         return replace(info, warnings=(*definition.warnings, *info.warnings))
 
@@ -95,7 +95,7 @@ class EnsembleMethods(OpenCatalogue):
     def ensemble_file(self, name: Name) -> str:
         """The TOML text that describes an ensemble, for `amend_ensemble`."""
         from cstardb.ensembles.definition import definition_of
-        from cstardb.ensembles.file_text import as_toml
+        from cstardb.ensembles.file import as_toml
 
         with self._database.read() as session:
             return as_toml(definition_of(find_ensemble(session, name)))

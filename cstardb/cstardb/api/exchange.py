@@ -197,7 +197,7 @@ class ExchangeMethods(OpenCatalogue):
 
         In Python, `ask` is called with the question for each answer that is missing: `input` will do.
         """
-        from cstardb.exports.qcdml.export import QcdmlExport
+        from cstardb.qcdml.export import QcdmlExport
 
         selection = Selection.of(configs, replicas)
         if ensemble_only and selection != Selection():

@@ -7,10 +7,9 @@ from sqlalchemy.orm import Session
 
 from cstardb.archive.identity import Identities
 from cstardb.edits.wrong_jobs import retract_wrong_jobs
-from cstardb.ensembles.definition import definition_of
-from cstardb.ensembles.other_physics import unimplemented
-from cstardb.ensembles.replicas import replicas_of
-from cstardb.ensembles.theory.comparison import Side, obstacles_to_pooling
+from cstardb.ensembles.comparison import Side, obstacles_to_pooling
+from cstardb.ensembles.definition import definition_of, replicas_of
+from cstardb.physics import Further
 from cstardb.storage.models import Ensemble
 
 
@@ -31,7 +30,7 @@ class SharedEnsembles:
                 here = Side("the catalogue", definition_of(ours), set(names.values()))
                 there = Side("the archive", definition_of(theirs), their_names)
                 yield from (f"ensemble {ours.name}: {x}" for x in obstacles_to_pooling(here, there))
-                if unimplemented(here.definition.further) != unimplemented(there.definition.further):
+                if here.definition.further.unimplemented != there.definition.further.unimplemented:
                     self._with_other_physics.append(ours.id)
 
     def retract_wrong_jobs(self) -> list[str]:
@@ -41,6 +40,6 @@ class SharedEnsembles:
         for key in self._with_other_physics:
             ensemble = self._catalogue.get_one(Ensemble, key)
             rows = ensemble.simulation.parameters
-            author = max(x.activity_id for x in rows if unimplemented({x.name: tuple(x.numbers)}))
+            author = max(x.activity_id for x in rows if Further.of({x.name: tuple(x.numbers)}).unimplemented)
             told += [f"{ensemble.name}: {x}" for x in retract_wrong_jobs(self._catalogue, ensemble, author)]
         return told

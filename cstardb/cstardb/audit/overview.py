@@ -10,10 +10,9 @@ from sqlalchemy.orm import Session
 
 from cstardb.audit.imported_correlators import describe_correlators
 from cstardb.ensembles.configurations import configurations_of
-from cstardb.ensembles.definition import definition_of
-from cstardb.ensembles.file import REMARKS
-from cstardb.ensembles.replicas import replicas_of
+from cstardb.ensembles.definition import definition_of, replicas_of
 from cstardb.ensembles.selection import all_configurations, current_cuts, format_numbers, natural_order
+from cstardb.physics import REMARKS
 from cstardb.records.edits import Note
 from cstardb.records.ensembles import EnsembleInfo, FlavourInfo, ReplicaInfo
 from cstardb.storage.models import (

@@ -11,7 +11,7 @@ from sqlalchemy.orm import Session
 from cstardb.analysis.stored import IS_STALE, list_analyses
 from cstardb.edits.undoing.presence import fates_of_results
 from cstardb.ensembles.configurations import configurations_of
-from cstardb.ensembles.replicas import replicas_of
+from cstardb.ensembles.definition import replicas_of
 from cstardb.ensembles.selection import Selected, Selection, all_configurations
 from cstardb.ensembles.standing.entries import Standing
 from cstardb.errors import CstardbError

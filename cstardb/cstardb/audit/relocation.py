@@ -9,7 +9,6 @@ from pathlib import Path
 from sqlalchemy.orm import Session
 
 from cstardb.ensembles.definition import find_ensemble
-from cstardb.ensembles.file import NAME
 from cstardb.ensembles.locations import (
     Copy,
     Finding,
@@ -29,6 +28,7 @@ from cstardb.storage.activities import record_activity
 from cstardb.storage.database import Database
 from cstardb.storage.models import LocationNote
 from cstardb.text.notation import some
+from cstardb.text.value_checks import NAME
 from cstardb_compute.errors import FormatError
 
 _MOST_NAMED = 5

@@ -8,8 +8,7 @@ from sqlalchemy import delete, or_, select, tuple_
 from sqlalchemy.orm import Session
 
 from cstardb.ensembles.configurations import contents_of
-from cstardb.ensembles.definition import find_operator
-from cstardb.ensembles.rationals import rational_columns
+from cstardb.ensembles.definition import find_operator, rational_columns
 from cstardb.storage import models
 from cstardb.storage.bulk_rows import batches, insert_rows
 from cstardb.storage.changes import CATALOGUE, Slot, Step
@@ -33,7 +32,7 @@ def set_of_simulation(session: Session, step: Step, _: int) -> None:
 
 
 def parameter(session: Session, slot: Slot) -> Any:
-    return session.get_one(models.Ensemble, slot.id).simulation.further.get(slot.item)
+    return session.get_one(models.Ensemble, slot.id).simulation.rows.get(slot.item)
 
 
 def set_parameter(session: Session, step: Step, activity_id: int) -> None:

@@ -19,14 +19,16 @@ from cstardb.edits.unknown_cf import fills_in_cf
 from cstardb.ensembles.definition import (
     definition_of,
     ensemble_named,
+    new_rational,
+    rational_columns,
+    rational_of,
     simulation_columns,
+    unknown_weights,
 )
-from cstardb.ensembles.file import EnsembleDefinition, FlavourDefinition, Hints, read_ensemble_file
-from cstardb.ensembles.qcdml.unknown_weights import NEEDS_REWEIGHTING, lacking_factors
-from cstardb.ensembles.rationals import new_rational, rational_columns, rational_of
+from cstardb.ensembles.file import EnsembleFile
 from cstardb.ensembles.selection import all_configurations
-from cstardb.ensembles.theory.further import boundary_terms_name
 from cstardb.errors import CstardbError
+from cstardb.physics import EnsembleDefinition, FlavourDefinition, Further
 from cstardb.records.edits import Edit
 from cstardb.storage import models
 from cstardb.storage.changes import Slot, Step, in_slot, logged
@@ -35,31 +37,26 @@ from cstardb.storage.models.views import current_imported_correlator, current_wh
 _START_AFRESH = "`cstardb ensemble remove` frees the name for a new ensemble"
 
 
-def amend(session: Session, ensemble: models.Ensemble, path: Path, hints: Hints, reason: str) -> Edit:
+def amend(session: Session, ensemble: models.Ensemble, file: EnsembleFile, reason: str) -> Edit:
     if ensemble.parent:
         raise CstardbError(
             f"{ensemble.name} is a target, which has no file; amend {ensemble.parent.name}, "
             "or remove the target and add it again"
         )
-    definition, sha256 = read_ensemble_file(path, hints)
-    _require_same_outline(session, ensemble, definition, path)
-    definition = definition.completed_by(definition_of(ensemble))
+    given, path, sha256 = file
+    _require_same_outline(session, ensemble, given, path)
+    definition = given.completed_by(definition_of(ensemble))
     columns, stated = (
         simulation_columns(definition),
         {flavour.name: flavour for flavour in definition.flavours},
     )
     wanted: dict[Slot, Any] = {Slot("ensemble", ensemble.id, name): columns.get(name) for name in SIMULATION}
-    wanted |= {Slot("ensemble", ensemble.id, "parameter", x): y for x, y in definition.further.items()}
+    wanted |= {Slot("ensemble", ensemble.id, "parameter", x): y for x, y in definition.further.rows.items()}
     for flavour in ensemble.flavours:
         wanted |= _of_flavour(session, flavour, stated[flavour.name], path)
         wanted |= {
             Slot("flavour", flavour.id, "term", x): True for x in definition.terms.get(flavour.name, ())
         }
-        name, cF = boundary_terms_name(flavour.position), stated[flavour.name].dirac.cF
-        if cF is not msgspec.UNSET and (
-            imported := {**ensemble.simulation.further, **definition.further}.get(name)
-        ):
-            wanted[Slot("ensemble", ensemble.id, "parameter", name)] = (cF, *imported[1:])
     steps = steps_to(session, wanted | stated_in(definition, ensemble))
     if misfitting(session, steps):
         raise CstardbError(
@@ -68,18 +65,19 @@ def amend(session: Session, ensemble: models.Ensemble, path: Path, hints: Hints,
         )
     inputs = {str(path.resolve()): sha256}
     edit = perform(session, "ensemble amend", [ensemble.id], steps, checked_reason(reason), inputs=inputs)
+    marks = Further(needs_reweighting=True).rows
     is_other_theory = any(
-        x.slot.attribute in PHYSICS and x.slot.item != NEEDS_REWEIGHTING and not fills_in_cf(x) for x in steps
+        x.slot.attribute in PHYSICS and x.slot.item not in marks and not fills_in_cf(x) for x in steps
     )
     consequences = _warnings(session, ensemble, steps) if is_other_theory else []
-    doubts = _doubts_about_foreign(ensemble, definition, path) if definition.is_foreign else ()
+    doubts = _doubts_about_foreign(ensemble, given, path) if definition.is_foreign else ()
     return replace(edit, warnings=(*definition.warnings, *doubts, *consequences))
 
 
 def _doubts_about_foreign(ensemble: models.Ensemble, given: EnsembleDefinition, path: Path) -> Iterator[str]:
     if given.name != ensemble.name:
         yield f"{path}: it names the ensemble {given.name!r}; check that this is {ensemble.name}"
-    if NEEDS_REWEIGHTING in given.further and (warning := lacking_factors(ensemble)):
+    if given.further.needs_reweighting and (warning := unknown_weights(ensemble)):
         yield warning
 
 
@@ -98,7 +96,7 @@ def _require_same_outline(
         rename = "--flavours names them" if given.is_foreign else "`cstardb flavour rename` changes a name"
         way = rename if len(old) == len(new) else _START_AFRESH
         cause = f"it has the flavours [{', '.join(new)}], and {stored.name} has [{', '.join(old)}]; {way}"
-    elif order != given_order and any(" of flavour " in name for name in given.further):
+    elif order != given_order and given.further.seas:
         cause = f"its parameters go by the order of the flavours, and {stored.name} has another order"
     elif (given.groups, given.lattice.time_boundary) != (stored.groups, stored.lattice.time_boundary):
         cause = f"the gauge group and the time boundary of an ensemble cannot change; {_START_AFRESH}"

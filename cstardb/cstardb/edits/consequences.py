@@ -9,8 +9,8 @@ from sqlalchemy.orm import Session
 from cstardb.edits.accessors import with_variants
 from cstardb.edits.attributes import SIMULATION, present_values, steps_to
 from cstardb.edits.unknown_cf import fills_in_cf
+from cstardb.edits.wrong_results import spoilt_by_change
 from cstardb.ensembles.configurations import configurations_of
-from cstardb.ensembles.theory.wrong_results import spoilt_by_change
 from cstardb.storage import models
 from cstardb.storage.bulk_rows import among, batches
 from cstardb.storage.changes import Slot, Step

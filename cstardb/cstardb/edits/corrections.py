@@ -4,9 +4,7 @@ from sqlalchemy.orm import Session
 
 from cstardb.edits.attributes import steps_to
 from cstardb.edits.performing import checked_reason, perform
-from cstardb.ensembles.definition import ensemble_named, family_of
-from cstardb.ensembles.file import FLAVOUR_NAME, NAME, REPLICA_NAME
-from cstardb.ensembles.replicas import find_replica, replica_names, replicas_of
+from cstardb.ensembles.definition import ensemble_named, family_of, find_replica, replica_names, replicas_of
 from cstardb.ensembles.selection import Selection, all_configurations, by_replica, current_cuts
 from cstardb.ensembles.standing.removals import removals_of
 from cstardb.ensembles.twins import require_counted_once
@@ -15,7 +13,7 @@ from cstardb.records.edits import Edit
 from cstardb.storage.activities import CONFIG_REMOVE, record_activity
 from cstardb.storage.changes import Slot, Step
 from cstardb.storage.models import Ensemble, Replica, ThermalisationCut
-from cstardb.text.value_checks import FROM_ZERO
+from cstardb.text.value_checks import FLAVOUR_NAME, FROM_ZERO, NAME, REPLICA_NAME
 
 
 def rename_ensemble(session: Session, ensemble: Ensemble, new: str, reason: str | None) -> Edit:

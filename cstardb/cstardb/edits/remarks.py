@@ -8,13 +8,13 @@ from sqlalchemy.orm import Session
 
 from cstardb.edits.attributes import statements, steps_to
 from cstardb.edits.performing import perform
-from cstardb.ensembles.file import TAG, EnsembleDefinition
 from cstardb.ensembles.selection import Selection
 from cstardb.errors import CstardbError
+from cstardb.physics import EnsembleDefinition
 from cstardb.records.edits import Edit
 from cstardb.storage.changes import Slot, Step
 from cstardb.storage.models import Ensemble
-from cstardb.text.value_checks import PROSE
+from cstardb.text.value_checks import PROSE, TAG
 
 
 def stated_in(definition: EnsembleDefinition, ensemble: Ensemble) -> dict[Slot, Any]:

@@ -4,7 +4,7 @@ from sqlalchemy.orm import Session
 
 from cstardb.edits.attributes import apply_steps
 from cstardb.edits.consequences import covering
-from cstardb.ensembles.theory.wrong_results import of_wrong_jobs
+from cstardb.edits.wrong_results import of_wrong_jobs
 from cstardb.storage.models import Ensemble
 
 

@@ -1,32 +1,32 @@
-"""Stores the definition of an ensemble, and finds it again."""
+"""Ensembles in the catalogue: found by name with their replicas, stored from a definition, and read back as one."""
 
-from collections.abc import Mapping
-from pathlib import Path
+import json
+from typing import Any
 
 import msgspec
-from sqlalchemy import select
+from sqlalchemy import Select, select
 from sqlalchemy.orm import Session
 
-from cstardb.ensembles.file import (
-    EnsembleDefinition,
-    FlavourDefinition,
-    Hints,
-    read_ensemble_file,
-)
-from cstardb.ensembles.rationals import new_rational, rational_of
-from cstardb.ensembles.theory.comparison import differences_from_file
+from cstardb.ensembles.comparison import differences_from_file
+from cstardb.ensembles.file import EnsembleFile
+from cstardb.ensembles.rationals import best_approximation, largest_error
+from cstardb.ensembles.selection import natural_order
 from cstardb.errors import CstardbError
+from cstardb.physics import EnsembleDefinition, FlavourDefinition, RationalDefinition, Rows
 from cstardb.storage.activities import record_activity
 from cstardb.storage.models import (
+    Change,
     DiracOperator,
     Ensemble,
     EnsembleActivity,
     Flavour,
+    Rational,
+    Replica,
     Simulation,
     SimulationParameter,
     WeightTerm,
 )
-from cstardb_compute.schema.physics import DiracParameters
+from cstardb_compute.schema.physics import DiracParameters, Lattice, RationalFunction
 
 
 def all_ensembles(session: Session, **columns: object) -> list[Ensemble]:
@@ -57,9 +57,36 @@ def find_ensemble(session: Session, name: str) -> Ensemble:
     return ensemble
 
 
-def add_ensemble_file(session: Session, path: Path, hints: Hints) -> EnsembleDefinition:
+def replicas_of(simulation_id: int) -> Select[Replica]:
+    return select(Replica).where(Replica.simulation_id == simulation_id, ~Replica.removed)
+
+
+def replica_names(session: Session, simulation_id: int) -> list[str]:
+    return sorted((x.name for x in session.scalars(replicas_of(simulation_id))), key=natural_order)
+
+
+def replica_named(session: Session, simulation_id: int, name: str) -> Replica | None:
+    """Or the one that had this name last: its files keep their names, and must not become a second replica."""
+    own = replicas_of(simulation_id)
+    renamed = own.join(Change).where(
+        Change.attribute == "name", Change.old_value == json.dumps(name, ensure_ascii=False)
+    )
+    return session.scalar(own.filter_by(name=name)) or session.scalar(
+        renamed.order_by(Change.id.desc()).limit(1)
+    )
+
+
+def find_replica(session: Session, simulation_id: int, name: str, activity_id: int) -> Replica:
+    """It is added if it is new."""
+    if (replica := replica_named(session, simulation_id, name)) is None:
+        session.add(replica := Replica(simulation_id=simulation_id, name=name, activity_id=activity_id))
+        session.flush()
+    return replica
+
+
+def add_ensemble_file(session: Session, file: EnsembleFile) -> Ensemble:
     """The same definition again changes nothing."""
-    definition, sha256 = read_ensemble_file(path, hints)
+    definition, path, sha256 = file
     if existing := ensemble_named(session, definition.name):
         if existing.parent:
             raise CstardbError(f"{path}: {definition.name!r} is already the name of a target")
@@ -68,12 +95,11 @@ def add_ensemble_file(session: Session, path: Path, hints: Hints) -> EnsembleDef
                 f"{path}: ensemble {definition.name!r} exists with other parameters: {difference}. "
                 "`cstardb ensemble show --toml` prints the catalogue's, and `cstardb ensemble amend` corrects them"
             )
-        return definition
+        return existing
     activity = record_activity(
         session, "ensemble add", {"name": definition.name}, inputs={str(path.resolve()): sha256}
     )
-    store_ensemble(session, definition, activity.id)
-    return definition
+    return store_ensemble(session, definition, activity.id)
 
 
 def store_ensemble(session: Session, definition: EnsembleDefinition, activity_id: int) -> Ensemble:
@@ -84,7 +110,7 @@ def store_ensemble(session: Session, definition: EnsembleDefinition, activity_id
         others = (x for x in definition.terms.get(flavour.name, ()) if x != "rat" or not flavour.rational)
         flavour.terms += [WeightTerm(name=name, inherited=name != "rat") for name in others]
     simulation = Simulation(**simulation_columns(definition))
-    add_parameters(simulation, definition.further, activity_id)
+    add_parameters(simulation, definition.further.rows, activity_id)
     ensemble = Ensemble(
         name=definition.name, simulation=simulation, flavours=flavours, activity_id=activity_id
     )
@@ -98,19 +124,21 @@ def add_new(session: Session, ensemble: Ensemble) -> None:
     session.add(EnsembleActivity(ensemble_id=ensemble.id, activity_id=ensemble.activity_id))
 
 
-def add_parameters(
-    simulation: Simulation, further: Mapping[str, tuple[float, ...]], activity_id: int
-) -> None:
+def add_parameters(simulation: Simulation, rows: Rows, activity_id: int) -> None:
     simulation.parameters += [
         SimulationParameter(name=name, numbers=list(numbers), activity_id=activity_id)
-        for name, numbers in further.items()
+        for name, numbers in rows.items()
     ]
 
 
 def definition_of(ensemble: Ensemble) -> EnsembleDefinition:
     flavours = tuple(
         FlavourDefinition(
-            f.name, f.multiplicity, f.kappa, f.operator.parameters, rational_of(f) if f.rational else None
+            f.name,
+            f.multiplicity,
+            f.kappa,
+            f.operator.parameters,
+            f.rational.definition if f.rational else None,
         )
         for f in ensemble.flavours
     )
@@ -125,6 +153,80 @@ def definition_of(ensemble: Ensemble) -> EnsembleDefinition:
         simulation.further,
         terms=terms,
     )
+
+
+def rational_of(flavour: Flavour) -> RationalDefinition:
+    return _required_rational(flavour).definition
+
+
+def function_of(flavour: Flavour) -> RationalFunction:
+    return _required_rational(flavour).function
+
+
+def _required_rational(flavour: Flavour) -> Rational:
+    if flavour.rational is None:
+        raise CstardbError(
+            f"flavour {flavour.name} has no `rational`, so its simulated weight is unknown to the jobs: "
+            "its ensemble file gives none, or its run has twisted-mass actions and no plain approximation"
+        )
+    return flavour.rational
+
+
+def independent_copies(flavour: Flavour, lattice: Lattice) -> int:
+    """One copy with the power −α is 4α quarks under C*, and 2α without."""
+    power = rational_of(flavour).power
+    copies = flavour.multiplicity / (-2 * lattice.copies * power)
+    if copies.denominator != 1:
+        raise CstardbError(
+            f"flavour {flavour.name} has multiplicity {flavour.multiplicity} and the power {power}, which makes "
+            f"{copies} copies with cstar = {lattice.cstar}; that must be a whole number"
+        )
+    return int(copies)
+
+
+def unknown_weights(ensemble: Ensemble) -> str | None:
+    """What to tell the user if a QCDml document has called for a reweighting, and not said for which flavours."""
+    if not (further := ensemble.simulation.further).needs_reweighting:
+        return None
+    flavours = ensemble.simulated.flavours
+    cause = (
+        "the ensemble needs reweighting, but its QCDml document has no parameters for it that cstardb can use"
+    )
+    remedy = (
+        "Bring in the weights with `cstardb import table` or the factors with `cstardb import run`, or give "
+        "`cstardb ensemble amend` a `rational` for each flavour that had one"
+    )
+    if not any(flavour.terms for flavour in flavours):
+        return f"{cause}. {remedy}"
+    # An imported run lists the twisted masses of each flavour, and so shows which flavours need no factor.
+    if bare := [x.name for x in flavours if not x.terms and not further.sea(x.position).is_stated]:
+        return (
+            f"{cause}, and the simulation may have had a twisted mass or an approximation for {', '.join(bare)}. "
+            f"{remedy}, and `twisted_masses = []` for each that had neither"
+        )
+    return None
+
+
+def new_rational(definition: RationalDefinition) -> Rational:
+    if given := definition.given:
+        amplitude, nu, mu, delta = given.amplitude, given.nu, given.mu, largest_error(definition, given)
+    else:
+        amplitude, nu, mu, delta = best_approximation(definition.power, definition.degree, *definition.range)
+    return Rational(
+        power_numerator=definition.power.numerator,
+        power_denominator=definition.power.denominator,
+        degree=definition.degree,
+        range_min=definition.range[0],
+        range_max=definition.range[1],
+        is_given=given is not None,
+        coefficients={"A": amplitude, "nu": list(nu), "mu": list(mu)},
+        delta=delta,
+    )
+
+
+def rational_columns(rational: Rational | None) -> dict[str, Any] | None:
+    names = (name for name in Rational.__table__.columns.keys() if name != "id")  # noqa: SIM118
+    return None if rational is None else {name: getattr(rational, name) for name in names}
 
 
 def operator_columns(parameters: DiracParameters) -> dict[str, float | None]:

@@ -1,67 +1,53 @@
-"""The file that describes an ensemble. It is TOML, or a QCDml document that is read into the same tables."""
+"""The TOML file that describes an ensemble. What is written reads back as the whole definition."""
 
-import hashlib
-import re
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple, cast, get_args
+from typing import Any, NamedTuple, cast, get_args
 
 import msgspec
+import tomli_w
+from msgspec import UNSET
 
-from cstardb.ensembles.rationals import Coefficients, RationalDefinition, fault_of
-from cstardb.ensembles.theory.further import SIMULATED_TERMS, SeaDetails, is_parameter
-from cstardb.errors import CstardbError
-from cstardb.storage.models.ensembles import final_links
+from cstardb.ensembles.rationals import fault_of
+from cstardb.physics import (
+    DEGREE,
+    KAPPA,
+    MAX_VOLUME,
+    POWER,
+    RANGE,
+    REMARKS,
+    SIMULATED_TERMS,
+    SIZE,
+    Boundary,
+    Coefficients,
+    EnsembleDefinition,
+    FlavourDefinition,
+    Further,
+    RationalDefinition,
+    Sea,
+    Twist,
+    zero_angles,
+)
 from cstardb.text import toml_table
 from cstardb.text.toml_table import Table
 from cstardb.text.value_checks import (
     COUNT,
-    FRACTION,
+    FLAVOUR_NAME,
     INTEGER,
-    NAME_CHARACTERS,
+    NAME,
     NUMBER,
     POSITIVE,
     PROSE,
+    TAG,
     TEXT,
     Rule,
 )
-from cstardb_compute.schema.physics import DiracParameters, Groups, Lattice, Su3Action, TimeBoundary, U1Action
+from cstardb_compute.schema.physics import DiracParameters, Lattice, Su3Action, TimeBoundary, U1Action
 
-MAX_DEGREE = 48
-# Sites are counted in 32 bits, with room for the mirror half and the stencil.
-MAX_VOLUME = 2**28
+SEA_KEYS = ("cF_final", "twisted_masses", "twisted_rational", "factors")
+"""The keys of a flavour that become further parameters, or terms of the weight."""
 
-NAME = TEXT.up_to(NAME_CHARACTERS).where(
-    "printable text without blanks at its ends", lambda x: x and x.isprintable() and x == x.strip()
-)
-# The critical κ of Wilson quarks grows from 1/8 in the free theory to 1/4 at infinite coupling.
-KAPPA = NUMBER.where("a number between 0 and 0.25", lambda x: 0 < x < 0.25)
-DEGREE = INTEGER.where(f"a whole number from 1 to {MAX_DEGREE}", lambda n: 1 <= n <= MAX_DEGREE)
-RANGE = POSITIVE.list_of("").where(
-    "two numbers with 0 < low < high, between 1e-8 and 1e4",
-    lambda x: len(x) == 2 and 1e-8 <= x[0] < x[1] <= 1e4,
-)
-
-TAG = NAME.where("printable text without commas, or blanks at its ends", lambda x: "," not in x)
-REMARKS = ("description", "owner", "reference")
-REPLICA_NAME = NAME.where("printable text without a slash or blanks at its ends", lambda x: "/" not in x)
-FLAVOUR_NAME = NAME.where("a name without blanks, commas or =", lambda x: not set(x) & set(" ,="))
-SIZE = INTEGER.list_of("").where(
-    "four even, positive numbers: T, L1, L2, L3",
-    lambda x: len(x) == 4 and all(n > 0 and n % 2 == 0 for n in x),
-)
-_TIME_BOUNDARY = TEXT.where('"periodic", "open", "SF" or "open-SF"', lambda x: x in get_args(TimeBoundary))
-POWER = FRACTION.where(
-    'a fraction between -1 and 0, such as "-1/4"', lambda x: -1 < x < 0 and x.denominator <= 64
-)
-_SHIFTS = POSITIVE.list_of("a list of positive numbers")
-_THETA = NUMBER.list_of("").where("three numbers", lambda x: len(x) == 3)
-_TERMS = TEXT.where("", lambda x: x in SIMULATED_TERMS).list_of(
-    f"a list of some of {', '.join(SIMULATED_TERMS)}"
-)
-_SWITCH = Rule("true or false", lambda x: x if isinstance(x, bool) else None)
-_FREE_TABLE = Rule("a table", lambda x: x if isinstance(x, dict) else None)
 _KEYS = (
     "name",
     "size",
@@ -75,156 +61,111 @@ _KEYS = (
     *REMARKS,
     "tags",
 )
-_OF_QUARKS = ("name", "multiplicity", "kappa", "qhat", "csw_su3", "csw_u1", "theta", "cF", "rational")
-SEA_KEYS = ("cF_final", "twisted_masses", "twisted_rational", "factors")
-"""The keys of a flavour that become further parameters, or terms of the weight."""
-# Byte order marks, the zeros of UTF-16, and blanks.
-_BEFORE_XML = b"\xef\xbb\xbf\xfe\xff\0 \t\r\n"
+_FLAVOUR_KEYS = ("name", "multiplicity", "kappa", *DiracParameters.__struct_fields__, "rational", *SEA_KEYS)
+_ANGLE_KEYS = {"phi": "angles", "phi_final": "final_angles"}
+
+_TIME_BOUNDARY = TEXT.where('"periodic", "open", "SF" or "open-SF"', lambda x: x in get_args(TimeBoundary))
+_SHIFTS = POSITIVE.list_of("a list of positive numbers")
+_PAIR = NUMBER.list_of("").where("two numbers", lambda x: len(x) == 2)
+_THETA = NUMBER.list_of("").where("three numbers", lambda x: len(x) == 3)
+_TERMS = TEXT.where("", lambda x: x in SIMULATED_TERMS).list_of(
+    f"a list of some of {', '.join(SIMULATED_TERMS)}"
+)
+_SWITCH = Rule("true or false", lambda x: x if isinstance(x, bool) else None)
+_FREE_TABLE = Rule("a table", lambda x: x if isinstance(x, dict) else None)
 
 
-class Hints(NamedTuple):
-    """The user's word on what a QCDml document leaves open."""
-
-    name: str | None = None
-    flavours: tuple[str, ...] = ()
-    qhats: tuple[int, ...] = ()
-
-    @classmethod
-    def of(cls, name: str | None, flavours: Iterable[str], qhats: str | Iterable[int] | None) -> "Hints":
-        names = tuple(word.strip() for text in flavours for word in text.split(","))
-        if isinstance(qhats, str) and re.fullmatch(r"\s*[+-]?[0-9]{1,9}(\s*,\s*[+-]?[0-9]{1,9})*\s*", qhats):
-            qhats = [int(word) for word in qhats.split(",")]
-        rule = INTEGER.list_of("whole numbers, such as 4,-2")
-        return cls(name, names, () if qhats is None else rule.check("--qhat", qhats))
+class EnsembleFile(NamedTuple):
+    definition: EnsembleDefinition
+    path: Path
+    sha256: str
 
 
-@dataclass(frozen=True)
-class FlavourDefinition:
-    name: str
-    multiplicity: int
-    kappa: float
-    dirac: DiracParameters
-    rational: RationalDefinition | None
+def from_toml(path: Path, data: bytes) -> EnsembleDefinition:
+    return _definition(toml_table.parse(path, data, _KEYS))
 
 
-@dataclass(frozen=True)
-class EnsembleDefinition:
-    name: str
-    lattice: Lattice
-    su3: Su3Action | None
-    u1: U1Action | None
-    flavours: tuple[FlavourDefinition, ...]
-    further: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
-    """See `SimulationParameter`."""
-    remarks: Mapping[str, str] = field(default_factory=dict, compare=False)
-    tags: tuple[str, ...] = field(default=(), compare=False)
-    terms: Mapping[str, tuple[str, ...]] = field(default_factory=dict, compare=False)
-    """The terms of the weight that each flavour has. That of a rational approximation goes without saying."""
-    warnings: tuple[str, ...] = field(default=(), compare=False)
-    is_foreign: bool = field(default=False, compare=False)
-    """It is from the QCDml document of another program, which states no rational approximations."""
-
-    def completed_by(self, stored: "EnsembleDefinition") -> "EnsembleDefinition":
-        """What a document cannot state stays as it is, and so does a cF that is left out."""
-        cFs = {x.name: x.dirac.cF for x in stored.flavours}
-        known = {x.name: x.rational for x in stored.flavours} if self.is_foreign else {}
-        flavours = []
-        for x in self.flavours:
-            cF = cFs.get(x.name, msgspec.UNSET) if x.dirac.cF is msgspec.UNSET else x.dirac.cF
-            dirac = msgspec.structs.replace(x.dirac, cF=cF)
-            flavours.append(replace(x, dirac=dirac, rational=known.get(x.name, x.rational)))
-        return replace(self, flavours=tuple(flavours))
-
-    @property
-    def groups(self) -> Groups:
-        return Groups(self.su3 is not None, self.u1 is not None)
-
-    @property
-    def actions(self) -> dict[str, dict[str, float]]:
-        """The tables [su3] and [u1] of its file. cG is there only if it is known."""
-        return {
-            group: msgspec.structs.asdict(action)
-            | ({"cG": cG[0]} if (cG := self.further.get(f"{group} cG")) else {})
-            for group, action in (("su3", self.su3), ("u1", self.u1))
-            if action
-        }
+def from_tables(path: Path, tables: Mapping[str, Any]) -> EnsembleDefinition:
+    """For another format that has been put into the keys of this one."""
+    return _definition(Table(str(path), tables, _KEYS))
 
 
-def boundary_angles(boundary: TimeBoundary, groups: Groups) -> dict[str, tuple[float, ...]]:
-    """The angles that these boundaries have, all zero, under openQ*D's names. A prime marks time T."""
-    marks = {"SF": ("", "'"), "open-SF": ("'",)}.get(boundary, ())
-    counts = {"su3phi": 2 * groups.su3, "u1phi": 1 * groups.u1}
-    return {name + mark: (0.0,) * count for name, count in counts.items() if count for mark in marks}
+def as_toml(definition: EnsembleDefinition) -> str:
+    return tomli_w.dumps(as_tables(definition))
 
 
-def has_own_key(name: str) -> bool:
-    """Whether the file states this further parameter elsewhere than in [further]."""
-    return bool(re.fullmatch(r"(su3|u1)( cG|phi'?)|(cF|twisted \w+) of flavour [0-9]+", name))
+def as_tables(definition: EnsembleDefinition) -> dict[str, Any]:
+    lattice, further = definition.lattice, definition.further
+    angles = {
+        group + key: numbers if group == "su3" else numbers[0]
+        for group, boundary in further.boundaries.items()
+        for key, name in _ANGLE_KEYS.items()
+        if (numbers := getattr(boundary, name)) and not lattice.cstar
+    }
+    rest = {name: x[0] if len(x) == 1 else x for name, x in _without_own_keys(further).rows.items()}
+    flavours = [
+        _flavour_table(flavour, further.sea(position), definition.terms.get(flavour.name, ()))
+        for position, flavour in enumerate(definition.flavours)
+    ]
+    optional = {"angles": angles, "further": rest, "flavour": flavours}
+    return {
+        "name": definition.name,
+        "size": lattice.size,
+        "cstar": lattice.cstar,
+        "time_boundary": lattice.time_boundary,
+        **definition.actions,
+        **{key: table for key, table in optional.items() if table},
+    }
 
 
-def read_ensemble_file(path: Path, hints: Hints | None = None) -> tuple[EnsembleDefinition, str]:
-    """The definition, and the SHA-256 of the file."""
-    data, hints = toml_table.read_bytes(path), hints or Hints()
-    if not (start := data.lstrip(_BEFORE_XML)):
-        raise CstardbError(f"{path}: the file is empty")
-    if start.startswith(b"<"):
-        definition = _from_qcdml(path, data, hints)
-    elif hints != Hints():
-        raise CstardbError(f"{path}: it is no QCDml document, so it takes no --name, --flavours or --qhat")
-    else:
-        definition = _definition(toml_table.parse(path, data, _KEYS))
-    return definition, hashlib.sha256(data).hexdigest()
+def _without_own_keys(further: Further) -> Further:
+    """What the table [further] holds."""
+    su3, u1 = (Boundary(final_cG=x.final_cG, sf_type=x.sf_type) for x in (further.su3, further.u1))
+    return replace(further, su3=su3, u1=u1, seas={})
 
 
-def _from_qcdml(path: Path, data: bytes, hints: Hints) -> EnsembleDefinition:
-    from cstardb.ensembles.qcdml.reader import read_document  # Loads lxml.
+def _flavour_table(flavour: FlavourDefinition, sea: Sea, terms: tuple[str, ...]) -> dict[str, Any]:
+    table = {"name": flavour.name, "multiplicity": flavour.multiplicity, "kappa": flavour.kappa}
+    table |= msgspec.to_builtins(flavour.dirac)
+    if sea.final_cF is not None:
+        table["cF_final"] = sea.final_cF
+    if sea.is_stated:
+        table["twisted_masses"] = [{"mu": x.mu, "even_odd": x.even_odd, "power": x.power} for x in sea.twists]
+    implied = (*sea.terms, "rat") if flavour.rational else sea.terms
+    if factors := [term for term in terms if term in SIMULATED_TERMS and term not in implied]:
+        table["factors"] = factors
+    if twisted := sea.twisted_rational:
+        table["twisted_rational"] = {"mu": twisted.twist} | _rational_table(twisted)
+    if flavour.rational:
+        table["rational"] = _rational_table(flavour.rational)
+    return table
 
-    document = read_document(path, data, *hints)
-    definition = _definition(top := Table(str(path), document.tables, _KEYS))
-    for name, numbers in definition.further.items():
-        if document.further.get(name, numbers) != numbers:
-            raise top.refuse(f"it gives {name} twice, with different values")
-    return replace(
-        definition,
-        further={**document.further, **definition.further},
-        terms=document.terms,
-        warnings=document.warnings,
-        is_foreign=document.is_foreign,
-    )
+
+def _rational_table(rational: RationalDefinition) -> dict[str, Any]:
+    given = {"A": x.amplitude, "nu": x.nu, "mu": x.mu} if (x := rational.given) else {}
+    return {"power": str(rational.power), "degree": rational.degree, "range": rational.range, **given}
 
 
 def _definition(top: Table) -> EnsembleDefinition:
     name, lattice = top.get("name", NAME), _lattice(top)
     su3 = u1 = None
-    tables = {
-        "su3": top.table("su3", ("beta", "c0", "cG")),
-        "u1": top.table("u1", ("alpha", "invqel", "c0", "cG")),
-    }
-    if table := tables["su3"]:
-        su3 = Su3Action(table.get("beta", POSITIVE), table.get("c0", POSITIVE, 1.0))
-    if table := tables["u1"]:
-        u1 = U1Action(
-            table.get("alpha", POSITIVE), table.get("invqel", POSITIVE), table.get("c0", POSITIVE, 1.0)
-        )
-    if not (su3 or u1):
+    actions = {}
+    if table := top.table("su3", (*Su3Action.__struct_fields__, "cG")):
+        su3, actions["su3"] = Su3Action(table.get("beta", POSITIVE), table.get("c0", POSITIVE, 1.0)), table
+    if table := top.table("u1", (*U1Action.__struct_fields__, "cG")):
+        alpha, invqel = table.get("alpha", POSITIVE), table.get("invqel", POSITIVE)
+        u1, actions["u1"] = U1Action(alpha, invqel, table.get("c0", POSITIVE, 1.0)), table
+    if not actions:
         raise top.refuse("there is no gauge group: add [su3], [u1] or both")
-    angles = _angles(top, lattice, Groups(bool(su3), bool(u1)))
-    lattice = Lattice(lattice.size, lattice.cstar, lattice.time_boundary, final_links(angles))
-    further = angles | {
-        f"{group} cG": (_boundary_coefficient(table, "cG", lattice),)
-        for group, table in tables.items()
-        if table and "cG" in table
-    }
-    further |= _further(top)
+    further = _boundaries(top, actions, lattice) | _further(top)
     flavours, terms = [], {}
-    for position, table in enumerate(top.tables("flavour", (*_OF_QUARKS, *SEA_KEYS))):
+    for position, table in enumerate(top.tables("flavour", _FLAVOUR_KEYS)):
         flavours.append(flavour := _flavour(table, lattice, bool(su3), bool(u1)))
-        details = _sea_details(table, flavour, lattice)
-        further |= details.further(position, lattice.time_boundary == "periodic")
-        terms[flavour.name] = tuple(dict.fromkeys([*table.get("factors", _TERMS, ()), *details.terms()]))
-    names = [flavour.name for flavour in flavours]
-    if repeated := [name for name in names if names.count(name) > 1]:
-        raise top.refuse(f"two flavours have the name {repeated[0]!r}")
+        if flavour.name in terms:
+            raise top.refuse(f"two flavours have the name {flavour.name!r}")
+        further = further.with_sea(position, sea := _sea(table, flavour, lattice))
+        terms[flavour.name] = tuple(dict.fromkeys([*table.get("factors", _TERMS, ()), *sea.terms]))
+    lattice = msgspec.structs.replace(lattice, final_links=further.final_links)
     remarks = {key: top.get(key, PROSE) for key in REMARKS if key in top}
     tags = top.get("tags", TAG.list_of('a list of tags without commas, such as ["production"]'), ())
     return EnsembleDefinition(name, lattice, su3, u1, tuple(flavours), further, remarks, tags, terms)
@@ -241,30 +182,38 @@ def _lattice(top: Table) -> Lattice:
     return lattice
 
 
-def _angles(top: Table, lattice: Lattice, groups: Groups) -> dict[str, tuple[float, ...]]:
-    angles = boundary_angles(lattice.time_boundary, groups)
-    if "angles" in top and (lattice.cstar or not angles):
+def _boundaries(top: Table, actions: Mapping[str, Table], lattice: Lattice) -> Further:
+    """cG from the table of each action, and the angles."""
+    zeros = {group: zero_angles(lattice.time_boundary, group) for group in actions}
+    keys = {
+        group + key: (group, name)
+        for group, boundary in zeros.items()
+        for key, name in _ANGLE_KEYS.items()
+        if getattr(boundary, name)
+    }
+    if "angles" in top and (lattice.cstar or not keys):
         raise top.refuse("[angles] belong to SF and open-SF boundaries with cstar = 0")
-    keys = {name.replace("'", "_final"): name for name in angles}
-    if table := top.table("angles", list(keys)):
-        for key, name in keys.items():
-            pair = NUMBER.list_of("").where("two numbers", lambda x: len(x) == 2)
-            angles[name] = (
-                table.get(key, pair, angles[name]) if "su3" in key else (table.get(key, NUMBER, 0.0),)
-            )
-    return angles
+    values = {group: boundary._asdict() for group, boundary in zeros.items()}
+    angles = top.table("angles", list(keys))
+    for key, (group, name) in keys.items():
+        if angles and key in angles:
+            values[group][name] = angles.get(key, _PAIR) if group == "su3" else (angles.get(key, NUMBER),)
+    for group, table in actions.items():
+        values[group]["cG"] = _boundary_coefficient(table, "cG", lattice) if "cG" in table else None
+    return Further(Boundary(**values.get("su3", {})), Boundary(**values.get("u1", {})))
 
 
-def _further(top: Table) -> dict[str, tuple[float, ...]]:
-    further, rule = {}, NUMBER.list_of("a number or a list of numbers")
+def _further(top: Table) -> Further:
+    rows, rule = {}, NUMBER.list_of("a number or a list of numbers")
     for name, raw in top.get("further", _FREE_TABLE, dict[str, object]()).items():
         numbers = rule.check(
             f"{top.place}, [further]: {name[:100]!r}", raw if isinstance(raw, list) else [raw]
         )
-        if has_own_key(name) or not is_parameter(name, len(numbers)):
+        alone = Further.of({name: numbers})
+        if alone.unread or name not in _without_own_keys(alone).rows:
             raise top.refuse(f"[further] has no parameter {name[:100]!r} with {len(numbers)} numbers")
-        further[name] = numbers
-    return further
+        rows[name] = numbers
+    return Further.of(rows)
 
 
 def _boundary_coefficient(table: Table, key: str, lattice: Lattice) -> float:
@@ -280,7 +229,7 @@ def _flavour(table: Table, lattice: Lattice, has_su3: bool, has_u1: bool) -> Fla
         table.get("csw_su3", NUMBER, 0.0, required=has_su3),
         table.get("csw_u1", NUMBER, 0.0, required=has_u1 and qhat != 0),
         cast(tuple[float, float, float], table.get("theta", _THETA, (0.0, 0.0, 0.0))),
-        _boundary_coefficient(table, "cF", lattice) if "cF" in table else msgspec.UNSET,
+        _boundary_coefficient(table, "cF", lattice) if "cF" in table else UNSET,
     )
     if lattice.cstar and any(dirac.theta):
         raise table.refuse("theta must be zero with C* boundaries")
@@ -293,31 +242,35 @@ def _flavour(table: Table, lattice: Lattice, has_su3: bool, has_u1: bool) -> Fla
     )
 
 
-def _sea_details(table: Table, flavour: FlavourDefinition, lattice: Lattice) -> SeaDetails:
+def _sea(table: Table, flavour: FlavourDefinition, lattice: Lattice) -> Sea:
     is_stated, cF = "twisted_masses" in table or "twisted_rational" in table, flavour.dirac.cF
-    boundary_terms: tuple[float, ...] = ()
+    boundary_terms: tuple[float, ...] | None = None
     if "cF_final" in table:
-        if lattice.time_boundary != "open-SF" or cF is msgspec.UNSET:
+        if lattice.time_boundary != "open-SF" or cF is UNSET:
             raise table.refuse("cF_final belongs to open-SF boundaries, and needs cF")
         boundary_terms = cF, table.get("cF_final", NUMBER)
-    elif is_stated and cF is not msgspec.UNSET and lattice.time_boundary != "open-SF":
+    elif is_stated and lattice.time_boundary == "periodic":
+        boundary_terms = ()
+    elif is_stated and cF is not UNSET and lattice.time_boundary != "open-SF":
         boundary_terms = (cF,)
     twists = sorted(
-        (x.get("even_odd", _SWITCH), x.get("mu", POSITIVE), x.get("power", INTEGER, 1))
-        for x in table.tables("twisted_masses", ("mu", "even_odd", "power"))
+        Twist(x.get("even_odd", _SWITCH), x.get("mu", POSITIVE), x.get("power", INTEGER, 1))
+        for x in table.tables("twisted_masses", Twist._fields)
     )
-    outline: tuple[float, ...] = ()
-    if own := table.table("twisted_rational", ("mu", "power", "degree", "range")):
-        mu, power = own.get("mu", POSITIVE), own.get("power", POWER)
-        outline = mu, float(power), own.get("degree", DEGREE), *own.get("range", RANGE)
-    return SeaDetails(boundary_terms, tuple(twists), outline, is_stated)
+    own = table.table("twisted_rational", ("mu", "power", "degree", "range"))
+    twisted = replace(_outline(own), twist=own.get("mu", POSITIVE)) if own else None
+    return Sea(is_stated, tuple(twists), twisted, boundary_terms)
+
+
+def _outline(table: Table) -> RationalDefinition:
+    low, high = table.get("range", RANGE)
+    return RationalDefinition(table.get("power", POWER), table.get("degree", DEGREE), (low, high))
 
 
 def _rational(table: Table | None) -> RationalDefinition | None:
     if table is None:
         return None
-    low, high = table.get("range", RANGE)
-    definition = RationalDefinition(table.get("power", POWER), table.get("degree", DEGREE), (low, high))
+    definition = _outline(table)
     if not any(key in table for key in ("A", "nu", "mu", "delta")):
         return definition
     nu, mu = (tuple(sorted(table.get(key, _SHIFTS), reverse=True)) for key in ("nu", "mu"))

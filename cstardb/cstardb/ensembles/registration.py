@@ -12,8 +12,7 @@ from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from cstardb.ensembles import configurations
-from cstardb.ensembles.definition import find_ensemble
-from cstardb.ensembles.file import REPLICA_NAME
+from cstardb.ensembles.definition import find_ensemble, replica_named
 from cstardb.ensembles.file_formats import Notes, file_row
 from cstardb.ensembles.file_names import Candidate, Search
 from cstardb.ensembles.locations import (
@@ -24,7 +23,6 @@ from cstardb.ensembles.locations import (
     note_damage,
     sha256_of,
 )
-from cstardb.ensembles.replicas import replica_named
 from cstardb.ensembles.slips import slips
 from cstardb.ensembles.standing.removals import removals_of
 from cstardb.ensembles.standing.supplies import CONFIGURATIONS, Supply, files_beside
@@ -35,7 +33,7 @@ from cstardb.storage.activities import CONFIG_ADD, record_activity
 from cstardb.storage.database import Database
 from cstardb.storage.models import Configuration, ConfigurationFile, InputFile
 from cstardb.storage.models.views import recorded_location
-from cstardb.text.value_checks import FROM_ZERO
+from cstardb.text.value_checks import FROM_ZERO, REPLICA_NAME
 from cstardb_compute.errors import FormatError
 
 if TYPE_CHECKING:

@@ -14,8 +14,8 @@ from functools import cache
 from itertools import groupby
 from typing import TYPE_CHECKING, NamedTuple
 
-from cstardb.ensembles.other_physics import has_no_job
 from cstardb.errors import CstardbError
+from cstardb.physics import has_no_job
 from cstardb.text.value_checks import FROM_ZERO
 
 if TYPE_CHECKING:

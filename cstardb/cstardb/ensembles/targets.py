@@ -6,12 +6,18 @@ from dataclasses import dataclass, replace
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cstardb.ensembles.definition import add_new, ensemble_named
-from cstardb.ensembles.file import DEGREE, KAPPA, NAME, RANGE
-from cstardb.ensembles.rationals import independent_copies, new_rational, rational_of
+from cstardb.ensembles.definition import (
+    add_new,
+    ensemble_named,
+    independent_copies,
+    new_rational,
+    rational_of,
+)
 from cstardb.errors import CstardbError
+from cstardb.physics import DEGREE, KAPPA, RANGE
 from cstardb.storage.activities import record_activity
 from cstardb.storage.models import Ensemble, Flavour, WeightTerm
+from cstardb.text.value_checks import NAME
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from cstardb.ensembles.configurations import configurations_of
 from cstardb.ensembles.definition import find_ensemble
 from cstardb.ensembles.file_formats import file_row
 from cstardb.ensembles.locations import copies_among, in_sight, sha256_of
-from cstardb.ensembles.qcdml.answers import Answers, file_uri, has_identifier, stored_answers
+from cstardb.ensembles.publication import Answers, file_uri, has_identifier, stored_answers
 from cstardb.ensembles.selection import Selected, Selection, describe
 from cstardb.errors import CstardbError
 from cstardb.records.exchange import Export

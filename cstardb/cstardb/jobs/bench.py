@@ -5,9 +5,9 @@ import subprocess
 import sys
 from collections.abc import Sequence
 
-from cstardb.ensembles.file import SIZE
 from cstardb.errors import CstardbError
 from cstardb.jobs.schedulers.local import worker_environment
+from cstardb.physics import SIZE
 from cstardb.records.jobs import DiracBenchmark
 from cstardb.text.value_checks import COUNT
 

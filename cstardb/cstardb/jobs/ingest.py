@@ -9,9 +9,9 @@ from sqlalchemy.exc import DataError, IntegrityError
 from sqlalchemy.orm import Session, defer, selectinload
 from sqlalchemy.orm.interfaces import ORMOption
 
-from cstardb.ensembles.other_physics import in_the_way, listed
 from cstardb.errors import CstardbError
 from cstardb.jobs.kind import Delivery, Intake, Kinds, RejectedResult
+from cstardb.physics import listed
 from cstardb.storage.activities import may_write
 from cstardb.storage.bulk_rows import batches
 from cstardb.storage.database import Database, first_line
@@ -108,7 +108,7 @@ def _store(session: Session, kinds: Kinds, job: Job, folder: JobFolder, numbers:
     if not (waiting := session.execute(query.order_by(Task.number)).all()):
         return
     ensemble = session.get_one(Ensemble, job.ensemble_id)
-    if job.program is None and (settings := in_the_way(ensemble.simulation.further, job.kind)):
+    if job.program is None and (settings := ensemble.simulation.further.in_the_way(job.kind)):
         raise RejectedResult(f"the job ran without {listed(settings)}, which {ensemble.name} has")
     intake, store = Intake(session, job, [row[0] for row in waiting], folder.path), kinds[job.kind].store
     for task, field_id, sha256 in waiting:

@@ -6,8 +6,8 @@ from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
-from cstardb.ensembles.other_physics import has_no_job
 from cstardb.ensembles.selection import format_numbers, natural_order
+from cstardb.physics import Further, has_no_job
 from cstardb.records.edits import WorkStatus
 from cstardb.storage.database import Database
 
@@ -66,7 +66,7 @@ def _with_commands(ask: Callable[..., list[Any]], rows: list[Any]) -> list[WorkS
         if is_program:
             ((parameters,),) = ask(_NEWEST_RECIPE, name, work.removeprefix("program "))
             words = ["cstardb", "run", "program", name, json.loads(parameters)["recipe"]]
-        is_supported = is_program or not has_no_job(boundaries[name], further[name], work)
+        is_supported = is_program or not has_no_job(boundaries[name], Further.of(further[name]), work)
         can_run = command and name in with_files and is_supported
         if can_run and work == "reweight":
             can_run = ask(_LACKS_A_COMPUTABLE_FACTOR, name)

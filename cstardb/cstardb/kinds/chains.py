@@ -9,8 +9,7 @@ import msgspec
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cstardb.ensembles.rationals import function_of, independent_copies
-from cstardb.ensembles.replicas import replica_named, replica_names
+from cstardb.ensembles.definition import function_of, independent_copies, replica_named, replica_names
 from cstardb.ensembles.selection import all_configurations, describe
 from cstardb.errors import CstardbError
 from cstardb.kinds.options import require_implemented_physics
@@ -147,7 +146,7 @@ def theory_of(ensemble: Ensemble) -> Theory:
             "or add an ensemble with the target's masses"
         )
     require_implemented_physics(ensemble, "generate")
-    if any(name.startswith("twisted") and any(numbers) for name, numbers in simulation.further.items()):
+    if any(sea.terms for sea in simulation.further.seas.values()):
         raise CstardbError(
             f"{ensemble.name} was simulated with a twisted mass, which its weights undo and cstardb does not "
             "simulate; add an ensemble without it, and name this one as --start-ensemble"

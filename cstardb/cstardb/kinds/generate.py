@@ -13,8 +13,7 @@ from sqlalchemy import func, select
 from sqlalchemy.orm import Session
 
 from cstardb.ensembles.configurations import MAX_NUMBER, store_configuration
-from cstardb.ensembles.definition import find_ensemble
-from cstardb.ensembles.replicas import find_replica, replica_named
+from cstardb.ensembles.definition import find_ensemble, find_replica, replica_named
 from cstardb.ensembles.selection import current_cuts
 from cstardb.errors import CstardbError
 from cstardb.jobs import launch, tracking

@@ -8,10 +8,10 @@ from typing import Any
 
 from sqlalchemy.orm import Session
 
-from cstardb.ensembles.other_physics import UNCHECKED, boundaries_of, how_to_check, in_the_way, listed
 from cstardb.ensembles.selection import Selected, Selection
 from cstardb.errors import CstardbError
 from cstardb.jobs.kind import Keep, Subject
+from cstardb.physics import boundaries_of, how_to_check, listed
 from cstardb.storage.models import Ensemble, Flavour
 from cstardb.text.value_checks import COUNT
 from cstardb_compute.schema.physics import DiracParameters, Quarks
@@ -91,9 +91,9 @@ def _not_implemented(ensemble: Ensemble, job: str) -> list[str]:
     faults, boundaries = [], boundaries_of(job)
     if (boundary := ensemble.simulation.time_boundary) not in boundaries:
         faults.append(f"has {boundary} time boundaries, and this job needs {' or '.join(boundaries)} ones")
-    if settings := in_the_way(ensemble.simulation.further, job):
+    if settings := ensemble.simulation.further.in_the_way(job):
         faults.append(f"was simulated with {listed(settings)}, which this job does not implement")
-    if UNCHECKED in ensemble.simulation.further:
+    if ensemble.simulation.further.is_unchecked:
         faults.append(f"takes no job yet: {how_to_check(ensemble.simulated.name)}")
     return faults
 

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cstardb.ensembles.rationals import function_of, independent_copies
+from cstardb.ensembles.definition import function_of, independent_copies
 from cstardb.ensembles.selection import Selected
 from cstardb.errors import CstardbError
 from cstardb.jobs.kind import (

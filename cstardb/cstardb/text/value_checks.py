@@ -85,6 +85,12 @@ def _number(raw: Any) -> float | None:
 
 
 TEXT: Rule[str] = Rule("text in quotes", lambda raw: raw if isinstance(raw, str) else None, _TEXT_CHARACTERS)
+NAME = TEXT.up_to(NAME_CHARACTERS).where(
+    "printable text without blanks at its ends", lambda x: x and x.isprintable() and x == x.strip()
+)
+TAG = NAME.where("printable text without commas, or blanks at its ends", lambda x: "," not in x)
+REPLICA_NAME = NAME.where("printable text without a slash or blanks at its ends", lambda x: "/" not in x)
+FLAVOUR_NAME = NAME.where("a name without blanks, commas or =", lambda x: not set(x) & set(" ,="))
 WHOLE: Rule[int] = Rule(
     "a whole number",
     lambda raw: int(raw) if isinstance(raw, Integral) and not isinstance(raw, bool) else None,

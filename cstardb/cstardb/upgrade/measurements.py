@@ -10,7 +10,6 @@ from sqlalchemy.orm import Session
 
 from cstardb.edits.doubts import raise_doubt
 from cstardb.ensembles.definition import definition_of
-from cstardb.ensembles.other_physics import QUARKS, listed, unimplemented
 from cstardb.errors import CstardbError
 from cstardb.imports.openqcd.data import Hints, RunReader
 from cstardb.imports.openqcd.measurements.flow import invqel_of
@@ -18,6 +17,7 @@ from cstardb.imports.openqcd.measurements.measurement import Measurement
 from cstardb.imports.openqcd.quarks import Quark
 from cstardb.imports.run.results import UNSTABLE_RWRAT, has_general_power
 from cstardb.imports.run.strangers import stored_from
+from cstardb.physics import QUARKS, listed
 from cstardb.storage import bulk_rows, models
 from cstardb.storage.activities import UPGRADE, record_activity
 from cstardb.upgrade.run_files import ImportedRun, is_of_first_release
@@ -39,7 +39,7 @@ def of_other_theories(session: Session, ensemble: models.Ensemble, runs: list[Im
             unverified.update(session.scalars(_stored("ms1", imported).where(_STANDS)))
     for cause, results in wrong.items():
         yield from retract(session, ensemble, results, cause)
-    settings = {x for x in unimplemented(ensemble.simulation.further) if x.changes == QUARKS}
+    settings = {x for x in ensemble.simulation.further.unimplemented if x.changes == QUARKS}
     if settings and (unverified := unverified.difference(*wrong.values())):
         yield raise_doubt(
             session,

@@ -6,20 +6,14 @@ from sqlalchemy import ColumnElement, select
 from sqlalchemy.orm import Session
 
 from cstardb.edits.doubts import raise_doubt
-from cstardb.ensembles.definition import add_parameters
-from cstardb.ensembles.other_physics import (
-    UNCHECKED,
+from cstardb.edits.wrong_results import of_wrong_jobs
+from cstardb.ensembles.definition import add_parameters, replicas_of
+from cstardb.imports.openqcd.unknown import ANISOTROPY, SMEARING
+from cstardb.physics import (
     Further,
     Setting,
-    as_further,
-    in_the_way,
     listed,
-    settings_of,
-    unimplemented,
 )
-from cstardb.ensembles.replicas import replicas_of
-from cstardb.ensembles.theory.wrong_results import of_wrong_jobs
-from cstardb.imports.openqcd.unknown import ANISOTROPY, SMEARING
 from cstardb.storage import models
 from cstardb.storage.activities import UPGRADE, record_activity
 from cstardb.upgrade import measurements
@@ -38,7 +32,7 @@ def overlooked_physics(
     found: dict[models.Replica, set[Setting]] = {}
     for _, replica, run, _ in runs:
         if run.physics:
-            found.setdefault(replica, set()).update(settings_of(run.physics.gauge.further))
+            found.setdefault(replica, set()).update(run.physics.gauge.further.settings)
     yield from _store_settings(session, ensemble, found)
     yield from _mark_unchecked(session, ensemble, activities, runs, found)
     yield from _doubt_pooled(session, ensemble, found)
@@ -57,12 +51,12 @@ def _store_settings(
     session: Session, ensemble: models.Ensemble, found: dict[models.Replica, set[Setting]]
 ) -> Iterator[str]:
     """Where the replicas differ in their smearing, the first that has any speaks for the ensemble."""
-    stored = settings_of(ensemble.simulation.further)
+    stored = ensemble.simulation.further.settings
     stated = set[Setting]().union(*found.values())
     leading = next(filter(None, map(_of_fastsum, (stored, *found.values()))), set())
     if overlooked := (stated - _of_fastsum(stated) | leading) - stored:
         reason = f"by its files it was simulated with {listed(overlooked)}, which is now stored"
-        if _add(session, ensemble, as_further(overlooked), reason):
+        if _add(session, ensemble, Further(stated_settings=frozenset(overlooked)), reason):
             yield reason
 
 
@@ -75,7 +69,7 @@ def _mark_unchecked(
 ) -> Iterator[str]:
     """Only a run of openQCD can be one of openQCD-FASTSUM, and only those of openQ*D had their `.par` read."""
     simulation = ensemble.simulation
-    if simulation.u1 or simulation.cstar or unimplemented(simulation.further):
+    if simulation.u1 or simulation.cstar or simulation.further.unimplemented:
         return
     described = select(models.InputFile.activity_id).where(
         models.InputFile.activity_id.in_([x.id for x in activities if is_of_first_release(x)]),
@@ -89,13 +83,13 @@ def _mark_unchecked(
             "anisotropy. Until you import all its runs again, it takes no job and no new replica, "
             "and analyses refuse what jobs have computed of its quarks"
         )
-        if entry := _add(session, ensemble, {UNCHECKED: ()}, reason):
+        if entry := _add(session, ensemble, Further(is_unchecked=True), reason):
             yield f"{reason}. If they have neither, run `cstardb undo {entry} --reason TEXT`"
 
 
 def _add(session: Session, ensemble: models.Ensemble, further: Further, reason: str) -> int | None:
     """Gives the entry of the log, if anything was new."""
-    if not (new := {name: x for name, x in further.items() if name not in ensemble.simulation.further}):
+    if not (new := {name: x for name, x in further.rows.items() if name not in ensemble.simulation.rows}):
         return None
     activity = record_activity(session, UPGRADE, {"reason": reason}, about=[ensemble.id])
     add_parameters(ensemble.simulation, new, activity.id)
@@ -107,12 +101,12 @@ def _doubt_pooled(
 ) -> Iterator[str]:
     """Imports of the first release, and all merges, put plain runs beside smeared ones."""
     further, own = ensemble.simulation.further, models.Configuration
-    if not (settings := _of_fastsum(settings_of(further))):
+    if not (settings := _of_fastsum(further.settings)):
         return
     is_other: ColumnElement[bool] = own.replica_id.in_(
         [replica.id for replica, stated in found.items() if _of_fastsum(stated) != settings]
     )
-    if in_the_way(further, "generate"):
+    if further.in_the_way("generate"):
         is_other |= own.activity_id.in_(select(models.Job.activity_id).filter_by(kind="generate"))
     query = select(own.id, models.Replica.name).join(models.Replica)
     query = query.where(is_other, ~own.removed, models.Replica.simulation_id == ensemble.simulation_id)

@@ -11,8 +11,7 @@ from typing import NamedTuple
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cstardb.ensembles.other_physics import harmless_names
-from cstardb.ensembles.replicas import replica_named
+from cstardb.ensembles.definition import replica_named
 from cstardb.errors import CstardbError
 from cstardb.imports.journal import Journal
 from cstardb.imports.openqcd.run import Run
@@ -110,7 +109,7 @@ def _sorted_by_run(is_intact: dict[Path, bool]) -> Iterator[tuple[RunFiles, set[
 def _run(files: RunFiles, simulation: models.Simulation) -> Run:
     """Files that today's reader refuses tell nothing."""
     try:
-        run = Run(files, Journal(), harmless_names(simulation.further))
+        run = Run(files, Journal(), simulation.further.harmless)
         run.assumed_size = simulation.lattice.size
         _ = run.physics
     except CstardbError:

@@ -34,7 +34,7 @@ def page(visit: Visit, key: int) -> Page:
         asdict(x) | {"core_hours": rounded(x.core_hours, ",.2f"), "command": Cell(x.command, style="code")}
         for x in status
     )
-    further = ({"name": name, "numbers": x} for name, x in ensemble.simulation.further.items())
+    further = ({"name": name, "numbers": x} for name, x in ensemble.simulation.rows.items())
     results, warnings = _newest_results(visit, ensemble)
     parts: list[Table | Picture] = [
         Table.of("flavours", "Flavours", _flavours(info)),

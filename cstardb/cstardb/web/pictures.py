@@ -7,7 +7,7 @@ from sqlalchemy import select
 
 from cstardb.audit.overview import describe_replicas
 from cstardb.ensembles.configurations import configurations_of
-from cstardb.ensembles.replicas import replicas_of
+from cstardb.ensembles.definition import replicas_of
 from cstardb.ensembles.selection import Selected, all_configurations
 from cstardb.report import chain_figures, histories
 from cstardb.report.canvas import as_bytes, drawing, grid_of

@@ -21,9 +21,9 @@ from sqlalchemy import column, select, table
 from sqlalchemy.orm import Session
 
 from cstardb.edits.doubts import require_settled
-from cstardb.ensembles.qcdml import unknown_weights
+from cstardb.edits.wrong_results import require_fitting_jobs
+from cstardb.ensembles.definition import unknown_weights
 from cstardb.ensembles.selection import Selected, describe, is_of, is_of_quark, remedy
-from cstardb.ensembles.theory.wrong_results import require_fitting_jobs
 from cstardb.errors import CstardbError
 from cstardb.storage.models import Ensemble, Flavour, WeightTerm
 from cstardb.storage.models.views import current_factor, current_sign, current_whole_weight
@@ -126,7 +126,7 @@ def importer_of(session: Session, ensemble: Ensemble) -> Ensemble | None:
 
 def unknown_factors(session: Session, ensemble: Ensemble) -> list[str]:
     """Says so if the weights lack a reweighting that a document has called for."""
-    gap = unknown_weights.is_called_for(ensemble) and unknown_weights.lacking_factors(ensemble)
+    gap = unknown_weights(ensemble)
     return [gap] if gap and not importer_of(session, ensemble) else []
 
 

@@ -14,7 +14,7 @@ from sqlalchemy.orm import Session
 
 from cstardb.edits.undo import is_of_undone
 from cstardb.ensembles.configurations import configurations_of
-from cstardb.ensembles.qcdml.unknown_weights import is_called_for, lacking_factors
+from cstardb.ensembles.definition import unknown_weights
 from cstardb.storage.models import (
     Configuration,
     Ensemble,
@@ -89,7 +89,7 @@ def find_echo(readings: Mapping[int, Reading], known: Known) -> Echo | None:
 def derived_weights(session: Session, ensemble: Ensemble) -> Known:
     """Each weight and each modulus that the ensemble has ever had without an imported weight of its own."""
     signs, found = _signs(session, ensemble, signed_flavours(ensemble)), defaultdict[int, list[Value]](list)
-    if not (is_called_for(ensemble) and lacking_factors(ensemble)):
+    if not unknown_weights(ensemble):
         for key, sums in _sums(session, ensemble, own_terms(ensemble)).items():
             found[key] += product([None, *signs[key]], sums)
     if ensemble.parent and (inherited := imported_weights(session, ensemble.parent)):

@@ -47,7 +47,7 @@ def _fault(flavour: Flavour, rational: Rational | None, volume: int) -> str | No
     variance = single_source_variance(rational.delta, alpha, flavour.multiplicity, volume)
     if variance <= _LARGEST_VARIANCE:
         return None
-    from cstardb.ensembles.remez import degree_for  # Loads mpmath.
+    from cstardb.ensembles.rationals import degree_for  # Loads mpmath.
 
     low, high = rational.range_min, rational.range_max
     degree = degree_for(rational.delta * math.sqrt(_GOOD_VARIANCE / variance), alpha, low, high)

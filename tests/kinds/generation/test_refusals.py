@@ -45,8 +45,9 @@ def test_theories_that_only_imports_bring(local_catalogue, cli, boundary, parame
     with rows_of(local_catalogue, "tiny") as rows:
         simulation = rows.ensemble.simulation
         simulation.time_boundary = boundary
+        numbers = [1.0, 0.05, 1.0] if "twisted" in parameter else [1.0]
         simulation.parameters.append(
-            models.SimulationParameter(name=parameter, numbers=[1.0], activity_id=rows.activity_id)
+            models.SimulationParameter(name=parameter, numbers=numbers, activity_id=rows.activity_id)
         )
     assert_refused(local_catalogue, cli, ["tiny"], message)
 

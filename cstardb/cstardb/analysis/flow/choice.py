@@ -8,9 +8,9 @@ from sqlalchemy import select
 
 from cstardb.analysis.averages import Averager
 from cstardb.analysis.unavailable import UnavailableError
-from cstardb.ensembles import other_physics
 from cstardb.ensembles.configurations import configurations_of
 from cstardb.ensembles.selection import Selected, describe
+from cstardb.physics import listed
 from cstardb.storage.models import Ensemble, Flow, Retraction
 from cstardb.storage.models.views import current_flow
 
@@ -24,9 +24,9 @@ class FlowSet(NamedTuple):
 
 
 def require_isotropic(ensemble: Ensemble, what: str) -> None:
-    if settings := other_physics.anisotropy(ensemble.simulation.further):
+    if settings := ensemble.simulation.further.anisotropy:
         raise UnavailableError(
-            f"{ensemble.name} has {other_physics.listed(settings)}, and {what} on an anisotropic lattice needs "
+            f"{ensemble.name} has {listed(settings)}, and {what} on an anisotropic lattice needs "
             "the renormalised anisotropy, which cstardb does not know. Work it out in a formula, or import it "
             "with `cstardb import table --replace`"
         )

@@ -10,7 +10,6 @@ from cstardb.analysis.settings import Settings
 from cstardb.analysis.statistics.gamma import Mode
 from cstardb.analysis.tuning.proposal import propose
 from cstardb.ensembles.definition import family_of, find_ensemble
-from cstardb.ensembles.other_physics import unimplemented
 from cstardb.errors import CstardbError
 from cstardb.records.results import Tuning
 from cstardb.storage.database import Database
@@ -62,7 +61,7 @@ def tune(database: Database, names: Sequence[str], goals: Mapping[str, float], s
 def _theory(ensemble: Ensemble) -> object:
     simulation = ensemble.simulation
     quarks = [(f.name, f.multiplicity, f.operator_id) for f in ensemble.flavours]
-    return simulation.su3, simulation.u1, quarks, unimplemented(simulation.further)
+    return simulation.su3, simulation.u1, quarks, simulation.further.unimplemented
 
 
 def _default_goals(ensemble: Ensemble) -> dict[str, float]:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cstardb.ensembles.replicas import find_replica, replica_named, replica_names
+from cstardb.ensembles.definition import find_replica, replica_named, replica_names
 from cstardb.ensembles.selection import format_numbers
 from cstardb.ensembles.standing.entries import Standing
 from cstardb.storage.changes import Slot, Step, log_steps

@@ -11,7 +11,6 @@ import numpy as np
 
 from cstardb.analysis.names import BUILT_IN
 from cstardb.analysis.quark_roles import roles
-from cstardb.ensembles.file import NAME
 from cstardb.ensembles.selection import natural_order
 from cstardb.errors import CstardbError
 from cstardb.imports import limits
@@ -20,7 +19,7 @@ from cstardb.imports.correlators.series import Reading, Series
 from cstardb.imports.correlators.shape import SIGNS, Evidence, binned, find_unshifted
 from cstardb.records.ensembles import CorrelatorInfo
 from cstardb.storage.models import Ensemble
-from cstardb.text.value_checks import FROM_ZERO, TEXT
+from cstardb.text.value_checks import FROM_ZERO, NAME, TEXT
 from cstardb_compute.schema.physics import Lattice
 
 WRAP = TEXT.where("periodic or antiperiodic", lambda text: text in ("periodic", "antiperiodic"))

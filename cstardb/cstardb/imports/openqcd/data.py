@@ -6,10 +6,8 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
-from cstardb.ensembles.file import EnsembleDefinition
-from cstardb.ensembles.other_physics import QUARKS
+from cstardb.ensembles.comparison import agree
 from cstardb.ensembles.selection import format_numbers
-from cstardb.ensembles.theory.comparison import agree
 from cstardb.errors import CstardbError
 from cstardb.imports.configurations import Mention
 from cstardb.imports.openqcd.chain import read_chain
@@ -27,6 +25,7 @@ from cstardb.imports.openqcd.quarks import Quark, QuarkReader
 from cstardb.imports.openqcd.records import BinaryFile, UnfinishedFileError
 from cstardb.imports.openqcd.run import Run
 from cstardb.imports.openqcd.vocabulary import CORRELATORS, FACTORS, FLOW
+from cstardb.physics import QUARKS, EnsembleDefinition
 from cstardb.text.value_checks import POSITIVE
 from cstardb_compute.schema.flow import Group
 

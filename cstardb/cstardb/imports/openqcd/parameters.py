@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar, overload
 
-from cstardb.ensembles.theory.comparison import agree
+from cstardb.ensembles.comparison import agree
 from cstardb.errors import CstardbError
 from cstardb.text.value_checks import INTEGER, NUMBER, Rule
 

@@ -5,8 +5,6 @@ from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-from cstardb.ensembles.file import MAX_VOLUME, SIZE, EnsembleDefinition, FlavourDefinition, boundary_angles
-from cstardb.ensembles.other_physics import ANYTHING, GAUGE_ACTION, QUARKS, as_further
 from cstardb.errors import CstardbError
 from cstardb.imports.openqcd.log import PROGRAM
 from cstardb.imports.openqcd.parameters import Parameters, Sections, keyword, real, whole
@@ -15,7 +13,18 @@ from cstardb.imports.openqcd.records import BinaryFile, UnfinishedFileError
 from cstardb.imports.openqcd.sea import SeaQuarks, sea_quarks
 from cstardb.imports.openqcd.tree import RunFiles
 from cstardb.imports.openqcd.unknown import other_settings
-from cstardb.storage.models.ensembles import final_links
+from cstardb.physics import (
+    ANYTHING,
+    GAUGE_ACTION,
+    MAX_VOLUME,
+    QUARKS,
+    SIZE,
+    Boundary,
+    EnsembleDefinition,
+    FlavourDefinition,
+    Further,
+    zero_angles,
+)
 from cstardb.text.value_checks import COUNT, POSITIVE
 from cstardb_compute.schema.physics import Groups, Lattice, Su3Action, TimeBoundary, U1Action
 
@@ -40,12 +49,12 @@ class Physics:
     sea: tuple[SeaQuarks, ...]
 
     def definition(self, name: str, flavour_names: Sequence[str]) -> EnsembleDefinition:
-        flavours, further = [], dict(self.gauge.further)
+        flavours, further = [], self.gauge.further
         for position, (flavour, sea) in enumerate(zip(flavour_names, self.sea, strict=True)):
             flavours.append(
                 FlavourDefinition(flavour, sea.multiplicity, sea.quark.kappa, sea.quark.dirac, sea.rational)
             )
-            further |= sea.details.further(position, self.gauge.lattice.time_boundary == "periodic")
+            further = further.with_sea(position, sea.sea(self.gauge.lattice))
         return replace(self.gauge, name=name, flavours=tuple(flavours), further=further)
 
 
@@ -78,24 +87,37 @@ def read_physics(
         "SU(3) action" if is_openqxd else "Lattice parameters",
     )
     su3 = u1 = None
-    extra: dict[str, tuple[float, ...]] = {}
+    further = Further()
     if groups.su3:
         su3 = Su3Action(*(p.get(su3_section, key, real(POSITIVE)) for key in ("beta", "c0")))
-        extra |= _boundary_terms(p, su3_section if is_openqxd else BOUNDARY, "su3", boundary, su3.c0)
+        angles = read_angles(p, zero_angles(boundary, "su3"), "su3" if is_openqxd else "", cstar)
+        section = su3_section if is_openqxd else BOUNDARY
+        further = replace(further, su3=_with_coefficients(angles, p, section, boundary, su3.c0))
     if groups.u1:
         p.get("U(1) action", "type", keyword(dict.fromkeys(("compact", "Compact", "0"), True)), True)
-        u1 = U1Action(*(p.get("U(1) action", key, real(POSITIVE)) for key in ("alpha", "invqel", "c0")))
-        extra |= _boundary_terms(p, "U(1) action", "u1", boundary, u1.c0)
-    for name, zeros in boundary_angles(boundary, groups).items():
-        key = name if is_openqxd else name.removeprefix("su3")
-        extra[name] = zeros if cstar else p.numbers(BOUNDARY, key, zeros)
-    lattice = Lattice(size or _size(p, files, cstar), cstar, boundary, final_links(extra))
+        u1 = U1Action(*(p.get("U(1) action", key, real(POSITIVE)) for key in U1Action.__struct_fields__))
+        angles = read_angles(p, zero_angles(boundary, "u1"), "u1", cstar)
+        further = replace(further, u1=_with_coefficients(angles, p, "U(1) action", boundary, u1.c0))
+    lattice = Lattice(size or _size(p, files, cstar), cstar, boundary, further.final_links)
     if sea := sea_quarks(QuarkReader(p, lattice, groups, is_openqxd)):
-        extra["isw"] = (0.0 if is_openqxd else float(p.get("Lattice parameters", "isw", whole(), 0) != 0),)
+        is_exponential = not is_openqxd and p.get("Lattice parameters", "isw", whole(), 0) != 0
+        further = replace(further, isw=float(is_exponential))
     concerns = {ANYTHING, GAUGE_ACTION, QUARKS} if sea else {ANYTHING, GAUGE_ACTION}
-    settings = other_settings(p.sources, is_openqxd)
-    extra |= as_further(x for x in settings if x.changes in concerns and not x.is_among(harmless))
-    return Physics(EnsembleDefinition(files.name, lattice, su3, u1, (), extra), tuple(sea))
+    settings = frozenset(
+        x for x in other_settings(p.sources, is_openqxd) if x.changes in concerns and not x.is_among(harmless)
+    )
+    further = replace(further, stated_settings=settings)
+    return Physics(EnsembleDefinition(files.name, lattice, su3, u1, (), further), tuple(sea))
+
+
+def read_angles(p: Parameters, default: Boundary, prefix: str, cstar: int) -> Boundary:
+    """Those that `default` has. With C* boundaries the programs ignore them."""
+    if cstar:
+        return default
+    return default._replace(
+        angles=default.angles and p.numbers(BOUNDARY, f"{prefix}phi", default.angles),
+        final_angles=default.final_angles and p.numbers(BOUNDARY, f"{prefix}phi'", default.final_angles),
+    )
 
 
 def _groups(p: Parameters) -> Groups:
@@ -132,11 +154,11 @@ def _size(p: Parameters, files: RunFiles, cstar: int) -> Size:
     return size
 
 
-def _boundary_terms(
-    p: Parameters, section: str, group: str, boundary: TimeBoundary, c0: float
-) -> dict[str, tuple[float, ...]]:
-    keys = {"periodic": (), "open-SF": ("cG", "cG'")}.get(boundary, ("cG",))
-    terms = {f"{group} {key}": p.numbers(section, key, (1.0,)) for key in keys if p.entries(section, key)}
-    if "SF" in boundary and c0 != 1:
-        terms[f"{group} SFtype"] = (p.get(section, "SFtype", _SF_TYPE, 0.0),)
-    return terms
+def _with_coefficients(
+    angles: Boundary, p: Parameters, section: str, kind: TimeBoundary, c0: float
+) -> Boundary:
+    return angles._replace(
+        cG=None if kind == "periodic" else p.get(section, "cG", real(), None),
+        final_cG=p.get(section, "cG'", real(), None) if kind == "open-SF" else None,
+        sf_type=p.get(section, "SFtype", _SF_TYPE, 0.0) if "SF" in kind and c0 != 1 else None,
+    )

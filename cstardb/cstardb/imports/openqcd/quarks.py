@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Self
 
-from msgspec import UNSET, UnsetType
+from msgspec import UNSET
 
-from cstardb.ensembles.file import DEGREE, KAPPA, POWER, RANGE
-from cstardb.ensembles.rationals import Coefficients, RationalDefinition, fault_of
-from cstardb.ensembles.theory.comparison import in_effect
+from cstardb.ensembles.comparison import in_effect
+from cstardb.ensembles.rationals import fault_of
 from cstardb.imports.openqcd.parameters import Parameters, real, whole
+from cstardb.physics import DEGREE, KAPPA, POWER, RANGE, Coefficients, RationalDefinition
 from cstardb.text.value_checks import COUNT, INTEGER, NUMBER, POSITIVE
 from cstardb_compute.schema.physics import DiracParameters, Groups, Lattice
 
@@ -22,7 +22,7 @@ TWIST = real(NUMBER.where("a number from 0 to 1e4", lambda x: 0 <= x <= 1e4))
 class Quark:
     kappa: float
     dirac: DiracParameters
-    final_cF: float | UnsetType
+    final_cF: float | None
     """cF′, which only open-SF boundaries have."""
 
     @classmethod
@@ -32,16 +32,16 @@ class Quark:
         groups: Groups,
         kappa: float,
         dirac: DiracParameters,
-        final_cF: float | UnsetType = UNSET,
+        final_cF: float | None = None,
     ) -> Self:
         used = in_effect(lattice, groups, dirac)
-        return cls(kappa, used, final_cF if lattice.time_boundary == "open-SF" else UNSET)
+        return cls(kappa, used, final_cF if lattice.time_boundary == "open-SF" else None)
 
     @property
     def boundary_terms(self) -> tuple[float, ...]:
         """cF and cF′, as far as they are used and known."""
         cF, final = self.dirac.cF, self.final_cF
-        return () if cF is UNSET else (cF,) if final is UNSET else (cF, final)
+        return () if cF is UNSET else (cF,) if final is None else (cF, final)
 
     def matches(self, other: "Quark") -> bool:
         """To the rounding of κ from a bare mass."""
@@ -58,17 +58,6 @@ class Quark:
         named = {"qhat": d.qhat, "su3csw": d.csw_su3, "u1csw": d.csw_u1, "theta": any(d.theta) and d.theta}
         named |= dict(zip(("cF", "cF'"), self.boundary_terms, strict=False))
         return ", ".join([f"kappa {self.kappa:.12g}", *(f"{name} {x}" for name, x in named.items() if x)])
-
-
-@dataclass(frozen=True)
-class Approximation:
-    definition: RationalDefinition
-    twist: float
-    """μ̂ in R ≈ (Q̂² + μ̂²)^power. With one, the coefficients are not read: no job needs them."""
-
-    @property
-    def outline(self) -> tuple[float, ...]:
-        return self.twist, float(self.definition.power), self.definition.degree, *self.definition.range
 
 
 @dataclass(frozen=True)
@@ -95,10 +84,11 @@ class QuarkReader:
         x, y, z = (0.0, 0.0, 0.0) if self.lattice.cstar else p.numbers(boundary, "theta", (0.0, 0.0, 0.0))
         kind = self.lattice.time_boundary
         cF = UNSET if kind == "periodic" else p.get(boundary, "cF", real(), UNSET)
-        final_cF = p.get(boundary, "cF'", real(), 1.0) if kind == "open-SF" else UNSET
+        final_cF = p.get(boundary, "cF'", real(), 1.0) if kind == "open-SF" else None
         return Quark(kappa, DiracParameters(qhat, csw_su3, csw_u1, (x, y, z), cF), final_cF)
 
-    def approximation(self, index: int) -> Approximation:
+    def approximation(self, index: int) -> RationalDefinition:
+        """The coefficients of a twisted one are not read: no job needs them."""
         p, section = self.parameters, f"Rational {index}"
         power, twist = Fraction(-1, 2), 0.0
         if self.is_openqxd:
@@ -109,10 +99,12 @@ class QuarkReader:
             raise p.refuse(
                 f"[{section}] needs {POWER.description} as power, and as range {RANGE.description}"
             )
-        definition = RationalDefinition(power, p.get(section, "degree", whole(DEGREE)), (low, high))
+        definition = RationalDefinition(
+            power, p.get(section, "degree", whole(DEGREE)), (low, high), twist=twist
+        )
         # For the power −1/2 the program makes Zolotarev's solution itself, whatever the file holds.
         if twist or power == Fraction(-1, 2) or not p.entries(section, "A"):
-            return Approximation(definition, twist)
+            return definition
         nu, mu = (
             tuple(p.get(section, f"{name}[{j}]", real(POSITIVE)) for j in range(definition.degree))
             for name in ("nu", "mu")
@@ -120,4 +112,4 @@ class QuarkReader:
         given = Coefficients(p.get(section, "A", real(POSITIVE)), nu, mu)
         if fault := fault_of(definition, given, None):
             raise p.refuse(f"[{section}]: {fault}")
-        return Approximation(replace(definition, given=given), twist)
+        return replace(definition, given=given)

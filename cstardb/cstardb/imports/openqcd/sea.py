@@ -5,11 +5,11 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from cstardb.ensembles.rationals import RationalDefinition
-from cstardb.ensembles.theory.further import SeaDetails, Twist
 from cstardb.imports.openqcd.log import PROGRAM
 from cstardb.imports.openqcd.parameters import keyword
-from cstardb.imports.openqcd.quarks import INDEX, TWIST, Approximation, Quark, QuarkReader
+from cstardb.imports.openqcd.quarks import INDEX, TWIST, Quark, QuarkReader
+from cstardb.physics import RationalDefinition, Sea, Twist
+from cstardb_compute.schema.physics import Lattice
 
 _GAUGE = ("ACG", "ACG_SU3", "ACG_U1")
 _TWISTED = ("ACF_TM1", "ACF_TM1_EO", "ACF_TM1_EO_SDET", "ACF_TM2", "ACF_TM2_EO")
@@ -22,18 +22,17 @@ _SAME_TWIST = 1e-3
 class SeaQuarks:
     quark: Quark
     multiplicity: int
-    approximation: Approximation | None
+    approximation: RationalDefinition | None
     twists: tuple[Twist, ...]
 
     @property
     def rational(self) -> RationalDefinition | None:
         """With a twisted mass it is not the one that factors and targets start from."""
-        return self.approximation.definition if self.approximation and not self.approximation.twist else None
+        return self.approximation if self.approximation and not self.approximation.twist else None
 
-    @property
-    def details(self) -> SeaDetails:
-        twisted = self.approximation.outline if self.approximation and self.approximation.twist else ()
-        return SeaDetails(self.quark.boundary_terms, self.twists, twisted)
+    def sea(self, lattice: Lattice) -> Sea:
+        terms = () if lattice.time_boundary == "periodic" else self.quark.boundary_terms or None
+        return Sea(True, self.twists, None if self.rational else self.approximation, terms)
 
 
 def read_actions(reader: QuarkReader) -> dict[str, str]:
@@ -73,7 +72,7 @@ def net_twists(twists: Iterable[Twist]) -> tuple[Twist, ...]:
         )
         powers[next(alike, (is_even_odd, mu))] += power
     return tuple(
-        sorted((is_even_odd, mu, power) for (is_even_odd, mu), power in powers.items() if mu and power)
+        sorted(Twist(is_even_odd, mu, power) for (is_even_odd, mu), power in powers.items() if mu and power)
     )
 
 
@@ -83,7 +82,7 @@ def _doublets(reader: QuarkReader, quark: Quark, actions: dict[str, str]) -> Ite
         if kind in _TWISTED:
             for position, power in enumerate((1, -1) if "TM2" in kind else (1,)):
                 mu = p.get("HMC parameters", "mu", TWIST, index=p.get(section, "imu", INDEX, index=position))
-                twists.append(("_EO" in kind, mu, power))
+                twists.append(Twist("_EO" in kind, mu, power))
     if determinants := sum(power for _, _, power in twists):
         yield SeaQuarks(quark, 2 * reader.lattice.copies * determinants, None, net_twists(twists))
     elif twists:
@@ -94,13 +93,13 @@ def _doublets(reader: QuarkReader, quark: Quark, actions: dict[str, str]) -> Ite
 
 def _rational_quarks(reader: QuarkReader, quark: Quark, actions: dict[str, str]) -> Iterator[SeaQuarks]:
     p = reader.parameters
-    poles: dict[Approximation, Counter[int]] = defaultdict(Counter)
+    poles: dict[RationalDefinition, Counter[int]] = defaultdict(Counter)
     for section, kind in actions.items():
         if "RAT" in kind:
             index, first, last = p.several(section, "irat", INDEX, 3)
             poles[reader.approximation(index)].update(range(first, last + 1))
-    for approximation, uses in poles.items():
-        definition, copies = approximation.definition, uses[0]
+    for definition, uses in poles.items():
+        copies = uses[0]
         if uses != dict.fromkeys(range(definition.degree), copies):
             raise p.refuse(
                 f"the actions for the quark of {quark} do not use each of the {definition.degree} poles of "
@@ -112,4 +111,4 @@ def _rational_quarks(reader: QuarkReader, quark: Quark, actions: dict[str, str])
                 f"the power {definition.power} stands for {multiplicity} quarks of {quark} with "
                 f"cstar = {reader.lattice.cstar}; that must be a whole number"
             )
-        yield SeaQuarks(quark, int(multiplicity), approximation, ())
+        yield SeaQuarks(quark, int(multiplicity), definition, ())

@@ -4,13 +4,13 @@ import zlib
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
-from cstardb.ensembles.other_physics import ANYTHING, GAUGE_ACTION, QUARKS, Setting
-from cstardb.ensembles.theory.comparison import agree
+from cstardb.ensembles.comparison import agree
 from cstardb.errors import CstardbError
 from cstardb.imports.openqcd.log import PROGRAM, REMARK, UNTITLED
 from cstardb.imports.openqcd.parameters import Entry, Parameters, Sections, real
 from cstardb.imports.openqcd.programs import is_known
 from cstardb.imports.openqcd.vocabulary import effect_of, speaks_of_physics
+from cstardb.physics import ANYTHING, GAUGE_ACTION, QUARKS, Setting
 from cstardb.text.value_checks import Rule
 
 SMEARING, ANISOTROPY = "Smearing parameters", "Anisotropy parameters"

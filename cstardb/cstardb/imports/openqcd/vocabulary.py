@@ -2,7 +2,7 @@
 
 import re
 
-from cstardb.ensembles.other_physics import ANYTHING, QUARKS
+from cstardb.physics import ANYTHING, QUARKS
 
 FACTORS, FLOW, CORRELATORS = "factors", "flow", "correlators"
 """What a section changes if it belongs to a measurement."""

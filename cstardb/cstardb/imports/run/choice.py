@@ -3,11 +3,11 @@
 from collections.abc import Collection
 from pathlib import Path
 
-from cstardb.ensembles.file import EnsembleDefinition
 from cstardb.errors import CstardbError
 from cstardb.imports.journal import Journal
 from cstardb.imports.openqcd.run import Run
 from cstardb.imports.openqcd.tree import RunFiles
+from cstardb.physics import EnsembleDefinition
 
 
 def chosen_files(

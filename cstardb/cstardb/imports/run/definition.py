@@ -11,20 +11,32 @@ from cstardb.analysis.quark_roles import roles
 from cstardb.edits.attributes import apply_steps
 from cstardb.edits.unknown_cf import carry_over
 from cstardb.edits.wrong_jobs import retract_wrong_jobs
-from cstardb.ensembles.definition import add_parameters, definition_of, ensemble_named, store_ensemble
-from cstardb.ensembles.file import FLAVOUR_NAME, EnsembleDefinition, FlavourDefinition
-from cstardb.ensembles.other_physics import UNCHECKED, declared_harmless, in_the_way, listed, settings_of
-from cstardb.ensembles.rationals import RationalDefinition, new_rational, rational_columns
-from cstardb.ensembles.replicas import replica_named, replica_names
-from cstardb.ensembles.theory.comparison import Side, obstacles_to_pooling
-from cstardb.ensembles.theory.further import SeaDetails
+from cstardb.ensembles.comparison import Side, obstacles_to_pooling
+from cstardb.ensembles.definition import (
+    add_parameters,
+    definition_of,
+    ensemble_named,
+    new_rational,
+    rational_columns,
+    replica_named,
+    replica_names,
+    store_ensemble,
+)
 from cstardb.errors import CstardbError
 from cstardb.imports.journal import Journal
 from cstardb.imports.openqcd.physics import Physics
 from cstardb.imports.openqcd.quarks import Quark
 from cstardb.imports.store import Store
+from cstardb.physics import (
+    EnsembleDefinition,
+    FlavourDefinition,
+    Further,
+    RationalDefinition,
+    listed,
+)
 from cstardb.storage import models
 from cstardb.storage.changes import Slot, Step
+from cstardb.text.value_checks import FLAVOUR_NAME
 
 
 def find_simulated(session: Session, name: str) -> models.Ensemble | None:
@@ -54,7 +66,7 @@ def stated_by(
                 f"the flavours of {name} are {_listed(known.flavours)}; --flavours cannot rename them, "
                 "but `cstardb flavour rename` can"
             )
-    definition = replace(definition, further={**definition.further, **declared_harmless(harmless)})
+    definition = replace(definition, further=replace(definition.further, harmless=frozenset(harmless)))
     side = Side(f"the run {first.gauge.name}", definition, {first.gauge.name})
     for other in runs[1:]:
         _require_same(
@@ -91,11 +103,11 @@ def store_definition(
     if ensemble is None:
         ensemble = store_ensemble(store.session, definition, store.activity_id)
         _warn_of_flavours(store.journal, ensemble, names_are_given)
-    elif runs and require_fit(store.session, ensemble, runs) and UNCHECKED in ensemble.simulation.further:
-        checked = Step(Slot("ensemble", ensemble.id, "parameter", UNCHECKED), [], None)
-        apply_steps(store.session, store.activity_id, [checked])
-    known = {*ensemble.simulation.further, UNCHECKED}
-    if new := {name: numbers for name, numbers in definition.further.items() if name not in known}:
+    elif runs and require_fit(store.session, ensemble, runs) and ensemble.simulation.further.is_unchecked:
+        marks = (Slot("ensemble", ensemble.id, "parameter", x) for x in Further(is_unchecked=True).rows)
+        apply_steps(store.session, store.activity_id, [Step(slot, [], None) for slot in marks])
+    known, rows = ensemble.simulation.rows, replace(definition.further, is_unchecked=False).rows
+    if new := {name: numbers for name, numbers in rows.items() if name not in known}:
         add_parameters(ensemble.simulation, new, store.activity_id)
         store.count("parameters", len(new), len(new))
         store.journal.warnings += retract_wrong_jobs(store.session, ensemble, store.activity_id)
@@ -105,7 +117,7 @@ def store_definition(
         if stated.rational and flavour.rational is None:
             fill_in_rational(store, flavour, stated.rational)
         for name in (
-            *SeaDetails.of(definition.further, flavour.position).terms(),
+            *definition.further.sea(flavour.position).terms,
             *["rat"] * bool(stated.rational),
         ):
             term_of(store, flavour, name)
@@ -132,11 +144,11 @@ def _warn_of_flavours(journal: Journal, ensemble: models.Ensemble, names_are_giv
 
 def _warn_of_settings(journal: Journal, ensemble: models.Ensemble) -> None:
     further = ensemble.simulation.further
-    if settings := settings_of(further):
-        stopped = "every job but `run flow`" if in_the_way(further, "sign") else "`run generate`"
+    if settings := further.settings:
+        stopped = "every job but `run flow`" if further.in_the_way("sign") else "`run generate`"
         journal.warn(
             f"{ensemble.name} was simulated with {listed(settings)}, which cstardb does not implement, so "
-            f"{'every job' if in_the_way(further, 'flow') else stopped} refuses it; "
+            f"{'every job' if further.in_the_way('flow') else stopped} refuses it; "
             "if a section or key changes nothing, import again and name it with --harmless"
         )
 

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 from sqlalchemy.orm import Session
 
-from cstardb.ensembles.file import EnsembleDefinition
 from cstardb.ensembles.locations import confirmations, is_untouched, sha256_of
 from cstardb.ensembles.selection import all_configurations
 from cstardb.errors import CstardbError
 from cstardb.imports.configurations import Mention
 from cstardb.imports.journal import Journal
 from cstardb.imports.openqcd.run import Run
+from cstardb.physics import EnsembleDefinition
 from cstardb.storage import models
 from cstardb_compute.errors import FormatError
 from cstardb_compute.formats.export_stream import file_size, open_export

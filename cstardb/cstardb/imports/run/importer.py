@@ -7,8 +7,6 @@ from pathlib import Path
 from typing import cast, get_args
 
 from cstardb.ensembles.definition import definition_of, find_ensemble
-from cstardb.ensembles.file import NAME
-from cstardb.ensembles.other_physics import declared_harmless, harmless_names
 from cstardb.ensembles.standing.removals import removals_of
 from cstardb.errors import CstardbError
 from cstardb.imports.configurations import store_replica
@@ -27,6 +25,7 @@ from cstardb.imports.store import importing
 from cstardb.records.exchange import ImportSummary
 from cstardb.storage.activities import IMPORT_RUN
 from cstardb.storage.database import Database
+from cstardb.text.value_checks import NAME
 
 
 @dataclass(frozen=True)
@@ -53,7 +52,7 @@ class RunImport:
                 definition_of(existing) if existing else None,
                 KnownFiles.of(session, existing),
             )
-        harmless = harmless_names(known.further if known else {}) | {
+        harmless = (known.further.harmless if known else frozenset()) | {
             NAME.check("what --harmless names", name.strip("[] ")) for name in self.harmless
         }
         found = chosen_files(
@@ -68,8 +67,8 @@ class RunImport:
                 require_fit(session, find_ensemble(session, self.ensemble), stated)
         definition = stated.definition if stated else known
         assert definition is not None
-        further = {**(known.further if known else {}), **definition.further, **declared_harmless(harmless)}
-        definition = replace(definition, further=further)
+        further = known.further | definition.further if known else definition.further
+        definition = replace(definition, further=replace(further, harmless=harmless))
         contents, files = [], []
         for run in runs:
             reader = RunReader(run, definition, hints)

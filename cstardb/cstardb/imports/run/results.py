@@ -11,9 +11,7 @@ from typing import Any
 import numpy as np
 from sqlalchemy import select
 
-from cstardb.ensembles.definition import family_of
-from cstardb.ensembles.rationals import rational_of
-from cstardb.ensembles.theory.further import SeaDetails
+from cstardb.ensembles.definition import family_of, rational_of
 from cstardb.imports.configurations import StoredReplica
 from cstardb.imports.openqcd.data import Factors, LabelledFlow, RunData
 from cstardb.imports.openqcd.measurements.factor_types import (
@@ -184,7 +182,7 @@ class RunResults:
                 self._quark(f),
                 f.multiplicity,
                 rational_of(f) if f.rational else None,
-                self._details(f),
+                self._simulation.further.sea(f.position),
             )
             for f in self._ensemble.flavours
         ]
@@ -246,13 +244,10 @@ class RunResults:
             points[result_id].append(x)
         return self._store.earlier(kind, model.id, *conditions, points=points)
 
-    def _details(self, flavour: models.Flavour) -> SeaDetails:
-        return SeaDetails.of(self._simulation.further, flavour.position)
-
     def _quark(self, flavour: models.Flavour) -> Quark:
-        simulation, terms = self._simulation, self._details(flavour).boundary_terms
+        simulation, sea = self._simulation, self._simulation.further.sea(flavour.position)
         return Quark.as_used(
-            simulation.lattice, simulation.groups, flavour.kappa, flavour.operator.parameters, *terms[1:2]
+            simulation.lattice, simulation.groups, flavour.kappa, flavour.operator.parameters, sea.final_cF
         )
 
     def _stranger(self, what: str, quark: object) -> None:

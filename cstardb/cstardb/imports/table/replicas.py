@@ -7,12 +7,12 @@ from typing import Protocol, TypeVar
 from sqlalchemy import ColumnElement, select
 from sqlalchemy.orm import Session
 
-from cstardb.ensembles.file import NAME
-from cstardb.ensembles.replicas import replica_names
+from cstardb.ensembles.definition import replica_names
 from cstardb.ensembles.selection import format_numbers, natural_order
 from cstardb.ensembles.standing.removals import removals_of
 from cstardb.errors import CstardbError
 from cstardb.storage.models import Activity, Configuration, Ensemble, GaugeField, Replica
+from cstardb.text.value_checks import NAME
 
 FIRST_REPLICA = "r1"
 

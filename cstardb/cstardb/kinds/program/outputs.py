@@ -8,9 +8,7 @@ import msgspec
 from sqlalchemy import select
 
 from cstardb.analysis.names import looks_like_weight, means_weight
-from cstardb.ensembles.definition import definition_of
-from cstardb.ensembles.other_physics import harmless_names
-from cstardb.ensembles.replicas import replica_names
+from cstardb.ensembles.definition import definition_of, replica_names
 from cstardb.errors import CstardbError
 from cstardb.imports import limits
 from cstardb.imports.configurations import Mention, Stored, StoredReplica
@@ -217,7 +215,7 @@ def store_run(
     definition = definition_of(simulated)
     others = set(replica_names(store.session, ensemble.simulation_id)) - {replica.name, run_name}
     files = _own_run(folder, [x for x in find_runs(folder, (), journal) if x.name not in others], run_name)
-    run = Run(files, journal, harmless_names(definition.further))
+    run = Run(files, journal, definition.further.harmless)
     data = RunReader(run, definition, Hints(flow_labels="configuration")).read()
     for path, numbers in _records(data):
         if configuration.number not in numbers:

@@ -295,7 +295,8 @@ def parameters_of(ensemble: Ensemble) -> dict[str, Parameter]:
     # An input file that names them then serves for periodic time too, where they have no effect.
     unused = (1.0,) if simulation.time_boundary == "periodic" else ()
     for name, group in (("cG", "su3"), ("cG_u1", "u1")):
-        if getattr(simulation.groups, group) and (cG := simulation.further.get(f"{group} cG", unused)):
+        stated = simulation.further.boundaries[group].cG
+        if getattr(simulation.groups, group) and (cG := unused if stated is None else (stated,)):
             found[name] = Parameter(str(cG[0]), (dependency(f"{group} cG"),))
     for flavour in ensemble.flavours:
         for name, attribute, values in _of_flavour(flavour, unused):

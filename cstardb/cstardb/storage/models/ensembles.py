@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from fractions import Fraction
 from typing import Any, cast
 
 from msgspec import UNSET
 from sqlalchemy import ForeignKey, Index, UniqueConstraint, text
 from sqlalchemy.orm import Mapped, mapped_column, relationship
 
+from cstardb.physics import Coefficients, Further, RationalDefinition, Rows
 from cstardb.storage.models.base import Base, Removable, check, finite, one_of, unique_unless_removed
 from cstardb_compute.schema.physics import (
     DiracParameters,
@@ -27,13 +28,8 @@ _OPERATOR = ("qhat", "csw_su3", "csw_u1", "theta_1", "theta_2", "theta_3")
 _NO_CF = text("cf IS NULL")
 
 
-def final_links(further: Mapping[str, tuple[float, ...]]) -> FixedLinks:
-    first, second = further.get("su3phi'", (0.0, 0.0))
-    return FixedLinks((first, second), *further.get("u1phi'", ()))
-
-
 class SimulationParameter(Base):
-    """What else tells one simulation from another: boundary terms and angles, twisted masses, the kind of clover."""
+    """One row of a simulation's `Further` parameters."""
 
     __tablename__ = "simulation_parameter"
 
@@ -71,13 +67,17 @@ class Simulation(Base):
     parameters: Mapped[list[SimulationParameter]] = relationship(order_by=SimulationParameter.name)
 
     @property
-    def further(self) -> dict[str, tuple[float, ...]]:
+    def rows(self) -> Rows:
         return {parameter.name: tuple(parameter.numbers) for parameter in self.parameters}
+
+    @property
+    def further(self) -> Further:
+        return Further.of(self.rows)
 
     @property
     def lattice(self) -> Lattice:
         size = (self.size_0, self.size_1, self.size_2, self.size_3)
-        final = final_links(self.further) if "SF" in self.time_boundary else FixedLinks()
+        final = self.further.final_links if "SF" in self.time_boundary else FixedLinks()
         return Lattice(size, self.cstar, cast(TimeBoundary, self.time_boundary), final)
 
     @property
@@ -179,6 +179,12 @@ class Rational(Base):
         power, limits = (self.power_numerator, self.power_denominator), (self.range_min, self.range_max)
         nu, mu = tuple(self.coefficients["nu"]), tuple(self.coefficients["mu"])
         return RationalFunction(power, limits, self.coefficients["A"], nu, mu, self.delta)
+
+    @property
+    def definition(self) -> RationalDefinition:
+        function = self.function
+        given = Coefficients(function.amplitude, function.nu, function.mu) if self.is_given else None
+        return RationalDefinition(Fraction(*function.power), self.degree, function.range, given)
 
 
 class Flavour(Base):

@@ -6,14 +6,13 @@ from dataclasses import dataclass
 from itertools import combinations
 from typing import NamedTuple
 
-from cstardb.ensembles.rationals import RationalDefinition
-from cstardb.ensembles.theory.comparison import ROUNDED_COEFFICIENTS, agree
-from cstardb.ensembles.theory.further import SeaDetails, Twist
+from cstardb.ensembles.comparison import ROUNDED_COEFFICIENTS, agree
 from cstardb.errors import CstardbError
 from cstardb.imports.openqcd.measurements.ms1 import FactorFile
 from cstardb.imports.openqcd.parameters import Parameters, whole
-from cstardb.imports.openqcd.quarks import INDEX, TWIST, Approximation, Quark, QuarkReader
+from cstardb.imports.openqcd.quarks import INDEX, TWIST, Quark, QuarkReader
 from cstardb.imports.openqcd.sea import net_twists
+from cstardb.physics import RationalDefinition, Sea, Twist
 from cstardb.text.value_checks import COUNT, TEXT
 
 TERMS = dict.fromkeys(("RWTM1", "RWTM1_EO", "RWTM2", "RWTM2_EO"), "RWTM") | {"RWRTM": "RWRTM", "RWRAT": "rat"}
@@ -27,7 +26,7 @@ class FactorType:
     name: str
     quark: Quark
     twists: tuple[Twist, ...] = ()
-    approximations: tuple[Approximation, ...] = ()
+    approximations: tuple[RationalDefinition, ...] = ()
     """R̃ comes last."""
 
 
@@ -36,7 +35,7 @@ class SeaFlavour(NamedTuple):
     quark: Quark
     multiplicity: int
     rational: RationalDefinition | None
-    details: SeaDetails
+    sea: Sea
 
 
 class Share(NamedTuple):
@@ -71,7 +70,7 @@ def read_types(reader: QuarkReader, file: FactorFile) -> list[FactorType | None]
         if TERMS[name] == "RWTM":
             masses, is_even_odd = p.several(section, "mu", TWIST), name.endswith("_EO")
             powers = {1: -2, math.sqrt(2): 1} if "TM2" in name else {1: -1}
-            twists = tuple((is_even_odd, scale * masses[-1], power) for scale, power in powers.items())
+            twists = tuple(Twist(is_even_odd, scale * masses[-1], power) for scale, power in powers.items())
             types.append(FactorType(name, quark, twists))
             parts = len(masses)
         else:
@@ -133,9 +132,9 @@ def _same_coefficients(first: RationalDefinition, second: RationalDefinition) ->
 
 def _twisted_masses(own: dict[int, FactorType], flavour: SeaFlavour) -> Iterator[Share]:
     candidates = [place for place, x in own.items() if x.twists]
-    for size in range(1, _LARGEST_PRODUCT + 1) if flavour.details.twists else ():
+    for size in range(1, _LARGEST_PRODUCT + 1) if flavour.sea.twists else ():
         for places in combinations(candidates, size):
-            if not net_twists([*flavour.details.twists, *(twist for n in places for twist in own[n].twists)]):
+            if not net_twists([*flavour.sea.twists, *(twist for n in places for twist in own[n].twists)]):
                 yield Share(
                     flavour.name, "RWTM", "+".join(dict.fromkeys(own[n].name for n in places)), places
                 )
@@ -143,7 +142,8 @@ def _twisted_masses(own: dict[int, FactorType], flavour: SeaFlavour) -> Iterator
 
 
 def _rationals(own: dict[int, FactorType], flavour: SeaFlavour, copies: int) -> Iterator[Share]:
-    twisted, plain = flavour.details.twisted_rational, flavour.rational
+    twisted = flavour.sea.twisted_rational.outline if flavour.sea.twisted_rational else ()
+    plain = flavour.rational
     if twisted and plain is None:
         # The first measurement settles which approximation takes the place of the twisted one.
         ends = [
@@ -152,15 +152,13 @@ def _rationals(own: dict[int, FactorType], flavour: SeaFlavour, copies: int) -> 
             if x.name == "RWRTM" and agree(x.approximations[0].outline, twisted)
         ]
         ends += [x.approximations for x in own.values() if x.name == "RWRAT"]
-        fitting = (
-            x[-1].definition for x in ends if not x[-1].twist and agree(x[-1].outline[1:3], twisted[1:3])
-        )
+        fitting = (x[-1] for x in ends if not x[-1].twist and agree(x[-1].outline[1:3], twisted[1:3]))
         plain = next(fitting, None)
     if plain is None:
         return
-    needed, outline = flavour.multiplicity / (-2 * copies * plain.power), Approximation(plain, 0.0).outline
+    needed, outline = flavour.multiplicity / (-2 * copies * plain.power), plain.outline
     for kind, outlines in (("RWRTM", (twisted, outline)), ("RWRAT", (outline,))):
         places = [n for n, x in own.items() if agree(tuple(a.outline for a in x.approximations), outlines)]
-        places = [n for n in places if _same_coefficients(own[n].approximations[-1].definition, plain)]
+        places = [n for n in places if _same_coefficients(own[n].approximations[-1], plain)]
         if needed.denominator == 1 and len(places) >= needed:
             yield Share(flavour.name, TERMS[kind], kind, tuple(places[: int(needed)]), plain)

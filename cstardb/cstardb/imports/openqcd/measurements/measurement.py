@@ -4,15 +4,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from cstardb.ensembles.file import EnsembleDefinition, boundary_angles
-from cstardb.ensembles.other_physics import ANYTHING, QUARKS, Setting, harmless_names, listed, settings_of
-from cstardb.ensembles.theory.comparison import agree
+from cstardb.ensembles.comparison import agree
 from cstardb.imports.openqcd.log import PROGRAM, UNTITLED, Log
 from cstardb.imports.openqcd.parameters import Parameters, Sections, real, whole
-from cstardb.imports.openqcd.physics import BOUNDARY, TIME_BOUNDARY
+from cstardb.imports.openqcd.physics import BOUNDARY, TIME_BOUNDARY, read_angles
 from cstardb.imports.openqcd.tree import nearness
 from cstardb.imports.openqcd.unknown import ANISOTROPY, SMEARING, other_settings
 from cstardb.imports.openqcd.vocabulary import FLOW
+from cstardb.physics import ANYTHING, QUARKS, EnsembleDefinition, Setting, listed
 
 Warn = Callable[[str], None]
 
@@ -55,10 +54,13 @@ class Measurement:
             ("time boundary", p.get(BOUNDARY, "type", TIME_BOUNDARY, None), lattice.time_boundary),
             ("cstar", p.get(BOUNDARY, "cstar", whole(), None), lattice.cstar),
         ]
-        for name in () if lattice.cstar else boundary_angles(lattice.time_boundary, ensemble.groups):
-            if angles := ensemble.further.get(name):
-                found = p.numbers(BOUNDARY, name if is_openqxd else name.removeprefix("su3"), angles)
-                facts.append((name, None if agree(found, angles) else found, angles))
+        for group, own in ensemble.further.boundaries.items():
+            found = read_angles(p, own, group if is_openqxd else "", lattice.cstar)
+            for mark, first, second in (
+                ("", found.angles, own.angles),
+                ("'", found.final_angles, own.final_angles),
+            ):
+                facts.append((f"{group}phi{mark}", None if agree(first, second) else first, second))
         for what, stated, expected in facts:
             if stated not in (None, expected):
                 raise p.refuse(f"its {what} is {stated}, but that of the ensemble is {expected}")
@@ -68,8 +70,8 @@ class Measurement:
     ) -> str | None:
         """Why the `result`, as the vocabulary calls it, is not one of this ensemble. None if it is."""
         concerns = {ANYTHING, result} if result == FLOW else {ANYTHING, QUARKS, result}
-        simulated = {x for x in settings_of(ensemble.further) if x.changes in concerns}
-        harmless = harmless_names(ensemble.further)
+        simulated = {x for x in ensemble.further.settings if x.changes in concerns}
+        harmless = ensemble.further.harmless
         # The measurement programs of openQCD-FASTSUM ignore some of its sections, so only their logs can tell.
         inputs = [source.without(SMEARING).without(ANISOTROPY) for source in self.inputs]
         stated = other_settings([*inputs, *self.written], is_openqxd)
@@ -105,6 +107,6 @@ class Measurement:
         written = Parameters(self.written)
         is_ordinary = written.entries(section, "csw") and not written.entries(section, "isw")
         own = 0 if is_ordinary else int(p.get(section, "isw", whole(), 0) != 0)
-        if own == (simulated := int(any(ensemble.further.get("isw", ())))):
+        if own == (simulated := int(bool(ensemble.further.isw))):
             return None
         return f"it was measured with isw {own}, but the ensemble has isw {simulated}, another clover term"

@@ -1,4 +1,4 @@
-"""The answers that an ensemble has been given for publishing, and the identifiers that follow from them."""
+"""The answers that an ensemble has been given for publishing, and the ILDG identifiers that follow from them."""
 
 from collections.abc import Mapping
 from urllib.parse import quote

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from cstardb.ensembles.file import SEA_KEYS
-from cstardb.ensembles.qcdml.elements import OWN, Builder, Element, Node, as_number, shown
-from cstardb.ensembles.theory.further import SIMULATED_TERMS, is_parameter
+from cstardb.physics import SIMULATED_TERMS, Further
+from cstardb.qcdml.elements import OWN, Builder, Element, Node, as_number, shown
 from cstardb.text.value_checks import NUMBER
 
 _TABLES = ("su3", "u1", "angles", "rational")
@@ -20,7 +20,7 @@ _own = Builder(OWN)
 class OwnPart(NamedTuple):
     tables: dict[str, Any]
     """As an ensemble file has them."""
-    further: Mapping[str, tuple[float, ...]]
+    further: Further
     terms: Mapping[str, tuple[str, ...]]
     """Of the weight, by the name of the flavour."""
 
@@ -35,7 +35,7 @@ def as_element(part: OwnPart) -> Element:
             _own("flavour", *_elements(flavour), factors=part.terms.get(flavour["name"]) or None)
             for flavour in part.tables.get("flavour", ())
         ),
-        *(_own("parameter", name=name, numbers=numbers) for name, numbers in part.further.items()),
+        *(_own("parameter", name=name, numbers=numbers) for name, numbers in part.further.rows.items()),
     )
 
 
@@ -55,7 +55,7 @@ def read_own_part(root: Node) -> OwnPart | None:
         "tags": [tag.text for tag in top.children("tag")],
     }
     terms = {x["name"].text: _terms(factors) for x in flavours if (factors := x.find("factors"))}
-    return OwnPart(tables, dict(map(_parameter, top.children("parameter"))), terms)
+    return OwnPart(tables, Further.of(dict(map(_parameter, top.children("parameter")))), terms)
 
 
 def _table(node: Node, *skipped: str) -> dict[str, Any]:
@@ -90,7 +90,7 @@ def _terms(node: Node) -> tuple[str, ...]:
 
 
 def _parameter(node: Node) -> tuple[str, tuple[float, ...]]:
-    name, numbers = node["name"].text, _numbers(node["numbers"])
-    if not is_parameter(name, len(numbers)):
+    name, numbers = node["name"].text, tuple(map(float, _numbers(node["numbers"])))
+    if Further.of({name: numbers}).unread:
         raise node.refuse(f"is none that cstardb knows: {shown(name)} with {len(numbers)} numbers")
-    return name, tuple(map(float, numbers))
+    return name, numbers

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from lxml import etree
 
-from cstardb.ensembles.qcdml.elements import OWN, Element
+from cstardb.qcdml.elements import OWN, Element
 
 _DECLARATION = b'<?xml version="1.0" encoding="UTF-8"?>\n'
 _LARGEST_BYTES = 1 << 24

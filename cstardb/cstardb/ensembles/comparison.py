@@ -6,20 +6,19 @@ A setting such as smearing is a difference also where one side does not mention 
 
 import math
 from collections.abc import Iterator, Set
+from dataclasses import replace
 from typing import NamedTuple
 
-from msgspec import UNSET
+from msgspec import UNSET, structs
 
-from cstardb.ensembles.file import EnsembleDefinition, FlavourDefinition
-from cstardb.ensembles.other_physics import (
-    UNCHECKED,
+from cstardb.physics import (
+    EnsembleDefinition,
+    FlavourDefinition,
+    Sea,
     Setting,
-    harmless_names,
     how_to_check,
     listed,
-    unimplemented,
 )
-from cstardb.ensembles.theory.further import SeaDetails
 from cstardb_compute.schema.physics import DiracParameters, Groups, Lattice
 
 # Logs print 16 digits at most.
@@ -48,7 +47,7 @@ def obstacles_to_pooling(first: Side, second: Side) -> Iterator[str]:
             yield f"{one.label} has {listed(extra)}, unlike {other.label}"
         elif extra and strangers:
             yield f"{one.label} has {listed(extra)}, unlike the replica {min(strangers)} of {other.label}"
-        is_unchecked = UNCHECKED in one.definition.further and UNCHECKED not in other.definition.further
+        is_unchecked = one.definition.further.is_unchecked and not other.definition.further.is_unchecked
         if is_unchecked and strangers and one.replicas - other.replicas:
             yield f"the replica {min(strangers)} cannot join {one.label} yet: {how_to_check(one.definition.name)}"
 
@@ -90,8 +89,8 @@ def in_effect(lattice: Lattice, groups: Groups, dirac: DiracParameters) -> Dirac
 
 
 def _only_in(one: EnsembleDefinition, other: EnsembleDefinition) -> set[Setting]:
-    harmless = harmless_names(other.further)
-    return {x for x in unimplemented(one.further) - unimplemented(other.further) if not x.is_among(harmless)}
+    extra = one.further.unimplemented - other.further.unimplemented
+    return {setting for setting in extra if not setting.is_among(other.further.harmless)}
 
 
 def _facts(definition: EnsembleDefinition) -> dict[str, object]:
@@ -102,27 +101,25 @@ def _facts(definition: EnsembleDefinition) -> dict[str, object]:
     facts |= {"alpha": u1.alpha, "invqel": u1.invqel, "c0 of U(1)": u1.c0} if u1 else {}
     facts["the list of flavours"] = tuple(flavour.name for flavour in definition.flavours)
     for position, flavour in enumerate(definition.flavours):
-        own = _of_flavour(definition, flavour, SeaDetails.of(definition.further, position))
+        own = _of_flavour(definition, flavour, definition.further.sea(position))
         facts |= {f"{what} of flavour {flavour.name}": value for what, value in own}
-    return facts | {
-        name: numbers
-        for name, numbers in definition.further.items()
-        if not name.startswith("other ") and " of flavour " not in name
-    }
+    return facts | replace(definition.further, seas={}, stated_settings=frozenset()).rows
 
 
 def _of_flavour(
-    definition: EnsembleDefinition, flavour: FlavourDefinition, details: SeaDetails
+    definition: EnsembleDefinition, flavour: FlavourDefinition, sea: Sea
 ) -> Iterator[tuple[str, object]]:
-    d, rational = in_effect(definition.lattice, definition.groups, flavour.dirac), flavour.rational
-    yield from {"kappa": flavour.kappa, "the multiplicity": flavour.multiplicity, "qhat": d.qhat}.items()
-    yield from {"csw of SU(3)": d.csw_su3, "csw of U(1)": d.csw_u1, "theta": d.theta}.items()
-    yield from zip(("cF", "cF'"), () if d.cF is UNSET else (d.cF, *details.boundary_terms[1:]), strict=False)
-    if details.is_stated:
-        yield "the twisted mass (even-odd, mu, power)", tuple(x for twist in details.twists for x in twist)
-        yield "the twisted rational approximation (mu, power, degree, range)", details.twisted_rational
+    dirac, rational = in_effect(definition.lattice, definition.groups, flavour.dirac), flavour.rational
+    yield from {"kappa": flavour.kappa, "the multiplicity": flavour.multiplicity}.items()
+    yield from ((name, value) for name, value in structs.asdict(dirac).items() if value is not UNSET)
+    if dirac.cF is not UNSET and sea.final_cF is not None:
+        yield "cF'", sea.final_cF
+    if sea.is_stated:
+        yield "the twisted mass (even-odd, mu, power)", tuple(x for twist in sea.twists for x in twist)
+        twisted = sea.twisted_rational.outline if sea.twisted_rational else ()
+        yield "the twisted rational approximation (mu, power, degree, range)", twisted
     # The measurements settle which approximation takes the place of a twisted one.
-    if rational or (details.is_stated and not details.twisted_rational):
+    if rational or (sea.is_stated and not sea.twisted_rational):
         outline = (str(rational.power), rational.degree, *rational.range) if rational else ()
         yield "the rational approximation (power, degree, range)", outline
     if given := rational and rational.given:

@@ -15,10 +15,11 @@ from lxml import etree
 
 from cstardb import CstardbError
 from cstardb.ensembles.definition import definition_of, find_ensemble
-from cstardb.ensembles.qcdml.questions import URI
 from cstardb.ensembles.selection import Selection
 from cstardb.exports import ildg_files
 from cstardb.exports.configurations import Plan
+from cstardb.physics import Further
+from cstardb.qcdml.questions import URI
 from support import exchange
 from support.collaboration import with_roles
 from support.ensembles import RATIONAL, add_ensemble, add_with_files, description, flavour, rational, rows_of
@@ -159,7 +160,9 @@ def test_the_standard_part_alone_holds_the_physics(new, reference):
     (other := new()).add_ensemble("bare.xml", flavours="u")
     original = stored(catalogue)[0]
     flavours = (replace(original.flavours[0], rational=None),)
-    assert stored(other)[0] == replace(original, flavours=flavours, further={"needs reweighting": ()})
+    assert stored(other)[0] == replace(
+        original, flavours=flavours, further=Further.of({"needs reweighting": ()})
+    )
 
 
 def test_an_imported_run_keeps_its_twisted_masses(new, reference):
@@ -178,7 +181,7 @@ def test_an_open_run_of_openqcd(new, reference):
     assert "RWTM" in parameters_of(root)["quark1.factors"]
     assert float(parameters_of(root)["quark1.twistedMass.mu"].split()[0]) > 0
     # Without the twisted masses, the weights would lack their factors.
-    Path("e.toml").write_text(catalogue.ensemble_file("tiny").replace("twisted_", "# twisted_"))
+    Path("e.toml").write_text(re.sub(r"twisted_masses = \[[^]]*]", "", catalogue.ensemble_file("tiny")))
     (other := new()).add_ensemble("e.toml")
     with pytest.raises(CstardbError, match="has the factor RWTM in the file"):
         other.add_ensemble(ENSEMBLE)

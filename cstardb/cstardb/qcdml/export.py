@@ -11,20 +11,20 @@ from sqlalchemy.orm import Session
 
 from cstardb.edits.doubts import require_settled
 from cstardb.ensembles.definition import definition_of, find_ensemble
-from cstardb.ensembles.qcdml.answers import Answers, file_uri
-from cstardb.ensembles.qcdml.elements import Element
-from cstardb.ensembles.qcdml.questions import URI, Need
+from cstardb.ensembles.publication import Answers, file_uri
 from cstardb.ensembles.selection import Selected, Selection, all_configurations, describe
 from cstardb.errors import CstardbError
 from cstardb.exports import ildg_files
 from cstardb.exports.configurations import caveats
 from cstardb.exports.ildg_files import IldgFile
-from cstardb.exports.qcdml.configuration_document import Subject, configuration_document
-from cstardb.exports.qcdml.ensemble_document import ensemble_document
-from cstardb.exports.qcdml.interview import Ask, settle_answers
-from cstardb.exports.qcdml.origins import generations, own_algorithm
-from cstardb.exports.qcdml.physics import require_expressible
-from cstardb.exports.qcdml.sealing import Seal
+from cstardb.qcdml.answers import Ask, settle_answers
+from cstardb.qcdml.configuration_document import Subject, configuration_document
+from cstardb.qcdml.elements import Element
+from cstardb.qcdml.ensemble_document import ensemble_document
+from cstardb.qcdml.origins import generations, own_algorithm
+from cstardb.qcdml.physics_writer import require_expressible
+from cstardb.qcdml.questions import URI, Need
+from cstardb.qcdml.sealing import Seal
 from cstardb.records.exchange import Export
 from cstardb.storage.models import Activity, Ensemble
 from cstardb.storage.output_files import EarlierOutput, Output

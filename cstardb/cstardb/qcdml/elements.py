@@ -106,3 +106,15 @@ class Node:
 
     def refuse(self, cause: str) -> CstardbError:
         return CstardbError(f"{self.path}: line {self.element.sourceline}: <{self.name}> {cause}")
+
+
+def parse(path: Path, data: bytes) -> Node:
+    """Documents come from other people, so neither entities nor DTDs nor the network are read."""
+    parser = etree.XMLParser(resolve_entities=False, no_network=True, remove_comments=True, remove_pis=True)
+    try:
+        root = etree.fromstring(data, parser)
+    except etree.XMLSyntaxError as error:
+        raise CstardbError(f"{path}: it is not well-formed XML: {' '.join(error.msg.split())}") from None
+    if root.getroottree().docinfo.doctype:
+        raise CstardbError(f"{path}: it has a DOCTYPE, and neither DTDs nor entities are read")
+    return Node(path, root)

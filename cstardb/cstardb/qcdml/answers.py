@@ -6,9 +6,9 @@ from collections.abc import Callable, Collection, Mapping
 from cstardb.edits.attributes import steps_to
 from cstardb.edits.performing import perform
 from cstardb.ensembles.definition import find_ensemble
-from cstardb.ensembles.qcdml.answers import Answers, slot_of, stored_answers
-from cstardb.ensembles.qcdml.questions import QUESTIONS, Need, Question
+from cstardb.ensembles.publication import Answers, slot_of, stored_answers
 from cstardb.errors import CstardbError
+from cstardb.qcdml.questions import QUESTIONS, Need, Question
 from cstardb.storage.database import Database
 
 Ask = Callable[[str], str]

@@ -1,34 +1,27 @@
 """Reads the document of an ensemble, so that it can go through the checks of an ensemble file."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 from urllib.parse import unquote
 
-from cstardb.ensembles.qcdml.actions import CHARGED, EXPONENTIAL, Physics, annotated, annotations, assignment
-from cstardb.ensembles.qcdml.elements import ENSEMBLE, Node, shown
-from cstardb.ensembles.qcdml.own_part import OwnPart, read_own_part
-from cstardb.ensembles.qcdml.unknown_weights import NEEDS_REWEIGHTING
+from cstardb.ensembles.file import from_tables
 from cstardb.errors import CstardbError
-from cstardb.text import safe_xml
+from cstardb.physics import EnsembleDefinition, Further
+from cstardb.qcdml.elements import ENSEMBLE, Node, parse, shown
+from cstardb.qcdml.own_part import OwnPart, read_own_part
+from cstardb.qcdml.physics_reader import CHARGED, EXPONENTIAL, Physics, annotated, annotations, assignment
 from cstardb.text.value_checks import PROSE
 
 IMPORTED_WEIGHTS = "weights.imported"
 """The parameter of the algorithm which says that the weights came whole, without their recipe."""
 
 
-class Document(NamedTuple):
-    tables: dict[str, Any]
-    further: Mapping[str, tuple[float, ...]]
-    terms: Mapping[str, tuple[str, ...]]
-    warnings: tuple[str, ...]
-    is_foreign: bool
-
-
 def read_document(
     path: Path, data: bytes, name: str | None, flavours: Sequence[str], qhats: Sequence[int]
-) -> Document:
+) -> EnsembleDefinition:
     """The last three are the user's word."""
     root = _root(path, data)
     physics, own = Physics(root["physics"]), read_own_part(root)
@@ -52,15 +45,22 @@ def read_document(
     tables |= {} if name is None else {"name": name}
     further = _with_clover(path, quarks, own.further)
     if _lacks_weights(root, is_foreign):
-        further = {**further, NEEDS_REWEIGHTING: ()}
-    return Document(tables, further, terms, tuple(f"{path}: {x}" for x in warnings), is_foreign)
+        further = replace(further, needs_reweighting=True)
+    definition, stated = from_tables(path, tables), further.rows
+    for parameter, numbers in definition.further.rows.items():
+        if stated.get(parameter, numbers) != numbers:
+            raise CstardbError(f"{path}: it gives {parameter} twice, with different values")
+    return replace(
+        definition,
+        further=further | definition.further,
+        terms=terms,
+        warnings=tuple(f"{path}: {x}" for x in warnings),
+        is_foreign=is_foreign,
+    )
 
 
 def _root(path: Path, data: bytes) -> Node:
-    try:
-        root = Node(path, safe_xml.parse(data))
-    except ValueError as error:
-        raise CstardbError(f"{path}: {' '.join(str(error).split())}") from None
+    root = parse(path, data)
     tag = str(root.element.tag)
     if tag == f"{{{ENSEMBLE}}}markovChain":
         return root
@@ -132,7 +132,7 @@ def _foreign(
             f"QCDml does not name flavours, so they are {named}, and mesons take them as u, d, s and c by "
             "their charges and masses; --flavours names them, and `cstardb flavour rename` later"
         )
-    return OwnPart({}, {}, {}), warnings
+    return OwnPart({}, Further(), {}), warnings
 
 
 def _from_annotations(action: Node, table: dict[str, Any], keys: list[str]) -> Iterator[str]:
@@ -171,15 +171,15 @@ def _settle_charge(quark: Node, table: dict[str, Any], given: int | None) -> Non
     table.setdefault("csw_u1", 1.0)
 
 
-def _with_clover(
-    path: Path, quarks: list[Node], further: Mapping[str, tuple[float, ...]]
-) -> Mapping[str, tuple[float, ...]]:
-    kinds = {quark.name == EXPONENTIAL for quark in quarks} | {bool(x) for x in further.get("isw", ())}
+def _with_clover(path: Path, quarks: list[Node], further: Further) -> Further:
+    kinds = {quark.name == EXPONENTIAL for quark in quarks}
+    if further.isw is not None:
+        kinds.add(bool(further.isw))
     if len(kinds) > 1:
         raise CstardbError(
             f"{path}: it mixes exponential and ordinary clover terms, and cstardb has one for all"
         )
-    return {"isw": (1.0,), **further} if True in kinds else further
+    return Further(isw=1.0) | further if True in kinds else further
 
 
 def _lacks_weights(root: Node, is_foreign: bool) -> bool:

@@ -9,7 +9,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from cstardb import CstardbError
-from cstardb.ensembles.file import Hints, read_ensemble_file
+from cstardb.qcdml.ensemble_file import Hints, read_ensemble_file
 from support.ensembles import RATIONAL, add_ensemble, flavour
 from support.qcdml import OF_THE_ENSEMBLE
 
@@ -132,7 +132,7 @@ def test_c0_is_one_moves_a_factor_into_beta():
 def test_open_boundaries():
     found = read(OPEN)
     (quark,) = found.flavours
-    assert (found.lattice.time_boundary, found.further) == ("open", {"su3 cG": (1.0,)})
+    assert (found.lattice.time_boundary, found.further.rows) == ("open", {"su3 cG": (1.0,)})
     assert (quark.dirac.cF, quark.dirac.theta) == (0.97, (0, math.pi, 0))
     plain = ("npCloverOpenBC", "clover"), ("<cF>0.97</cF>", "")
     assert "does not state the boundary coefficient cF" in read(OPEN, *plain).warnings[0]

@@ -4,10 +4,9 @@ from collections.abc import Iterator
 from fractions import Fraction
 from typing import NamedTuple
 
-from cstardb.ensembles.qcdml.elements import ENSEMBLE, Builder, Element
-from cstardb.ensembles.qcdml.reader import IMPORTED_WEIGHTS
-from cstardb.ensembles.qcdml.unknown_weights import is_called_for, lacking_factors
-from cstardb.ensembles.theory.further import SeaDetails
+from cstardb.ensembles.definition import unknown_weights
+from cstardb.qcdml.elements import ENSEMBLE, Builder, Element
+from cstardb.qcdml.reader import IMPORTED_WEIGHTS
 from cstardb.storage.models import Ensemble, Flavour
 
 _MEANINGS = {
@@ -44,7 +43,7 @@ def reweighting_of(ensemble: Ensemble, has_whole_weights: bool) -> Reweighting:
     if has_whole_weights:
         parameters.append(_make("parameter", name=IMPORTED_WEIGHTS, value=True))
         caveats = ["the weights were imported whole, and cstardb does not know how they were computed"]
-    elif is_called_for(ensemble) and lacking_factors(ensemble):
+    elif unknown_weights(ensemble):
         parameters.append(_make("parameter", name="weights.unknown", value=True))
         caveats = ["the ensemble needs reweighting, and cstardb does not know all the factors"]
     return Reweighting(bool(parameters), parameters, caveats)
@@ -52,7 +51,7 @@ def reweighting_of(ensemble: Ensemble, has_whole_weights: bool) -> Reweighting:
 
 def _parameters(ensemble: Ensemble, flavour: Flavour) -> Iterator[Element]:
     """They are named after the place of the quark action, since a flavour's name need not be an XML name."""
-    lattice, details = ensemble.simulation.lattice, _details(ensemble, flavour)
+    lattice, sea = ensemble.simulation.lattice, ensemble.simulation.further.sea(flavour.position)
     values: dict[str, object] = {"sign": True} if flavour.multiplicity % 2 else {}
     values |= {"factors": [term.name for term in flavour.terms]} if flavour.terms else {}
     if flavour.rational:
@@ -61,14 +60,17 @@ def _parameters(ensemble: Ensemble, flavour: Flavour) -> Iterator[Element]:
         own = {"power": power, "copies": flavour.multiplicity / (-2 * lattice.copies * power)}
         coefficients = {"degree": len(r.nu), "range": r.range, "A": r.amplitude, "nu": r.nu, "mu": r.mu}
         values |= {f"rational.{key}": x for key, x in (own | coefficients | {"delta": r.delta}).items()}
-    if details.twists:
-        is_even_odd, mu, exponent = zip(*details.twists, strict=True)
+    if sea.twists:
+        is_even_odd, mu, exponent = zip(*sea.twists, strict=True)
         values |= {"twistedMass.mu": mu, "twistedMass.exponent": exponent, "twistedMass.evenOdd": is_even_odd}
-    if details.twisted_rational:
-        twist, exact_power, degree, *limits = details.twisted_rational
-        twisted = {"mu": twist, "power": Fraction(exact_power).limit_denominator(64)}
-        twisted |= {"degree": int(degree), "range": limits}
-        values |= {f"twistedRational.{key}": x for key, x in twisted.items()}
+    if twisted := sea.twisted_rational:
+        outline = {
+            "mu": twisted.twist,
+            "power": twisted.power,
+            "degree": twisted.degree,
+            "range": twisted.range,
+        }
+        values |= {f"twistedRational.{key}": x for key, x in outline.items()}
     words = {
         "pfaffian": "Pfaffian" if lattice.cstar else "determinant",
         "doubled": " on the doubled lattice" * bool(lattice.cstar),
@@ -79,14 +81,10 @@ def _parameters(ensemble: Ensemble, flavour: Flavour) -> Iterator[Element]:
 
 
 def _gaps(ensemble: Ensemble, flavour: Flavour) -> Iterator[str]:
-    details, terms = _details(ensemble, flavour), {term.name for term in flavour.terms}
+    sea, terms = ensemble.simulation.further.sea(flavour.position), {term.name for term in flavour.terms}
     # Only a multiple of det(D†D) can be simulated without an approximation.
     needs_rational = "rat" in terms or flavour.multiplicity % (2 * ensemble.simulation.lattice.copies)
     if needs_rational and not flavour.rational:
         yield f"the catalogue has no rational approximation for {flavour.name}"
-    if ("RWTM" in terms and not details.twists) or ("RWRTM" in terms and not details.twisted_rational):
+    if ("RWTM" in terms and not sea.twists) or ("RWRTM" in terms and not sea.twisted_rational):
         yield f"the catalogue does not have the twisted masses of {flavour.name}"
-
-
-def _details(ensemble: Ensemble, flavour: Flavour) -> SeaDetails:
-    return SeaDetails.of(ensemble.simulation.further, flavour.position)

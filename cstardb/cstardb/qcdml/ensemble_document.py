@@ -1,18 +1,17 @@
 """The document of an ensemble."""
 
-import tomllib
 from datetime import datetime
 
 from sqlalchemy.orm import Session
 
 from cstardb.audit.overview import remarks_of
 from cstardb.ensembles.definition import definition_of
-from cstardb.ensembles.file_text import as_toml
-from cstardb.ensembles.qcdml.answers import Answers, chain_uri
-from cstardb.ensembles.qcdml.elements import ENSEMBLE, Builder, Element
-from cstardb.ensembles.qcdml.own_part import OwnPart, as_element
-from cstardb.exports.qcdml.physics import PhysicsWriter
-from cstardb.exports.qcdml.reweighting import reweighting_of
+from cstardb.ensembles.file import as_tables
+from cstardb.ensembles.publication import Answers, chain_uri
+from cstardb.qcdml.elements import ENSEMBLE, Builder, Element
+from cstardb.qcdml.own_part import OwnPart, as_element
+from cstardb.qcdml.physics_writer import PhysicsWriter
+from cstardb.qcdml.reweighting import reweighting_of
 from cstardb.storage.models import Ensemble
 from cstardb.weights.composition import has_whole_weights
 
@@ -48,7 +47,7 @@ def ensemble_document(
         reweightingNeeded=reweighting.is_needed,
         parameters=_make("parameters", *reweighting.parameters) if reweighting.parameters else None,
     )
-    own = OwnPart(tomllib.loads(as_toml(definition)) | remarks, definition.further, definition.terms)
+    own = OwnPart(as_tables(definition) | remarks, definition.further, definition.terms)
     root = _make(
         "markovChain",
         *_make.leaves(markovChainURI=chain_uri(answers)),

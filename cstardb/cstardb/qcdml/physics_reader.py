@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from cstardb.ensembles.qcdml.elements import NUMBER_PATTERN, Node, as_number, shown
 from cstardb.errors import CstardbError
+from cstardb.qcdml.elements import NUMBER_PATTERN, Node, as_number, shown
 
 TIME_BOUNDARIES = {"periodic": "periodic", "open": "open", "SF": "dirichlet", "open-SF": "openSF"}
 """QCDml's word for each. That it means SF by `dirichlet` is not confirmed."""

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from datetime import datetime
 from typing import NamedTuple
 
-from cstardb.ensembles.qcdml.answers import Answers, chain_uri
-from cstardb.ensembles.qcdml.elements import CONFIGURATION, OWN, Builder, Element
+from cstardb.ensembles.publication import Answers, chain_uri
 from cstardb.ensembles.selection import Selected
 from cstardb.exports.ildg_files import IldgFile
-from cstardb.exports.qcdml.ensemble_document import archive_history, as_time
-from cstardb.exports.qcdml.origins import Generation
+from cstardb.qcdml.elements import CONFIGURATION, OWN, Builder, Element
+from cstardb.qcdml.ensemble_document import archive_history, as_time
+from cstardb.qcdml.origins import Generation
 from cstardb.weights.composition import Weight
 
 _make, _own = Builder(CONFIGURATION), Builder(OWN)

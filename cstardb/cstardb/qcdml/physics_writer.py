@@ -3,11 +3,10 @@
 import math
 from collections.abc import Sequence
 
-from cstardb.ensembles.file import EnsembleDefinition, FlavourDefinition
-from cstardb.ensembles.other_physics import listed, settings_of
-from cstardb.ensembles.qcdml.actions import CHARGED, EXPONENTIAL, TIME_BOUNDARIES
-from cstardb.ensembles.qcdml.elements import ENSEMBLE, Builder, Element
 from cstardb.errors import CstardbError
+from cstardb.physics import EnsembleDefinition, FlavourDefinition, listed
+from cstardb.qcdml.elements import ENSEMBLE, Builder, Element
+from cstardb.qcdml.physics_reader import CHARGED, EXPONENTIAL, TIME_BOUNDARIES
 
 _TREE_LEVEL, _IWASAKI = 5 / 3, 3.648
 _SEE = "the value under additionalInfo holds"
@@ -16,13 +15,13 @@ _make = Builder(ENSEMBLE)
 
 
 def require_expressible(definition: EnsembleDefinition) -> None:
-    if settings := settings_of(definition.further):
+    if settings := definition.further.settings:
         cause = f"it was simulated with {listed(settings)}, and cstardb does not know QCDml's terms for that"
     elif not definition.su3:
         cause = "it has no SU(3) field, and QCDml 2.0 requires a gluon action"
     elif definition.u1 and not definition.lattice.cstar:
         cause = "QCDml 2.0 has compact U(1) only with C* boundaries"
-    elif definition.u1 and _is_exponential(definition) and any(x.dirac.qhat for x in definition.flavours):
+    elif definition.u1 and definition.further.isw and any(x.dirac.qhat for x in definition.flavours):
         cause = "QCDml 2.0 has no exponential clover term for charged quarks"
     else:
         return
@@ -126,7 +125,7 @@ class PhysicsWriter:
         """The one that claims least."""
         if self._definition.u1 and flavour.dirac.qhat:
             return CHARGED
-        if _is_exponential(self._definition):
+        if self._definition.further.isw:
             return EXPONENTIAL
         if not flavour.dirac.csw_su3:
             return "wilsonQuarkAction"
@@ -148,10 +147,6 @@ class PhysicsWriter:
         numbers = [f"{key} = {x}" for key, x in unsaid.items() if x is not None and key not in fields]
         opening = _make.leaves(annotation="; ".join([*numbers, *caveats]) or None, glossary=self._glossary)
         return _make(name, *opening, field, **fields)
-
-
-def _is_exponential(definition: EnsembleDefinition) -> bool:
-    return any(definition.further.get("isw", ()))
 
 
 def _is_near(c0: float, named: float) -> bool:

@@ -1,1 +1,0 @@
-"""What a definition holds beyond its actions and flavours, and whether two definitions are one theory."""
