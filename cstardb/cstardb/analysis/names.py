@@ -5,7 +5,7 @@ import re
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cstardb.ensembles.standing.entries import standing_undos
+from cstardb.storage.activities import standing_undos
 from cstardb.storage.models import Activity, Ensemble, Result
 from cstardb.storage.models.views import current_measurement
 from cstardb.text.value_checks import column_name

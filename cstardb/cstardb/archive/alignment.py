@@ -11,11 +11,11 @@ from sqlalchemy.orm import Session
 
 from cstardb.archive.identity import Identities
 from cstardb.archive.lineage import PAIRED, Lineage
-from cstardb.edits.attributes import IN_PLACE, apply_steps, present_values, write_values
-from cstardb.edits.consequences import PHYSICS, dependent_results, misfitting, outdating, retractions
+from cstardb.edits.dependants import PHYSICS, dependent_results, misfitting, outdating, retractions
 from cstardb.edits.unknown_cf import fills_in_cf
 from cstardb.errors import CstardbError
 from cstardb.storage.changes import Slot, Step, logged
+from cstardb.storage.editing import IN_PLACE, apply_steps, present_values, write_values
 from cstardb.storage.models import Activity, Change, Ensemble, Flavour, Rational, Simulation
 
 _IS_IN_PLACE = Change.attribute.in_({name for _, name in IN_PLACE})

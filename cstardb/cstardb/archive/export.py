@@ -22,13 +22,14 @@ from cstardb.archive.layout import (
     target_of,
 )
 from cstardb.archive.rows import Row, converted, rows_with, selection, stream
-from cstardb.ensembles.definition import find_ensemble, operator_columns
+from cstardb.ensembles.definition import find_ensemble
 from cstardb.errors import CstardbError
 from cstardb.records.administration import Archive
 from cstardb.storage.activities import user_name
 from cstardb.storage.bulk_rows import batches
 from cstardb.storage.changes import CATALOGUE, RECORDS, logged
 from cstardb.storage.models import DiracOperator, Ensemble
+from cstardb.storage.models.ensembles import operator_columns
 from cstardb.storage.output_files import EarlierOutput, Output
 from cstardb_compute.schema.environment import current_environment
 from cstardb_compute.schema.physics import DiracParameters

@@ -16,7 +16,7 @@ from cstardb.archive.layout import RESULT, TABLES, is_result
 from cstardb.archive.rows import finish_loading
 from cstardb.archive.theories import SharedEnsembles
 from cstardb.archive.transfer import Transfer
-from cstardb.edits.settling import settle
+from cstardb.edits.after_merge import settle
 from cstardb.edits.unknown_cf import carry_over, fills_in_cf
 from cstardb.ensembles.configurations import ContradictionError
 from cstardb.ensembles.twins import comparable, require_counted_once

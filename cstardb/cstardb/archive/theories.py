@@ -6,7 +6,7 @@ from sqlalchemy import Connection, select
 from sqlalchemy.orm import Session
 
 from cstardb.archive.identity import Identities
-from cstardb.edits.wrong_jobs import retract_wrong_jobs
+from cstardb.edits.dependants import retract_wrong_jobs
 from cstardb.ensembles.comparison import Side, obstacles_to_pooling
 from cstardb.ensembles.definition import definition_of, replicas_of
 from cstardb.physics import Further

@@ -7,8 +7,8 @@ from sqlalchemy import ColumnElement, func, select
 from sqlalchemy.orm import Session
 
 from cstardb.ensembles.definition import ensemble_named, find_ensemble
-from cstardb.ensembles.standing.entries import standing_undos
 from cstardb.records.edits import LogEntry
+from cstardb.storage.activities import standing_undos
 from cstardb.storage.models import Activity, Ensemble, EnsembleActivity, Job
 
 _WORTH_TELLING = (

@@ -9,7 +9,7 @@ from sqlalchemy import Row, select
 from sqlalchemy.orm import Session
 
 from cstardb.analysis.stored import IS_STALE, list_analyses
-from cstardb.edits.undoing.presence import fates_of_results
+from cstardb.edits.undoing.rows import fates_of_results
 from cstardb.ensembles.configurations import configurations_of
 from cstardb.ensembles.definition import replicas_of
 from cstardb.ensembles.selection import Selected, Selection, all_configurations

@@ -3,17 +3,17 @@
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cstardb.edits.consequences import covering, matching
-from cstardb.edits.performing import checked_reason, perform
-from cstardb.edits.undoing.presence import steps_of_results
+from cstardb.edits.dependants import covering, matching
+from cstardb.edits.edit import checked_reason, perform
+from cstardb.edits.undoing.rows import steps_of_results
 from cstardb.ensembles.selection import Selection
-from cstardb.ensembles.standing.entries import WITHDRAWS, Standing, planned
+from cstardb.ensembles.standing.entries import Standing, planned
 from cstardb.ensembles.standing.supplies import marked_results
 from cstardb.errors import CstardbError
 from cstardb.jobs.ingest import ACTIVE_STATES, find_job
 from cstardb.records.results import Retraction
 from cstardb.storage import models
-from cstardb.storage.activities import IMPORT_KINDS, RETRACT, ensembles_of
+from cstardb.storage.activities import IMPORT_KINDS, RETRACT, WITHDRAWS, ensembles_of
 from cstardb.storage.models.views import ensemble_result
 from cstardb.text.value_checks import COUNT, column_name
 

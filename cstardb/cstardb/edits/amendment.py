@@ -9,18 +9,15 @@ import msgspec
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cstardb.edits.accessors import with_variants
-from cstardb.edits.attributes import SIMULATION, steps_to
-from cstardb.edits.consequences import PHYSICS, misfitting
-from cstardb.edits.generated import other_action
-from cstardb.edits.performing import checked_reason, perform
+from cstardb.edits.dependants import PHYSICS, misfitting
+from cstardb.edits.doubts import other_action
+from cstardb.edits.edit import checked_reason, perform
 from cstardb.edits.remarks import stated_in
 from cstardb.edits.unknown_cf import fills_in_cf
 from cstardb.ensembles.definition import (
     definition_of,
     ensemble_named,
     new_rational,
-    rational_columns,
     rational_of,
     simulation_columns,
     unknown_weights,
@@ -31,7 +28,8 @@ from cstardb.errors import CstardbError
 from cstardb.physics import EnsembleDefinition, FlavourDefinition, Further
 from cstardb.records.edits import Edit
 from cstardb.storage import models
-from cstardb.storage.changes import Slot, Step, in_slot, logged
+from cstardb.storage.changes import SIMULATION, Slot, Step, in_slot, logged
+from cstardb.storage.editing import rational_columns, steps_to, with_variants
 from cstardb.storage.models.views import current_imported_correlator, current_whole_weight
 
 _START_AFRESH = "`cstardb ensemble remove` frees the name for a new ensemble"

@@ -2,8 +2,7 @@
 
 from sqlalchemy.orm import Session
 
-from cstardb.edits.attributes import steps_to
-from cstardb.edits.performing import checked_reason, perform
+from cstardb.edits.edit import checked_reason, perform
 from cstardb.ensembles.definition import ensemble_named, family_of, find_replica, replica_names, replicas_of
 from cstardb.ensembles.selection import Selection, all_configurations, by_replica, current_cuts
 from cstardb.ensembles.standing.removals import removals_of
@@ -12,6 +11,7 @@ from cstardb.errors import CstardbError
 from cstardb.records.edits import Edit
 from cstardb.storage.activities import CONFIG_REMOVE, record_activity
 from cstardb.storage.changes import Slot, Step
+from cstardb.storage.editing import steps_to
 from cstardb.storage.models import Ensemble, Replica, ThermalisationCut
 from cstardb.text.value_checks import FLAVOUR_NAME, FROM_ZERO, NAME, REPLICA_NAME
 

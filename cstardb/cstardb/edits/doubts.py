@@ -1,4 +1,4 @@
-"""Stored results or configurations that spoil an analysis unless the user knows better.
+"""What is stored, and yet must not enter an analysis until the user has settled it.
 
 A doubt is an entry of the log. It is settled by retracting or removing all that it names, or by undoing it.
 """
@@ -9,14 +9,15 @@ from typing import Literal
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cstardb.edits.generated import require_same_action
-from cstardb.edits.performing import perform
-from cstardb.ensembles.standing.entries import standing_undos
+from cstardb.edits.edit import perform
+from cstardb.edits.unknown_cf import fills_in_cf
 from cstardb.errors import CstardbError
-from cstardb.storage.activities import UPGRADE
-from cstardb.storage.changes import Slot, Step
-from cstardb.storage.models import Activity, Change, Configuration, Ensemble, Replica, Retraction
-from cstardb.storage.models.views import ensemble_result
+from cstardb.storage.activities import UPGRADE, standing_undos
+from cstardb.storage.changes import SIMULATION, Slot, Step, logged, net
+from cstardb.storage.models import Activity, Change, Configuration, Ensemble, Job, Replica, Retraction
+from cstardb.storage.models.views import ensemble_configuration, ensemble_result
+
+_OF_THE_ACTION = (*SIMULATION, "kappa", "operator", "multiplicity", "rational")
 
 
 def raise_doubt(
@@ -34,8 +35,8 @@ def raise_doubt(
 
 
 def require_settled(session: Session, ensemble: Ensemble, is_weighted: bool) -> None:
-    if is_weighted:
-        require_same_action(session, ensemble)
+    if is_weighted and (cause := other_action(session, ensemble)):
+        raise CstardbError(cause)
     entries = session.scalars(select(Activity).filter_by(kind=UPGRADE).order_by(Activity.id))
     spoiling = ("weights", "everything") if is_weighted else ("everything",)
     if not (doubts := [entry for entry in entries if entry.parameters.get("spoils") in spoiling]):
@@ -67,3 +68,27 @@ def _worded(entry: Activity) -> str:
     return (
         f"{entry.parameters['reason']}. If it is right as it is, run `cstardb undo {entry.id} --reason TEXT`"
     )
+
+
+def other_action(session: Session, ensemble: Ensemble) -> str | None:
+    """Why its configurations do not sample the ensemble, if so. They follow the parameters of their job."""
+    simulated = ensemble.simulated
+    is_own = (Change.ensemble_id == simulated.id) | Change.flavour_id.in_(x.id for x in simulated.flavours)
+    if not (changes := list(logged(session, is_own, Change.attribute.in_(_OF_THE_ACTION)))):
+        return None
+    view = ensemble_configuration.c
+    counting = select(view.configuration_id).where(view.ensemble_id == simulated.id, view.thermalised)
+    makers = select(Configuration.activity_id).where(Configuration.id.in_(counting))
+    for job in session.scalars(
+        select(Job).filter_by(kind="generate").where(Job.activity_id.in_(makers))
+    ).all():
+        began = job.activity.created_at
+        since = [x for x in changes if session.get_one(Activity, x.activity_id).created_at > began]
+        if slots := {step.slot for step in net(x.step for x in since) if not fills_in_cf(step)}:
+            entry = next(x.activity_id for x in reversed(since) if x.step.slot in slots)
+            return (
+                f"job {job.id} has generated configurations of {simulated.name} with the parameters from before "
+                f"entry {entry}, so no weight leads to the present ones. Run `cstardb undo {entry} --reason TEXT`, "
+                "and reach another κ with `cstardb target add`; or leave them out with `cstardb ensemble cut`"
+            )
+    return None

@@ -6,13 +6,13 @@ from typing import Any
 
 from sqlalchemy.orm import Session
 
-from cstardb.edits.attributes import statements, steps_to
-from cstardb.edits.performing import perform
+from cstardb.edits.edit import perform
 from cstardb.ensembles.selection import Selection
 from cstardb.errors import CstardbError
 from cstardb.physics import EnsembleDefinition
 from cstardb.records.edits import Edit
 from cstardb.storage.changes import Slot, Step
+from cstardb.storage.editing import statements, steps_to
 from cstardb.storage.models import Ensemble
 from cstardb.text.value_checks import PROSE, TAG
 

@@ -1,18 +1,16 @@
 """`undo`: a new edit that gives the catalogue without an entry, unless later work rests on that."""
 
-from sqlalchemy import ColumnElement, select
+from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cstardb.edits.performing import checked_reason, perform
-from cstardb.edits.undoing.obstacles import Obstacles
-from cstardb.edits.undoing.presence import SETTLES
-from cstardb.edits.undoing.reversal import Reversal
-from cstardb.ensembles.standing.entries import UNDOES, standing_undos
-from cstardb.ensembles.standing.supplies import SUPPLIED
+from cstardb.edits.edit import checked_reason, perform
+from cstardb.edits.undoing.later_work import Obstacles
+from cstardb.edits.undoing.plan import Reversal
+from cstardb.edits.undoing.rows import SETTLES
 from cstardb.errors import CstardbError
 from cstardb.records.edits import Edit
 from cstardb.storage import models
-from cstardb.storage.activities import EXPORT_CONFIGS, MERGE, UNDO, ensembles_of
+from cstardb.storage.activities import EXPORT_CONFIGS, MERGE, UNDO, UNDOES, ensembles_of, standing_undos
 from cstardb.text.notation import some
 from cstardb.text.value_checks import COUNT
 
@@ -38,19 +36,6 @@ def undo(session: Session, activity_id: int, reason: str) -> Edit:
         raise CstardbError(f"nothing is left of {name} to undo")
     about = ensembles_of(session, activity.id)
     return perform(session, UNDO, about, reversal.steps, reason, {UNDOES: activity.uuid})
-
-
-def is_of_undone(session: Session) -> ColumnElement[bool]:
-    """Picks the rows of `result` that only undone entries have supplied.
-
-    Unlike other retracted ones, they do not keep their values from being imported again.
-    """
-    entry, change, result = models.Activity, models.Change, models.Result
-    is_undone = entry.uuid.in_(standing_undos(session))
-    marks = select(change.item).filter_by(attribute=SUPPLIED)
-    marks = marks.where(change.activity_id.in_(select(entry.id).where(~is_undone)))
-    makers = select(entry.id).where(is_undone, entry.uuid.not_in(marks.where(change.ensemble_id > 0)))
-    return result.activity_id.in_(makers) & ~marks.where(change.result_id == result.id).exists()
 
 
 def _undoable(session: Session, activity_id: int) -> models.Activity:

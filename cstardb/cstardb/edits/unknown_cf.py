@@ -3,10 +3,10 @@
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cstardb.edits.accessors import with_variants
-from cstardb.ensembles.definition import operator_columns
 from cstardb.storage import models
 from cstardb.storage.changes import Step
+from cstardb.storage.editing import with_variants
+from cstardb.storage.models.ensembles import operator_columns
 from cstardb.storage.models.views import current_sign, current_spectrum
 
 

@@ -7,7 +7,8 @@ from sqlalchemy import Select, select
 from sqlalchemy.orm import Session
 
 from cstardb.errors import CstardbError
-from cstardb.storage.changes import Slot, Step, log_steps
+from cstardb.storage.changes import Slot
+from cstardb.storage.editing import apply_steps, contents_of, steps_to
 from cstardb.storage.models import (
     Configuration,
     Ensemble,
@@ -26,7 +27,6 @@ MAX_NUMBER = 2**31 - 1
 
 # Single precision moves the mean plaquette of V sites by far less than the first over √V. Chains vary by 0.1/√V.
 _ROUNDING_OF_ONE_SITE, _SAME_PLAQUETTE = 2e-6, 1e-9
-_CONTENTS = ("sha256", "size_bytes", "plaquette_su3", "plaquette_u1")
 
 
 Plaquettes = tuple[float | None, float | None]
@@ -65,24 +65,17 @@ def give_file(
 ) -> None:
     """For a configuration that was known without one. It keeps its signs and spectra."""
     old, label = configuration.field, f"{configuration.replica.name}n{configuration.number}"
-    before, new = contents_of(old), _field_of(session, summary, old.cstar, old.time_boundary)
+    new = _field_of(session, summary, old.cstar, old.time_boundary)
     lattice = session.get_one(Simulation, configuration.replica.simulation_id).lattice
     require_as_logged(lattice, label, plaquettes_of(summary), plaquettes_of(old))
+    contents = contents_of(new)
     if new.id is None:
-        for name in (*_CONTENTS, "landmarks"):
-            if getattr(old, name) is None:
-                setattr(old, name, getattr(new, name))
+        contents |= {name: x for name, x in contents_of(old).items() if x is not None}
     else:
-        configuration.field = new
-        session.flush()
         _carry_over(session, old.id, new.id, label, activity_id)
-    slot = Slot("configuration", configuration.id, "field")
-    log_steps(session, activity_id, [Step(slot, before, contents_of(configuration.field))])
-
-
-def contents_of(field: object) -> dict[str, Any]:
-    """What a row of `gauge_field` knows."""
-    return {name: getattr(field, name) for name in _CONTENTS}
+    apply_steps(
+        session, activity_id, steps_to(session, {Slot("configuration", configuration.id, "field"): contents})
+    )
 
 
 def plaquettes_of(field: Any) -> Plaquettes:

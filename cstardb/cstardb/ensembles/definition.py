@@ -1,7 +1,6 @@
 """Ensembles in the catalogue: found by name with their replicas, stored from a definition, and read back as one."""
 
 import json
-from typing import Any
 
 import msgspec
 from sqlalchemy import Select, select
@@ -16,7 +15,6 @@ from cstardb.physics import EnsembleDefinition, FlavourDefinition, RationalDefin
 from cstardb.storage.activities import record_activity
 from cstardb.storage.models import (
     Change,
-    DiracOperator,
     Ensemble,
     EnsembleActivity,
     Flavour,
@@ -26,7 +24,8 @@ from cstardb.storage.models import (
     SimulationParameter,
     WeightTerm,
 )
-from cstardb_compute.schema.physics import DiracParameters, Lattice, RationalFunction
+from cstardb.storage.models.ensembles import find_operator
+from cstardb_compute.schema.physics import Lattice, RationalFunction
 
 
 def all_ensembles(session: Session, **columns: object) -> list[Ensemble]:
@@ -222,28 +221,6 @@ def new_rational(definition: RationalDefinition) -> Rational:
         coefficients={"A": amplitude, "nu": list(nu), "mu": list(mu)},
         delta=delta,
     )
-
-
-def rational_columns(rational: Rational | None) -> dict[str, Any] | None:
-    names = (name for name in Rational.__table__.columns.keys() if name != "id")  # noqa: SIM118
-    return None if rational is None else {name: getattr(rational, name) for name in names}
-
-
-def operator_columns(parameters: DiracParameters) -> dict[str, float | None]:
-    cf = None if parameters.cF is msgspec.UNSET else parameters.cF
-    columns = {"qhat": parameters.qhat, "csw_su3": parameters.csw_su3, "csw_u1": parameters.csw_u1, "cf": cf}
-    return columns | {f"theta_{k}": theta for k, theta in enumerate(parameters.theta, 1)}
-
-
-def find_operator(session: Session, parameters: DiracParameters) -> DiracOperator:
-    """The one row with these parameters, which is added if it is new."""
-    columns = operator_columns(parameters)
-    operator = session.scalar(select(DiracOperator).filter_by(**columns))
-    if operator is None:
-        operator = DiracOperator(**columns)
-        session.add(operator)
-        session.flush()
-    return operator
 
 
 def simulation_columns(definition: EnsembleDefinition) -> dict[str, object]:

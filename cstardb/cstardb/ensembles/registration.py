@@ -23,6 +23,7 @@ from cstardb.ensembles.locations import (
     note_damage,
     sha256_of,
 )
+from cstardb.ensembles.selection import current_cuts
 from cstardb.ensembles.slips import slips
 from cstardb.ensembles.standing.removals import removals_of
 from cstardb.ensembles.standing.supplies import CONFIGURATIONS, Supply, files_beside
@@ -210,7 +211,7 @@ class _Registrar:
         require_counted_once(session, [configuration.id])
         if replica.activity_id == activity_id and replica.name not in self.outcome.new_replicas:
             self.outcome.new_replicas.append(replica.name)
-            if configurations.current_cuts(session, self.simulation_id):
+            if current_cuts(session, self.simulation_id):
                 self.outcome.warnings.append(
                     f"the new replica {replica.name} has no thermalisation cut yet, as others have"
                 )

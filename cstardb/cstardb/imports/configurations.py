@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from sqlalchemy import select, update
+from sqlalchemy import select
 
 from cstardb.ensembles import configurations
 from cstardb.ensembles.locations import is_located, locate
@@ -14,7 +14,8 @@ from cstardb.ensembles.standing.removals import Removals, removals_of
 from cstardb.errors import CstardbError
 from cstardb.imports.store import Store
 from cstardb.storage import bulk_rows, models
-from cstardb.storage.changes import Slot, Step
+from cstardb.storage.changes import Slot
+from cstardb.storage.editing import present_values
 from cstardb_compute.schema.job import FieldSummary
 
 
@@ -72,9 +73,12 @@ def store_replica(
         if file := mention.summary or (number in known and known[number].sha256 and known[number]):
             of_file = configurations.plaquettes_of(file)
             configurations.require_as_logged(lattice, f"{name}n{number}", of_file, mention.plaquettes)
-        if number in known:
-            _complete(store, f"{name}n{number}", known[number], mention)
-        elif summary := mention.summary:
+    _complete(store, name, known, mentions)
+    for number, mention in mentions.items():
+        if (summary := mention.summary) and number in known and not known[number].sha256:
+            configuration = session.get_one(models.Configuration, known[number].id)
+            configurations.give_file(session, configuration, summary, store.activity_id)
+        elif summary and number not in known:
             configurations.store_configuration(
                 session, replica, number, summary, store.activity_id, mention.trajectory
             )
@@ -132,34 +136,26 @@ def _add_without_files(
     )
 
 
-def _complete(store: Store, label: str, known: Stored, mention: Mention) -> None:
-    """Fills in what was unknown, and never changes anything else."""
-    session, summary = store.session, mention.summary
-    if known.trajectory is not None and mention.trajectory not in (None, known.trajectory):
-        raise CstardbError(
-            f"{label} belongs to trajectory {known.trajectory} in the catalogue, "
-            f"but to {mention.trajectory} in the run"
-        )
-    if summary and known.sha256 not in (None, summary.sha256):
-        raise CstardbError(f"{mention.paths[0]}: {label} is already registered with other contents")
-    plaquettes = {
-        name: value
-        for name, value in zip(("plaquette_su3", "plaquette_u1"), mention.plaquettes, strict=True)
-        if value is not None and getattr(known, name) is None
-    }
-    gains_trajectory = mention.trajectory is not None and known.trajectory is None
-    if not (gains_trajectory or plaquettes or (summary and not known.sha256)):
-        return
-    store.count("completed configurations", 1, 1)
-    if gains_trajectory:
-        session.execute(
-            update(models.Configuration).filter_by(id=known.id).values(trajectory=mention.trajectory)
-        )
-        store.log(Step(Slot("configuration", known.id, "trajectory"), None, mention.trajectory))
-    if plaquettes:
-        before = configurations.contents_of(session.get_one(models.GaugeField, known.field_id))
-        session.execute(update(models.GaugeField).filter_by(id=known.field_id).values(plaquettes))
-        store.log(Step(Slot("configuration", known.id, "field"), before, before | plaquettes))
-    if summary and not known.sha256:
-        configuration = session.get_one(models.Configuration, known.id)
-        configurations.give_file(session, configuration, summary, store.activity_id)
+def _complete(store: Store, name: str, known: Mapping[int, Stored], mentions: Mapping[int, Mention]) -> None:
+    """Fills in the trajectories and plaquettes that were unknown, and never changes anything else."""
+    trajectories, plaquettes = {}, {}
+    for number, mention in mentions.items():
+        if (own := known.get(number)) is None:
+            continue
+        label, summary = f"{name}n{number}", mention.summary
+        if own.trajectory is not None and mention.trajectory not in (None, own.trajectory):
+            raise CstardbError(
+                f"{label} belongs to trajectory {own.trajectory} in the catalogue, "
+                f"but to {mention.trajectory} in the run"
+            )
+        if summary and own.sha256 not in (None, summary.sha256):
+            raise CstardbError(f"{mention.paths[0]}: {label} is already registered with other contents")
+        stated = zip(("plaquette_su3", "plaquette_u1"), mention.plaquettes, strict=True)
+        if gained := {key: x for key, x in stated if x is not None and getattr(own, key) is None}:
+            plaquettes[Slot("configuration", own.id, "field")] = gained
+        if gains_trajectory := mention.trajectory is not None and own.trajectory is None:
+            trajectories[Slot("configuration", own.id, "trajectory")] = mention.trajectory
+        if gained or gains_trajectory or (summary and not own.sha256):
+            store.count("completed configurations", 1, 1)
+    fields = present_values(store.session, plaquettes)
+    store.change(trajectories | {slot: fields[slot] | gained for slot, gained in plaquettes.items()})

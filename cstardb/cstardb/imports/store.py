@@ -11,18 +11,17 @@ from typing import Any, Literal, NamedTuple
 from sqlalchemy import ColumnElement, select
 from sqlalchemy.orm import Session
 
-from cstardb.edits.undo import is_of_undone
 from cstardb.ensembles.definition import find_ensemble
 from cstardb.ensembles.slips import arrivals, slips
-from cstardb.ensembles.standing.entries import standing_undos
-from cstardb.ensembles.standing.supplies import RELIED_ON, SUPPLIED, Supply
+from cstardb.ensembles.standing.supplies import RELIED_ON, SUPPLIED, Supply, is_of_undone
 from cstardb.ensembles.twins import require_counted_once
 from cstardb.errors import CstardbError
 from cstardb.imports.journal import Journal
 from cstardb.storage import bulk_rows, models
-from cstardb.storage.activities import record_activity
-from cstardb.storage.changes import Step, log_steps
+from cstardb.storage.activities import record_activity, standing_undos
+from cstardb.storage.changes import Slot
 from cstardb.storage.database import Database
+from cstardb.storage.editing import apply_steps, steps_to
 
 
 class Incoming(NamedTuple):
@@ -146,9 +145,10 @@ class Store:
         )
         return list(zip(ids, new, strict=True))
 
-    def log(self, step: Step) -> None:
-        """For what the import fills into an existing row, so that it can be undone."""
-        log_steps(self.session, self.activity_id, [step])
+    def change(self, wanted: Mapping[Slot, Any]) -> None:
+        """Gives stored rows these values, so that undoing the import takes them back."""
+        if steps := steps_to(self.session, wanted):
+            apply_steps(self.session, self.activity_id, steps)
 
     def count(self, noun: str, added: int, offered: int) -> None:
         self.journal.added[noun] += added

@@ -10,12 +10,12 @@ import msgspec
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cstardb.ensembles.definition import find_operator
 from cstardb.ensembles.selection import Selected
 from cstardb.errors import CstardbError
 from cstardb.storage import models
 from cstardb.storage.bulk_rows import NewResult, NewRows
 from cstardb.storage.models import Job
+from cstardb.storage.models.ensembles import find_operator
 
 Keep = Callable[[Hashable, float], bool]
 """Is told what a piece is and how far it goes. A piece covers the same one that goes less far."""

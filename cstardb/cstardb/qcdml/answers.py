@@ -3,13 +3,13 @@
 import difflib
 from collections.abc import Callable, Collection, Mapping
 
-from cstardb.edits.attributes import steps_to
-from cstardb.edits.performing import perform
+from cstardb.edits.edit import perform
 from cstardb.ensembles.definition import find_ensemble
 from cstardb.ensembles.publication import Answers, slot_of, stored_answers
 from cstardb.errors import CstardbError
 from cstardb.qcdml.questions import QUESTIONS, Need, Question
 from cstardb.storage.database import Database
+from cstardb.storage.editing import steps_to
 
 Ask = Callable[[str], str]
 

@@ -28,6 +28,9 @@ UPGRADE = "db upgrade"
 CONFIG_ADD, CONFIG_REMOVE = "config add", "config remove"
 RETRACT, UNDO, MERGE = "retract", "undo", "archive merge"
 
+UNDOES, WITHDRAWS = "undoes", "withdraws"
+"""The parameters in which an undo and `retract import` give the uuid of their subject."""
+
 
 def record_activity(
     session: Session,
@@ -74,6 +77,18 @@ def record_activity(
 
 def ensembles_of(session: Session, activity_id: int) -> list[int]:
     return list(session.scalars(select(EnsembleActivity.ensemble_id).filter_by(activity_id=activity_id)))
+
+
+def standing_undos(session: Session, *planned: Activity) -> dict[str, Activity]:
+    """By the uuid of what they have undone. Those that are undone themselves are left out."""
+    found: dict[str, Activity] = {}
+    for activity in (
+        *planned,
+        *session.scalars(select(Activity).filter_by(kind=UNDO).order_by(-Activity.id)),
+    ):
+        if activity.uuid not in found:
+            found.setdefault(activity.parameters[UNDOES], activity)
+    return found
 
 
 def may_contribute(session: Session) -> bool:

@@ -8,7 +8,18 @@ from itertools import islice
 from typing import Any, TypeVar, cast
 
 from msgspec.json import encode
-from sqlalchemy import JSON, ColumnElement, Float, Integer, SQLColumnExpression, Table, func, select, text
+from sqlalchemy import (
+    JSON,
+    ColumnElement,
+    Float,
+    Integer,
+    Select,
+    SQLColumnExpression,
+    Table,
+    func,
+    select,
+    text,
+)
 from sqlalchemy.orm import Session
 
 from cstardb.storage.models import Base, Result
@@ -30,6 +41,20 @@ def among(column: SQLColumnExpression[Any], values: Sequence[Any]) -> ColumnElem
     if values and all(type(value) is int for value in values):
         return column.bool_op("IN")(text(f"({', '.join(map(str, values))})"))
     return column.in_(values)
+
+
+def rows_among(
+    session: Session, query: Select[*tuple[Any, ...]], column: SQLColumnExpression[Any], values: Iterable[Any]
+) -> list[Any]:
+    """The rows of the query whose column has one of these values, however many those are."""
+    return [row for own in batches(values) for row in session.execute(query.where(among(column, own)))]
+
+
+def values_among(
+    session: Session, query: Select[*tuple[Any, ...]], column: SQLColumnExpression[Any], values: Iterable[Any]
+) -> set[Any]:
+    """The first column of those rows."""
+    return {x for own in batches(values) for x in session.scalars(query.where(among(column, own)))}
 
 
 def insert_rows(session: Session, model: type[Base], names: str, rows: Iterable[Sequence[Any]]) -> int:

@@ -1,4 +1,4 @@
-"""The log of changes: what each edit has set, and what stood there before. `cstardb.edits` acts on it."""
+"""The log of changes: what each edit has set, and what stood there before. `editing` writes it."""
 
 import json
 from collections.abc import Iterable, Iterator
@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 from sqlalchemy import ColumnElement, Connection, select
 from sqlalchemy.orm import Session
 
-from cstardb.storage.bulk_rows import insert_rows
-from cstardb.storage.models import Change
+from cstardb.storage.models import Change, Simulation
 
 RECORDS = ("ensemble", "flavour", "replica", "configuration", "location", "result", "analysis")
 CATALOGUE = "catalogue"
 """The record of what belongs to no row, such as a formula. Its id is 0."""
+SIMULATION = tuple(column.name for column in Simulation.__table__.columns if not column.primary_key)
+"""The attributes of the simulated ensemble."""
 
 RESULT_SLOTS = {
     "scan": ("field_id", "operator_id"),
@@ -54,22 +55,6 @@ class Logged(NamedTuple):
     step: Step
 
 
-def log_steps(session: Session, activity_id: int, steps: Iterable[Step]) -> None:
-    rows = (
-        (
-            activity_id,
-            slot.record,
-            *(slot.id if slot.record == record else None for record in RECORDS),
-            slot.attribute,
-            slot.item,
-            *(None if x is None else json.dumps(x, ensure_ascii=False) for x in (old, new)),
-        )
-        for slot, old, new in steps
-    )
-    ids = " ".join(f"{record}_id" for record in RECORDS)
-    insert_rows(session, Change, f"activity_id record {ids} attribute item old_value new_value", rows)
-
-
 def logged(source: Session | Connection, *conditions: ColumnElement[bool]) -> Iterator[Logged]:
     """The oldest first."""
     for row in source.execute(select(Change.__table__).where(*conditions).order_by(Change.id)).all():
@@ -89,3 +74,9 @@ def net(steps: Iterable[Step]) -> list[Step]:
     for step in steps:
         found[step.slot] = found.get(step.slot, step)._replace(new=step.new)
     return [step for step in found.values() if step.old != step.new]
+
+
+def last_author(session: Session, slot: Slot) -> int | None:
+    """The activity that gave a logged slot its present value, if it was changed at all."""
+    query = select(Change.activity_id).where(*in_slot(slot))
+    return session.scalar(query.order_by(Change.id.desc()).limit(1))

@@ -6,11 +6,11 @@ from typing import Any
 from sqlalchemy import select
 from sqlalchemy.orm import Session, selectinload
 
-from cstardb.edits.attributes import steps_to
-from cstardb.edits.performing import perform
+from cstardb.edits.edit import perform
 from cstardb.storage.activities import UPGRADE
 from cstardb.storage.bulk_rows import among
 from cstardb.storage.changes import Slot
+from cstardb.storage.editing import steps_to
 from cstardb.storage.models import Activity, Analysis, Ensemble
 from cstardb.storage.models.views import stale_analysis
 

@@ -6,13 +6,13 @@ from typing import Any
 from sqlalchemy import Select, select
 from sqlalchemy.orm import Session
 
-from cstardb.edits.attributes import steps_to
-from cstardb.edits.consequences import retractions
-from cstardb.edits.performing import perform
+from cstardb.edits.dependants import retractions
+from cstardb.edits.edit import perform
 from cstardb.storage import models
 from cstardb.storage.activities import UPGRADE
 from cstardb.storage.bulk_rows import among
 from cstardb.storage.changes import Slot
+from cstardb.storage.editing import steps_to
 from cstardb.storage.models.views import stale_analysis
 
 

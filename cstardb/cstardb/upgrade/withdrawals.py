@@ -11,11 +11,11 @@ from sqlalchemy import Row, column, select
 from sqlalchemy.orm import Session, aliased
 
 from cstardb.audit.retraction import chosen_rows
-from cstardb.edits.consequences import matching
+from cstardb.edits.after_merge import unsettled_results
+from cstardb.edits.dependants import matching
 from cstardb.edits.doubts import raise_doubt
-from cstardb.edits.performing import perform
-from cstardb.edits.settling import unsettled_results
-from cstardb.edits.undoing.presence import SETTLES
+from cstardb.edits.edit import perform
+from cstardb.edits.undoing.rows import SETTLES
 from cstardb.ensembles.selection import Selection, all_configurations, describe
 from cstardb.ensembles.standing.entries import Fate, Standing
 from cstardb.ensembles.standing.supplies import SUPPLIED, Supply
@@ -25,7 +25,8 @@ from cstardb.imports.table.entries import LN_W, SIGN_OF, WEIGHT, Options
 from cstardb.imports.table.importer import read_table
 from cstardb.storage import models
 from cstardb.storage.activities import IMPORT_KINDS, IMPORT_RUN, IMPORT_TABLE, RETRACT, UPGRADE
-from cstardb.storage.changes import Slot, Step, log_steps
+from cstardb.storage.changes import Slot, Step
+from cstardb.storage.editing import apply_steps
 from cstardb.storage.models.views import ensemble_result
 from cstardb.upgrade.configurations import how_to_remove
 
@@ -65,7 +66,7 @@ def _log_the_whole(session: Session, ensemble: models.Ensemble, retraction: mode
         passed_over.update(session.scalars(rows.where(model.activity_id.in_(earlier))))
         own.update(session.scalars(rows.filter_by(activity_id=retraction.id)))
     slots = (Slot("result", key, "retraction") for key in sorted((ids & passed_over) - own))
-    log_steps(session, retraction.id, (Step(slot, given["reason"], given["reason"]) for slot in slots))
+    apply_steps(session, retraction.id, [Step(slot, given["reason"], given["reason"]) for slot in slots])
 
 
 class _Overlaps:
@@ -99,7 +100,7 @@ class _Overlaps:
         for entry in earlier:
             if self._has_read_all(later, entry):
                 mark = Step(Slot("ensemble", self._ensemble.id, SUPPLIED, entry.uuid), None, True)
-                log_steps(self._session, later.id, [mark])
+                apply_steps(self._session, later.id, [mark])
             elif later.kind != IMPORT_RUN:
                 self._unknown.append((entry, later))
 

@@ -7,11 +7,11 @@ from typing import Any
 
 from sqlalchemy import select
 
-from cstardb.edits import accessors
 from cstardb.ensembles.standing.entries import Standing
 from cstardb.ensembles.standing.supplies import history_rows
 from cstardb.storage.activities import MERGE, UNDO
 from cstardb.storage.changes import Slot, Step, logged
+from cstardb.storage.editing import HISTORIES, history_columns, history_key, present_values
 from cstardb.storage.models import Change
 
 Row = list[Any]
@@ -22,16 +22,14 @@ class History:
 
     def __init__(self, standing: Standing, replica_id: int, table: str) -> None:
         self._standing, self._replica_id, self._table = standing, replica_id, table
-        self._model = accessors.HISTORIES[table]
+        self._model = HISTORIES[table]
         self._numbers = cache(lambda what: standing.supplied_numbers(replica_id, what))
         self.contradicted_by: set[int] = set()
         """The activities that have stored other values in the place of rows that are to come back."""
 
     def steps(self) -> Iterator[Step]:
         model, session = self._model, self._standing.session
-        query = select(model.activity_id, *accessors.history_columns(model)).filter_by(
-            replica_id=self._replica_id
-        )
+        query = select(model.activity_id, *history_columns(model)).filter_by(replica_id=self._replica_id)
         now = {self._key(row): (author, row) for author, *row in session.execute(query)}
         due = {
             key: row for key, (author, row) in now.items() if self._is_kept(author) or self._is_supplied(row)
@@ -46,10 +44,10 @@ class History:
             first, last = min(numbers), max(numbers)
             slot = Slot("replica", self._replica_id, "history", f"{self._table} {first} {last}")
             new = [due[key] for key in sorted(due) if first <= key[0] <= last]
-            yield Step(slot, accessors.history(session, slot), new)
+            yield Step(slot, present_values(session, [slot])[slot], new)
 
     def _key(self, row: Row) -> tuple[Any, ...]:
-        return accessors.history_key(self._model, row)
+        return history_key(self._model, row)
 
     def _is_supplied(self, row: Row) -> bool:
         number, *rest = self._key(row)
@@ -76,4 +74,4 @@ class History:
 
 
 def histories_of(standing: Standing, replica_id: int) -> list[History]:
-    return [History(standing, replica_id, table) for table in accessors.HISTORIES]
+    return [History(standing, replica_id, table) for table in HISTORIES]

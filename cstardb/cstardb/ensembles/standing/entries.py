@@ -10,11 +10,8 @@ from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from cstardb.ensembles.standing.supplies import CONFIGURATIONS, ReplicaSupplies
-from cstardb.storage.activities import CONFIG_REMOVE, RETRACT, UNDO
+from cstardb.storage.activities import CONFIG_REMOVE, RETRACT, UNDO, UNDOES, WITHDRAWS, standing_undos
 from cstardb.storage.models import Activity, Change, Configuration, Replica
-
-UNDOES, WITHDRAWS = "undoes", "withdraws"
-"""The parameters in which an undo and `retract import` give the uuid of their subject."""
 
 
 class Fate(NamedTuple):
@@ -22,18 +19,6 @@ class Fate(NamedTuple):
     """The activities that keep the row. It counts if there is one."""
     cause: Activity | None = None
     """The retraction or removal that has ended it. None if it counts, or if all that supplied it is undone."""
-
-
-def standing_undos(session: Session, *planned: Activity) -> dict[str, Activity]:
-    """By the uuid of what they have undone. Those that are undone themselves are left out."""
-    found: dict[str, Activity] = {}
-    for activity in (
-        *planned,
-        *session.scalars(select(Activity).filter_by(kind=UNDO).order_by(-Activity.id)),
-    ):
-        if activity.uuid not in found:
-            found.setdefault(activity.parameters[UNDOES], activity)
-    return found
 
 
 def planned(kind: str, parameters: dict[str, Any]) -> Activity:

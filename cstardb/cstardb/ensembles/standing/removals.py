@@ -13,7 +13,8 @@ from sqlalchemy.orm import Session
 from cstardb.ensembles.definition import find_replica, replica_named, replica_names
 from cstardb.ensembles.selection import format_numbers
 from cstardb.ensembles.standing.entries import Standing
-from cstardb.storage.changes import Slot, Step, log_steps
+from cstardb.storage.changes import Slot, Step
+from cstardb.storage.editing import apply_steps
 from cstardb.storage.models import Change, Configuration, GaugeField, Replica
 
 
@@ -45,9 +46,7 @@ class Removals:
         if self.replica_id is None:
             return find_replica(session, self.simulation_id, self.name, activity_id)
         if (replica := session.get_one(Replica, self.replica_id)).removed and not self.whole_by:
-            log_steps(session, activity_id, [Step(Slot("replica", replica.id, "removed"), True, False)])
-            replica.removed = False
-            session.flush()
+            apply_steps(session, activity_id, [Step(Slot("replica", replica.id, "removed"), True, False)])
         return replica
 
     def notice(self, numbers: Iterable[int]) -> list[str]:

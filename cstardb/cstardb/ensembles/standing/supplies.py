@@ -9,13 +9,14 @@ from functools import cache
 from os import PathLike
 from pathlib import PurePath
 
-from sqlalchemy import func, select
+from sqlalchemy import ColumnElement, func, select
 from sqlalchemy.orm import Session
 
 from cstardb.ensembles.selection import format_numbers, parse_numbers
-from cstardb.storage.activities import IMPORT_KINDS, ensembles_of
+from cstardb.storage.activities import IMPORT_KINDS, ensembles_of, standing_undos
 from cstardb.storage.bulk_rows import among, batches
-from cstardb.storage.changes import Slot, Step, log_steps, logged
+from cstardb.storage.changes import Slot, Step, logged
+from cstardb.storage.editing import apply_steps
 from cstardb.storage.models import Activity, Change, Result
 
 SUPPLIED = "supplied"
@@ -52,7 +53,7 @@ class Supply:
             for (key, what), numbers in self._numbers.items()
         ]
         steps += [Step(slot, None, True) for slot in self._of_results(session, activity_id)]
-        log_steps(session, activity_id, steps)
+        apply_steps(session, activity_id, steps)
 
     def _of_results(self, session: Session, activity_id: int) -> Iterator[Slot]:
         """A growing run repeats all of each earlier import, and one slot says that."""
@@ -103,6 +104,19 @@ def suppliers_of_results(session: Session, result_ids: Iterable[int]) -> dict[in
         for activity_id, _, marked in session.execute(marks.where(among(Change.result_id, ids))):
             found[marked or 0].append(activity_id)
     return found
+
+
+def is_of_undone(session: Session) -> ColumnElement[bool]:
+    """Picks the rows of `result` that only undone entries have supplied.
+
+    Unlike other retracted ones, they do not keep their values from being imported again.
+    """
+    entry, change, result = Activity, Change, Result
+    is_undone = entry.uuid.in_(standing_undos(session))
+    marks = select(change.item).filter_by(attribute=SUPPLIED)
+    marks = marks.where(change.activity_id.in_(select(entry.id).where(~is_undone)))
+    makers = select(entry.id).where(is_undone, entry.uuid.not_in(marks.where(change.ensemble_id > 0)))
+    return result.activity_id.in_(makers) & ~marks.where(change.result_id == result.id).exists()
 
 
 class ReplicaSupplies:

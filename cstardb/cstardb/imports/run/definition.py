@@ -8,16 +8,14 @@ from msgspec import UNSET
 from sqlalchemy.orm import Session
 
 from cstardb.analysis.quark_roles import roles
-from cstardb.edits.attributes import apply_steps
+from cstardb.edits.dependants import retract_wrong_jobs
 from cstardb.edits.unknown_cf import carry_over
-from cstardb.edits.wrong_jobs import retract_wrong_jobs
 from cstardb.ensembles.comparison import Side, obstacles_to_pooling
 from cstardb.ensembles.definition import (
     add_parameters,
     definition_of,
     ensemble_named,
     new_rational,
-    rational_columns,
     replica_named,
     replica_names,
     store_ensemble,
@@ -35,7 +33,8 @@ from cstardb.physics import (
     listed,
 )
 from cstardb.storage import models
-from cstardb.storage.changes import Slot, Step
+from cstardb.storage.changes import Slot
+from cstardb.storage.editing import rational_columns
 from cstardb.text.value_checks import FLAVOUR_NAME
 
 
@@ -105,7 +104,7 @@ def store_definition(
         _warn_of_flavours(store.journal, ensemble, names_are_given)
     elif runs and require_fit(store.session, ensemble, runs) and ensemble.simulation.further.is_unchecked:
         marks = (Slot("ensemble", ensemble.id, "parameter", x) for x in Further(is_unchecked=True).rows)
-        apply_steps(store.session, store.activity_id, [Step(slot, [], None) for slot in marks])
+        store.change(dict.fromkeys(marks))
     known, rows = ensemble.simulation.rows, replace(definition.further, is_unchecked=False).rows
     if new := {name: numbers for name, numbers in rows.items() if name not in known}:
         add_parameters(ensemble.simulation, new, store.activity_id)
@@ -154,25 +153,18 @@ def _warn_of_settings(journal: Journal, ensemble: models.Ensemble) -> None:
 
 
 def fill_in_rational(store: Store, flavour: models.Flavour, rational: RationalDefinition) -> None:
-    flavour.rational = new_rational(rational)
-    store.log(Step(Slot("flavour", flavour.id, "rational"), None, rational_columns(flavour.rational)))
+    store.change({Slot("flavour", flavour.id, "rational"): rational_columns(new_rational(rational))})
 
 
 def _fill_in_cf(store: Store, flavour: models.Flavour, cF: float) -> None:
     old = msgspec.to_builtins(flavour.operator.parameters)
-    apply_steps(
-        store.session,
-        store.activity_id,
-        [Step(Slot("flavour", flavour.id, "operator"), old, old | {"cF": cF})],
-    )
+    store.change({Slot("flavour", flavour.id, "operator"): old | {"cF": cF}})
     carry_over(store.session, flavour.id, store.activity_id)
 
 
 def term_of(store: Store, flavour: models.Flavour, name: str) -> models.WeightTerm:
     if name not in (term.name for term in flavour.terms):
-        apply_steps(
-            store.session, store.activity_id, [Step(Slot("flavour", flavour.id, "term", name), None, True)]
-        )
+        store.change({Slot("flavour", flavour.id, "term", name): True})
     return next(term for term in flavour.terms if term.name == name)
 
 

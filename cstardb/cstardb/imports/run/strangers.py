@@ -5,11 +5,11 @@ from typing import Any
 
 from sqlalchemy import Select, select
 
-from cstardb.edits.attributes import apply_steps
-from cstardb.edits.consequences import retractions
+from cstardb.edits.dependants import retractions
 from cstardb.imports.openqcd.data import Stranger
 from cstardb.imports.store import Store
 from cstardb.storage import models
+from cstardb.storage.editing import apply_steps
 
 _TABLES: dict[str, Any] = {"ms1": models.Factor, "ms2": models.Spectrum, "ms6": models.Correlator}
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple, cast, get_args
 
-from cstardb.edits.consequences import dependency
+from cstardb.edits.dependants import dependency
 from cstardb.errors import CstardbError
 from cstardb.imports.correlators.series import PARTS
 from cstardb.imports.correlators.statement import WORD, Statement, Times, check_name

@@ -6,8 +6,8 @@ from fractions import Fraction
 from typing import Any, cast
 
 from msgspec import UNSET
-from sqlalchemy import ForeignKey, Index, UniqueConstraint, text
-from sqlalchemy.orm import Mapped, mapped_column, relationship
+from sqlalchemy import ForeignKey, Index, UniqueConstraint, select, text
+from sqlalchemy.orm import Mapped, Session, mapped_column, relationship
 
 from cstardb.physics import Coefficients, Further, RationalDefinition, Rows
 from cstardb.storage.models.base import Base, Removable, check, finite, one_of, unique_unless_removed
@@ -235,3 +235,20 @@ class WeightTerm(Removable, Base):
     """Whether it also enters the weights of the flavour's variants, as twisted-mass factors do."""
 
     flavour: Mapped[Flavour] = relationship(back_populates="terms")
+
+
+def operator_columns(parameters: DiracParameters) -> dict[str, float | None]:
+    cf = None if parameters.cF is UNSET else parameters.cF
+    columns = {"qhat": parameters.qhat, "csw_su3": parameters.csw_su3, "csw_u1": parameters.csw_u1, "cf": cf}
+    return columns | {f"theta_{k}": theta for k, theta in enumerate(parameters.theta, 1)}
+
+
+def find_operator(session: Session, parameters: DiracParameters) -> DiracOperator:
+    """The one row with these parameters, which is added if it is new."""
+    columns = operator_columns(parameters)
+    operator = session.scalar(select(DiracOperator).filter_by(**columns))
+    if operator is None:
+        operator = DiracOperator(**columns)
+        session.add(operator)
+        session.flush()
+    return operator

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cstardb.edits.performing import perform
-from cstardb.edits.undoing import presence
+from cstardb.edits.edit import perform
+from cstardb.edits.undoing import rows
 from cstardb.edits.undoing.histories import histories_of
 from cstardb.ensembles.standing.entries import Standing
 from cstardb.ensembles.standing.supplies import marked_results
@@ -19,7 +19,7 @@ def settle(session: Session) -> None:
     standing = Standing(session)
     steps = [step for key in _edited_replicas(session) for step in _of_replica(standing, key)]
     steps += unsettled_results(standing, session.scalars(select(models.Activity.id)))
-    perform(session, MERGE, [], steps, "the edits of two catalogues have met", {presence.SETTLES: True})
+    perform(session, MERGE, [], steps, "the edits of two catalogues have met", {rows.SETTLES: True})
 
 
 def unsettled_results(standing: Standing, activity_ids: Iterable[int]) -> list[Step]:
@@ -27,10 +27,10 @@ def unsettled_results(standing: Standing, activity_ids: Iterable[int]) -> list[S
     entry, uuids = models.Activity, {*standing.undone, *standing.withdrawals}
     query = select(entry.id).where(entry.uuid.in_(uuids) | (entry.kind == UNDO))
     entries = set(activity_ids).intersection(standing.session.scalars(query))
-    ids = presence.results_in_log(standing, entries).union(
+    ids = rows.results_in_log(standing, entries).union(
         *(marked_results(standing.session, x) for x in entries)
     )
-    return [x for x in presence.steps_of_results(standing, ids) if None in (x.old, x.new)]
+    return [x for x in rows.steps_of_results(standing, ids) if None in (x.old, x.new)]
 
 
 def _edited_replicas(session: Session) -> list[int]:
@@ -42,9 +42,9 @@ def _edited_replicas(session: Session) -> list[int]:
 
 def _of_replica(standing: Standing, replica_id: int) -> list[Step]:
     """What one side has added to a replica that the other has removed goes with it."""
-    session, fates = standing.session, presence.fates_in_replica(standing, replica_id)
+    session, fates = standing.session, rows.fates_in_replica(standing, replica_id)
     own, replica = next(iter(fates.values())), session.get_one(models.Replica, replica_id)
-    steps = presence.steps_of_removals(standing, fates if own.suppliers else dict.fromkeys(fates, own))
+    steps = rows.steps_of_removals(standing, fates if own.suppliers else dict.fromkeys(fates, own))
     # Nothing comes back to a name or a number that something else has taken meanwhile.
     namesake = select(models.Replica.id).filter_by(
         simulation_id=replica.simulation_id, name=replica.name, removed=False

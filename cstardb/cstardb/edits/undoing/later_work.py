@@ -8,18 +8,17 @@ from typing import Any
 from sqlalchemy import Select, Text, cast, func, select
 from sqlalchemy.orm import aliased
 
-from cstardb.edits import accessors
-from cstardb.edits.attributes import last_author
-from cstardb.edits.consequences import PHYSICS, changes_the_lattice, dependent_results, ensemble_of, matching
-from cstardb.edits.undoing.presence import fates_of_results
-from cstardb.edits.undoing.reversal import SUPPLYING, Reversal
-from cstardb.ensembles.configurations import MAX_NUMBER, configurations_of, contents_of
+from cstardb.edits.dependants import PHYSICS, changes_the_lattice, dependent_results, ensemble_of, matching
+from cstardb.edits.undoing.plan import SUPPLYING, Reversal
+from cstardb.edits.undoing.rows import fates_of_results
+from cstardb.ensembles.configurations import MAX_NUMBER, configurations_of
 from cstardb.ensembles.selection import parse_numbers
 from cstardb.ensembles.standing import supplies
 from cstardb.storage import models
 from cstardb.storage.activities import CONFIG_REMOVE, IMPORT_KINDS, RETRACT, UNDO
 from cstardb.storage.bulk_rows import among, batches
-from cstardb.storage.changes import RESULT_SLOTS, Slot, Step, in_slot, logged, net
+from cstardb.storage.changes import RESULT_SLOTS, Slot, Step, in_slot, last_author, logged, net
+from cstardb.storage.editing import HISTORIES, contents_of
 
 _NAMED_WITHIN: dict[str, tuple[Any, tuple[str, ...], Any, str]] = {
     "ensemble": (models.Ensemble, ("name",), models.Ensemble, "parent_id"),
@@ -214,9 +213,10 @@ class Obstacles:
         """A history gets no gap."""
         for slot, old, new in self._steps:
             if slot.attribute == "history" and len(new) < len(old):
-                model, _ = accessors.stretch_of(slot)
+                table, _, last = slot.item.split()
+                model = HISTORIES[table]
                 after = select(model.activity_id).filter_by(replica_id=slot.id).distinct()
-                authors = self._session.scalars(after.where(model.number > int(slot.item.split()[2]))).all()
+                authors = self._session.scalars(after.where(model.number > int(last))).all()
                 yield from (self._after.root(key).id for key in authors)
 
     def _on_supplies(self) -> Iterator[int]:

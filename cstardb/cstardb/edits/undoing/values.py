@@ -3,20 +3,19 @@
 An edit has logged all of its own. Other commands append rows, and their steps are read off those.
 """
 
-import json
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 
-from sqlalchemy import ColumnElement, false, select
+from sqlalchemy import ColumnElement, select
 from sqlalchemy.orm import Session
 
-from cstardb.edits import accessors
 from cstardb.ensembles.standing.entries import Standing
 from cstardb.ensembles.standing.supplies import RELIED_ON, SUPPLIED
 from cstardb.storage import models
 from cstardb.storage.activities import UNDO
 from cstardb.storage.bulk_rows import among, batches
 from cstardb.storage.changes import CATALOGUE, Logged, Slot, Step, logged
+from cstardb.storage.editing import APPENDED, parameter_row
 
 # These follow from other steps, or from `presence` and `histories`.
 _IS_A_VALUE: ColumnElement[bool] = models.Change.attribute.not_in(
@@ -46,8 +45,9 @@ def slots_of(session: Session, activity_ids: list[int], without: set[int]) -> li
         )
         if configuration_id not in without
     ]
-    for attribute, (record, model, column, _) in accessors.APPENDED.items():
-        for key in session.scalars(select(getattr(model, column)).where(model.activity_id.in_(activity_ids))):
+    for (record, attribute), table in APPENDED.items():
+        keys = select(getattr(table.model, table.key)).where(table.model.activity_id.in_(activity_ids))
+        for key in session.scalars(keys):
             slots.append(
                 Slot(record, 0, attribute, key) if record == CATALOGUE else Slot(record, key, attribute)
             )
@@ -59,8 +59,8 @@ def settings_of(standing: Standing, slots: Iterable[Slot]) -> dict[Slot, list[Lo
     session, found = standing.session, {slot: list[Logged]() for slot in slots}
     ids = defaultdict(set)
     for slot in found:
-        if slot.attribute in accessors.APPENDED:
-            found[slot] += _appended(session, slot)
+        if table := APPENDED.get((slot.record, slot.attribute)):
+            found[slot] += table.settings(session, slot)
         else:
             ids[slot.record, slot.attribute].add(slot.id)
     for (record, attribute), own in ids.items():
@@ -90,26 +90,11 @@ def _making(standing: Standing, slot: Slot, later: list[Logged]) -> Iterator[Log
     session = standing.session
     if slot.attribute == "removed":
         yield Logged(session.get_one(models.Ensemble, slot.id).activity_id, Step(slot, True, False))
-    elif (
-        slot.attribute == "parameter"
-        and (value := later[0].step.old if later else accessors.parameter(session, slot)) is not None
-    ):
-        simulation_id = session.get_one(models.Ensemble, slot.id).simulation_id
-        row = session.get(models.SimulationParameter, {"simulation_id": simulation_id, "name": slot.item})
+    elif slot.attribute == "parameter":
+        row = parameter_row(session, slot)
+        value = later[0].step.old if later else row and row.numbers
         # Once the row has gone, the undo that took it tells its maker.
         entries = [standing.root(x.activity_id) for x in later]
         makers = [x.id for x in entries if "changes" not in x.parameters] + ([row.activity_id] if row else [])
-        yield from (Logged(key, Step(slot, None, json.loads(json.dumps(value)))) for key in makers[:1])
-
-
-def _appended(session: Session, slot: Slot) -> Iterator[Logged]:
-    """From the tables in which the newest row holds."""
-    _, model, column, get = accessors.APPENDED[slot.attribute]
-    value = None
-    if slot.record == "location":
-        value = get(session, slot, false())
-        yield Logged(session.get_one(models.Location, slot.id).activity_id, Step(slot, None, value))
-    rows = select(model.id, model.activity_id).where(getattr(model, column) == (slot.item or slot.id))
-    for key, activity_id in session.execute(rows.order_by(model.id)).all():
-        old, value = value, get(session, slot, model.id <= key)
-        yield Logged(activity_id, Step(slot, old, value))
+        if makers and value is not None:
+            yield Logged(makers[0], Step(slot, None, value))

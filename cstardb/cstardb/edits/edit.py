@@ -6,15 +6,15 @@ from typing import Any
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cstardb.edits import consequences
-from cstardb.edits.attributes import apply_steps, last_author
+from cstardb.edits import dependants
+from cstardb.edits.summary import summary_of
 from cstardb.edits.unknown_cf import carry_over, fills_in_cf
-from cstardb.edits.wording import summary_of
 from cstardb.ensembles.twins import require_counted_once
 from cstardb.errors import CstardbError
 from cstardb.records.edits import Edit
 from cstardb.storage.activities import RETRACT, UNDO, UPGRADE, record_activity
-from cstardb.storage.changes import Slot, Step
+from cstardb.storage.changes import Slot, Step, last_author
+from cstardb.storage.editing import apply_steps
 from cstardb.storage.models import Activity, Configuration, Ensemble
 from cstardb.storage.models.views import stale_analysis
 from cstardb.text.value_checks import PROSE
@@ -42,20 +42,20 @@ def perform(
     reason, about = reason and checked_reason(reason), list(ensembles)
     if kind != UPGRADE:
         _require_present(session, about, moves)
-    if jobs := consequences.jobs_in_the_way(session, moves):
+    if jobs := dependants.jobs_in_the_way(session, moves):
         job = jobs[0]
         raise CstardbError(
             f"job {job.id} ({job.kind}, by {job.activity.user_name}) is still {job.state}, and its results would no "
             f"longer fit; nothing was changed. Wait for it, or run `cstardb job cancel {job.id}`"
         )
     if kind != UNDO:
-        dependants = set[int]().union(*(consequences.dependent_results(session, step) for step in moves))
-        steps = [*steps, *consequences.covering(session, dependants, f"{kind}: {reason}")]
+        spoilt = set[int]().union(*(dependants.dependent_results(session, step) for step in moves))
+        steps = [*steps, *dependants.covering(session, spoilt, f"{kind}: {reason}")]
     changes, stale = summary_of(session, [x for x in steps if x.old != x.new]), _stale(session)
     told = {"ensemble": session.get_one(Ensemble, about[0]).name} if about else {}
     told_too = {"reason": reason, "changes": changes, **(parameters or {})}
     activity_id = record_activity(session, kind, told | told_too, inputs=inputs, about=about).id
-    apply_steps(session, activity_id, [*steps, *consequences.outdating(session, moves)])
+    apply_steps(session, activity_id, [*steps, *dependants.outdating(session, moves)])
     require_counted_once(session, [key for step in moves for key in _arrivals(session, step)])
     for step in filter(fills_in_cf, moves):
         carry_over(session, step.slot.id, activity_id)

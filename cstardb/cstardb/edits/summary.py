@@ -7,7 +7,7 @@ from typing import Any
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cstardb.edits.consequences import matching
+from cstardb.edits.dependants import matching
 from cstardb.ensembles.selection import format_numbers
 from cstardb.storage import models
 from cstardb.storage.bulk_rows import among, batches

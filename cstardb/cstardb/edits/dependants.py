@@ -6,14 +6,13 @@ from typing import Any
 from sqlalchemy import ColumnElement, Select, or_, select
 from sqlalchemy.orm import Session
 
-from cstardb.edits.accessors import with_variants
-from cstardb.edits.attributes import SIMULATION, present_values, steps_to
 from cstardb.edits.unknown_cf import fills_in_cf
-from cstardb.edits.wrong_results import spoilt_by_change
+from cstardb.edits.wrong_results import of_wrong_jobs, spoilt_by_change
 from cstardb.ensembles.configurations import configurations_of
 from cstardb.storage import models
 from cstardb.storage.bulk_rows import among, batches
-from cstardb.storage.changes import Slot, Step
+from cstardb.storage.changes import SIMULATION, Slot, Step
+from cstardb.storage.editing import apply_steps, present_values, steps_to, with_variants
 
 PHYSICS = (*SIMULATION, "parameter", "kappa", "operator", "multiplicity", "rational", "term")
 """The attributes that define the theory."""
@@ -230,3 +229,13 @@ def _disturbed(session: Session, step: Step) -> ColumnElement[bool] | None:
 
 def matching(session: Session, wanted: Any, key: Any, ids: Iterable[int]) -> set[int]:
     return {x for batch in batches(ids) for x in session.scalars(select(wanted).where(among(key, batch)))}
+
+
+def retract_wrong_jobs(session: Session, ensemble: models.Ensemble, activity_id: int) -> list[str]:
+    """As a part of the activity that has changed the settings, so that both are undone together. Gives the reasons."""
+    reasons = []
+    for reason, results in of_wrong_jobs(session, ensemble, ensemble.simulation.further).items():
+        if steps := covering(session, set(session.scalars(results)), reason):
+            apply_steps(session, activity_id, steps)
+            reasons += [reason] * any(step.old is None for step in steps)
+    return reasons

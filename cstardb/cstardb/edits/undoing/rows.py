@@ -5,13 +5,13 @@ from collections.abc import Iterable, Mapping
 
 from sqlalchemy import select
 
-from cstardb.edits.attributes import present_values
-from cstardb.edits.consequences import with_descendants
-from cstardb.ensembles.standing.entries import WITHDRAWS, Fate, Standing
+from cstardb.edits.dependants import with_descendants
+from cstardb.ensembles.standing.entries import Fate, Standing
 from cstardb.ensembles.standing.supplies import suppliers_of_results
-from cstardb.storage.activities import RETRACT, UNDO
+from cstardb.storage.activities import RETRACT, UNDO, WITHDRAWS
 from cstardb.storage.bulk_rows import among, batches
 from cstardb.storage.changes import Slot, Step, logged
+from cstardb.storage.editing import present_values
 from cstardb.storage.models import Activity, Change, Result, Retraction
 
 SETTLES = "settles"

@@ -5,16 +5,24 @@ from functools import cache, cached_property
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cstardb.edits.attributes import present_values
-from cstardb.edits.consequences import PHYSICS
-from cstardb.edits.undoing import presence
-from cstardb.edits.undoing.effects import due_value, settings_of, slots_of
+from cstardb.edits.dependants import PHYSICS
+from cstardb.edits.undoing import rows
 from cstardb.edits.undoing.histories import histories_of
+from cstardb.edits.undoing.values import due_value, settings_of, slots_of
 from cstardb.ensembles.standing import supplies
-from cstardb.ensembles.standing.entries import UNDOES, WITHDRAWS, Fate, Standing, planned
+from cstardb.ensembles.standing.entries import Fate, Standing, planned
 from cstardb.storage import models
-from cstardb.storage.activities import CONFIG_ADD, IMPORT_KINDS, IMPORT_RUN, UNDO, ensembles_of
+from cstardb.storage.activities import (
+    CONFIG_ADD,
+    IMPORT_KINDS,
+    IMPORT_RUN,
+    UNDO,
+    UNDOES,
+    WITHDRAWS,
+    ensembles_of,
+)
 from cstardb.storage.changes import Logged, Slot, Step, net
+from cstardb.storage.editing import present_values
 
 SUPPLYING = (*IMPORT_KINDS, CONFIG_ADD)
 
@@ -36,7 +44,7 @@ class Reversal:
         self.replicas = self._replicas(chain)
         self.steps = [step for key in self.replicas for step in self._of_replica(key)]
         self.slots = self._slots()
-        self.steps = [*self._of_values(), *self.steps, *presence.steps_of_results(self.after, self.results)]
+        self.steps = [*self._of_values(), *self.steps, *rows.steps_of_results(self.after, self.results)]
 
     @cached_property
     def family(self) -> list[models.Activity]:
@@ -61,7 +69,7 @@ class Reversal:
     def _results(self, chain: list[int]) -> set[int]:
         subject = select(models.Activity.id).filter_by(uuid=self.root.parameters.get(WITHDRAWS, ""))
         supplier = self.session.scalar(subject) or self.root.id
-        found = presence.results_in_log(self.before, {*chain, supplier})
+        found = rows.results_in_log(self.before, {*chain, supplier})
         return found | supplies.marked_results(self.session, supplier)
 
     def _replicas(self, chain: list[int]) -> list[int]:
@@ -86,14 +94,14 @@ class Reversal:
         return sorted(set(self.session.scalars(found)) - {None})
 
     def _of_replica(self, replica_id: int) -> list[Step]:
-        before, after = (presence.fates_in_replica(x, replica_id) for x in (self.before, self.after))
+        before, after = (rows.fates_in_replica(x, replica_id) for x in (self.before, self.after))
         own = Slot("replica", replica_id, "removed")
         if after[own].cause and before[own].suppliers:  # It takes along what has joined it since.
             after = {slot: after[own] if fate.suppliers else fate for slot, fate in after.items()}
         returns = after[own].suppliers and not before[own].suppliers
         fates = {slot: fate for slot, fate in after.items() if returns or fate != before[slot]}
         self.fates |= fates
-        steps = presence.steps_of_removals(self.after, fates)
+        steps = rows.steps_of_removals(self.after, fates)
         # The history of a replica that goes is hidden with it.
         for history in histories_of(self.after, replica_id) if any(after[own]) else ():
             steps += history.steps()
