@@ -16,10 +16,11 @@ from cstardb.ensembles.definition import find_ensemble, find_replica
 from cstardb.storage import models
 from cstardb.storage.activities import record_activity
 from cstardb.storage.bulk_rows import insert_numbered, insert_results, insert_rows
-from cstardb_compute.formats import export
+from cstardb_compute.formats import field_files
 from cstardb_compute.formats.checksums import NerscChecksum
-from cstardb_compute.formats.export_stream import SU3, Links, Section, open_export
-from cstardb_compute.formats.site_order import Block, encoded
+from cstardb_compute.formats.layout import Block
+from cstardb_compute.formats.links import SU3, Links, Section, links_of, sections
+from cstardb_compute.formats.site_order import encoded
 from cstardb_compute.gauge.field import random_field
 from cstardb_compute.noise import Noise
 from cstardb_compute.schema.environment import current_environment
@@ -173,10 +174,11 @@ def write_field(path: Path, groups: Groups = _BOTH) -> None:
     small = random_field(Lattice((4, 4, 4, 4), 0), groups, Noise(("benchmark",)))
 
     def tiled(section: Section, time: int) -> Links:
-        links = export.links_of(small, section)[time % 4]
+        links = links_of(small, section)[time % 4]
         return np.tile(links, (*(n // 4 for n in LATTICE.size[1:]), *[1] * (links.ndim - 3)))
 
-    export.write_slices(path, LATTICE, small.groups, tiled)
+    slices = (tiled(section, time) for section in sections(groups) for time in range(LATTICE.size[0]))
+    field_files.write_slices(path, LATTICE, groups, slices)
 
 
 def write_rounded(source: Path, path: Path) -> None:
@@ -188,9 +190,9 @@ def write_rounded(source: Path, path: Path) -> None:
         stated = f"CHECKSUM = {checksum.value[0]:08x}"
         return f"BEGIN_HEADER\nDATATYPE = 4D_SU3_GAUGE\n{sizes}{stated}\nEND_HEADER\n".encode()
 
-    with open_export(source, LATTICE, Groups(True, False)) as stream, path.open("wb") as file:
+    with field_files.opened(source, LATTICE, Groups(True, False)) as stream, path.open("wb") as file:
         file.write(header())
-        for links in stream.true_slices(SU3):
+        for links in stream.slices(stream.layout.blocks[0]):
             checksum.add(sites := encoded(block, links).reshape(-1, 3, 24)[:, :2].copy())
             file.write(sites.data)
         file.seek(0)

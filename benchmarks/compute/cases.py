@@ -14,7 +14,7 @@ from typing import Any
 
 from bench import Bench
 
-from cstardb_compute.formats import export
+from cstardb_compute.formats import field_files
 from cstardb_compute.multigrid.choice import Solvers
 from cstardb_compute.noise import Noise
 from cstardb_compute.schema.physics import DiracParameters, Lattice, Quarks, bare_mass
@@ -97,7 +97,9 @@ def cstar(bench: Bench) -> Case:
         generate = "--count", 1, "--thermalise", 80, "--every", 20, "--out", folder
         Session(Case(lattice.size, 3, (), 0))("run", "generate", "case", *generate)
     (file,), kappa = folder.glob("*n1"), 0.132
-    solvers = Solvers(export.read(file, lattice, BOTH), Quarks(dirac, (0.134,)), "multigrid", Noise(()), 1000)
+    solvers = Solvers(
+        field_files.read(file, lattice, BOTH), Quarks(dirac, (0.134,)), "multigrid", Noise(()), 1000
+    )
     for _ in range(12):
         lowest = InverseSpectrum(solvers).modulus(bare_mass(kappa), Noise((kappa,))).estimate
         if lowest < 1.3 * _LIGHT:

@@ -10,7 +10,7 @@ from cases import DEGREE, RANGE, periodic
 
 from cstardb.ensembles.rationals import best_approximation
 from cstardb_compute.dirac.even_odd import EvenOdd
-from cstardb_compute.formats import export
+from cstardb_compute.formats import field_files
 from cstardb_compute.hmc.pseudofermion import Pseudofermion
 from cstardb_compute.multigrid.choice import Solvers
 from cstardb_compute.noise import Noise
@@ -24,7 +24,7 @@ _SOURCES, _LARGE_POLES, _MOST_ITERATIONS = 16, (3, 6), 100_000
 def estimators(bench: Bench) -> None:
     """Field 2, from κ = 0.1350 to 0.13498. A variance from 16 sources is good to about 35%, a sum of them to less."""
     case = periodic(bench)
-    field = export.read(case.files[1], Lattice(case.size, 0), SU3_ONLY)
+    field = field_files.read(case.files[1], Lattice(case.size, 0), SU3_ONLY)
     solvers = Solvers(
         field, Quarks(DiracParameters(0, case.csw), (case.kappa,)), "multigrid", Noise(()), 1000
     )

@@ -12,8 +12,8 @@ import numpy as np
 from bench import Bench, show
 
 from cstardb import Catalogue
-from cstardb_compute.formats import export
-from cstardb_compute.formats.export_stream import Links, Section
+from cstardb_compute.formats import field_files
+from cstardb_compute.formats.links import Links, Section, links_of, sections
 from cstardb_compute.schema.physics import Lattice
 from support.ensembles import CSTARDB, rational
 from support.fields import SU3_ONLY, rough_field
@@ -53,7 +53,7 @@ def flow(bench: Bench) -> None:
     field, clover = rough_field((16, 16, 16, 16), 0, 0.2, SU3_ONLY), {}
     # Below t = 1, ms3 shortens its steps by 10^(−1/3). So the 10 that it is asked for become 22.
     every, steps = 22, 44
-    export.write(Path("flown1"), field)
+    field_files.write(Path("flown1"), field)
     _add_ensemble("flow", field.lattice.size, "[su3]\nbeta = 6\n", cstar=0)
     _catalogue().add_configurations("flow", ["flown1"])
 
@@ -79,7 +79,7 @@ def flow(bench: Bench) -> None:
 
 def start(bench: Bench) -> None:
     """Wall-clock time of a whole `run sign` on one heavy 4⁴ field, with a warm cache. Target: 5 s."""
-    export.write(Path("startn1"), rough_field((4, 4, 4, 4), 3, 0.1))
+    field_files.write(Path("startn1"), rough_field((4, 4, 4, 4), 3, 0.1))
     _add_ensemble("start", (4, 4, 4, 4), _GROUPS.format(6), _flavours(1.0, u=0.05))
     _catalogue().add_configurations("start", ["startn1"])
     command = [*CSTARDB, "--db", _URL, "run", "sign", "start", "--again"]
@@ -94,10 +94,11 @@ def large(bench: Bench) -> None:
     small, lattice = rough_field((4, 4, 4, 4), 0, 0.3), Lattice((64, 32, 32, 32), 3)
 
     def tiled(section: Section, time: int) -> Links:
-        links = export.links_of(small, section)[time % 4]
+        links = links_of(small, section)[time % 4]
         return np.tile(links, (8, 8, 8, *[1] * (links.ndim - 3)))
 
-    export.write_slices(path := Path("largen1"), lattice, small.groups, tiled)
+    slices = (tiled(section, time) for section in sections(small.groups) for time in range(lattice.size[0]))
+    field_files.write_slices(path := Path("largen1"), lattice, small.groups, slices)
     _add_ensemble("large", lattice.size, _GROUPS.format(6), _flavours(2.18859, u=0.05))
     _catalogue().add_configurations("large", [path])
     found = _run(bench, "sign", "large", ignore_memory=True)

@@ -9,7 +9,7 @@ from pathlib import Path
 from bench import Bench, show
 from cases import RELEASE, SITES, Case, Session, cstar, periodic
 
-from cstardb_compute.formats import export
+from cstardb_compute.formats import field_files
 from support.fields import SU3_ONLY, rough_field
 
 _JOBS = {
@@ -92,7 +92,7 @@ def _compile(case: Case, number: int) -> None:
 @cache
 def _program_bytes() -> int:
     """The peak of a job whose fields are tiny, once its kernels are compiled."""
-    export.write(path := Path("tinyn1").resolve(), field := rough_field((4, 4, 4, 4), 0, 0.1, SU3_ONLY))
+    field_files.write(path := Path("tinyn1").resolve(), field := rough_field((4, 4, 4, 4), 0, 0.1, SU3_ONLY))
     session = Session(Case(field.lattice.size, 0, (path,), 0.02))
     for _ in range(2):
         session.solve(1)

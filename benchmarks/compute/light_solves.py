@@ -12,8 +12,8 @@ import psutil
 from bench import Bench, show
 from cases import SITES, Session, cstar, periodic
 
-from cstardb_compute.formats import export
-from cstardb_compute.formats.export_stream import Links, Section
+from cstardb_compute.formats import field_files
+from cstardb_compute.formats.links import SU3, links_of
 from cstardb_compute.schema.physics import Lattice
 from support.fields import SU3_ONLY
 
@@ -79,12 +79,9 @@ def slowdown(bench: Bench, figure: str) -> float:
 def tiled_solve(bench: Bench) -> tuple[tuple[int, int, int, int], _Figures, _Figures, int]:
     case, path = periodic(bench), Path("tiledn1").resolve()
     size = (16 * int(psutil.virtual_memory().available / (_BYTES * 16 * 32**3)), 32, 32, 32)
-    field = export.read(case.files[1], Lattice(case.size, 0), SU3_ONLY)
-
-    def tiled(section: Section, time: int) -> Links:
-        return np.tile(export.links_of(field, section)[time % 16], (2, 2, 2, 1, 1, 1))
-
-    export.write_slices(path, Lattice(size, 0), SU3_ONLY, tiled)
+    field = field_files.read(case.files[1], Lattice(case.size, 0), SU3_ONLY)
+    slices = (np.tile(links_of(field, SU3)[time % 16], (2, 2, 2, 1, 1, 1)) for time in range(size[0]))
+    field_files.write_slices(path, Lattice(size, 0), SU3_ONLY, slices)
     small, session = Session(case).solve(2), Session(replace(case, size=size, files=(path,)))
     large = session.solve(1)
     path.unlink()

@@ -8,7 +8,7 @@ from cstardb_compute.dirac.layout import Layout
 from cstardb_compute.dirac.odd_sites import ln_det_on_odd_sites
 from cstardb_compute.dirac.operator import Dirac, squared
 from cstardb_compute.errors import ComputeError
-from cstardb_compute.formats import export
+from cstardb_compute.formats import field_files
 from cstardb_compute.gauge.field import GaugeField, unit_field
 from cstardb_compute.noise import Noise
 from cstardb_compute.parallel.part import Part
@@ -67,7 +67,7 @@ def swap_halves(spinors):
 def test_matches_the_reference(reference, monkeypatch, bits, name, quark, kappa):
     monkeypatch.setenv("CSTARDB_VECTOR_BITS", bits)
     expected = np.load(reference / "cstar" / "dirac-refn1.npz")
-    field = export.read(reference / "cstar" / "refn1", REFERENCE_LATTICE, BOTH)
+    field = field_files.read(reference / "cstar" / "refn1", REFERENCE_LATTICE, BOTH)
     if name == "su3_only":
         field.u1 = None
     result = apply_dirac(Dirac(field, quark), expected["source"], bare_mass(kappa))
@@ -191,7 +191,7 @@ def test_a_singular_site_matrix_is_refused():
 
 def test_schur_complement_has_the_reference_spectrum(reference, exact):
     point = exact["refn1"]["points"][0]
-    field = export.read(reference / "cstar" / "refn1", REFERENCE_LATTICE, BOTH)
+    field = field_files.read(reference / "cstar" / "refn1", REFERENCE_LATTICE, BOTH)
     operator = EvenOdd(Dirac(field, UP), bare_mass(point["kappa"]))
     found = lowest_eigenvalue(
         operator.space, squared(operator.space, operator.q_hat), Noise((0,)), 10_000, 1e-6

@@ -12,7 +12,7 @@ import pytest
 
 from cstardb import Catalogue, demo
 from cstardb.demonstration import run as demonstration
-from cstardb_compute.formats import export
+from cstardb_compute.formats import field_files
 from support import generated_docs
 from support.collaboration import with_roles
 from support.ensembles import add_ensemble, rows_of, tuples
@@ -54,7 +54,7 @@ def after_the_demo(demo_folder):
 @pytest.fixture
 def second_replica(after_the_demo):
     """The shortened demo has only one, and some examples rename the other."""
-    export.write(file := Path("cstardb-demo/cnfg/demo-bn1"), rough_field((4, 4, 4, 4), 3, 0.3, seed=1))
+    field_files.write(file := Path("cstardb-demo/cnfg/demo-bn1"), rough_field((4, 4, 4, 4), 3, 0.3, seed=1))
     return file
 
 

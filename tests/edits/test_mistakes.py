@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from cstardb_compute.formats import export
+from cstardb_compute.formats import field_files
 from support.catalogues import state
 from support.edits import import_rows
 from support.ensembles import (
@@ -93,10 +93,10 @@ def test_the_same_files_under_a_second_name(cli, local_catalogue):
 @pytest.mark.parametrize(("shift", "is_far"), [(3, False), (12, True)])
 def test_a_long_chain_sets_the_scale_of_a_far_plaquette(local_catalogue, shift, is_far):
     add_ensemble(local_catalogue)
-    export.write(Path("an2001"), rough_field(SIZE, 3, 0.3))
-    plaquette = export.inspect(
+    field_files.write(Path("an2001"), rough_field(SIZE, 3, 0.3))
+    plaquette = field_files.inspect(
         Path("an2001"), *(lambda x: (x.lattice, x.groups))(rough_field(SIZE, 3, 0.3))
-    ).plaquette_su3
+    ).summary.plaquette_su3
     with rows_of(local_catalogue) as rows:
         rows.configurations(
             range(1, 2001), plaquette + 3e-5 * (shift + np.random.default_rng(1).normal(size=2000))

@@ -7,9 +7,9 @@ import pytest
 
 from cstardb import CstardbError, FilesRefusedError
 from cstardb_compute.errors import FormatError, WrongBoundaries
-from cstardb_compute.formats import configuration, export
-from cstardb_compute.formats.boundaries import Corner
-from cstardb_compute.formats.export_stream import sections
+from cstardb_compute.formats import field_files
+from cstardb_compute.formats.links import links_of, sections
+from cstardb_compute.formats.plaquettes import Corner
 from cstardb_compute.gauge.field import GaugeField
 from cstardb_compute.schema.physics import Lattice
 from support import exchange
@@ -40,7 +40,7 @@ def scrambled(size, cstar, roughness=0.25, groups=SU3_ONLY, seed=0):
 def check(field, lattice=None):
     for section in sections(field.groups):
         corner = Corner(lattice or field.lattice, section)
-        list(corner.watch(export.links_of(field, section)))
+        list(corner.watch(links_of(field, section)))
         corner.check()
 
 
@@ -59,16 +59,16 @@ def test_the_reference_fields_need_their_three_boundaries(catalogue, reference):
 
 @pytest.mark.parametrize(("true", "groups"), [(0, SU3_ONLY), (1, U1_ONLY), (2, SU3_ONLY), (3, U1_ONLY)])
 def test_each_cstar_is_told_from_each_other(true, groups):
-    export.write(Path("an1"), field := scrambled(SIZE, true, groups=groups))
+    field_files.write(Path("an1"), field := scrambled(SIZE, true, groups=groups))
     files = [Path("an1")]
     if groups.su3:
         files.append(Path("conf.1"))
         files[-1].write_bytes(exchange.ildg(field, bits=32, rows=2))
     for file in files:
-        configuration.inspect(file, field.lattice, groups)
+        field_files.inspect(file, field.lattice, groups)
         for wrong in set(range(4)) - {true}:
             with pytest.raises(FormatError, match=f"the field has cstar = {true}"):
-                configuration.inspect(file, Lattice(SIZE, wrong), groups)
+                field_files.inspect(file, Lattice(SIZE, wrong), groups)
 
 
 def test_other_wrong_boundaries():

@@ -5,7 +5,7 @@ import pytest
 
 from cstardb import CstardbError, FilesRefusedError
 from cstardb.ensembles.file_names import in_exchange_name
-from cstardb_compute.formats import export
+from cstardb_compute.formats import field_files
 from support import exchange
 from support.ensembles import add_plain_ensemble, row_counts, tuples
 from support.fields import SU3_ONLY, rough_field
@@ -86,7 +86,7 @@ def test_numbers_from_the_contents_and_from_options(cli, local_catalogue):
     }
     for name, data in files.items():
         Path(name).write_bytes(data)
-    export.write(Path("f.dat"), field(6))
+    field_files.write(Path("f.dat"), field(6))
     status, _, err = cli("config", "add", "plain", *files, "f.dat")
     assert status == 1
     assert "e.lime: neither its name nor its contents give a configuration number; give --number" in err
@@ -113,7 +113,7 @@ def test_two_streams_with_the_same_names(local_catalogue):
 
 def test_an_export_is_not_taken_for_another_chain(local_catalogue):
     add_plain_ensemble(local_catalogue)
-    export.write(Path("an1"), field(1))
+    field_files.write(Path("an1"), field(1))
     local_catalogue.add_configurations("plain", "an1")
     local_catalogue.export_configurations("plain", "out", format="nersc")
     with pytest.raises(CstardbError, match="is an export of configuration 1 of replica a, which is already"):

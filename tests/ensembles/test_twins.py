@@ -10,7 +10,7 @@ from cstardb.edits.doubts import require_settled
 from cstardb.ensembles.definition import find_ensemble
 from cstardb.storage import models
 from cstardb.upgrade import repairs
-from cstardb_compute.formats import export
+from cstardb_compute.formats import field_files
 from cstardb_compute.gauge.field import GaugeField
 from support import exchange
 from support.catalogues import send
@@ -28,7 +28,7 @@ def field(seed, roughness=0.3):
 def add(catalogue, roughness=0.3, **seeds):
     """Each keyword is the name of a file."""
     for name, seed in seeds.items():
-        export.write(Path(name), field(seed, roughness))
+        field_files.write(Path(name), field(seed, roughness))
     return catalogue.add_configurations("plain", list(seeds))
 
 
@@ -72,7 +72,7 @@ def test_another_field_with_the_very_same_plaquette_is_no_copy(local_catalogue):
     add_plain_ensemble(local_catalogue)
     add(local_catalogue, an1=1)
     links = field(1).su3
-    export.write(Path("bn1"), GaugeField(field(1).lattice, links[[*range(8, 32), *range(8)]], None))
+    field_files.write(Path("bn1"), GaugeField(field(1).lattice, links[[*range(8, 32), *range(8)]], None))
     assert local_catalogue.add_configurations("plain", "bn1").warnings == []
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from cstardb import CstardbError
-from cstardb_compute.formats import conversion, export
+from cstardb_compute.formats import conversion, field_files
 from support import exchange
 from support.catalogues import send
 from support.ensembles import add_ensemble, add_plain_ensemble, add_with_files, row_counts, tuples
@@ -16,7 +16,7 @@ def plain_with_files(catalogue, count=2):
     add_plain_ensemble(catalogue)
     paths = [Path(f"an{number}") for number in range(1, count + 1)]
     for seed, path in enumerate(paths):
-        export.write(path, rough_field((4, 2, 2, 2), 0, 0.3, SU3_ONLY, seed))
+        field_files.write(path, rough_field((4, 2, 2, 2), 0, 0.3, SU3_ONLY, seed))
     catalogue.add_configurations("plain", paths)
     return paths
 

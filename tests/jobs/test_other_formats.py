@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from cstardb_compute.formats import export
+from cstardb_compute.formats import field_files
 from cstardb_compute.formats.conversion import Conversion
 from cstardb_compute.schema.job import FieldSource
 from support import exchange
@@ -19,7 +19,7 @@ def test_one_field_in_three_formats_gives_the_same_sign_and_flow(local_catalogue
     field = rough_field((4, 2, 4, 2), 0, 0.5, SU3_ONLY, seed=2)
     below, highest = -1.5140, -1.0539  # The last two of `independent.crossing_masses`.
     add_plain_ensemble(local_catalogue, size=field.lattice.size, kappa=0.5 / (4 + (below + highest) / 2))
-    export.write(Path("an1"), field)
+    field_files.write(Path("an1"), field)
     for name, data in {
         "a.2": exchange.ildg(field),
         "a.3": exchange.nersc(field),
@@ -53,12 +53,12 @@ def test_split_lattices(tmp_path):
     for split in (WHOLE, *splits):
         jobs["lime", split] = job("flow", flow, field, source(lime), split)
         jobs["nersc", split] = job("flow", su3_flow, plain, source(nersc), split)
-    faults = {"other_links": "other_links", "no_file": "no_file"}
+    faults = {"other_bytes": "other_bytes", "no_file": "no_file"}
     jobs |= {name: job("flow", flow, field, source(lime), along(2, 2)) for name in faults}
     outcomes = run_on_teams(jobs, tmp_path, faults)
     assert outcomes["lime", WHOLE] == outcomes["own", WHOLE]
     for split in splits:
         for name in ("lime", "nersc"):
             assert_same_physics("flow", outcomes[name, split], outcomes[name, WHOLE])
-    assert "the file has changed since it was registered" in outcomes["other_links"]
+    assert "the file has changed since it was registered" in outcomes["other_bytes"]
     assert "No such file" in outcomes["no_file"]

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from cstardb import CstardbError
 from cstardb.jobs.schedulers.logs import cause_of_death
-from cstardb_compute.formats import export
+from cstardb_compute.formats import field_files
 from cstardb_compute.schema.job import JobFolder, memory_per_rank
 from support.ensembles import add_ensemble, add_with_files, column, flavour, rational, row_counts, tuples
 from support.fields import rough_field
@@ -60,7 +60,7 @@ def test_a_retry_keeps_the_solver_unless_it_is_given_another(cli, local_catalogu
 
 def test_auto_means_cg_where_multigrid_has_no_room(cli, local_catalogue):
     add_ensemble(local_catalogue, "tiny", size=(8, 8, 8, 8))
-    export.write(Path("an1"), rough_field((8, 8, 8, 8), 3, 0.1))
+    field_files.write(Path("an1"), rough_field((8, 8, 8, 8), 3, 0.1))
     local_catalogue.add_configurations("tiny", ["an1"])
     content = content_of(local_catalogue.run_sign("tiny", on="folder"))
     local_catalogue.cancel_job(1)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from cstardb.storage import models
-from cstardb_compute.formats import export
+from cstardb_compute.formats import field_files
 from cstardb_compute.gauge.field import GaugeField
 from cstardb_compute.schema.environment import current_environment
 from cstardb_compute.schema.flow import Curve, FlowRequest, crossings
@@ -121,7 +121,7 @@ def test_u1_alone_goes_as_far_as_su3_did(local_catalogue):
 def test_without_su3_the_flow_ends_at_2(local_catalogue):
     Path("u1.toml").write_text(description("u1", "", (10,) * 4).replace("[su3]\nbeta = 5.45\n", ""))
     local_catalogue.add_ensemble("u1.toml")
-    export.write(Path("an1"), GaugeField(Lattice((10,) * 4, 3), None, np.zeros((10_000, 4))))
+    field_files.write(Path("an1"), GaugeField(Lattice((10,) * 4, 3), None, np.zeros((10_000, 4))))
     local_catalogue.add_configurations("u1", "an1")
     (task,) = JobFolder(Path(local_catalogue.run_flow("u1", on="folder").folder)).read_job().tasks
     assert task.request == {"groups": ["u1"], "invqel": 6, "step": 0.02, "every": 10, "measurements": 10}
@@ -164,7 +164,7 @@ def add_constant_fields(catalogue, quanta):
         angles = np.zeros((lattice.volume, 4))
         angles[:, 2], angles[:, 1] = x[1], -10 * x[2] * (x[1] == 9)
         su3 = np.exp(2j * np.pi * n / 100 * angles[..., None] * [1, -1, 0])[..., None] * np.eye(3)
-        export.write(Path(f"an{number}"), GaugeField(lattice, su3, 0 * angles))
+        field_files.write(Path(f"an{number}"), GaugeField(lattice, su3, 0 * angles))
         catalogue.add_configurations("flux", f"an{number}")
 
 

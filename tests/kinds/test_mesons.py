@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from cstardb import CstardbError
-from cstardb_compute.formats import export
+from cstardb_compute.formats import field_files
 from cstardb_compute.gauge.field import GaugeField
 from cstardb_compute.mesons.correlators import Mesons, wall_source
 from cstardb_compute.mesons.dressing import dressing_factor, string_phases
@@ -35,7 +35,7 @@ def reference_case(request, reference):
     exact = json.loads((reference / "cstar" / "observables.json").read_text())["refn1"]["pseudoscalar"][
         dressing
     ]
-    field = export.read(reference / "cstar" / "refn1", REFERENCE_LATTICE, BOTH)
+    field = field_files.read(reference / "cstar" / "refn1", REFERENCE_LATTICE, BOTH)
     quarks = (Valence("u", UP, 0.13), Valence("d", DOWN, 0.129), Valence("c", UP, 0.12))
     return Mesons(
         field, MesonRequest(10_000, quarks, tuple(map(tuple, exact)), dressing, 1, 0), solver, Noise(())

@@ -11,7 +11,7 @@ import pytest
 from cstardb import CstardbError
 from cstardb.ensembles.definition import find_ensemble
 from cstardb.kinds.flow import StoredFlows
-from cstardb_compute.formats import export
+from cstardb_compute.formats import field_files
 from cstardb_compute.schema.physics import DiracParameters, Lattice, bare_mass
 from support import independent
 from support.ensembles import column, description, flavour, tuples
@@ -34,7 +34,9 @@ def add_open(catalogue, extent, extra="cF = 1.1", boundary="open"):
     catalogue.add_ensemble("cut.toml")
     if boundary == "open":
         for number in range(1, 6):
-            export.write(Path(f"an{number}"), opened(rough_field((extent, 2, 2, 2), 3, 0.2, seed=number)))
+            field_files.write(
+                Path(f"an{number}"), opened(rough_field((extent, 2, 2, 2), 3, 0.2, seed=number))
+            )
         catalogue.add_configurations("cut", sorted(Path().glob("an?")))
 
 
@@ -88,7 +90,7 @@ def test_the_flows_of_ms3_and_their_length_follow_the_bulk(local_catalogue, refe
 def test_the_rational_factor_of_ms1_and_ours_agree_with_the_dense_determinant(local_catalogue, reference):
     catalogue, folder = local_catalogue, reference / "openqcd-2.4"
     catalogue.import_run(folder, "N", flavours=["l", "s"])
-    field = export.read(folder / "cnfg" / "N1r001n1", Lattice((8, 4, 4, 4), 0, "open"), SU3_ONLY)
+    field = field_files.read(folder / "cnfg" / "N1r001n1", Lattice((8, 4, 4, 4), 0, "open"), SU3_ONLY)
     matrix = independent.dense_dirac(field, DiracParameters(csw_su3=2.18859, cF=1.0), bare_mass(0.12))
     even = np.repeat(np.indices((8, 4, 4, 4)).sum(axis=0)[1:-1] % 2 == 0, 12)
     (ee, eo), (oe, oo) = ([matrix[np.ix_(a, b)] for b in (even, ~even)] for a in (even, ~even))

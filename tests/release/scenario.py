@@ -8,7 +8,7 @@ import shlex
 from pathlib import Path
 from unittest import mock
 
-from cstardb_compute.formats import export
+from cstardb_compute.formats import field_files
 from support import openqxd, qcdml
 from support.fields import SU3_ONLY, opened, rough_field
 
@@ -255,7 +255,7 @@ def write_inputs():
     Path("Q-light.toml").write_text(_ENSEMBLE.format(name="Q*D-light") + _FLAVOUR.format("u", 4, 1, 0.2083))
     Path("rough").mkdir()
     for number, seed in enumerate((2, 3), 1):
-        export.write(Path(f"rough/an{number}"), rough_field((4, 2, 2, 2), 3, 0.45, seed=seed))
+        field_files.write(Path(f"rough/an{number}"), rough_field((4, 2, 2, 2), 3, 0.45, seed=seed))
 
     openqxd.Run("Q1r001", folder=Path("runs/Q1")).write()
     # `tune` needs a second run, whose mesons have other masses.
@@ -283,7 +283,7 @@ def _write_open_ensemble():
     Path("open").mkdir()
     for number in (1, 2):
         field = rough_field((4, 2, 2, 2), 0, 0.2, SU3_ONLY, seed=number)
-        export.write(Path(f"open/an{number}"), opened(field))
+        field_files.write(Path(f"open/an{number}"), opened(field))
 
 
 def _write_programs():

@@ -10,7 +10,7 @@ from cstardb.ensembles.definition import find_ensemble, find_replica
 from cstardb.storage import models
 from cstardb.storage.activities import record_activity
 from cstardb.storage.bulk_rows import insert_numbered, insert_rows
-from cstardb_compute.formats import export
+from cstardb_compute.formats import field_files
 from support.fields import rough_field
 
 CSTARDB = [sys.executable, "-m", "cstardb_cli"]
@@ -50,7 +50,7 @@ def write_fields(folder, numbers, replica="a", cstar=3, roughness=0.3):
     Path(folder).mkdir(exist_ok=True)
     paths = [Path(folder).resolve() / f"{replica}n{number}" for number in numbers]
     for path, number in zip(paths, numbers, strict=True):
-        export.write(path, rough_field(SIZE, cstar, roughness, seed=number))
+        field_files.write(path, rough_field(SIZE, cstar, roughness, seed=number))
     return paths
 
 

@@ -58,17 +58,6 @@ def other_bytes():
     return patch("os.preadv", preadv)
 
 
-def other_links():
-    """The same for a file of ILDG or NERSC, whose texts are shorter than its links."""
-    original = os.pread
-
-    def pread(file, size, offset):
-        data = original(file, size, offset)
-        return bytes([data[0] ^ 1]) + data[1:] if size and size % 576 == 0 else data
-
-    return patch("os.pread", pread)
-
-
 def no_file():
     return _failing(Path, "open", 1, FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT)))
 

@@ -9,7 +9,7 @@ import msgspec
 import pytest
 
 from cstardb.jobs.schedulers.local import find_launcher, worker_environment
-from cstardb_compute.formats import export
+from cstardb_compute.formats import field_files
 from cstardb_compute.schema.flow import FlowRequest
 from cstardb_compute.schema.generate import Chain, Checkpoint, GenerateRequest, SeaQuark, Theory
 from cstardb_compute.schema.job import FieldSource, Job, Task
@@ -29,8 +29,8 @@ def along(mu, ranks):
 
 
 def saved(field, path):
-    export.write(path, field)
-    return FieldSource(export.inspect(path, field.lattice, field.groups).sha256, (str(path),))
+    field_files.write(path, field)
+    return FieldSource(field_files.inspect(path, field.lattice, field.groups).summary.sha256, (str(path),))
 
 
 def job(kind, request, field, source, split=WHOLE, solver="auto"):

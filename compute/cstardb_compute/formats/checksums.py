@@ -1,6 +1,7 @@
 """The checksums of SciDAC, NERSC and QCDml. Each takes the data in the file's order, some whole sites at a time."""
 
 import zlib
+from abc import ABC, abstractmethod
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +13,16 @@ _BITS_REVERSED = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
 _BYTES_AT_ONCE = 2**18
 
 
-class ScidacChecksum:
+class Checksum(ABC):
+    @abstractmethod
+    def add(self, sites: Sites) -> None: ...
+
+    @property
+    @abstractmethod
+    def value(self) -> tuple[int, ...]: ...
+
+
+class ScidacChecksum(Checksum):
     """The CRC-32 of site r is rotated by r mod 29, or by r mod 31, and all are joined by XOR."""
 
     _PERIOD = 29 * 31
@@ -40,7 +50,7 @@ class ScidacChecksum:
         return tuple(sums.values())
 
 
-class NerscChecksum:
+class NerscChecksum(Checksum):
     """The sum of all 32-bit words."""
 
     def __init__(self, byte_order: str) -> None:

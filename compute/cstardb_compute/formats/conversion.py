@@ -1,26 +1,23 @@
 """Writes a configuration in another format, one time slice at a time, and reads it back."""
 
 import os
-import statistics
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from itertools import islice
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
-from msgspec.structs import replace
-
 from cstardb_compute.errors import FormatError
-from cstardb_compute.formats import export, ildg, nersc
-from cstardb_compute.formats.checksums import NerscChecksum, PosixChecksum, ScidacChecksum
-from cstardb_compute.formats.configuration import Findings, landmarks_of, opened, summary_of
-from cstardb_compute.formats.exchange_stream import ExchangeStream, Measures, link_trace, nersc_plaquette
-from cstardb_compute.formats.export_plaquettes import Plaquettes, plaquettes
-from cstardb_compute.formats.export_stream import EXTENTS, SU3, Links, Section, mirrored, sections
-from cstardb_compute.formats.site_order import Block, encoded
+from cstardb_compute.formats.field_files import landmarks_of, opened, require_checksum
+from cstardb_compute.formats.ildg import Ildg
+from cstardb_compute.formats.layout import Findings, Format, Label, Measures
+from cstardb_compute.formats.links import Links, Section
+from cstardb_compute.formats.nersc import Nersc
+from cstardb_compute.formats.openqcd import OpenQcd
 from cstardb_compute.schema.physics import Groups, Lattice
+
+_FORMATS: dict[str, type[Format]] = {"openqcd": OpenQcd, "ildg": Ildg, "nersc": Nersc}
 
 
 class Conversion(NamedTuple):
@@ -41,12 +38,10 @@ class Conversion(NamedTuple):
             measures = self._write(file, written)
             file.flush()
             os.fsync(file.fileno())
-        with suppress(FormatError), opened(path, self.lattice, self.groups) as stream:
-            own = stream if isinstance(stream, ExchangeStream) else None
-            slices, layout = own.stored_slices if own else stream.true_slices, own.layout if own else None
-            if [zlib.crc32(links.data) for x in sections(self.groups) for links in slices(x)] == written:
-                summary, field = summary_of(path, stream.sha256, measures), (self.lattice, self.groups)
-                return Findings(replace(summary, landmarks=landmarks_of(path, *field)), layout, measures)
+        with suppress(FormatError), opened(path, self.lattice, self.groups) as copy:
+            slices = (links for block in copy.layout.blocks for links in copy.stored_slices(block))
+            if [zlib.crc32(links.data) for links in slices] == written:
+                return copy.findings(measures, landmarks_of(path, self.lattice, self.groups))
         raise FormatError(f"{self.source}: its copy in {path.parent} does not read back as it was written")
 
     def measure(self) -> dict[Section, Measures]:
@@ -55,62 +50,19 @@ class Conversion(NamedTuple):
             return self._write(nowhere, [])
 
     def _write(self, file: BinaryIO, fingerprints: list[int]) -> dict[Section, Measures]:
-        slices, measures = _read_ahead(self._source_slices(fingerprints)), {}
-        if self.format == "openqcd":
-            file.write(EXTENTS.pack(*self.lattice.size))
-        for section in sections(self.groups):
-            own = islice(slices, self.lattice.size[0])
-            if self.format == "openqcd":
-                measures[section] = Measures(export.write_section(file, self.lattice, own))
-            elif self.format == "nersc":
-                measures[section] = self._write_nersc(file, own)
-            else:
-                with ildg.field_message(file, self.lattice, section) as (block, checksum):
-                    found = self._write_block(file, block, own, checksum, crc := PosixChecksum())
-                measures[section] = Measures(found, crc=crc.value)
-        if self.format == "ildg":
-            file.write(ildg.closing_records(self.lattice, self.groups, self.lfn))
+        format = _FORMATS[self.format](self.lattice, self.groups)
+        slices = _read_ahead(self._source_slices(fingerprints))
+        measures = format.write(file, slices, Label(self.replica, self.number, self.lfn))
         next(slices, None)  # Compares the source's checksum.
         return measures
 
     def _source_slices(self, fingerprints: list[int]) -> Iterator[Links]:
         with opened(self.source, self.lattice, self.groups) as stream:
-            for section in sections(self.groups):
-                for links in stream.true_slices(section):
+            for block in stream.layout.blocks:
+                for links in stream.slices(block):
                     fingerprints.append(zlib.crc32(links.data))
                     yield links
-            export.require_checksum(self.source, stream.sha256, self.sha256)
-
-    def _write_nersc(self, file: BinaryIO, slices: Iterable[Links]) -> Measures:
-        label, checksum, traces = (self.lattice, self.replica, self.number), NerscChecksum(">"), []
-
-        def traced() -> Iterator[Links]:
-            for links in slices:
-                traces.append(link_trace(links))
-                yield links
-
-        file.write(nersc.header(*label, 0, 0, 0))
-        found = self._write_block(file, Block(SU3, 0, 64), traced(), checksum)
-        file.seek(0)
-        stated = nersc_plaquette(self.lattice, found), statistics.fmean(traces)
-        file.write(nersc.header(*label, checksum.value[0], *stated))
-        return Measures(found)
-
-    def _write_block(
-        self,
-        file: BinaryIO,
-        block: Block,
-        slices: Iterable[Links],
-        *checksums: NerscChecksum | ScidacChecksum | PosixChecksum,
-    ) -> Plaquettes:
-        def written() -> Iterator[Links]:
-            for links in slices:
-                file.write((sites := encoded(block, links)).data)
-                for checksum in checksums:
-                    checksum.add(sites)
-                yield links
-
-        return plaquettes(self.lattice, mirrored(written(), self.lattice.cstar))
+            require_checksum(self.source, stream.sha256(), self.sha256)
 
 
 def _read_ahead(slices: Iterator[Links]) -> Iterator[Links]:

@@ -1,23 +1,23 @@
-"""Finds and writes the gauge field of an ILDG or a SciDAC file."""
+"""The ILDG format: LIME records, of which some hold the links and others describe them."""
 
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from itertools import islice
 from typing import BinaryIO
 
 from cstardb_compute.errors import FileFault, NoGaugeField
 from cstardb_compute.formats import lime
-from cstardb_compute.formats.checksums import ScidacChecksum
-from cstardb_compute.formats.export_stream import SU3, U1, Section, sections
+from cstardb_compute.formats.checksums import PosixChecksum, ScidacChecksum
+from cstardb_compute.formats.layout import Block, Label, Layout, Measures
+from cstardb_compute.formats.links import SU3, U1, Links, Section, sections
 from cstardb_compute.formats.site_order import (
-    Block,
-    Layout,
+    SiteOrder,
     count_or_none,
     real_number,
     require_size,
     whole_number,
 )
-from cstardb_compute.schema.physics import Groups, Lattice
+from cstardb_compute.schema.physics import Lattice
 
 FIELDS = {SU3: "su3gauge", U1: "u1phase"}
 
@@ -36,34 +36,58 @@ _Texts = dict[str, str]
 """By the type of their record."""
 
 
-def describe(file: BinaryIO, lattice: Lattice, groups: Groups) -> Layout:
-    fields, anywhere = _gauge_fields(file)
-    blocks = tuple(_block(data, texts, anywhere, lattice) for data, texts in fields)
-    if len(blocks) > len({block.section for block in blocks}):
-        raise FileFault(f"it holds {len(blocks)} gauge fields; only files with one configuration are read")
-    if (held := [block.section for block in blocks]) != sections(groups):
-        names = "×".join(section.group for section in held)
-        raise FileFault(f"wrong gauge group: the file holds {names}, and the ensemble has {groups}")
-    if stated := anywhere.get(_BOUNDARIES):
-        if stated != _boundaries(lattice):
+class Ildg(SiteOrder):
+    """It reads SciDAC's own records too."""
+
+    def describe(self, file: BinaryIO) -> Layout:
+        lattice, groups = self.lattice, self.groups
+        fields, anywhere = _gauge_fields(file)
+        blocks = tuple(_block(data, texts, anywhere, lattice) for data, texts in fields)
+        if len(blocks) > len({block.section for block in blocks}):
             raise FileFault(
-                f"it was written with {stated[:80]!r}, but the ensemble has {_boundaries(lattice)!r}"
+                f"it holds {len(blocks)} gauge fields; only files with one configuration are read"
             )
-    elif groups.u1:
-        raise FileFault(
-            "the layout and the sign of another program's u1phase are not known, so it is not read"
+        if (held := [block.section for block in blocks]) != sections(groups):
+            names = "×".join(section.group for section in held)
+            raise FileFault(f"wrong gauge group: the file holds {names}, and the ensemble has {groups}")
+        if stated := anywhere.get(_BOUNDARIES):
+            if stated != _boundaries(lattice):
+                raise FileFault(
+                    f"it was written with {stated[:80]!r}, but the ensemble has {_boundaries(lattice)!r}"
+                )
+        elif groups.u1:
+            raise FileFault(
+                "the layout and the sign of another program's u1phase are not known, so it is not read"
+            )
+        (data, texts), *_ = fields
+        lfn = anywhere.get(_LFN, "")
+        trajectory = _in_xlf_info(anywhere, "trajectory nr") or anywhere.get("ildg-update")
+        return Layout(
+            "ildg" if data.type == _ILDG_DATA else "scidac",
+            blocks,
+            lfn if lfn and lfn.isprintable() else None,
+            count_or_none(trajectory),
+            states_size=_FORMAT in texts or _SCIDAC_FILE in anywhere,
+            states_boundaries=bool(stated),
         )
-    (data, texts), *_ = fields
-    lfn = anywhere.get(_LFN, "")
-    trajectory = _in_xlf_info(anywhere, "trajectory nr") or anywhere.get("ildg-update")
-    return Layout(
-        "ildg" if data.type == _ILDG_DATA else "scidac",
-        blocks,
-        lfn if lfn and lfn.isprintable() else None,
-        count_or_none(trajectory),
-        states_size=_FORMAT in texts or _SCIDAC_FILE in anywhere,
-        states_boundaries=bool(stated),
-    )
+
+    def checksum(self, block: Block) -> ScidacChecksum:
+        return ScidacChecksum(block.site_bytes)
+
+    def write(self, file: BinaryIO, slices: Iterator[Links], label: Label) -> dict[Section, Measures]:
+        lattice, measures = self.lattice, {}
+        for section in sections(self.groups):
+            block = Block(section, 0, 64)
+            checksum, crc = self.checksum(block), PosixChecksum()
+            file.write(lime.text_record(_FORMAT, _format_xml(lattice, section), lime.BEGINS))
+            file.write(lime.header(_ILDG_DATA, lattice.volume * block.site_bytes, 0))
+            found = self._write_block(file, block, islice(slices, lattice.size[0]), checksum, crc)
+            file.write(lime.text_record(_CHECKSUM, _checksum_xml(checksum), lime.ENDS))
+            measures[section] = Measures(found, crc=crc.value)
+        file.write(lime.text_record(_LFN, label.lfn, lime.BEGINS | lime.ENDS))
+        if lattice.time_boundary != "periodic" or lattice.cstar or self.groups.u1:
+            file.write(lime.text_record(_BOUNDARIES, _boundaries(lattice), lime.BEGINS | lime.ENDS))
+        return measures
 
 
 def _gauge_fields(file: BinaryIO) -> tuple[list[tuple[lime.Record, _Texts]], _Texts]:
@@ -159,34 +183,14 @@ def _boundaries(lattice: Lattice) -> str:
     return f"cstar = {lattice.cstar}, time_boundary = {lattice.time_boundary}"
 
 
-@contextmanager
-def field_message(
-    file: BinaryIO, lattice: Lattice, section: Section
-) -> Iterator[tuple[Block, ScidacChecksum]]:
-    """The body writes the links, and adds them to the checksum."""
+def _format_xml(lattice: Lattice, section: Section) -> str:
+    values = {"version": "1.0" if section is SU3 else "1.2", "field": FIELDS[section], "precision": 64}
     t, x, y, z = lattice.size
-    version = "1.0" if section is SU3 else "1.2"
-    values = {
-        "version": version,
-        "field": FIELDS[section],
-        "precision": 64,
-        "lx": x,
-        "ly": y,
-        "lz": z,
-        "lt": t,
-    }
+    values |= {"lx": x, "ly": y, "lz": z, "lt": t}
     children = "".join(f"<{name}>{value}</{name}>" for name, value in values.items())
-    described = f'{_XML}<ildgFormat xmlns="http://www.lqcd.org/ildg">{children}</ildgFormat>'
-    block = Block(section, 0, 64)
-    file.write(lime.text_record(_FORMAT, described, lime.BEGINS))
-    file.write(lime.header(_ILDG_DATA, lattice.volume * block.site_bytes, 0))
-    yield block, (checksum := ScidacChecksum(block.site_bytes))
+    return f'{_XML}<ildgFormat xmlns="http://www.lqcd.org/ildg">{children}</ildgFormat>'
+
+
+def _checksum_xml(checksum: ScidacChecksum) -> str:
     sums = "<suma>{:08x}</suma><sumb>{:08x}</sumb>".format(*checksum.value)
-    stated = f"{_XML}<scidacChecksum><version>1.0</version>{sums}</scidacChecksum>"
-    file.write(lime.text_record(_CHECKSUM, stated, lime.ENDS))
-
-
-def closing_records(lattice: Lattice, groups: Groups, lfn: str) -> bytes:
-    is_plain = lattice.time_boundary == "periodic" and not (lattice.cstar or groups.u1)
-    texts = {_LFN: lfn} | ({} if is_plain else {_BOUNDARIES: _boundaries(lattice)})
-    return b"".join(lime.text_record(*record, lime.BEGINS | lime.ENDS) for record in texts.items())
+    return f"{_XML}<scidacChecksum><version>1.0</version>{sums}</scidacChecksum>"

@@ -6,7 +6,8 @@ import struct
 from typing import BinaryIO, NamedTuple
 
 from cstardb_compute.errors import FileFault
-from cstardb_compute.formats import openings
+
+OPENING = bytes.fromhex("456789ab")
 
 BEGINS, ENDS = 0x8000, 0x4000
 """The flags of the first and the last record of a message. Writers misuse them, so they are not read."""
@@ -26,7 +27,7 @@ def records(file: BinaryIO) -> list[Record]:
     # The last record may lack its padding.
     while start < size:
         header = os.pread(file.fileno(), _HEADER.size, start)
-        if not openings.LIME.startswith(header[:4]):
+        if not OPENING.startswith(header[:4]):
             raise FileFault(f"the file is damaged: no LIME record begins at byte {start}")
         if len(header) < _HEADER.size:
             raise FileFault(f"the file is truncated: it ends within the header of the record at byte {start}")
@@ -58,7 +59,7 @@ def element(xml: str, name: str) -> str | None:
 
 
 def header(type: str, length: int, flags: int) -> bytes:
-    return _HEADER.pack(openings.LIME, 1, flags, length, type.encode())
+    return _HEADER.pack(OPENING, 1, flags, length, type.encode())
 
 
 def text_record(type: str, text: str, flags: int) -> bytes:

@@ -4,58 +4,64 @@ The sites are in the order t, z, y, x, each with its links along x, y, z, t.
 """
 
 import re
+from collections.abc import Iterable, Iterator
 from decimal import Decimal
 from functools import lru_cache
-from typing import Literal, NamedTuple
+from typing import BinaryIO
 
 import numpy as np
 
-from cstardb_compute.arrays import IndexArray, RealArray
+from cstardb_compute.arrays import IndexArray
 from cstardb_compute.errors import FileFault
-from cstardb_compute.formats import link_checks
-from cstardb_compute.formats.checksums import Sites
-from cstardb_compute.formats.export_stream import SU3, Links, Section, other_size
+from cstardb_compute.formats.checksums import Checksum, PosixChecksum, Sites
+from cstardb_compute.formats.layout import Block, Format, Measures, other_size
+from cstardb_compute.formats.links import SU3, UNITARITY_TOLERANCE, Links, add_third_rows, mirrored
+from cstardb_compute.formats.plaquettes import Plaquettes, plaquettes
 
+# Between a stated mean and ours. Writers of rounded links may also have summed in single precision.
+_TOLERANCE, _TOLERANCE_IF_ROUNDED = 1e-9, 5e-6
 # A stream of C++ drops trailing zeros, so 0.5 does not mean 0.5 ± 0.1.
 _COARSEST_DIGIT = 1e-4
 
 
-class Block(NamedTuple):
-    """The links of one group in a file, and what the file states of them."""
+class SiteOrder(Format):
+    axes = (0, 3, 2, 1)
+    is_mirrored = False
+    may_be_rounded = True
 
-    section: Section
-    offset: int
-    precision: int
-    rows: int = 3
-    byte_order: str = ">"
-    checksum: tuple[int, ...] | None = None
-    plaquettes: tuple[str, ...] = ()
-    """As they are spelled, since the digits tell how exact they are."""
-    link_traces: tuple[str, ...] = ()
+    def decoded(self, block: Block, slices: Iterable[Sites]) -> Iterator[Links]:
+        return (_decoded(block, sites, self.lattice.size[1:]) for sites in slices)
 
-    @property
-    def site_bytes(self) -> int:
-        return 4 * (6 * self.rows if self.section is SU3 else 1) * self.precision // 8
+    def check(self, block: Block, found: Measures) -> None:
+        tolerance = _TOLERANCE_IF_ROUNDED if found.distance > UNITARITY_TOLERANCE else _TOLERANCE
+        # With open boundaries, writers differ in whether the vanishing plaquettes count.
+        means, cstar = (found.plaquettes.even, self._with_zeros(found.plaquettes)), self.lattice.cstar
+        for stated in block.plaquettes:
+            if not any(_agrees(stated, mean, tolerance) for mean in means):
+                hint = f"; has the field other boundaries than cstar = {cstar}?" if cstar else ""
+                raise FileFault(f"it states the plaquette {stated}, but the links give {means[1]:.12f}{hint}")
+        for stated in block.link_traces:
+            if (trace := found.link_trace) is not None and not _agrees(stated, trace, tolerance):
+                raise FileFault(f"it states the link trace {stated}, but the links give {trace:.12f}")
 
-    @property
-    def dtype(self) -> str:
-        kind = f"c{self.precision // 4}" if self.section is SU3 else f"f{self.precision // 8}"
-        return self.byte_order + kind
+    def _with_zeros(self, found: Plaquettes) -> float:
+        """The mean in which the plaquettes across an open boundary count."""
+        return found.even * (1 - (self.lattice.time_boundary == "open") / (2 * self.lattice.size[0]))
+
+    def _write_block(
+        self, file: BinaryIO, block: Block, slices: Iterable[Links], *checksums: Checksum | PosixChecksum
+    ) -> Plaquettes:
+        def written() -> Iterator[Links]:
+            for links in slices:
+                file.write((sites := encoded(block, links)).data)
+                for checksum in checksums:
+                    checksum.add(sites)
+                yield links
+
+        return plaquettes(self.lattice, mirrored(written(), self.lattice.cstar))
 
 
-class Layout(NamedTuple):
-    format: Literal["ildg", "scidac", "nersc"]
-    blocks: tuple[Block, ...]
-    """SU(3) before U(1), as in the file."""
-    lfn: str | None = None
-    """The logical file name of ILDG."""
-    trajectory: int | None = None
-    sequence_number: int | None = None
-    states_size: bool = True
-    states_boundaries: bool = False
-
-
-def decoded(block: Block, sites: Sites, space: tuple[int, ...]) -> Links:
+def _decoded(block: Block, sites: Sites, space: tuple[int, ...]) -> Links:
     """One time slice of this extent in x, y, z, with all three rows."""
     section, numbers = block.section, sites.view(block.dtype).reshape(4 * len(sites), -1)
     with np.errstate(invalid="ignore"):
@@ -64,16 +70,8 @@ def decoded(block: Block, sites: Sites, space: tuple[int, ...]) -> Links:
         return stored.reshape(*space, 4, *section.link_shape)
     links = np.empty((*space, 4, 3, 3), section.dtype)
     links.reshape(-1, 9)[:, :6] = stored
-    link_checks.add_third_rows(links)
+    add_third_rows(links)
     return links
-
-
-def onto_group(section: Section, links: Links) -> RealArray:
-    """Projects in place. Gives the distances that the links had."""
-    off = link_checks.distances(section, links)
-    if section is SU3:
-        link_checks.project_rounded(links, off)
-    return off
 
 
 def encoded(block: Block, links: Links) -> Sites:
@@ -105,7 +103,7 @@ def real_number(what: str, text: str) -> str:
     return _spelled(what, text, r"[-+]?(?:[0-9]{1,9}\.?|[0-9]{0,9}\.[0-9]{1,99})(?:[eE][-+]?[0-9]{1,3})?")
 
 
-def agrees(stated: str, found: float, tolerance: float) -> bool:
+def _agrees(stated: str, found: float, tolerance: float) -> bool:
     """The last stated digit may be off as well."""
     last_digit = 10.0 ** min(int(Decimal(stated).as_tuple().exponent), 0)
     return abs(float(stated) - found) <= tolerance + min(last_digit, _COARSEST_DIGIT)

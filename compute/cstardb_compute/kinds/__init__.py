@@ -12,7 +12,7 @@ import msgspec
 from mpi4py import MPI
 
 from cstardb_compute.errors import ComputeError, FormatError
-from cstardb_compute.formats import configuration
+from cstardb_compute.formats import parts
 from cstardb_compute.gauge.field import GaugeField
 from cstardb_compute.noise import Noise
 from cstardb_compute.parallel.mpi_team import teamwork
@@ -64,7 +64,7 @@ class Assignment:
         faults = []
         for path in source.candidates(self.configs_dirs):
             try:
-                return configuration.read(path, part, self.job.groups, source.sha256)
+                return parts.read(path, part, self.job.groups, source.sha256)
             except FormatError as error:
                 faults.append(str(error))
         raise FormatError("; ".join(faults))

@@ -6,7 +6,7 @@ from pathlib import Path
 import msgspec
 
 from cstardb_compute.errors import ComputeError, ConvergenceError
-from cstardb_compute.formats import export_parts
+from cstardb_compute.formats import parts
 from cstardb_compute.formats.atomic import draft_of, scratch_file
 from cstardb_compute.gauge.field import GaugeField
 from cstardb_compute.hmc.chain import MarkovChain, solver_failure
@@ -75,11 +75,11 @@ def _watched_spectra(field: GaugeField, request: GenerateRequest) -> tuple[tuple
 def _save(field: GaugeField, path: Path) -> FieldSummary:
     """A task that was killed may have written the very same file already. Any other is left alone."""
     if field.team.rank != 0:
-        return export_parts.write(draft_of(path), field)
+        return parts.write(draft_of(path), field)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with scratch_file(draft_of(path)) as draft:
-            summary = export_parts.write(draft, field)
+            summary = parts.write(draft, field)
             if path.exists() and path.stat().st_size and not filecmp.cmp(draft, path, shallow=False):
                 raise ComputeError(
                     f"{path} already holds another field; move it away, or choose another --out"

@@ -12,27 +12,26 @@ from cstardb.text.notation import some
 from cstardb_compute.schema.physics import Lattice
 
 if TYPE_CHECKING:
-    from cstardb_compute.formats.configuration import Findings
-    from cstardb_compute.formats.exchange_stream import Measures
-    from cstardb_compute.formats.export_stream import Section
+    from cstardb_compute.formats.layout import Findings, Measures
+    from cstardb_compute.formats.links import Section
 
 
 def file_row(
     configuration_id: int, activity_id: int, path: Path, found: Findings, source_sha256: str | None = None
 ) -> ConfigurationFile:
-    layout, block = found.layout, found.layout.blocks[0] if found.layout else None
+    layout, block = found.layout, found.layout.blocks[0]
     return ConfigurationFile(
         configuration_id=configuration_id,
         activity_id=activity_id,
         path=str(path),
         sha256=found.summary.sha256,
         source_sha256=source_sha256,
-        format=layout.format if layout else "openqcd",
-        bits=block.precision if block else 64,
-        stored_rows=block.rows if block else 3,
-        has_checksum=bool(block and block.checksum),
+        format=layout.format,
+        bits=block.precision,
+        stored_rows=block.rows,
+        has_checksum=bool(block.checksum),
         su3_distance=None if source_sha256 else _distance(found),
-        lfn=layout.lfn if layout else None,
+        lfn=layout.lfn,
         ildg_records=ildg_records(found.measures) or None,
     )
 
@@ -63,9 +62,9 @@ class Notes:
             yield f"{some(paths, 1)}: {note.format(distance=self._largest)}"
 
     def _of(self, found: Findings) -> Iterator[str]:
-        from cstardb_compute.formats.link_checks import UNITARITY_TOLERANCE
+        from cstardb_compute.formats.links import UNITARITY_TOLERANCE
 
-        if not (layout := found.layout):
+        if (layout := found.layout).format == "openqcd":
             return
         if not all(block.checksum for block in layout.blocks):
             yield "no checksum is stated, so damage before today would show only if it spoiled a link"

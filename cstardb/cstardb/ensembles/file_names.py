@@ -11,10 +11,10 @@ from cstardb.ensembles.configurations import MAX_NUMBER
 from cstardb.ensembles.selection import natural_order
 from cstardb.records.ensembles import Registration
 from cstardb_compute.errors import FormatError
+from cstardb_compute.formats.field_files import is_exchange_file, layout_of
+from cstardb_compute.formats.openqcd import EXPORT_NAME, part_of_configuration
 from cstardb_compute.schema.physics import Groups, Lattice
 
-EXPORT_NAME = re.compile(r"(?P<replica>[^.].*)n(?P<number>0|[1-9][0-9]*)")
-_PART_NAME = re.compile(r".+n[0-9]+_(?P<block>b?)[0-9]+")
 _ENDING = re.compile(r"(?i)(?:\.(?:lime|ildg|scidac|nersc|bin|dat|cfg|conf))+$")
 # Digits after any other letter are a coupling or a size, as in l8t4b3360.
 _NUMBERED_NAMES = (
@@ -28,14 +28,6 @@ class Candidate(NamedTuple):
     path: Path
     replica: str
     number: int
-
-
-def part_of_configuration(name: str) -> str | None:
-    """What a file of this name is, if it holds only a part of a field, and how to get the whole."""
-    if not (match := _PART_NAME.fullmatch(name)):
-        return None
-    what = "one block of a field" if match["block"] else "the dump of one process"
-    return f"{what}, not an exported configuration; the program cvt1 of openQCD 2.x converts such files"
 
 
 def in_exchange_name(name: str) -> tuple[str, int | None]:
@@ -68,8 +60,6 @@ class Search:
             self.outcome.refused.append(f"{path}: cannot be read: {error.strerror}")
 
     def _is_exchange_file(self, path: Path) -> bool:
-        from cstardb_compute.formats.configuration import is_exchange_file
-
         return path.is_file() and is_exchange_file(path, self.lattice, self.groups)
 
     def _in_folder(self, folder: Path) -> list[Path]:
@@ -106,11 +96,10 @@ class Search:
         return Candidate(absolute, self.replica or replica, number)
 
     def _of_exchange_file(self, path: Path) -> tuple[str, int]:
-        from cstardb_compute.formats.configuration import layout_of
-
         replica, number = in_exchange_name(path.name)
         found = [self.number, number]
-        if found == [None, None] and (layout := layout_of(path, self.lattice, self.groups)):
+        if found == [None, None]:
+            layout = layout_of(path, self.lattice, self.groups)
             logical_name = (layout.lfn or "").rpartition("/")[2][-255:]
             found = [layout.trajectory, in_exchange_name(logical_name)[1], layout.sequence_number]
         if (number := next((x for x in found if x is not None), None)) is None or number > MAX_NUMBER:
@@ -121,8 +110,6 @@ class Search:
         return replica or path.parent.resolve().name or "a", number
 
     def _of_export(self, path: Path) -> tuple[str, int]:
-        from cstardb_compute.formats.configuration import layout_of
-
         if part := part_of_configuration(path.name):
             raise FormatError(f"{path}: this is {part}")
         match = EXPORT_NAME.fullmatch(path.name)

@@ -38,7 +38,7 @@ from cstardb.text.value_checks import FROM_ZERO, REPLICA_NAME
 from cstardb_compute.errors import FormatError
 
 if TYPE_CHECKING:
-    from cstardb_compute.formats.configuration import Findings
+    from cstardb_compute.formats.layout import Findings
 
 
 def register(
@@ -181,7 +181,7 @@ class _Registrar:
             raise CstardbError(f"{self.name} was changed while its files were checked; add them again")
 
     def _inspect(self, path: Path) -> Findings:
-        from cstardb_compute.formats.configuration import inspect  # Loads numpy.
+        from cstardb_compute.formats.field_files import inspect  # Loads numpy.
 
         return inspect(path, self.lattice, self.groups)
 
@@ -203,7 +203,7 @@ class _Registrar:
         if configuration := known:
             configurations.give_file(session, configuration, found.summary, activity_id)
         else:
-            trajectory = found.layout.trajectory if found.layout else None
+            trajectory = found.layout.trajectory
             configuration = configurations.store_configuration(
                 session, replica, file.number, found.summary, activity_id, trajectory
             )
@@ -216,7 +216,7 @@ class _Registrar:
                     f"the new replica {replica.name} has no thermalisation cut yet, as others have"
                 )
         self._notes.add(file.path, found)
-        if found.layout:
+        if found.layout.format != "openqcd":
             session.add(file_row(configuration.id, activity_id, file.path, found))
         return configuration
 

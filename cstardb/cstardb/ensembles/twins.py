@@ -151,7 +151,7 @@ class Twins:
         """If the catalogue lacks them, the start of the file gives them."""
         stored = self._session.get_one(GaugeField, c.field_id).landmarks
         if c.path and not stored:
-            from cstardb_compute.formats.configuration import landmarks_of  # Loads numpy.
+            from cstardb_compute.formats.field_files import landmarks_of  # Loads numpy.
 
             with suppress(FormatError):
                 return list(landmarks_of(Path(c.path), self._simulation.lattice, self._simulation.groups))

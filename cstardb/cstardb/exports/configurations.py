@@ -28,7 +28,7 @@ from cstardb.storage.output_files import EarlierOutput, Output, writing
 from cstardb_compute.errors import FormatError
 from cstardb_compute.formats.atomic import draft_of, scratch_file
 from cstardb_compute.formats.conversion import Conversion
-from cstardb_compute.formats.link_checks import UNITARITY_TOLERANCE
+from cstardb_compute.formats.links import UNITARITY_TOLERANCE
 from cstardb_compute.schema.physics import Groups, Lattice
 
 ENDINGS = {"openqcd": "", "ildg": ".lime", "nersc": ".nersc"}

@@ -18,10 +18,7 @@ from sqlalchemy import or_, select
 from cstardb.errors import CstardbError
 from cstardb.storage.database import Database
 from cstardb.storage.models import Configuration, GaugeField, Location
-from cstardb_compute.formats import openings
 from cstardb_compute.formats.atomic import atomic_write
-from cstardb_compute.formats.export_stream import EXTENTS, file_size
-from cstardb_compute.schema.physics import Groups, Lattice
 
 _CATALOGUE, _JOURNAL = "a catalogue or another SQLite database", "the journal of a catalogue"
 _CONFIGURATION = "a gauge configuration"
@@ -30,12 +27,9 @@ _OPENINGS = {
     bytes.fromhex("d9d505f920a163d7"): _JOURNAL,
     bytes.fromhex("377f0682"): _JOURNAL,
     bytes.fromhex("377f0683"): _JOURNAL,
-    **dict.fromkeys((openings.LIME, openings.NERSC, *openings.MILC), _CONFIGURATION),
 }
 _FULL_DISK = (errno.ENOSPC, errno.EDQUOT)
 _JOURNAL_NAME = re.compile(r"(.+)-(?:journal|wal|shm)")
-# Also the part of one process or one block.
-_CONFIGURATION_NAME = re.compile(r".+n[0-9]+(?:_b?[0-9]+)?")
 
 
 class EarlierOutput(NamedTuple):
@@ -89,13 +83,15 @@ class Output:
     def _by_content(self, file: Path) -> str | None:
         if not file.is_file():
             return None
+        from cstardb_compute.formats.field_files import is_configuration  # Loads numpy.
+
         # Closing any handle of the open catalogue would drop SQLite's locks on it.
         if self.database.file and _is_same(file, self.database.file):
             return _CATALOGUE
         with file.open("rb") as stream:
-            start = stream.read(EXTENTS.size)
+            start = stream.read(16)
         known = next((what for opening, what in _OPENINGS.items() if start.startswith(opening)), None)
-        return known or (_CONFIGURATION if _is_openqcd_field(file, start) else None)
+        return known or (_CONFIGURATION if is_configuration(file) else None)
 
     def is_registered(self, path: Path) -> bool:
         """This also finds a file that is damaged, or away on tape."""
@@ -130,11 +126,3 @@ def _is_same(one: Path, other: Path) -> bool:
         return one.samefile(other)
     except OSError:
         return False
-
-
-def _is_openqcd_field(file: Path, start: bytes) -> bool:
-    if len(start) < EXTENTS.size or not all(0 < n < 2**16 for n in EXTENTS.unpack(start)):
-        return False
-    lattice = Lattice(EXTENTS.unpack(start), 0, "periodic")
-    sizes = {file_size(lattice, Groups(su3, u1)) for su3, u1 in ((True, False), (False, True), (True, True))}
-    return file.stat().st_size in sizes or bool(_CONFIGURATION_NAME.fullmatch(file.name))

@@ -43,7 +43,7 @@ def _with_other_boundaries(
     session: Session, ensemble: models.Ensemble, chosen: list[Selected]
 ) -> tuple[list[Selected], str] | None:
     """One file speaks for its replica, since all of them would take hours."""
-    from cstardb_compute.formats.configuration import inspect  # Loads numpy.
+    from cstardb_compute.formats.field_files import inspect  # Loads numpy.
 
     doubtful, cause = list[Selected](), None
     for own in by_replica(c for c in chosen if c.sha256).values():

@@ -15,12 +15,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cstardb_compute.errors import FormatError
-from cstardb_compute.formats import configuration, export
+from cstardb_compute.formats import field_files
 from cstardb_compute.formats.checksums import PosixChecksum, ScidacChecksum
 from cstardb_compute.formats.conversion import Conversion
-from cstardb_compute.formats.export_stream import SU3
+from cstardb_compute.formats.links import SU3
 from cstardb_compute.gauge.field import GaugeField, unit_field
-from cstardb_compute.parallel.part import Part
 from cstardb_compute.schema.physics import Lattice
 from support import exchange, independent
 from support.fields import BOTH, SU3_ONLY, U1_ONLY, haar_field, rough_field, tiled_in_time
@@ -33,8 +32,8 @@ EXPECTED = json.loads(_EXPECTED.read_text()) if _EXPECTED.exists() else {"absent
 
 
 def load(path, lattice, groups=SU3_ONLY):
-    found = configuration.inspect(path, lattice, groups)
-    return found, configuration.read(path, Part(lattice), groups, found.summary.sha256)
+    found = field_files.inspect(path, lattice, groups)
+    return found, field_files.read(path, lattice, groups, found.summary.sha256)
 
 
 def accepted(data, lattice=FIELD.lattice):
@@ -45,7 +44,7 @@ def accepted(data, lattice=FIELD.lattice):
 def refusal(data, lattice=FIELD.lattice, groups=SU3_ONLY):
     FILE.write_bytes(data)
     with pytest.raises(FormatError) as error:
-        configuration.inspect(FILE, lattice, groups)
+        field_files.inspect(FILE, lattice, groups)
     assert str(error.value).startswith("conf.1: ")
     assert "\n" not in str(error.value)
     return str(error.value)
@@ -131,7 +130,7 @@ def test_checksums_do_not_depend_on_the_pieces(sites, piece, seed):
 
 
 def test_a_unit_field_has_the_published_checksums():
-    export.write(FILE, field := unit_field(Lattice((4, 4, 4, 4), 0), SU3_ONLY))
+    field_files.write(FILE, field := unit_field(Lattice((4, 4, 4, 4), 0), SU3_ONLY))
     ildg, nersc = (converted(FILE, field.lattice, SU3_ONLY, x)[1] for x in ("ildg", "nersc"))
     assert (ildg.layout.blocks[0].checksum, ildg.measures[SU3].crc) == ((0x35B49A1B, 0xB49A1B35), 303834255)
     assert nersc.layout.blocks[0].checksum == (0x40000000,)
@@ -278,7 +277,7 @@ def test_a_stated_plaquette_tells_c_star_from_periodic():
 
 
 def test_what_ildg_cannot_state_is_in_a_record_of_our_own():
-    export.write(Path("an1"), field := haar_field((2, 4, 2, 2), 3))
+    field_files.write(Path("an1"), field := haar_field((2, 4, 2, 2), 3))
     data = converted(Path("an1"), field.lattice, BOTH, "ildg")[0].read_bytes()
     assert "written with 'cstar = 3" in refusal(data, Lattice(field.lattice.size, 1), BOTH)
     foreign = exchange.lime(*(x[1:] for x in exchange.records_of(data) if x[1] != "cstardb-boundaries"))
@@ -292,8 +291,8 @@ def test_what_ildg_cannot_state_is_in_a_record_of_our_own():
 def test_a_round_trip_keeps_every_bit(cstar, groups, is_open):
     field = haar_field((4, 2, 6, 4), cstar, groups)
     field = opened_in_time(field) if is_open else field
-    export.write(path := Path("an1"), field)
-    original, summary = path.read_bytes(), export.inspect(path, field.lattice, groups)
+    field_files.write(path := Path("an1"), field)
+    original, summary = path.read_bytes(), field_files.inspect(path, field.lattice, groups).summary
     for format in ("ildg", *["nersc"] * (not cstar), "openqcd"):
         path, written = converted(path, field.lattice, groups, format, format)
         found, loaded = load(path, field.lattice, groups)
@@ -306,7 +305,7 @@ def test_a_round_trip_keeps_every_bit(cstar, groups, is_open):
 
 
 def test_written_files_are_what_the_formats_say():
-    export.write(FILE, FIELD)
+    field_files.write(FILE, FIELD)
     data = exchange.in_file_order(FIELD)
     records = list(exchange.records_of(converted(FILE, FIELD.lattice, SU3_ONLY, "ildg")[0].read_bytes()))
     assert [record[:2] for record in records] == [
@@ -378,7 +377,7 @@ def test_a_damaged_file_is_refused_or_still_gives_the_field(form, harms):
     except FormatError:
         assert data != DAMAGED[form]()
         return
-    block = found.layout and found.layout.blocks[0]
+    block = found.layout.format != "openqcd" and found.layout.blocks[0]
     # Without a checksum, only the bound on the distance from SU(3) guards the last digits.
     tolerance = 1e-9 if not block else 2e-5 if not block.checksum else 3e-7 if block.precision == 32 else 0
     assert np.abs(field.su3 - SMALL.su3).max() <= tolerance
@@ -391,18 +390,18 @@ def test_a_job_notices_any_change_since_the_registration(form, place, change):
     data[place % len(data)] ^= change
     FILE.write_bytes(data)
     with pytest.raises(FormatError, match=r"^conf\.1: "):
-        configuration.read(FILE, Part(SMALL.lattice), SU3_ONLY, hashlib.sha256(DAMAGED[form]()).hexdigest())
+        field_files.read(FILE, SMALL.lattice, SU3_ONLY, hashlib.sha256(DAMAGED[form]()).hexdigest())
 
 
 @pytest.mark.parametrize("format", ["ildg", "nersc", "openqcd"])
 def test_checking_and_converting_hold_only_a_few_time_slices(format):
     field = tiled_in_time(haar_field((2, 6, 6, 6), 0, SU3_ONLY), 64)
     FILE.write_bytes(exchange.nersc(field, PLAQUETTE=None) if format == "ildg" else exchange.ildg(field))
-    sha256 = configuration.inspect(FILE, field.lattice, SU3_ONLY).summary.sha256
+    sha256 = field_files.inspect(FILE, field.lattice, SU3_ONLY).summary.sha256
     tracemalloc.start()
     try:
         Conversion(FILE, sha256, field.lattice, SU3_ONLY, format, "a", 1, "x").run(Path("out"))
-        configuration.inspect(Path("out"), field.lattice, SU3_ONLY)
+        field_files.inspect(Path("out"), field.lattice, SU3_ONLY)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

@@ -10,7 +10,7 @@ import pytest
 from cstardb_compute.dirac.layout import EVEN
 from cstardb_compute.dirac.operator import Dirac
 from cstardb_compute.errors import FormatError
-from cstardb_compute.formats import export_parts
+from cstardb_compute.formats import parts
 from cstardb_compute.gauge.field import random_field
 from cstardb_compute.noise import Noise
 from cstardb_compute.parallel.part import Part
@@ -63,7 +63,7 @@ def test_the_ranks_read_each_link_once(tmp_path, monkeypatch, split):
     for rank in range(ranks):
         # Without the others' parts, the checksum cannot come out.
         with pytest.raises(FormatError, match="SHA-256"):
-            export_parts.read(path, Part(field.lattice, Echo(split, rank)), BOTH, source.sha256)
+            parts.read(path, Part(field.lattice, Echo(split, rank)), BOTH, source.sha256)
     assert readers.sum(axis=0).max() == 1
     assert set(readers.sum(axis=1)) == {(field.su3.nbytes + field.u1.nbytes) // ranks}
 

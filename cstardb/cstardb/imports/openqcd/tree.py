@@ -9,13 +9,13 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 
 from cstardb.ensembles.configurations import MAX_NUMBER
-from cstardb.ensembles.file_names import EXPORT_NAME, part_of_configuration
 from cstardb.ensembles.selection import natural_order
 from cstardb.errors import CstardbError
 from cstardb.imports import limits
 from cstardb.imports.journal import Journal
 from cstardb.imports.openqcd.parameters import Sections, parse_input
 from cstardb.text.files import decode
+from cstardb_compute.formats.openqcd import EXPORT_NAME, part_of_configuration
 
 OUTPUT_NAME = re.compile(r"(?P<run>.+?)\.(?P<kind>((ms[0-9]?|rwms|xms[0-9](\.[01])?)\.)?(dat|log|par))")
 

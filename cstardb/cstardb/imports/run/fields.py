@@ -16,7 +16,8 @@ from cstardb.imports.openqcd.run import Run
 from cstardb.physics import EnsembleDefinition
 from cstardb.storage import models
 from cstardb_compute.errors import FormatError
-from cstardb_compute.formats.export_stream import file_size, open_export
+from cstardb_compute.formats.field_files import inspect, layout_of
+from cstardb_compute.formats.openqcd import file_size
 
 
 class KnownFiles(NamedTuple):
@@ -63,12 +64,10 @@ def check_files(
         expected = mention.summary.sha256 if mention.summary else known.checksums.get((replica, number))
         try:
             if dry_run:
-                with open_export(path, ensemble.lattice, ensemble.groups):
-                    continue
+                layout_of(path, ensemble.lattice, ensemble.groups)
+                continue
             if expected is None:
-                from cstardb_compute.formats import export  # Loads numba.
-
-                mention.summary = export.inspect(path, ensemble.lattice, ensemble.groups)
+                mention.summary = inspect(path, ensemble.lattice, ensemble.groups).summary
                 expected = mention.summary.sha256
             elif sha256_of(path) != expected:
                 raise FormatError(

@@ -7,11 +7,11 @@ from decimal import Decimal
 from functools import cached_property
 
 from cstardb.ensembles.configurations import MAX_NUMBER
-from cstardb.ensembles.file_names import EXPORT_NAME
 from cstardb.errors import CstardbError
 from cstardb.imports import limits
 from cstardb.imports.table.grid import Cell, as_text
 from cstardb.text.characters import encoding_fault, odd_character
+from cstardb_compute.formats.openqcd import EXPORT_NAME
 
 MARKS = {"point": ".", "comma": ","}
 

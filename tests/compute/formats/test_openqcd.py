@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cstardb_compute.errors import FormatError
-from cstardb_compute.formats import export
+from cstardb_compute.formats import field_files
 from cstardb_compute.gauge.field import unit_field
 from cstardb_compute.schema.physics import Lattice
 from support import independent
@@ -24,9 +24,13 @@ SMALL_BYTES = independent.export_bytes(SMALL)
 def refusal(data, lattice=SMALL.lattice, groups=BOTH):
     FILE.write_bytes(data)
     with pytest.raises(FormatError) as error:
-        export.inspect(FILE, lattice, groups)
+        field_files.inspect(FILE, lattice, groups)
     assert str(error.value).startswith("an1: ")
     return str(error.value)
+
+
+def summary_of(path, lattice, groups):
+    return field_files.inspect(path, lattice, groups).summary
 
 
 def with_double(offset, value):
@@ -40,13 +44,13 @@ def test_reads_and_writes_what_the_format_says(size, cstar, groups):
     field = haar_field(size, cstar, groups)
     data = independent.export_bytes(field)
     FILE.write_bytes(data)
-    loaded, summary = export.read(FILE, field.lattice, groups), export.inspect(FILE, field.lattice, groups)
+    loaded, summary = field_files.read(FILE, field.lattice, groups), summary_of(FILE, field.lattice, groups)
     assert np.array_equal(loaded.su3, field.su3)
     assert np.array_equal(loaded.u1, field.u1)
     true = [x if x is None else independent.mean_plaquette(x, cstar) for x in independent.group_links(field)]
     assert [summary.plaquette_su3, summary.plaquette_u1] == pytest.approx(true, abs=1e-15)
     assert (summary.sha256, summary.size_bytes) == (hashlib.sha256(data).hexdigest(), len(data))
-    export.write(FILE, field)
+    field_files.write(FILE, field)
     written = FILE.read_bytes()
     assert written[:16] == data[:16]
     # Only the header plaquettes may differ, and by less than openQ*D tolerates.
@@ -58,7 +62,7 @@ def test_reads_and_writes_what_the_format_says(size, cstar, groups):
 
 def test_reference_plaquettes(reference, exact):
     for name, values in exact.items():
-        summary = export.inspect(reference / "cstar" / name, REFERENCE_LATTICE, BOTH)
+        summary = summary_of(reference / "cstar" / name, REFERENCE_LATTICE, BOTH)
         assert summary.plaquette_su3 == pytest.approx(values["plaquette_su3"], abs=1e-14)
         assert summary.plaquette_u1 == pytest.approx(values["plaquette_u1"], abs=1e-14)
 
@@ -75,7 +79,7 @@ def test_files_of_openqcd_give_the_plaquette_of_its_history(reference, folder, r
     }
     expected = json.loads((reference / folder / "expected.json").read_text())[run]
     for number, entry in expected.items():
-        summary = export.inspect(
+        summary = summary_of(
             reference / folder / "cnfg" / f"{run}n{number}", Lattice((8, 4, 4, 4), 0, boundary), SU3_ONLY
         )
         assert 3 * summary.plaquette_su3 == pytest.approx(history[entry["trajectory"]], abs=1e-12)
@@ -91,8 +95,8 @@ def test_wrong_time_boundary_is_named(reference):
 
 
 def test_unit_field_has_plaquette_one():
-    export.write(FILE, unit_field(SMALL.lattice, BOTH))
-    summary = export.inspect(FILE, SMALL.lattice, BOTH)
+    field_files.write(FILE, unit_field(SMALL.lattice, BOTH))
+    summary = summary_of(FILE, SMALL.lattice, BOTH)
     assert (summary.plaquette_su3, summary.plaquette_u1) == (1, 1)
     assert struct.unpack_from("<d", FILE.read_bytes(), 16) == (3,)
 
@@ -135,23 +139,23 @@ def test_a_changed_byte_is_refused_or_harmless(position, change):
     data[position] ^= change
     FILE.write_bytes(data)
     with pytest.raises(FormatError):
-        export.read(FILE, SMALL.lattice, BOTH, hashlib.sha256(SMALL_BYTES).hexdigest())
+        field_files.read(FILE, SMALL.lattice, BOTH, hashlib.sha256(SMALL_BYTES).hexdigest())
     try:
-        export.inspect(FILE, SMALL.lattice, BOTH)
+        field_files.inspect(FILE, SMALL.lattice, BOTH)
     except FormatError:
         return
-    loaded = export.read(FILE, SMALL.lattice, BOTH)
+    loaded = field_files.read(FILE, SMALL.lattice, BOTH)
     assert np.abs(loaded.su3 - SMALL.su3).max() < 1e-9
     assert np.abs(loaded.u1 - SMALL.u1).max() < 1e-6
 
 
 def test_inspection_holds_only_a_few_time_slices():
     field = tiled_in_time(haar_field((2, 6, 6, 6), 3), 64)
-    export.write(FILE, field)
-    export.inspect(FILE, field.lattice, BOTH)
+    field_files.write(FILE, field)
+    field_files.inspect(FILE, field.lattice, BOTH)
     tracemalloc.start()
     try:
-        export.inspect(FILE, field.lattice, BOTH)
+        field_files.inspect(FILE, field.lattice, BOTH)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

@@ -1,16 +1,32 @@
-"""Finds links that are not in their group, and projects those that rounding has moved off SU(3)."""
+"""The links of one time slice: their groups, the check that they lie in them, and the projection of rounded ones."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import reduce
-from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cstardb_compute.arrays import RealArray
-from cstardb_compute.errors import FormatError
-from cstardb_compute.formats.export_stream import SU3, Links, Section
-from cstardb_compute.gauge.field import project_to_su3
-from cstardb_compute.schema.physics import Lattice
+from cstardb_compute.errors import FileFault
+from cstardb_compute.gauge.field import GaugeField, project_to_su3
+from cstardb_compute.gauge.geometry import is_odd
+from cstardb_compute.schema.physics import Groups, Lattice
+
+Links = NDArray[Any]
+"""Links of either group, with the leading axes (x0 where there is one, x1, x2, x3, μ)."""
+
+
+class Section(NamedTuple):
+    """The part of a file that belongs to one gauge group."""
+
+    group: str
+    dtype: str
+    link_shape: tuple[int, ...]
+
+
+SU3 = Section("SU(3)", "<c16", (3, 3))
+U1 = Section("U(1)", "<f8", ())
 
 UNITARITY_TOLERANCE = 1e-10
 """Far above the rounding of double precision. Links within it keep every bit."""
@@ -19,6 +35,48 @@ PROJECTION_BOUND = 1e-5
 """Files in single precision come within 2e-6. So do some that were widened to 64 bits, and say nothing of it."""
 
 _LINKS_AT_ONCE = 2048
+
+
+def sections(groups: Groups) -> list[Section]:
+    return [section for section, is_there in ((SU3, groups.su3), (U1, groups.u1)) if is_there]
+
+
+def links_of(field: GaugeField, section: Section) -> Links:
+    """A view with an axis for each direction."""
+    links = field.su3 if section is SU3 else field.u1
+    assert links is not None
+    return links.reshape(*field.part.size, 4, *section.link_shape)
+
+
+def joined(size: tuple[int, ...], section: Section, slices: Iterable[Links]) -> Links:
+    """In the shape that a `GaugeField` holds."""
+    links = np.empty((*size, 4, *section.link_shape), section.dtype)
+    for time, time_slice in enumerate(slices):
+        links[time] = time_slice
+    return links.reshape(-1, 4, *section.link_shape)
+
+
+def conjugate(links: Links) -> Links:
+    """Of matrices or of angles."""
+    return links.conj() if np.iscomplexobj(links) else -links
+
+
+def mirrored(slices: Iterable[Links], cstar: int) -> Iterator[Links]:
+    """Converts each time slice in place between the periodic form of openQ*D and the true field, either way.
+
+    That form has the links from an even site across a C* boundary as the odd site sees them: mirrored.
+    """
+    for time, links in enumerate(slices):
+        even = ~is_odd(links.shape[:3]) ^ bool(time % 2)
+        for k in range(1, cstar + 1):
+            crossing = even & (np.indices(even.shape, sparse=True)[k - 1] == even.shape[k - 1] - 1)
+            links[crossing, k] = conjugate(links[crossing, k])
+        yield links
+
+
+def link_trace(links: Links) -> float:
+    """The mean of Re tr U/3."""
+    return float(np.mean([links[..., n, n].real.mean() for n in range(3)]))
 
 
 def distances(section: Section, links: Links) -> RealArray:
@@ -39,7 +97,7 @@ def distances(section: Section, links: Links) -> RealArray:
 
 
 def require_within(
-    bound: float, path: Path, lattice: Lattice, section: Section, time: int, links: Links, off: RealArray
+    bound: float, lattice: Lattice, section: Section, time: int, links: Links, off: RealArray
 ) -> float:
     """For one time slice, and the `distances` of its links. Gives the largest."""
     by_link = links.reshape(-1, *section.link_shape)
@@ -50,9 +108,7 @@ def require_within(
     if (faulty := np.flatnonzero(~(off <= bound))).size:
         *position, mu = map(int, np.unravel_index(faulty[0], links.shape[:4]))
         cause = _fault(by_link[faulty[0]], off[faulty[0]], mu, must_vanish=is_cut and mu == 0)
-        raise FormatError(
-            f"{path}: the {section.group} link at site {(time, *position)} in direction {mu} {cause}"
-        )
+        raise FileFault(f"the {section.group} link at site {(time, *position)} in direction {mu} {cause}")
     return float(off.max())
 
 
@@ -62,6 +118,13 @@ def add_third_rows(links: Links) -> None:
             matrices[:, 2] = np.transpose(_cross(*np.moveaxis(matrices[:, :2], 0, -1).copy())).conj()
 
 
+def projected(section: Section, slices: Iterable[Links]) -> Iterator[Links]:
+    for links in slices:
+        if section is SU3:
+            project_rounded(links, distances(section, links))
+        yield links
+
+
 def project_rounded(links: Links, off: RealArray) -> None:
     """Each link is judged alone, so a split lattice gets the same field. Only its first two rows count."""
     for block, matrices in _in_blocks(links):
@@ -69,8 +132,8 @@ def project_rounded(links: Links, off: RealArray) -> None:
         if is_rounded.any():
             with np.errstate(all="ignore"):
                 # With the links along the fastest axis, numpy works on long rows.
-                projected = project_to_su3(np.asfortranarray(matrices))
-            np.copyto(matrices, projected, where=is_rounded[:, None, None])
+                on_group = project_to_su3(np.asfortranarray(matrices))
+            np.copyto(matrices, on_group, where=is_rounded[:, None, None])
 
 
 def _in_blocks(links: Links) -> Iterator[tuple[slice, Links]]:
