@@ -11,8 +11,9 @@ from pathlib import Path
 import pytest
 
 from cstardb import Catalogue, CstardbError
-from cstardb.archive import export, file, identity, layout
+from cstardb.archive import file, identity, layout
 from cstardb.storage import models
+from cstardb.storage.models.base import traits_of
 from cstardb_migrations import HEAD
 from support.catalogues import OLD, OLD_ARCHIVE, OLD_TARGET, TABLES, contents, dump, views
 from support.collaboration import with_roles
@@ -37,7 +38,8 @@ def test_every_table_is_covered(full_file, full_archive):
     for table in TABLES.values():
         is_numbered = table.autoincrement_column is not None or layout.is_result(table)
         assert not is_numbered or layout.natural_key(table) or table.name in identity.WITHOUT_NATURAL_KEY
-        assert layout.owner(table) is not None or table.name in ("simulation", *export.NEEDED_BY)
+        travels = layout.owner(table) is not None or traits_of(table).is_global or layout.needing(table)
+        assert travels or table.name in ("simulation", "change")
         assert is_numbered or layout.numbered_by(layout.first_key(table))
 
 

@@ -7,8 +7,9 @@ from typing import Any
 
 from sqlalchemy import Column, Connection, Table, func, select
 
-from cstardb.archive.layout import SLOTS, TABLES, is_result, natural_key, target_of
+from cstardb.archive.layout import TABLES, is_result, natural_key, target_of
 from cstardb.errors import CstardbError
+from cstardb.storage.models.base import traits_of
 from cstardb.text.notation import some
 
 _SHOWN_OF_EACH_TABLE = 5
@@ -55,7 +56,9 @@ def name_row(connection: Connection, table: Table, **key: Any) -> str:
             return f"flavour {row['name']} of {name_row(connection, TABLES['ensemble'], id=first)}"
         case "result":
             return f"a result of {name_row(connection, TABLES['activity'], id=row['activity_id'])}"
-    names = SLOTS[table.name] if is_result(table) else natural_key(table) or table.primary_key.columns.keys()
+    names = (
+        traits_of(table).slot if is_result(table) else natural_key(table) or table.primary_key.columns.keys()
+    )
     own = [str(row[name]) for name in names if not table.c[name].foreign_keys]
     parents = [
         name_row(connection, target.table, **{target.name: row[name]})

@@ -13,10 +13,10 @@ from sqlalchemy import Column, Connection, Select, Table, select
 import cstardb_migrations
 from cstardb.archive import file
 from cstardb.archive.layout import (
-    INPUTS_OF_ANALYSES,
     TABLES,
     first_key,
     is_result,
+    needing,
     numbered_by,
     owner,
     target_of,
@@ -27,22 +27,14 @@ from cstardb.errors import CstardbError
 from cstardb.records.administration import Archive
 from cstardb.storage.activities import user_name
 from cstardb.storage.bulk_rows import batches
-from cstardb.storage.changes import CATALOGUE, RECORDS, logged
+from cstardb.storage.changes import CATALOGUE, logged
 from cstardb.storage.models import DiracOperator, Ensemble
+from cstardb.storage.models.base import traits_of
 from cstardb.storage.models.ensembles import operator_columns
+from cstardb.storage.models.provenance import RECORDS
 from cstardb.storage.output_files import EarlierOutput, Output
 from cstardb_compute.schema.environment import current_environment
 from cstardb_compute.schema.physics import DiracParameters
-
-NEEDED_BY: dict[str, list[Column[Any]]] = {
-    "flavour": [TABLES["ensemble_flavour"].c.flavour_id],
-    "dirac_operator": [TABLES["flavour"].c.operator_id],
-    "rational": [TABLES["flavour"].c.rational_id],
-    "gauge_field": [TABLES["configuration"].c.field_id],
-    "result": [table.c.id for table in TABLES.values() if is_result(table)],
-    "activity": [t.c.activity_id for t in TABLES.values() if "activity_id" in t.c and t.name != "input_file"],
-}
-"""Rows that no ensemble owns go along if one of these columns points to them."""
 
 
 def export(names: Sequence[str], path: Path, output: Output) -> Archive:
@@ -71,8 +63,6 @@ class _Scope:
     def __init__(self, connection: Connection, simulations: set[int]) -> None:
         self._connection = connection
         self._values: dict[Column[Any], set[int]] = {TABLES["simulation"].c.id: simulations}
-        # Formulas belong to the whole catalogue, so all of them go along.
-        self._values[TABLES["formula"].c.id] = set(connection.scalars(select(TABLES["formula"].c.id)))
         self.counts: Counter[str] = Counter()
         change, flavours = TABLES["change"].c, self.values(TABLES["flavour"].c.id)
         # The signs of an operator that was amended come back with an undo.
@@ -94,7 +84,7 @@ class _Scope:
             position: (column.nullable, self.values(target))
             for position, column in enumerate(table.columns)
             if (target := target_of(column)) is not None
-            and (numbered_by(column) in ("task", "result") or table.name in INPUTS_OF_ANALYSES)
+            and (numbered_by(column) in ("task", "result") or traits_of(table).may_point_outside)
             and column is not first_key(table)
         }
         for rows in batches(self._select(table, selection(*table.columns))):
@@ -109,16 +99,17 @@ class _Scope:
     def values(self, column: Column[Any]) -> set[int]:
         """Those that it has in the chosen rows."""
         if column not in self._values:
-            if column.name == "id" and column.table.name in NEEDED_BY:
-                self._values[column] = set().union(*map(self.values, NEEDED_BY[column.table.name]))
+            if column.name == "id" and traits_of(column.table).needed_by:
+                self._values[column] = set().union(*map(self.values, needing(column.table)))
             else:
                 query = select(column).where(column.is_not(None))
                 self._values[column] = {value for (value,) in self._select(column.table, query)}
         return self._values[column]
 
     def _select(self, table: Table, query: Select[Any]) -> Iterator[Row]:
-        link = None if table.name in NEEDED_BY else owner(table)
-        if link is None or (parent := target_of(link)) is None:
+        if traits_of(table).is_global:
+            return stream(self._connection, query.order_by(*table.primary_key))
+        if (link := owner(table)) is None or (parent := target_of(link)) is None:
             return rows_with(self._connection, query, table.c.id, self.values(table.c.id))
         if is_result(table) and "operator_id" in table.c:
             query = query.where(table.c.operator_id.in_(self.values(TABLES["dirac_operator"].c.id)))

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, Select, Table, select
 
-from cstardb.archive.layout import RESULT, SLOTS, TABLES, is_result, natural_key, numbered_by
+from cstardb.archive.layout import RESULT, TABLES, is_result, natural_key, numbered_by
 from cstardb.archive.lineage import PAIRED, Lineage
 from cstardb.archive.rows import Row, converted, next_id, rows_with, stream
 from cstardb.storage.bulk_rows import batches
+from cstardb.storage.models.base import traits_of
 
 PLAQUETTE_TOLERANCE = 1e-5
 """A log gives only so many digits."""
@@ -56,8 +57,7 @@ class Identities:
 
     def _match(self, table: Table) -> None:
         key, ids = natural_key(table), self.ids[str(numbered_by(table.c.id))]
-        assert key is not None
-        slot = SLOTS.get(table.name, ())
+        slot = traits_of(table).slot
         assert key[: len(slot)] == slot
         source = table.join(RESULT, RESULT.c.id == table.c.id) if is_result(table) else table
         author = RESULT.c.activity_id if is_result(table) else table.c.get("activity_id", table.c.id)

@@ -1,54 +1,18 @@
-"""How the tables hang together. Most follows from their keys; a test fails if a new table needs more."""
+"""How the tables hang together. All of it follows from their keys and the `traits` of their models."""
 
 import json
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from fnmatch import fnmatchcase
+from typing import Any
 
 from sqlalchemy import Column, Table, UniqueConstraint
 
-from cstardb.storage.changes import RECORDS, RESULT_SLOTS
-from cstardb.storage.models import Base
+from cstardb.storage.models.base import Base, traits_of
 
 TABLES = {table.name: table for table in Base.metadata.sorted_tables}
 """Each after those that it points to."""
 
 RESULT = TABLES["result"]
-
-SLOTS = {
-    "change": ("attribute", "item", "record", *(f"{record}_id" for record in RECORDS)),
-    "formula": ("name",),
-    "thermalisation_cut": ("replica_id",),
-    "location": ("configuration_id",),
-    "location_note": ("location_id",),
-    **RESULT_SLOTS,
-}
-"""Of the rows that agree in these columns, the one with the highest id is the newest."""
-
-
-class IdsInJson(NamedTuple):
-    of: str
-    """The table that they number."""
-    ways: tuple[tuple[str, ...], ...]
-    """The keys that lead to them, through objects and any lists between."""
-
-
-IDS_IN_JSON = {
-    ("task", "request"): IdsInJson(
-        "result",
-        (("known", "id"), ("signs", "known", "id"), ("factors", "extends"), ("additions", "extends")),
-    ),
-    ("activity", "parameters"): IdsInJson("job", (("job",),)),
-}
-
-INPUTS_OF_ANALYSES = ("analysis_result", "analysis_configuration", "analysis_ensemble")
-"""They may point to what is not exported: another ensemble, or a sign that no longer belongs to this one."""
-
-_KEYS = {
-    "analysis": ("activity_id",),
-    "ensemble": ("name",),
-    "replica": ("simulation_id", "name"),
-    "configuration": ("replica_id", "number"),
-}
 
 
 def target_of(column: Column[Any]) -> Column[Any] | None:
@@ -75,24 +39,41 @@ def is_result(table: Table) -> bool:
 def is_part(table: Table) -> bool:
     """Whether its rows are stored with their parent and never later, as the points of a flow are."""
     has_parent = target_of(first_key(table)) is not None and len(table.primary_key) > 1
-    return has_parent and "activity_id" not in table.c and table.name not in INPUTS_OF_ANALYSES
+    return has_parent and "activity_id" not in table.c and not traits_of(table).may_point_outside
 
 
 def owner(table: Table) -> Column[Any] | None:
-    """The column that leads towards the ensemble of a row."""
-    if table.name in SLOTS:
-        return table.c[SLOTS[table.name][0]]
+    """The column that leads towards the ensemble of a row, if one does."""
+    traits = traits_of(table)
+    if traits.is_global or traits.needed_by:
+        return None
+    if traits.slot:
+        first = table.c[traits.slot[0]]
+        return first if first.foreign_keys else None
     links = [c for c in table.columns if c.foreign_keys and not c.nullable]
     towards = (c for c in links if target_of(c) not in {RESULT.c.id, TABLES["activity"].c.id})
     return next(towards, links[0] if links else None)
 
 
-def natural_key(table: Table) -> tuple[str, ...] | None:
+def needing(table: Table) -> list[Column[Any]]:
+    """The columns that take a row of a shared table along. What belongs to that row is no reason to."""
+    return [
+        column
+        for other in TABLES.values()
+        for column in other.columns
+        if column.references(table.c.id)
+        and fnmatchcase(str(column), traits_of(table).needed_by or "")
+        and column is not owner(other)
+    ]
+
+
+def natural_key(table: Table) -> tuple[str, ...]:
     """For a table with ids: the columns that tell a row from the others in any catalogue."""
     for constraint in table.constraints:
         if isinstance(constraint, UniqueConstraint):
             return tuple(constraint.columns.keys())
-    return (*SLOTS[table.name], "activity_id") if table.name in SLOTS else _KEYS.get(table.name)
+    traits = traits_of(table)
+    return (*traits.slot, "activity_id") if traits.slot else traits.key
 
 
 def with_other_ids(text: str, ways: tuple[tuple[str, ...], ...], ids: Mapping[int, int]) -> str:

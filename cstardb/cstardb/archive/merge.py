@@ -24,6 +24,7 @@ from cstardb.errors import CstardbError
 from cstardb.records.administration import Merge
 from cstardb.storage.activities import MERGE, may_write_for_others, record_activity
 from cstardb.storage.database import Database
+from cstardb.storage.models.base import traits_of
 
 
 def merge(
@@ -106,7 +107,9 @@ def _merge(
         carry_over(session, flavour_id, None)
     transfer.updated += Counter(flavour=sum(with_new_cf.values()))
     twice = sum(
-        is_result(table) and table.name != "scan" and not {e.id for e in ours} <= {e.id for e in theirs}
+        is_result(table)
+        and not traits_of(table).is_evidence
+        and not {e.id for e in ours} <= {e.id for e in theirs}
         for table, ours, theirs in contests
     )
     updated = transfer.updated + identities.updated

@@ -14,7 +14,7 @@ from sqlalchemy import Connection, select
 
 from cstardb.archive.conflicts import Conflicts, name_row
 from cstardb.archive.identity import Contest, Entry, Identities
-from cstardb.archive.layout import IDS_IN_JSON, TABLES, numbered_by, with_other_ids
+from cstardb.archive.layout import TABLES, numbered_by, with_other_ids
 from cstardb.archive.rows import (
     Row,
     converted,
@@ -26,6 +26,7 @@ from cstardb.archive.rows import (
     update_row,
 )
 from cstardb.storage.bulk_rows import among, batches
+from cstardb.storage.models.base import traits_of
 
 
 def contests_in_catalogue_ids(identities: Identities) -> list[Contest]:
@@ -116,10 +117,10 @@ def _renumber(catalogue: Connection, name: str, moves: Mapping[int, int]) -> Non
 
 
 def _renumber_in_json(catalogue: Connection, numbered: str, moves: Mapping[int, int]) -> None:
-    for (table_name, name), (of, ways) in IDS_IN_JSON.items():
+    columns = ((table, *x) for table in TABLES.values() for x in traits_of(table).ids_in_json.items())
+    for table, name, (of, ways) in columns:
         if of != numbered or not moves:
             continue
-        table = TABLES[table_name]
         changes = [
             (key, changed)
             for key, text in stream(catalogue, selection(table.c.id, table.c[name]))

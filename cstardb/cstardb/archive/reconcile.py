@@ -7,18 +7,11 @@ from typing import Any, NamedTuple
 from sqlalchemy import JSON, Table
 
 from cstardb.archive.identity import PLAQUETTE_TOLERANCE
+from cstardb.storage.models.base import traits_of
 
 Fields = dict[str, Any]
 
 _ACTIVE = ("queued", "running")
-_MAY_BE_UNKNOWN = ("gauge_field", "configuration", "flavour", "trajectory", "trajectory_flow", "result")
-# Beside the author of a row that both sides made for themselves, these may differ. The catalogue's stay.
-_MAY_DIFFER = {
-    ("retraction", "reason"),
-    ("analysis", "fingerprint"),
-    ("rational", "delta"),
-    ("gauge_field", "landmarks"),
-}
 # All else of a job or a task is progress. A retry even asks anew.
 _SUBJECT_OF_A_JOB = ("ensemble_id", "kind", "label", "configuration_id")
 
@@ -57,11 +50,12 @@ class Reconciler:
         if table.name == "flavour" and ours["simulated_id"] is not None:
             # A variant is known by the parameters of its rational, whichever row holds them.
             differing = [name for name in differing if name != "rational_id"]
-        if table.name not in _MAY_BE_UNKNOWN:
-            return Verdict({}, differing)
+        unknown = [
+            x for x in differing if x in traits_of(table).filled_in_later and None in (ours[x], theirs[x])
+        ]
         return Verdict(
-            {name: theirs[name] for name in differing if ours[name] is None},
-            [name for name in differing if ours[name] is not None and theirs[name] is not None],
+            {name: theirs[name] for name in unknown if ours[name] is None},
+            [name for name in differing if name not in unknown],
         )
 
     def _has_advanced(self, table: Table, ours: Fields, theirs: Fields) -> bool:
@@ -82,7 +76,8 @@ class Reconciler:
 
 
 def _same(table: Table, name: str, ours: Any, theirs: Any) -> bool:
-    if ours == theirs or name == "activity_id" or (table.name, name) in _MAY_DIFFER:
+    # Both sides may have made the same row for themselves, and then its author differs.
+    if ours == theirs or name == "activity_id" or name in traits_of(table).may_differ:
         return True
     if ours is None or theirs is None:
         return False

@@ -11,7 +11,7 @@ from sqlalchemy import Connection, Table, func, select
 
 from cstardb.archive.conflicts import Conflicts, name_row, name_value
 from cstardb.archive.identity import Identities
-from cstardb.archive.layout import IDS_IN_JSON, first_key, is_part, numbered_by, target_of, with_other_ids
+from cstardb.archive.layout import first_key, is_part, numbered_by, target_of, with_other_ids
 from cstardb.archive.reconcile import ADAPTED, Fields, Reconciler, on_arrival
 from cstardb.archive.rows import (
     BATCH,
@@ -24,6 +24,7 @@ from cstardb.archive.rows import (
     update_row,
 )
 from cstardb.storage.bulk_rows import batches
+from cstardb.storage.models.base import traits_of
 
 
 class Transfer:
@@ -85,7 +86,7 @@ class Transfer:
         for position, column in enumerate(table.columns):
             if numbered := numbered_by(column):
                 changes[position] = ids[numbered].__getitem__
-            elif inner := IDS_IN_JSON.get((table.name, column.name)):
+            elif inner := traits_of(table).ids_in_json.get(column.name):
                 changes[position] = partial(with_other_ids, ways=inner.ways, ids=ids[inner.of])
         rows = converted(rows, changes)
         if table.name in ADAPTED:

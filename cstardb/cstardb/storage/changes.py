@@ -8,25 +8,12 @@ from sqlalchemy import ColumnElement, Connection, select
 from sqlalchemy.orm import Session
 
 from cstardb.storage.models import Change, Simulation
+from cstardb.storage.models.provenance import RECORDS
 
-RECORDS = ("ensemble", "flavour", "replica", "configuration", "location", "result", "analysis")
 CATALOGUE = "catalogue"
 """The record of what belongs to no row, such as a formula. Its id is 0."""
 SIMULATION = tuple(column.name for column in Simulation.__table__.columns if not column.primary_key)
 """The attributes of the simulated ensemble."""
-
-RESULT_SLOTS = {
-    "scan": ("field_id", "operator_id"),
-    "sign": ("field_id", "operator_id", "kappa"),
-    "spectrum": ("field_id", "operator_id", "kappa"),
-    "factor": ("configuration_id", "term_id"),
-    "whole_weight": ("ensemble_id", "configuration_id"),
-    "measurement": ("configuration_id", "name"),
-    "flow": ("configuration_id", "gauge_group"),
-    "correlator": ("configuration_id", "first_flavour_id", "second_flavour_id", "channel", "dressing"),
-    "imported_correlator": ("ensemble_id", "name", "configuration_id", "source"),
-}
-"""Results that agree in these columns supersede each other."""
 
 
 class Slot(NamedTuple):

@@ -16,8 +16,9 @@ from sqlalchemy.orm import Session
 
 from cstardb.storage import models
 from cstardb.storage.bulk_rows import among, batches, insert_rows, rows_among
-from cstardb.storage.changes import CATALOGUE, RECORDS, SIMULATION, Logged, Slot, Step, in_slot, logged
+from cstardb.storage.changes import CATALOGUE, SIMULATION, Logged, Slot, Step, in_slot, logged
 from cstardb.storage.models.ensembles import find_operator
+from cstardb.storage.models.provenance import RECORDS
 from cstardb_compute.schema.physics import DiracParameters
 
 

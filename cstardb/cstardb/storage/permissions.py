@@ -1,19 +1,34 @@
 """What readers and contributors may do, as grants, row-level policies and triggers that follow from the models.
 
-The administrators' group owns the tables, so none of this binds it. The server enforces it for every client.
+Policies say which rows a contributor may add, and triggers which stored ones they may change. The administrators'
+group owns the tables, so none of this binds it. The server enforces it for every client.
 """
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from sqlalchemy import Column, Connection, Table, text
+from sqlalchemy import Column, Connection, Table, func, select, text
 
-from cstardb.storage.guards import EDITABLE, WRITTEN_JUST_NOW, guards
-from cstardb.storage.models import Base
+from cstardb.storage.models.base import Base, Editable, traits_of
 from cstardb_migrations import VERSION_TABLE
 
 # Not the request: a retry asks anew for what an unfinished task still lacks.
 _ASKED_OF_A_JOB = ("kind", "number", "label")
+
+# Transactions are numbered in order, and a row's xmin is the one that wrote it.
+_WRITTEN_JUST_NOW = "age({}.xmin) <= 0"
+_REFUSE = "RAISE insufficient_privilege USING MESSAGE ="
+_UNLOGGED = f"{_REFUSE} format('a %s is changed only by an edit of cstardb, which logs it', TG_TABLE_NAME);"
+_LOGGED = f"""
+    SELECT 1 FROM change c JOIN activity a ON a.id = c.activity_id
+    WHERE a.user_name = session_user AND {_WRITTEN_JUST_NOW.format("c")}"""
+_GAINS_A_FILE = """(n.key = 'field_id' AND EXISTS (
+    SELECT 1 FROM gauge_field was JOIN gauge_field becomes USING (cstar, time_boundary)
+    WHERE was.id = OLD.field_id AND was.sha256 IS NULL AND becomes.id = NEW.field_id AND becomes.sha256 IS NOT NULL))"""
+_KEEP_WHEN_DONE = f"""
+    IF OLD.state = 'done' AND NOT {_WRITTEN_JUST_NOW.format("OLD")} THEN
+        {_REFUSE} 'a task that is done cannot be changed';
+    END IF;"""
 
 
 class Groups(NamedTuple):
@@ -86,22 +101,20 @@ def impose(connection: Connection, home: Home, groups: Groups) -> None:
         writing = "INSERT, UPDATE, DELETE, TRUNCATE, REFERENCES, TRIGGER"
         run(connection, f"REVOKE {writing} ON {relations} FROM {quoted(grantee)} CASCADE")
     run(connection, f"GRANT SELECT ON {relations} TO {members}")
+    # Temporary tables come last, or a contributor could put one in the place of a real table.
+    path = f"SET search_path = pg_catalog, {quoted(home.schema)}, pg_temp"
     for table in Base.metadata.sorted_tables:
         run(connection, *_rules(table, quoted(groups.contributor)))
         if (serial := table.autoincrement_column) is not None:
-            sequence = connection.scalar(
-                text(f"SELECT pg_get_serial_sequence('{table.name}', '{serial.name}')")
-            )
+            sequence = connection.scalar(select(func.pg_get_serial_sequence(table.name, serial.name)))
             run(connection, f"GRANT USAGE ON SEQUENCE {sequence} TO {quoted(groups.contributor)}")
-    # Temporary tables come last, or a contributor could put one in the place of a real table.
-    path = f"SET search_path = pg_catalog, {quoted(home.schema)}, pg_temp"
-    for name, guarded, events, level, body in guards():
-        run(
-            connection,
-            f"CREATE FUNCTION {name}() RETURNS trigger LANGUAGE plpgsql {path} AS $$BEGIN {body} RETURN NEW; END$$",
-            f"CREATE TRIGGER {name} BEFORE {events} ON {guarded} FOR EACH {level} "
-            f"WHEN (row_security_active('{guarded}'::regclass)) EXECUTE FUNCTION {name}()",
-        )
+        for name, events, level, body in _triggers(table):
+            run(
+                connection,
+                f"CREATE FUNCTION {name}() RETURNS trigger LANGUAGE plpgsql {path} AS $$BEGIN {body} RETURN NEW; END$$",
+                f"CREATE TRIGGER {name} BEFORE {events} ON {table.name} FOR EACH {level} "
+                f"WHEN (row_security_active('{table.name}'::regclass)) EXECUTE FUNCTION {name}()",
+            )
 
 
 def relations_of(connection: Connection) -> list[str]:
@@ -133,7 +146,7 @@ def _rules(table: Table, contributors: str) -> Iterator[str]:
         allowed = _is_own(table, name) if _is_of_job(table) else "true"
         yield f"GRANT UPDATE ({quoted(*columns)}) ON {name} TO {contributors}"
         yield f"CREATE POLICY cstardb_update ON {name} FOR UPDATE TO {contributors} USING (true) WITH CHECK ({allowed})"
-    if table.name in EDITABLE and EDITABLE[table.name].may_vanish:
+    if (editable := traits_of(table).editable) and editable.may_vanish:
         yield f"GRANT DELETE ON {name} TO {contributors}"
         yield f"CREATE POLICY cstardb_delete ON {name} FOR DELETE TO {contributors} USING (true)"
 
@@ -164,13 +177,14 @@ def _points_to_own(link: Column[Any], row: str, is_new: bool = False) -> str:
         f"{parent}.{quoted(target.name)} = {row}.{quoted(link.name)}",
         _is_own(target.table, parent),
     ]
-    conditions += [WRITTEN_JUST_NOW.format(parent)] * is_new
+    if is_new:
+        conditions.append(_WRITTEN_JUST_NOW.format(parent))
     return f"EXISTS (SELECT 1 FROM {quoted(target.table.name)} {parent} WHERE {' AND '.join(conditions)})"
 
 
 def _updatable(table: Table) -> list[str]:
-    if table.name in EDITABLE:
-        return EDITABLE[table.name].columns
+    if editable := traits_of(table).editable:
+        return list(editable.columns)
     if _is_of_job(table):
         return [c.name for c in table.c if not (c.primary_key or c.foreign_keys or c.name in _ASKED_OF_A_JOB)]
     return []
@@ -184,3 +198,44 @@ def _is_of_job(table: Table) -> bool:
 def _target(link: Column[Any]) -> Column[Any]:
     (key,) = link.foreign_keys
     return key.column
+
+
+class _Trigger(NamedTuple):
+    name: str
+    events: str
+    level: str
+    body: str
+
+
+def _triggers(table: Table) -> Iterator[_Trigger]:
+    traits = traits_of(table)
+    if table.name == "task":
+        yield _Trigger("cstardb_keep_when_done", "UPDATE", "ROW", _KEEP_WHEN_DONE)
+    if editable := traits.editable:
+        yield _Trigger(
+            f"cstardb_edit_{table.name}", "UPDATE OR DELETE", "ROW", _only_as_logged(table, editable)
+        )
+        # A statement that meets no row is refused too.
+        columns = ", ".join(x for x in editable.columns if x not in traits.filled_in_later)
+        body = f"IF NOT EXISTS ({_LOGGED} AND c.id = (SELECT MAX(id) FROM change)) THEN {_UNLOGGED} END IF;"
+        events = f"UPDATE OF {columns} OR DELETE" if columns else "DELETE"
+        yield _Trigger(f"cstardb_log_first_{table.name}", events, "STATEMENT", body)
+
+
+def _only_as_logged(table: Table, editable: Editable) -> str:
+    """Each column that changes must be logged with its new value, unless it is filled in."""
+    is_indirect = " OR ".join(["false", *(f"c.attribute = '{name}'" for name in editable.indirect)])
+    has_value = "CASE WHEN c.attribute = n.key THEN COALESCE(c.new_value, 'null')::jsonb = n.value END"
+    is_filled = [f"(n.key = '{name}' AND OLD.{name} IS NULL)" for name in traits_of(table).filled_in_later]
+    if table.name == "configuration":
+        is_filled.append(_GAINS_A_FILE)
+    return f"""
+        IF TG_OP = 'DELETE' THEN
+            IF NOT EXISTS ({_LOGGED} AND {editable.row} AND ({is_indirect})) THEN {_UNLOGGED} END IF;
+            RETURN OLD;
+        END IF;
+        IF EXISTS (
+            SELECT 1 FROM jsonb_each(to_jsonb(NEW)) n
+            WHERE n.value <> to_jsonb(OLD) -> n.key AND NOT ({" OR ".join(["false", *is_filled])})
+                AND NOT EXISTS ({_LOGGED} AND {editable.row} AND ({is_indirect} OR {has_value}))
+        ) THEN {_UNLOGGED} END IF;"""

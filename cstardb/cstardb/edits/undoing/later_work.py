@@ -17,7 +17,7 @@ from cstardb.ensembles.standing import supplies
 from cstardb.storage import models
 from cstardb.storage.activities import CONFIG_REMOVE, IMPORT_KINDS, RETRACT, UNDO
 from cstardb.storage.bulk_rows import among, batches
-from cstardb.storage.changes import RESULT_SLOTS, Slot, Step, in_slot, last_author, logged, net
+from cstardb.storage.changes import Slot, Step, in_slot, last_author, logged, net
 from cstardb.storage.editing import HISTORIES, contents_of
 
 _NAMED_WITHIN: dict[str, tuple[Any, tuple[str, ...], Any, str]] = {
@@ -263,8 +263,8 @@ class Obstacles:
         """An import has taken the place of a result that comes back as free."""
         reversal, later = self._reversal, set(self._session.scalars(self._later))
         returning = reversal.results if reversal.is_redo and self._root.kind in SUPPLYING else self._lifted
-        for name, slot in RESULT_SLOTS.items() if returning else ():
-            own = models.Base.metadata.tables[name]
+        for model in models.RESULTS if returning else ():
+            own, slot = model.__table__, model.traits.slot
             other = own.alias()
             query = select(own.c.id, other.c.id).where(
                 *(own.c[x] == other.c[x] for x in slot), own.c.id != other.c.id

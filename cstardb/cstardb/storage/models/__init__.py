@@ -48,6 +48,9 @@ from cstardb.storage.models.results import (
     FlowPoint,
     ImportedCorrelator,
     Measurement,
+    OfConfiguration,
+    OfOperator,
+    ResultRow,
     Scan,
     ScanCrossing,
     ScanMode,
@@ -57,7 +60,10 @@ from cstardb.storage.models.results import (
     WholeWeight,
 )
 
+RESULTS: tuple[type[ResultRow], ...] = (*OfOperator.__subclasses__(), *OfConfiguration.__subclasses__())
+
 __all__ = [
+    "RESULTS",
     "Activity",
     "Analysis",
     "AnalysisConfiguration",
@@ -86,9 +92,12 @@ __all__ = [
     "Location",
     "LocationNote",
     "Measurement",
+    "OfConfiguration",
+    "OfOperator",
     "Rational",
     "Replica",
     "Result",
+    "ResultRow",
     "Retraction",
     "Scan",
     "ScanCrossing",

@@ -5,7 +5,7 @@ from typing import Any
 from sqlalchemy import ForeignKey
 from sqlalchemy.orm import Mapped, mapped_column, relationship
 
-from cstardb.storage.models.base import Base, check, finite, one_of
+from cstardb.storage.models.base import Base, Traits, check, finite, one_of
 
 
 class AnalysisValue(Base):
@@ -32,6 +32,7 @@ class AnalysisValue(Base):
 class Analysis(Base):
     __tablename__ = "analysis"
     __table_args__ = (one_of("weighting", "weighted", "assume-positive", "unweighted"),)
+    traits = Traits(key=("activity_id",), may_differ=("fingerprint",))
 
     id: Mapped[int] = mapped_column(primary_key=True)
     ensemble_id: Mapped[int] = mapped_column(ForeignKey("ensemble.id"))
@@ -46,6 +47,7 @@ class Analysis(Base):
 
 class AnalysisConfiguration(Base):
     __tablename__ = "analysis_configuration"
+    traits = Traits(may_point_outside=True)
 
     analysis_id: Mapped[int] = mapped_column(ForeignKey("analysis.id"), primary_key=True)
     configuration_id: Mapped[int] = mapped_column(ForeignKey("configuration.id"), primary_key=True)
@@ -53,6 +55,7 @@ class AnalysisConfiguration(Base):
 
 class AnalysisResult(Base):
     __tablename__ = "analysis_result"
+    traits = Traits(may_point_outside=True)
 
     analysis_id: Mapped[int] = mapped_column(ForeignKey("analysis.id"), primary_key=True)
     result_id: Mapped[int] = mapped_column(ForeignKey("result.id"), primary_key=True, index=True)
@@ -62,6 +65,7 @@ class AnalysisEnsemble(Base):
     """Another ensemble that a formula of the analysis has used."""
 
     __tablename__ = "analysis_ensemble"
+    traits = Traits(may_point_outside=True)
 
     analysis_id: Mapped[int] = mapped_column(ForeignKey("analysis.id"), primary_key=True)
     ensemble_id: Mapped[int] = mapped_column(ForeignKey("ensemble.id"), primary_key=True)
@@ -71,6 +75,7 @@ class Formula(Base):
     """The newest row of a name holds. One without a text removes the name."""
 
     __tablename__ = "formula"
+    traits = Traits(slot=("name",), is_global=True)
 
     id: Mapped[int] = mapped_column(primary_key=True)
     name: Mapped[str] = mapped_column(index=True)

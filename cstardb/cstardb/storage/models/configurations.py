@@ -5,9 +5,20 @@ from typing import Any
 from sqlalchemy import JSON, BigInteger, ForeignKey, Index, UniqueConstraint, text
 from sqlalchemy.orm import Mapped, mapped_column, relationship
 
-from cstardb.storage.models.base import Base, Removable, check, finite, one_of, unique_unless_removed
+from cstardb.storage.models.base import (
+    Base,
+    Editable,
+    Removable,
+    Traits,
+    check,
+    finite,
+    one_of,
+    unique_unless_removed,
+)
 
 _REMOVED = text("removed")
+_AS_HISTORY = Editable((), "c.replica_id = OLD.replica_id", ("history",), may_vanish=True)
+_FROM_THE_FILE = ("sha256", "size_bytes", "plaquette_su3", "plaquette_u1", "landmarks")
 
 
 class Replica(Removable, Base):
@@ -15,6 +26,9 @@ class Replica(Removable, Base):
     __table_args__ = (
         Index(None, "simulation_id", "name"),
         unique_unless_removed("uq_replica_simulation_id", "simulation_id", "name"),
+    )
+    traits = Traits(
+        key=("simulation_id", "name"), editable=Editable(("name", "removed"), "c.replica_id = OLD.id")
     )
 
     id: Mapped[int] = mapped_column(primary_key=True)
@@ -28,6 +42,7 @@ class ThermalisationCut(Base):
 
     __tablename__ = "thermalisation_cut"
     __table_args__ = (check("first_number", "first_number >= 0"),)
+    traits = Traits(slot=("replica_id",))
 
     id: Mapped[int] = mapped_column(primary_key=True)
     replica_id: Mapped[int] = mapped_column(ForeignKey("replica.id"), index=True)
@@ -38,6 +53,7 @@ class ThermalisationCut(Base):
 class Trajectory(Base):
     __tablename__ = "trajectory"
     __table_args__ = (check("number", "number >= 1"),)
+    traits = Traits(filled_in_later=("plaquette_su3", "plaquette_u1", "checkpoint"), editable=_AS_HISTORY)
 
     replica_id: Mapped[int] = mapped_column(ForeignKey("replica.id"), primary_key=True)
     number: Mapped[int] = mapped_column(primary_key=True)
@@ -55,6 +71,7 @@ class TrajectoryFlow(Base):
 
     __tablename__ = "trajectory_flow"
     __table_args__ = (one_of("gauge_group", "su3", "u1"), finite("t", "e_clover", "e_plaquette", "charge"))
+    traits = Traits(filled_in_later=("charge",), editable=_AS_HISTORY)
 
     replica_id: Mapped[int] = mapped_column(ForeignKey("replica.id"), primary_key=True)
     number: Mapped[int] = mapped_column(primary_key=True)
@@ -75,6 +92,16 @@ class GaugeField(Base):
         check("sha256", "length(sha256) = 64"),
         check("plaquettes", "abs(plaquette_su3) < 1.001 AND abs(plaquette_u1) < 1.001"),
     )
+    traits = Traits(
+        needed_by="configuration.*",
+        filled_in_later=_FROM_THE_FILE,
+        may_differ=("landmarks",),
+        editable=Editable(
+            _FROM_THE_FILE,
+            "c.configuration_id IN (SELECT id FROM configuration WHERE field_id = OLD.id)",
+            ("field",),
+        ),
+    )
 
     id: Mapped[int] = mapped_column(primary_key=True)
     sha256: Mapped[str | None]
@@ -94,6 +121,11 @@ class Configuration(Removable, Base):
         Index("ix_configuration_removed", "id", sqlite_where=_REMOVED, postgresql_where=_REMOVED),
         unique_unless_removed("uq_configuration_replica_id", "replica_id", "number"),
         check("number", "number >= 0"),
+    )
+    traits = Traits(
+        key=("replica_id", "number"),
+        filled_in_later=("trajectory", "field_id"),
+        editable=Editable(("removed", "trajectory", "field_id"), "c.configuration_id = OLD.id", ("field",)),
     )
 
     id: Mapped[int] = mapped_column(primary_key=True)
@@ -133,6 +165,7 @@ class ConfigurationFile(Base):
 class Location(Base):
     __tablename__ = "location"
     __table_args__ = (UniqueConstraint("configuration_id", "path", "site"),)
+    traits = Traits(slot=("configuration_id",))
 
     id: Mapped[int] = mapped_column(primary_key=True)
     configuration_id: Mapped[int] = mapped_column(ForeignKey("configuration.id"))
@@ -147,6 +180,7 @@ class LocationNote(Base):
 
     __tablename__ = "location_note"
     __table_args__ = (one_of("finding", "right", "unread", "damaged", "missing"),)
+    traits = Traits(slot=("location_id",))
 
     id: Mapped[int] = mapped_column(primary_key=True)
     location_id: Mapped[int] = mapped_column(ForeignKey("location.id"), index=True)

@@ -10,7 +10,16 @@ from sqlalchemy import ForeignKey, Index, UniqueConstraint, select, text
 from sqlalchemy.orm import Mapped, Session, mapped_column, relationship
 
 from cstardb.physics import Coefficients, Further, RationalDefinition, Rows
-from cstardb.storage.models.base import Base, Removable, check, finite, one_of, unique_unless_removed
+from cstardb.storage.models.base import (
+    Base,
+    Editable,
+    Removable,
+    Traits,
+    check,
+    finite,
+    one_of,
+    unique_unless_removed,
+)
 from cstardb_compute.schema.physics import (
     DiracParameters,
     FixedLinks,
@@ -26,12 +35,22 @@ _SIZES = ("size_0", "size_1", "size_2", "size_3")
 _SIMULATED = text("parent_id IS NULL")
 _OPERATOR = ("qhat", "csw_su3", "csw_u1", "theta_1", "theta_2", "theta_3")
 _NO_CF = text("cf IS NULL")
+_COUPLINGS = ("su3_beta", "su3_c0", "u1_alpha", "u1_invqel", "u1_c0")
+_OF_SIMULATION = "c.ensemble_id IN (SELECT id FROM ensemble WHERE simulation_id = OLD.{})"
 
 
 class SimulationParameter(Base):
     """One row of a simulation's `Further` parameters."""
 
     __tablename__ = "simulation_parameter"
+    traits = Traits(
+        editable=Editable(
+            ("numbers",),
+            f"{_OF_SIMULATION.format('simulation_id')} AND c.item = OLD.name",
+            ("parameter",),
+            may_vanish=True,
+        )
+    )
 
     simulation_id: Mapped[int] = mapped_column(ForeignKey("simulation.id"), primary_key=True)
     name: Mapped[str] = mapped_column(primary_key=True)
@@ -49,6 +68,9 @@ class Simulation(Base):
         one_of("time_boundary", "periodic", "open", "SF", "open-SF"),
         check("has_group", "su3_beta IS NOT NULL OR u1_alpha IS NOT NULL"),
         check("couplings", "su3_beta > 0 AND u1_alpha > 0 AND u1_invqel > 0"),
+    )
+    traits = Traits(
+        editable=Editable((*_SIZES, "cstar", "time_boundary", *_COUPLINGS), _OF_SIMULATION.format("id"))
     )
 
     id: Mapped[int] = mapped_column(primary_key=True)
@@ -104,6 +126,7 @@ class Ensemble(Removable, Base):
         unique_unless_removed("uq_ensemble_name", "name"),
         Index(None, "simulation_id", unique=True, sqlite_where=_SIMULATED, postgresql_where=_SIMULATED),
     )
+    traits = Traits(key=("name",), editable=Editable(("name", "removed"), "c.ensemble_id = OLD.id"))
 
     id: Mapped[int] = mapped_column(primary_key=True)
     name: Mapped[str]
@@ -136,6 +159,7 @@ class DiracOperator(Base):
         ),
         finite(*_OPERATOR[1:], "cf"),
     )
+    traits = Traits(needed_by="flavour.*")
 
     id: Mapped[int] = mapped_column(primary_key=True)
     qhat: Mapped[int]
@@ -162,6 +186,7 @@ class Rational(Base):
         check("degree", "degree >= 1"),
         check("range", "range_min > 0 AND range_max > range_min"),
     )
+    traits = Traits(needed_by="flavour.*", may_differ=("delta",))
 
     id: Mapped[int] = mapped_column(primary_key=True)
     power_numerator: Mapped[int]
@@ -195,6 +220,15 @@ class Flavour(Base):
         check("multiplicity", "multiplicity >= 1"),
         check("kappa", "kappa > 0 AND kappa < 0.25"),
     )
+    traits = Traits(
+        needed_by="ensemble_flavour.*",
+        filled_in_later=("rational_id",),
+        editable=Editable(
+            ("name", "multiplicity", "kappa", "operator_id", "rational_id"),
+            "c.flavour_id IN (OLD.id, OLD.simulated_id)",
+            ("operator", "rational"),
+        ),
+    )
 
     id: Mapped[int] = mapped_column(primary_key=True)
     simulated_id: Mapped[int | None] = mapped_column(ForeignKey("flavour.id"))
@@ -227,6 +261,9 @@ class WeightTerm(Removable, Base):
 
     __tablename__ = "weight_term"
     __table_args__ = (UniqueConstraint("flavour_id", "name"),)
+    traits = Traits(
+        editable=Editable(("removed",), "c.flavour_id = OLD.flavour_id AND c.item = OLD.name", ("term",))
+    )
 
     id: Mapped[int] = mapped_column(primary_key=True)
     flavour_id: Mapped[int] = mapped_column(ForeignKey("flavour.id"))

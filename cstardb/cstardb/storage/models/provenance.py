@@ -8,13 +8,20 @@ from typing import Any
 from sqlalchemy import BigInteger, ForeignKey, Index, UniqueConstraint
 from sqlalchemy.orm import Mapped, mapped_column, relationship
 
-from cstardb.storage.models.base import Base, check, one_of
+from cstardb.storage.models.base import Base, Editable, IdsInJson, Traits, check, one_of
+
+RECORDS = ("ensemble", "flavour", "replica", "configuration", "location", "result", "analysis")
+"""The tables whose rows a change can name."""
+_RESULTS_IN_A_REQUEST = IdsInJson(
+    "result", (("known", "id"), ("signs", "known", "id"), ("factors", "extends"), ("additions", "extends"))
+)
 
 
 class Activity(Base):
     """One job, import, analysis or edit. Every other row leads to one."""
 
     __tablename__ = "activity"
+    traits = Traits(needed_by="*", ids_in_json={"parameters": IdsInJson("job", (("job",),))})
 
     id: Mapped[int] = mapped_column(primary_key=True)
     uuid: Mapped[str] = mapped_column(unique=True)
@@ -42,6 +49,7 @@ class Change(Base):
     """One attribute of one row, before and after an edit. See `cstardb.storage.changes`."""
 
     __tablename__ = "change"
+    traits = Traits(slot=("attribute", "item", "record", *(f"{record}_id" for record in RECORDS)))
 
     id: Mapped[int] = mapped_column(primary_key=True)
     activity_id: Mapped[int] = mapped_column(ForeignKey("activity.id"), index=True)
@@ -113,6 +121,7 @@ class Task(Base):
         Index(None, "job_id", "seconds", "ranks"),
         one_of("state", "pending", "done", "failed"),
     )
+    traits = Traits(ids_in_json={"request": _RESULTS_IN_A_REQUEST})
 
     id: Mapped[int] = mapped_column(primary_key=True)
     job_id: Mapped[int] = mapped_column(ForeignKey("job.id"))
@@ -143,6 +152,7 @@ class Result(Base):
     """Gives a sign, factor or measurement its id, so that retractions and analyses can point to any."""
 
     __tablename__ = "result"
+    traits = Traits(needed_by="*.id", filled_in_later=("task_id", "builds_on_id"))
 
     id: Mapped[int] = mapped_column(primary_key=True)
     activity_id: Mapped[int] = mapped_column(ForeignKey("activity.id"), index=True)
@@ -154,6 +164,10 @@ class Result(Base):
 class Retraction(Base):
     __tablename__ = "retraction"
     __table_args__ = (check("reason", "length(reason) > 0"),)
+    traits = Traits(
+        may_differ=("reason",),
+        editable=Editable((), "c.result_id = OLD.result_id", ("retraction",), may_vanish=True),
+    )
 
     result_id: Mapped[int] = mapped_column(ForeignKey("result.id"), primary_key=True)
     activity_id: Mapped[int] = mapped_column(ForeignKey("activity.id"))

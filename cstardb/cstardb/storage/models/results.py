@@ -9,27 +9,36 @@ from typing import Any
 from sqlalchemy import ForeignKey, ForeignKeyConstraint, Index, text
 from sqlalchemy.orm import Mapped, mapped_column
 
-from cstardb.storage.models.base import Base, check, finite, one_of
+from cstardb.storage.models.base import Base, Traits, check, finite, one_of
 
 _UNKNOWN = text("sign IS NULL")
 
 
-class _Stored:
+class ResultRow(Base):
+    """It takes its id from the table `result`, so it can be retracted, and an analysis can name it."""
+
+    __abstract__ = True
+
     id: Mapped[int] = mapped_column(ForeignKey("result.id"), primary_key=True, sort_order=-3)
 
 
-class _OfOperator(_Stored):
+class OfOperator(ResultRow):
+    __abstract__ = True
+
     field_id: Mapped[int] = mapped_column(ForeignKey("gauge_field.id"), sort_order=-2)
     operator_id: Mapped[int] = mapped_column(ForeignKey("dirac_operator.id"), sort_order=-1)
 
 
-class _OfConfiguration(_Stored):
+class OfConfiguration(ResultRow):
+    __abstract__ = True
+
     configuration_id: Mapped[int] = mapped_column(ForeignKey("configuration.id"), sort_order=-2)
 
 
-class Scan(_OfOperator, Base):
+class Scan(OfOperator):
     __tablename__ = "scan"
     __table_args__ = (Index(None, "field_id", "operator_id"), one_of("method", "fast", "paper"))
+    traits = Traits(slot=("field_id", "operator_id"), is_evidence=True)
 
     method: Mapped[str]
     safe_mass: Mapped[float]
@@ -65,7 +74,7 @@ class ScanCrossing(Base):
     mass: Mapped[float]
 
 
-class Sign(_OfOperator, Base):
+class Sign(OfOperator):
     __tablename__ = "sign"
     __table_args__ = (
         Index(None, "field_id", "operator_id", "kappa", "id"),
@@ -75,6 +84,7 @@ class Sign(_OfOperator, Base):
         check("reason", "sign IS NOT NULL OR reason IS NOT NULL"),
         check("lambda_min", "lambda_min >= 0 AND lambda_min < 1e300"),
     )
+    traits = Traits(slot=("field_id", "operator_id", "kappa"))
 
     kappa: Mapped[float]
     sign: Mapped[int | None]
@@ -85,19 +95,20 @@ class Sign(_OfOperator, Base):
     scan_id: Mapped[int | None] = mapped_column(ForeignKey("scan.id"))
 
 
-class Spectrum(_OfOperator, Base):
+class Spectrum(OfOperator):
     __tablename__ = "spectrum"
     __table_args__ = (
         Index(None, "field_id", "operator_id", "kappa", "id"),
         check("range", "qhat_min >= 0 AND qhat_max >= qhat_min AND qhat_max < 1e300"),
     )
+    traits = Traits(slot=("field_id", "operator_id", "kappa"))
 
     kappa: Mapped[float]
     qhat_min: Mapped[float]
     qhat_max: Mapped[float]
 
 
-class Factor(_OfConfiguration, Base):
+class Factor(OfConfiguration):
     """The factor of a whole flavour, multiplicity included."""
 
     __tablename__ = "factor"
@@ -106,6 +117,7 @@ class Factor(_OfConfiguration, Base):
         finite("ln_w", "ln_w_error"),
         check("error", "ln_w_error >= 0"),
     )
+    traits = Traits(slot=("configuration_id", "term_id"))
 
     term_id: Mapped[int] = mapped_column(ForeignKey("weight_term.id"))
     kind: Mapped[str]
@@ -117,7 +129,7 @@ class Factor(_OfConfiguration, Base):
     """For each independent part, the logarithms of the estimates from single sources."""
 
 
-class WholeWeight(_OfConfiguration, Base):
+class WholeWeight(OfConfiguration):
     """A weight from elsewhere. Once an ensemble has one, its factors no longer enter."""
 
     __tablename__ = "whole_weight"
@@ -126,6 +138,7 @@ class WholeWeight(_OfConfiguration, Base):
         check("sign", "sign IN (-1, 0, 1)"),
         finite("ln_w"),
     )
+    traits = Traits(slot=("ensemble_id", "configuration_id"))
 
     ensemble_id: Mapped[int] = mapped_column(ForeignKey("ensemble.id"))
     sign: Mapped[int | None]
@@ -133,7 +146,7 @@ class WholeWeight(_OfConfiguration, Base):
     ln_w: Mapped[float]
 
 
-class Measurement(_OfConfiguration, Base):
+class Measurement(OfConfiguration):
     """One number under a name of the user's choice.
 
     An ensemble and its targets share it, unless a program was given a parameter in which they differ.
@@ -141,18 +154,20 @@ class Measurement(_OfConfiguration, Base):
 
     __tablename__ = "measurement"
     __table_args__ = (Index(None, "configuration_id", "name", "id"), finite("value"))
+    traits = Traits(slot=("configuration_id", "name"))
 
     name: Mapped[str]
     value: Mapped[float]
 
 
-class Flow(_OfConfiguration, Base):
+class Flow(OfConfiguration):
     __tablename__ = "flow"
     __table_args__ = (
         Index(None, "configuration_id", "gauge_group"),
         one_of("gauge_group", "su3", "u1"),
         check("times", "step > 0 AND every >= 1 AND t_max >= 0"),
     )
+    traits = Traits(slot=("configuration_id", "gauge_group"))
 
     gauge_group: Mapped[str]
     step: Mapped[float]
@@ -174,13 +189,14 @@ class FlowPoint(Base):
     """The same quantities for each time slice."""
 
 
-class Correlator(_OfConfiguration, Base):
+class Correlator(OfConfiguration):
     __tablename__ = "correlator"
     __table_args__ = (
         Index(None, "configuration_id", "first_flavour_id", "second_flavour_id"),
         one_of("dressing", "coulomb", "string"),
         check("sources", "sources >= 1"),
     )
+    traits = Traits(slot=("configuration_id", "first_flavour_id", "second_flavour_id", "channel", "dressing"))
 
     first_flavour_id: Mapped[int] = mapped_column(ForeignKey("flavour.id"))
     second_flavour_id: Mapped[int] = mapped_column(ForeignKey("flavour.id"))
@@ -201,7 +217,7 @@ class CorrelatorPoint(Base):
     value: Mapped[float]
 
 
-class ImportedCorrelator(_OfConfiguration, Base):
+class ImportedCorrelator(OfConfiguration):
     """One source of a named correlator from another program.
 
     It belongs to one ensemble or target, since a target has other valence masses than its parent.
@@ -215,6 +231,7 @@ class ImportedCorrelator(_OfConfiguration, Base):
         one_of("symmetry", "even", "odd", "none"),
         check("flavours", "(first_flavour_id IS NULL) = (second_flavour_id IS NULL)"),
     )
+    traits = Traits(slot=("ensemble_id", "name", "configuration_id", "source"))
 
     ensemble_id: Mapped[int] = mapped_column(ForeignKey("ensemble.id"))
     name: Mapped[str]

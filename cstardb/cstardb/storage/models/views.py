@@ -15,7 +15,8 @@ from cstardb.storage.models.results import (
 )
 
 
-def _current(model: type[Base], *further_ids: str) -> TableClause:
+def current(model: type[Base], *further_ids: str) -> TableClause:
+    """The view current_TABLE."""
     columns = (column(c.name, c.type) for c in model.__table__.columns)
     return table(f"current_{model.__tablename__}", *columns, *_integers(*further_ids))
 
@@ -24,14 +25,14 @@ def _integers(*names: str) -> list[ColumnClause[int]]:
     return [column(name, Integer) for name in names]
 
 
-current_sign = _current(Sign)
-current_spectrum = _current(Spectrum)
-current_factor = _current(Factor)
-current_flow = _current(Flow)
-current_correlator = _current(Correlator)
-current_imported_correlator = _current(ImportedCorrelator)
-current_measurement = _current(Measurement, "ensemble_id")
-current_whole_weight = _current(WholeWeight)
+current_sign = current(Sign)
+current_spectrum = current(Spectrum)
+current_factor = current(Factor)
+current_flow = current(Flow)
+current_correlator = current(Correlator)
+current_imported_correlator = current(ImportedCorrelator)
+current_measurement = current(Measurement, "ensemble_id")
+current_whole_weight = current(WholeWeight)
 
 recorded_location = table(
     "recorded_location",
