@@ -11,7 +11,7 @@ from cstardb.storage import models
 from cstardb.storage.database import Database
 from release.recorded import RELEASES
 from support.catalogues import send
-from support.ensembles import add_with_files, column, flavour, row_counts, tuples
+from support.ensembles import add_with_files, column, flavour, forging, row_counts, tuples
 from support.jobs import content_of
 
 LAST = "last good copy of configurations"
@@ -34,7 +34,7 @@ def faults(catalogue):
 
 
 def as_if_read_elsewhere(catalogue):
-    with catalogue._database.write() as session:
+    with forging(catalogue) as session:
         kinds = models.Activity.kind.in_(("config relocate", "verify"))
         session.execute(update(models.Activity).where(kinds).values(host="hlrn-login"))
 
@@ -98,7 +98,7 @@ def test_one_path_at_several_sites(catalogue, local_catalogue):
     query = "SELECT number, COALESCE(site, '') AS own FROM v_locations ORDER BY 1, 2"
     expected = [(1, "alps"), (1, "lumi"), (2, ""), (2, "alps")]
     assert tuples(catalogue, query) == tuples(local_catalogue, query) == expected
-    with catalogue._database.write() as session:
+    with forging(catalogue) as session:
         session.execute(update(models.Activity).values(host="another"))
     assert "several sites have paths such as" in catalogue.verify().notes[-1]
 

@@ -14,7 +14,7 @@ from cstardb_compute.formats import field_files
 from cstardb_compute.gauge.field import GaugeField
 from support import exchange
 from support.catalogues import send
-from support.ensembles import SIZE, add_ensemble, add_plain_ensemble, row_counts, rows_of
+from support.ensembles import SIZE, add_ensemble, add_plain_ensemble, forging, row_counts, rows_of
 from support.fields import SU3_ONLY, rough_field
 from support.openqxd import Run, copy_of_case
 
@@ -58,7 +58,7 @@ def test_a_copy_is_refused_in_each_format_and_precision(catalogue):
         assert name in assert_refused(
             catalogue, lambda name=name: catalogue.add_configurations("plain", name)
         )
-    with catalogue._database.write() as session:
+    with forging(catalogue) as session:
         session.execute(update(models.GaugeField).values(landmarks=None))
     assert_refused(catalogue, lambda: catalogue.add_configurations("plain", "c.1"))
     Path("an2").unlink()
@@ -152,7 +152,7 @@ def test_a_copied_run_is_known_by_its_history(catalogue, local_catalogue, refere
     catalogue.set_cut("K", 1000)
     catalogue.import_run("copy", "K")
     assert repair(catalogue) == ()
-    with catalogue._database.write() as session:
+    with forging(catalogue) as session:
         session.execute(update(models.ThermalisationCut).values(first_number=0))
     assert TWICE in repair(catalogue)[0]
 
@@ -186,7 +186,7 @@ def test_stored_twins_are_in_doubt_until_they_are_removed(catalogue, local_catal
     catalogue.remove_configurations("plain", configs=1, reason="to let the copy in")
     Path("b.1").write_bytes(exchange.ildg(field(1), bits=32))
     catalogue.add_configurations("plain", "b.1")
-    with catalogue._database.write() as session:
+    with forging(catalogue) as session:
         session.execute(update(models.Configuration).values(removed=False))
         session.execute(update(models.GaugeField).values(landmarks=None))
     (doubt,) = repair(catalogue)
@@ -203,7 +203,7 @@ def test_stored_twins_are_in_doubt_until_they_are_removed(catalogue, local_catal
 def test_stored_files_with_other_boundaries_are_in_doubt(catalogue, reference):
     add_ensemble(catalogue, flavours="", size=(4, 4, 4, 4))
     catalogue.add_configurations("tiny", reference / "cstar/refn1")
-    with catalogue._database.write() as session:
+    with forging(catalogue) as session:
         session.execute(update(models.Simulation).values(cstar=1))
     (doubt,) = repair(catalogue)
     assert "the field has cstar = 3" in doubt
@@ -221,7 +221,7 @@ def test_a_file_must_have_the_plaquette_of_its_history(catalogue):
         catalogue.add_configurations("Q", "Q1r001n3")
     assert catalogue.add_configurations("Q", "Q1r001n3", number=2).id > imported.id
     assert repair(catalogue) == ()
-    with catalogue._database.write() as session:
+    with forging(catalogue) as session:
         session.execute(update(models.Trajectory).values(plaquette_u1=0.5))
     (doubt,) = repair(catalogue)
     assert "configurations 2 of replica Q1r001 have other plaquettes than the history" in doubt

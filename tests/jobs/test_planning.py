@@ -10,7 +10,16 @@ from cstardb import CstardbError
 from cstardb.storage import models
 from cstardb.storage.activities import record_activity
 from cstardb_compute.schema.job import memory_per_rank
-from support.ensembles import CSTARDB, RATIONAL, add_with_files, column, flavour, row_counts, write_fields
+from support.ensembles import (
+    CSTARDB,
+    RATIONAL,
+    add_with_files,
+    column,
+    flavour,
+    forging,
+    row_counts,
+    write_fields,
+)
 from support.jobs import content_of, profile
 
 
@@ -62,7 +71,7 @@ def test_the_copies_of_the_site_come_first(catalogue, site, order):
     notes = {"lumi": True, "alps": True, "lost": False}
     for place in notes:
         catalogue.add_configurations("tiny", write_fields(place, [1]))
-    with catalogue._database.write() as session:
+    with forging(catalogue) as session:
         activity = record_activity(session, "test data", {}).id
         copies = session.scalars(select(models.Location.id).order_by(models.Location.id)).all()[1:]
         for copy, (place, is_there) in zip(copies, notes.items(), strict=True):

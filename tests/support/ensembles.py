@@ -10,6 +10,7 @@ from cstardb.ensembles.definition import find_ensemble, find_replica
 from cstardb.storage import models
 from cstardb.storage.activities import record_activity
 from cstardb.storage.bulk_rows import insert_numbered, insert_rows
+from cstardb.storage.database import logged_changes
 from cstardb_compute.formats import field_files
 from support.fields import rough_field
 
@@ -135,8 +136,15 @@ class Rows:
 
 @contextmanager
 def rows_of(catalogue, name="tiny"):
-    with catalogue._database.write() as session:
+    with forging(catalogue) as session:
         yield Rows(session, name)
+
+
+@contextmanager
+def forging(catalogue):
+    """A session in which rows may change without the log."""
+    with catalogue._database.write() as session, logged_changes(session):
+        yield session
 
 
 def column(catalogue, query):

@@ -8,13 +8,13 @@ from cstardb import CstardbError
 from cstardb.storage import models
 from cstardb.upgrade import repairs
 from support.correlators import T
-from support.ensembles import add_ensemble, rows_of
+from support.ensembles import add_ensemble, forging, rows_of
 
 ROWS = np.cosh(0.7 * (np.arange(T) - T / 2)) * np.random.default_rng(3).normal(1, 0.02, (6, T))
 
 
 def repair(catalogue):
-    with catalogue._database.write() as session:
+    with forging(catalogue) as session:
         session.execute(update(models.ImportedCorrelator).values(attributes=None, source_time=None))
         return repairs.repair(session, "0014")
 

@@ -10,7 +10,7 @@ from sqlalchemy import delete, select
 from cstardb import CstardbError
 from cstardb.storage import models
 from cstardb.upgrade import repairs
-from support.ensembles import column
+from support.ensembles import column, forging
 from support.openqxd import Run, copy_of_case, edit
 from support.other_physics import DENSITIES, job_with_a_result, ms5, smeared, true_densities, unsmeared
 
@@ -24,7 +24,7 @@ def repair(catalogue):
 
 def as_the_first_release(catalogue, *read):
     """It knew no settings, and it has read these files too."""
-    with catalogue._database.write() as session:
+    with forging(catalogue) as session:
         parameter = models.SimulationParameter
         session.execute(delete(parameter).where(parameter.name.like("other %")))
         for activity in session.scalars(select(models.Activity).filter_by(kind="import run")):
@@ -110,7 +110,7 @@ def test_plain_replicas_beside_smeared_ones_are_in_doubt(catalogue, reference):
     unsmeared(reference, "tree/a", "F1r1")
     smeared(reference, "tree/b")
     catalogue.import_run("tree", "F", flavours="l", harmless="Smearing parameters")
-    with catalogue._database.write() as session:
+    with forging(catalogue) as session:
         session.execute(
             delete(models.SimulationParameter).where(models.SimulationParameter.name.like("decl%"))
         )

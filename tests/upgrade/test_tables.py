@@ -9,7 +9,7 @@ from sqlalchemy import update
 from cstardb import CstardbError
 from cstardb.storage import models
 from cstardb.upgrade import repairs
-from support.ensembles import add_ensemble, add_with_files, column
+from support.ensembles import add_ensemble, add_with_files, column, forging
 
 NUMBERS = np.arange(1, 13)
 SIGNS = np.where(NUMBERS == 4, -1, 1)
@@ -34,7 +34,7 @@ def mean(catalogue, name="tiny", **options):
 def test_signs_that_were_copied_into_weights_are_taken_out(catalogue, is_gone):
     add_ensemble(catalogue)
     load(catalogue, {"ln_w": LOGARITHMS})
-    with catalogue._database.write() as session:
+    with forging(catalogue) as session:
         session.execute(update(models.WholeWeight).values(sign=1))
     mean(catalogue)
     load(catalogue, {"sign_u": SIGNS}, file="t.txt" if is_gone else "signs.txt")
@@ -84,7 +84,7 @@ def test_an_analysis_is_stale_only_if_a_column_replaced_what_was_measured(catalo
     for name in ("t0", "plaquette_su3"):
         catalogue.analyse("tiny", name)
     assert repair(catalogue) == ()
-    with catalogue._database.write() as session:
+    with forging(catalogue) as session:
         session.execute(update(models.GaugeField).values(plaquette_su3=0.5))
     assert ["measured plaquette_su3 are stale" in remark for remark in repair(catalogue)] == [True]
     assert column(catalogue, "SELECT observable FROM v_analyses WHERE stale") == ["plaquette_su3"]

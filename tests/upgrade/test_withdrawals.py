@@ -9,7 +9,7 @@ from cstardb import CstardbError
 from cstardb.storage import models
 from cstardb.upgrade.repairs import repair
 from support.edits import amend, current, import_rows, quarks, undo
-from support.ensembles import add_ensemble, add_with_files, rows_of
+from support.ensembles import add_ensemble, add_with_files, forging, rows_of
 from support.jobs import compute
 from support.openqxd import Run
 
@@ -17,7 +17,7 @@ from support.openqxd import Run
 def as_released(catalogue):
     """Takes out of the log what the releases did not write."""
     change = models.Change
-    with catalogue._database.write() as session:
+    with forging(catalogue) as session:
         session.execute(
             delete(change).where((change.attribute == "supplied") | (change.old_value == change.new_value))
         )

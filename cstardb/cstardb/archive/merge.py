@@ -23,7 +23,7 @@ from cstardb.ensembles.twins import comparable, require_counted_once
 from cstardb.errors import CstardbError
 from cstardb.records.administration import Merge
 from cstardb.storage.activities import MERGE, may_write_for_others, record_activity
-from cstardb.storage.database import Database
+from cstardb.storage.database import Database, logged_changes
 from cstardb.storage.models.base import traits_of
 
 
@@ -45,7 +45,8 @@ def merge(
     with file.unpacked(path, header) as archive, database.write() as session:
         last_activity = session.scalar(select(func.max(TABLES["activity"].c.id))) or 0
         earlier = comparable(session)
-        outcome = _merge(archive, session, path, header, progress or (lambda done, total: None))
+        with logged_changes(session):
+            outcome = _merge(archive, session, path, header, progress or (lambda done, total: None))
         if outcome.added or outcome.updated:
             origin = {"ensembles": header.ensembles, "by": header.user, "at": header.created_at.isoformat()}
             inputs = {str(path.resolve()): file.sha256_of(path)}

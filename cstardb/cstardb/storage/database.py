@@ -97,8 +97,11 @@ class Database:
 
     @contextmanager
     def write(self) -> Iterator[Session]:
-        """Commits at the end, or stores nothing."""
+        """Commits at the end, or stores nothing. It appends rows, and changes them only through `editing`."""
+        from sqlalchemy import event
+
         with self._session(writes=True) as session:
+            event.listen(session.connection(), "before_execute", _refuse_unlogged_change)
             if self._is_checked:  # It may have been upgraded since, while a job was being watched.
                 self._require_current(driver_of(session.connection()).execute(_REVISION).fetchone()[0])
             yield session
@@ -247,6 +250,27 @@ def require_known(revision: str, owner: str) -> None:
             f"{owner} has schema version {revision}, and this cstardb knows {cstardb_migrations.HEAD}: "
             "install a newer cstardb"
         )
+
+
+@contextmanager
+def logged_changes(session: Session) -> Iterator[None]:
+    """Lets rows change: for `editing`, which has written the log, and for a merge, which copies it."""
+    connection = session.connection()
+    before = connection.get_execution_options().get("is_logged", False)
+    connection.execution_options(is_logged=True)
+    try:
+        yield
+        session.flush()
+    finally:
+        connection.execution_options(is_logged=before)
+
+
+def _refuse_unlogged_change(connection: Connection, statement: Any, *_: object) -> None:
+    """The progress of a job is no edit."""
+    is_change = getattr(statement, "is_update", False) or getattr(statement, "is_delete", False)
+    is_logged = connection.get_execution_options().get("is_logged")
+    if is_change and not is_logged and statement.table.name not in ("job", "task"):
+        raise RuntimeError(f"a row of {statement.table.name} may change only through `apply_steps`")
 
 
 def driver_of(connection: Connection) -> Any:

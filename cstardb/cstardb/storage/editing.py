@@ -17,6 +17,7 @@ from sqlalchemy.orm import Session
 from cstardb.storage import models
 from cstardb.storage.bulk_rows import among, batches, insert_rows, rows_among
 from cstardb.storage.changes import CATALOGUE, SIMULATION, Logged, Slot, Step, in_slot, logged
+from cstardb.storage.database import logged_changes
 from cstardb.storage.models.ensembles import find_operator
 from cstardb.storage.models.provenance import RECORDS
 from cstardb_compute.schema.physics import DiracParameters
@@ -37,7 +38,8 @@ def apply_steps(session: Session, activity_id: int, steps: Sequence[Step]) -> No
         for slot, old, new in steps
     )
     insert_rows(session, models.Change, f"activity_id record {ids} attribute item old_value new_value", rows)
-    write_values(session, activity_id, steps)
+    with logged_changes(session):
+        write_values(session, activity_id, steps)
 
 
 def write_values(session: Session, activity_id: int, steps: Iterable[Step]) -> None:

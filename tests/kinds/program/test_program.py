@@ -21,6 +21,7 @@ from support.ensembles import (
     column,
     description,
     flavour,
+    forging,
     write_fields,
 )
 from support.jobs import run_shell, task_states
@@ -175,7 +176,7 @@ def test_no_command_comes_from_the_catalogue_or_the_job_folder(local_catalogue, 
     with pytest.raises(JobFailedError):
         local_catalogue.run_program("tiny", recipe(f'[ "$3" = 1 ] && {VALUE}'))
     evil = str(Path(recipe(f"touch {Path('pwned').resolve()}", "evil/recipe.toml")).resolve())
-    with local_catalogue._database.write() as session:
+    with forging(local_catalogue) as session:
         activity = session.get_one(models.Job, 1).activity
         forged = activity.parameters | {"recipe": evil}
         forged["identity"] = forged["identity"] | {"command": ["touch", str(Path("pwned").resolve())]}
