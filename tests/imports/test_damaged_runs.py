@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 
 from cstardb import CstardbError
 from cstardb.imports.journal import Journal
-from cstardb.imports.openqcd.data import Hints, RunReader
-from cstardb.imports.openqcd.measurements.ms1 import read_factors
+from cstardb.imports.openqcd.measurements import Hints, RunReader
+from cstardb.imports.openqcd.ms1 import read_factors
 from cstardb.imports.openqcd.records import BinaryFile
-from cstardb.imports.openqcd.run import Run as Found
-from cstardb.imports.openqcd.tree import find_runs
+from cstardb.imports.openqcd.runs import Run as Found
+from cstardb.imports.openqcd.runs import find_runs
 from support.openqxd import Run
 
 TEXTS = ("in", "log", "ms1.in", "ms2.log")

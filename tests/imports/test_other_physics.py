@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from cstardb import CstardbError
 from cstardb.imports.openqcd.log import parse_header
 from cstardb.imports.openqcd.parameters import parse_input
-from cstardb.imports.openqcd.unknown import other_settings
+from cstardb.imports.openqcd.settings import other_settings
 from cstardb.physics import Further
 from support.ensembles import column, row_counts, tuples
 from support.openqxd import Run, copy_of_case, edit

@@ -7,7 +7,7 @@ A setting such as smearing is a difference also where one side does not mention 
 import math
 from collections.abc import Iterator, Set
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from msgspec import UNSET, structs
 
@@ -23,10 +23,57 @@ from cstardb_compute.schema.physics import DiracParameters, Groups, Lattice
 
 # Logs print 16 digits at most.
 _AGREEMENT = 1e-13
+# Some programs state a bare mass, from which κ is rounded once more.
+_FROM_A_MASS = 1e-12
 ROUNDED_COEFFICIENTS = 1e-6
 """An ensemble file may hold the coefficients of a rational approximation with so few digits."""
 
 _COEFFICIENT = "the coefficient"
+
+
+class Quark(NamedTuple):
+    """A Dirac operator with its mass."""
+
+    kappa: float
+    dirac: DiracParameters
+    final_cF: float | None
+    """cF′, which only open-SF boundaries have."""
+
+    @classmethod
+    def as_used(
+        cls,
+        lattice: Lattice,
+        groups: Groups,
+        kappa: float,
+        dirac: DiracParameters,
+        final_cF: float | None = None,
+    ) -> Self:
+        """Without the values that have no effect."""
+        qhat = dirac.qhat if groups.u1 else 0
+        used = structs.replace(
+            dirac,
+            qhat=qhat,
+            csw_su3=dirac.csw_su3 if groups.su3 else 0.0,
+            csw_u1=dirac.csw_u1 if qhat else 0.0,
+            theta=(0.0, 0.0, 0.0) if lattice.cstar else dirac.theta,
+            cF=UNSET if lattice.time_boundary == "periodic" else dirac.cF,
+        )
+        return cls(kappa, used, final_cF if lattice.time_boundary == "open-SF" else None)
+
+    @property
+    def facts(self) -> dict[str, object]:
+        """What is known of it."""
+        final = UNSET if self.final_cF is None or self.dirac.cF is UNSET else self.final_cF
+        values = {"kappa": self.kappa, **structs.asdict(self.dirac), "cF'": final}
+        return {name: value for name, value in values.items() if value is not UNSET}
+
+    def matches(self, other: "Quark") -> bool:
+        theirs = other.facts
+        return all(agree(x, theirs.get(name, x), _FROM_A_MASS) for name, x in self.facts.items())
+
+    def __str__(self) -> str:
+        shown = self.facts | {"kappa": f"{self.kappa:.12g}"}
+        return ", ".join(f"{name} {x}" for name, x in shown.items() if x not in (0, (0, 0, 0)))
 
 
 class Side(NamedTuple):
@@ -78,16 +125,6 @@ def agree(first: object, second: object, tolerance: float = _AGREEMENT) -> bool:
     return first == second
 
 
-def in_effect(lattice: Lattice, groups: Groups, dirac: DiracParameters) -> DiracParameters:
-    """Without the values that have no effect."""
-    qhat = dirac.qhat * groups.u1
-    theta = (0.0, 0.0, 0.0) if lattice.cstar else dirac.theta
-    cF = UNSET if lattice.time_boundary == "periodic" else dirac.cF
-    return DiracParameters(
-        qhat, dirac.csw_su3 if groups.su3 else 0.0, dirac.csw_u1 if qhat else 0.0, theta, cF
-    )
-
-
 def _only_in(one: EnsembleDefinition, other: EnsembleDefinition) -> set[Setting]:
     extra = one.further.unimplemented - other.further.unimplemented
     return {setting for setting in extra if not setting.is_among(other.further.harmless)}
@@ -109,11 +146,9 @@ def _facts(definition: EnsembleDefinition) -> dict[str, object]:
 def _of_flavour(
     definition: EnsembleDefinition, flavour: FlavourDefinition, sea: Sea
 ) -> Iterator[tuple[str, object]]:
-    dirac, rational = in_effect(definition.lattice, definition.groups, flavour.dirac), flavour.rational
-    yield from {"kappa": flavour.kappa, "the multiplicity": flavour.multiplicity}.items()
-    yield from ((name, value) for name, value in structs.asdict(dirac).items() if value is not UNSET)
-    if dirac.cF is not UNSET and sea.final_cF is not None:
-        yield "cF'", sea.final_cF
+    quark = Quark.as_used(definition.lattice, definition.groups, flavour.kappa, flavour.dirac, sea.final_cF)
+    rational = flavour.rational
+    yield from (quark.facts | {"the multiplicity": flavour.multiplicity}).items()
     if sea.is_stated:
         yield "the twisted mass (even-odd, mu, power)", tuple(x for twist in sea.twists for x in twist)
         twisted = sea.twisted_rational.outline if sea.twisted_rational else ()

@@ -9,12 +9,11 @@ from sqlalchemy import Select, select
 from sqlalchemy.orm import Session
 
 from cstardb.edits.doubts import raise_doubt
+from cstardb.ensembles.comparison import Quark
 from cstardb.ensembles.definition import definition_of
 from cstardb.errors import CstardbError
-from cstardb.imports.openqcd.data import Hints, RunReader
-from cstardb.imports.openqcd.measurements.flow import invqel_of
-from cstardb.imports.openqcd.measurements.measurement import Measurement
-from cstardb.imports.openqcd.quarks import Quark
+from cstardb.imports.openqcd.flow import invqel_of
+from cstardb.imports.openqcd.measurements import Hints, Measurement, RunReader, measurements_of
 from cstardb.imports.run.results import UNSTABLE_RWRAT, has_general_power
 from cstardb.imports.run.strangers import stored_from
 from cstardb.physics import QUARKS, listed
@@ -34,7 +33,7 @@ def of_other_theories(session: Session, ensemble: models.Ensemble, runs: list[Im
         with suppress(CstardbError):
             for query, cause in _faults(session, ensemble, imported):
                 wrong[cause].update(session.scalars(query))
-            judged = any(_still_tells(x, "ms1", imported) for x in imported.run.measurements("ms1"))
+            judged = any(_still_tells(x, "ms1", imported) for x in measurements_of(imported.run, "ms1"))
         if is_of_first_release(imported.activity) and not judged:
             unverified.update(session.scalars(_stored("ms1", imported).where(_STANDS)))
     for cause, results in wrong.items():
@@ -52,11 +51,6 @@ def of_other_theories(session: Session, ensemble: models.Ensemble, runs: list[Im
         )
 
 
-def _reader(ensemble: models.Ensemble, imported: ImportedRun) -> RunReader:
-    version = imported.activity.parameters.get("openqxd_version")
-    return RunReader(imported.run, definition_of(ensemble), Hints(version=version and (1, int(version[-1]))))
-
-
 def _stored(program: str, imported: ImportedRun) -> Select[int]:
     return stored_from(program, imported.replica.id, [imported.activity.id])
 
@@ -69,18 +63,20 @@ def _still_tells(measurement: Measurement, program: str, imported: ImportedRun) 
 def _faults(
     session: Session, ensemble: models.Ensemble, imported: ImportedRun
 ) -> Iterator[tuple[Select[int], str]]:
-    reader, run, factor = _reader(ensemble, imported), imported.run, models.Factor
+    definition, run, factor = definition_of(ensemble), imported.run, models.Factor
+    version = imported.activity.parameters.get("openqxd_version")
+    reader = RunReader(run, definition, Hints(version=version and (1, int(version[-1]))))
     for program in ("ms1", "ms3", "ms5", "ms6"):
-        for x in run.measurements(program):
-            if _still_tells(x, program, imported) and (cause := reader.other_theory(x, program)):
+        for x in measurements_of(run, program):
+            if _still_tells(x, program, imported) and (cause := x.other_theory(definition)):
                 yield _stored(program, imported), f"the values from {x.path} are retracted: {cause}"
-    if any(reader.version(x) == (1, 0) for x in run.measurements("ms1")):
+    if any(reader.version(x) == (1, 0) for x in measurements_of(run, "ms1")):
         terms = [
             term.id for flavour in filter(has_general_power, ensemble.flavours) for term in flavour.terms
         ]
         unstable = _stored("ms1", imported).where(factor.kind == "RWRAT", factor.term_id.in_(terms))
         yield unstable, f"the factor RWRAT is retracted: {UNSTABLE_RWRAT}"
-    if logs := run.measurements("ms2"):
+    if logs := measurements_of(run, "ms2"):
         measured = {quark for x in logs for quark, _ in reader.ranges(x)}
         spectrum, simulation = models.Spectrum, ensemble.simulation
         kinds = _stored("ms2", imported).with_only_columns(spectrum.operator_id, spectrum.kappa).distinct()
@@ -114,7 +110,7 @@ def with_other_invqel(
         query.where(bulk_rows.among(result.activity_id, [x.id for x in activities]))
     ):
         groups[activity_id, replica_id].append(row)
-    stated = {(x.activity.id, x.replica.id): _stated_invqel(session, ensemble, x) for x in runs}
+    stated = {(x.activity.id, x.replica.id): _stated_invqel(session, x) for x in runs}
     flows = defaultdict[float, set[int]](set)
     for key, rows in groups.items():
         pairs = ((plaquette, density) for _, plaquette, density in rows if plaquette is not None)
@@ -130,12 +126,12 @@ def with_other_invqel(
             yield reason
 
 
-def _stated_invqel(session: Session, ensemble: models.Ensemble, imported: ImportedRun) -> float | None:
+def _stated_invqel(session: Session, imported: ImportedRun) -> float | None:
     online = select(models.TrajectoryFlow.number).filter_by(replica_id=imported.replica.id, gauge_group="u1")
     with suppress(CstardbError):
-        found = imported.run.measurements("ms5")
+        found = measurements_of(imported.run, "ms5")
         if len(found) == 1 and session.scalar(online.limit(1)) is None:
-            return _reader(ensemble, imported).stated_invqel(found[0])
+            return found[0].invqel
     return None
 
 

@@ -8,7 +8,7 @@ from sqlalchemy.orm import Session
 from cstardb.edits.doubts import raise_doubt
 from cstardb.edits.wrong_results import of_wrong_jobs
 from cstardb.ensembles.definition import add_parameters, replicas_of
-from cstardb.imports.openqcd.unknown import ANISOTROPY, SMEARING
+from cstardb.imports.openqcd.settings import ANISOTROPY, SMEARING
 from cstardb.physics import (
     Further,
     Setting,

@@ -14,8 +14,7 @@ from sqlalchemy.orm import Session
 from cstardb.ensembles.definition import replica_named
 from cstardb.errors import CstardbError
 from cstardb.imports.journal import Journal
-from cstardb.imports.openqcd.run import Run
-from cstardb.imports.openqcd.tree import OUTPUT_NAME, RunFiles, read_input
+from cstardb.imports.openqcd.runs import OUTPUT_NAME, Run, RunFiles, read_input
 from cstardb.storage import models
 from cstardb.storage.activities import IMPORT_RUN
 

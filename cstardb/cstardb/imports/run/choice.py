@@ -5,8 +5,7 @@ from pathlib import Path
 
 from cstardb.errors import CstardbError
 from cstardb.imports.journal import Journal
-from cstardb.imports.openqcd.run import Run
-from cstardb.imports.openqcd.tree import RunFiles
+from cstardb.imports.openqcd.runs import Run, RunFiles
 from cstardb.physics import EnsembleDefinition
 
 

@@ -10,7 +10,7 @@ from sqlalchemy.orm import Session
 from cstardb.analysis.quark_roles import roles
 from cstardb.edits.dependants import retract_wrong_jobs
 from cstardb.edits.unknown_cf import carry_over
-from cstardb.ensembles.comparison import Side, obstacles_to_pooling
+from cstardb.ensembles.comparison import Quark, Side, obstacles_to_pooling
 from cstardb.ensembles.definition import (
     add_parameters,
     definition_of,
@@ -23,7 +23,6 @@ from cstardb.ensembles.definition import (
 from cstardb.errors import CstardbError
 from cstardb.imports.journal import Journal
 from cstardb.imports.openqcd.physics import Physics
-from cstardb.imports.openqcd.quarks import Quark
 from cstardb.imports.store import Store
 from cstardb.physics import (
     EnsembleDefinition,

@@ -12,7 +12,7 @@ from cstardb.ensembles.selection import all_configurations
 from cstardb.errors import CstardbError
 from cstardb.imports.configurations import Mention
 from cstardb.imports.journal import Journal
-from cstardb.imports.openqcd.run import Run
+from cstardb.imports.openqcd.runs import Run
 from cstardb.physics import EnsembleDefinition
 from cstardb.storage import models
 from cstardb_compute.errors import FormatError

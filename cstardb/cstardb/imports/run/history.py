@@ -8,7 +8,7 @@ from sqlalchemy import select
 from cstardb.ensembles.standing.supplies import history_rows
 from cstardb.errors import CstardbError
 from cstardb.imports.configurations import StoredReplica
-from cstardb.imports.openqcd.data import RunData
+from cstardb.imports.openqcd.measurements import RunData
 from cstardb.imports.store import Store
 from cstardb.storage import bulk_rows, models
 

@@ -11,10 +11,9 @@ from cstardb.ensembles.standing.removals import removals_of
 from cstardb.errors import CstardbError
 from cstardb.imports.configurations import store_replica
 from cstardb.imports.journal import Journal
-from cstardb.imports.openqcd.data import Hints, RunReader
-from cstardb.imports.openqcd.measurements.flow_labels import Labels
-from cstardb.imports.openqcd.run import Run
-from cstardb.imports.openqcd.tree import find_runs
+from cstardb.imports.openqcd.flow import Labels
+from cstardb.imports.openqcd.measurements import Hints, RunReader
+from cstardb.imports.openqcd.runs import Run, find_runs
 from cstardb.imports.run.choice import chosen_files, usable_runs
 from cstardb.imports.run.definition import find_simulated, require_fit, stated_by, store_definition
 from cstardb.imports.run.fields import KnownFiles, check_files, drop_unfinished

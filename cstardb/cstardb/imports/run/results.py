@@ -11,20 +11,20 @@ from typing import Any
 import numpy as np
 from sqlalchemy import select
 
+from cstardb.ensembles.comparison import Quark
 from cstardb.ensembles.definition import family_of, rational_of
 from cstardb.imports.configurations import StoredReplica
-from cstardb.imports.openqcd.data import Factors, LabelledFlow, RunData
-from cstardb.imports.openqcd.measurements.factor_types import (
+from cstardb.imports.openqcd.measurements import Factors, LabelledFlow, RunData
+from cstardb.imports.openqcd.ms1 import (
     TERMS,
+    FactorFile,
     FactorType,
     SeaFlavour,
     Share,
     named_shares,
     share_out,
 )
-from cstardb.imports.openqcd.measurements.ms1 import FactorFile
-from cstardb.imports.openqcd.measurements.ms6 import CHANNELS, CorrelatorFile
-from cstardb.imports.openqcd.quarks import Quark
+from cstardb.imports.openqcd.ms6 import CHANNELS, CorrelatorFile
 from cstardb.imports.run.definition import fill_in_rational, term_of
 from cstardb.imports.run.repeats import Estimate, are_two_correlators, are_two_estimates, are_two_flows
 from cstardb.imports.store import Incoming, Kind, Store

@@ -6,7 +6,7 @@ from typing import Any
 from sqlalchemy import Select, select
 
 from cstardb.edits.dependants import retractions
-from cstardb.imports.openqcd.data import Stranger
+from cstardb.imports.openqcd.measurements import Stranger
 from cstardb.imports.store import Store
 from cstardb.storage import models
 from cstardb.storage.editing import apply_steps

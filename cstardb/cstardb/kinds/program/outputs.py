@@ -18,9 +18,8 @@ from cstardb.imports.correlators.importer import read_file
 from cstardb.imports.correlators.series import Origin, Reading, Series
 from cstardb.imports.correlators.statement import WORD, Description, Times, judge
 from cstardb.imports.correlators.storing import store_series, stored_series
-from cstardb.imports.openqcd.data import Hints, RunData, RunReader
-from cstardb.imports.openqcd.run import Run
-from cstardb.imports.openqcd.tree import RunFiles, find_runs
+from cstardb.imports.openqcd.measurements import Hints, RunData, RunReader
+from cstardb.imports.openqcd.runs import Run, RunFiles, find_runs
 from cstardb.imports.run.results import RunResults
 from cstardb.imports.store import Incoming, Store, TaskStore
 from cstardb.imports.table.cells import NumberError, NumberReader

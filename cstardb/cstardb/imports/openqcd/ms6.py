@@ -7,9 +7,10 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from cstardb.ensembles.comparison import Quark
+from cstardb.errors import CstardbError
 from cstardb.imports import limits
-from cstardb.imports.openqcd.quarks import Quark
-from cstardb.imports.openqcd.records import BinaryFile
+from cstardb.imports.openqcd.records import BinaryFile, UnfinishedFileError
 from cstardb_compute.schema.mesons import Dressing
 from cstardb_compute.schema.physics import DiracParameters, Groups, Lattice
 
@@ -32,8 +33,24 @@ class CorrelatorFile:
 
 
 def read_correlators(
-    file: BinaryFile, lattice: Lattice, groups: Groups, is_version_1_0: bool
+    lattice: Lattice, groups: Groups, version: tuple[int, int] | None, file: BinaryFile
 ) -> CorrelatorFile:
+    if version:
+        return _read(file, lattice, groups, is_version_1_0=version < (1, 1))
+    # The headers differ so much that one is never valid as the other.
+    try:
+        return _read(file, lattice, groups, is_version_1_0=False)
+    except CstardbError as refusal:
+        file.position = 0
+        try:
+            return _read(file, lattice, groups, is_version_1_0=True)
+        except UnfinishedFileError:
+            raise
+        except CstardbError:
+            raise refusal from None
+
+
+def _read(file: BinaryFile, lattice: Lattice, groups: Groups, is_version_1_0: bool) -> CorrelatorFile:
     slices, x0, sources, count = file.header("4i")
     if slices != lattice.size[0]:
         raise file.refuse(f"it has {slices} time slices, and the lattice has {lattice.size[0]}")
@@ -65,7 +82,7 @@ def _quark(file: BinaryFile, lattice: Lattice, groups: Groups, is_version_1_0: b
         raise file.refuse(
             f"the header holds no quark parameters as openQ*D {'1.0' if is_version_1_0 else '1.1'} writes them"
         )
-    csw_su3, csw_u1, cf, cf_prime, *theta = rest
-    dirac = DiracParameters(qhat, csw_su3, csw_u1, (theta[0], theta[1], theta[2]), cf)
+    su3csw, u1csw, cf, cf_prime, *theta = rest
+    dirac = DiracParameters(qhat, su3csw, u1csw, (theta[0], theta[1], theta[2]), cf)
     kappa = mass if is_version_1_0 else 0.5 / (mass + 4)
     return None if twist else Quark.as_used(lattice, groups, kappa, dirac, cf_prime)
