@@ -7,7 +7,7 @@ import pytest
 
 from cstardb import CstardbError
 from cstardb.analysis import physics
-from cstardb.analysis.settings import SQRT_8T0_FM
+from cstardb.options.analysis import SQRT_8T0_FM
 from cstardb_compute.schema.physics import Lattice
 from support.ensembles import add_ensemble, column
 from support.synthetic import (
@@ -45,11 +45,11 @@ def test_published_tables_follow_from_their_masses(reference):
     for row in json.loads((reference / "published-tables.json").read_text())["ensembles"].values():
         given = {key: read(text) for key, text in row.items() if isinstance(text, str)}
         a, alpha = given["a_fm"][0], given["alpha_r"][0]
-        t0, mev = (physics.SQRT_8T0_FM / a) ** 2 / 8, physics.in_mev(1, a)
+        t0, mev = (SQRT_8T0_FM / a) ** 2 / 8, physics.in_mev(1, a)
         pi, d0 = given["m_pi_charged_mev"][0] / mev, given["m_d0_mev"][0] / mev
         k0, dpm = pi + given["k0_minus_k_charged_mev"][0] / mev, d0 + given["d_charged_minus_d0_mev"][0] / mev
         derived = {
-            "l_fm": 32 * physics.lattice_spacing_fm(t0),
+            "l_fm": 32 * physics.lattice_spacing_fm(t0, SQRT_8T0_FM),
             "m_pi_l": 32 * physics.mass_in_box(pi, alpha, 32),
             "photon_mev": physics.in_mev(physics.photon_energy(32), a),
             "phi1": physics.phi1(t0, pi, pi, k0),

@@ -11,7 +11,7 @@ import pyerrors
 import pytest
 
 from cstardb import CstardbError, with_error
-from cstardb.report.chain_figures import histories
+from cstardb.report import histories
 from cstardb.report.figures import autocorrelation_error
 from support.ensembles import add_ensemble, add_with_files, rows_of
 from support.jobs import compute
@@ -177,5 +177,5 @@ def test_the_errors_of_the_autocorrelation_function_match_its_scatter():
 
 
 def test_a_short_history_has_whole_numbers_on_its_axis():
-    ticks = histories({"sign": {"a": {1: 1, 2: -1, 3: 1}}}, [], "configuration").axes[0].get_xticks()
+    ticks = histories.draw({"sign": {"a": {1: 1, 2: -1, 3: 1}}}, [], "configuration").axes[0].get_xticks()
     assert all(tick == round(tick) for tick in ticks)

@@ -203,7 +203,7 @@ def test_a_choice_too_long_to_list_gives_the_same_numbers(catalogue, monkeypatch
         rows.factors(chain, "d", "RWTM", np.sin(range(12)))
         rows.measurements(chain, "x", np.cos(range(12)))
     listed = catalogue.analyse("tiny", "x", configs="2-9")
-    monkeypatch.setattr("cstardb.ensembles.configurations._MOST_IDS_LISTED", 3)
+    monkeypatch.setattr("cstardb.ensembles.selection._MOST_IDS_LISTED", 3)
     unlisted = catalogue.analyse("tiny", "x", configs="2-9")
     assert (unlisted.id, unlisted.estimates["x"].n) == (listed.id, 8)
     assert unlisted.estimates["x"].value == listed.estimates["x"].value

@@ -5,38 +5,36 @@ import warnings
 from pyerrors import Corr, Obs
 from sqlalchemy.orm import Session
 
-from cstardb.analysis.analyser import Analyser
-from cstardb.analysis.fits import least_squares
-from cstardb.analysis.settings import Settings
+from cstardb.analysis.analyser import Analyser, check_windows
 from cstardb.analysis.statistics.as_obs import Handout
 from cstardb.analysis.statistics.gamma import ErrorAnalysis
 from cstardb.analysis.statistics.quantity import Quantity
-from cstardb.storage.models import Ensemble
+from cstardb.ensembles.definition import find_ensemble
+from cstardb.options.analysis import Correlator, EffectiveMasses
 
 
-def correlator(session: Session, ensemble: Ensemble, name: str, settings: Settings) -> Corr:
-    settings.check_windows(session, [ensemble])
-    analyser = Analyser(session, ensemble, settings)
-    observables = analyser.observables
-    measured = observables.mesons.correlator(name)
-    times = range(measured.first, measured.table.shape[1])
-    found = Corr(
-        _handed_out(analyser, [observables.slice(name, t) for t in times]), padding=[measured.first, 0]
-    )
+def correlator(session: Session, options: Correlator) -> Corr:
+    analyser, name = _analyser(session, options), options.correlator
+    measured = analyser.observables.correlators[name]
+    slices = [analyser.observables.slice(name, t) for t in range(measured.first, measured.table.shape[1])]
+    found = Corr(_handed_out(analyser, slices), padding=[measured.first, 0])
     found.tag = name
     return found
 
 
-def effective_masses(session: Session, ensemble: Ensemble, name: str, settings: Settings) -> dict[float, Obs]:
-    settings.check_windows(session, [ensemble])
-    analyser = Analyser(session, ensemble, settings)
-    observables = analyser.observables
-    masses = least_squares.effective_masses(observables.masses.folded(observables.mesons.correlator(name)))
+def effective_masses(session: Session, options: EffectiveMasses) -> dict[float, Obs]:
+    analyser = _analyser(session, options)
+    masses = analyser.observables.masses.effective_masses(options.meson)
     return dict(zip(masses, _handed_out(analyser, list(masses.values())), strict=True))
+
+
+def _analyser(session: Session, options: Correlator | EffectiveMasses) -> Analyser:
+    check_windows(session, [ensemble := find_ensemble(session, options.name)], options)
+    return Analyser(session, ensemble, options)
 
 
 def _handed_out(analyser: Analyser, quantities: list[Quantity]) -> list[Obs]:
     for warning in analyser.findings.warnings:
-        warnings.warn(warning, stacklevel=4)
+        warnings.warn(warning, stacklevel=5)
     handout = Handout(quantities)
     return [handout.obs(quantity, ErrorAnalysis(quantity, analyser.tail)) for quantity in quantities]

@@ -12,13 +12,12 @@ from cstardb_compute.schema.physics import Lattice
 Number = Any
 
 HBAR_C_MEV_FM = 197.3269804
-SQRT_8T0_FM = 0.415
 PUBLISHED_LINE = {"phi0": 0.0, "phi1": 2.13, "phi2": 2.37, "phi3": 12.1}
 
 _XI_OF_CUBE = -1.747564594633, -2.519356152089
 
 
-def lattice_spacing_fm(t0: Number, sqrt_8t0_fm: float = SQRT_8T0_FM) -> Number:
+def lattice_spacing_fm(t0: Number, sqrt_8t0_fm: float) -> Number:
     return sqrt_8t0_fm / (8 * t0) ** 0.5
 
 

@@ -1,20 +1,26 @@
-"""Stores an analysis with exactly the rows that it used, and lists those stored."""
+"""What an analysis has found, which is stored with exactly the rows that it used."""
 
 import hashlib
 import json
-from dataclasses import dataclass, field
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, fields
 from itertools import product
 from typing import Any
 
 from sqlalchemy import select
 from sqlalchemy.orm import Session, selectinload
 
-from cstardb.ensembles.selection import current_cuts
-from cstardb.records.results import Estimate, StoredAnalysis
+from cstardb.ensembles.definition import find_ensemble
+from cstardb.ensembles.selection import Selection, current_cuts
+from cstardb.options.analysis import Settings
+from cstardb.records.results import Analysis, Estimate, StoredAnalysis
 from cstardb.storage import models
 from cstardb.storage.activities import may_contribute, record_activity
 from cstardb.storage.bulk_rows import insert_rows
+from cstardb.storage.database import Database
 from cstardb.storage.models.views import stale_analysis
+from cstardb.text.notation import some
 from cstardb_compute.schema.environment import current_environment
 
 NOT_STORED = 0
@@ -22,6 +28,7 @@ NOT_STORED = 0
 
 IS_STALE = select(stale_analysis).where(stale_analysis.c.analysis_id == models.Analysis.id).exists()
 
+_MOST_NAMED = 6
 _STORED = (
     "value",
     "error",
@@ -41,9 +48,6 @@ _STORED = (
 class Findings:
     estimates: dict[str, Estimate] = field(default_factory=dict)
     unavailable: dict[str, str] = field(default_factory=dict)
-    to_supply: list[str] = field(default_factory=list)
-    """Those of the reasons that further work would remove."""
-    warnings: list[str] = field(default_factory=list)
     configuration_ids: set[int] = field(default_factory=set)
     result_ids: set[int] = field(default_factory=set)
     other_ensemble_ids: set[int] = field(default_factory=set)
@@ -52,30 +56,69 @@ class Findings:
     assumes_signs: bool = False
     is_weighted: bool = False
     """Whether a sign, a factor or an imported weight has entered."""
+    _warnings: dict[tuple[str, str], list[str]] = field(default_factory=dict)
+    """The names that stand between the start and the end of each."""
 
     def weighting(self, requested: str) -> str:
         return requested if self.is_weighted or self.assumes_signs else "unweighted"
 
+    @property
+    def warnings(self) -> list[str]:
+        return [
+            f"{start} {some(names, _MOST_NAMED)} {end}" if names else start
+            for (start, end), names in self._warnings.items()
+        ]
+
     def warn(self, message: str) -> None:
-        if message not in self.warnings:
-            self.warnings.append(message)
+        self._warnings.setdefault((message, ""), [])
+
+    def warn_of(self, start: str, name: str, end: str) -> None:
+        """Warnings that differ only in the name become one."""
+        if name not in (names := self._warnings.setdefault((start, end), [])):
+            names.append(name)
 
     def include(self, other: "Findings", ensemble: models.Ensemble) -> None:
         """What a formula has used of another ensemble."""
-        self.warnings += [
-            f"{ensemble.name}: {warning}" for warning in other.warnings if warning not in self.warnings
-        ]
+        own = self.warnings
+        for warning in other.warnings:
+            if warning not in own:
+                self.warn(f"{ensemble.name}: {warning}")
         self.configuration_ids |= other.configuration_ids
         self.result_ids |= other.result_ids
         self.is_weighted |= other.is_weighted or other.assumes_signs
         self.other_ensemble_ids.add(ensemble.id)
 
 
-def store_analysis(
-    session: Session, ensemble: models.Ensemble, settings: dict[str, Any], findings: Findings
-) -> int:
+def said_once(messages: Mapping[str, Iterable[str]]) -> list[str]:
+    """The messages about several ensembles or analyses, each with the names of all that it concerns."""
+    concerned = defaultdict[str, dict[str, None]](dict)
+    for name, own in messages.items():
+        for message in own:
+            concerned[message][name] = None
+    return [f"{', '.join(names)}: {message}" for message, names in concerned.items()]
+
+
+def store_analysis(database: Database, name: str, settings: Settings, findings: Findings) -> Analysis:
+    with database.write() as session:
+        key = _store(session, find_ensemble(session, name), settings, findings)
+    weighting = findings.weighting(settings.weighting)
+    return Analysis(key, name, weighting, findings.estimates, tuple(findings.warnings), findings.unavailable)
+
+
+def _parameters(settings: Settings) -> dict[str, Any]:
+    """Every option of an analysis, with one spelling for each choice."""
+    given = {option.name: getattr(settings, option.name) for option in fields(Settings)}
+    del given["assume_positive"], given["unweighted"]
+    return (
+        {"weighting": settings.weighting}
+        | given
+        | Selection.of(settings.configs, settings.replicas).parameters
+    )
+
+
+def _store(session: Session, ensemble: models.Ensemble, settings: Settings, findings: Findings) -> int:
     """Gives its id, which for an exact repeat is that of the first time."""
-    parameters = {"observables": list(findings.estimates)} | settings
+    parameters = {"observables": list(findings.estimates)} | _parameters(settings)
     parameters["thermalised_from"] = current_cuts(session, ensemble.simulation_id)
     if findings.formulas:
         parameters["formulas"] = findings.formulas
@@ -95,7 +138,7 @@ def store_analysis(
     analysis = models.Analysis(
         ensemble_id=ensemble.id,
         activity_id=record_activity(session, "analyse", parameters, about=[ensemble.id]).id,
-        weighting=findings.weighting(settings["weighting"]),
+        weighting=findings.weighting(settings.weighting),
         warnings=findings.warnings,
         fingerprint=fingerprint,
         values=[

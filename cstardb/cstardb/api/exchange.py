@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Annotated, Literal
 
 from cstardb.api.base import OpenCatalogue
-from cstardb.api.results import settings_of
 from cstardb.ensembles.selection import Selection
 from cstardb.errors import CstardbError
 from cstardb.options.analysis import AssumePositive, ExportResults
@@ -122,10 +121,9 @@ class ExchangeMethods(OpenCatalogue):
         from cstardb.analysis.analyser import analyse
         from cstardb.exports.results import export_results
 
-        work = partial(
-            analyse, self._database, options.name, listed(options.observables), settings_of(options)
+        return export_results(
+            partial(analyse, self._database, options), Path(options.file), self._output(options.force)
         )
-        return export_results(work, Path(options.file), self._output(options.force))
 
     def export_weights(
         self,

@@ -1,14 +1,13 @@
 """The methods for weights, analyses and reports, and for looking into the catalogue."""
 
-from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from cstardb.api.base import OpenCatalogue, find_ensemble
 from cstardb.ensembles.selection import Selection
 from cstardb.errors import CstardbError
-from cstardb.options.analysis import Analyse, Correlator, EffectiveMasses, Report, Settings, Tune
-from cstardb.options.common import AnyName, Configs, Name, Progress, Replicas, listed
+from cstardb.options.analysis import Analyse, Correlator, EffectiveMasses, Report, Tune
+from cstardb.options.common import AnyName, Configs, Name, Progress, Replicas
 from cstardb.options.declaration import Usage, takes
 from cstardb.records.exchange import Verification
 from cstardb.records.results import Analysis, Formula, ProvenanceNode, StoredAnalysis, Tuning, WeightInfo
@@ -18,12 +17,6 @@ if TYPE_CHECKING:
 
 FormulaName = Annotated[Name, "The name of the new observable."]
 FormulaText = Annotated[str | None, Usage("FORMULA"), "The formula, in quotes."]
-
-
-def settings_of(options: Settings) -> Any:
-    from cstardb.analysis import settings
-
-    return settings.Settings.of(**{field.name: getattr(options, field.name) for field in fields(Settings)})
 
 
 class ResultMethods(OpenCatalogue):
@@ -49,7 +42,7 @@ class ResultMethods(OpenCatalogue):
         """
         from cstardb.analysis.analyser import analyse
 
-        return analyse(self._database, options.name, listed(options.observables), settings_of(options))
+        return analyse(self._database, options)
 
     def analyses(self, ensemble: AnyName = None) -> list[StoredAnalysis]:
         """List the stored analyses, oldest first.
@@ -90,8 +83,7 @@ class ResultMethods(OpenCatalogue):
         from cstardb.analysis import curves
 
         with self._database.read() as session:
-            ensemble = find_ensemble(session, options.name)
-            return curves.correlator(session, ensemble, options.correlator, settings_of(options))
+            return curves.correlator(session, options)
 
     @takes(EffectiveMasses)
     def effective_masses(self, options: EffectiveMasses) -> "dict[float, Obs]":
@@ -99,8 +91,7 @@ class ResultMethods(OpenCatalogue):
         from cstardb.analysis import curves
 
         with self._database.read() as session:
-            ensemble = find_ensemble(session, options.name)
-            return curves.effective_masses(session, ensemble, options.meson, settings_of(options))
+            return curves.effective_masses(session, options)
 
     @takes(Tune)
     def tune(self, options: Tune) -> Tuning:
@@ -109,9 +100,9 @@ class ResultMethods(OpenCatalogue):
         The fits are linear. If you give only one name, they use that ensemble and its targets. More goals than κ's
         are met by least squares.
         """
-        from cstardb.analysis.tuning.inputs import tune
+        from cstardb.analysis.tuning import tune
 
-        return tune(self._database, listed(options.names), options.goals or {}, settings_of(options))
+        return tune(self._database, options)
 
     @takes(Report)
     def report(self, options: Report) -> Path:
@@ -123,9 +114,7 @@ class ResultMethods(OpenCatalogue):
         """
         from cstardb.report.writer import write_report
 
-        wanted = None if options.sign_config is None else str(options.sign_config)
-        output = self._output(options.force)
-        return write_report(listed(options.names), Path(options.folder), settings_of(options), wanted, output)
+        return write_report(options, self._output(options.force))
 
     def provenance(
         self,

@@ -19,7 +19,7 @@ from cstardb.physics import has_no_job
 from cstardb.text.value_checks import FROM_ZERO
 
 if TYPE_CHECKING:
-    from sqlalchemy import ColumnElement, TableClause
+    from sqlalchemy import ColumnElement, FromClause
     from sqlalchemy.orm import Session
 
     from cstardb.storage.models import Ensemble, Flavour
@@ -147,7 +147,7 @@ def current_cuts(session: Session, simulation_id: int) -> dict[str, int]:
 
 
 def is_of(
-    view: TableClause, ensemble: Ensemble, chosen: Sequence[Selected] | None = None
+    view: FromClause, ensemble: Ensemble, chosen: Sequence[Selected] | None = None
 ) -> ColumnElement[bool]:
     """Picks the results on the ensemble's configurations, and spares those beyond `chosen` where that is quicker."""
     from cstardb.ensembles.configurations import configurations_of
@@ -162,7 +162,7 @@ def is_of(
 
 
 def is_of_quark(
-    view: TableClause, ensemble: Ensemble, flavour: Flavour, chosen: Sequence[Selected] | None = None
+    view: FromClause, ensemble: Ensemble, flavour: Flavour, chosen: Sequence[Selected] | None = None
 ) -> ColumnElement[bool]:
     """Picks a flavour's rows from results that belong to a field, an operator and a κ."""
     is_its_own = (view.c.operator_id == flavour.operator_id) & (view.c.kappa == flavour.kappa)

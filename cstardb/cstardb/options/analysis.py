@@ -20,6 +20,12 @@ from cstardb.options.common import (
 from cstardb.options.declaration import Must, Usage
 from cstardb.text.value_checks import COUNT, INTEGER, POSITIVE
 
+SQRT_8T0_FM = 0.415
+
+_WINDOW = INTEGER.list_of("").where(
+    "two times, the first before the last", lambda x: len(x) == 2 and 0 <= x[0] < x[1]
+)
+_TAU_EXP = POSITIVE.where("a positive number, 0 or auto", lambda _: True)
 _SLICES = INTEGER.list_of("").where("a first and a last one", lambda x: len(x) == 2 and 0 <= x[0] <= x[1])
 
 AssumePositive = Annotated[bool, "Count a missing or undetermined sign as +1."]
@@ -72,7 +78,7 @@ class Settings(Selecting):
         Must(POSITIVE, "sqrt(8 t0)"),
         Usage("--sqrt-8t0 FM"),
         "The value of sqrt(8 t0) that sets the scale.",
-    ] = 0.415
+    ] = SQRT_8T0_FM
     tau_exp: Annotated[
         float | Literal["auto"] | None,
         Usage("TAU|auto", _read_tau_exp),
@@ -91,6 +97,17 @@ class Settings(Selecting):
         Usage("FIRST-LAST", _read_slices),
         "With open or SF boundaries, the time slices that count. Default: the central half.",
     ] = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        windows = {x: _WINDOW.check(f"the fit window of {x}", own) for x, own in (self.windows or {}).items()}
+        object.__setattr__(self, "windows", windows)
+        if self.tau_exp not in (None, 0, "auto"):
+            object.__setattr__(self, "tau_exp", _TAU_EXP.check("tau_exp", self.tau_exp))
+
+    @property
+    def weighting(self) -> Literal["weighted", "assume-positive", "unweighted"]:
+        return "unweighted" if self.unweighted else "assume-positive" if self.assume_positive else "weighted"
 
 
 @dataclass(frozen=True)

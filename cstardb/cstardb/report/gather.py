@@ -3,29 +3,25 @@
 from contextlib import suppress
 from dataclasses import dataclass, field
 
-from sqlalchemy.orm import Session
-
-from cstardb.analysis.analyser import Analyser, conclude
+from cstardb.analysis.analyser import Analyser
 from cstardb.analysis.correlators import Measured
-from cstardb.analysis.fits import least_squares
-from cstardb.analysis.formulas.syntax import quoted
 from cstardb.analysis.names import BUILT_IN, QUARKS
-from cstardb.analysis.settings import Settings
 from cstardb.analysis.statistics.gamma import NO_TAIL, Tail
 from cstardb.analysis.statistics.quantity import Quantity
-from cstardb.analysis.stored import NOT_STORED
+from cstardb.analysis.stored import NOT_STORED, Findings, store_analysis
 from cstardb.audit import provenance
 from cstardb.audit.overview import describe_ensemble
 from cstardb.ensembles.definition import find_ensemble
-from cstardb.ensembles.selection import Selected, all_configurations, remedy
+from cstardb.ensembles.selection import Selection, all_configurations
 from cstardb.errors import CstardbError
+from cstardb.jobs.status import status_of
+from cstardb.options.analysis import Settings
+from cstardb.records.edits import WorkStatus
 from cstardb.records.ensembles import EnsembleInfo
 from cstardb.records.results import Analysis, Estimate, ProvenanceNode
 from cstardb.report.histories import History, as_history, of_configurations, of_trajectories
 from cstardb.report.scans import ScanExample, most_eventful_scan
 from cstardb.storage.database import Database
-from cstardb.storage.models import Ensemble
-from cstardb.weights.rationals import current_spectra
 
 _MOST_CURVES = 24
 _MAIN_RESULTS = ("plaquette_su3", "plaquette_u1", "sign", "t0", "w0", "charge", "m_pi", "m_k0")
@@ -75,79 +71,43 @@ def gather(database: Database, name: str, settings: Settings, sign_config: str |
         subject.histories = of_configurations(session, ensemble, configurations)
         subject.trajectories = of_trajectories(session, ensemble)
         subject.scan = most_eventful_scan(session, ensemble, configurations, sign_config)
-        subject.missing = _missing_spectra(session, ensemble, configurations)
         try:
-            subject.chosen = len(settings.selection.thermalised(session, ensemble))
-            analyser = Analyser(session, ensemble, settings)
-            findings = analyser.run(())
+            findings = _analyse(subject, Analyser(session, ensemble, settings))
         except CstardbError as refusal:
-            subject.refusal = " ".join(str(refusal).split())
-            subject.missing.insert(0, subject.refusal)
-            subject.provenance = (
-                provenance.of_ensemble(session, ensemble, settings.selection)
-                if configurations
-                else subject.provenance
-            )
-            return subject
-        subject.quantities, subject.tail = analyser.quantities, analyser.tail
+            findings, subject.refusal = None, " ".join(str(refusal).split())
+    if findings:
+        subject.analysis = store_analysis(database, name, settings, findings)
         subject.assumes_signs = findings.assumes_signs or settings.unweighted
-        _add_curves(subject, analyser)
-        subject.missing += findings.to_supply + _partly_measured(
-            findings.estimates, analyser.averager.configurations, ensemble
-        )
-    subject.analysis = conclude(database, name, settings, findings)
+    subject.missing = [_gap(work) for work in status_of(database, name) if work.missing or work.failed]
+    if subject.refusal and not subject.missing:
+        subject.missing = [subject.refusal]
     with database.read() as session:
-        if subject.analysis.id == NOT_STORED:
-            subject.provenance = provenance.of_ensemble(
-                session, find_ensemble(session, name), settings.selection
-            )
-        else:
+        if subject.analysis and subject.analysis.id != NOT_STORED:
             stored = provenance.find_analysis(session, subject.analysis.id)
             subject.provenance = provenance.of_analysis(session, stored)
+        elif configurations:
+            selection = Selection.of(settings.configs, settings.replicas)
+            with suppress(CstardbError):  # The selection may suit only other ensembles of the report.
+                subject.provenance = provenance.of_ensemble(session, find_ensemble(session, name), selection)
     return subject
 
 
-def _partly_measured(estimates: dict[str, Estimate], chosen: list[Selected], ensemble: Ensemble) -> list[str]:
-    gaps = []
-    for job, observables in (("flow", ["t0"]), ("mesons", [f"{meson}_box" for meson in QUARKS])):
-        if (
-            fewest := min((estimates[x].n for x in observables if x in estimates), default=len(chosen))
-        ) < len(chosen):
-            gaps.append(
-                f"only {fewest} of {len(chosen)} configurations have {job} data; "
-                + remedy(job, ensemble, chosen)
-            )
-    return gaps
-
-
-def _add_curves(subject: Subject, analyser: Analyser) -> None:
-    observables, seen = analyser.observables, set[Measured]()
+def _analyse(subject: Subject, analyser: Analyser) -> Findings:
+    """Gives the subject what its figures need."""
+    subject.chosen = len(analyser.inputs.configurations)
+    findings, observables, seen = analyser.run(()), analyser.observables, set[Measured]()
+    subject.quantities, subject.tail = analyser.quantities, analyser.tail
     with suppress(CstardbError):
-        charges = zip(
-            observables.scale.su3.sample.configurations, observables.scale.charge_history(), strict=True
-        )
-        subject.histories["charge at t0"] = as_history(dict(charges))
-    masses = {f"{meson}_box": meson for meson in QUARKS}
-    masses |= {f"mass({quoted(name)})": name for name in sorted(observables.correlators.imported)}
-    for mass, name in masses.items():
+        subject.histories["charge at t0"] = as_history(observables.scale.charge_history())
+    for mass, name in ({f"{meson}_box": meson for meson in QUARKS} | analyser.imported_masses).items():
         with suppress(CstardbError):
-            if (measured := observables.mesons.correlator(name)) not in seen and len(seen) < _MOST_CURVES:
+            if (measured := observables.correlators[name]) not in seen and len(seen) < _MOST_CURVES:
                 seen.add(measured)
-                subject.effective_masses[mass] = least_squares.effective_masses(
-                    observables.masses.folded(measured)
-                )
+                subject.effective_masses[mass] = observables.masses.effective_masses(name)
+    return findings
 
 
-def _missing_spectra(session: Session, ensemble: Ensemble, configurations: list[Selected]) -> list[str]:
-    spectra = [
-        current_spectra(session, ensemble, flavour) for flavour in ensemble.flavours if flavour.rational
-    ]
-    unchecked = [
-        c for c in configurations if c.thermalised and any(c.field_id not in known for known in spectra)
-    ]
-    if not unchecked:
-        return []
-    return [
-        f"the spectral range is unchecked on {len(unchecked)} configurations; "
-        + remedy("spectrum", ensemble, unchecked)
-    ]
+def _gap(status: WorkStatus) -> str:
+    lacking = status.missing + status.failed
+    gap = f"{status.work} is missing on {lacking} of {status.done + status.running + lacking} configurations"
+    return f"{gap}; run: {status.command}" if status.command else gap

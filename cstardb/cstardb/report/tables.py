@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from cstardb.records.results import Estimate
 from cstardb.report.gather import Subject
-from cstardb.text.notation import with_error
+from cstardb.text.notation import in_quark_order, with_error
 from cstardb.weights.composition import Weighting
 
 
@@ -67,12 +67,12 @@ _RESULTS = {
         Heading("m_pi_l", "m(π±)·L", r"$m_{\pi^\pm} L$"),
         Heading("sign", "mean sign"),
     ],
-    ("masses", "Masses in MeV"): [
-        Heading("m_pi_mev", "π±", r"$m_{\pi^\pm}$"),
-        Heading("dm_k_mev", "K⁰ − K±", r"$m_{K^0} - m_{K^\pm}$"),
-        Heading("m_d0_mev", "D⁰", "$m_{D^0}$"),
-        Heading("dm_d_mev", "D± − D⁰", r"$m_{D^\pm} - m_{D^0}$"),
-        Heading("photon_mev", "π√3/L", r"$\pi\sqrt{3}/L$"),
+    ("masses", "Masses"): [
+        Heading("m_pi_mev", "π± [MeV]", r"$m_{\pi^\pm}$ [MeV]"),
+        Heading("dm_k_mev", "K⁰ − K± [MeV]", r"$m_{K^0} - m_{K^\pm}$ [MeV]"),
+        Heading("m_d0_mev", "D⁰ [MeV]", "$m_{D^0}$ [MeV]"),
+        Heading("dm_d_mev", "D± − D⁰ [MeV]", r"$m_{D^\pm} - m_{D^0}$ [MeV]"),
+        Heading("photon_mev", "π√3/L [MeV]", r"$\pi\sqrt{3}/L$ [MeV]"),
     ],
     ("phis", "Tuning observables"): [Heading(f"phi{n}", f"φ{'₀₁₂₃'[n]}", rf"$\phi_{n}$") for n in range(4)],
 }
@@ -84,12 +84,12 @@ _WEIGHTINGS = {
 
 def build_tables(subjects: Sequence[Subject], weighting: Weighting) -> list[Table]:
     published = (_results(key, title, own, subjects, weighting) for (key, title), own in _RESULTS.items())
-    further = _own_observables(subjects, weighting)
-    return [_parameters(subjects, weighting), *published, *[further] * bool(further.rows)]
+    tables = [_parameters(subjects, weighting), *published, _own_observables(subjects, weighting)]
+    return [table for table in tables if table.rows]
 
 
 def _parameters(subjects: Sequence[Subject], weighting: Weighting) -> Table:
-    flavours = list(dict.fromkeys(flavour.name for subject in subjects for flavour in subject.info.flavours))
+    flavours = in_quark_order(flavour.name for subject in subjects for flavour in subject.info.flavours)
     headings = [
         _NAME,
         Heading("lattice", "lattice"),
@@ -105,14 +105,15 @@ def _parameters(subjects: Sequence[Subject], weighting: Weighting) -> Table:
     table = Table("parameters", "Parameters", headings)
     for position, subject in enumerate(subjects):
         info = subject.info
-        kappas = {flavour.name: flavour.kappa for flavour in info.flavours}
+        own = sorted(info.flavours, key=lambda flavour: flavours.index(flavour.name))
+        kappas = {flavour.name: flavour.kappa for flavour in own}
         numbers = [
             info.su3["beta"] if info.su3 else None,
             info.u1["alpha"] if info.u1 else 0,
             *map(kappas.get, flavours),
             subject.chosen,
-            _shared(flavour.csw_su3 for flavour in info.flavours if info.su3),
-            _shared(flavour.csw_u1 for flavour in info.flavours if info.u1 and flavour.qhat),
+            _shared(flavour.csw_su3 for flavour in own if info.su3),
+            _shared(flavour.csw_u1 for flavour in own if info.u1 and flavour.qhat),
         ]
         cells = [Cell("") if number is None else Cell(str(number), True, position) for number in numbers]
         boundaries = [Cell(info.time_boundary), Cell(str(info.cstar), True)]

@@ -7,6 +7,7 @@ from datetime import datetime
 import jinja2
 from markupsafe import Markup, escape
 
+from cstardb.analysis.names import unit_of
 from cstardb.text.notation import and_more, with_error
 
 _SUBSCRIPT = re.compile(r"\b(α|τ|c)_(R|int|exp|sw)\b")
@@ -18,7 +19,7 @@ def environment(*folders: str) -> jinja2.Environment:
     loader = jinja2.ChoiceLoader([jinja2.PackageLoader("cstardb", folder) for folder in (*folders, "report")])
     found = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
     found.filters |= {"plain": plain, "symbols": symbols, "advice": advice}
-    found.globals |= {"with_error": with_error, "and_more": and_more}
+    found.globals |= {"with_error": with_error, "with_unit": with_unit, "and_more": and_more}
     return found
 
 
@@ -37,6 +38,10 @@ def plain(value: object) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     return "" if value is None else str(value)
+
+
+def with_unit(observable: str, value: float, error: float | None) -> str:
+    return f"{with_error(value, error)} {unit_of(observable)}".rstrip()
 
 
 def symbols(text: str) -> Markup:

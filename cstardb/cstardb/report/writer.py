@@ -11,13 +11,15 @@ from matplotlib.figure import Figure
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cstardb.analysis.bulk_region import check_slices
-from cstardb.analysis.settings import Settings
+from cstardb.analysis.analyser import check_windows
+from cstardb.analysis.observables import check_slices
+from cstardb.analysis.stored import said_once
 from cstardb.ensembles.definition import find_ensemble
 from cstardb.ensembles.selection import Selection, all_configurations
 from cstardb.errors import CstardbError
-from cstardb.report import chain_figures as chain
-from cstardb.report import figures, table_formats
+from cstardb.options.analysis import Report, Settings
+from cstardb.options.common import listed
+from cstardb.report import figures, histories, scans, table_formats
 from cstardb.report.canvas import as_bytes, drawing
 from cstardb.report.files import PAGE, ReportFolder
 from cstardb.report.gather import Subject, gather
@@ -29,10 +31,13 @@ from cstardb.storage.output_files import Output
 from cstardb_compute.schema.environment import current_environment
 
 _OWN_FIGURES: dict[str, tuple[Callable[[Subject], Figure | None], str]] = {
-    "histories": (lambda s: chain.histories(s.histories, s.info.replicas, "configuration"), chain.HISTORIES),
+    "histories": (
+        lambda s: histories.draw(s.histories, s.info.replicas, "configuration"),
+        histories.HISTORIES,
+    ),
     "trajectories": (
-        lambda s: chain.histories(s.trajectories, s.info.replicas, "trajectory"),
-        chain.TRAJECTORIES,
+        lambda s: histories.draw(s.trajectories, s.info.replicas, "trajectory"),
+        histories.TRAJECTORIES,
     ),
     "autocorrelation": (
         figures.autocorrelations,
@@ -46,8 +51,8 @@ _OWN_FIGURES: dict[str, tuple[Callable[[Subject], Figure | None], str]] = {
         figures.fit_windows,
         "Masses against the start of the window, for fits of one state and of two. Bands show the results.",
     ),
-    "mass-scan": (lambda s: chain.mass_scan(s.scan), chain.MASS_SCAN),
-    "eigenvalue-flow": (lambda s: chain.eigenvalue_flow(s.scan), chain.EIGENVALUE_FLOW),
+    "mass-scan": (lambda s: scans.mass_scan(s.scan), scans.MASS_SCAN),
+    "eigenvalue-flow": (lambda s: scans.eigenvalue_flow(s.scan), scans.EIGENVALUE_FLOW),
 }
 _TABLE_FORMATS = {"tex": table_formats.as_latex, "md": table_formats.as_markdown, "csv": table_formats.as_csv}
 
@@ -57,43 +62,40 @@ class Picture(NamedTuple):
     png_base64: str
 
 
-def write_report(
-    names: Sequence[str], folder: Path, settings: Settings, sign_config: str | None, output: Output
-) -> Path:
-    database = output.database
-    if not names:
+def write_report(options: Report, output: Output) -> Path:
+    database, folder = output.database, Path(options.folder)
+    sign_config = None if options.sign_config is None else str(options.sign_config)
+    if not (names := list(dict.fromkeys(listed(options.names)))):
         raise CstardbError("name the ensembles or targets to report on")
     with database.read() as session:
         ensembles = [find_ensemble(session, name) for name in names]
-        _check_options(session, ensembles, settings)
-        scans = (
+        _check_options(session, ensembles, options)
+        examples = (
             most_eventful_scan(session, x, all_configurations(session, x), sign_config) for x in ensembles
         )
-        if sign_config is not None and not any(scans):
+        if sign_config is not None and not any(examples):
             raise CstardbError(
                 f"no configuration {sign_config} of {', '.join(names)} has a computed sign; "
                 "give --sign-config a number such as 12, or a label such as r1n12"
             )
     destination = ReportFolder(folder, output)
-    destination.write(
-        _render([gather(database, name, settings, sign_config) for name in dict.fromkeys(names)], settings)
-    )
+    destination.write(_render([gather(database, name, options, sign_config) for name in names], options))
     return folder / PAGE
 
 
 def _check_options(session: Session, ensembles: Sequence[Ensemble], settings: Settings) -> None:
     """What suits only some of the ensembles leaves gaps in the others' rows. What suits none is a mistake."""
-    settings.check_windows(session, ensembles)
+    check_windows(session, ensembles, settings)
     check_slices(max(ensembles, key=lambda own: own.simulation.size_0), settings.slices)
-    for name, (first, last) in settings.windows.items():
+    for name, (first, last) in (settings.windows or {}).items():
         if last > (limit := max(_last_time_to_fit(session, own) for own in ensembles)):
             raise CstardbError(f"the fit window {name}={first}-{last} must lie within 0-{limit}")
-    if settings.selection == Selection():
+    if (selection := Selection.of(settings.configs, settings.replicas)) == Selection():
         return
     refusals = []
     for ensemble in ensembles:
         try:
-            settings.selection.thermalised(session, ensemble)
+            selection.thermalised(session, ensemble)
         except CstardbError as refusal:
             refusals.append(str(refusal))
     if len(refusals) == len(ensembles):
@@ -143,6 +145,8 @@ def _render(subjects: list[Subject], settings: Settings) -> dict[str, bytes]:
         .render(
             subjects=subjects,
             tables=tables,
+            warnings=said_once({s.info.name: s.analysis.warnings for s in subjects if s.analysis}),
+            missing=said_once({s.info.name: s.missing for s in subjects}),
             overview=overview,
             pictures=pictures,
             settings=settings,

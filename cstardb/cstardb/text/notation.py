@@ -1,7 +1,7 @@
 """How values are written for people: numbers with their errors, and long lists."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 
 def with_error(value: float | None, error: float | None, digits: int = 2) -> str:
@@ -35,3 +35,11 @@ def some(items: Sequence[object], most: int = 8, separator: str = ", ", total: i
 def and_more(hidden: int) -> str:
     """The last entry of a list that is cut short."""
     return f"and {hidden} more"
+
+
+def in_quark_order(names: Iterable[str]) -> list[str]:
+    """Each flavour once, with those that are named after quarks in the order u, d, s, c. Others keep their places."""
+    flavours = list(dict.fromkeys(names))
+    quarks = [name for name in flavours if set(name) <= set("udsc")]
+    ordered = iter(sorted(quarks, key=lambda name: "udsc".index(name[0])))
+    return [next(ordered) if name in quarks else name for name in flavours]

@@ -10,6 +10,7 @@ from cstardb.analysis.names import BUILT_IN
 from cstardb.edits.doubts import raise_doubt
 from cstardb.ensembles.selection import all_configurations, describe
 from cstardb.errors import CstardbError
+from cstardb.options.analysis import Settings
 from cstardb.storage import models
 from cstardb.storage.activities import IMPORT_TABLE
 from cstardb.storage.bulk_rows import among
@@ -29,15 +30,11 @@ def replaced_built_ins(
 
 
 def _still_serves(session: Session, ensemble: models.Ensemble, name: str) -> bool:
-    from cstardb.analysis.observables import Observables
-    from cstardb.analysis.settings import Settings
+    from cstardb.analysis.analyser import Analyser
 
-    settings = Settings(unweighted=True)
     with suppress(CstardbError):
-        observables = Observables(
-            session, ensemble, settings.selection.thermalised(session, ensemble), settings
-        )
-        return name in observables.columns and name in observables[name].replaced
+        analyser = Analyser(session, ensemble, Settings(unweighted=True))
+        return name in analyser.inputs.column_names and name in analyser.observables[name].replaced
     return False
 
 

@@ -7,7 +7,7 @@ from urllib.parse import urlencode
 
 from sqlalchemy import select
 
-from cstardb.analysis.stored import IS_STALE
+from cstardb.analysis.stored import IS_STALE, said_once
 from cstardb.audit.overview import describe_ensemble
 from cstardb.edits.doubts import require_settled
 from cstardb.ensembles.definition import family_of
@@ -18,6 +18,7 @@ from cstardb.records.edits import Note
 from cstardb.records.ensembles import EnsembleInfo
 from cstardb.storage import models
 from cstardb.storage.models.views import ensemble_configuration
+from cstardb.text.notation import in_quark_order
 from cstardb.web import pictures
 from cstardb.web.overview import tag_cells
 from cstardb.web.page import Cell, Page, Picture, Row, Table, rounded
@@ -74,7 +75,8 @@ def _facts(visit: Visit, ensemble: models.Ensemble, info: EnsembleInfo) -> Row:
 
 
 def _flavours(info: EnsembleInfo) -> Iterator[Row]:
-    for flavour in info.flavours:
+    flavours = {flavour.name: flavour for flavour in info.flavours}
+    for flavour in map(flavours.__getitem__, in_quark_order(flavours)):
         yield {
             "flavour": flavour.name,
             **{
@@ -119,9 +121,7 @@ def _newest_results(visit: Visit, ensemble: models.Ensemble) -> tuple[list[Row],
         result_row(value) | {"weighting": x.weighting, "analysis": Cell(x.id, link=f"analyses/{x.id}")}
         for _, (x, value) in sorted(newest.items())
     ]
-    return rows, list(
-        dict.fromkeys(f"analysis {x.id}: {text}" for x, _ in newest.values() for text in x.warnings)
-    )
+    return rows, said_once({f"analysis {x.id}": x.warnings for x, _ in newest.values()})
 
 
 def _configurations(visit: Visit, ensemble: models.Ensemble) -> Table:

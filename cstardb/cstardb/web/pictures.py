@@ -9,35 +9,32 @@ from cstardb.audit.overview import describe_replicas
 from cstardb.ensembles.configurations import configurations_of
 from cstardb.ensembles.definition import replicas_of
 from cstardb.ensembles.selection import Selected, all_configurations
-from cstardb.report import chain_figures, histories
+from cstardb.report import histories, scans
 from cstardb.report.canvas import as_bytes, drawing, grid_of
-from cstardb.report.scans import most_eventful_scan
 from cstardb.storage import models
 from cstardb.web.page import Picture
 from cstardb.web.site import NotFound, Visit
 
-_OF_A_SCAN = {"mass-scan": chain_figures.mass_scan, "eigenvalue-flow": chain_figures.eigenvalue_flow}
+_OF_A_SCAN = {"mass-scan": scans.mass_scan, "eigenvalue-flow": scans.eigenvalue_flow}
 
 
 def of_chains(visit: Visit, ensemble: models.Ensemble) -> Iterator[Picture]:
     if visit.session.scalar(configurations_of(ensemble).limit(1)):
-        yield Picture(f"ensembles/{ensemble.id}/histories.png", chain_figures.HISTORIES)
+        yield Picture(f"ensembles/{ensemble.id}/histories.png", histories.HISTORIES)
     replicas = replicas_of(ensemble.simulation_id).with_only_columns(models.Replica.id)
     if visit.session.scalar(
         select(models.Trajectory.number).where(models.Trajectory.replica_id.in_(replicas)).limit(1)
     ):
-        yield Picture(f"ensembles/{ensemble.id}/trajectories.png", chain_figures.TRAJECTORIES)
+        yield Picture(f"ensembles/{ensemble.id}/trajectories.png", histories.TRAJECTORIES)
 
 
 def of_scans(visit: Visit, ensemble: models.Ensemble, chosen: Selected) -> Iterator[Picture]:
     folder = f"ensembles/{ensemble.id}/configurations/{chosen.configuration_id}"
     for flavour in ensemble.flavours:
-        if example := most_eventful_scan(visit.session, ensemble, [chosen], None, [flavour]):
-            yield Picture(f"{folder}/mass-scan-{flavour.position}.png", chain_figures.MASS_SCAN)
+        if example := scans.most_eventful_scan(visit.session, ensemble, [chosen], None, [flavour]):
+            yield Picture(f"{folder}/mass-scan-{flavour.position}.png", scans.MASS_SCAN)
             if any(point.modes for point in example.scan.points):
-                yield Picture(
-                    f"{folder}/eigenvalue-flow-{flavour.position}.png", chain_figures.EIGENVALUE_FLOW
-                )
+                yield Picture(f"{folder}/eigenvalue-flow-{flavour.position}.png", scans.EIGENVALUE_FLOW)
 
 
 def of_ensemble(visit: Visit, key: int, name: str) -> bytes:
@@ -54,7 +51,7 @@ def of_ensemble(visit: Visit, key: int, name: str) -> bytes:
         else:
             data, unit = histories.of_trajectories(session, ensemble), "trajectory"
         replicas = list(describe_replicas(session, ensemble.simulation_id))
-        return _png(lambda: chain_figures.histories(data, replicas, unit))
+        return _png(lambda: histories.draw(data, replicas, unit))
 
     return visit.remembered((name, key), make)
 
@@ -64,7 +61,7 @@ def of_scan(visit: Visit, key: int, number: int, name: str, flavour: int) -> byt
     flavours = [x for x in ensemble.flavours if x.position == flavour]
     if not (name in _OF_A_SCAN and flavours):
         raise NotFound("there is no such figure")
-    example = most_eventful_scan(visit.session, ensemble, [chosen], None, flavours)
+    example = scans.most_eventful_scan(visit.session, ensemble, [chosen], None, flavours)
     return visit.remembered((name, key, number, flavour), lambda: _png(lambda: _OF_A_SCAN[name](example)))
 
 

@@ -10,7 +10,7 @@ from cstardb.analysis.stored import IS_STALE
 from cstardb.audit import provenance
 from cstardb.audit.log import concerns, entries
 from cstardb.records.results import ProvenanceNode
-from cstardb.report.templates import plain
+from cstardb.report.templates import plain, with_unit
 from cstardb.storage.bulk_rows import among
 from cstardb.storage.models import Activity, Analysis, AnalysisValue, Ensemble, Job, Task
 from cstardb.text.notation import some, with_error
@@ -164,7 +164,11 @@ def _flattened(node: ProvenanceNode, depth: int = 0) -> Iterator[Row]:
 def result_row(value: AnalysisValue) -> Row:
     return {
         "observable": value.observable,
-        "result": Cell(with_error(value.value, value.error), style="number"),
+        "result": Cell(
+            with_error(value.value, value.error),
+            with_unit(value.observable, value.value, value.error),
+            style="number",
+        ),
         "value": value.value,
         "error": value.error,
         "tau_int": Cell(value.tau_int, with_error(value.tau_int, value.tau_int_error, 1), style="number"),

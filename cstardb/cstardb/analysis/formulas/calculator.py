@@ -3,20 +3,18 @@
 import difflib
 import math
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 from cstardb.analysis.formulas import syntax
 from cstardb.analysis.formulas.definitions import check_name
 from cstardb.analysis.formulas.syntax import Fitted, Name, Node, On, Operation, Slice
 from cstardb.analysis.observables import Observables
-from cstardb.analysis.settings import Settings
 from cstardb.analysis.statistics.gamma import error_of
 from cstardb.analysis.statistics.quantity import Quantity
 from cstardb.analysis.unavailable import NotMeasuredError, UnavailableError
-from cstardb.ensembles.definition import find_ensemble
-from cstardb.ensembles.selection import Selection
 from cstardb.errors import CstardbError
 
 _OPERATIONS: dict[str, Callable[..., Quantity]] = {
@@ -37,14 +35,25 @@ _SAFE_DENOMINATOR = 3
 
 
 class Calculator:
-    def __init__(self, home: Observables, settings: Settings, formulas: Mapping[str, str]) -> None:
-        self.home, self._settings, self.formulas = home, settings, dict(formulas)
+    def __init__(self, home: Observables) -> None:
+        self.home = home
         self.ensembles = {home.ensemble.name: home}
         """Those that a formula has named, too."""
         self.used: dict[str, str] = {}
         """The text of each formula that has entered a result."""
         self._known: dict[tuple[str, str], Quantity] = {}
         self._open: list[str] = []
+
+    @cached_property
+    def formulas(self) -> dict[str, str]:
+        """The defined ones, and those of the requests."""
+        return self.home.inputs.formulas()
+
+    def on(self, other: Observables) -> "Calculator":
+        """One with the same formulas."""
+        calculator = Calculator(other)
+        calculator.formulas = self.formulas
+        return calculator
 
     def register(self, request: str) -> str:
         """Gives the name of the result. An existing name wins over reading the text as a formula."""
@@ -81,15 +90,13 @@ class Calculator:
             return self.home.details(spelled)
         node = syntax.parse(self.formulas[name])
         return (
-            self.home.mesons.fit(node.correlator, node.window).details if isinstance(node, Fitted) else None
+            self.home.masses.fit(node.correlator, node.window).details if isinstance(node, Fitted) else None
         )
 
     def _named(self, name: str, where: Observables, depth: int) -> Quantity:
         if spelled := where.spelling(name):
-            if name in self.formulas:
-                where.averager.findings.warn(
-                    f"{name} is the imported column, and not the formula of that name"
-                )
+            if spelled in where.inputs.column_names and name in self.formulas:
+                where.findings.warn(f"{name} is the imported column, and not the formula of that name")
             return where[spelled]
         if name not in self.formulas:
             return self._unknown(name, where)
@@ -111,7 +118,7 @@ class Calculator:
             raise NotMeasuredError(
                 f"{name} is a correlator; ask for mass({word}), amplitude({word}) or {word}[t]"
             )
-        if name.lower() in where.of_other_quarks:
+        if name.lower() in where.inputs.columns_of_other_quarks:
             raise NotMeasuredError(
                 f"its program was given quark parameters that {where.ensemble.name} does not have, so its values "
                 f"belong to another target or the parent; `cstardb run program` computes it for {where.ensemble.name}"
@@ -132,11 +139,11 @@ class Calculator:
             case Name(name):
                 return self._named(name, where, depth)
             case On(ensemble, inner):
-                return self._evaluate(inner, self._on(ensemble), depth)
+                return self._evaluate(inner, self._observables_of(ensemble), depth)
             case Slice(name, time):
                 return where.slice(name, time)
             case Fitted(what, name, window):
-                state = where.mesons.fit(name, window)
+                state = where.masses.fit(name, window)
                 return state.mass if what == "mass" else state.amplitude
             case Operation(name, operands):
                 return self._apply(name, [self._evaluate(operand, where, depth) for operand in operands])
@@ -152,25 +159,19 @@ class Calculator:
             raise UnavailableError(f"on these data it needs {step}, which is not a finite number")
         denominator = last if name == "/" else operands[0] if name == "**" and last.value < 0 else None
         if denominator and abs(denominator.value) < _SAFE_DENOMINATOR * error_of(denominator):
-            self.home.averager.findings.warn(
+            self.home.findings.warn(
                 f"a denominator in {self._open[-1]} is compatible with zero, so its value and error are not reliable"
             )
         return result
 
-    def _on(self, name: str) -> Observables:
-        """The choice of configurations holds for the ensemble and its targets. Others have their own numbers."""
+    def _observables_of(self, name: str) -> Observables:
         if name not in self.ensembles:
-            session = self.home.averager.session
             try:
-                ensemble = find_ensemble(session, name)
-                is_related = ensemble.simulation_id == self.home.ensemble.simulation_id
-                chosen = (
-                    self.home.averager.configurations
-                    if is_related
-                    else Selection().thermalised(session, ensemble)
-                )
+                inputs = self.home.inputs.of(name)
             except CstardbError as error:
                 raise NotMeasuredError(str(error)) from None
-            settings = self._settings if is_related else replace(self._settings, slices=None)
-            self.ensembles[name] = Observables(session, ensemble, chosen, settings)
+            settings, is_related = self.home.settings, inputs.chosen is self.home.inputs.chosen
+            self.ensembles[name] = Observables(
+                inputs, settings if is_related else replace(settings, slices=None)
+            )
         return self.ensembles[name]

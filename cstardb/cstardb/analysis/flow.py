@@ -1,26 +1,22 @@
-"""The scales t0 and w0, and the coupling and the topological charge at t0."""
+"""What the gradient flow gives: the scales t0 and w0, and the coupling and the topological charge at t0."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from statistics import fmean
-from typing import Any
 
 import numpy as np
 from scipy.interpolate import BarycentricInterpolator, make_interp_spline
 from scipy.optimize import brentq
-from sqlalchemy import select
 
-from cstardb.analysis.averages import Averager
-from cstardb.analysis.flow.choice import flow_sets
+from cstardb.analysis.inputs import FlowRow, once
 from cstardb.analysis.physics import coupling_normalisation
-from cstardb.analysis.sample import Sample
+from cstardb.analysis.sample import Averager, Sample
 from cstardb.analysis.statistics.quantity import Quantity, Values, linear
 from cstardb.analysis.unavailable import NotMeasuredError, UnavailableError
-from cstardb.ensembles.selection import describe, remedy
-from cstardb.storage import models
-from cstardb.storage.bulk_rows import among, batches
+from cstardb.ensembles.selection import Selected, describe, remedy
+from cstardb.physics import listed
+from cstardb.storage.models import Ensemble
 
 REFERENCE_VALUE = 0.3
 
@@ -37,7 +33,7 @@ class Flow:
     charge: Values
     ends: Values
     """How far each configuration was flowed."""
-    first_id: int
+    first: FlowRow
 
     @property
     def t2_e(self) -> Values:
@@ -45,7 +41,7 @@ class Flow:
         return self.mean_curve(self.times**2 * self.e_clover)
 
     def mean_curve(self, table: Values) -> Values:
-        weights = self.sample.weights.values
+        weights = self.sample.weights
         return np.asarray(weights @ table / weights.sum())
 
     def around(self, t: float) -> tuple[slice, Values, Values]:
@@ -72,7 +68,7 @@ class Scale:
             raise NotMeasuredError(f"{self._averager.ensemble.name} has no SU(3) field, and so no t0")
         return self._load("su3", "SU(3)", lambda flow: bool(flow.t2_e.max() >= REFERENCE_VALUE))
 
-    @cached_property
+    @once
     def t0(self) -> Quantity:
         """Where t²⟨E⟩ = 0.3, for the clover density."""
         return self._crossing("t0", "t²E", self.su3.times**2 * self.su3.e_clover)
@@ -95,7 +91,7 @@ class Scale:
         above = int(np.argmax(curve >= REFERENCE_VALUE))
         if above < 2:
             raise UnavailableError(
-                f"{scale} lies before the first measurement of the flow", "run it with a smaller --every"
+                f"{scale} lies before the first measurement of the flow; run it with a smaller --every"
             )
 
         def excess(t: float) -> float:
@@ -112,22 +108,19 @@ class Scale:
         ensemble, usual = self._averager.ensemble, float(np.quantile(flow.ends, 0.5, method="higher"))
         if flow.ends.max() == flow.ends.min():
             return UnavailableError(
-                cause, "run the flow further: without --t-max, it goes on beyond t0 and w0"
+                f"{cause}; run the flow further: without --t-max, it goes on beyond t0 and w0"
             )
         goal = usual if usual > flow.ends.min() else flow.ends.max()
         short = [c for c, end in zip(flow.sample.configurations, flow.ends, strict=True) if end < goal]
-        first = self._averager.session.get_one(models.Flow, flow.first_id)
-        options = ("--step", f"{first.step:g}", "--every", str(first.every), "--t-max", f"{goal:g}")
+        options = ("--step", f"{flow.first.step:g}", "--every", str(flow.first.every), "--t-max", f"{goal:g}")
         shortest = [
             c for c, end in zip(flow.sample.configurations, flow.ends, strict=True) if end == flow.times[-1]
         ]
         return UnavailableError(
             f"{cause}. The flows of configurations {describe(shortest)} end there, while others go on to "
-            f"t = {goal:g}",
-            remedy("flow", ensemble, short, *options),
+            f"t = {goal:g}; {remedy('flow', ensemble, short, *options)}"
         )
 
-    @cached_property
     def alpha_r(self) -> Quantity:
         """t0²⟨E_U1(t0)⟩/𝒩(t0). The ratio is nearly flat in t, so that is what is interpolated."""
         if self._simulation.u1 is None:
@@ -136,7 +129,7 @@ class Scale:
             raise UnavailableError(
                 "the normalisation of alpha_r is known only for the Wilson U(1) action with periodic time"
             )
-        t0 = self.t0
+        t0 = self.t0()
         flow = self._load("u1", "U(1)", lambda flow: bool(flow.times[-1] >= t0.value))
         if flow.times[-1] < t0.value:
             raise self._too_short(flow, f"the U(1) flow ends at t = {flow.times[-1]:g}, before t0")
@@ -149,44 +142,82 @@ class Scale:
         return flow.at(t0, table)
 
     def charge(self, power: int = 1) -> Quantity:
-        mean, sectors = self.su3.at(self.t0, self.su3.charge**power), np.rint(self.charge_history())
+        mean, sectors = (
+            self.su3.at(self.t0(), self.su3.charge**power),
+            np.rint(list(self.charge_history().values())),
+        )
         # The noise within one sector says nothing. Only sector 0 may be all that a small volume has.
         return replace(mean, frozen={object(): 1.0}) if sectors[0] and not np.ptp(sectors) else mean
 
-    def charge_history(self) -> Values:
-        near, for_value, _ = self.su3.around(self.t0.value)
-        return self.su3.charge[:, near] @ for_value
-
-    def _points(self, flow_ids: Iterable[int]) -> dict[int, list[tuple[float, float, float]]]:
-        """The time, the action density and the charge, by flow."""
-        point, points = models.FlowPoint, defaultdict(list)
-        densities: Any = point.slices if self._slices else point.e_clover
-        query = select(point.flow_id, point.t, densities, point.charge)
-        for batch in batches(flow_ids):
-            chosen = query.where(among(point.flow_id.expression, batch)).order_by(point.flow_id, point.t)
-            for key, t, density, charge in self._averager.session.connection().execute(chosen).all():
-                mean = fmean(density["e_clover"][x0] for x0 in self._slices) if self._slices else density
-                points[key].append((t, mean, charge or 0.0))
-        return points
+    def charge_history(self) -> dict[Selected, float]:
+        """At t0."""
+        near, for_value, _ = self.su3.around(self.t0().value)
+        return dict(zip(self.su3.sample.configurations, self.su3.charge[:, near] @ for_value, strict=True))
 
     def _load(self, group: str, group_name: str, goes_far_enough: Callable[[Flow], bool]) -> Flow:
-        """Flows that are not current stand in for the current ones only if they go far enough."""
-        averager, sets = self._averager, flow_sets(self._averager, group, group_name)
-        while True:
-            ids, warning = next(sets)
-            sample, points = averager.sample(ids), self._points(ids.values())
-            length = min(map(len, points.values()))
-            table = sample.table({key: points[flow_id][:length] for key, flow_id in ids.items()})
-            ends = sample.table({key: points[flow_id][-1][0] for key, flow_id in ids.items()})
-            flow = Flow(sample, table[0, :, 0], table[..., 1], table[..., 2], ends, min(ids.values()))
-            if not warning or goes_far_enough(flow):
-                break
-        averager.findings.result_ids.update(ids.values())
-        if warning:
-            averager.findings.warn(warning)
+        """The current flows. If their steps differ, a complete set of others stands in if it goes far enough."""
+        inputs, findings = self._averager.inputs, self._averager.findings
+        if not (rows := inputs.chosen.current_flows(group)):
+            raise self._averager.not_measured(f"{group_name} flow", "flow")
+        require_isotropic(inputs.ensemble, "a scale from the flow")
+        current, settings = (
+            {row.configuration_id: row for row in rows},
+            defaultdict[str, list[Selected]](list),
+        )
+        for configuration in inputs.configurations:
+            if row := current.get(configuration.configuration_id):
+                settings[_setting(row)].append(configuration)
+        if len(settings) == 1:
+            flow = self._tabulate(rows)
+        else:
+            steps = ", and ".join(f"{setting} on {describe(own)}" for setting, own in settings.items())
+            for rows in _complete_sets(inputs.chosen.all_flows(group), set(current)):
+                if goes_far_enough(flow := self._tabulate(rows)):
+                    break
+            else:
+                raise UnavailableError(
+                    f"the {group_name} flows have different steps: {steps}; "
+                    "flow them alike and equally far with --again, or choose with --configs"
+                )
+            findings.warn(
+                f"the {group_name} flows with {_setting(flow.first)} are used, since all configurations have one; "
+                f"the current ones have {steps}"
+            )
+        findings.result_ids.update(row.id for row in rows)
         if self._slices:
-            averager.findings.warn(
+            findings.warn(
                 f"with {self._simulation.time_boundary} time boundaries, the action density is averaged over the "
                 f"slices {self._slices[0]}-{self._slices[-1]}; --slices sets them"
             )
         return flow
+
+    def _tabulate(self, rows: list[FlowRow]) -> Flow:
+        sample = self._averager.sample({row.configuration_id for row in rows})
+        points = self._averager.inputs.chosen.flow_points(tuple(row.id for row in rows), self._slices)
+        length = min(map(len, points.values()))
+        table = sample.table({row.configuration_id: points[row.id][:length] for row in rows})
+        ends = sample.table({row.configuration_id: points[row.id][-1, 0] for row in rows})
+        return Flow(sample, table[0, :, 0], table[..., 1], table[..., 2], ends, min(rows, key=lambda x: x.id))
+
+
+def require_isotropic(ensemble: Ensemble, what: str) -> None:
+    if settings := ensemble.simulation.further.anisotropy:
+        raise UnavailableError(
+            f"{ensemble.name} has {listed(settings)}, and {what} on an anisotropic lattice needs "
+            "the renormalised anisotropy, which cstardb does not know. Work it out in a formula, or import it "
+            "with `cstardb import table --replace`"
+        )
+
+
+def _complete_sets(flows: list[FlowRow], wanted: set[int]) -> list[list[FlowRow]]:
+    """For each setting that all these configurations have, their last flows. The set that goes furthest is first."""
+    found: dict[str, dict[int, FlowRow]] = defaultdict(dict)
+    for row in flows:
+        if row.configuration_id in wanted:
+            found[_setting(row)][row.configuration_id] = row
+    complete = [list(own.values()) for own in found.values() if own.keys() == wanted]
+    return sorted(complete, key=lambda rows: min((row.t_max, row.id) for row in rows), reverse=True)
+
+
+def _setting(flow: FlowRow) -> str:
+    return f"step {flow.step:g} every {flow.every}"

@@ -1,16 +1,28 @@
-"""The κ's at which linear fits of the observables reach their goals, or come closest to them."""
+"""`tune`: the κ's at which linear fits of the observables reach their goals, or come closest to them."""
 
 import shlex
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
 
+from cstardb.analysis.analyser import Analyser, check_windows
+from cstardb.analysis.physics import PUBLISHED_LINE
+from cstardb.analysis.quark_roles import roles
 from cstardb.analysis.statistics.as_obs import Handout
-from cstardb.analysis.statistics.gamma import Covariance, ErrorAnalysis, Goodness, Tail, error_of
+from cstardb.analysis.statistics.gamma import Covariance, ErrorAnalysis, Goodness, Mode, Tail, error_of
 from cstardb.analysis.statistics.quantity import Quantity, Values, linear
+from cstardb.analysis.stored import said_once, store_analysis
+from cstardb.ensembles.definition import family_of, find_ensemble
 from cstardb.errors import CstardbError
+from cstardb.options.analysis import Tune
+from cstardb.options.common import listed
 from cstardb.records.results import ProposedKappa, Tuning
+from cstardb.storage.database import Database
+from cstardb.storage.models import Ensemble
+from cstardb.text.notation import in_quark_order
+from cstardb.text.value_checks import NUMBER
 from cstardb_compute.schema.physics import bare_mass
 
 _SIGNIFICANCE = 2.0
@@ -23,7 +35,64 @@ Line = list[Quantity]
 """An observable at the centre of the fitted masses, and its slope in each."""
 
 
-def propose(
+def tune(database: Database, options: Tune) -> Tuning:
+    """A single name stands for that ensemble and those of its targets that can be analysed."""
+    if not (names := listed(options.names)):
+        raise CstardbError("name the ensembles or targets to tune from")
+    with database.read() as session:
+        named = [find_ensemble(session, name) for name in dict.fromkeys(names)]
+        ensembles = family_of(session, named[0]) if len(named) == 1 else named
+        for ensemble in ensembles:
+            if _theory(ensemble) != _theory(named[0]):
+                raise CstardbError(
+                    f"{ensemble.name} differs from {named[0].name} in more than its masses and its volume"
+                )
+        check_windows(session, ensembles, options)
+        kappas = {x.name: {flavour.name: flavour.kappa for flavour in x.flavours} for x in ensembles}
+        goals = {phi: NUMBER.check(phi, x) for phi, x in (options.goals or _default_goals(named[0])).items()}
+        parent = named[0].simulated.name
+    results, analyses, left_out, modes = {}, {}, list[str](), list[Mode]()
+    for name in kappas:
+        try:
+            with database.read() as session:
+                analyser = Analyser(session, find_ensemble(session, name), options)
+                findings = analyser.run(list(goals))
+        except CstardbError as error:
+            if name in names:
+                raise
+            left_out.append(f"{name} is left out: {str(error).splitlines()[0].rstrip(':')}")
+            continue
+        results[name] = list(analyser.quantities.values())
+        analyses[name] = store_analysis(database, name, options, findings)
+        modes += analyser.tail.modes
+        tail = replace(analyser.tail, modes=tuple(modes))
+    tuning = _propose(parent, {name: kappas[name] for name in results}, results, goals, tail)
+    return replace(
+        tuning,
+        warnings=(*tuning.warnings, *left_out, *said_once({x: own.warnings for x, own in analyses.items()})),
+        analyses={name: own.id for name, own in analyses.items()},
+    )
+
+
+def _theory(ensemble: Ensemble) -> object:
+    simulation = ensemble.simulation
+    quarks = [(f.name, f.multiplicity, f.operator_id) for f in ensemble.flavours]
+    return simulation.su3, simulation.u1, quarks, simulation.further.unimplemented
+
+
+def _default_goals(ensemble: Ensemble) -> dict[str, float]:
+    """Those goals of the RC* paper's line of constant physics that the flavours can move."""
+    quark = roles(ensemble.flavours).get
+    applies = {
+        "phi0": quark("s") is not quark("d"),
+        "phi1": True,
+        "phi2": quark("u") is not quark("d") and ensemble.simulation.groups.u1,
+        "phi3": quark("c") is not None,
+    }
+    return {phi: value for phi, value in PUBLISHED_LINE.items() if applies[phi]}
+
+
+def _propose(
     parent: str,
     kappas: Mapping[str, Mapping[str, float]],
     results: Mapping[str, Sequence[Quantity]],
@@ -49,6 +118,7 @@ def propose(
     lines = [_fit(design, points, tail) for points in zip(*results.values(), strict=True)]
     shifts, goodness = _solve(lines, np.array(list(goals.values())), tail)
     proposals = {f: _kappa(f, centre[k] + spread[k] * shifts[k]) for k, f in enumerate(flavours)}
+    proposals = {f: proposals[f] for f in in_quark_order(flavours)}
     warnings = []
     if far := [f for f, shift in zip(flavours, shifts, strict=True) if abs(shift.value) > _FAR_EXTRAPOLATION]:
         warnings.append(

@@ -1,1 +1,0 @@
-"""What the gradient flow gives: the scales t0 and w0, the coupling and the topological charge."""

@@ -1,1 +1,0 @@
-"""`tune`: the κ's at which observables reach given values."""
