@@ -2,18 +2,16 @@
 
 from collections import defaultdict
 from datetime import datetime
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, delete, or_, select
 from sqlalchemy.exc import IntegrityError
 from sqlalchemy.orm import Session
 
-from cstardb.archive.identity import Identities
-from cstardb.archive.lineage import PAIRED, Lineage
+from cstardb.archive.conflicts import ConflictError
+from cstardb.archive.identity import PAIRED, Identities, Lineage
 from cstardb.edits.dependants import PHYSICS, dependent_results, misfitting, outdating, retractions
 from cstardb.edits.unknown_cf import fills_in_cf
-from cstardb.errors import CstardbError
 from cstardb.storage.changes import Slot, Step, logged
 from cstardb.storage.editing import IN_PLACE, apply_steps, present_values, write_values
 from cstardb.storage.models import Activity, Change, Ensemble, Flavour, Rational, Simulation
@@ -37,7 +35,7 @@ class Adopted(NamedTuple):
     by_catalogue: bool
 
 
-def align(archive: Connection, catalogue: Session, path: Path) -> list[Adopted]:
+def align(archive: Connection, catalogue: Session) -> list[Adopted]:
     """The newest edit of a slot holds. Two that give the theory different parameters are left as a conflict."""
     theirs = Session(archive)
     # A retraction that was never lifted travels as any other row.
@@ -52,38 +50,43 @@ def align(archive: Connection, catalogue: Session, path: Path) -> list[Adopted]:
         for name, ids in identities.ids.items()
     }
     ours, their_log = _log(catalogue), _log(theirs)
-    slots = {x for x in ours if x.id in there[x.record]}
-    slots |= {
-        y for x in their_log if (y := x._replace(id=identities.ids[x.record][x.id])).id in there[x.record]
-    }
-    twins = {slot: slot._replace(id=there[slot.record][slot.id]) for slot in slots}
-    adopted = []
-    for side, by_catalogue in ((catalogue, True), (theirs, False)):
-        now, steps = present_values(side, twins if by_catalogue else twins.values()), []
-        for slot, twin in twins.items():
-            own, logs = (
-                (slot, (ours[slot], their_log[twin]))
-                if by_catalogue
-                else (twin, (their_log[twin], ours[slot]))
-            )
-            if newer := _newer(now[own], *logs):
-                steps.append(Step(own, now[own], newer.step.new))
-                adopted.append(Adopted(steps[-1]._replace(slot=slot), newer, by_catalogue))
-        try:
-            write_values(side, side.scalar(select(Activity.id).limit(1)) or 0, steps)
-        except IntegrityError:
-            names = ", ".join(repr(step.new) for step in steps if step.slot.attribute == "name")
-            raise CstardbError(
-                f"{path} conflicts with the catalogue, and nothing was merged: one side has restored or renamed "
-                f"something to a name that the other uses for something else{f' ({names})' * bool(names)}"
-            ) from None
-        if ensemble := misfitting(side, steps):
-            raise CstardbError(
-                f"{path} conflicts with the catalogue, and nothing was merged: one side has amended the lattice of "
-                f"{ensemble.name}, and the other has configurations for the old one; undo that, or remove them"
-            )
+    translated = (x._replace(id=identities.ids[x.record][x.id]) for x in their_log)
+    shared = {x for x in (*ours, *translated) if x.id in there[x.record]}
+    twins = {x._replace(id=there[x.record][x.id]): x for x in shared}
+    by_us = _catch_up(catalogue, {slot: (ours[slot], their_log[twin]) for twin, slot in twins.items()})
+    by_them = _catch_up(theirs, {twin: (their_log[twin], ours[slot]) for twin, slot in twins.items()})
     theirs.execute(delete(Rational).where(~select(Flavour).filter_by(rational_id=Rational.id).exists()))
-    return adopted
+    return [
+        *(Adopted(step, source, True) for step, source in by_us),
+        *(Adopted(step._replace(slot=twins[step.slot]), source, False) for step, source in by_them),
+    ]
+
+
+def _catch_up(
+    side: Session, logs: dict[Slot, tuple[list[_Entry], list[_Entry]]]
+) -> list[tuple[Step, _Entry]]:
+    """Takes over the other side's newer edits. For each slot, `logs` has this side's log and then the other's."""
+    now = present_values(side, logs)
+    taken = [
+        (Step(slot, now[slot], newer.step.new), newer)
+        for slot, (own, other) in logs.items()
+        if (newer := _newer(now[slot], own, other))
+    ]
+    steps = [step for step, _ in taken]
+    try:
+        write_values(side, side.scalar(select(Activity.id).limit(1)) or 0, steps)
+    except IntegrityError:
+        names = ", ".join(repr(step.new) for step in steps if step.slot.attribute == "name")
+        raise ConflictError(
+            "one side has restored or renamed something to a name that the other uses for something else"
+            + (f" ({names})" if names else "")
+        ) from None
+    if ensemble := misfitting(side, steps):
+        raise ConflictError(
+            f"one side has amended the lattice of {ensemble.name}, and the other has configurations for the old "
+            "one; undo that, or remove them"
+        )
+    return taken
 
 
 def share_known_cf(archive: Connection, catalogue: Session) -> dict[int, bool]:

@@ -1,8 +1,8 @@
 """Names a conflict in the user's terms, since ids mean nothing in another catalogue."""
 
 from collections import Counter
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 from sqlalchemy import Column, Connection, Table, func, select
@@ -14,6 +14,10 @@ from cstardb.text.notation import some
 
 _SHOWN_OF_EACH_TABLE = 5
 _LONGEST_VALUE = 100
+
+
+class ConflictError(CstardbError):
+    """Its message ends the sentence that names the archive."""
 
 
 class Conflicts:
@@ -29,11 +33,16 @@ class Conflicts:
         if self._counts[table.name] <= _SHOWN_OF_EACH_TABLE:
             self._lines.append(describe())
 
-    def refuse(self, path: Path) -> None:
+    def add_lines(self, lines: Iterable[str]) -> None:
+        """Those about whole ensembles."""
+        for line in lines:
+            self.add(TABLES["ensemble"], partial(str, line))
+
+    def refuse(self) -> None:
         """If there is any."""
         if self:
             lines = some(self._lines, len(self._lines), "\n  ", self._counts.total())
-            raise CstardbError(f"{path} conflicts with the catalogue, and nothing was merged:\n  {lines}")
+            raise ConflictError(f"\n  {lines}")
 
 
 def name_row(connection: Connection, table: Table, **key: Any) -> str:

@@ -21,12 +21,12 @@ from cstardb.archive.layout import (
     owner,
     target_of,
 )
-from cstardb.archive.rows import Row, converted, rows_with, selection, stream
+from cstardb.archive.rows import rows_with, selection, stream
 from cstardb.ensembles.definition import find_ensemble
 from cstardb.errors import CstardbError
 from cstardb.records.administration import Archive
 from cstardb.storage.activities import user_name
-from cstardb.storage.bulk_rows import batches
+from cstardb.storage.bulk_rows import Row, batches, converted
 from cstardb.storage.changes import CATALOGUE, logged
 from cstardb.storage.models import DiracOperator, Ensemble
 from cstardb.storage.models.base import traits_of

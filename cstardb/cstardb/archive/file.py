@@ -30,8 +30,9 @@ from sqlalchemy import JSON, Column, Connection, Float, MetaData, Table
 from sqlalchemy.exc import DBAPIError, IntegrityError
 
 import cstardb_migrations
-from cstardb.archive.rows import Row, converted, finish_loading, insert_rows
+from cstardb.archive.rows import finish_loading
 from cstardb.errors import CstardbError
+from cstardb.storage.bulk_rows import Row, converted, insert_batch
 from cstardb.storage.database import find_orphan, first_line, refusing, require_known, scratch_connection
 from cstardb.storage.models.base import Base, UtcDateTime
 from cstardb.storage.output_files import replacing
@@ -161,7 +162,7 @@ def _load_rows(connection: Connection, table: Table, names: list[str], lines: It
     decoder = msgspec.json.Decoder(tuple[*(_type_of(column) for column in columns)])  # type: ignore[misc]
     changes = {n: change for n, column in enumerate(columns) if (change := _reader_of(column))}
     for batch in _joined(lines):
-        insert_rows(connection, table, converted(decoder.decode_lines(batch), changes), names)
+        insert_batch(connection, table, converted(decoder.decode_lines(batch), changes), names)
     finish_loading(connection, table)
 
 

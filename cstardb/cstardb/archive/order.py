@@ -15,17 +15,8 @@ from sqlalchemy import Connection, select
 from cstardb.archive.conflicts import Conflicts, name_row
 from cstardb.archive.identity import Contest, Entry, Identities
 from cstardb.archive.layout import TABLES, numbered_by, with_other_ids
-from cstardb.archive.rows import (
-    Row,
-    converted,
-    insert_rows,
-    next_id,
-    rows_with,
-    selection,
-    stream,
-    update_row,
-)
-from cstardb.storage.bulk_rows import among, batches
+from cstardb.archive.rows import next_id, rows_with, selection, stream, update_row
+from cstardb.storage.bulk_rows import Row, among, batches, converted, insert_batch
 from cstardb.storage.models.base import traits_of
 
 
@@ -108,7 +99,7 @@ def _renumber(catalogue: Connection, name: str, moves: Mapping[int, int]) -> Non
         catalogue.execute(column.table.delete().where(among(column, old)))
     for column, rows in taken:
         position = column.table.columns.keys().index(column.name)
-        insert_rows(catalogue, column.table, converted(rows, {position: moves.__getitem__}))
+        insert_batch(catalogue, column.table, converted(rows, {position: moves.__getitem__}))
     for column, key, value in links:
         has_moved = numbered_by(column.table.c.id) == name
         update_row(

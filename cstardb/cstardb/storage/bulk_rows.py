@@ -2,7 +2,7 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any, TypeVar, cast
@@ -11,6 +11,8 @@ from msgspec.json import encode
 from sqlalchemy import (
     JSON,
     ColumnElement,
+    Connection,
+    DateTime,
     Float,
     Integer,
     Select,
@@ -23,8 +25,10 @@ from sqlalchemy import (
 from sqlalchemy.orm import Session
 
 from cstardb.storage.models import Base, Result
+from cstardb.storage.models.base import UtcDateTime
 
 T = TypeVar("T")
+Row = tuple[Any, ...]
 
 _BATCH = 10_000
 _WORTH_NEW_PLANS = 500
@@ -57,32 +61,52 @@ def values_among(
     return {x for own in batches(values) for x in session.scalars(query.where(among(column, own)))}
 
 
+def converted(rows: list[Row], changes: Mapping[int, Callable[[Any], Any]]) -> list[Row]:
+    """Applies each function to its column, but not to NULL."""
+    if not (rows and changes):
+        return rows
+    columns: list[Sequence[Any]] = list(zip(*rows, strict=True))
+    for position, change in changes.items():
+        columns[position] = [None if value is None else change(value) for value in columns[position]]
+    return list(zip(*columns, strict=True))
+
+
 def insert_rows(session: Session, model: type[Base], names: str, rows: Iterable[Sequence[Any]]) -> int:
     """`names` lists the columns, with blanks between them. Gives the number of rows."""
     session.flush()
-    connection, table = session.connection(), cast(Table, model.__table__)
-    columns, quote = [table.c[name] for name in names.split()], connection.dialect.identifier_preparer.quote
-    start = f"INSERT INTO {quote(table.name)} ({', '.join(quote(column.name) for column in columns)})"
-    count = 0
-    for batch in batches(rows, _BATCH):
-        arrays = [
-            [None if x is None else _as_json(x) for x in values] if isinstance(column.type, JSON) else values
-            for column, values in zip(columns, zip(*batch, strict=True), strict=True)
-        ]
-        if connection.dialect.name == "sqlite":
-            marks = ", ".join("?" * len(columns))
-            connection.exec_driver_sql(f"{start} VALUES ({marks})", list(zip(*arrays, strict=True)))
-        else:
-            if len(batch) >= _WORTH_NEW_PLANS:
-                # A foreign key is checked by a cached plan, which scans the table if that was small at the time.
-                connection.exec_driver_sql("DISCARD PLANS")
-            # COPY is not allowed under row-level policies. One array for each column comes close.
-            marks, parameters = zip(*map(_as_array, arrays, columns), strict=True)
-            types = (column.type.compile(connection.dialect) for column in columns)
-            casts = ", ".join(f"{mark}::{kind}[]" for mark, kind in zip(marks, types, strict=True))
-            connection.exec_driver_sql(f"{start} SELECT * FROM unnest({casts})", parameters)
+    table, columns, count = cast(Table, model.__table__), names.split(), 0
+    spellings = {n: _as_json for n, name in enumerate(columns) if isinstance(table.c[name].type, JSON)}
+    for batch in batches(map(tuple, rows), _BATCH):
+        insert_batch(session.connection(), table, converted(batch, spellings), columns)
         count += len(batch)
     return count
+
+
+def insert_batch(connection: Connection, table: Table, rows: list[Row], names: Sequence[str] = ()) -> None:
+    """The one statement behind all bulk inserts. JSON is given as text. Without `names`, rows have all columns."""
+    if not rows:
+        return
+    dialect, quote = connection.dialect, connection.dialect.identifier_preparer.quote
+    columns = [table.c[name] for name in names or table.columns.keys()]
+    start = f"INSERT INTO {quote(table.name)} ({', '.join(quote(column.name) for column in columns)})"
+    if dialect.name == "sqlite":
+        spellings = {
+            position: spell
+            for position, column in enumerate(columns)
+            if isinstance(column.type, DateTime | UtcDateTime)
+            and (spell := column.type.dialect_impl(dialect).bind_processor(dialect))
+        }
+        connection.exec_driver_sql(
+            f"{start} VALUES ({', '.join('?' * len(columns))})", converted(rows, spellings)
+        )
+        return
+    if len(rows) >= _WORTH_NEW_PLANS:
+        # A foreign key is checked by a cached plan, which scans the table if that was small at the time.
+        connection.exec_driver_sql("DISCARD PLANS")
+    # COPY is not allowed under row-level policies. One array for each column is about as fast.
+    marks, parameters = zip(*map(_as_array, zip(*rows, strict=True), columns), strict=True)
+    casts = (f"{mark}::{column.type.compile(dialect)}[]" for mark, column in zip(marks, columns, strict=True))
+    connection.exec_driver_sql(f"{start} SELECT * FROM unnest({', '.join(casts)})", parameters)
 
 
 def _as_json(value: Any) -> str:
