@@ -148,6 +148,23 @@ def test_a_table_that_was_worked_on_is_kept(filled):
         filled.export_table("tiny", "t.xlsx")
 
 
+def test_an_edited_view_is_kept_and_one_that_would_not_change_needs_no_list(filled):
+    filled.export_table("tiny", "t.csv", view="signs")
+    Path(".cstardb-table").unlink()
+    filled.export_table("tiny", "t.csv", view="signs")
+    Path("t.csv").write_text(Path("t.csv").read_text().replace("-1", "1"))
+    with pytest.raises(CstardbError, match="no earlier export"):
+        filled.export_table("tiny", "t.csv", view="signs")
+
+
+def test_the_list_of_checksums_is_not_written_through_a_link(filled):
+    Path("thesis").write_text("my thesis")
+    Path(".cstardb-table").symlink_to("thesis")
+    filled.export_table("tiny", "t.csv")
+    filled.export_table("tiny", "t.csv", configs="1-4")
+    assert Path("thesis").read_text() == "my thesis"
+
+
 def test_signs_of_ones_own_do_not_pass_a_measured_ms1_file_for_an_export(filled):
     filled.export_weights("tiny", "out", layout="1.6")
     measured = bytearray(Path("out/r1.ms1.dat").read_bytes())

@@ -32,14 +32,15 @@ from cstardb.storage.models import DiracOperator, Ensemble
 from cstardb.storage.models.base import traits_of
 from cstardb.storage.models.ensembles import operator_columns
 from cstardb.storage.models.provenance import RECORDS
-from cstardb.storage.output_files import EarlierOutput, Output
+from cstardb.storage.output_files import Output
 from cstardb_compute.schema.environment import current_environment
 from cstardb_compute.schema.physics import DiracParameters
 
 
 def export(names: Sequence[str], path: Path, output: Output) -> Archive:
     database = output.database
-    output.check(path, EarlierOutput(file.is_archive, "not an archive"))
+    destination = output.beside(path, "archive", "not an archive that this command wrote here")
+    destination.check(path)
     with database.read() as session:
         everything = list(session.scalars(select(Ensemble).order_by(Ensemble.id)))
         # Those that were removed go along with the whole, so that other catalogues learn of it.
@@ -55,7 +56,7 @@ def export(names: Sequence[str], path: Path, output: Output) -> Archive:
             current_environment().code_version,
         )
         scope = _Scope(session.connection(), simulations)
-        file.write(path, header, ((table, scope.rows(table)) for table in TABLES.values()))
+        file.write(destination, path, header, ((table, scope.rows(table)) for table in TABLES.values()))
     return Archive(str(path), header.ensembles, dict(+scope.counts))
 
 

@@ -1,1 +1,1 @@
-"""Writes data for other programs: tables, pyerrors JSON and ms1 files."""
+"""Writes tables, results, weights and configurations for other programs."""

@@ -24,7 +24,7 @@ from cstardb.records.exchange import Export
 from cstardb.storage.activities import EXPORT_CONFIGS, record_activity
 from cstardb.storage.database import Database
 from cstardb.storage.models import Activity, ConfigurationFile
-from cstardb.storage.output_files import EarlierOutput, Output, writing
+from cstardb.storage.output_files import Output, writing
 from cstardb_compute.errors import FormatError
 from cstardb_compute.formats.atomic import draft_of, scratch_file
 from cstardb_compute.formats.conversion import Conversion
@@ -32,8 +32,6 @@ from cstardb_compute.formats.links import UNITARITY_TOLERANCE
 from cstardb_compute.schema.physics import Groups, Lattice
 
 ENDINGS = {"openqcd": "", "ildg": ".lime", "nersc": ".nersc"}
-
-_NO_EXPORT = EarlierOutput(lambda _: False, "not an export of this configuration")
 
 
 def file_name(configuration: Selected, format: str) -> str:
@@ -188,7 +186,7 @@ def _is_done(plan: Plan, configuration: Selected, path: Path, output: Output) ->
                 return True
             if not output.is_registered(path):
                 return False
-    output.check(path, _NO_EXPORT)
+    output.require_free(path, "not an export of this configuration")
     return False
 
 

@@ -4,13 +4,11 @@ from collections.abc import Callable
 from pathlib import Path
 
 from cstardb.errors import CstardbError
-from cstardb.exports.pyerrors_json import as_json, is_described_by
-from cstardb.exports.sheets import as_workbook, is_workbook_of, names_workbook
+from cstardb.exports.formats import as_pyerrors_json, as_workbook, names_workbook
 from cstardb.records.exchange import Export
 from cstardb.records.results import Analysis
-from cstardb.storage.output_files import EarlierOutput, Output
+from cstardb.storage.output_files import Output
 
-_COMMAND = "export results"
 _COLUMNS = ("value", "error", "tau_int", "tau_int_error", "n")
 
 
@@ -21,10 +19,10 @@ def export_results(analyse: Callable[[], Analysis], path: Path, output: Output) 
         if precious := output.precious(path):
             raise CstardbError(f"{path} is {precious}; choose another name for the results")
         path = path.parent / f"{path.name}.json.gz"
-    earlier = EarlierOutput(_is_earlier, "no earlier export of results")
-    output.check(path, earlier)
+    destination = output.beside(path, "results", "no earlier export of results")
+    destination.check(path)
     analysis = analyse()
-    return Export(output.write({path: _content(analysis, path)}, earlier), list(analysis.warnings))
+    return Export(destination.write({path: _content(analysis, path)}), list(analysis.warnings))
 
 
 def _content(analysis: Analysis, path: Path) -> bytes:
@@ -33,7 +31,7 @@ def _content(analysis: Analysis, path: Path) -> bytes:
             (analysis.ensemble, name, *(getattr(estimate, column) for column in _COLUMNS))
             for name, estimate in analysis.estimates.items()
         ]
-        return as_workbook(path, [("ensemble", "observable", *_COLUMNS), *rows], _COMMAND)
+        return as_workbook(path, [("ensemble", "observable", *_COLUMNS), *rows])
     description = {
         "ensemble": analysis.ensemble,
         "analysis": analysis.id,
@@ -44,8 +42,4 @@ def _content(analysis: Analysis, path: Path) -> bytes:
         "tau_exp": {name: x.tau_exp for name, x in analysis.estimates.items() if x.tau_exp},
     }
     named = {name: estimate.obs for name, estimate in analysis.estimates.items()}
-    return as_json(named, description, compressed=path.suffix == ".gz")
-
-
-def _is_earlier(path: Path) -> bool:
-    return is_described_by({"ensemble", "analysis", "weighting"}, path) or is_workbook_of(_COMMAND, path)
+    return as_pyerrors_json(named, description, compressed=path.suffix == ".gz")

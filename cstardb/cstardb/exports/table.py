@@ -1,8 +1,7 @@
 """`export table`: one row for each configuration, or the rows of a view."""
 
 import math
-from collections.abc import Mapping
-from functools import partial
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from sqlalchemy import select, text
@@ -12,14 +11,19 @@ from cstardb.analysis.names import means_weight
 from cstardb.ensembles.definition import find_ensemble
 from cstardb.ensembles.selection import Selected, Selection, describe
 from cstardb.errors import CstardbError
-from cstardb.exports.earlier_tables import COMMAND, VIEWS, is_earlier_table
-from cstardb.exports.offset import common_offset
-from cstardb.exports.sheets import Rows, as_csv, as_workbook, names_workbook
+from cstardb.exports.formats import Rows, as_workbook, names_workbook
 from cstardb.records.exchange import Export
 from cstardb.storage.models import Ensemble
 from cstardb.storage.models.views import current_measurement
-from cstardb.storage.output_files import EarlierOutput, Output
-from cstardb.weights.composition import Weigher, current_signs
+from cstardb.storage.output_files import Output
+from cstardb.text.cells import as_csv
+from cstardb.weights.composition import Weigher, Weight, current_signs
+from cstardb.weights.history import LARGEST_LOGARITHM
+
+_VIEWS = (
+    *("configurations", "signs", "factors", "spectra", "weights"),
+    *("flow", "correlators", "measurements", "imported_correlators"),
+)
 
 Column = Mapping[int, object]
 """By the id of the configuration."""
@@ -34,11 +38,11 @@ def export_table(name: str, selection: Selection, view: str | None, path: Path, 
             rows = _configuration_rows(session, ensemble, chosen, warnings)
         else:
             rows = _view_rows(session, ensemble, chosen, view.removeprefix("v_"), warnings)
-    data = as_workbook(path, rows, COMMAND) if names_workbook(path) else as_csv(rows)
-    earlier = EarlierOutput(
-        partial(is_earlier_table, output.database), "no earlier export of a table, or was edited since"
-    )
-    return Export(output.write({path: data}, earlier), warnings)
+    # The two databases differ in how they give truth values.
+    rows = [[int(cell) if isinstance(cell, bool) else cell for cell in row] for row in rows]
+    data = as_workbook(path, rows) if names_workbook(path) else as_csv(rows, for_import=True).encode()
+    destination = output.beside(path, "table", "no earlier export of a table, or was edited since")
+    return Export(destination.write({path: data}), warnings)
 
 
 def _configuration_rows(
@@ -69,8 +73,8 @@ def _configuration_rows(
 def _view_rows(
     session: Session, ensemble: Ensemble, chosen: list[Selected], view: str, warnings: list[str]
 ) -> Rows:
-    if view not in VIEWS:
-        raise CstardbError(f"the view must be one of {', '.join(VIEWS)}, not {view!r}")
+    if view not in _VIEWS:
+        raise CstardbError(f"the view must be one of {', '.join(_VIEWS)}, not {view!r}")
     found = session.execute(text(f"SELECT * FROM v_{view} WHERE ensemble = :name"), {"name": ensemble.name})
     order = {(c.replica, c.number): position for position, c in enumerate(chosen)}
     rows = [row for row in found if (row.replica, row.number) in order]
@@ -102,6 +106,17 @@ def _weight_columns(
             c.configuration_id: signs[c.field_id].sign for c in chosen if c.field_id in signs
         }
     return columns
+
+
+def common_offset(weights: Iterable[Weight], warnings: list[str]) -> int:
+    """What to take from each ln W, so that other programs can exponentiate it. It cancels in ⟨O·W⟩/⟨W⟩."""
+    largest = max((weight.ln_w for weight in weights if weight.sign), default=0.0)
+    if abs(largest) <= LARGEST_LOGARITHM:
+        return 0
+    warnings.append(
+        f"all weights are divided by exp({round(largest)}), so that they fit floating-point numbers"
+    )
+    return round(largest)
 
 
 def _measurements(session: Session, ensemble: Ensemble) -> dict[str, Column]:

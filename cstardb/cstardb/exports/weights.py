@@ -13,24 +13,22 @@ from cstardb.analysis.statistics.quantity import Quantity
 from cstardb.ensembles.definition import find_ensemble
 from cstardb.ensembles.selection import Selected, Selection, by_replica, describe, format_numbers
 from cstardb.errors import CstardbError
-from cstardb.exports import ms1
-from cstardb.exports.offset import common_offset
-from cstardb.exports.pyerrors_json import as_json, is_described_by
-from cstardb.exports.sheets import as_csv, written_rows
+from cstardb.exports.formats import MS1_LAYOUTS, as_ms1, as_pyerrors_json
+from cstardb.exports.table import common_offset
 from cstardb.records.exchange import Export
-from cstardb.storage.output_files import EarlierOutput, Output
+from cstardb.storage.output_files import Output
+from cstardb.text.cells import as_csv
 from cstardb.weights.composition import Weigher, Weight, Weighting
 
 _JSON, _FACTORS, _SIGNS = "weights.json.gz", ".ms1.dat", ".signs.csv"
-_SIGNS_HEADER = ["replica", "config", "sign"]
 _USUAL_NAME = re.compile(r"([^r/|]*)r[0-9]+")
 
 
 def export_weights(
     name: str, selection: Selection, weighting: Weighting, layout: str, folder: Path, output: Output
 ) -> Export:
-    if layout not in ms1.LAYOUTS:
-        raise CstardbError(f"the layout must be {' or '.join(ms1.LAYOUTS)}, not {layout!r}")
+    if layout not in MS1_LAYOUTS:
+        raise CstardbError(f"the layout must be {' or '.join(MS1_LAYOUTS)}, not {layout!r}")
     with output.database.read() as session:
         ensemble = find_ensemble(session, name)
         chosen, simulation = selection.thermalised(session, ensemble), ensemble.simulated.name
@@ -40,10 +38,12 @@ def export_weights(
     warnings += _about_signs(weights)
     for stem, own in zip(_stems(list(replicas)), replicas.values(), strict=True):
         signs = [(c.replica, c.number, weights[c].sign) for c in own]
-        files[folder / (stem + _SIGNS)] = as_csv([_SIGNS_HEADER, *signs])
+        files[folder / (stem + _SIGNS)] = as_csv(
+            [("replica", "config", "sign"), *signs], for_import=True
+        ).encode()
         # The stored logarithm of a zero weight is 0, whatever the others are.
         moduli = {c.number: weights[c].ln_w - offset if weights[c].sign else 0.0 for c in own}
-        files[folder / (stem + _FACTORS)] = ms1.as_factor_file(moduli, layout)
+        files[folder / (stem + _FACTORS)] = as_ms1(moduli, layout)
         warnings += _about_numbers(own)
     try:
         chains = chains_of(simulation, chosen)
@@ -54,9 +54,13 @@ def export_weights(
         description = {"ensemble": name, "weighting": weighting, "ln_w_offset": offset}
         mean = Quantity.ratio(chains, values, np.ones_like(values))
         obs = Handout([mean]).obs(mean)
-        files[folder / _JSON] = as_json({"weight": obs}, description, compressed=True)
-    written = output.write(files, EarlierOutput(_is_earlier, "no earlier export of weights"))
-    return Export(written, [*warnings, *_about_leftovers(folder, files)])
+        files[folder / _JSON] = as_pyerrors_json({"weight": obs}, description, compressed=True)
+    destination = output.into(folder, "weights", "no earlier export of weights")
+    # pyerrors reads all ms1 files of a folder that share a prefix.
+    others = sorted({*folder.glob(f"*{_FACTORS}"), folder / _JSON} - set(files))
+    for path in filter(destination.has_written, others):
+        warnings.append(f"{path} is left from an earlier export, and does not belong to this one")
+    return Export(destination.write(files), warnings)
 
 
 def _stems(replicas: Sequence[str]) -> Sequence[str]:
@@ -83,32 +87,15 @@ def _about_numbers(replica: list[Selected]) -> Iterator[str]:
             f"pyerrors reads only evenly spaced records of an ms1 file, and these are {describe(replica)}; "
             f"use {_JSON}, or see --configs"
         )
-    elif (read := ms1.numbers_in_pyerrors(numbers)) != numbers:
+    elif (read := _numbers_in_pyerrors(numbers)) != numbers:
         yield (
             f"pyerrors' read_rwms renumbers configurations {describe(replica)} as {format_numbers(read)}, so "
             f"they would not line up with `export results`; {_JSON} keeps the numbers"
         )
 
 
-def _about_leftovers(folder: Path, files: Mapping[Path, bytes]) -> Iterator[str]:
-    """pyerrors reads all ms1 files of a folder that share a prefix."""
-    for path in sorted({*folder.glob(f"*{_FACTORS}"), folder / _JSON} - set(files)):
-        if path.is_file() and _is_earlier(path):
-            yield f"{path} is left from an earlier export, and does not belong to this one"
-
-
-def _is_earlier(path: Path) -> bool:
-    if path.name == _JSON:
-        return is_described_by({"ensemble", "weighting", "ln_w_offset"}, path)
-    if path.name.endswith(_FACTORS):
-        return bool(ms1.exported_numbers(path))
-    factors = path.with_name(path.name.removesuffix(_SIGNS) + _FACTORS)
-    try:
-        rows = written_rows(path)
-        return (
-            factors.is_file()
-            and next(rows) == _SIGNS_HEADER
-            and [int(number) for _, number, _ in rows] == ms1.exported_numbers(factors)
-        )
-    except ValueError:
-        return False
+def _numbers_in_pyerrors(numbers: Sequence[int]) -> list[int]:
+    """`read_rwms` takes a spacing above 1 for one in trajectories, and then counts the records from 0 or 1."""
+    step = numbers[-1] - numbers[-2]
+    offset = max(numbers[0] // step - 1, 0) if step > 1 else 0
+    return [number // step - offset for number in numbers]

@@ -118,3 +118,10 @@ def parse(path: Path, data: bytes) -> Node:
     if root.getroottree().docinfo.doctype:
         raise CstardbError(f"{path}: it has a DOCTYPE, and neither DTDs nor entities are read")
     return Node(path, root)
+
+
+def as_document(root: Element) -> bytes:
+    top = etree.Element(root.tag, nsmap={None: etree.QName(root).namespace, "cstardb": OWN})  # type: ignore[arg-type]
+    top.extend(root)
+    declaration = b'<?xml version="1.0" encoding="UTF-8"?>\n'
+    return declaration + etree.tostring(top, encoding="UTF-8", pretty_print=True)

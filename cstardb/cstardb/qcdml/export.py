@@ -19,15 +19,14 @@ from cstardb.exports.configurations import caveats
 from cstardb.exports.ildg_files import IldgFile
 from cstardb.qcdml.answers import Ask, settle_answers
 from cstardb.qcdml.configuration_document import Subject, configuration_document
-from cstardb.qcdml.elements import Element
+from cstardb.qcdml.elements import Element, as_document
 from cstardb.qcdml.ensemble_document import ensemble_document
 from cstardb.qcdml.origins import generations, own_algorithm
 from cstardb.qcdml.physics_writer import require_expressible
 from cstardb.qcdml.questions import URI, Need
-from cstardb.qcdml.sealing import Seal
 from cstardb.records.exchange import Export
 from cstardb.storage.models import Activity, Ensemble
-from cstardb.storage.output_files import EarlierOutput, Output
+from cstardb.storage.output_files import Output
 from cstardb.weights.composition import Weigher
 
 _ENSEMBLE_FILE = "ensemble.xml"
@@ -56,13 +55,14 @@ class QcdmlExport:
                     f"it is not known how ILDG stores fields with SF boundaries; {_WITHOUT_FIELDS}"
                 )
             needs, known = _needs(session, ensemble, chosen)
-            seal = Seal(session.get_one(Activity, ensemble.activity_id).uuid)
-        earlier = EarlierOutput(seal.is_on, f"no unchanged document that this command wrote for {self.name}")
+            kind = f"qcdml-{session.get_one(Activity, ensemble.activity_id).uuid}"
+        otherwise = f"no unchanged document that this command wrote for {self.name}"
+        destination = self.output.into(self.folder, kind, otherwise)
         if self.folder.exists() and not self.folder.is_dir():
             raise CstardbError(f"{self.folder} is not a folder")
         for path in (self.folder / _ENSEMBLE_FILE, *map(self._path_of, chosen)):
             if path.exists():
-                self.output.check(path, earlier)
+                destination.check(path)
         answers = known | dict(settle_answers(database, self.name, needs, given, like, ask))
         with database.read() as session:
             root, warnings = ensemble_document(session, self._ensemble(session), answers, now)
@@ -70,8 +70,8 @@ class QcdmlExport:
         documents |= self._of_configurations(chosen, answers, now, warnings) if chosen else {}
         if answers.get("orcid", "").endswith("X"):
             warnings.append("the ORCID is left out, because QCDml's schema refuses those that end in X")
-        files = {path: seal.text_of(document) for path, document in documents.items()}
-        return Export(self.output.write(files, earlier), warnings)
+        files = {path: as_document(document) for path, document in documents.items()}
+        return Export(destination.write(files), warnings)
 
     def _ensemble(self, session: Session) -> Ensemble:
         ensemble = find_ensemble(session, self.name)

@@ -1,14 +1,12 @@
 """Tables as LaTeX, Markdown and CSV. Whatever a user named stays text in each."""
 
-import csv
-import io
 import re
 from collections.abc import Sequence
 
 from pylatexenc.latexencode import unicode_to_latex
 
 from cstardb.report.tables import Cell, Table
-from cstardb.text.cells import protected
+from cstardb.text import cells
 
 _POWER_OF_TEN = re.compile(r"e([-+]?[0-9]+)")
 _MARKDOWN_SPECIALS = re.compile(r"([\\`*_{}\[\]<>#|~$&!])")
@@ -57,18 +55,14 @@ def as_markdown(table: Table) -> str:
 
 
 def as_csv(table: Table) -> str:
-    buffer = io.StringIO()
-    writer = csv.writer(buffer)
-    writer.writerow([*(protected(heading.key) for heading in table.headings), "notes"])
+    rows: list[list[object]] = [[*(heading.key for heading in table.headings), "notes"]]
     for position, row in enumerate(table.rows):
         reasons = dict.fromkeys(table.notes[cell.note - 1] for cell in row if cell.note)
         notes = " | ".join(
             [*(remark for remark, rows in table.remarks.items() if position in rows), *reasons]
         )
-        writer.writerow(
-            [*(cell.text if cell.is_number else protected(cell.text) for cell in row), protected(notes)]
-        )
-    return buffer.getvalue()
+        rows.append([*(cells.Number(cell.text) if cell.is_number else cell.text for cell in row), notes])
+    return cells.as_csv(rows)
 
 
 def _as_power(match: re.Match[str]) -> str:

@@ -21,7 +21,6 @@ from cstardb.options.analysis import Report, Settings
 from cstardb.options.common import listed
 from cstardb.report import figures, histories, scans, table_formats
 from cstardb.report.canvas import as_bytes, drawing
-from cstardb.report.files import PAGE, ReportFolder
 from cstardb.report.gather import Subject, gather
 from cstardb.report.scans import most_eventful_scan
 from cstardb.report.tables import build_tables
@@ -30,6 +29,7 @@ from cstardb.storage.models import Ensemble, ImportedCorrelator
 from cstardb.storage.output_files import Output
 from cstardb_compute.schema.environment import current_environment
 
+_PAGE = "index.html"
 _OWN_FIGURES: dict[str, tuple[Callable[[Subject], Figure | None], str]] = {
     "histories": (
         lambda s: histories.draw(s.histories, s.info.replicas, "configuration"),
@@ -78,9 +78,15 @@ def write_report(options: Report, output: Output) -> Path:
                 f"no configuration {sign_config} of {', '.join(names)} has a computed sign; "
                 "give --sign-config a number such as 12, or a label such as r1n12"
             )
-    destination = ReportFolder(folder, output)
-    destination.write(_render([gather(database, name, options, sign_config) for name in names], options))
-    return folder / PAGE
+    destination = output.into(folder, "report", "no file of an earlier report, or was edited since")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise CstardbError(f"cannot write the report to {folder}: {error.strerror}") from None
+    destination.check(folder / _PAGE)
+    files = _render([gather(database, name, options, sign_config) for name in names], options)
+    destination.write({folder / name: data for name, data in files.items()})
+    return folder / _PAGE
 
 
 def _check_options(session: Session, ensembles: Sequence[Ensemble], settings: Settings) -> None:
@@ -139,7 +145,7 @@ def _render(subjects: list[Subject], settings: Settings) -> dict[str, bytes]:
             ]
             for n, s in enumerate(subjects, 1)
         ]
-    files[PAGE] = (
+    files[_PAGE] = (
         environment()
         .get_template("page.html")
         .render(

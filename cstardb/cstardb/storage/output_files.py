@@ -2,23 +2,27 @@
 
 A catalogue or a configuration is never written over. An empty file and the command's own earlier output are
 replaced, and anything else only with `force`. A link is followed, so these rules hold for the file behind it.
+
+Earlier output is known by its SHA-256, which the command adds to a hidden list in the folder that it writes to.
 """
 
 import errno
+import hashlib
 import os
 import re
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import BinaryIO
 
 from sqlalchemy import or_, select
 
 from cstardb.errors import CstardbError
 from cstardb.storage.database import Database
 from cstardb.storage.models import Configuration, GaugeField, Location
-from cstardb_compute.formats.atomic import atomic_write
+from cstardb_compute.formats.atomic import atomic_write, remove_leftovers
 
 _CATALOGUE, _JOURNAL = "a catalogue or another SQLite database", "the journal of a catalogue"
 _CONFIGURATION = "a gauge configuration"
@@ -29,15 +33,8 @@ _OPENINGS = {
     bytes.fromhex("377f0683"): _JOURNAL,
 }
 _FULL_DISK = (errno.ENOSPC, errno.EDQUOT)
+_CHECKSUM = re.compile("[0-9a-f]{64}")
 _JOURNAL_NAME = re.compile(r"(.+)-(?:journal|wal|shm)")
-
-
-class EarlierOutput(NamedTuple):
-    """How a command knows the files that it wrote."""
-
-    is_one: Callable[[Path], bool]
-    otherwise: str
-    """What any other file is, such as "not an archive"."""
 
 
 @dataclass(frozen=True)
@@ -47,33 +44,30 @@ class Output:
     database: Database
     force: bool
 
-    def check(self, path: Path, earlier: EarlierOutput) -> None:
+    def into(self, folder: Path, kind: str, otherwise: str) -> "Destination":
+        """Each kind of output has its own list. `otherwise` says what another file is, such as "not an archive"."""
+        return Destination(self, folder / f".cstardb-{kind}", otherwise)
+
+    def beside(self, path: Path, kind: str, otherwise: str) -> "Destination":
+        """For a command that writes one file."""
+        return self.into(_real(path).parent, kind, otherwise)
+
+    def require_free(self, path: Path, otherwise: str, checksums: Collection[str] = ()) -> None:
+        """A file with one of these checksums may be replaced."""
         with writing(path):
             if path.exists() and not path.is_file():
                 raise CstardbError(f"cannot write {path}: it is there and is not a regular file")
             if precious := self.precious(path):
-                state = f"exists and is {earlier.otherwise} but" if path.exists() else "is the place of"
+                state = f"exists and is {otherwise} but" if path.exists() else "is the place of"
                 raise CstardbError(f"{path} {state} {precious}; not even --force writes over that")
-            if not self.force and path.exists() and path.stat().st_size and not earlier.is_one(path):
+            if not self.force and path.exists() and path.stat().st_size and not _is_among(path, checksums):
                 raise CstardbError(
-                    f"{path} exists and is {earlier.otherwise}; choose another name, or replace it with --force"
+                    f"{path} exists and is {otherwise}; choose another name, or replace it with --force"
                 )
-
-    def write(self, files: Mapping[Path, bytes], earlier: EarlierOutput) -> list[str]:
-        """None is written unless all may be."""
-        for path in files:
-            self.check(path, earlier)
-        for path in files:
-            with writing(path):
-                path.parent.mkdir(parents=True, exist_ok=True)
-        for path, data in files.items():
-            with replacing(path) as stream:
-                stream.write(data)
-        return list(map(str, files))
 
     def precious(self, path: Path) -> str | None:
         """What the file is, if nothing may write over it."""
-        real = Path(os.path.realpath(path))
+        real = _real(path)
         for place in (path, real):
             owner = _JOURNAL_NAME.fullmatch(place.name)
             if owner and self._by_content(place.with_name(owner[1])) == _CATALOGUE:
@@ -95,7 +89,7 @@ class Output:
 
     def is_registered(self, path: Path) -> bool:
         """This also finds a file that is damaged, or away on tape."""
-        real = Path(os.path.realpath(path))
+        real = _real(path)
         names = (name for name in (path.name, real.name) if name.isprintable())
         likely = [Location.path.endswith(os.sep + name, autoescape=True) for name in names]
         size = real.stat().st_size if real.is_file() else -1
@@ -105,11 +99,66 @@ class Output:
         return any(os.path.realpath(place) == str(real) or _is_same(real, Path(place)) for place in places)
 
 
-@contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """For output that is too large to hold in memory. `Output.check` comes first."""
-    with writing(path), atomic_write(Path(os.path.realpath(path))) as stream:
-        yield stream
+@dataclass(frozen=True)
+class Destination:
+    """Where one kind of output goes."""
+
+    output: Output
+    listing: Path
+    otherwise: str
+
+    def check(self, path: Path) -> None:
+        """For what should be refused before any long work."""
+        self.output.require_free(path, self.otherwise, self._listed)
+
+    def has_written(self, path: Path) -> bool:
+        with writing(path):
+            return path.is_file() and _is_among(path, self._listed)
+
+    def write(self, files: Mapping[Path, bytes]) -> list[str]:
+        """None is written unless all may be. A file that already has its new contents cannot be lost."""
+        checksums = {path: hashlib.sha256(data).hexdigest() for path, data in files.items()}
+        replaceable = {*self._listed, *checksums.values()}
+        for path in files:
+            self.output.require_free(path, self.otherwise, replaceable)
+        for path in files:
+            with writing(path):
+                path.parent.mkdir(parents=True, exist_ok=True)
+        # The list goes first, so that a command that is interrupted can be repeated.
+        with writing(next(iter(files))):
+            self._list(checksums.values())
+        for path, data in files.items():
+            with writing(path), atomic_write(_real(path)) as stream:
+                stream.write(data)
+        return list(map(str, files))
+
+    @contextmanager
+    def stream(self, path: Path) -> Iterator[BinaryIO]:
+        """For output that is too large to hold in memory. `check` comes first."""
+        real = _real(path)
+        remove_leftovers(real.parent, [real.name])
+        with writing(path), atomic_write(real) as stream:
+            yield stream
+            stream.flush()
+            self._list([_sha256(Path(stream.name))])
+
+    @cached_property
+    def _listed(self) -> set[str]:
+        with suppress(OSError):
+            if self.listing.is_file():
+                return set(_CHECKSUM.findall(self.listing.read_text(errors="replace")))
+        return set()
+
+    def _list(self, checksums: Iterable[str]) -> None:
+        """Appends, since other commands may write to this folder at the same time."""
+        listing, new = self.listing, sorted(set(checksums) - self._listed)
+        # In a folder like /tmp, another user's list stays. Then the next run needs --force, and nothing is lost.
+        with suppress(PermissionError):
+            if listing.is_symlink() or (listing.exists() and not os.access(listing, os.W_OK)):
+                new = sorted({*new, *self._listed})
+                listing.unlink()
+            with listing.open("a") as file:
+                file.write("".join(f"{checksum}\n" for checksum in new))
 
 
 @contextmanager
@@ -117,8 +166,24 @@ def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        advice = "; the disk is full, so make room or choose another place" * (error.errno in _FULL_DISK)
+        advice = (
+            "; the disk is full, so make room or choose another place" if error.errno in _FULL_DISK else ""
+        )
         raise CstardbError(f"cannot write {path}: {error.strerror}{advice}") from None
+
+
+def _real(path: Path) -> Path:
+    """Unlike `Path.resolve`, this takes a loop of links."""
+    return Path(os.path.realpath(path))
+
+
+def _is_among(path: Path, checksums: Collection[str]) -> bool:
+    return bool(checksums) and _sha256(path) in checksums
+
+
+def _sha256(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _is_same(one: Path, other: Path) -> bool:

@@ -1,7 +1,5 @@
 """What a page consists of, and its tables as HTML cells, JSON and CSV."""
 
-import csv
-import io
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
@@ -12,7 +10,7 @@ from sqlalchemy import Select, func, select
 from sqlalchemy.orm import Session
 
 from cstardb.records.results import ProvenanceNode
-from cstardb.text.cells import protected
+from cstardb.text.cells import as_csv
 
 Row = dict[str, Any]
 
@@ -68,11 +66,11 @@ class Table:
         return [{name: _as_data(cell) for name, cell in row.items()} for row in self.rows(slice(None))]
 
     def as_csv(self) -> str:
-        rows, writer = self.as_data(), csv.writer(buffer := io.StringIO())
-        for cells in [*map(list, rows[:1]), *(row.values() for row in rows)]:
-            texts = (", ".join(map(str, x)) if isinstance(x, list) else x for x in cells)
-            writer.writerow(protected(x) if isinstance(x, str) else x for x in texts)
-        return buffer.getvalue()
+        rows = self.as_data()
+        values = (
+            [", ".join(map(str, x)) if isinstance(x, list) else x for x in row.values()] for row in rows
+        )
+        return as_csv([*rows[:1], *values])
 
 
 def _as_data(value: Any) -> Any:
