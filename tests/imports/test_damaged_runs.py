@@ -8,11 +8,12 @@ from hypothesis import strategies as st
 
 from cstardb import CstardbError
 from cstardb.imports.journal import Journal
-from cstardb.imports.openqcd.measurements import Hints, RunReader
+from cstardb.imports.openqcd.measurements import RunReader
 from cstardb.imports.openqcd.ms1 import read_factors
 from cstardb.imports.openqcd.records import BinaryFile
 from cstardb.imports.openqcd.runs import Run as Found
 from cstardb.imports.openqcd.runs import find_runs
+from cstardb.options.imports import RunHints
 from support.openqxd import Run
 
 TEXTS = ("in", "log", "ms1.in", "ms2.log")
@@ -26,7 +27,7 @@ def facts_of_tree():
     if run.physics is None:
         return facts
     definition = run.physics.definition("Q", "udc"[: len(run.physics.sea)])
-    data = RunReader(run, definition, Hints()).read()
+    data = RunReader(run, definition, RunHints()).read()
     facts["gauge", 0] = definition.lattice, definition.su3, definition.u1
     facts |= {("flavour", f.name): (f.kappa, f.dirac) for f in definition.flavours}
     facts |= {("trajectory", n): x.trajectory for n, x in data.mentions.items() if x.trajectory}

@@ -38,14 +38,9 @@ class ExchangeMethods(OpenCatalogue):
 
         It is stored whole or not at all. Importing again adds only what is new.
         """
-        from cstardb.imports.run import importer
+        from cstardb.imports.run.importer import import_run
 
-        o = options
-        names = [name.strip() for text in listed(o.flavours) for name in text.split(",")]
-        hints = o.flow_labels, o.trajectories, o.factors, o.openqxd_version
-        chosen = Path(o.folder), o.ensemble, names, listed(o.replicas), listed(o.exclude)
-        work = importer.RunImport(*chosen, *hints, o.again, o.dry_run, listed(o.harmless))
-        return work.run(self._database, o.progress)
+        return import_run(self._database, options)
 
     @takes(TableImport)
     def import_table(self, options: TableImport) -> ImportSummary:

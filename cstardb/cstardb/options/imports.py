@@ -1,12 +1,19 @@
 """The options of importing runs, tables and correlators."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Annotated, Literal
 
 from cstardb.errors import CstardbError
 from cstardb.options.common import FilePath, FilePaths, Name, Names, Progress
-from cstardb.options.declaration import Options, Usage
+from cstardb.options.declaration import Must, Options, Usage
+from cstardb.text.value_checks import NAME, TEXT
+
+_SPACING = TEXT.where(
+    "two numbers such as 40:10, if configuration 1 belongs to trajectory 40 and one was saved every 10",
+    re.compile(r"([1-9][0-9]{0,8}:[1-9][0-9]{0,8})?").fullmatch,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,17 +34,36 @@ class RunHints(Options):
     flow_labels: Annotated[
         Literal["trajectory", "configuration"] | None, "What ms3 and ms5 records count."
     ] = None
-    trajectories: Annotated[str | None, Usage("FIRST:STEP"), "The trajectories that were saved."] = None
+    trajectories: Annotated[
+        str | None,
+        Must(_SPACING, "the trajectories"),
+        Usage("FIRST:STEP"),
+        "The trajectories that were saved.",
+    ] = None
     factors: Annotated[
         str | None, Usage("TYPE:FLAVOUR,…"), "What the ms1 factors are, in place of its input and log."
     ] = None
     openqxd_version: Annotated[Literal["1.0", "1.1"] | None, "The version of openQ*D."] = None
 
+    @property
+    def spacing(self) -> tuple[int, int] | None:
+        first, _, step = (self.trajectories or "").partition(":")
+        return (int(first), int(step)) if step else None
+
+    @property
+    def version(self) -> tuple[int, int] | None:
+        return (1, int(self.openqxd_version[-1])) if self.openqxd_version else None
+
 
 @dataclass(frozen=True)
 class RunImport(Importing, RunHints):
     folder: Annotated[FilePath, Usage("DIR"), "The folder that holds the inputs, logs and data."]
-    ensemble: Annotated[str, Usage("--ensemble NAME"), "The ensemble, which is created if it is new."]
+    ensemble: Annotated[
+        str,
+        Must(NAME, "the name of an ensemble"),
+        Usage("--ensemble NAME"),
+        "The ensemble, which is created if it is new.",
+    ]
     _: KW_ONLY
     flavours: Annotated[
         Names | None, Usage("u,d,c"), "Names for the flavours, in the order of the input."

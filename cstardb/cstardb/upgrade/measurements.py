@@ -13,9 +13,9 @@ from cstardb.ensembles.comparison import Quark
 from cstardb.ensembles.definition import definition_of
 from cstardb.errors import CstardbError
 from cstardb.imports.openqcd.flow import invqel_of
-from cstardb.imports.openqcd.measurements import Hints, Measurement, RunReader, measurements_of
-from cstardb.imports.run.results import UNSTABLE_RWRAT, has_general_power
-from cstardb.imports.run.strangers import stored_from
+from cstardb.imports.openqcd.measurements import Measurement, RunReader, measurements_of
+from cstardb.imports.run.results import UNSTABLE_RWRAT, has_general_power, stored_from
+from cstardb.options.imports import RunHints
 from cstardb.physics import QUARKS, listed
 from cstardb.storage import bulk_rows, models
 from cstardb.storage.activities import UPGRADE, record_activity
@@ -65,7 +65,7 @@ def _faults(
 ) -> Iterator[tuple[Select[int], str]]:
     definition, run, factor = definition_of(ensemble), imported.run, models.Factor
     version = imported.activity.parameters.get("openqxd_version")
-    reader = RunReader(run, definition, Hints(version=version and (1, int(version[-1]))))
+    reader = RunReader(run, definition, RunHints(openqxd_version=version))
     for program in ("ms1", "ms3", "ms5", "ms6"):
         for x in measurements_of(run, program):
             if _still_tells(x, program, imported) and (cause := x.other_theory(definition)):

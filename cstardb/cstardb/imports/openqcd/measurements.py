@@ -22,6 +22,7 @@ from cstardb.imports.openqcd.records import BinaryFile
 from cstardb.imports.openqcd.runs import DATA_FILES, Run
 from cstardb.imports.openqcd.settings import ANISOTROPY, CORRELATORS, FACTORS, FLOW, SMEARING, other_settings
 from cstardb.imports.openqcd.trajectories import Step, read_chain
+from cstardb.options.imports import RunHints
 from cstardb.physics import ANYTHING, QUARKS, EnsembleDefinition, Setting, listed
 from cstardb.text.value_checks import POSITIVE
 from cstardb_compute.schema.flow import Group
@@ -161,16 +162,6 @@ def _nearness(first: Path, second: Path) -> int:
     return len(Path(os.path.commonpath([first, second])).parts)
 
 
-@dataclass(frozen=True)
-class Hints:
-    """What the user says where the files do not."""
-
-    flow_labels: Labels | None = None
-    spacing: tuple[int, int] | None = None
-    factors: str | None = None
-    version: tuple[int, int] | None = None
-
-
 class LabelledFlow(NamedTuple):
     file: FlowFile
     labels: Labels
@@ -182,8 +173,8 @@ class LabelledFlow(NamedTuple):
 
 class Factors(NamedTuple):
     file: FactorFile
-    types: list[FactorType | None] | None
-    """None if the user names them."""
+    types: list[FactorType | None] | str
+    """Or the text of `--factors`."""
     version: tuple[int, int] | None
     """That of openQ*D."""
 
@@ -212,11 +203,12 @@ class RunData:
 
 
 class RunReader:
-    def __init__(self, run: Run, ensemble: EnsembleDefinition, hints: Hints) -> None:
+    def __init__(self, run: Run, ensemble: EnsembleDefinition, hints: RunHints) -> None:
         self._run, self._ensemble, self._hints, self._journal = run, ensemble, hints, run.journal
         self._chain, self._strangers = read_chain(run, ensemble.groups, hints.spacing), list[Stranger]()
 
     def read(self) -> RunData:
+        self._run.drop_unfinished_field(self._ensemble)
         data = RunData(self._run.name, history=self._chain.history, strangers=self._strangers)
         data.factors = list(self._factors())
         data.ranges = [pair for x in measurements_of(self._run, "ms2") for pair in self.ranges(x)]
@@ -297,9 +289,7 @@ class RunReader:
                     f"{file.path}: no input or log of ms1 tells what its {len(file.logarithms)} factors are; "
                     "add one, or name them as in --factors RWTM2_EO:l,RWRAT:s"
                 )
-            yield Factors(
-                file, None if self._hints.factors else read_types(reader, file), self.version(measurement)
-            )
+            yield Factors(file, self._hints.factors or read_types(reader, file), self.version(measurement))
 
     def ranges(self, appended: Measurement) -> Iterator[tuple[Quark, Range]]:
         is_openqxd = appended.is_openqxd

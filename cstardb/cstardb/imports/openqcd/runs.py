@@ -19,8 +19,9 @@ from cstardb.imports.openqcd.parameters import Parameters, Sections, parse_input
 from cstardb.imports.openqcd.physics import Physics, Size, read_par, read_physics
 from cstardb.imports.openqcd.records import BinaryFile, UnfinishedFileError
 from cstardb.imports.openqcd.settings import unread_lines
+from cstardb.physics import EnsembleDefinition
 from cstardb.text.files import decode
-from cstardb_compute.formats.openqcd import EXPORT_NAME, part_of_configuration
+from cstardb_compute.formats.openqcd import EXPORT_NAME, file_size, part_of_configuration
 
 OUTPUT_NAME = re.compile(r"(?P<run>.+?)\.(?P<kind>((ms[0-9]?|rwms|xms[0-9](\.[01])?)\.)?(dat|log|par))")
 
@@ -183,6 +184,16 @@ class Run:
             self.journal.pass_over(path, "it has no whole record yet")
             self.journal.warn(f"{error}; it is passed over")
             return None
+
+    def drop_unfinished_field(self, ensemble: EnsembleDefinition) -> None:
+        """A live run may be writing its last configuration just now."""
+        fields, last = self.files.fields, max(self.files.fields, default=None)
+        if last and self.logs and all(last > max(log.saved, default=0) for log in self.logs):
+            for path in fields.pop(last):
+                if path.stat().st_size < file_size(ensemble.lattice, ensemble.groups):
+                    self.journal.pass_over(path, "it is incomplete, and the log does not report it yet")
+                else:
+                    fields[last].append(path)
 
     def warn_of_oddities(self) -> None:
         accepts = {entry.words for entry in self.simulation.entries("HMC parameters", "iacc")}

@@ -114,10 +114,8 @@ def store_definition(
             _fill_in_cf(store, flavour, stated.dirac.cF)
         if stated.rational and flavour.rational is None:
             fill_in_rational(store, flavour, stated.rational)
-        for name in (
-            *definition.further.sea(flavour.position).terms,
-            *["rat"] * bool(stated.rational),
-        ):
+        terms = definition.further.sea(flavour.position).terms
+        for name in (*terms, "rat") if stated.rational else terms:
             term_of(store, flavour, name)
     _warn_of_settings(store.journal, ensemble)
     return ensemble
@@ -184,7 +182,7 @@ def _arranged(physics: Physics, like: EnsembleDefinition) -> EnsembleDefinition:
         return physics.definition(like.name, _names(physics, ()))
     rest, order = list(physics.sea), []
     for flavour in like.flavours:
-        quark = _quark(like, flavour)
+        quark = Quark.as_used(like.lattice, like.groups, flavour.kappa, flavour.dirac)
         order.append(
             next((x for x in rest if x.multiplicity == flavour.multiplicity and x.quark.matches(quark)), None)
         )
@@ -192,10 +190,6 @@ def _arranged(physics: Physics, like: EnsembleDefinition) -> EnsembleDefinition:
             rest.remove(order[-1])
     arranged = replace(physics, sea=tuple(sea or rest.pop(0) for sea in order))
     return arranged.definition(like.name, [flavour.name for flavour in like.flavours])
-
-
-def _quark(definition: EnsembleDefinition, flavour: FlavourDefinition) -> Quark:
-    return Quark.as_used(definition.lattice, definition.groups, flavour.kappa, flavour.dirac)
 
 
 def _identity(flavour: FlavourDefinition) -> tuple[str, float, int, int]:

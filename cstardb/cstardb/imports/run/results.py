@@ -1,18 +1,22 @@
-"""Joins the factors, spectra, flows and correlators of a run to its configurations and flavours."""
+"""Stores the history of a run, and joins its measurements to its configurations and flavours."""
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import combinations_with_replacement
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-from sqlalchemy import select
+from numpy.typing import ArrayLike
+from sqlalchemy import Select, select
 
+from cstardb.edits.dependants import retractions
 from cstardb.ensembles.comparison import Quark
 from cstardb.ensembles.definition import family_of, rational_of
+from cstardb.ensembles.standing.supplies import history_rows
+from cstardb.errors import CstardbError
 from cstardb.imports.configurations import StoredReplica
 from cstardb.imports.openqcd.measurements import Factors, LabelledFlow, RunData
 from cstardb.imports.openqcd.ms1 import (
@@ -25,15 +29,50 @@ from cstardb.imports.openqcd.ms1 import (
     share_out,
 )
 from cstardb.imports.openqcd.ms6 import CHANNELS, CorrelatorFile
+from cstardb.imports.openqcd.trajectories import Step
 from cstardb.imports.run.definition import fill_in_rational, term_of
-from cstardb.imports.run.repeats import Estimate, are_two_correlators, are_two_estimates, are_two_flows
 from cstardb.imports.store import Incoming, Kind, Store
 from cstardb.storage import bulk_rows, models
+from cstardb.storage.editing import apply_steps
 from cstardb.weights.source_estimates import combine
+
+
+class _Estimate(float):
+    """ln W, with the values from single sources that it is made of."""
+
+    values: frozenset[float]
+    sources: int
+
+    @classmethod
+    def of(cls, ln_w: float, parts: Mapping[str, Sequence[float]] | None) -> Self:
+        estimate, lists = cls(ln_w), (parts or {}).values()
+        estimate.values = frozenset(value for part in lists for value in part if value)
+        estimate.sources = min(map(len, lists), default=0)
+        return estimate
+
+
+def _are_two_estimates(first: _Estimate, second: _Estimate) -> bool:
+    """Other random sources share no value. More sources from the same seed may share some."""
+    return first.sources != second.sources or first.values.isdisjoint(second.values)
+
+
+def _are_two_correlators(first: ArrayLike, second: ArrayLike) -> bool:
+    """Other sources share no value, but for the zeros on a boundary."""
+    return not np.any(np.equal(first, second) & np.not_equal(first, 0))
+
+
+def _are_two_flows(step: float, order: int, first: Sequence[float], second: Sequence[float]) -> bool:
+    """They start from the same field, and drift apart by no more than the error of the integrator.
+
+    On 4⁴ the online flow and ms3 of openQCD 2.4.2 differ by up to step^order, with each of the three integrators.
+    """
+    tolerance = max(10 * step**order, 1e-4)
+    return bool(np.isclose(first[0], second[0], rtol=1e-9) and np.allclose(first, second, rtol=tolerance))
+
 
 _FACTORS = Kind(
     "factors", models.Factor, "configuration_id term_id", "kind ln_w ln_w_error sources estimates", "superseded",
-    lambda a, b: math.isclose(a, b, rel_tol=1e-13, abs_tol=1e-13), are_two_estimates, lambda x: x.sources,
+    lambda a, b: math.isclose(a, b, rel_tol=1e-13, abs_tol=1e-13), _are_two_estimates, lambda x: x.sources,
 )  # fmt: skip
 # A computed range is more accurate than the three digits of a log.
 # The power method comes to the lower end from above, so of two logs the one with the lower value is better.
@@ -47,8 +86,11 @@ _FLOWS = Kind(
 )  # fmt: skip
 _CORRELATORS = Kind(
     "correlators", models.Correlator, "configuration_id first_flavour_id second_flavour_id channel dressing",
-    "source_time sources", "superseded", np.array_equal, are_two_correlators,
+    "source_time sources", "superseded", np.array_equal, _are_two_correlators,
 )  # fmt: skip
+
+_TABLES: dict[str, Any] = {"ms1": models.Factor, "ms2": models.Spectrum, "ms6": models.Correlator}
+_Rows = Mapping[tuple[Any, ...], tuple[Any, ...]]
 
 UNSTABLE_RWRAT = (
     "openQ*D 1.0 is numerically unstable for powers other than -1/2. "
@@ -58,6 +100,17 @@ UNSTABLE_RWRAT = (
 
 def has_general_power(flavour: models.Flavour) -> bool:
     return flavour.rational is not None and flavour.rational.power_denominator > 2
+
+
+def stored_from(program: str, replica_id: int, imports: Iterable[int] | Select[int]) -> Select[int]:
+    """The results of this program's kind. They do not tell which of two such files they came from."""
+    model, own = _TABLES.get(program, models.Flow), models.Configuration
+    link = model.field_id == own.field_id if program == "ms2" else model.configuration_id == own.id
+    query = select(model.id).join(own, link).join(models.Result, models.Result.id == model.id)
+    query = query.where(own.replica_id == replica_id, models.Result.activity_id.in_(imports))
+    if model is models.Flow:
+        return query.where(model.gauge_group == ("u1" if program == "ms5" else "su3"))
+    return query
 
 
 class RunResults:
@@ -72,20 +125,80 @@ class RunResults:
         )
         self._own = select(models.Configuration.id).filter_by(replica_id=replica.id).where(is_near)
 
-    def store(self, named_factors: str | None) -> None:
-        self._store_factors(named_factors)
+    def store_all(self) -> None:
+        self._store_history()
+        self._retract_strangers()
+        self.store_measurements()
+
+    def store_measurements(self) -> None:
+        self._store_factors()
         self._store_spectra()
         self._store_flows()
         self._store_correlators()
 
-    def _store_factors(self, named: str | None) -> None:
-        if rows := [row for factors in self._data.factors for row in self._factor_rows(factors, named)]:
+    def _store_history(self) -> None:
+        data, store = self._data, self._store
+        last = data.last_safe_trajectory or math.inf
+        steps = {(number,): tuple(step) for number, step in data.history.items() if number <= last}
+        if waiting := len(data.history) - len(steps):
+            self._warn(
+                f"the last {waiting} trajectories of {self._replica.name} wait for the next configuration, "
+                "since a restart would repeat them"
+            )
+        added = self._append(models.Trajectory, "number", " ".join(Step._fields), steps)
+        store.count("trajectories", len(added), len(steps))
+        for flow in (x.file for x in data.flows if x.labels == "trajectory"):
+            points = {
+                (label, flow.group, t): values
+                for position, label in enumerate(flow.labels)
+                if label <= last
+                for t, values in zip(flow.times, flow.points(position), strict=True)
+            }
+            added = self._append(
+                models.TrajectoryFlow, "number gauge_group t", "e_clover e_plaquette charge", points
+            )
+            store.count(
+                "flows of trajectories", len({key[0] for key in added}), len({key[0] for key in points})
+            )
+
+    def _append(self, model: Any, key: str, rest: str, rows: _Rows) -> _Rows:
+        """A history is never changed, not even by --again: other trajectories are another chain."""
+        store, replica = self._store, self._replica
+        size, columns = len(key.split()), [getattr(model, name) for name in f"{key} {rest}".split()]
+        query = select(*columns).filter_by(replica_id=replica.id)
+        known = {row[:size]: row[size:] for row in store.session.execute(query)}
+        for own, values in rows.items():
+            if known.get(own, values) != values:
+                raise CstardbError(
+                    f"the record of trajectory {own[0]} of {replica.name} differs from the one imported before; "
+                    "nothing was stored. A run that was redone needs another name or another ensemble"
+                )
+        for number, *group in (own[:2] for own in rows):
+            store.supply.add(replica.id, history_rows(model.__tablename__, *group), [number])
+        new = {own: values for own, values in rows.items() if own not in known}
+        complete = ((replica.id, store.activity_id, *own, *values) for own, values in new.items())
+        bulk_rows.insert_rows(store.session, model, f"replica_id activity_id {key} {rest}", complete)
+        return new
+
+    def _retract_strangers(self) -> None:
+        """What was stored from a file that turns out to be of another theory. It is known by its contents."""
+        session, file = self._store.session, models.InputFile
+        own = select(models.EnsembleActivity.activity_id).filter_by(ensemble_id=self._ensemble.id)
+        for program, path, sha256, cause in self._data.strangers:
+            imports = select(file.activity_id).filter_by(sha256=sha256).where(file.activity_id.in_(own))
+            results = set(session.scalars(stored_from(program, self._replica.id, imports)))
+            if steps := retractions(session, results, f"{path}: {cause}"):
+                apply_steps(session, self._store.activity_id, steps)
+                self._warn(f"what earlier imports stored from {path} is retracted")
+
+    def _store_factors(self) -> None:
+        if rows := [row for factors in self._data.factors for row in self._factor_rows(factors)]:
             factor = models.Factor
             is_own = factor.configuration_id.in_(self._own)
             known = self._store.session.execute(
                 select(factor.id, factor.ln_w, factor.estimates).where(is_own)
             )
-            estimates = {key: Estimate.of(ln_w, parts) for key, ln_w, parts in known}
+            estimates = {key: _Estimate.of(ln_w, parts) for key, ln_w, parts in known}
             self._store.add(
                 _FACTORS, rows, self._store.earlier(_FACTORS, factor.id, is_own, points=estimates)
             )
@@ -95,7 +208,7 @@ class RunResults:
         for quark, x in self._data.ranges:
             flavour = next((f for f, own in flavours.items() if own.matches(quark)), None)
             if flavour is None:
-                self._stranger(f"the spectral ranges of {self._replica.name}", quark)
+                self._warn_of_other_quark(f"the spectral ranges of {self._replica.name}", quark)
             elif x.number in self._data.mentions:
                 key = self._replica.configurations[x.number].field_id, flavour.operator_id, flavour.kappa
                 what = f"the spectral range of {flavour.name} on {self._replica.label(x.number)}"
@@ -116,7 +229,7 @@ class RunResults:
 
     def _store_alike_flows(self, settings: tuple[str, float, int, float], flows: list[LabelledFlow]) -> None:
         (group, step, *_), point = settings, models.FlowPoint
-        kind = replace(_FLOWS, repeats=partial(are_two_flows, step, min(x.order for x in flows)))
+        kind = replace(_FLOWS, repeats=partial(_are_two_flows, step, min(x.order for x in flows)))
         rows, records = [], {}
         for file, _, numbers, _ in flows:
             for position, number, configuration_id in self._joined(numbers):
@@ -149,9 +262,9 @@ class RunResults:
             points = ((key, t, value) for key, row in added for t, value in enumerate(row.value.tolist()))
             bulk_rows.insert_rows(self._store.session, point, "correlator_id t value", points)
 
-    def _factor_rows(self, factors: Factors, named: str | None) -> Iterator[Incoming]:
+    def _factor_rows(self, factors: Factors) -> Iterator[Incoming]:
         file, types, version = factors
-        for share in self._shares(file, types, named):
+        for share in self._shares(file, types):
             flavour = next(f for f in self._ensemble.flavours if f.name == share.flavour)
             if share.rational and flavour.rational is None:
                 fill_in_rational(self._store, flavour, share.rational)
@@ -166,16 +279,14 @@ class RunResults:
                     for part, sources in enumerate(file.logarithms[place][position].tolist())
                 }
                 ln_w, error = combine(estimates)
-                estimate = Estimate.of(ln_w, estimates)
+                estimate = _Estimate.of(ln_w, estimates)
                 rest = share.kind, ln_w, error, estimate.sources, estimates
                 what = f"the factor {share.kind} of {flavour.name} on {self._replica.label(number)}"
                 yield Incoming(
                     (configuration_id, term.id), estimate, rest, str(file.path), what, str(file.path)
                 )
 
-    def _shares(
-        self, file: FactorFile, types: list[FactorType | None] | None, named: str | None
-    ) -> list[Share]:
+    def _shares(self, file: FactorFile, types: list[FactorType | None] | str) -> list[Share]:
         flavours = [
             SeaFlavour(
                 f.name,
@@ -186,8 +297,8 @@ class RunResults:
             )
             for f in self._ensemble.flavours
         ]
-        if types is None:
-            return named_shares(named or "", file, flavours)
+        if isinstance(types, str):
+            return named_shares(types, file, flavours)
         shares = share_out(types, flavours, self._simulation.lattice.copies)
         for place in sorted(set(range(len(types))) - {place for share in shares for place in share.places}):
             if found := types[place]:
@@ -227,7 +338,7 @@ class RunResults:
                         key, own, (file.source_time, file.sources), str(file.path), what, str(file.path)
                     )
         for place in sorted(set(range(len(file.quarks))) - used):
-            self._stranger(f"{file.path}: the correlators", file.quarks[place] or "a twisted mass")
+            self._warn_of_other_quark(f"{file.path}: the correlators", file.quarks[place] or "a twisted mass")
 
     def _joined(self, numbers: list[int] | list[int | None]) -> Iterator[tuple[int, int, int]]:
         """The position of each record that is stored, with the number and the id of its configuration."""
@@ -250,7 +361,7 @@ class RunResults:
             simulation.lattice, simulation.groups, flavour.kappa, flavour.operator.parameters, sea.final_cF
         )
 
-    def _stranger(self, what: str, quark: object) -> None:
+    def _warn_of_other_quark(self, what: str, quark: object) -> None:
         self._warn(
             f"{what} for a quark with {quark} are not stored: it is no flavour of {self._ensemble.name} or of a "
             "target. After `target add`, import again"

@@ -18,7 +18,7 @@ from cstardb.imports.correlators.importer import read_file
 from cstardb.imports.correlators.series import Origin, Reading, Series
 from cstardb.imports.correlators.statement import WORD, Description, Times, judge
 from cstardb.imports.correlators.storing import store_series, stored_series
-from cstardb.imports.openqcd.measurements import Hints, RunData, RunReader
+from cstardb.imports.openqcd.measurements import RunData, RunReader
 from cstardb.imports.openqcd.runs import Run, RunFiles, find_runs
 from cstardb.imports.run.results import RunResults
 from cstardb.imports.store import Incoming, Store, TaskStore
@@ -26,6 +26,7 @@ from cstardb.imports.table.cells import NumberError, NumberReader
 from cstardb.imports.table.observables import MEASUREMENTS
 from cstardb.jobs.kind import Delivery, Intake, RejectedResult, require_as_planned
 from cstardb.kinds.program import allowed_by, has_parameters
+from cstardb.options.imports import RunHints
 from cstardb.storage import models
 from cstardb.storage.models import Configuration, Measurement, Result
 from cstardb.storage.models.views import foreign_job, program_job, program_run
@@ -215,14 +216,14 @@ def store_run(
     others = set(replica_names(store.session, ensemble.simulation_id)) - {replica.name, run_name}
     files = _own_run(folder, [x for x in find_runs(folder, (), journal) if x.name not in others], run_name)
     run = Run(files, journal, definition.further.harmless)
-    data = RunReader(run, definition, Hints(flow_labels="configuration")).read()
+    data = RunReader(run, definition, RunHints(flow_labels="configuration")).read()
     for path, numbers in _records(data):
         if configuration.number not in numbers:
             raise CstardbError(f"{path}: it has no whole record of configuration {configuration.number}")
     data.mentions = {configuration.number: Mention()}
     stored = Stored(configuration.id, configuration.field_id, configuration.trajectory, None, None, None)
     own = StoredReplica(replica.id, replica.name, {configuration.number: stored})
-    RunResults(store, simulated, own, data).store(None)
+    RunResults(store, simulated, own, data).store_measurements()
     # A file that is cut short or of another theory only earns a warning in an import, which can be repeated.
     unread = [path for path in journal.passed_over if path.endswith(".dat") and Path(path) in files.paths]
     if unread or not (+journal.added or +journal.known):
