@@ -6,42 +6,72 @@ import logging
 import os
 import signal
 import sys
+from collections import UserDict
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Annotated
+from functools import cache, partial
+from typing import Annotated, Any
 
-from typer import Exit, Option
+from typer import Exit, Option, Typer
+from typer.core import TyperGroup
 
 import cstardb
-from cstardb_cli import (
-    analyse,
-    archive,
-    bench,
-    config,
-    define,
-    demo,
-    edits,
-    ensemble,
-    export,
-    importing,
-    job,
-    overview,
-    publish,
-    qcdml,
-    retract,
-    run,
-    target,
-    trace,
-    verify,
-    weights,
-)
-from cstardb_cli import db as database
-from cstardb_cli.options import Db, command_group
-from cstardb_cli.output import note
-from cstardb_cli.suggestions import given_db
+from cstardb.options.declaration import mark
+from cstardb_cli.command import Command, Db, Group, Task
+from cstardb_cli.output import note, suggest_db
+from cstardb_cli.tasks import analysis, corrections, ensembles, inspection, jobs, sharing, start
 
 DEBUG_VARIABLE = "CSTARDB_DEBUG"
+TASKS = [module.TASK for module in (start, ensembles, jobs, analysis, inspection, corrections, sharing)]
 
-app = command_group("A catalogue of lattice QCD+QED ensembles, their weights and their analyses.")
+
+class _OnDemand(UserDict[str, Any]):
+    """Holds functions, and gives their results. To build all commands would take longer than to run most."""
+
+    def __getitem__(self, name: str) -> Any:
+        build: Callable[[], Any] = self.data[name]
+        return build()
+
+
+class _Menu(TyperGroup):
+    """Lists its commands by task, each with the first sentence of its help."""
+
+    def __init__(self, tasks: Sequence[Task] = TASKS, words: Sequence[str] = ("cstardb",), **settings: Any):
+        super().__init__(**settings)
+        self.tasks = tasks
+        self.commands = _OnDemand(
+            (name, cache(partial(_build, entry, [*words, name])))
+            for task in tasks
+            for name, entry in task.commands.items()
+        )
+
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        width = max(map(len, self.commands))
+        for task in self.tasks:
+            with formatter.section(task.heading):
+                formatter.write_dl(
+                    [
+                        (name.ljust(width), entry.help.partition("\n")[0])
+                        for name, entry in task.commands.items()
+                    ]
+                )
+
+
+def _build(entry: Command | Group, words: list[str]) -> Any:
+    if isinstance(entry, Command):
+        return entry.for_typer(words)
+    tasks = [Task("Commands", dict(entry.commands))]
+    return _Menu(tasks, words, name=words[-1], help=entry.help, no_args_is_help=True, rich_markup_mode=None)
+
+
+app = Typer(
+    cls=_Menu,
+    help="A catalogue of lattice QCD+QED ensembles, their weights and their analyses.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+)
 
 
 class _Notes(logging.Handler):
@@ -64,53 +94,18 @@ def _print_version(asked: bool) -> None:
 
 @app.callback()
 def before_any_command(
-    db: Db = None,
+    db: Annotated[str | None, Option(metavar="URL", help=mark(Db, str))] = None,
     version: Annotated[
         bool, Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
     ] = False,
 ) -> None:
     # --db may stand before or after the command. Given here, it becomes the default there.
+    suggest_db(db)
     if db:
         os.environ["CSTARDB_URL"] = db
 
 
-def init(db: Db = None) -> None:
-    """Create the catalogue. One that is already there is left as it is.
-
-    Example: cstardb init
-    """
-    with cstardb.Catalogue.create(db) as catalogue:
-        print(f"The catalogue is ready at {catalogue.location}")
-
-
-for command in (
-    demo.demo,
-    init,
-    analyse.analyse,
-    analyse.analyses,
-    define.define,
-    define.formulas,
-    weights.weights,
-    publish.tune,
-    publish.report,
-    trace.provenance,
-    trace.sql,
-    verify.verify,
-    overview.status,
-    overview.serve,
-    edits.log,
-    edits.undo,
-):
-    app.command()(command)
-export.app.command()(qcdml.qcdml)
-for group in (ensemble, config, importing, target, run, job, retract, export, archive, database, bench):
-    app.add_typer(group.app, name="import" if group is importing else group.__name__.rpartition(".")[2])
-for name in ("replica", "flavour", "tag", "note"):
-    app.add_typer(getattr(edits, f"{name}_app"), name=name)
-
-
 def main() -> None:
-    given_db.clear()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

@@ -1,46 +1,67 @@
 """Printing. Results go to standard output, and all else to standard error. Names are never markup."""
 
 import dataclasses
-import json
 import math
+import re
+import shlex
 import shutil
 import sys
-from collections import Counter
-from collections.abc import Iterable, Sequence
+import time
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
-from itertools import chain
 from types import NoneType
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self
 
-from cstardb_cli.suggestions import completed
+if TYPE_CHECKING:
+    from rich.progress import Progress
 
 _GAP = "   "
 _MOST_ROWS_TO_FOLD = 1000
+_SECONDS_BETWEEN_LINES = 10.0
+_AS_THEY_ARE = {int, bool, NoneType}
+
+# In backticks, or after a colon at the end of a line.
+_SUGGESTION = re.compile(r"(?m)(?<=`)cstardb [a-z][^`\n]*(?=`)|(?:(?<=run: )|(?<=with: ))cstardb [a-z].*$")
+
+_given_db: str | None = None
 
 
 def print_json(value: object) -> None:
-    from msgspec.json import format as indented
+    """In UTF-8, whatever the terminal's encoding is."""
+    from msgspec import json
 
-    try:
-        text = json.dumps(value, default=_plain, allow_nan=False)
-    except ValueError:  # Only an infinity or a NaN is worth a walk through all of it.
-        text = json.dumps(_plain(value))
-    try:
-        print(indented(text, indent=2))
-    except ValueError:  # The name of a file need not be Unicode.
-        print(json.dumps(json.loads(text), indent=2))
+    sys.stdout.buffer.write(json.format(json.encode(_plain(value))) + b"\n")
 
 
-def print_rows_as_json(rows: list[dict[str, Any]]) -> None:
-    """msgspec is several times quicker, but spells some values otherwise: a NaN, for one, as null."""
-    import msgspec
+def _plain(value: Any) -> Any:
+    """What JSON cannot hold becomes text: an infinity, a NaN, a path, or a byte of a file's name."""
+    if isinstance(value, str):
+        return str(value) if value.isascii() else value.encode(errors="backslashreplace").decode()
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else str(value)
+    if isinstance(value, dict):
+        return {
+            _plain(key): item if type(item) in _AS_THEY_ARE else _plain(item) for key, item in value.items()
+        }
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if dataclasses.is_dataclass(value):
+        return {
+            field.name: _plain(getattr(value, field.name))
+            for field in dataclasses.fields(value)
+            if field.repr
+        }
+    if isinstance(value, datetime):
+        return value.isoformat()
+    return value if type(value) in _AS_THEY_ARE else str(value)
 
-    kinds = Counter(map(type, chain.from_iterable(map(dict.values, rows))))
-    if kinds.keys() <= {str, int, float, bool, NoneType}:
-        text = msgspec.json.encode(rows)
-        if text.isascii() and text.count(b":null") == kinds[NoneType]:
-            return print(msgspec.json.format(text, indent=2).decode())
-    return print_json(rows)
+
+def print_rows(rows: Iterable[Mapping[str, object]], if_none: str = "") -> None:
+    """A table whose headings are the keys of each row."""
+    if listed := list(rows):
+        print_table(list(listed[0]), (list(row.values()) for row in listed))
+    elif if_none:
+        note(if_none)
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -90,13 +111,31 @@ def print_fields(fields: dict[str, object]) -> None:
             print(f"{name:<{width}}  {as_text(value)}")
 
 
+def suggest_db(db: str | None) -> None:
+    """Makes the commands that are suggested from now on use this catalogue too."""
+    global _given_db
+    _given_db = db
+
+
+def with_db(command: str) -> str:
+    if not _given_db or " --db" in command:
+        return command
+    from cstardb.storage.urls import without_any_password
+
+    return f"{command} --db {shlex.quote(without_any_password(_given_db))}"
+
+
+def _completed(message: str) -> str:
+    return _SUGGESTION.sub(lambda match: with_db(match[0]), message)
+
+
 def note(message: str) -> None:
-    print(completed(message), file=sys.stderr)
+    print(_completed(message), file=sys.stderr)
 
 
 def say(message: str) -> None:
     """A result that suggests a command."""
-    print(completed(message))
+    print(_completed(message))
 
 
 def warn(messages: Iterable[str]) -> None:
@@ -125,20 +164,39 @@ def as_text(value: object) -> str:
     return "" if value is None else str(value)
 
 
-def _plain(value: Any) -> Any:
-    if dataclasses.is_dataclass(value):
-        return {
-            field.name: _plain(getattr(value, field.name))
-            for field in dataclasses.fields(value)
-            if field.repr
-        }
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, datetime):
-        return value.isoformat()
-    is_json = (
-        value is None or isinstance(value, str | int) or (isinstance(value, float) and math.isfinite(value))
-    )
-    return value if is_json else str(value)
+class ProgressBar:
+    """Appears at the first report, so a command with nothing to do shows none.
+
+    A log or a pipe cannot redraw a bar, and gets it as a new line now and then.
+    """
+
+    def __init__(self, description: str = "") -> None:
+        self._description = description
+        self._bar: Progress | None = None
+        self._next_line = 0.0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __call__(self, done: int, total: int) -> None:
+        if self._bar is None:
+            from rich import console, progress
+
+            columns = (progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeElapsedColumn())
+            self._bar = progress.Progress(self._description, *columns, console=console.Console(stderr=True))
+            self._bar.add_task("")
+            self._bar.start()
+            self._next_line = time.monotonic() + _SECONDS_BETWEEN_LINES
+        has_moved = self._bar.tasks[0].completed < done < total
+        self._bar.update(self._bar.task_ids[0], completed=done, total=total)
+        if has_moved and not self._bar.console.is_interactive and time.monotonic() >= self._next_line:
+            self._bar.console.print(self._bar.get_renderable())
+            self._next_line = time.monotonic() + _SECONDS_BETWEEN_LINES
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.stop()
+            self._bar = None

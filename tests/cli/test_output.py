@@ -1,4 +1,4 @@
-"""The quick ways to print give what the general ones give, and the quick commands stay light."""
+"""Tables and JSON are printed faithfully, and the quick commands stay light."""
 
 import json
 import subprocess
@@ -25,21 +25,22 @@ def test_a_cell_of_two_lines_stays_in_its_column(capsys):
     assert capsys.readouterr().out.splitlines()[2:] == ["1   x", "    y"]
 
 
-@pytest.mark.parametrize(("odd", "shown"), [(1e-7, 1e-7), (float("nan"), "nan"), ("\udcff", "\udcff")])
+@pytest.mark.parametrize(
+    ("odd", "shown"),
+    [
+        *((x, x) for x in (None, 1e-7, 5e-324, 2**63 - 1, "é")),
+        (float("nan"), "nan"),
+        ([-float("inf")], ["-inf"]),
+        (b"x", "b'x'"),
+        ("\udcff", "\\udcff"),
+    ],
+)
 def test_json(odd, shown, capsys):
     output.print_json([Member("é", "reader"), {"at": datetime(2020, 1, 2, tzinfo=UTC), 1: (odd, [], {})}])
     expected = [{"login": "é", "role": "reader"}, {"at": "2020-01-02T00:00:00+00:00", "1": [shown, [], {}]}]
-    assert capsys.readouterr().out == json.dumps(expected, indent=2) + "\n"
-
-
-@pytest.mark.parametrize("cell", [None, 5e-324, 2**63 - 1, ":null", "é", float("inf"), b"x", [float("nan")]])
-def test_rows_give_the_same_json_by_either_way(cell, capsys):
-    rows, printed = [{"a": cell, "b": None, "c": True}], []
-    for way in (output.print_rows_as_json, output.print_json):
-        way(rows)
-        printed.append(capsys.readouterr().out)
-    assert json.loads(printed[0]) == json.loads(printed[1])
-    assert printed[0].isascii()
+    printed = capsys.readouterr().out
+    assert json.loads(printed) == expected
+    assert printed.startswith('[\n  {\n    "login": ')
 
 
 def packages_loaded_by(*words):
@@ -48,7 +49,9 @@ def packages_loaded_by(*words):
     return {line.rpartition("|")[2].strip().partition(".")[0] for line in lines}
 
 
-@pytest.mark.parametrize("words", [("--help",), ("ensemble", "list"), ("sql", "SELECT 1")], ids=" ".join)
+@pytest.mark.parametrize(
+    "words", [("--help",), ("ensemble", "list"), ("status",), ("sql", "SELECT 1")], ids=" ".join
+)
 def test_quick_commands_load_no_heavy_library(local_catalogue, words):
     loaded = packages_loaded_by(*words)
     assert "typer" in loaded

@@ -40,6 +40,8 @@ def breaks(released, today):
 
 
 def _still_serves(old, new):
+    if old == "variadic keyword":  # Its keywords may since have been spelled out.
+        return new in (old, ABSENT)
     if old == ABSENT:
         return not new.endswith(REQUIRED)
     return new.startswith(old.removesuffix(REQUIRED)) if old.endswith(REQUIRED) else new == old

@@ -15,6 +15,7 @@ class Catalogue(
 
     The default is the one in CSTARDB_URL, or else ./cstardb.sqlite. Every refusal or failure raises
     `CstardbError`. An argument `configs` takes numbers, or text such as "1-8,12". An argument `progress`
-    takes a function, which is called with the counts of finished and of all items. Where a command repeats an
-    option, the method takes a list, or a dictionary for NAME=VALUE.
+    takes a function, which is called with the counts of finished and of all items. The arguments of a method are
+    the options of its command. Where that repeats an option, the method takes a list, or a dictionary for
+    NAME=VALUE.
     """

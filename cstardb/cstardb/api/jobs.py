@@ -11,6 +11,7 @@ from cstardb.options.common import AnyName, FilePath, JobNumber, Name, Notify, P
 from cstardb.options.declaration import Usage, takes
 from cstardb.records.edits import WorkStatus
 from cstardb.records.jobs import JobInfo, SolveBenchmark
+from cstardb.text.value_checks import COUNT
 
 
 class JobMethods(OpenCatalogue):
@@ -156,14 +157,18 @@ class JobMethods(OpenCatalogue):
         cancel(self._database, all_kinds(), job_id, force)
         return self.job(job_id)
 
-    def job_logs(self, job_id: JobNumber) -> dict[str, str]:
+    def job_logs(
+        self, job_id: JobNumber, *, tail: Annotated[int | None, "Only the last lines of each log."] = None
+    ) -> dict[str, str]:
         """Show what the ranks of a job have printed, in all its attempts.
 
         In Python, the texts come by the path of each log, in the order of the attempts.
         """
         from cstardb.jobs.schedulers.logs import read_logs
 
-        return read_logs(Path(self.job(job_id).folder))
+        first = 0 if tail is None else -COUNT.check("the number of lines", tail)
+        texts = read_logs(Path(self.job(job_id).folder))
+        return {path: "".join(text.splitlines(keepends=True)[first:]) for path, text in texts.items()}
 
     def bench_solve(
         self,

@@ -17,6 +17,7 @@ parameters in the same way.
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, fields
+from functools import update_wrapper
 from types import UnionType
 from typing import (
     Annotated,
@@ -34,6 +35,8 @@ from typing import (
 
 from cstardb.errors import CstardbError
 from cstardb.text.value_checks import Rule
+
+ARGUMENTS_HEADING = "In Python, the arguments are:"
 
 _Arguments = ParamSpec("_Arguments")
 _Owner = TypeVar("_Owner")
@@ -57,6 +60,9 @@ class Usage(NamedTuple):
 
     read: Callable[[Any], object] | None = None
     """Turns the text, or the list of repeated texts, into the value."""
+
+    def __repr__(self) -> str:
+        return f"Usage({self.spelling!r})"
 
 
 @dataclass(frozen=True)
@@ -88,15 +94,24 @@ def takes(
         def call(self: _Owner, /, *arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
             return method(self, options(*arguments, **keywords))
 
-        written = inspect.signature(method)
+        written, declared = inspect.signature(method), inspect.signature(options).parameters.values()
         self, _ = written.parameters.values()
-        signature = written.replace(parameters=[self, *inspect.signature(options).parameters.values()])
-        call.__name__, call.__qualname__ = method.__name__, method.__qualname__
-        call.__module__, call.__doc__ = method.__module__, method.__doc__ or options.__doc__
-        vars(call).update(__signature__=signature, options=options)
+        # help() is easier to read with the texts below the signature than inside it.
+        plain = [field.replace(annotation=_unmarked(field.annotation)) for field in declared]
+        texts = [f"    {field.name}: {text}" for field in declared if (text := mark(field.annotation, str))]
+        description = inspect.getdoc(method) or inspect.getdoc(options)
+
+        update_wrapper(call, method)
+        call.__doc__ = "\n".join([f"{description}\n\n{ARGUMENTS_HEADING}", *texts])
+        call.__annotations__ = {x.name: x.annotation for x in plain} | {"return": written.return_annotation}
+        vars(call).update(__signature__=written.replace(parameters=[self, *plain]), options=options)
         return call
 
     return spell_out
+
+
+def _unmarked(annotation: object) -> object:
+    return get_args(annotation)[0] if get_origin(annotation) is Annotated else annotation
 
 
 def mark(annotation: object, kind: type[_Mark]) -> _Mark | None:
