@@ -48,11 +48,9 @@ def test_reference_files(reference):
         codecs.BOM_UTF8 + TEXT.encode(),
         codecs.BOM_UTF8 + TEXT.replace("\n", "\r\n").encode(),
         TEXT.replace("\n", "\r").encode(),
-        TEXT.encode("utf-16"),
-        codecs.BOM_UTF16_BE + TEXT.encode("utf-16-be"),
         TEXT.replace("csw_u1 = 1.0", "csw_u1 = 1").replace('"-1/4"', "-0.25").encode(),
     ],
-    ids=["bom", "bom-crlf", "cr", "utf16", "utf16-be", "other-spellings"],
+    ids=["bom", "bom-crlf", "cr", "other-spellings"],
 )
 def test_ways_to_save_the_same_file(saved):
     assert read(saved) == read(TEXT)
@@ -110,9 +108,9 @@ def test_faults_are_named(old, new, cause):
 
 
 def test_unreadable_files():
-    assert read(TEXT.encode("latin-1")) == read(TEXT)
-    with pytest.raises(CstardbError, match="line 1 is not valid UTF-8"):
-        read(description("Jürgen").encode("latin-1"))
+    for encoding in ("latin-1", "utf-16"):
+        with pytest.raises(CstardbError, match="line 1 is not valid UTF-8"):
+            read(description("Jürgen").encode(encoding))
     with pytest.raises(CstardbError, match="double brackets"):
         read(description(flavours=flavour("u").replace("[[flavour]]", "[flavour]")))
     with pytest.raises(CstardbError, match=r"absent\.toml: cannot be read"):

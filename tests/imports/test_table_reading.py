@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from cstardb import CstardbError
 from cstardb.imports import limits
 from cstardb.imports.journal import Journal
-from cstardb.imports.table.entries import Options
-from cstardb.imports.table.importer import read_table
+from cstardb.imports.table.entries import read_table
+from cstardb.options.imports import TableImport
 
 CLEAN = "config,replica,weight,q\n2,a,1.5,0.001\n4,a,-0.25,\n10,b,1,-12.5\n"
 ENTRIES = [
@@ -27,7 +27,7 @@ BLANKS = CLEAN.replace(",\n", ",NA\n").replace(",", "   ")
 
 def entries(content, ignore=(), sheet=None, decimal=None):
     Path("t.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-    table = read_table(Path("t.csv"), Journal(), Options(ignore), sheet, decimal)
+    table = read_table(TableImport("", "t.csv", ignore=ignore, sheet=sheet, decimal=decimal), Journal())
     return [tuple(entry[1:]) for entry in table.entries]
 
 
@@ -64,9 +64,7 @@ SAVED = {
     "remarks": CLEAN.replace("\n", ",checked\n"),
     "BOM and CRLF": CLEAN.replace("\n", "\r\n").encode("utf-8-sig"),
     "CR": CLEAN.replace("\n", "\r"),
-    "UTF-16": CLEAN.replace(",", "\t").encode("utf-16"),
-    "UTF-16 without a mark": CLEAN.encode("utf-16-be"),
-    "Latin-1 in a comment": f"# by Jürgen\n{CLEAN}".encode("latin-1"),
+    "an umlaut in a comment": f"# by Jürgen\n{CLEAN}",
     "capitals": CLEAN.replace("config,replica,weight,q", "CONFIG,Replica,WEIGHT,Q"),
     "empty rows": f"\n;;;\n{SEMICOLONS.replace('4;a', ';;;' + chr(10) * 2 + '4;a')};;;\n\n",
     "comments": "# one row per config\n"
@@ -126,16 +124,13 @@ def test_ways_of_saving(way):
         ("config,sign,weight\n1,-1,2\n", "line 2: `sign` contradicts `weight`"),
         ('config,q\n1,"2\n', "line 2: a quotation mark"),
         ("1,2\nconfig,q\n3,4\n", "line 1: these numbers stand above the header"),
-        ("config,größe\n1,2\n".encode("cp1252"), "column 2 is not valid UTF-8: it has the byte 0xF6"),
+        ("config,größe\n1,2\n".encode("cp1252"), "line 1 is not valid UTF-8"),
         (
-            "config\u00a0q\n1 2\n".encode("cp1252"),
-            "in Windows-1252 is a no-break space; save the file as UTF-8",
+            ("config,q\r\n" + "1,2\r\n" * 30_000 + "# Zürich").encode("cp1252"),
+            "line 30002 is not valid UTF-8",
         ),
-        ("config q\n1\u00a02\n".encode("cp1252"), "line 2: it is not valid UTF-8"),
-        (
-            "config,replica\n1,Zürich\n".encode("cp1252"),
-            "line 2: the cell in column replica is not valid UTF-8",
-        ),
+        (CLEAN.encode("utf-16"), "another encoding. Save the file as UTF-8"),
+        (CLEAN.encode("utf-16-be"), "another encoding. Save the file as UTF-8"),
         ("config,q\n1,–2\n", "is not a number: it has the character U+2013 (en dash); type -"),
         ("config,ln_w,log(W)\n1,2,2\n", "line 1: duplicate column: 'ln_w'"),
         ("replica,config,q\na,1,2\na,2,3\nTotal,3,5\n", "line 4: 'Total' seems to sum up the other rows"),
@@ -169,7 +164,7 @@ def test_options_settle_what_the_file_leaves_open():
     st.sampled_from([",", ";", "\t", " "]),
     st.sampled_from("eEdD"),
     st.booleans(),
-    st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
+    st.sampled_from(["utf-8", "utf-8-sig"]),
 )
 def test_any_number_survives(rows, separator, exponent, has_commas, encoding):
     def cell(x):

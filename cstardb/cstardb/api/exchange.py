@@ -17,8 +17,6 @@ from cstardb.options.common import (
     OutFolder,
     Progress,
     Replicas,
-    listed,
-    listed_paths,
 )
 from cstardb.options.declaration import Usage, takes
 from cstardb.options.imports import CorrelatorImport, RunImport, TableImport
@@ -49,14 +47,9 @@ class ExchangeMethods(OpenCatalogue):
         It has the column config, and perhaps replica, weight or ln_w, sign_<flavour> and observables. `weight` is
         the whole weight, sign included, and `ln_w` is ln |W|, which takes its sign from the flavours.
         """
-        from cstardb.imports.table import importer
+        from cstardb.imports.table.importer import import_table
 
-        o = options
-        columns = listed(o.ignore), listed(o.weight), o.modulus, listed(o.observables), listed(o.replace)
-        further = o.create, o.sheet, o.decimal, o.again, o.dry_run
-        return importer.TableImport(o.ensemble, Path(o.file), o.replica, *columns, *further).run(
-            self._database
-        )
+        return import_table(self._database, options)
 
     @takes(CorrelatorImport)
     def import_correlators(self, options: CorrelatorImport) -> ImportSummary:
@@ -66,25 +59,9 @@ class ExchangeMethods(OpenCatalogue):
         columns config, t0, t1 and so on. A file of one configuration has its number in its name. Later imports add
         sources and configurations.
         """
-        from cstardb.imports.correlators import importer
+        from cstardb.imports.correlators.importer import import_correlators
 
-        o, numbers = options, options.numbers
-        pair = [word.strip() for text in listed(o.flavours) for word in text.split(",")]
-        if not (numbers is None or isinstance(numbers, str)):
-            numbers = ",".join(map(str, numbers))
-        what = (
-            o.ensemble,
-            listed_paths(o.files),
-            o.name,
-            o.symmetry,
-            pair,
-            o.labels or {},
-            o.source,
-            o.replica,
-        )
-        layout = o.part, o.column, o.pattern, o.dataset, numbers, o.sheet, o.decimal
-        further = o.again, o.dry_run, o.x0, o.first_time, o.wrap, listed(o.ignore_attributes)
-        return importer.CorrelatorImport(*what, *layout, *further).run(self._database, o.progress)
+        return import_correlators(self._database, options)
 
     def export_table(
         self,

@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Annotated, Literal
 
 from cstardb.errors import CstardbError
-from cstardb.options.common import FilePath, FilePaths, Name, Names, Progress
+from cstardb.options.common import FilePath, FilePaths, Name, Names, Progress, listed
 from cstardb.options.declaration import Must, Options, Usage
 from cstardb.text.value_checks import NAME, TEXT
 
@@ -100,6 +100,11 @@ class TableImport(Importing, TableFormat):
     ignore: Annotated[Names | None, Usage("COLUMN..."), "Leave this column out."] = None
     create: Annotated[bool, "Create unknown configurations, also beside ones that have files."] = False
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("weight", "observables", "replace", "ignore"):
+            object.__setattr__(self, name, listed(getattr(self, name)))
+
 
 @dataclass(frozen=True, kw_only=True)
 class CorrelatorFormat(TableFormat):
@@ -121,6 +126,12 @@ class CorrelatorFormat(TableFormat):
     ignore_attributes: Annotated[
         Names | None, Usage("--ignore-attribute NAME..."), "An attribute that may differ between files."
     ] = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "ignore_attributes", listed(self.ignore_attributes))
+        if not isinstance(self.numbers, str | None):
+            object.__setattr__(self, "numbers", ",".join(map(str, self.numbers)))
 
 
 def _read_source_times(text: str) -> int | list[int] | str:

@@ -1,6 +1,5 @@
-"""Reads whole files within a size limit, and decodes text however it was saved."""
+"""Reads whole files within a size limit, and decodes text. Text is UTF-8, with or without a byte-order mark."""
 
-import codecs
 import io
 import os
 from collections.abc import Iterator
@@ -8,15 +7,8 @@ from pathlib import Path
 
 from cstardb.errors import CstardbError
 
-# UTF-32 first, because its little-endian mark begins like that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_SAMPLE_BYTES = 4096
-_PIECE_CHARACTERS = 1 << 20
+_PIECE_CHARACTERS = 1 << 16
+_LONGEST_LINE = 1 << 20
 
 
 def read_bytes(path: Path, limit_mib: int) -> bytes:
@@ -34,28 +26,25 @@ def read_bytes(path: Path, limit_mib: int) -> bytes:
 
 
 def decode(path: Path, data: bytes) -> str:
-    """With plain line ends. A byte that is no UTF-8 becomes unprintable: it may well stand in a comment."""
+    """With plain line ends."""
     return "".join(decode_in_pieces(path, data))
 
 
 def decode_in_pieces(path: Path, data: bytes) -> Iterator[str]:
     """Like `decode`. Each piece ends with a whole line of up to 2²⁰ characters, so a text need not be held twice."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None) or _unmarked(data)
-    text = io.TextIOWrapper(
-        io.BytesIO(data), encoding, "surrogateescape" if encoding == "utf-8" else "strict"
-    )
+    if (zero := data.find(0)) >= 0:
+        raise _no_utf8(path, data, zero)
+    text = io.TextIOWrapper(stream := io.BytesIO(data), "utf-8-sig")
     try:
-        yield (text.read(_PIECE_CHARACTERS) + text.readline(_PIECE_CHARACTERS)).lstrip("\ufeff")
         while piece := text.read(_PIECE_CHARACTERS):
-            yield piece + text.readline(_PIECE_CHARACTERS)
-    except UnicodeDecodeError:
-        raise CstardbError(f"{path}: the text is cut short or is not valid {encoding.upper()}") from None
+            yield piece + text.readline(_LONGEST_LINE)
+    except UnicodeDecodeError as error:
+        raise _no_utf8(path, data, stream.tell() - len(error.object) + error.start) from None
 
 
-def _unmarked(data: bytes) -> str:
-    """Latin text in UTF-16 has a zero in every other byte."""
-    even, odd = data[0:_SAMPLE_BYTES:2], data[1:_SAMPLE_BYTES:2]
-    for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
-        if 2 * high.count(0) > len(high) > 10 * low.count(0):
-            return encoding
-    return "utf-8"
+def _no_utf8(path: Path, data: bytes, position: int) -> CstardbError:
+    line = 1 + max(data.count(end, 0, position) for end in b"\n\r")
+    return CstardbError(
+        f"{path}: line {line} is not valid UTF-8: it holds binary data, or text in another encoding. "
+        "Save the file as UTF-8"
+    )

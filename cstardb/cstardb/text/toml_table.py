@@ -1,19 +1,25 @@
 """Reads TOML that people typed, with messages that name the file, the key and the fix."""
 
 import difflib
+import re
+import tomllib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, TypeVar, overload
 
 from cstardb.errors import CstardbError
-from cstardb.text import files, toml_syntax
-from cstardb.text.value_checks import Rule
+from cstardb.text import files
+from cstardb.text.value_checks import Rule, odd_character
 
 T = TypeVar("T")
 Default = TypeVar("Default")
 
 _LIMIT_MIB = 1
 _MOST_TABLES = 1000
+# tomllib takes quadratic time over the parts of a key, and Python cannot print a number of any length.
+_ENDLESS = re.compile(
+    r"""(?:\.[ \t]*+(?:[-\w]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){16}|0[box]\w{1000}"""
+)
 _REQUIRED: Any = object()
 
 
@@ -62,4 +68,24 @@ def read_bytes(path: Path) -> bytes:
 
 
 def parse(path: Path, data: bytes, keys: Sequence[str]) -> Table:
-    return Table(str(path), toml_syntax.loads(path, data), keys)
+    text = files.decode(path, data)
+    if endless := _ENDLESS.search(text):
+        line = text.count("\n", 0, endless.start()) + 1
+        raise CstardbError(
+            f"{path}: line {line} has a key of over 16 dotted parts or a number of over 1000 digits, which is the limit"
+        )
+    try:
+        return Table(str(path), tomllib.loads(text), keys)
+    except RecursionError:
+        raise CstardbError(f"{path}: not valid TOML: its brackets are nested too deep") from None
+    except ValueError as error:
+        raise CstardbError(f"{path}: not valid TOML: {error}{_odd_character_at(error, text)}") from None
+
+
+def _odd_character_at(error: ValueError, text: str) -> str:
+    """An error that names no line is at the end of the file."""
+    lines = text.rstrip("\n").split("\n")
+    named = re.search(r"at line (\d+), column", str(error))
+    number = min(int(named[1]), len(lines)) if named else len(lines)
+    odd = odd_character(lines[number - 1].partition("#")[0])
+    return f": line {number} has {odd}" if odd else ""

@@ -1,5 +1,6 @@
 """What a value from a file or a caller must be. Rules also turn numpy's numbers into Python's."""
 
+import unicodedata
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -7,12 +8,13 @@ from numbers import Integral, Real
 from typing import Any, Generic, TypeVar
 
 from cstardb.errors import CstardbError
-from cstardb.text.characters import odd_character
 
 T = TypeVar("T")
 
 NAME_CHARACTERS = 200
+QUOTES = "‘’‚‛“”„‟«»‹›′″´"
 
+_DASHES = "‐‑‒–—−"
 _TEXT_CHARACTERS = 100_000
 _LONGEST_SHOWN = 200
 
@@ -58,6 +60,22 @@ class Rule(Generic[T]):
                 f"{what} must be {self.description}, not {shown}" + f": it has {odd}" * bool(odd)
             )
         return value
+
+
+def odd_character(text: str) -> str | None:
+    """The first that only looks right on a screen, as from a word processor or a PDF, and what to do about it."""
+    for character in text:
+        if character in QUOTES:
+            advice = "type a straight quote in its place"
+        elif character in _DASHES:
+            advice = "type - in its place"
+        elif character.isprintable() or character in "\t\n":
+            continue
+        else:
+            advice = "type a plain blank in its place" if character.isspace() else "delete it"
+        name = unicodedata.name(character, "control character").lower()
+        return f"the character U+{ord(character):04X} ({name}); {advice}"
+    return None
 
 
 def column_name(text: str) -> str:

@@ -15,10 +15,10 @@ from cstardb.imports.correlators.copies import Copies
 from cstardb.imports.correlators.file_names import Naming, Template
 from cstardb.imports.correlators.importer import is_hdf5, read_file
 from cstardb.imports.correlators.series import Reading, Series
-from cstardb.imports.correlators.shape import SIGNS, Evidence, binned, find_unshifted
-from cstardb.imports.correlators.statement import GROSS
+from cstardb.imports.correlators.shape import GROSS, SIGNS, Evidence, binned, find_unshifted
 from cstardb.imports.correlators.storing import StoredSeries, stored_series
 from cstardb.imports.journal import Journal
+from cstardb.options.imports import CorrelatorFormat
 from cstardb.storage import models
 from cstardb.storage.activities import IMPORT_CORRELATORS
 
@@ -86,7 +86,8 @@ def _read_attributes(
     """From the files that are still there, and still have the stored values."""
     given, own = activity.parameters, {x.values.tobytes(): x for x in rows if x.activity_id == activity.id}
     naming = Naming(given["pattern"] and Template("--pattern", given["pattern"]), (), True, ())
-    reading = Reading("", extent, Journal(), given["part"], None, given["dataset"], given["numbers"])
+    options = CorrelatorFormat(part=given["part"], dataset=given["dataset"], numbers=given["numbers"])
+    reading = Reading("", extent, Journal(), options)
     paths = session.scalars(select(models.InputFile.path).filter_by(activity_id=activity.id)) if own else ()
     for path in filter(is_hdf5, map(Path, paths)):
         with suppress(CstardbError):

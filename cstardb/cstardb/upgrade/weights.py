@@ -14,8 +14,8 @@ from cstardb.edits.doubts import raise_doubt
 from cstardb.errors import CstardbError
 from cstardb.imports import limits
 from cstardb.imports.journal import Journal
-from cstardb.imports.table.entries import SIGN, WEIGHT
-from cstardb.imports.table.grid import ONE_ROW_EACH, as_name
+from cstardb.imports.table.entries import ONE_ROW_EACH, SIGN, WEIGHT
+from cstardb.imports.table.grid import as_name
 from cstardb.imports.table.reader import read_grid
 from cstardb.storage import models
 from cstardb.storage.activities import IMPORT_TABLE, UPGRADE, record_activity

@@ -21,8 +21,8 @@ from cstardb.ensembles.standing.entries import Fate, Standing
 from cstardb.ensembles.standing.supplies import SUPPLIED, Supply
 from cstardb.errors import CstardbError
 from cstardb.imports.journal import Journal
-from cstardb.imports.table.entries import LN_W, SIGN_OF, WEIGHT, Options
-from cstardb.imports.table.importer import read_table
+from cstardb.imports.table.entries import LN_W, SIGN_OF, WEIGHT, read_table
+from cstardb.options.imports import TableImport
 from cstardb.storage import models
 from cstardb.storage.activities import IMPORT_KINDS, IMPORT_RUN, IMPORT_TABLE, RETRACT, UPGRADE
 from cstardb.storage.changes import Slot, Step
@@ -109,8 +109,8 @@ class _Overlaps:
         given, journal = table.parameters, Journal()
         with suppress(CstardbError):
             if (path := Path(given["file"])).is_file():
-                options = Options(given.get("ignore") or ())
-                entries = read_table(path, journal, options, given.get("sheet"), given.get("decimal")).entries
+                options = {key: given[key] for key in ("ignore", "sheet", "decimal") if key in given}
+                entries = read_table(TableImport(self._ensemble.name, path, **options), journal).entries
                 if journal.checksums == self._files[table.id]:
                     return {(x.replica or given.get("replica"), x.number): x.values for x in entries}
         return None

@@ -14,6 +14,7 @@ from cstardb.imports.correlators.file_names import FileName, Naming, Template
 from cstardb.imports.correlators.importer import read_file
 from cstardb.imports.correlators.series import Origin, Reading
 from cstardb.imports.journal import Journal
+from cstardb.options.imports import CorrelatorFormat
 from support.correlators import EXPECTED, ROWS, T, long_table, wide_table, written
 
 LONG, WIDE = long_table(), wide_table()
@@ -31,7 +32,10 @@ def workbook(text):
 
 def read(content, extent=T, **options):
     name = FileName(Path(written("c.txt", content)), Origin(number=2))
-    return {x.number: list(x.values) for x in read_file(name, Reading("X", extent, Journal(), **options))}
+    return {
+        x.number: list(x.values)
+        for x in read_file(name, Reading("X", extent, Journal(), CorrelatorFormat(**options)))
+    }
 
 
 TABLES = {
@@ -43,7 +47,7 @@ TABLES = {
     "with errors": long_table(header="config,t,value,error", line="{n},{t},{x},0.1"),
     "from pandas": long_table(header=",config,t,pion", line="7,{n},{t},{x}"),
     "by file names": long_table(line="an{n},{t},{x}"),
-    "from a German Excel": f"Pion;;\n\n{LONG}".replace(",", ";").replace(".", ",").encode("utf-16"),
+    "from a German Excel": f"Pion;;\n\n{LONG}".replace(",", ";").replace(".", ",").encode("utf-8-sig"),
     "header in a comment": "# one line per config\n# " + LONG.replace(",", "  "),
     "long workbook": workbook(LONG),
     "wide workbook": workbook(wide_table(name="{}")),
@@ -220,7 +224,9 @@ def test_refusals_name_the_line(refusal, content, message):
 def test_files_without_a_correlator(refusal):
     assert "c.txt: it is empty" in refusal(written("c.txt", "\n"))
     assert "c.txt: no line begins with a number" in refusal(written("c.txt", "Notes\n"))
-    assert "c.txt: this is no table: it holds binary data" in refusal(written("c.txt", b"\1\2\3\0\5\6\7\7"))
+    assert "c.txt: line 1 is not valid UTF-8: it holds binary data" in refusal(
+        written("c.txt", b"\1\2\3\0\5\6\7\7")
+    )
     assert "absent: cannot be read" in refusal("absent")
     assert "--part imag finds nothing" in refusal(written("c.txt", LONG), part="imag")
     assert "no HDF5 file" in refusal("c.txt", dataset="pion")

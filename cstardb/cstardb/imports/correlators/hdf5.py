@@ -2,10 +2,9 @@
 
 import hashlib
 import math
-from array import array
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from itertools import chain, islice, product
+from itertools import chain, islice
 from typing import Any
 
 import h5py
@@ -17,13 +16,12 @@ from cstardb.errors import CstardbError
 from cstardb.imports import limits
 from cstardb.imports.correlators.channels import may_name_the_channel
 from cstardb.imports.correlators.file_names import FileName, Template, origin_of
-from cstardb.imports.correlators.series import Origin, Reading, Series, title_of
+from cstardb.imports.correlators.series import Origin, Reading, Series, complex_fields, joint_label, series_of
 from cstardb.imports.table.grid import CONFIG
 from cstardb.text.notation import some
 
 _NUMBERS = (*CONFIG, *(f"{name}s" for name in CONFIG), "config_numbers")
-_FIELDS = {"re": "real", "r": "real", "real": "real", "im": "imag", "i": "imag", "imag": "imag"}
-_SHOWN, _LONGEST_ATTRIBUTE = 8, 100
+_LONGEST_ATTRIBUTE = 100
 _MANY = (
     "If the file holds several, give their numbers with --numbers, or put {config} into --dataset; "
     "the position of a row is not taken for its number"
@@ -48,13 +46,13 @@ class _File:
         self._known_attributes: dict[str, dict[str, str]] = {}
 
     def read(self) -> Iterator[Series]:
-        if self._reading.dataset is None:
+        if self._reading.options.dataset is None:
             candidates = self._candidates()
             if len(candidates) != 1:
                 raise self._refuse_choice("choose a dataset with --dataset", candidates)
             found = [(self._file[candidates[0]], dict[str, str]())]
         else:
-            template = Template("--dataset", self._reading.dataset)
+            template = Template("--dataset", self._reading.options.dataset)
             if not (found := list(self._matching(self._file, template, 0, {}))):
                 raise self._refuse_choice(f"there is no dataset {template.text}", self._candidates())
         for dataset, words in found:
@@ -64,22 +62,20 @@ class _File:
         return f"{self._name.path}, dataset {dataset.name}"
 
     def _refuse_choice(self, cause: str, candidates: Sequence[str]) -> CstardbError:
-        shown = some(candidates, _SHOWN)
-        advice = ". A path may hold {config}, {source}, {x0} and {replica}" * (len(candidates) > 1)
-        return CstardbError(
-            f"{self._name.path}: {cause}; it has {shown or 'no array of real or complex numbers'}{advice}"
-        )
+        shown = some(candidates) or "no array of real or complex numbers"
+        advice = ". A path may hold {config}, {source}, {x0} and {replica}" if len(candidates) > 1 else ""
+        return CstardbError(f"{self._name.path}: {cause}; it has {shown}{advice}")
 
     def _candidates(self) -> list[str]:
         names = []
 
         def note(name: str, item: Any) -> None:
-            is_list = name.rpartition("/")[2].lower() in (*_NUMBERS, self._reading.numbers)
+            is_list = name.rpartition("/")[2].lower() in (*_NUMBERS, self._reading.options.numbers)
             if (
                 isinstance(item, h5py.Dataset)
                 and item.shape
                 and not is_list
-                and (item.dtype.kind in "fc" or _parts(item.dtype))
+                and (item.dtype.kind in "fc" or complex_fields(item.dtype))
             ):
                 names.append(name)
 
@@ -92,12 +88,11 @@ class _File:
                 yield item, words
         elif isinstance(item, h5py.Group):
             part = template.parts[depth]
-            is_literal = not set(part) & set("{*")
-            for key in (
-                [part] * item.id.links.exists(part.encode())
-                if is_literal
-                else sorted(item, key=natural_order)
-            ):
+            if set(part) & set("{*"):
+                keys = sorted(item, key=natural_order)
+            else:
+                keys = [part] if item.id.links.exists(part.encode()) else []
+            for key in keys:
                 if (fitted := template.fit(depth, key, words)) is not None:
                     yield from self._matching(self._child(item, key), template, depth + 1, fitted)
 
@@ -128,48 +123,19 @@ class _File:
             raise CstardbError(f"{place}: some of its values were never written")
         return np.asarray(dataset[()])
 
-    def _read_dataset(self, dataset: Any, own: Origin) -> Iterator[Series]:
-        place, values = self._place(dataset), self._chosen_part(dataset)
-        # Each row costs memory of its own, however short it is.
-        self._reading.make_room(
-            max(0, math.prod(values.shape[:-1]) * self._reading.extent - dataset.size), place
-        )
-        if not 1 <= values.ndim <= 3:
-            raise CstardbError(
-                f"{place}: its shape {dataset.shape} is none of [t], [configuration][t] and [configuration][source][t]"
-            )
+    def _read_dataset(self, dataset: Any, own: Origin) -> list[Series]:
+        place, named = self._place(dataset), self._name.origin
+        if dataset.dtype.kind not in "iufc" and not complex_fields(dataset.dtype):
+            raise CstardbError(f"{place}: it holds no real or complex numbers")
+        values = self._reading.real_values(self._load(dataset), place)
         numbers = self._numbers(dataset, values.ndim) if own.number is None else own.number
-        # Where all is of one configuration, the rows are its sources.
-        if values.ndim == 1 or (values.ndim == 2 and isinstance(numbers, int)):
-            values = values[np.newaxis]
-        numbers = [numbers] if isinstance(numbers, int) else numbers
-        if len(numbers) != len(values):
-            raise CstardbError(
-                f"{place}: the configuration numbers do not fit its shape {dataset.shape}: "
-                f"there are {len(numbers)} of them, not {len(values)}"
-            )
-        named, attributes = self._name.origin, self._attributes(dataset)
-        replica, x0 = own.replica or named.replica, named.x0 if own.x0 is None else own.x0
         # A time in the file's name sets its sources apart from those of other files.
-        source = "/".join(filter(None, (named.source * (named.x0 is not None or not own.source), own.source)))
-        indices = [str(n) for n in range(values.shape[1])] if values.ndim == 3 else [""]
-        for (number, index), row in zip(
-            product(numbers, indices), values.reshape(-1, values.shape[-1]), strict=True
-        ):
-            label = "/".join(filter(None, (source, index)))
-            if not (is_fine := np.abs(row) < limits.LARGEST_VALUE).all():
-                t = int(is_fine.argmin())
-                raise CstardbError(
-                    f"{place}: time slice {t} of {title_of(Origin(replica, number, label))} is {row[t]}, which is "
-                    + (
-                        f"too large: the limit is {limits.LARGEST_VALUE:g}"
-                        if np.isfinite(row[t])
-                        else "not finite"
-                    )
-                )
-            yield Series(
-                replica, number, label, array("d", row.tobytes()), place, x0=x0, attributes=attributes
-            )
+        source = own.source if own.source and named.x0 is None else joint_label(named.source, own.source)
+        origin = Origin(own.replica or named.replica, None, source, named.x0 if own.x0 is None else own.x0)
+        found, attributes = series_of(values, numbers, origin, place), self._attributes(dataset)
+        for series in found:
+            series.attributes = attributes
+        return found
 
     def _attributes(self, item: Any) -> dict[str, str]:
         """With those of the groups above it. Of two with one name, the nearer one counts."""
@@ -183,28 +149,10 @@ class _File:
             self._known_attributes[path] = found | {f"{path}@{name}": text for name, text in own.items()}
         return self._known_attributes[path]
 
-    def _chosen_part(self, dataset: Any) -> Any:
-        if dataset.dtype.kind not in "iufc" and not _parts(dataset.dtype):
-            raise CstardbError(f"{self._place(dataset)}: it holds no real or complex numbers")
-        values = self._load(dataset)
-        if fields := _parts(values.dtype):
-            parts = [values[fields["real"]], values[fields["imag"]]]
-        elif values.dtype.kind == "c":
-            parts = [values.real, values.imag]
-        elif values.ndim > 1 and values.shape[-1] == 2:
-            parts = [values[..., 0], values[..., 1]]
-        else:
-            parts = [values]
-        choice = self._reading.choose_part(
-            dict(zip(("real", "imag"), range(len(parts)), strict=False)), self._place(dataset)
-        )
-        with np.errstate(over="ignore"):
-            return parts[choice].astype(np.float64)
-
     def _numbers(self, dataset: Any, dimensions: int) -> list[int] | int:
         """Those of its rows, or the one of the whole dataset: from --numbers, the file, or the file's name."""
-        option, marked = self._reading.numbers, self._name.origin.number
-        if option is not None and option.strip()[:1].isdigit():
+        option, marked = str(self._reading.options.numbers or ""), self._name.origin.number
+        if option.strip()[:1].isdigit():
             return list(
                 islice(chain(*parse_numbers(option)), limits.CORRELATOR_VALUES // self._reading.extent)
             )
@@ -265,9 +213,3 @@ def _is_written(dataset: Any) -> bool:
         return bool(dataset.id.get_storage_size())
     counts = (math.ceil(size / step) for size, step in zip(dataset.shape, dataset.chunks, strict=True))
     return bool(dataset.id.get_num_chunks() >= math.prod(counts))
-
-
-def _parts(dtype: Any) -> dict[str, str]:
-    """The fields of a compound type that stands for complex numbers."""
-    fields = {_FIELDS.get(name.lower(), ""): name for name in dtype.names or () if dtype[name].kind == "f"}
-    return fields if set(fields) == {"real", "imag"} and len(dtype.names) == 2 else {}

@@ -1,29 +1,34 @@
-"""The steps of `import correlators`: read and check all files, then store them in one transaction."""
+"""The steps of `import correlators`: read all files, then check and store them in one transaction."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
+
+from sqlalchemy.orm import Session
 
 from cstardb.audit.imported_correlators import describe_correlators, times_of
 from cstardb.ensembles.definition import find_ensemble
 from cstardb.ensembles.standing.removals import names_to_join
 from cstardb.errors import CstardbError
 from cstardb.imports import limits
+from cstardb.imports.configurations import Mention, store_replica
 from cstardb.imports.correlators.copies import Copies
 from cstardb.imports.correlators.file_names import FileName, Naming, Template, find_files
-from cstardb.imports.correlators.series import PARTS, Reading, Series, source_label
-from cstardb.imports.correlators.statement import WORD, Description, Statement, Times, check_name, settle
-from cstardb.imports.correlators.storing import find_configurations, store_series, stored_series
-from cstardb.imports.correlators.tables import HEADING, TableReader, read_one_configuration
+from cstardb.imports.correlators.series import Reading, Series, source_label
+from cstardb.imports.correlators.statement import Statement, Times, check_name
+from cstardb.imports.correlators.storing import Description, Known, store_correlator, stored_series
+from cstardb.imports.correlators.tables import read_table
 from cstardb.imports.journal import Journal
 from cstardb.imports.store import Store, importing
-from cstardb.imports.table.reader import Text, has_header, is_text, read_grid
-from cstardb.imports.table.replicas import by_replica
+from cstardb.imports.table.rows import by_replica, require_known
+from cstardb.options.common import Progress, listed, listed_paths
+from cstardb.options.imports import CorrelatorImport
 from cstardb.records.exchange import ImportSummary
 from cstardb.storage.activities import IMPORT_CORRELATORS
 from cstardb.storage.database import Database
+from cstardb.storage.models import Activity, Ensemble
+from cstardb.text.value_checks import NAME
 from cstardb.weights.composition import importer_of, own_terms
-from cstardb_compute.schema.physics import Lattice
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 # The signature comes first, or after a block of the user's own.
@@ -31,135 +36,73 @@ _HDF5_OFFSETS = (0, 512, 1024, 2048, 4096)
 _FILES_NAMED = 20
 
 
-@dataclass(frozen=True)
-class CorrelatorImport:
-    ensemble: str
-    files: Sequence[Path]
-    correlator: str
-    symmetry: str | None
-    flavours: Sequence[str]
-    labels: Mapping[str, object]
-    source: str | None
-    replica: str | None
-    part: str | None
-    column: str | None
-    pattern: str | None
-    dataset: str | None
-    numbers: str | None
-    sheet: str | None
-    decimal: str | None
-    again: bool
-    dry_run: bool
-    x0: object = None
-    first_time: int | None = None
-    wrap: str | None = None
-    ignore_attributes: Sequence[str] = ()
+def import_correlators(database: Database, options: CorrelatorImport) -> ImportSummary:
+    check_name(options.name)
+    files, journal = listed_paths(options.files), Journal()
+    flavours = [word.strip() for text in listed(options.flavours) for word in text.split(",")]
+    with database.read() as session:
+        ensemble = find_ensemble(session, options.ensemble)
+        reading = Reading(options.name, ensemble.simulation.lattice.size[0], journal, options)
+        statement, naming = _statement(ensemble, flavours, options), _naming(session, ensemble, options)
+    series = _read_files(files, naming, reading, options.progress)
+    parameters = _parameters(options, files, statement) | {"flavours": flavours}
+    with importing(
+        database, journal, IMPORT_CORRELATORS, parameters, options.again, options.dry_run
+    ) as store:
+        replicas = _store(store, series, reading, statement, options)
+    return journal.summary(store.recorded_id, options.ensemble, replicas, options.dry_run)
 
-    def run(self, database: Database, progress: Callable[[int, int], None] | None) -> ImportSummary:
-        check_name(self.correlator)
-        if self.part not in (None, *PARTS):
-            raise CstardbError(f"the part must be real or imag, not {self.part!r}")
-        with database.read() as session:
-            ensemble = find_ensemble(session, self.ensemble)
-            statement = Statement.of(ensemble, self.symmetry, self.flavours, self.labels)
-            lattice, replicas = ensemble.simulation.lattice, names_to_join(session, ensemble.simulation_id)
-            words = (self.correlator, ensemble.name, ensemble.simulated.name)
-        options = self.part, self.column, self.dataset, self.numbers, self.sheet, self.decimal
-        times, journal = Times.of(self.x0, self.first_time, self.wrap, lattice.size[0]), Journal()
-        reading = Reading(self.correlator, lattice.size[0], journal, *options, self.ignore_attributes)
-        pattern = None if self.pattern is None else Template("--pattern", self.pattern)
-        naming = Naming(pattern, [*replicas, *filter(None, [self.replica])], self.replica is None, words)
-        series = self._read(naming, reading, times, lattice, progress)
-        # The checksums name every file, and the command may have named thousands.
-        files = [str(path.absolute()) for path in self.files[:_FILES_NAMED]]
-        parameters = {
-            **vars(self),
-            "files": files + ["…"] * (len(self.files) > _FILES_NAMED),
-            "labels": statement.labels,
-            "x0": times.x0,
-            "first_time": times.first,
-        }
-        with importing(database, journal, IMPORT_CORRELATORS, parameters, self.again, self.dry_run) as store:
-            replicas = self._store(store, series, statement, reading, times)
-        return journal.summary(store.recorded_id, self.ensemble, replicas, self.dry_run)
 
-    def _read(
-        self,
-        naming: Naming,
-        reading: Reading,
-        times: Times,
-        lattice: Lattice,
-        progress: Callable[[int, int], None] | None,
-    ) -> list[Series]:
-        prefix = "" if self.source is None else source_label(WORD.check("the label of a source", self.source))
-        paths, series = find_files(self.files, naming.pattern, reading.journal), []
-        for done, path in enumerate(paths, 1):
-            series += read_file(naming.read(path), reading)
-            if progress and len(paths) > 1:
-                progress(done, len(paths))
-        times.apply(series, reading, lattice)
-        for own in series:
-            for what, text in (("label of a source", own.source), ("name of a replica", own.replica)):
-                if text:
-                    WORD.check(f"{own.place}: the {what}", text)
-            own.source = "/".join(filter(None, (prefix, own.source)))
-        return series
+def _statement(ensemble: Ensemble, flavours: Sequence[str], options: CorrelatorImport) -> Statement:
+    source = (
+        "" if options.source is None else source_label(NAME.check("the label of a source", options.source))
+    )
+    times = Times.of(options.x0, options.first_time, options.wrap, ensemble.simulation.lattice.size[0])
+    return Statement.of(ensemble, options.symmetry, flavours, options.labels or {}, times, source)
 
-    def _store(
-        self, store: Store, series: list[Series], statement: Statement, reading: Reading, times: Times
-    ) -> list[str]:
-        session, name = store.session, self.correlator
-        ensemble = find_ensemble(session, self.ensemble)
-        if reading.weights and not (own_terms(ensemble) or importer_of(session, ensemble)):
-            column, place = next(iter(reading.weights.items()))
-            raise CstardbError(
-                f"{place}: the column {column} would enter no weight. First give the weights to `cstardb import "
-                "table`. If it is no weight, name the column of the values with --column"
-            )
-        groups = by_replica(
-            series, ensemble.name, names_to_join(session, ensemble.simulation_id), self.replica
-        )
-        groups = {replica: sorted(own, key=lambda x: x.number) for replica, own in groups.items()}
-        series = [x for own in groups.values() for x in own]
-        store.is_a_copy = bool(reading.stated)
-        stored = next(iter(describe_correlators(session, ensemble, name)), None)
-        joined = list(zip(find_configurations(store, ensemble, groups), series, strict=True))
-        peers = stored_series(session, ensemble, name)
-        statement = statement.with_columns(ensemble, reading.stated)
-        description = settle(statement, stored, peers, series, reading, times, self.again)
-        before = stored and Description(
-            stored.symmetry,
-            stored.flavours,
-            stored.labels,
-            range(stored.first_time, stored.first_time + stored.slices),
-        )
-        store_series(
-            store, ensemble, name, joined, description, before not in (None, description), Copies(peers)
-        )
-        if before and before.times != description.times and len(times_of(session, ensemble, name)) > 1:
-            raise CstardbError(
-                f"{series[0].place}: {name} has the times {series[0].first}-{series[0].last} here, but would keep "
-                f"{before.times[0]}-{before.times[-1]} on other configurations or sources; import all of it again, or "
-                "first retract the rest"
-            )
-        return list(groups)
+
+def _naming(session: Session, ensemble: Ensemble, options: CorrelatorImport) -> Naming:
+    return Naming(
+        None if options.pattern is None else Template("--pattern", options.pattern),
+        [*names_to_join(session, ensemble.simulation_id), *listed(options.replica)],
+        guesses_replica=options.replica is None,
+        words=(options.name, ensemble.name, ensemble.simulated.name),
+    )
+
+
+def _parameters(options: CorrelatorImport, files: Sequence[Path], statement: Statement) -> dict[str, Any]:
+    """For the log. The checksums name every file, and the command may have named thousands."""
+    named = [str(path.absolute()) for path in files[:_FILES_NAMED]]
+    return {key: value for key, value in vars(options).items() if key not in ("name", "progress")} | {
+        "correlator": options.name,
+        "files": [*named, "…"] if len(files) > _FILES_NAMED else named,
+        "labels": statement.labels,
+        "x0": statement.times.x0,
+        "first_time": statement.times.first,
+    }
+
+
+def _read_files(
+    given: Sequence[Path], naming: Naming, reading: Reading, progress: Progress | None
+) -> list[Series]:
+    paths, series = find_files(given, naming.pattern, reading.journal), []
+    for done, path in enumerate(paths, 1):
+        series += read_file(naming.read(path), reading)
+        if progress and len(paths) > 1:
+            progress(done, len(paths))
+    return series
 
 
 def read_file(name: FileName, reading: Reading) -> list[Series]:
-    """By its content, whatever its name ends in."""
-    path = name.path
-    if is_hdf5(path):
+    """Its content tells its format, whatever its name ends in."""
+    if is_hdf5(name.path):
         from cstardb.imports.correlators.hdf5 import read_hdf5
 
         return read_hdf5(name, reading)
-    data = reading.journal.read(path, limits.CORRELATOR_MIB)
-    if reading.dataset is not None or reading.numbers is not None:
-        raise CstardbError(f"{path}: this is no HDF5 file, so --dataset and --numbers do not apply")
-    if reading.has_recipe and is_text(data):
-        data += b"\n"  # Its program has ended well, so it is not cut short.
-    if is_text(data) and reading.sheet is None and not has_header(text := Text(path, data), HEADING):
-        return read_one_configuration(text, name, reading)
-    return TableReader(read_grid(path, data, reading.sheet, HEADING), name.origin, reading).read()
+    data = reading.journal.read(name.path, limits.CORRELATOR_MIB)
+    if reading.options.dataset is not None or reading.options.numbers is not None:
+        raise CstardbError(f"{name.path}: this is no HDF5 file, so --dataset and --numbers do not apply")
+    return read_table(name, data, reading)
 
 
 def is_hdf5(path: Path) -> bool:
@@ -171,3 +114,85 @@ def is_hdf5(path: Path) -> bool:
     except OSError:  # The reader of texts says why.
         return False
     return any(start.startswith(_HDF5, offset) for offset in _HDF5_OFFSETS)
+
+
+def _store(
+    store: Store, series: Sequence[Series], reading: Reading, statement: Statement, options: CorrelatorImport
+) -> list[str]:
+    """Gives the names of the replicas."""
+    session, name = store.session, options.name
+    ensemble = find_ensemble(session, options.ensemble)
+    if reading.weights and not (own_terms(ensemble) or importer_of(session, ensemble)):
+        column, place = next(iter(reading.weights.items()))
+        raise CstardbError(
+            f"{place}: the column {column} would enter no weight. First give the weights to `cstardb import "
+            "table`. If it is no weight, name the column of the values with --column"
+        )
+    store.is_a_copy = bool(reading.stated)
+    statement, before = (
+        statement.with_columns(ensemble, reading.stated),
+        _description(session, ensemble, name),
+    )
+    groups = by_replica(
+        series, ensemble.name, names_to_join(session, ensemble.simulation_id), options.replica
+    )
+    series = _join_configurations(store, ensemble, groups)
+    if before and not options.again:
+        _refuse_contradictions(name, statement, before)
+    stored = stored_series(session, ensemble, name)
+    known = Known(() if options.again else stored, Copies(stored), before)
+    times = store_correlator(store, ensemble, series, reading, statement, known).times
+    if before and before.times != times and len(times_of(session, ensemble, name)) > 1:
+        raise CstardbError(
+            f"{series[0].place}: {name} has the times {times[0]}-{times[-1]} here, but would keep "
+            f"{before.times[0]}-{before.times[-1]} on other configurations or sources; import all of it again, or "
+            "first retract the rest"
+        )
+    return list(groups)
+
+
+def _join_configurations(
+    store: Store, ensemble: Ensemble, groups: Mapping[str, Sequence[Series]]
+) -> list[Series]:
+    """Tells each series its configuration, and gives them in the order of their chains."""
+    for name, group in groups.items():
+        NAME.check(f"{group[0].place}: the name of a replica", name)
+    # Those that only earlier correlators have named are no list to check against.
+    require_known(store.session, ensemble, groups, lists=Activity.kind != IMPORT_CORRELATORS)
+    ordered = []
+    for name, group in groups.items():
+        mentions = dict.fromkeys((own.number for own in group), Mention())
+        replica = store_replica(store, ensemble.simulation, name, mentions)
+        for own in sorted(group, key=lambda x: x.number):
+            configuration = replica.configurations[own.number]
+            own.chain, own.configuration_id, own.field_id = (
+                replica.name,
+                configuration.id,
+                configuration.field_id,
+            )
+            ordered.append(own)
+    return ordered
+
+
+def _description(session: Session, ensemble: Ensemble, name: str) -> Description | None:
+    if not (found := describe_correlators(session, ensemble, name)):
+        return None
+    (info,) = found
+    times = range(info.first_time, info.first_time + info.slices)
+    return Description(info.symmetry, info.flavours, info.labels, times)
+
+
+def _refuse_contradictions(name: str, statement: Statement, stored: Description) -> None:
+    pairs = {
+        "the symmetry": (stored.symmetry, statement.symmetry),
+        "the flavours": (",".join(stored.flavours), ",".join(statement.flavours)),
+        **{
+            f"the label {key} =": (stored.labels.get(key, ""), text) for key, text in statement.labels.items()
+        },
+    }
+    for what, (old, new) in pairs.items():
+        if old and new and old != new:
+            raise CstardbError(
+                f"{name} is stored with {what} {old}, not {new}; nothing was stored. Give another "
+                "correlator another name with --as, or correct this one with --again"
+            )

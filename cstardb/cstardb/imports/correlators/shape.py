@@ -17,6 +17,19 @@ _BINS = 20
 _FALSE_ALARM = 1e-5
 # As shares of |C(t)| + |C(T − t)|.
 _NEGLIGIBLE, _ROUGHLY_EQUAL = 0.005, 0.1
+# The noise of a short, autocorrelated history can fake a smaller asymmetry.
+GROSS = 0.3
+
+# As a share of C(t) ± C(T − t), in the norm, which the precise slices dominate.
+_ROUGHLY_SYMMETRIC = 0.15
+_FEWEST_OF_A_SOURCE = 5
+_MOST_COMPARED = 50_000
+# In 1 − cos of the angle between two shapes. A shift must remove at least this much, and all but an eighth.
+# Noise can move a smooth hump, but not the cusp at a source.
+_MISFIT_OF_A_CUSP, _MISFIT_OF_A_HUMP, _GAIN = 0.005, 0.05, 8
+# Over two slices. Anything steeper is the edge of a window.
+_STEEPEST_FALL = 1e-3
+_FEWEST_FOR_A_SIGN = 4
 
 
 def binned(series: Sequence[Series], extent: int) -> np.ndarray:
@@ -66,17 +79,6 @@ class Evidence:
         return bool(has_signal.any() and agrees[has_signal].all()) and not self.violates(symmetry)
 
 
-# As a share of C(t) ± C(T − t), in the norm, which the precise slices dominate.
-_ROUGHLY_SYMMETRIC = 0.15
-_FEWEST_OF_A_SOURCE = 5
-_MOST_COMPARED = 50_000
-# In 1 − cos of the angle between two shapes. A shift must remove at least this much, and all but an eighth.
-# Noise can move a smooth hump, but not the cusp at a source.
-_MISFIT_OF_A_CUSP, _MISFIT_OF_A_HUMP, _GAIN = 0.005, 0.05, 8
-# Over two slices. Anything steeper is the edge of a window.
-_STEEPEST_FALL = 1e-3
-
-
 class Unshifted(NamedTuple):
     series: Sequence[Series]
     cause: str
@@ -84,7 +86,10 @@ class Unshifted(NamedTuple):
 
 
 def find_unshifted(series: Sequence[Series], extent: int) -> Iterator[Unshifted]:
-    """They have the same times, and come in the order of their chains."""
+    """Those whose t counts from the lattice's origin. All have the same times, and come in the order of their chains.
+
+    A0, three-point functions and those of the Schrödinger functional may peak anywhere. So a peak alone proves nothing.
+    """
     by_source = defaultdict(list)
     for own in series:
         by_source[own.source].append(own)
@@ -204,3 +209,12 @@ def _decays(bins: np.ndarray, at_once: bool) -> bool:
         return False
     steepest = max((low[:-lag] - high[lag:]).max() / lag for lag in range(1, len(size)))
     return bool(not at_once or (peak < 2 and size[1] <= size[0] * np.exp(-2 / 3 * steepest)))
+
+
+def jumps(rows: np.ndarray) -> bool:
+    """Whether four slices change their sign in the middle, while their modulus goes on smoothly."""
+    mean = rows.mean(axis=0) * (1, 1, -1, -1)
+    is_clear = np.sign(mean[0]) * mean > 5 * rows.std(axis=0) / np.sqrt(len(rows))
+    if len(rows) < _FEWEST_FOR_A_SIGN or not is_clear.all():
+        return False
+    return bool((np.abs(np.diff(np.log(np.abs(mean)), 2)) < np.log(2)).all())

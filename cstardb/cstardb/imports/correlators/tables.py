@@ -1,101 +1,170 @@
-"""Reads long and wide tables of correlators, and the lines of one configuration."""
+"""Reads long and wide tables of correlators, and texts that hold one configuration."""
 
 import re
 from array import array
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from functools import cache
-from itertools import pairwise
+from collections.abc import Iterable, Sequence
+from functools import cache, partial
+from itertools import pairwise, tee
 from operator import itemgetter
-from typing import Any, TypeVar
+from typing import Any
 
 from cstardb.analysis.names import looks_like_weight
 from cstardb.errors import CstardbError
-from cstardb.imports import limits
 from cstardb.imports.correlators.channels import names_the_channel
 from cstardb.imports.correlators.file_names import FileName
-from cstardb.imports.correlators.series import Origin, Reading, Series, source_label
-from cstardb.imports.table.cells import (
-    NumberError,
-    NumberReader,
-    fault_of,
-    plain_number,
-    read_configuration,
-    read_replica,
+from cstardb.imports.correlators.series import (
+    DUPLICATE_ADVICE,
+    Origin,
+    Reading,
+    Series,
+    joint_label,
+    source_label,
 )
+from cstardb.imports.table.cells import NumberError, NumberReader, read_column, read_origins
 from cstardb.imports.table.grid import (
-    COMMENT,
+    BLANKS,
     TIME,
+    Block,
     Cell,
     Grid,
     Heading,
+    Line,
     Row,
     as_name,
     as_text,
     config_column,
+    find_header,
+    width_of,
 )
-from cstardb.imports.table.reader import BLANKS, Body, Text, split, top_lines, width_of, without_table
-from cstardb.text.characters import encoding_fault
+from cstardb.imports.table.reader import Body, Text
+from cstardb.imports.table.workbook import is_workbook, read_workbook
+from cstardb.text.notation import some
 
-STATED = ("symmetry", "flavours", "labels")
-"""`export table --view imported_correlators` writes these, and `name`."""
-
+# `export table --view imported_correlators` writes these, and `name`.
+_STATED = ("symmetry", "flavours", "labels")
 _MEANINGS = {
     **dict.fromkeys(TIME, "t"),
     **dict.fromkeys(("source", "src"), "source"),
-    **{name: name for name in ("replica", "ensemble", "name", *STATED)},
+    **{name: name for name in ("replica", "ensemble", "name", *_STATED)},
 }
 _VALUE = re.compile(r"values?|val|corr|correlator|c|c[(\[]t[)\]]")
 _PART = re.compile(r"(?:(?:value|corr|c)[-_.])?(re|real|im|imag|imaginary)(?:[-_.(\[].*)?")
 _SLICE = re.compile(r"(.*?)([0-9]{1,9})([)\]]?)")
+# A title may begin with a date or with 2pt. Any other number begins a row, so that none is lost to a typing error.
+_ROW = re.compile(
+    r"""[\s"]*[-+−]?(?:[.,]?\d(?!\d*(?:-?pt|-point|-\d\d-))|(?:nan|inf|infinity|na|n/a|null|none)\b)""",
+    re.IGNORECASE,
+)
+_BY_WIDTH = {1: ["value"], 2: ["t", "value"], 3: ["t", "re", "im"]}
+_MANY = "If it holds several configurations, it needs a header like `config,t,value` or `config,t0,t1,t2`"
+_NO_HEADER = "no line is the header of a correlator, which is like `config,t,value` or `config,t0,t1,t2`"
 
 
-def _config(cells: Sequence[Cell]) -> int | None:
+def read_table(name: FileName, data: bytes, reading: Reading) -> list[Series]:
+    heading, origin, sheet = Heading(_config_of_header, _NO_HEADER), name.origin, reading.options.sheet
+    if is_workbook(data) or sheet is not None:
+        return _TableReader(read_workbook(name.path, data, sheet, heading), origin, reading).read()
+    # A program that has ended well has left no number cut short.
+    text = Text(name.path, data + b"\n" if reading.has_recipe else data)
+    top, top_again = tee(text.top())
+    header = find_header(top, heading)
+    if header and (header.has_rows or not header.is_comment):
+        return _TableReader(text.grid(header), origin, reading).read()
+    grid = _grid_of_one_configuration(text, top_again, reading)
+    return _TableReader(grid, origin._replace(number=name.number(_MANY)), reading).read()
+
+
+def _config(names: Sequence[str]) -> int | None:
     """The views call that column `number`."""
-    names = [as_name(cell) for cell in cells]
     position = config_column(names)
     return names.index("number") if position is None and "number" in names else position
 
 
-def _config_of_header(cells: Sequence[Cell]) -> int | None:
+def _config_of_header(names: Sequence[str]) -> int | None:
     """A file of one configuration may begin with `config 12, source 3`, which is no header."""
-    if (position := _config(cells)) is None:
+    if (position := _config(names)) is None:
         return None
-    names = [as_name(cell) for cell in cells]
     stems = [(found := _SLICE.fullmatch(name)) and found[1] for name in names]
-    is_wide = any(a == b == "" for a, b in pairwise(stems)) or any(
-        stem and count > 1 for stem, count in Counter(stems).items()
-    )
+    is_wide = ("", "") in pairwise(stems) or any(stem and count > 1 for stem, count in Counter(stems).items())
     is_long = any(name in TIME for name in names) and "" not in stems
     return position if is_long or is_wide else None
 
 
-HEADING = Heading(
-    _config_of_header,
-    "no line is the header of a correlator, which is like `config,t,value` or `config,t0,t1,t2`",
-)
+def _grid_of_one_configuration(text: Text, top: Iterable[Line], reading: Reading) -> Grid:
+    """It needs no header, so its first row gives the separator and the width."""
+    above = []
+    for first in top:
+        if not first.is_comment and _ROW.match(str(first.content)):
+            break
+        above.append(first)
+    else:
+        raise text.without_table(f"no line begins with a number, and {_NO_HEADER}")
+    separator = _separator(text, first.number, str(first.content), reading.options.decimal)
+    cells = first.cells(separator)
+    model = Row(first.number, cells[: (width := width_of(cells))])
+    titles = [line for line in above if not line.is_comment]
+    if header := find_header(titles, Heading(partial(_config_without_times, width))):
+        raise text.refuse(header.row.line, f"it names no time slices, so {_NO_HEADER}")
+    if header := find_header(above, Heading(partial(_names_times_and_values, width))):
+        names = model = Row(header.row.line, header.row.cells[: width_of(header.row.cells)])
+    elif reading.options.part and width == 2 and not re.fullmatch(r"\d+([.,]0*(e\+0+)?)?", str(cells[0])):
+        names = Row(first.number, ["re", "im"])
+    elif width in _BY_WIDTH:
+        names = Row(first.number, _BY_WIDTH[width])
+    else:
+        raise text.refuse(
+            first.number,
+            f"it has {width} cells. A file of one configuration has the columns `t value`, `value` or `t re im`, "
+            "or a header that names them. A table needs a header like `config,t,value` or `config,t0,t1,t2`",
+        )
+    return Grid(f"{text.path}, line", names, Body(text, first.number, separator, model))
 
 
-def is_known(name: str) -> bool:
-    return name in TIME or bool(_VALUE.fullmatch(name) or _PART.fullmatch(name))
+def _config_without_times(width: int, names: Sequence[str]) -> int | None:
+    return config_column(names) if _are_words(width, names) else None
 
 
-class Columns:
-    """A wide table has a column for each time slice. Any other has one column of values."""
+def _names_times_and_values(width: int, names: Sequence[str]) -> int | None:
+    """A remark such as `# correlator pion` does not."""
+    are_known = all(name in TIME or _VALUE.fullmatch(name) or _PART.fullmatch(name) for name in names)
+    has_times = _are_words(width, names) and config_column(names) is None and any(x in TIME for x in names)
+    return 0 if has_times or (are_known and len(names) >= width) else None
+
+
+def _are_words(width: int, names: Sequence[str]) -> bool:
+    return len(names) == width and all(name[:1].isalpha() for name in names)
+
+
+def _separator(text: Text, number: int, line: str, decimal: str | None) -> str:
+    line = line.partition("#")[0].strip()
+    if ";" in line:
+        return ";"
+    if "," not in line:
+        return BLANKS
+    if re.search(r',[\s"]|[\s"],|\.', line) or line.count(",") > len(line.split()):
+        return ","
+    if len(line.split()) > 1 or decimal == "comma":
+        return BLANKS
+    # Is 1,5 one number or two? Before a decimal comma, some digits recur.
+    rows = [row for _, row in text.lines(number, comments=False)]
+    are_times = len({row.partition(",")[0] for row in rows}) == len(rows)
+    return "," if decimal or are_times or any("." in row for row in rows) else BLANKS
+
+
+class _Columns:
+    """Their meanings. A wide table has a column for each time slice, and any other has one column of values."""
 
     def __init__(self, grid: Grid, reading: Reading) -> None:
-        self._grid, self._reading = grid, reading
-        self.names = [as_name(cell) for cell in grid.header.cells]
-        self.place, self.config = grid.place(grid.header.line), _config(self.names)
+        self._reading, self.place, self.config = reading, grid.place(grid.header.line), _config(grid.names)
         self.special: dict[str, int] = {}
         self._others: dict[str, int] = {}
-        for position, name in enumerate(self.names):
-            if fault := encoding_fault(name):
-                raise self._refuse(f"the name of column {position + 1} is {fault}")
+        for position, name in enumerate(grid.names):
             group, key = (self.special, _MEANINGS[name]) if name in _MEANINGS else (self._others, name)
             if name and position != self.config:
                 if key in group or config_column([name]) is not None:
-                    raise self._refuse(f"duplicate column: {key!r} appears twice")
+                    advice = "; if one is the time of the source, call it `source`" if key == "t" else ""
+                    raise self._refuse(f"duplicate column: {key!r} appears twice{advice}")
                 group[key] = position
         self.time = self.special.get("t")
         self.is_wide = self.time is None and self.config is not None
@@ -104,19 +173,20 @@ class Columns:
         """The position of each time slice, or that of the one column of values."""
         unused = [name for name, n in self._others.items() if n not in self.values and not _part_of(name)]
         self.attributes = {name: self._others[name] for name in unused if names_the_channel(name)}
-        if unused and reading.column is None:
+        if unused and reading.options.column is None:
             reading.weights |= dict.fromkeys(filter(looks_like_weight, unused), self.place)
-            shown = ", ".join(unused[:10]) + ", …" * (len(unused) > 10)
-            reading.journal.warn(f"these columns are left out: {shown}")
+            reading.journal.warn(f"these columns are left out: {some(unused, 10)}")
 
     def _refuse(self, cause: str) -> CstardbError:
-        return self._grid.refuse(self._grid.header.line, cause)
+        return CstardbError(f"{self.place}: {cause}")
 
     def _choose(self, candidates: dict[str, int], what: str) -> int:
         reading = self._reading
-        if reading.column is not None:
-            if (wanted := as_name(reading.column)) not in candidates:
-                raise self._refuse(f"--column must be one of {', '.join(candidates)}, not {reading.column!r}")
+        if reading.options.column is not None:
+            if (wanted := as_name(reading.options.column)) not in candidates:
+                raise self._refuse(
+                    f"--column must be one of {', '.join(candidates)}, not {reading.options.column!r}"
+                )
             return candidates[wanted]
         parts = [(part, position) for name, position in candidates.items() if (part := _part_of(name))]
         plain = [n for name, n in candidates.items() if _VALUE.fullmatch(name)]
@@ -125,7 +195,7 @@ class Columns:
             plain = list(candidates.values())
         found = parts + [("real", position) for position in plain]
         if not found or len(dict(found)) < len(found):
-            choice = f"; choose one of {', '.join(candidates)} with --column" * bool(candidates)
+            choice = f"; choose one of {', '.join(candidates)} with --column" if candidates else ""
             raise self._refuse(f"it is not clear which column holds the {what}{choice}")
         return reading.choose_part(dict(found), self.place)
 
@@ -152,26 +222,19 @@ def _part_of(name: str) -> str | None:
     return found and ("real" if found[1].startswith("re") else "imag")
 
 
-T = TypeVar("T")
-
-DUPLICATE_ADVICE = ". If it is another source, give it a label of its own, with --source or a column `source`"
-
-
-class TableReader:
+class _TableReader:
     """`origin` holds for all rows, as far as no column says otherwise."""
 
     def __init__(self, grid: Grid, origin: Origin, reading: Reading) -> None:
         self._grid, self._origin, self._reading = grid, origin, reading
-        self._columns = columns = Columns(grid, reading)
-        self._numbers = NumberReader(
-            (row.cells[n] for row in self._rows() for n in columns.values), reading.decimal
+        self._columns = columns = _Columns(grid, reading)
+        values = (
+            x for block in grid.blocks(reading.journal) for n in columns.values for x in block.column(n)
         )
+        self._numbers = NumberReader(values, reading.options.decimal)
+        self._times = dict(_plain_times(reading.extent))
         self._by_name: dict[str, list[Series]] = {}
         self._first_rows: dict[str, Row] = {}
-
-    @property
-    def has_only_time_and_value(self) -> bool:
-        return self._columns.time == 0 and self._columns.values == [1] and len(self._columns.names) == 2
 
     def read(self) -> list[Series]:
         if self._columns.is_wide:
@@ -187,67 +250,76 @@ class TableReader:
             )
         line, cells = self._first_rows[name]
         for key, position in self._columns.special.items():
-            if key in STATED and cells[position] != "":
+            if key in _STATED and cells[position] != "":
                 self._reading.stated.setdefault(key, (as_text(cells[position]), self._grid.place(line)))
         return [self._without_gaps(series) for series in self._by_name[name]]
 
-    def _rows(self) -> Iterator[Row]:
-        return self._grid.padded(self._reading.journal)
-
     def _read_wide(self) -> None:
-        for row in self._rows():
-            series = self._new_series(*self._identify(row), row)
-            series.values = array("d", (self._cell(row, n, self._value) for n in self._columns.values))
-            series.lines, series.first = (row.line,), self._columns.first
+        for block in self._grid.blocks(self._reading.journal):
+            slices = [self._values(block, position) for position in self._columns.values]
+            for line, cells, values in zip(*block, zip(*slices, strict=True), strict=True):
+                series = self._new_series(*self._identify(row := Row(line, cells)), row)
+                series.values, series.lines, series.first = array("d", values), (line,), self._columns.first
 
     def _read_long(self) -> None:
         """This loop sees every value, so each distinct configuration and time is read only once."""
         columns, extent = self._columns, self._reading.extent
         keys = [columns.config, *map(columns.special.get, ("replica", "source", "name"))]
         key_of = itemgetter(*used) if (used := [n for n in keys if n is not None]) else lambda _: None
-        (value_column,), time_column = columns.values, columns.time
         by_cells: dict[object, Series] = {}
         by_identity: dict[object, Series] = {}
-        times: dict[Cell, int] = dict(_plain_times(extent))
-        for count, row in enumerate(self._rows()):
-            line, cells = row
-            if (series := by_cells.get(key := key_of(cells))) is None:
-                if (identity := self._identify(row)) not in by_identity:
-                    by_identity[identity] = series = self._new_series(*identity, row)
-                    series.values, series.lines = array("d", [0]) * extent, array("I", [0]) * extent
-                by_cells[key] = series = by_identity[identity]
-            if time_column is None:
-                if (t := count) >= extent:
+        count = 0
+        for block in self._grid.blocks(self._reading.journal):
+            values, times = self._values(block, *columns.values), self._times_of(block, count)
+            count += len(block.rows)
+            for line, cells, t, value in zip(*block, times, values, strict=True):
+                if (series := by_cells.get(key := key_of(cells))) is None:
+                    if (identity := self._identify(row := Row(line, cells))) not in by_identity:
+                        by_identity[identity] = series = self._new_series(*identity, row)
+                        series.values, series.lines = array("d", [0]) * extent, array("I", [0]) * extent
+                    by_cells[key] = series = by_identity[identity]
+                lines: Any = series.lines
+                if not lines[t]:
+                    series.values[t], lines[t] = value, line
+                elif value != series.values[t]:
                     raise self._grid.refuse(
-                        line, f"it has more values than the ensemble's {extent} time slices"
+                        line,
+                        f"time slice {t} of {series.title} differs from that in line {lines[t]}{DUPLICATE_ADVICE}",
                     )
-            elif (t := times.get(cells[time_column], -1)) < 0:
-                t = times[cells[time_column]] = self._cell(row, time_column, self._time)
-            value = plain_number(cells[value_column]) or self._cell(row, value_column, self._value)
-            lines: Any = series.lines
-            if not lines[t]:
-                series.values[t], lines[t] = value, line
-            elif value != series.values[t]:
-                raise self._grid.refuse(
-                    line,
-                    f"time slice {t} of {series.title} differs from that in line {lines[t]}{DUPLICATE_ADVICE}",
-                )
+
+    def _values(self, block: Block, position: int) -> list[float]:
+        return read_column(self._grid, block, position, self._numbers.read_required)
+
+    def _times_of(self, block: Block, before: int) -> Sequence[int]:
+        """Without a column, they count the rows."""
+        if self._columns.time is not None:
+            return read_column(self._grid, block, self._columns.time, self._time)
+        if before + len(block.rows) > (extent := self._reading.extent):
+            line = block.lines[extent - before]
+            raise self._grid.refuse(line, f"it has more values than the ensemble's {extent} time slices")
+        return range(before, before + len(block.rows))
+
+    def _time(self, cell: Cell) -> int:
+        if (t := self._times.get(cell)) is None:
+            t, extent = self._numbers.read_whole(cell), self._reading.extent
+            if t is None or not 0 <= t < extent:
+                raise NumberError(f"is no time slice of the ensemble; they go from 0 to {extent - 1}")
+            self._times[cell] = t
+        return t
 
     def _identify(self, row: Row) -> tuple[str, Origin]:
         (replica, number, source, x0), special = self._origin, self._columns.special
-        if self._columns.config is not None:
-            named, number = self._cell(
-                row, self._columns.config, lambda x: read_configuration(x, self._numbers)
+        if (config := self._columns.config) is not None:
+            block = Block([row.line], [row.cells])
+            ((named, number),) = read_origins(
+                self._grid, block, config, special.get("replica"), self._numbers
             )
-            if "replica" in special:
-                named = self._cell(row, special["replica"], lambda cell: read_replica(cell, named))
             replica = named or replica
         if "source" in special:
-            labels = source_label(as_text(row.cells[special["source"]])), "" if x0 is None else str(x0)
-            source = "/".join(filter(None, labels))
-        return as_text(row.cells[special["name"]]) if "name" in special else "", Origin(
-            replica, number, source, x0
-        )
+            label = source_label(as_text(row.cells[special["source"]]))
+            source = joint_label(label, "" if x0 is None else str(x0))
+        name = as_text(row.cells[special["name"]]) if "name" in special else ""
+        return name, Origin(replica, number, source, x0)
 
     def _new_series(self, name: str, origin: Origin, row: Row) -> Series:
         assert origin.number is not None
@@ -275,127 +347,7 @@ class TableReader:
             series.first, series.values, series.lines = first, series.values[first : last + 1], lines
         return series
 
-    def _cell(self, row: Row, position: int, read: Callable[[Cell], T]) -> T:
-        try:
-            return read(row.cells[position])
-        except NumberError as error:
-            cause = fault_of(row.cells[position], self._columns.names[position], error)
-            raise self._grid.refuse(row.line, cause) from None
-
-    def _value(self, cell: Cell) -> float:
-        if (value := self._numbers.read(cell)) is None:
-            raise NumberError("is a missing value, and a correlator needs all its time slices")
-        if abs(value) >= limits.LARGEST_VALUE:
-            raise NumberError(f"is too large: the limit is {limits.LARGEST_VALUE:g}")
-        return value
-
-    def _time(self, cell: Cell) -> int:
-        t, extent = self._numbers.read_whole(cell), self._reading.extent
-        if t is None or not 0 <= t < extent:
-            raise NumberError(f"is no time slice of the ensemble; they go from 0 to {extent - 1}")
-        return t
-
 
 @cache
 def _plain_times(extent: int) -> dict[Cell, int]:
     return {str(t): t for t in range(extent)}
-
-
-# A title may begin with a date or with 2pt. Any other number begins a row, so that none is lost to a typing error.
-_ROW = re.compile(
-    r"""[\s"]*[-+−]?(?:[.,]?\d(?!\d*(?:-?pt|-point|-\d\d-))|(?:nan|inf|infinity|na|n/a|null|none)\b)""",
-    re.IGNORECASE,
-)
-_PLAIN_ROWS = re.compile(rb"(?:[ \t]*+[0-9]++[ \t]++[-+.0-9eE]++[ \t]*+\r?\n)++")
-_MANY = "If it holds several configurations, it needs a header like `config,t,value` or `config,t0,t1,t2`"
-_BY_WIDTH = {1: ["value"], 2: ["t", "value"], 3: ["t", "re", "im"]}
-
-
-def read_one_configuration(text: Text, name: FileName, reading: Reading) -> list[Series]:
-    header, body = _find_columns(text, reading)
-    origin, where = name.origin._replace(number=(number := name.number(_MANY))), f"{text.path}, line"
-    reader = TableReader(Grid(where, header, body), origin, reading)
-    is_plain = reader.has_only_time_and_value and reading.decimal != "comma"
-    if not (is_plain and (values := _plain_values(body, reading.extent))):
-        return reader.read()
-    reading.make_room(len(values), str(text.path))
-    lines = range(body.first, body.first + len(values))
-    return [Series(origin.replica, number, origin.source, values, where, lines, 0, True, origin.x0)]
-
-
-def _plain_values(body: Body, extent: int) -> "array[float] | None":
-    """The quick way for what programs write: the times in order, plain numbers, and nothing between the lines."""
-    rows = body.text.data.split(b"\n", body.first - 1)[-1]
-    if not _PLAIN_ROWS.fullmatch(rows) or len(words := rows.decode().split()) > 2 * extent:
-        return None
-    try:
-        values = array("d", map(float, words[1::2]))
-    except ValueError:
-        return None
-    is_in_range = all(values) and max(map(abs, values)) < limits.LARGEST_VALUE
-    return values if is_in_range and words[::2] == list(map(str, range(len(values)))) else None
-
-
-def _find_columns(text: Text, reading: Reading) -> tuple[Row, Body]:
-    above: list[tuple[int, str]] = []
-    for number, line in top_lines(text):
-        if _ROW.match(line):
-            break
-        above.append((number, line))
-    else:
-        raise without_table(text, f"no line begins with a number, and {HEADING.absence}")
-    separator = _separator(text, number, line, reading.decimal)
-    cells = split(line, separator) or []
-    first = Row(number, cells[: width_of(cells)])
-    header = _header(text, above, separator, len(first.cells))
-    if header is None and len(first.cells) not in _BY_WIDTH:
-        raise text.refuse(
-            number,
-            f"it has {len(first.cells)} cells. A file of one configuration has the columns `t value`, `value` or "
-            "`t re im`, or a header that names them. A table needs a header like `config,t,value` or `config,t0,t1,t2`",
-        )
-    names = header or Row(number, _implied(first, reading))
-    return names, Body(text, number, separator, header or first)
-
-
-def _implied(first: Row, reading: Reading) -> list[str]:
-    is_pair = (
-        reading.part
-        and len(first.cells) == 2
-        and not re.fullmatch(r"\d+([.,]0*(e\+0+)?)?", str(first.cells[0]))
-    )
-    return ["re", "im"] if is_pair else _BY_WIDTH[len(first.cells)]
-
-
-def _separator(text: Text, number: int, line: str, decimal: str | None) -> str:
-    line = line.partition("#")[0].strip()
-    if ";" in line:
-        return ";"
-    if "," not in line:
-        return BLANKS
-    if re.search(r',[\s"]|[\s"],|\.', line) or line.count(",") > len(line.split()):
-        return ","
-    if len(line.split()) > 1 or decimal == "comma":
-        return BLANKS
-    # Is 1,5 one number or two? Before a decimal comma, some digits recur.
-    rows = [row for _, row in text.lines(number, comments=False)]
-    are_times = len({row.partition(",")[0] for row in rows}) == len(rows)
-    return "," if decimal or are_times or any("." in row for row in rows) else BLANKS
-
-
-def _header(text: Text, above: Sequence[tuple[int, str]], separator: str, width: int) -> Row | None:
-    """The nearest line that names the columns. A remark such as `# correlator pion` does not."""
-    for number, line in reversed(above):
-        comment = COMMENT.match(line)
-        for own in (separator, BLANKS):
-            names = [as_name(cell) for cell in split(line[comment.end() :] if comment else line, own) or []]
-            names = names[: width_of(names)]
-            if len(names) >= width and all(map(is_known, names)):
-                return Row(number, names)
-            if len(names) == width and all(name[:1].isalpha() for name in names):
-                has_config = config_column(names) is not None
-                if has_config and not comment:
-                    raise text.refuse(number, f"it names no time slices, so {HEADING.absence}")
-                if not has_config and any(name in TIME for name in names):
-                    return Row(number, names)
-    return None

@@ -1,5 +1,6 @@
 """The runs below a folder. Files are sorted into runs by their names, and by the run that an input names."""
 
+import io
 import re
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -207,7 +208,9 @@ class Run:
             )
 
     def text(self, path: Path) -> str:
-        return decode(path, self.journal.read(path, limits.LOG_MIB))
+        """A crash may leave any bytes in a log."""
+        data = io.BytesIO(self.journal.read(path, limits.LOG_MIB))
+        return io.TextIOWrapper(data, "utf-8-sig", "surrogateescape").read()
 
     def pass_over(self, program: str, reason: str) -> None:
         for ending in ("dat", "log", "par"):

@@ -2,25 +2,36 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from decimal import Decimal
 from functools import cached_property
+from typing import TypeVar
 
 from cstardb.ensembles.configurations import MAX_NUMBER
-from cstardb.errors import CstardbError
 from cstardb.imports import limits
-from cstardb.imports.table.grid import Cell, as_text
-from cstardb.text.characters import encoding_fault, odd_character
+from cstardb.imports.table.grid import Block, Cell, Grid, as_text
+from cstardb.text.value_checks import odd_character
 from cstardb_compute.formats.openqcd import EXPORT_NAME
 
-MARKS = {"point": ".", "comma": ","}
+T = TypeVar("T")
 
+_MARKS = {"point": ".", "comma": ","}
 _MISSING = {"", "na", "n/a", "#n/a", "#nv", "null", "none"}
 _NUMBER = re.compile(r"[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[ed][+-]?[0-9]+)?")
 _MAY_BE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _GROUPED = re.compile(r"[+-]?[0-9]{1,3}(?:[.,'\s][0-9]{3})+(?:[.,][0-9]*)?")
 _NOT_FINITE = re.compile(r"[+-]?(?:nan|inf|infinity|∞)")
 _FOR_PYTHON = str.maketrans("d,", "e.")
+
+# A table that went through a spreadsheet keeps 15 digits at most.
+SAME = 1e-14
+
+# A spreadsheet fits its numbers to the width of the column, so one with this many digits may be rounded there,
+# although others have more.
+_DIGITS_OF_A_NARROW_COLUMN = 5
+_WIDEST_WHOLE_NUMBER = 1e11
+# Whole numbers such as ±1 are rather meant exactly than rounded to one digit.
+_DIGITS_OF_WHOLE_NUMBERS = 3
 
 
 class NumberError(Exception):
@@ -30,29 +41,36 @@ class NumberError(Exception):
 class NumberReader:
     def __init__(self, cells: Iterable[Cell], decimal: str | None) -> None:
         """The cells that can be read in one way only tell how to read one like 1,234."""
-        if decimal not in (None, *MARKS):
-            raise CstardbError(f"the decimal mark must be point or comma, not {decimal!r}")
         self._cells, self._decimal = cells, decimal
 
     @cached_property
     def _marks(self) -> set[str]:
         """Found at the first doubt, since most tables raise none."""
         if self._decimal:
-            return {MARKS[self._decimal]}
+            return {_MARKS[self._decimal]}
         marks = set[str]()
         for cell in self._cells:
-            if isinstance(cell, str) and (mark := "," if "," in cell else ".") not in marks:
-                marks.update(mark * _proves_mark(_plain(cell)))
+            if isinstance(cell, str):
+                mark = "," if "," in cell else "."
+                if mark not in marks and _proves_mark(_plain(cell)):
+                    marks.add(mark)
         return marks
 
     def read(self, cell: Cell) -> float | None:
         """None for a missing value."""
-        if plain := plain_number(cell):
+        if plain := _plain_number(cell):
             return plain
         value = self._parse(_plain(cell)) if isinstance(cell, str) else cell
         if value is not None and not math.isfinite(value):
             raise NumberError("is not finite")
         return value
+
+    def read_required(self, cell: Cell) -> float:
+        if plain := _plain_number(cell):
+            return plain
+        if (value := self.read(cell)) is None:
+            raise NumberError("is a missing value, where a number is needed")
+        return within_limit(value)
 
     def read_whole(self, cell: Cell) -> int | None:
         if isinstance(cell, str) and _MAY_BE_THOUSANDS.fullmatch(cell) and not self._marks:
@@ -84,7 +102,7 @@ class NumberReader:
         return value
 
 
-def plain_number(cell: Cell) -> float:
+def _plain_number(cell: Cell) -> float:
     """The quick way for a number that leaves no doubt. For any other cell it gives 0."""
     # Python would also take 1_0, and 1.234 whatever that means.
     if isinstance(cell, str) and cell.isascii() and "_" not in cell and cell[-4:-3] not in (".", ","):
@@ -94,6 +112,12 @@ def plain_number(cell: Cell) -> float:
             return 0
         return value if abs(value) < limits.LARGEST_VALUE else 0
     return 0
+
+
+def within_limit(value: float) -> float:
+    if abs(value) >= limits.LARGEST_VALUE:
+        raise NumberError(f"is too large: the limit is {limits.LARGEST_VALUE:g}")
+    return value
 
 
 def is_remark(cell: Cell) -> bool:
@@ -118,16 +142,28 @@ def _proves_mark(text: str) -> bool:
     )
 
 
-def read_configuration(cell: Cell, numbers: NumberReader) -> tuple[str | None, int]:
+def read_origins(
+    grid: Grid, block: Block, config: int, replica: int | None, numbers: NumberReader
+) -> list[tuple[str | None, int]]:
+    """The replica and the number of each row, from the columns at these positions."""
+    origins = read_column(grid, block, config, lambda cell: _read_configuration(cell, numbers))
+    if replica is None:
+        return origins
+    named = (name for name, _ in origins)
+    names = read_column(grid, block, replica, lambda cell: _read_replica(cell, next(named)))
+    return [(name, number) for name, (_, number) in zip(names, origins, strict=True)]
+
+
+def _read_configuration(cell: Cell, numbers: NumberReader) -> tuple[str | None, int]:
     """A number, or the name of a file, which tells the replica too."""
     named = isinstance(cell, str) and "n" in cell and EXPORT_NAME.fullmatch(cell.rpartition("/")[2][-300:])
     number = int(named["number"]) if named else numbers.read_whole(cell)
     if number is None or not 0 <= number <= MAX_NUMBER:
         raise NumberError(f"is no configuration number; they go from 0 to {MAX_NUMBER}")
-    return read_replica(named["replica"], None) if named else None, number
+    return _read_replica(named["replica"], None) if named else None, number
 
 
-def read_replica(cell: Cell, of_file: str | None) -> str:
+def _read_replica(cell: Cell, of_file: str | None) -> str:
     name = as_text(cell)
     if not (name and name.isprintable() and len(name) <= limits.NAME_CHARACTERS):
         raise NumberError(
@@ -138,24 +174,24 @@ def read_replica(cell: Cell, of_file: str | None) -> str:
     return name
 
 
-def fault_of(cell: Cell, column: str, error: NumberError, advice: str = "") -> str:
-    text = as_text(cell)[:60]
-    if fault := encoding_fault(text):
-        return f"the cell in column {column} is {fault}"
-    if "ambiguous" not in str(error) and (odd := odd_character(text.replace("−", "-"))):
-        advice = f": it has {odd}"
-    return f"{text!r} in column {column} {error}{advice}"
-
-
-# A table that went through a spreadsheet keeps 15 digits at most.
-SAME = 1e-14
-
-# A spreadsheet fits its numbers to the width of the column, so one with this many digits may be rounded there,
-# although others have more.
-_DIGITS_OF_A_NARROW_COLUMN = 5
-_WIDEST_WHOLE_NUMBER = 1e11
-# Whole numbers such as ±1 are rather meant exactly than rounded to one digit.
-_DIGITS_OF_WHOLE_NUMBERS = 3
+def read_column(
+    grid: Grid, block: Block, position: int, read: Callable[[Cell], T], advice: str = ""
+) -> list[T]:
+    """`advice` is for a cell that is no number."""
+    values: list[T] = []
+    try:
+        for cells in block.rows:
+            values.append(read(cells[position]))
+    except NumberError as error:
+        text, fault = as_text(block.rows[len(values)][position])[:60], str(error)
+        if "ambiguous" not in fault and (odd := odd_character(text.replace("−", "-"))):
+            fault += f": it has {odd}"
+        elif "not a number" in fault:
+            fault += advice
+        raise grid.refuse(
+            block.lines[len(values)], f"{text!r} in column {grid.names[position]} {fault}"
+        ) from None
+    return values
 
 
 class Rounding:

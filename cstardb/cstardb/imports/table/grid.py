@@ -1,28 +1,39 @@
-"""A table as cells, before they are given a meaning."""
+"""A table as cells, before they are given a meaning, and the search for its header.
 
+A `Grid` is all that the reader of a format has to make.
+"""
+
+import csv
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
 from typing import NamedTuple
 
-from cstardb.analysis.names import looks_like_weight
 from cstardb.errors import CstardbError
 from cstardb.imports import limits
 from cstardb.imports.journal import Journal
-from cstardb.text.characters import QUOTES
-from cstardb.text.value_checks import column_name
+from cstardb.text.cells import restored
+from cstardb.text.value_checks import QUOTES, column_name
 
 Cell = str | float
 """A spreadsheet has numbers of its own, which need no reading."""
 
 CONFIG = ("config", "configuration", "cnfg", "cfg")
 TIME = ("t", "time", "x0", "timeslice", "time_slice", "slice", "t/a", "x0/a")
+BLANKS = " "
 
 _QUOTES = set(QUOTES + "'\"`")
-
+_INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff]")
 # A spreadsheet's errors begin like a comment.
-HASH = r"#(?!N/A|NV\b|[A-Z/0]+[!?])"
-COMMENT = re.compile(rf"""\s*["']?(?:{HASH}|%|//|!)[#%/!\s]*""")
+_HASH = r"#(?!N/A|NV\b|[A-Z/0]+[!?])"
+COMMENT = re.compile(rf"""\s*["']?(?:{_HASH}|%|//|!)[#%/!\s]*""")
+_BEFORE_COMMENT = re.compile(rf"""((?:[^"#]|"[^"]*")*[\s;,]){_HASH}(?!#+\s*(?:[;,]|$))""")
+_CONFIGURATION = re.compile(r"(?:.+n)?\d[-+.,\deEdD]*")
+_LETTER = re.compile("[a-cf-zA-CF-Z]")  # Other than that of an exponent.
+_MOST_CANDIDATES = 8
 
 
 class Row(NamedTuple):
@@ -30,13 +41,14 @@ class Row(NamedTuple):
     cells: Sequence[Cell]
 
 
-class Heading(NamedTuple):
-    """How a kind of table is recognised."""
+class Block(NamedTuple):
+    """Some consecutive rows. A table is read block by block, which is quick and takes little memory."""
 
-    config: Callable[[Sequence[Cell]], int | None]
-    """Where a header has its column of configurations. None for any other line."""
-    absence: str
-    """What to say of a file without a header."""
+    lines: Sequence[int]
+    rows: Sequence[Sequence[Cell]]
+
+    def column(self, position: int) -> list[Cell]:
+        return [cells[position] for cells in self.rows]
 
 
 @dataclass(frozen=True)
@@ -44,11 +56,16 @@ class Grid:
     source: str
     """The file, and what its lines are called: `a.csv, line`."""
     header: Row
-    rows: Iterable[Row]
+    body: Iterable[Block]
+    """It may be gone through more than once."""
 
     def __post_init__(self) -> None:
         if len(self.header.cells) > limits.COLUMNS:
             raise self.refuse(self.header.line, f"it has over {limits.COLUMNS} columns, which is the limit")
+
+    @cached_property
+    def names(self) -> list[str]:
+        return names_of(self.header.cells)
 
     def place(self, line: int) -> str:
         return f"{self.source} {line}"
@@ -56,28 +73,41 @@ class Grid:
     def refuse(self, line: int, cause: str) -> CstardbError:
         return CstardbError(f"{self.place(line)}: {cause}")
 
-    def padded(self, journal: Journal) -> Iterator[Row]:
-        """The rows, at least as wide as the header. Only the first column may have values but no name."""
-        names = list(map(as_name, self.header.cells))
-        width, unnamed = len(names), [n for n, name in enumerate(names) if not name]
-        probe = config_column(names) or 0
-        for row in self.rows:
-            if len(row.cells) != width or unnamed:
-                row = Row(row.line, [*row.cells, *[""] * (width - len(row.cells))])
-                for position in (n for n in (*unnamed, *range(width, len(row.cells))) if row.cells[n] != ""):
-                    if position:
-                        raise self.refuse(
-                            row.line, f"column {position + 1} has a value, but no name in the header"
-                        )
-                    journal.warn(
-                        f"{self.place(self.header.line)}: the first column has no name, so it is taken for an "
-                        "index and left out"
-                    )
-            # Files that were joined with cat repeat their header.
-            cell = row.cells[probe]
-            is_name = isinstance(cell, str) and not cell[-1:].isdigit() and as_name(cell) == names[probe]
-            if not (is_name and list(map(as_name, row.cells[:width])) == names):
-                yield row
+    def blocks(self, journal: Journal) -> Iterator[Block]:
+        """Their rows have a cell for each name."""
+        for block in self.body:
+            if not all(self.names) or set(map(len, block.rows)) != {len(self.names)}:
+                block = Block(block.lines, [self._fitted(*row, journal) for row in zip(*block, strict=True)])
+            if (block := self._without_headers(block)).rows:
+                yield block
+
+    @cached_property
+    def _unnamed(self) -> list[int]:
+        return [position for position, name in enumerate(self.names) if not name]
+
+    def _fitted(self, line: int, cells: Sequence[Cell], journal: Journal) -> Sequence[Cell]:
+        """Only the first column may have values but no name."""
+        width = len(self.names)
+        cells = [*cells, *[""] * (width - len(cells))]
+        for position in (*self._unnamed, *range(width, len(cells))):
+            if cells[position] == "":
+                continue
+            if position:
+                raise self.refuse(line, f"column {position + 1} has a value, but no name in the header")
+            journal.warn(
+                f"{self.place(self.header.line)}: the first column has no name, so it is taken for an index "
+                "and left out"
+            )
+        return cells[:width]
+
+    def _without_headers(self, block: Block) -> Block:
+        """Files that were joined with cat repeat their header."""
+        probe = config_column(self.names) or 0
+        words = {x for x in set(block.column(probe)) if isinstance(x, str) and not x[-1:].isdigit()}
+        if self.names[probe] not in map(as_name, words):
+            return block
+        kept = [n for n, x in enumerate(block.rows) if x[probe] not in words or names_of(x) != self.names]
+        return Block([block.lines[n] for n in kept], [block.rows[n] for n in kept])
 
 
 def as_text(cell: Cell) -> str:
@@ -90,20 +120,107 @@ def as_name(cell: Cell) -> str:
     return column_name(text[1:-1] if len(text) > 2 and {text[0], text[-1]} <= _QUOTES else text)
 
 
-def config_column(cells: Sequence[Cell]) -> int | None:
-    names = [as_name(cell) for cell in cells]
+def names_of(cells: Sequence[Cell]) -> list[str]:
+    return list(map(as_name, cells[: width_of(cells)]))
+
+
+def width_of(cells: Sequence[Cell]) -> int:
+    """Without the empty cells at the end."""
+    width = len(cells)
+    while width and cells[width - 1] == "":
+        width -= 1
+    return width
+
+
+def config_column(names: Sequence[str]) -> int | None:
     return next((names.index(name) for name in CONFIG if name in names), None)
 
 
-def _config_of_table(cells: Sequence[Cell]) -> int | None:
-    """openQCD heads its table of reweighting factors with `nc`."""
-    names = [as_name(cell) for cell in cells[:2]]
-    is_of_factors = len(names) == 2 and names[0] == "nc" and looks_like_weight(names[1])
-    position = config_column(cells)
-    return 0 if position is None and is_of_factors else position
+def without_invisible(text: str) -> str:
+    return text if text.isascii() else _INVISIBLE.sub("", text)
 
 
-ONE_ROW_EACH = Heading(
-    _config_of_table,
-    "no line names a column `config`; a table needs a header such as `config,weight,plaquette`",
-)
+def split(lines: Sequence[str], separator: str) -> list[list[str]]:
+    """The cells of each line. The list ends before a line whose quotation mark is not closed."""
+    text = "".join(lines)
+    if "#" in text:
+        lines = [before[1] if (before := _BEFORE_COMMENT.match(line)) else line for line in lines]
+    if separator == BLANKS:
+        lines = [" ".join(line.split()) for line in lines]
+    # An open quotation mark takes in the next line, so the last one needs a successor.
+    reader, rows = csv.reader([*lines, ""], delimiter=separator, skipinitialspace=True), list[list[str]]()
+    with suppress(csv.Error):
+        for count, cells in enumerate(islice(reader, len(lines)), 1):
+            if reader.line_num > count:
+                break
+            rows.append(list(map(str.strip, cells)))
+    return [list(map(restored, cells)) for cells in rows] if "'" in text else rows
+
+
+class Line(NamedTuple):
+    """One at the top of a text or a sheet."""
+
+    number: int
+    content: str | Sequence[Cell]
+    """Without the mark of a comment."""
+    is_comment: bool
+
+    def separators(self) -> list[str]:
+        """Those that it may have if it is a header."""
+        if not isinstance(self.content, str):
+            return [BLANKS]
+        if not _LETTER.search(self.content):
+            return []
+        return [*(x for x in "\t;," if x in self.content), BLANKS]
+
+    def cells(self, separator: str) -> Sequence[Cell]:
+        if not isinstance(self.content, str):
+            return self.content
+        return next(iter(split([self.content], separator)), [])
+
+
+class Heading(NamedTuple):
+    """How a kind of table is recognised."""
+
+    config: Callable[[Sequence[str]], int | None]
+    """Where a header with these names has its configurations. None if they are no header."""
+    absence: str = ""
+    """What to say of a file without a header."""
+
+
+class Header(NamedTuple):
+    row: Row
+    separator: str
+    config: int
+    is_comment: bool
+    has_rows: bool = False
+
+    def fits(self, line: Line) -> bool:
+        cells, own = line.cells(self.separator), self.row.cells
+        # A sheet leaves out the empty cells at the end of a row.
+        least = width_of(own) if isinstance(line.content, str) else self.config + 1
+        is_as_wide = least <= len(cells) and width_of(cells) <= len(own)
+        return is_as_wide and bool(_CONFIGURATION.fullmatch(as_text(cells[self.config])))
+
+
+def find_header(lines: Iterable[Line], heading: Heading) -> Header | None:
+    """A title or a comment may hold the word `config` too. The header is the one that the first row fits.
+
+    Among several, or if no row fits any, it is the last that is no comment.
+    """
+    candidates: list[Header] = []
+    for line in lines:
+        if header := _as_header(line, heading):
+            if not any(x.row.cells == header.row.cells and not x.is_comment for x in candidates):
+                candidates = sorted([header, *candidates], key=lambda x: x.is_comment)[:_MOST_CANDIDATES]
+        elif not line.is_comment and (fitting := next((x for x in candidates if x.fits(line)), None)):
+            return fitting._replace(has_rows=True)
+    return candidates[0] if candidates else None
+
+
+def _as_header(line: Line, heading: Heading) -> Header | None:
+    for separator in line.separators():
+        cells = line.cells(separator)
+        if (names := names_of(cells)) and (config := heading.config(names)) is not None:
+            return Header(Row(line.number, cells), separator, config, line.is_comment)
+    return None

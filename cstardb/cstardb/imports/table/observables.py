@@ -13,7 +13,8 @@ from cstardb.ensembles.selection import all_configurations, by_replica, describe
 from cstardb.errors import CstardbError
 from cstardb.imports.store import Earlier, Incoming, Kind
 from cstardb.imports.table.cells import SAME, Rounding
-from cstardb.imports.table.entries import THERMALISED, Rows, Table, Value
+from cstardb.imports.table.entries import THERMALISED, Table
+from cstardb.imports.table.rows import Rows, Value
 from cstardb.storage.models import Measurement, ThermalisationCut
 
 MEASUREMENTS = Kind(
@@ -40,7 +41,7 @@ def _store(rows: Rows, name: str, values: list[Value]) -> None:
     is_observable = any(not x.is_retracted for versions in earlier.values() for x in versions)
     if not is_observable and _repeats_the_configurations(rows, name, values):
         return
-    if not is_observable and looks_like_weight(name) and name not in rows.table.options.observables:
+    if not is_observable and looks_like_weight(name) and name not in rows.table.only_observables:
         raise _would_enter_no_weight(rows.table)
     rounding = rows.rounding(name) if earlier and rows.may_be_copy(name) else None
     incoming = []
@@ -48,9 +49,7 @@ def _store(rows: Rows, name: str, values: list[Value]) -> None:
         if rounding:
             number = _unrounded(number, earlier.get((stored.id, name), ()), rounding)
         incoming.append(Incoming((stored.id, name), number, (number,), *names))
-    if name in rows.table.options.replace and name not in replaced_on_request(
-        rows.store.session, rows.ensemble
-    ):
+    if name in rows.table.replacing and name not in replaced_on_request(rows.store.session, rows.ensemble):
         # A request is known by the rows that it has stored, so known values are stored anew.
         for row in incoming:
             standing = [x for x in earlier.get(row.key, ()) if not x.is_retracted]
@@ -60,10 +59,10 @@ def _store(rows: Rows, name: str, values: list[Value]) -> None:
 
 
 def _would_enter_no_weight(table: Table) -> CstardbError:
-    like = [x for x in table.observables if looks_like_weight(x) and x not in table.options.observables]
-    names = shlex.quote(",".join(like))
+    like = [x for x in table.observables if looks_like_weight(x) and x not in table.only_observables]
+    names, noun = shlex.quote(",".join(like)), "columns" if len(like) > 1 else "column"
     return CstardbError(
-        f"{table.place}: the column{'s' * (len(like) > 1)} {', '.join(like)} would enter no weight. Name the factors "
+        f"{table.place}: the {noun} {', '.join(like)} would enter no weight. Name the factors "
         "whose product is the weight with --weight A,B, or call its natural logarithm `ln_w`. For columns that "
         f"are no part of it, give --observable {names} or --ignore {names}"
     )

@@ -1,9 +1,7 @@
 """Finds the table in a file, and splits the lines of a text into cells."""
 
-import csv
 import re
-from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -11,17 +9,181 @@ from typing import NamedTuple
 
 from cstardb.errors import CstardbError
 from cstardb.imports import limits
-from cstardb.imports.table.grid import COMMENT, HASH, Grid, Heading, Row
-from cstardb.imports.table.workbook import read_workbook
-from cstardb.text.cells import restored
-from cstardb.text.characters import encoding_fault, without_invisible
+from cstardb.imports.table.grid import (
+    BLANKS,
+    COMMENT,
+    Block,
+    Grid,
+    Header,
+    Heading,
+    Line,
+    Row,
+    find_header,
+    split,
+    width_of,
+    without_invisible,
+)
+from cstardb.imports.table.workbook import is_workbook, read_workbook
 from cstardb.text.files import decode_in_pieces
 
+_EMPTY = re.compile(r"""[\s;,"\x1a]*""")
+_NUMBERS_ONLY = re.compile(r"""[\s"]*[-+.\d][-+.\deEdD\s;,"]*""")
+_ROWS_WITHOUT_HEADER = 10
+
 _START_OF_NUMBER = re.compile(r"[+-]?([0-9]*)[.,]?([0-9]*)(?:([eEdD])([+-]?)([0-9]*))?")
-_LEAST_ABOVE = 3
+_TAIL_BYTES = 400
+_LEAST_ABOVE, _MOST_ABOVE = 3, 49
 # One number in a thousand has lost so many zeros at its end.
 _TELLING_DIGITS = 3
 _TELLING_RATIO = 100
+
+
+def read_grid(path: Path, data: bytes, sheet: str | None, heading: Heading) -> Grid:
+    """Tells a workbook from a text by its content, whatever its name ends in."""
+    if is_workbook(data) or sheet is not None:
+        return read_workbook(path, data, sheet, heading)
+    text = Text(path, data)
+    if header := find_header(text.top(), heading):
+        return text.grid(header)
+    raise text.without_table(heading.absence)
+
+
+class CutShortError(CstardbError):
+    """Comes in the place of the last row, after all others."""
+
+
+@dataclass(frozen=True)
+class Text:
+    path: Path
+    data: bytes
+
+    def pieces(self, first: int = 1, comments: bool = True) -> Iterator[dict[int, str]]:
+        """The lines that are not empty, by their numbers, some thousands at a time."""
+        last = skipped = 0
+        for piece in decode_in_pieces(self.path, self.data):
+            lines = dict(enumerate(without_invisible(piece).removesuffix("\n").split("\n"), last + 1))
+            start, last = last + 1, last + len(lines)
+            if len(lines[last]) > limits.LINE_CHARACTERS:
+                raise self.refuse(last, f"it is over {limits.LINE_CHARACTERS} characters long")
+            # The first character settles it for most lines, and is much quicker to look at.
+            for number in [number for number, line in lines.items() if not line[:1].isalnum()]:
+                if _EMPTY.fullmatch(lines[number]) or (not comments and COMMENT.match(lines[number])):
+                    del lines[number]
+                    if (skipped := skipped + 1) > limits.EMPTY_LINES:
+                        raise self.refuse(
+                            number, f"the limit is {limits.EMPTY_LINES} empty lines and comments"
+                        )
+            for number in range(start, min(first, last + 1)):
+                lines.pop(number, None)
+            if lines:
+                yield lines
+
+    def lines(self, first: int = 1, comments: bool = True) -> Iterator[tuple[int, str]]:
+        for piece in self.pieces(first, comments):
+            yield from piece.items()
+
+    def top(self) -> Iterator[Line]:
+        """The lines among which a header may stand. None follows many rows of mere numbers."""
+        rows = 0
+        for number, text in islice(self.lines(), limits.LINES_ABOVE_HEADER):
+            if comment := COMMENT.match(text):
+                yield Line(number, text[comment.end() :].rstrip('"' if '"' in comment[0] else ""), True)
+                continue
+            yield Line(number, text, False)
+            if _is_row_of_numbers(text) and (rows := rows + 1) == _ROWS_WITHOUT_HEADER:
+                return
+
+    def grid(self, header: Header) -> Grid:
+        names, separator = header.row, header.separator
+        for number, line in self.lines(comments=False):
+            if number >= names.line:
+                break
+            if _is_row_of_numbers(line) and len(re.findall(r"[^\s;,]+", line)) > 1:
+                raise self.refuse(number, f"these numbers stand above the header in line {names.line}")
+        if separator == "\t" and self._is_aligned_by_tabs(names):
+            names, separator = Row(names.line, list(filter(None, names.cells))), BLANKS
+        return Grid(f"{self.path}, line", names, Body(self, names.line + 1, separator, names))
+
+    def _is_aligned_by_tabs(self, header: Row) -> bool:
+        """Then several tabs are one gap. Otherwise they enclose empty cells."""
+        names = [str(cell) for cell in header.cells if cell]
+        body = islice(self.lines(header.line + 1, comments=False), limits.TABLE_ROWS)
+        return not any(" " in name for name in names) and all(len(x.split()) == len(names) for _, x in body)
+
+    @property
+    def open_end(self) -> str:
+        """The end of the last line if no line end follows it, and if it has no comment."""
+        line = self.data[-_TAIL_BYTES:].rpartition(b"\n")[2].rpartition(b"\r")[2].decode(errors="ignore")
+        return "" if "#" in line or COMMENT.match(line) else line
+
+    def refuse(self, line: int, cause: str) -> CstardbError:
+        return CstardbError(f"{self.path}, line {line}: {cause}")
+
+    def without_table(self, absence: str) -> CstardbError:
+        return CstardbError(f"{self.path}: {absence if any(self.lines()) else 'it is empty'}")
+
+
+def _is_row_of_numbers(line: str) -> bool:
+    """A rule of dashes is none."""
+    return bool(_NUMBERS_ONLY.fullmatch(line) and re.search(r"\d", line))
+
+
+@dataclass(frozen=True)
+class Body:
+    """The rows from one line on. They are split afresh each time that they are gone through."""
+
+    text: Text
+    first: int
+    separator: str
+    model: Row
+    """The header, or the first row where there is none. All rows must be as wide."""
+
+    def __iter__(self) -> Iterator[Block]:
+        blocks = map(self._block, self.text.pieces(self.first, comments=False))
+        return self._up_to_a_cut(blocks) if self.text.open_end else blocks
+
+    def _block(self, lines: dict[int, str]) -> Block:
+        numbers, rows = list(lines), split(list(lines.values()), self.separator)
+        if len(rows) < len(numbers):
+            raise self.text.refuse(
+                numbers[len(rows)], "a quotation mark is not closed, or a cell is too long"
+            )
+        if set(map(len, rows)) != {len(self.model.cells)}:
+            for number, cells in zip(numbers, rows, strict=True):
+                self._check_width(number, cells)
+        return Block(numbers, rows)
+
+    def _check_width(self, line: int, cells: Sequence[str]) -> None:
+        # Under a comma, surplus cells may be the halves of decimal commas, even if the last is empty.
+        filled = len(cells) - (cells[-1:] == [""]) if self.separator == "," else width_of(cells)
+        is_wide, least = filled > len(self.model.cells), width_of(self.model.cells)
+        if not is_wide and len(cells) >= least:
+            return
+        advice = {
+            (",", True): "; a decimal comma needs quotes or another separator",
+            (BLANKS, False): "; write NA for a missing value",
+        }.get((self.separator, is_wide), "")
+        count = "1 cell" if len(cells) == 1 else f"{len(cells)} cells"
+        model = "the header in line" if self.model.line < self.first else "line"
+        raise self.text.refuse(line, f"it has {count}, but {model} {self.model.line} has {least}{advice}")
+
+    def _up_to_a_cut(self, blocks: Iterator[Block]) -> Iterator[Block]:
+        """A program that is still writing may have stopped within a number."""
+        last, ends = None, list[str]()
+        for block in blocks:
+            if last:
+                yield last
+            last, ends = block, [*ends, *map(str, block.column(-1))][-1 - _MOST_ABOVE :]
+        if last is None:
+            return
+        *above, cell = ends
+        if self.text.open_end.endswith(cell) and _seems_cut(cell, above):
+            yield Block(last.lines[:-1], last.rows[:-1])
+            raise CutShortError(
+                f"{self.text.path}, line {last.lines[-1]}: the file seems to end inside the number {cell}; "
+                "if that is complete, add a line end"
+            )
+        yield last
 
 
 class _Shape(NamedTuple):
@@ -45,7 +207,12 @@ class _Shape(NamedTuple):
         return float(f"{self.whole}.{self.decimals}e{self.sign}{self.exponent or 0}")
 
 
-def seems_cut(cell: str, above: Sequence[str]) -> bool:
+def _seems_cut(cell: str, above: Sequence[str]) -> bool:
+    """Judged by the numbers above it in its column.
+
+    Many complete files lack the last line end too, and typed numbers differ in length. So a shorter number alone
+    proves nothing.
+    """
     others = [shape for shape in map(_Shape.of, above) if shape and shape.is_number]
     if not (last := _Shape.of(cell)) or len(others) < _LEAST_ABOVE:
         return False
@@ -66,246 +233,3 @@ def seems_cut(cell: str, above: Sequence[str]) -> bool:
     digits = min(len(x.whole + x.decimals) for x in others) - len(last.whole + last.decimals)
     lost = min(lengths) - len(last.decimals)
     return lost > 0 if is_fixed else min(lost, digits) >= _TELLING_DIGITS
-
-
-BLANKS = " "
-_EMPTY = re.compile(r"""[\s;,"\x1a]*""")
-_BEFORE_COMMENT = re.compile(rf"""((?:[^"#]|"[^"]*")*[\s;,]){HASH}(?!#+\s*(?:[;,]|$))""")
-_ROWS_TO_COMPARE = 50
-_TAIL_BYTES = 400
-
-
-class CutShortError(CstardbError):
-    """Comes in the place of the last row, after all others."""
-
-
-@dataclass(frozen=True)
-class Text:
-    path: Path
-    data: bytes
-
-    def lines(self, first: int = 1, comments: bool = True) -> Iterator[tuple[int, str]]:
-        """Those that are not empty, with their numbers."""
-        number = skipped = 0
-        for piece in decode_in_pieces(self.path, self.data):
-            if "\0" in piece:
-                raise CstardbError(f"{self.path}: this is no table: it holds binary data")
-            for line in without_invisible(piece).removesuffix("\n").split("\n"):
-                number += 1
-                if len(line) > limits.LINE_CHARACTERS:
-                    raise self.refuse(number, f"it is over {limits.LINE_CHARACTERS} characters long")
-                # The first character settles it for most lines, and is much quicker to look at.
-                if line[:1].isalnum() or not (
-                    _EMPTY.fullmatch(line) or (not comments and COMMENT.match(line))
-                ):
-                    if number >= first:
-                        yield number, line
-                elif (skipped := skipped + 1) > limits.EMPTY_LINES:
-                    raise self.refuse(number, f"the limit is {limits.EMPTY_LINES} empty lines and comments")
-
-    @property
-    def open_end(self) -> str:
-        """The end of the last line if no line end follows it, and if it has no comment."""
-        tail = self.data[-_TAIL_BYTES:].replace(b"\0", b"").decode("latin-1")
-        line = re.split("[\r\n]", tail)[-1]
-        return "" if "#" in line or COMMENT.match(line) else line
-
-    def refuse(self, line: int, cause: str) -> CstardbError:
-        return CstardbError(f"{self.path}, line {line}: {cause}")
-
-
-@dataclass(frozen=True)
-class Body:
-    """The rows from one line on. They are split afresh each time that they are gone through."""
-
-    text: Text
-    first: int
-    separator: str
-    model: Row
-    """The header, or the first row where there is none. All rows must be as wide."""
-
-    def __iter__(self) -> Iterator[Row]:
-        return self._up_to_a_cut() if self.text.open_end else self._rows()
-
-    def _up_to_a_cut(self) -> Iterator[Row]:
-        """A program that is still writing may have stopped within a number."""
-        recent = deque[Row](maxlen=_ROWS_TO_COMPARE)
-        for row in self._rows():
-            if recent:
-                yield recent[-1]
-            recent.append(row)
-        if recent:
-            last = recent.pop()
-            cell, above = str(last.cells[-1]), [str(row.cells[-1]) for row in recent]
-            if self.text.open_end.endswith(cell) and seems_cut(cell, above):
-                raise CutShortError(
-                    f"{self.text.path}, line {last.line}: the file seems to end inside the number {cell}; "
-                    "if that is complete, add a line end"
-                )
-            yield last
-
-    def _rows(self) -> Iterator[Row]:
-        separator, least, most = self.separator, width_of(self.model.cells), len(self.model.cells)
-        for number, line in self.text.lines(self.first, comments=False):
-            cells = split(line, separator)
-            if cells is None:
-                raise self.text.refuse(number, "a quotation mark is not closed")
-            if len(cells) != most:
-                # Under a comma, surplus cells may be the halves of decimal commas, even if the last is empty.
-                is_wide = (len(cells) - (not cells[-1]) if separator == "," else width_of(cells)) > most
-                if is_wide or len(cells) < least:
-                    raise self.text.refuse(number, self._misfit(line, len(cells), is_wide))
-            yield Row(number, cells)
-
-    def _misfit(self, line: str, count: int, is_wide: bool) -> str:
-        if fault := encoding_fault(line):
-            return f"it is {fault}"
-        advice = {
-            (",", True): "; a decimal comma needs quotes or another separator",
-            (BLANKS, False): "; write NA for a missing value",
-        }.get((self.separator, is_wide), "")
-        model = f"{'the header in ' * (self.model.line < self.first)}line {self.model.line}"
-        return f"it has {count} cell{'s' * (count > 1)}, but {model} has {width_of(self.model.cells)}{advice}"
-
-
-def split(text: str, separator: str) -> list[str] | None:
-    """None if a quotation mark is not closed."""
-    if "#" in text and (before := _BEFORE_COMMENT.match(text)):
-        text = before[1]
-    if '"' in text:
-        cells = _quoted_cells(text, separator)
-    else:
-        cells = text.split() if separator == BLANKS else list(map(str.strip, text.split(separator)))
-    return list(map(restored, cells)) if cells and "'" in text else cells
-
-
-def _quoted_cells(text: str, separator: str) -> list[str] | None:
-    if text.count('"') % 2:
-        return None
-    if separator == BLANKS:
-        text = " ".join(text.split())
-    try:
-        return [cell.strip() for cell in next(csv.reader([text], delimiter=separator, skipinitialspace=True))]
-    except csv.Error:
-        return None
-
-
-def width_of(cells: Sequence[object]) -> int:
-    """Without the empty cells at the end."""
-    width = len(cells)
-    while width and not cells[width - 1]:
-        width -= 1
-    return width
-
-
-_SEPARATORS = ("\t", ";", ",", BLANKS)
-_NUMBERS_ONLY = re.compile(r"""[\s"]*[-+.\d][-+.\deEdD"]*[\s;,][-+.\deEdD\s;,"]*""")
-_CONFIGURATION = re.compile(r"(?:.+n)?\d[-+.,\deEdD]*")
-_WORD = re.compile("[A-Za-z]{3}")
-_ROWS_TO_TRY = 10
-
-
-class _Header(NamedTuple):
-    line: int
-    cells: list[str]
-    separator: str
-    is_comment: bool
-    config: int
-    """The position of that column."""
-
-    def fits(self, text: str) -> bool:
-        cells = split(text, self.separator) or []
-        is_as_wide = width_of(self.cells) <= len(cells) and width_of(cells) <= len(self.cells)
-        return is_as_wide and bool(_CONFIGURATION.fullmatch(cells[self.config]))
-
-
-def read_text(text: Text, heading: Heading) -> Grid:
-    header = _find_header(top_lines(text), heading)
-    if header is None:
-        raise without_table(text, heading.absence)
-    for number, line in text.lines(comments=False):
-        if number >= header.line:
-            break
-        if _NUMBERS_ONLY.fullmatch(line) and len(re.findall(r"[^\s;,]+", line)) > 1:
-            raise text.refuse(number, f"these numbers stand above the header in line {header.line}")
-    if header.separator == "\t" and _is_aligned_by_tabs(header, text):
-        header = header._replace(cells=list(filter(None, header.cells)), separator=BLANKS)
-    names = Row(header.line, header.cells)
-    return Grid(f"{text.path}, line", names, Body(text, header.line + 1, header.separator, names))
-
-
-def has_header(text: Text, heading: Heading) -> bool:
-    """A comment counts only if a row fits it."""
-    return _find_header(_before_many_numbers(top_lines(text)), heading, is_expected=False) is not None
-
-
-def _before_many_numbers(lines: Iterable[tuple[int, str]]) -> Iterator[tuple[int, str]]:
-    """No header follows so many lines that begin with a digit."""
-    count = 0
-    for number, line in lines:
-        yield number, line
-        if (count := count + line.lstrip()[:1].isdigit()) == _ROWS_TO_TRY:
-            return
-
-
-def top_lines(text: Text) -> Iterator[tuple[int, str]]:
-    return islice(text.lines(), limits.LINES_ABOVE_HEADER)
-
-
-def without_table(text: Text, absence: str) -> CstardbError:
-    for number, line in top_lines(text):
-        if fault := encoding_fault(line):
-            return CstardbError(f"{text.path}: {absence}. Line {number} is {fault}")
-    return CstardbError(f"{text.path}: {absence if any(text.lines()) else 'it is empty'}")
-
-
-def _find_header(
-    lines: Iterable[tuple[int, str]], heading: Heading, is_expected: bool = True
-) -> _Header | None:
-    """A title or a comment may hold the word `config` too. The header is the one that the first row fits."""
-    candidates: list[_Header] = []
-    for number, line in lines:
-        if not (candidates or _WORD.search(line)):
-            continue
-        comment = COMMENT.match(line)
-        if own := _as_header(number, line[comment.end() :] if comment else line, bool(comment), heading):
-            candidates = sorted([own, *candidates], key=lambda header: header.is_comment)[:8]
-        elif not comment and (fitting := next((header for header in candidates if header.fits(line)), None)):
-            return fitting
-    return next((header for header in candidates if is_expected or not header.is_comment), None)
-
-
-def _as_header(number: int, text: str, is_comment: bool, heading: Heading) -> _Header | None:
-    for separator in _SEPARATORS:
-        cells = split(text, separator)
-        if (
-            cells
-            and (len(cells) > 1 or separator == BLANKS)
-            and (config := heading.config(cells)) is not None
-        ):
-            return _Header(number, cells, separator, is_comment, config)
-    return None
-
-
-def _is_aligned_by_tabs(header: _Header, text: Text) -> bool:
-    """Then several tabs are one gap. Otherwise they enclose empty cells."""
-    names, body = list(filter(None, header.cells)), text.lines(header.line + 1, comments=False)
-    body = islice(body, limits.TABLE_ROWS)
-    return not any(" " in name for name in names) and all(len(line.split()) == len(names) for _, line in body)
-
-
-_ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-
-
-def is_text(data: bytes) -> bool:
-    return not data.startswith((_ZIP, _OLD_EXCEL))
-
-
-def read_grid(path: Path, data: bytes, sheet: str | None, heading: Heading) -> Grid:
-    if data.startswith(_OLD_EXCEL):
-        raise CstardbError(f"{path}: this is an old or an encrypted Excel file; save it as plain xlsx or CSV")
-    if not is_text(data):
-        return read_workbook(path, data, sheet, heading)
-    if sheet is not None:
-        raise CstardbError(f"{path}: this is no xlsx workbook, so it has no sheet {sheet!r}")
-    return read_text(Text(path, data), heading)

@@ -13,7 +13,8 @@ from cstardb.ensembles.standing.supplies import RELIED_ON
 from cstardb.errors import CstardbError
 from cstardb.imports.store import Incoming, Kind
 from cstardb.imports.table.cells import SAME
-from cstardb.imports.table.entries import LN_W, SIGN, SIGN_OF, WEIGHT, Rows, Value
+from cstardb.imports.table.entries import LN_W, SIGN, SIGN_OF, WEIGHT
+from cstardb.imports.table.rows import Rows, Value
 from cstardb.storage import models
 from cstardb.storage.models.views import current_factor
 from cstardb.weights import history
@@ -39,7 +40,7 @@ class WeightColumns:
         weights, logarithms, signs = (self._distinct(name) for name in (WEIGHT, LN_W, SIGN))
         self.cells = signs | logarithms | weights
         """The one that names each weight in a refusal."""
-        is_modulus = rows.table.options.modulus
+        is_modulus = rows.table.is_modulus
         sign_of = {key: _sign(x.number) for key, x in weights.items() if not (is_modulus and x.number)}
         sign_of |= {key: _sign(x.number) for key, x in signs.items() if not sign_of.get(key)}
         # An export leaves the sign empty where it is unknown, and that must not pass for +1.
@@ -194,9 +195,10 @@ def _store_weights(rows: Rows, columns: WeightColumns) -> None:
         if not (is_outdated and rows.again and not rows.is_export):
             rows.store.count(_WEIGHTS.noun, 0, len(columns.plain | columns.logarithmic))
             if is_outdated:
+                advice = "" if rows.is_export else "; --again stores them"
                 rows.warn(
                     f"the weights are those that {ensemble.name} had before some signs or factors were retracted "
-                    f"or replaced, so they are not stored{'; --again stores them' * (not rows.is_export)}"
+                    f"or replaced, so they are not stored{advice}"
                 )
             return
     imported = imported_weights(session, ensemble)

@@ -3,21 +3,42 @@
 import io
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from cstardb.errors import CstardbError
 from cstardb.imports import limits
-from cstardb.imports.table.grid import COMMENT, Cell, Grid, Heading, Row, as_text
-from cstardb.text.characters import without_invisible
+from cstardb.imports.table.grid import (
+    COMMENT,
+    Block,
+    Cell,
+    Grid,
+    Heading,
+    Line,
+    Row,
+    as_text,
+    find_header,
+    without_invisible,
+)
+
+_ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_ROWS_OF_A_BLOCK = 100
 
 
 class _Text(str):
     """A cell that is marked as plain text, by an apostrophe that does not show. It is no comment."""
 
 
+def is_workbook(data: bytes) -> bool:
+    return data.startswith((_ZIP, _OLD_EXCEL))
+
+
 def read_workbook(path: Path, data: bytes, sheet: str | None, heading: Heading) -> Grid:
+    if data.startswith(_OLD_EXCEL):
+        raise CstardbError(f"{path}: this is an old or an encrypted Excel file; save it as plain xlsx or CSV")
+    if not is_workbook(data):
+        raise CstardbError(f"{path}: this is no xlsx workbook, so it has no sheet {sheet!r}")
     sheets = _sheets(path, data)
     if sheet is not None and sheet not in sheets:
         raise CstardbError(f"{path}: there is no sheet {sheet!r}; it has {', '.join(sheets)}")
@@ -36,16 +57,20 @@ def read_workbook(path: Path, data: bytes, sheet: str | None, heading: Heading) 
 
 
 def _grid(source: str, rows: list[Row], heading: Heading) -> Grid | None:
-    for position, (line, cells) in enumerate(rows[: limits.LINES_ABOVE_HEADER]):
-        names = [COMMENT.sub("", as_text(cells[0]), count=1) if _is_comment(cells) else cells[0], *cells[1:]]
-        if heading.config(names) is not None and (any(names[1:]) or not _is_comment(cells)):
-            return Grid(
-                source, Row(line, names), [x for x in rows[position + 1 :] if not _is_comment(x.cells)]
-            )
-    return None
+    if not (header := find_header(map(_as_line, rows[: limits.LINES_ABOVE_HEADER]), heading)):
+        return None
+    body = [row for row in rows if row.line > header.row.line and not _is_comment(row.cells)]
+    parts = (body[n : n + _ROWS_OF_A_BLOCK] for n in range(0, len(body), _ROWS_OF_A_BLOCK))
+    return Grid(source, header.row, [Block(*zip(*part, strict=True)) for part in parts])
 
 
-def _is_comment(cells: Any) -> bool:
+def _as_line(row: Row) -> Line:
+    if not _is_comment(row.cells):
+        return Line(row.line, row.cells, False)
+    return Line(row.line, [COMMENT.sub("", as_text(row.cells[0]), count=1), *row.cells[1:]], True)
+
+
+def _is_comment(cells: Sequence[Cell]) -> bool:
     first = next(cell for cell in cells if cell != "")
     return not isinstance(first, _Text) and bool(COMMENT.match(as_text(first)))
 

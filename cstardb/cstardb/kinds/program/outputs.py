@@ -16,8 +16,8 @@ from cstardb.imports.correlators.copies import Copies
 from cstardb.imports.correlators.file_names import FileName
 from cstardb.imports.correlators.importer import read_file
 from cstardb.imports.correlators.series import Origin, Reading, Series
-from cstardb.imports.correlators.statement import WORD, Description, Times, judge
-from cstardb.imports.correlators.storing import store_series, stored_series
+from cstardb.imports.correlators.statement import Statement, Times
+from cstardb.imports.correlators.storing import Known, store_correlator, stored_series
 from cstardb.imports.openqcd.measurements import RunData, RunReader
 from cstardb.imports.openqcd.runs import Run, RunFiles, find_runs
 from cstardb.imports.run.results import RunResults
@@ -26,7 +26,7 @@ from cstardb.imports.table.cells import NumberError, NumberReader
 from cstardb.imports.table.observables import MEASUREMENTS
 from cstardb.jobs.kind import Delivery, Intake, RejectedResult, require_as_planned
 from cstardb.kinds.program import allowed_by, has_parameters
-from cstardb.options.imports import RunHints
+from cstardb.options.imports import CorrelatorFormat, RunHints
 from cstardb.storage import models
 from cstardb.storage.models import Configuration, Measurement, Result
 from cstardb.storage.models.views import foreign_job, program_job, program_run
@@ -56,7 +56,7 @@ def store_output(delivery: Delivery) -> None:
             if identity["reads"] == "values":
                 store_values(store, delivery, configuration, folder / name)
             else:
-                store_correlator(store, delivery, configuration, folder / name)
+                store_series(store, delivery, configuration, folder / name)
         _require_intact((x for x, sha256 in store.journal.checksums.items() if expected.get(x) != sha256), {})
     except CstardbError as error:
         raise RejectedResult(with_log(str(error), output.end_of_log)) from None
@@ -133,13 +133,9 @@ def read_values(path: Path, data: bytes) -> dict[str, float]:
 
 def _number(word: str, what: str) -> float:
     try:
-        if (value := NumberReader([word], "point").read(word)) is None:
-            raise NumberError("is not a number")
-        if abs(value) >= limits.LARGEST_VALUE:
-            raise NumberError("is too large")
+        return NumberReader([word], "point").read_required(word)
     except NumberError as error:
         raise CstardbError(f"{what} {error}") from None
-    return value
 
 
 # One configuration is too noisy to show a symmetry, so it is judged anew until there are this many rows.
@@ -167,41 +163,30 @@ class _Known:
             self.symmetry = symmetry
 
 
-def store_correlator(
-    store: Store, delivery: Delivery, configuration: models.Configuration, path: Path
-) -> None:
+def store_series(store: Store, delivery: Delivery, configuration: models.Configuration, path: Path) -> None:
     job, ensemble, known = delivery.job, delivery.ensemble, delivery.intake.once(_Known)
-    stated, lattice = job.activity.parameters["identity"]["correlator"], ensemble.simulation.lattice
+    stated, extent = job.activity.parameters["identity"]["correlator"], ensemble.simulation.lattice.size[0]
     require_as_planned(set(stated["flavours"]) <= {flavour.name for flavour in ensemble.flavours})
-    name, extent, ignored = str(job.program), lattice.size[0], allowed_by(job).get("ignore_attribute", ())
-    reading = Reading(
-        name, extent, store.journal, stated["part"], decimal="point", ignored=ignored, has_recipe=True
-    )
-    series = read_file(FileName(path, Origin(None, configuration.number, "")), reading)
+    ignored = allowed_by(job).get("ignore_attribute")
+    options = CorrelatorFormat(part=stated["part"], decimal="point", ignore_attributes=ignored)
+    reading = Reading(str(job.program), extent, store.journal, options, has_recipe=True)
+    series = read_file(FileName(path, Origin(number=configuration.number)), reading)
     for own in series:
-        _check(own, configuration)
-        own.chain, own.field_id = configuration.replica.name, configuration.field_id
+        if own.number != configuration.number:
+            raise CstardbError(f"{own.place}: this is configuration {own.number}, not {configuration.number}")
+        own.chain, own.configuration_id, own.field_id = (
+            configuration.replica.name,
+            configuration.id,
+            configuration.field_id,
+        )
     times = Times.of(stated.get("x0"), stated.get("first_time"), stated.get("wrap"), extent)
-    times.apply(series, reading, lattice)
-    symmetry = judge(known.peers, series, stated["symmetry"] or known.symmetry, reading, times)
-    if not (stated["symmetry"] or known.symmetry):
-        store.journal.warn(
-            f"the symmetry of {name} about T/2 is judged from its data; `symmetry` in the recipe states it"
-        )
-    span = range(series[0].first, series[0].last + 1)
-    description = Description(symmetry, tuple(stated["flavours"]), stated["labels"], span)
-    joined = [(configuration.id, own) for own in series]
-    store_series(store, ensemble, name, joined, description, False, known.copies)
-    known.add(series, symmetry)
-
-
-def _check(series: Series, configuration: models.Configuration) -> None:
-    if series.number != configuration.number:
-        raise CstardbError(
-            f"{series.place}: this is configuration {series.number}, not {configuration.number}"
-        )
-    if series.source:
-        WORD.check(f"{series.place}: the label of a source", series.source)
+    statement = Statement(
+        stated["symmetry"] or known.symmetry, tuple(stated["flavours"]), stated["labels"], times
+    )
+    description = store_correlator(
+        store, ensemble, series, reading, statement, Known(known.peers, known.copies)
+    )
+    known.add(series, description.symmetry)
 
 
 READ_ENDINGS = (".in", ".log", ".dat", ".par")

@@ -15,12 +15,12 @@ from typing import Any, NamedTuple, cast, get_args
 from cstardb.edits.dependants import dependency
 from cstardb.errors import CstardbError
 from cstardb.imports.correlators.series import PARTS
-from cstardb.imports.correlators.statement import WORD, Statement, Times, check_name
+from cstardb.imports.correlators.statement import Statement, Times, check_name
 from cstardb.jobs.schedulers.site import SIZE, TIME_LIMIT, seconds_of
 from cstardb.storage.models import Ensemble, Flavour
 from cstardb.text import files, toml_table
 from cstardb.text.toml_table import Table
-from cstardb.text.value_checks import COUNT, TEXT, Rule
+from cstardb.text.value_checks import COUNT, NAME, TEXT, Rule
 from cstardb_compute.schema.physics import bare_mass
 from cstardb_compute.schema.program import (
     LINKS,
@@ -108,12 +108,15 @@ def read_recipe(path: Path, ensemble: Ensemble) -> Recipe:
         raise CstardbError(f"{path!r}: the path of a recipe must be printable text")
     data = toml_table.read_bytes(path)
     table, checksums = toml_table.parse(path, data, _KEYS + _RESOURCES), {str(path): _sha256(data)}
-    name, command = table.get("name", WORD), table.get("command", _COMMAND)
+    name, command = table.get("name", NAME), table.get("command", _COMMAND)
     reads = table.get("reads", TEXT.where("values, correlator or run", lambda x: x in get_args(Reads)))
     inputs = {}
     for given in table.get("inputs", _FILE_NAMES, ()):
         template = toml_table.read_bytes(source := path.parent / given)
-        inputs[_name_inside(given)], checksums[str(source)] = _text(source, template), _sha256(template)
+        inputs[_name_inside(given)], checksums[str(source)] = (
+            files.decode(source, template),
+            _sha256(template),
+        )
     further = [_file(table, path.parent / x, _name_inside(x)) for x in table.get("files", _FILE_NAMES, ())]
     own = [*inputs, *(file.name for file in further), output := table.get("output", _INSIDE, "out")]
     _require_distinct(table, own)
@@ -141,21 +144,12 @@ def read_recipe(path: Path, ensemble: Ensemble) -> Recipe:
     correlator = _correlator(table, program, ensemble)
     allowed = {key: list(table.get(key, _NAMES)) for key in _ALLOWING if key in table}
     return Recipe(
-        path, _text(path, data, "replace"), program, correlator, allowed, depends_on, checksums, warnings
+        path, files.decode(path, data), program, correlator, allowed, depends_on, checksums, warnings
     )
 
 
 def _sha256(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()
-
-
-def _text(path: Path, data: bytes, errors: str = "strict") -> str:
-    try:
-        if "\0" not in (text := files.decode(path, data).encode(errors=errors).decode()):
-            return text
-    except UnicodeError:
-        pass
-    raise CstardbError(f"{path}: it is not text in UTF-8; list it in `files` if it needs no placeholders")
 
 
 def _name_inside(given: str) -> str:
@@ -258,8 +252,10 @@ def _correlator(table: Table, program: Program, ensemble: Ensemble) -> dict[str,
     further = {key: table.get(key, _ANYTHING, None) for key in ("x0", "first_time", "wrap")}
     try:
         check_name(program.name)
-        Times.of(further["x0"], further["first_time"], further["wrap"], ensemble.simulation.lattice.size[0])
-        statement = Statement.of(ensemble, symmetry, flavours, labels)
+        times = Times.of(
+            further["x0"], further["first_time"], further["wrap"], ensemble.simulation.lattice.size[0]
+        )
+        statement = Statement.of(ensemble, symmetry, flavours, labels, times)
     except CstardbError as error:
         raise table.refuse(str(error)) from None
     return {

@@ -1,8 +1,9 @@
-"""Says which replica and which configuration each row of a table or each correlator belongs to."""
+"""Joins each row of a table, or each correlator, to its replica and its configuration in the catalogue."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Protocol, TypeVar
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol, TypeVar
 
 from sqlalchemy import ColumnElement, select
 from sqlalchemy.orm import Session
@@ -11,10 +12,17 @@ from cstardb.ensembles.definition import replica_names
 from cstardb.ensembles.selection import format_numbers, natural_order
 from cstardb.ensembles.standing.removals import removals_of
 from cstardb.errors import CstardbError
+from cstardb.imports.configurations import Stored
+from cstardb.imports.store import Store
+from cstardb.imports.table.cells import Rounding
+from cstardb.imports.table.entries import THERMALISED, Entry, Table
 from cstardb.storage.models import Activity, Configuration, Ensemble, GaugeField, Replica
 from cstardb.text.value_checks import NAME
 
 FIRST_REPLICA = "r1"
+
+# Numbers that agree to so many digits do not do so by chance.
+_TELLING_DIGITS = 6
 
 
 class _Placed(Protocol):
@@ -28,16 +36,16 @@ class _Placed(Protocol):
     def number(self) -> int: ...
 
 
-Entry = TypeVar("Entry", bound=_Placed)
+_Row = TypeVar("_Row", bound=_Placed)
 
 
 def by_replica(
-    entries: Iterable[Entry],
+    entries: Iterable[_Row],
     ensemble: str,
     known: Sequence[str],
     chosen: str | None,
     header: str | None = None,
-) -> dict[str, list[Entry]]:
+) -> dict[str, list[_Row]]:
     """A name in another letter case is that of the known replica. `header` is the place of a missing column."""
     spellings = {name.lower(): name for name in known} | {name: name for name in known}
     chosen = chosen and NAME.check("the name of a replica", chosen)
@@ -59,7 +67,7 @@ def by_replica(
 def require_known(
     session: Session,
     ensemble: Ensemble,
-    groups: Mapping[str, Sequence[Entry]],
+    groups: Mapping[str, Sequence[_Placed]],
     advice: str = "",
     lists: ColumnElement[bool] | bool = False,
 ) -> None:
@@ -90,3 +98,41 @@ def require_known(
                     f"{unknown.place}: {ensemble.name} has no configuration {unknown.number} in replica {name}; "
                     f"it has {present[:200]}{advice}"
                 )
+
+
+class Value(NamedTuple):
+    configuration: Stored
+    number: float
+    place: str
+    what: str
+    """With `place`, it names the cell in a refusal."""
+
+
+@dataclass(frozen=True)
+class Rows:
+    store: Store
+    ensemble: Ensemble
+    table: Table
+    again: bool
+    joined: list[tuple[Entry, str, Stored]]
+    """With the label of each configuration."""
+
+    @property
+    def is_export(self) -> bool:
+        """`export table` always writes this column, and hardly anything else does."""
+        return THERMALISED in self.table.columns
+
+    def column(self, name: str) -> Iterator[Value]:
+        for entry, label, stored in self.joined:
+            if name in entry.values:
+                yield Value(stored, entry.values[name], entry.place, f"{name} of {label}")
+
+    def rounding(self, name: str) -> Rounding:
+        return Rounding(value.number for value in self.column(name))
+
+    def may_be_copy(self, name: str) -> bool:
+        """Whether a number that is a stored one but for rounding is meant as that one, and not as a correction."""
+        return self.is_export or (not self.again and self.rounding(name).digits >= _TELLING_DIGITS)
+
+    def warn(self, message: str) -> None:
+        self.store.journal.warn(f"{self.table.place}: {message}")
