@@ -1,14 +1,11 @@
 """The commands that write reports, exports and archives, and that keep a shared catalogue."""
 
-import inspect
 import sys
 from functools import wraps
-from typing import Annotated, Any
+from typing import Any
 
 import cstardb
 from cstardb import Catalogue
-from cstardb.options.declaration import Usage
-from cstardb.qcdml.questions import QUESTIONS, Question
 from cstardb_cli.command import Command, Group, Task
 from cstardb_cli.output import counted, print_rows, warn
 
@@ -23,19 +20,6 @@ def _print_export(export: cstardb.Export) -> None:
 def _export_qcdml(catalogue: Catalogue, **arguments: Any) -> cstardb.Export:
     is_attended = sys.stdin is not None and sys.stdin.isatty() and sys.stderr.isatty()
     return catalogue.export_qcdml(**arguments, ask=_ask if is_attended else None)
-
-
-def _option_for(question: Question) -> inspect.Parameter:
-    flags = "--licence --license" if question.key == "licence" else question.option
-    text = f"{question.text}." if question.need else f"{question.text}. Optional."
-    annotation = Annotated[str | None, Usage(f"{flags} {question.metavar}"), text]
-    return inspect.Parameter(
-        question.key, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
-    )
-
-
-*_own, _ = inspect.signature(_export_qcdml).parameters.values()
-vars(_export_qcdml)["__signature__"] = inspect.Signature([*_own, *map(_option_for, QUESTIONS)])
 
 
 def _ask(question: str) -> str:

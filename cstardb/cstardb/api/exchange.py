@@ -1,13 +1,11 @@
 """The methods for imports and exports."""
 
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Literal
 
 from cstardb.api.base import OpenCatalogue
 from cstardb.ensembles.selection import Selection
-from cstardb.errors import CstardbError
 from cstardb.options.analysis import AssumePositive, ExportResults
 from cstardb.options.common import (
     Configs,
@@ -20,6 +18,7 @@ from cstardb.options.common import (
 )
 from cstardb.options.declaration import Usage, takes
 from cstardb.options.imports import CorrelatorImport, RunImport, TableImport
+from cstardb.options.qcdml import QcdmlExport
 from cstardb.records.exchange import Export, ImportSummary
 
 
@@ -145,20 +144,8 @@ class ExchangeMethods(OpenCatalogue):
         selection = Selection.of(configs, replicas)
         return export_configurations(name, selection, format, Path(folder), self._output(force), progress)
 
-    def export_qcdml(
-        self,
-        name: Name,
-        folder: OutFolder,
-        *,
-        configs: Configs = None,
-        replicas: Replicas = None,
-        ensemble_only: Annotated[bool, "Write only the ensemble's document, and read no field."] = False,
-        like: Annotated[str | None, Usage("NAME"), "Take the missing answers from this ensemble."] = None,
-        ask: Callable[[str], str] | None = None,
-        force: Force = False,
-        progress: Progress | None = None,
-        **answers: object,
-    ) -> Export:
+    @takes(QcdmlExport)
+    def export_qcdml(self, options: QcdmlExport) -> Export:
         """Write the QCDml 2.0 documents for publishing through ILDG.
 
         There is one for the ensemble, and one for each configuration. The export asks once for what it cannot know,
@@ -167,12 +154,6 @@ class ExchangeMethods(OpenCatalogue):
 
         In Python, `ask` is called with the question for each answer that is missing: `input` will do.
         """
-        from cstardb.qcdml.export import QcdmlExport
+        from cstardb.qcdml.export import export_qcdml
 
-        selection = Selection.of(configs, replicas)
-        if ensemble_only and selection != Selection():
-            raise CstardbError(
-                "--ensemble-only writes no configurations, so leave out --configs and --replica"
-            )
-        chosen = None if ensemble_only else selection
-        return QcdmlExport(name, chosen, Path(folder), self._output(force), progress).run(answers, like, ask)
+        return export_qcdml(self._output(options.force), options)

@@ -14,6 +14,7 @@ and an option without one is for Python only. A method with few options needs no
 parameters in the same way.
 """
 
+import difflib
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, fields
@@ -92,10 +93,15 @@ def takes(
         method: Callable[[_Owner, _Options], _Result],
     ) -> Callable[Concatenate[_Owner, _Arguments], _Result]:
         def call(self: _Owner, /, *arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+            if unknown := keywords.keys() - names:
+                near = difflib.get_close_matches(min(unknown), names, n=1)
+                hint = f"; did you mean {near[0]!r}?" if near else ""
+                raise CstardbError(f"{method.__name__} has no argument {min(unknown)!r}{hint}")
             return method(self, options(*arguments, **keywords))
 
         written, declared = inspect.signature(method), inspect.signature(options).parameters.values()
         self, _ = written.parameters.values()
+        names = {field.name for field in declared}
         # help() is easier to read with the texts below the signature than inside it.
         plain = [field.replace(annotation=_unmarked(field.annotation)) for field in declared]
         texts = [f"    {field.name}: {text}" for field in declared if (text := mark(field.annotation, str))]

@@ -1,31 +1,46 @@
 """Gets the answers that an export needs, from options, the catalogue or a person, and remembers the new ones."""
 
-import difflib
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
+from dataclasses import Field, fields
+from typing import Any, NamedTuple, Self, get_args
 
 from cstardb.edits.edit import perform
 from cstardb.ensembles.definition import find_ensemble
 from cstardb.ensembles.publication import Answers, slot_of, stored_answers
 from cstardb.errors import CstardbError
-from cstardb.qcdml.questions import QUESTIONS, Need, Question
+from cstardb.options.declaration import Options, mark
+from cstardb.options.qcdml import ANSWERS, LINE, QcdmlExport
 from cstardb.storage.database import Database
 from cstardb.storage.editing import steps_to
+from cstardb.text.value_checks import Rule
 
-Ask = Callable[[str], str]
-
-_BY_KEY = {question.key: question for question in QUESTIONS}
 _FURTHER_TRIES = 4
 
 
-def settle_answers(
-    database: Database,
-    name: str,
-    needs: Collection[Need],
-    given: Mapping[str, object],
-    like: str | None,
-    ask: Ask | None,
-) -> Answers:
+class _Question(NamedTuple):
+    key: str
+    group: type[Options]
+    metavar: str
+    text: str
+    rule: Rule[str]
+
+    @classmethod
+    def of(cls, group: type[Options], field: Field[Any]) -> Self:
+        usage, text = get_args(field.type)[-2:]
+        rule = mark(field.type, Rule) or LINE
+        return cls(field.name, group, usage.spelling.split()[-1], text.removesuffix("."), rule)
+
+    @property
+    def option(self) -> str:
+        return "--" + self.key.replace("_", "-")
+
+
+_QUESTIONS = [_Question.of(group, field) for group in ANSWERS for field in fields(group)]
+
+
+def settle_answers(database: Database, options: QcdmlExport, needs: Collection[type[Options]]) -> Answers:
     """Nothing is stored unless all that is needed is there."""
+    name, like, ask = options.name, options.like, options.ask
     with database.read() as session:
         stored = stored_answers(session, find_ensemble(session, name))
         model = {} if like is None else stored_answers(session, find_ensemble(session, like))
@@ -33,15 +48,16 @@ def settle_answers(
         raise CstardbError(
             f"{like} has no answers to take over: `cstardb export qcdml` has not been run for it"
         )
-    borrowed = {key: x for key, x in model.items() if key == "orcid" or _BY_KEY[key].need in needs}
-    answers = {key: x for key, x in _updated(_updated(borrowed, stored), _checked(given)).items() if x}
+    needed = {question.key: question for question in _QUESTIONS if question.group in needs}
+    borrowed = {key: x for key, x in model.items() if key == "orcid" or key in needed}
+    answers = {key: x for key, x in _updated(_updated(borrowed, stored), _given(options)).items() if x}
     # Stored, so that the identifiers outlast a renaming.
     answers.setdefault("label", name)
-    missing = [question for question in QUESTIONS if question.need in needs and question.key not in answers]
+    missing = [question for key, question in needed.items() if key not in answers]
     if missing and ask is None:
         raise CstardbError(_list_of(name, missing))
     answers |= {question.key: _answer(question, ask) for question in missing if ask}
-    if changed := [key for key in _BY_KEY if answers.get(key) != stored.get(key)]:
+    if changed := [x.key for x in _QUESTIONS if answers.get(x.key) != stored.get(x.key)]:
         with database.write() as session:
             ensemble = find_ensemble(session, name)
             wanted = {slot_of(ensemble, key): answers.get(key) for key in changed}
@@ -55,20 +71,13 @@ def _updated(old: dict[str, str], new: dict[str, str]) -> dict[str, str]:
     return old | ({"orcid": ""} if is_other else {}) | new
 
 
-def _checked(given: Mapping[str, object]) -> dict[str, str]:
+def _given(options: QcdmlExport) -> dict[str, str]:
     """An empty text takes an answer away."""
-    checked = {}
-    for key, raw in given.items():
-        if key not in _BY_KEY:
-            near = difflib.get_close_matches(key, _BY_KEY, n=1)
-            hint = f"did you mean {near[0]!r}?" if near else f"there are {', '.join(_BY_KEY)}"
-            raise CstardbError(f"there is no answer {key!r}; {hint}")
-        if raw is not None:
-            checked[key] = "" if raw == "" else _BY_KEY[key].rule.check(_BY_KEY[key].option, raw)
-    return checked
+    raw = ((question, getattr(options, question.key)) for question in _QUESTIONS)
+    return {x.key: "" if own == "" else x.rule.check(x.option, own) for x, own in raw if own is not None}
 
 
-def _answer(question: Question, ask: Ask) -> str:
+def _answer(question: _Question, ask: Callable[[str], str]) -> str:
     reply = ask(question.text)
     for _ in range(_FURTHER_TRIES):
         if question.rule.convert(reply) is None:
@@ -76,7 +85,7 @@ def _answer(question: Question, ask: Ask) -> str:
     return question.rule.check(question.option, reply)
 
 
-def _list_of(name: str, missing: list[Question]) -> str:
+def _list_of(name: str, missing: list[_Question]) -> str:
     options = [f"{question.option} {question.metavar}" for question in missing]
     width = max(map(len, options))
     return "\n  ".join(

@@ -1,18 +1,44 @@
 """The document of one configuration's file."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from datetime import datetime
 from typing import NamedTuple
 
+from sqlalchemy import select
+from sqlalchemy.orm import Session
+
+from cstardb.ensembles.configurations import configurations_of
 from cstardb.ensembles.publication import Answers, chain_uri
 from cstardb.ensembles.selection import Selected
 from cstardb.exports.ildg_files import IldgFile
 from cstardb.qcdml.elements import CONFIGURATION, OWN, Builder, Element
 from cstardb.qcdml.ensemble_document import archive_history, as_time
-from cstardb.qcdml.origins import Generation
+from cstardb.storage.models import Activity, Configuration, Ensemble, Job, Task
 from cstardb.weights.composition import Weight
 
 _make, _own = Builder(CONFIGURATION), Builder(OWN)
+
+
+class Generation(NamedTuple):
+    version: str
+    started: datetime
+
+
+def generations(session: Session, ensemble: Ensemble) -> dict[int, Generation]:
+    """What the catalogue knows of the configurations that `run generate` made, by their ids."""
+    is_own = (Job.ensemble_id == ensemble.id) & (Job.kind == "generate")
+    jobs = {x.id: x for x in session.scalars(select(Activity).join(Job).where(is_own))}
+    versions = defaultdict(list)
+    ran = select(Job.activity_id, Task.code_version).join(Task).where(is_own, Task.state == "done")
+    for key, version in session.execute(ran.distinct().order_by(Task.code_version)):
+        versions[key].append(version or jobs[key].code_version)
+    made = configurations_of(ensemble).add_columns(Configuration.activity_id)
+    return {
+        key: Generation(", ".join(versions[job]), jobs[job].created_at)
+        for key, job in session.execute(made)
+        if job in jobs
+    }
 
 
 class Subject(NamedTuple):

@@ -1,8 +1,7 @@
 """Gathers what the documents need, and writes all of them or none."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 from urllib.parse import quote
@@ -17,14 +16,15 @@ from cstardb.errors import CstardbError
 from cstardb.exports import ildg_files
 from cstardb.exports.configurations import caveats
 from cstardb.exports.ildg_files import IldgFile
-from cstardb.qcdml.answers import Ask, settle_answers
-from cstardb.qcdml.configuration_document import Subject, configuration_document
-from cstardb.qcdml.elements import Element, as_document
+from cstardb.options.declaration import Options
+from cstardb.options.qcdml import URI, AboutAlgorithm, AboutCode, AboutEnsemble, AboutMachine, QcdmlExport
+from cstardb.qcdml.answers import settle_answers
+from cstardb.qcdml.configuration_document import Subject, configuration_document, generations
+from cstardb.qcdml.elements import as_document
 from cstardb.qcdml.ensemble_document import ensemble_document
-from cstardb.qcdml.origins import generations, own_algorithm
 from cstardb.qcdml.physics_writer import require_expressible
-from cstardb.qcdml.questions import URI, Need
 from cstardb.records.exchange import Export
+from cstardb.storage.database import Database
 from cstardb.storage.models import Activity, Ensemble
 from cstardb.storage.output_files import Output
 from cstardb.weights.composition import Weigher
@@ -34,105 +34,99 @@ _WITHOUT_FIELDS = "--ensemble-only writes the ensemble's document alone"
 _EXPORT_CONFIGS = "`cstardb export configs` with --format ildg"
 
 
-@dataclass(frozen=True)
-class QcdmlExport:
-    name: str
-    selection: Selection | None
-    """None for the ensemble's document alone."""
-    folder: Path
-    output: Output
-    progress: Callable[[int, int], None] | None
-
-    def run(self, given: Mapping[str, object], like: str | None, ask: Ask | None) -> Export:
-        """Whatever can be refused quickly is refused before anyone is asked, and before any field is read."""
-        database, now = self.output.database, datetime.now(UTC)
-        with database.read() as session:
-            ensemble = self._ensemble(session)
-            may_be_empty = self.selection == Selection()
-            chosen = self.selection.apply(session, ensemble, may_be_empty) if self.selection else []
-            if chosen and "SF" in ensemble.simulation.time_boundary:
-                raise CstardbError(
-                    f"it is not known how ILDG stores fields with SF boundaries; {_WITHOUT_FIELDS}"
-                )
-            needs, known = _needs(session, ensemble, chosen)
-            kind = f"qcdml-{session.get_one(Activity, ensemble.activity_id).uuid}"
-        otherwise = f"no unchanged document that this command wrote for {self.name}"
-        destination = self.output.into(self.folder, kind, otherwise)
-        if self.folder.exists() and not self.folder.is_dir():
-            raise CstardbError(f"{self.folder} is not a folder")
-        for path in (self.folder / _ENSEMBLE_FILE, *map(self._path_of, chosen)):
-            if path.exists():
-                destination.check(path)
-        answers = known | dict(settle_answers(database, self.name, needs, given, like, ask))
-        with database.read() as session:
-            root, warnings = ensemble_document(session, self._ensemble(session), answers, now)
-        documents = {self.folder / _ENSEMBLE_FILE: root}
-        documents |= self._of_configurations(chosen, answers, now, warnings) if chosen else {}
-        if answers.get("orcid", "").endswith("X"):
-            warnings.append("the ORCID is left out, because QCDml's schema refuses those that end in X")
-        files = {path: as_document(document) for path, document in documents.items()}
-        return Export(destination.write(files), warnings)
-
-    def _ensemble(self, session: Session) -> Ensemble:
-        ensemble = find_ensemble(session, self.name)
-        if ensemble.parent:
+def export_qcdml(output: Output, options: QcdmlExport) -> Export:
+    """Whatever can be refused quickly is refused before anyone is asked, and before any field is read."""
+    database, name, folder, now = output.database, options.name, Path(options.folder), datetime.now(UTC)
+    selection = Selection.of(options.configs, options.replicas)
+    with database.read() as session:
+        ensemble = _publishable(session, name)
+        may_be_empty = selection == Selection()
+        chosen = [] if options.ensemble_only else selection.apply(session, ensemble, may_be_empty)
+        if chosen and "SF" in ensemble.simulation.time_boundary:
             raise CstardbError(
-                f"{self.name} is a target, and QCDml describes what was simulated; export {ensemble.parent.name}, "
-                f"and hand on the weights of {self.name} with `cstardb export weights`"
+                f"it is not known how ILDG stores fields with SF boundaries; {_WITHOUT_FIELDS}"
             )
-        require_settled(session, ensemble, is_weighted=False)
-        require_expressible(definition_of(ensemble))
-        return ensemble
-
-    def _path_of(self, configuration: Selected) -> Path:
-        return self.folder / f"{quote(configuration.label, safe='*+')}.xml"
-
-    def _of_configurations(
-        self, chosen: Sequence[Selected], answers: Answers, now: datetime, warnings: list[str]
-    ) -> dict[Path, Element]:
-        database = self.output.database
-        try:
-            found = ildg_files.ildg_files(database, self.name, self.selection or Selection(), self.progress)
-        except CstardbError as error:
-            raise CstardbError(f"{error}\n{_WITHOUT_FIELDS}") from None
-        files = {(file.replica, file.number): file for file in found}
-        if any((c.replica, c.number) not in files for c in chosen):
-            raise CstardbError(f"the configurations of {self.name} have changed meanwhile; try again")
-        uses = Counter(file.lfn for file in found)
-        with database.read() as session:
-            ensemble = self._ensemble(session)
-            unverified = caveats(ensemble.simulation.lattice, ensemble.simulation.groups, "ildg")
-            made, weigher = generations(session, ensemble), Weigher(session, ensemble, "weighted", chosen)
-        subjects = []
-        for c in chosen:
-            file, weight = files[c.replica, c.number], weigher.as_far_as_known(c)
-            lfn = (uses[file.lfn] == 1 and URI.convert(file.lfn)) or _own_lfn(file, answers)
-            is_complete = not (weight.missing_signs or weight.missing_factors)
-            trajectory, generation = _trajectory(file, answers), made.get(c.configuration_id)
-            subjects.append(Subject(c, file, lfn, trajectory, generation, weight if is_complete else None))
+        needs, known = _needs(session, ensemble, chosen)
+        kind = f"qcdml-{session.get_one(Activity, ensemble.activity_id).uuid}"
+    destination = output.into(folder, kind, f"no unchanged document that this command wrote for {name}")
+    if folder.exists() and not folder.is_dir():
+        raise CstardbError(f"{folder} is not a folder")
+    paths = [folder / _ENSEMBLE_FILE, *(folder / f"{quote(c.label, safe='*+')}.xml" for c in chosen)]
+    for path in paths:
+        if path.exists():
+            destination.check(path)
+    answers = {**known, **settle_answers(database, options, needs)}
+    with database.read() as session:
+        root, warnings = ensemble_document(session, _publishable(session, name), answers, now)
+    documents = [root]
+    if chosen:
+        subjects, unverified = _subjects(database, options, chosen, answers)
+        documents += [configuration_document(x, answers, unverified, now) for x in subjects]
         warnings += [*unverified, *_warnings(subjects, answers)]
-        return {
-            self._path_of(x.configuration): configuration_document(x, answers, unverified, now)
-            for x in subjects
-        }
+    if answers.get("orcid", "").endswith("X"):
+        warnings.append("the ORCID is left out, because QCDml's schema refuses those that end in X")
+    return Export(destination.write(dict(zip(paths, map(as_document, documents), strict=True))), warnings)
+
+
+def _publishable(session: Session, name: str) -> Ensemble:
+    ensemble = find_ensemble(session, name)
+    if ensemble.parent:
+        raise CstardbError(
+            f"{name} is a target, and QCDml describes what was simulated; export {ensemble.parent.name}, "
+            f"and hand on the weights of {name} with `cstardb export weights`"
+        )
+    require_settled(session, ensemble, is_weighted=False)
+    require_expressible(definition_of(ensemble))
+    return ensemble
 
 
 def _needs(
     session: Session, ensemble: Ensemble, chosen: Sequence[Selected]
-) -> tuple[set[Need], dict[str, str]]:
+) -> tuple[list[type[Options]], Answers]:
     """What must be asked, and the answers that the catalogue has by itself."""
     made = generations(session, ensemble)
     is_all_made = bool(made) and all(
         c.configuration_id in made for c in all_configurations(session, ensemble)
     )
-    needs: dict[Need, bool] = {
-        "ensemble": True,
-        "algorithm": not is_all_made,
-        "configurations": bool(chosen),
-        "code": any(c.configuration_id not in made for c in chosen),
+    needs = {
+        AboutEnsemble: True,
+        AboutAlgorithm: not is_all_made,
+        AboutMachine: bool(chosen),
+        AboutCode: any(c.configuration_id not in made for c in chosen),
     }
-    known = own_algorithm(ensemble) if is_all_made else {}
-    return {need for need, applies in needs.items() if applies}, known
+    own = {
+        "algorithm": "RHMC" if ensemble.flavours else "HMC",
+        "algorithm_reference": 'The manual of cstardb, page "The RHMC"',
+        "exact": "yes",
+    }
+    return [group for group, applies in needs.items() if applies], own if is_all_made else {}
+
+
+def _subjects(
+    database: Database, options: QcdmlExport, chosen: Sequence[Selected], answers: Answers
+) -> tuple[list[Subject], list[str]]:
+    """And what is not verified about the layout of their files."""
+    selection = Selection.of(options.configs, options.replicas)
+    try:
+        found = ildg_files.ildg_files(database, options.name, selection, options.progress)
+    except CstardbError as error:
+        raise CstardbError(f"{error}\n{_WITHOUT_FIELDS}") from None
+    files = {(file.replica, file.number): file for file in found}
+    if any((c.replica, c.number) not in files for c in chosen):
+        raise CstardbError(f"the configurations of {options.name} have changed meanwhile; try again")
+    uses = Counter(file.lfn for file in found)
+    with database.read() as session:
+        ensemble = _publishable(session, options.name)
+        unverified = caveats(ensemble.simulation.lattice, ensemble.simulation.groups, "ildg")
+        made, weigher = generations(session, ensemble), Weigher(session, ensemble, "weighted", chosen)
+    subjects = []
+    for c in chosen:
+        file, weight = files[c.replica, c.number], weigher.as_far_as_known(c)
+        lfn = (uses[file.lfn] == 1 and URI.convert(file.lfn)) or _own_lfn(file, answers)
+        is_complete = not (weight.missing_signs or weight.missing_factors)
+        trajectory, generation = _trajectory(file, answers), made.get(c.configuration_id)
+        subjects.append(Subject(c, file, lfn, trajectory, generation, weight if is_complete else None))
+    return subjects, unverified
 
 
 def _own_lfn(file: IldgFile, answers: Answers) -> str:
