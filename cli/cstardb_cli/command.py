@@ -78,11 +78,11 @@ class Command(NamedTuple):
 
     def parameters(self) -> list[tuple[Parameter, str]]:
         """All that the command line takes, each with the heading under which `--help` lists it."""
+        of_action = inspect.signature(self.action).parameters
         options = vars(self.action).get("options")
-        of_action = inspect.signature(options or self.action).parameters
-        found = [(parameter, _heading(options, name)) for name, parameter in of_action.items()]
+        found = _fields(options) if options else [(parameter, _OWN) for parameter in of_action.values()]
         found += [(parameter, _OWN) for parameter in inspect.signature(self.show).parameters.values()]
-        if {*_OPENED, "url"} & inspect.signature(self.action).parameters.keys():
+        if {*_OPENED, "url"} & of_action.keys():
             found.append((Parameter("db", Parameter.KEYWORD_ONLY, default=None, annotation=Db), _GENERAL))
         if self.as_json:
             found.append(
@@ -108,11 +108,14 @@ def _call(function: Callable[..., None], result: object, given: dict[str, Any]) 
     function(result, **{name: given[name] for name in wanted})
 
 
-def _heading(options: type | None, field: str) -> str:
-    for base in options.__mro__ if options else ():
-        if field in inspect.get_annotations(base):
-            return str(vars(base).get("heading", _OWN))
-    return _OWN
+def _fields(options: type) -> list[tuple[Parameter, str]]:
+    """The positional ones, and then those of each class under its heading, from the most specific on."""
+    parameters = inspect.signature(options).parameters
+    headings = {name: _OWN for name, field in parameters.items() if field.kind is not Parameter.KEYWORD_ONLY}
+    for base in options.__mro__:
+        for name in inspect.get_annotations(base):
+            headings.setdefault(name, vars(base).get("heading", _OWN))
+    return [(parameters[name], heading) for name, heading in headings.items() if name in parameters]
 
 
 def _usage(parameter: Parameter) -> Usage:

@@ -35,13 +35,17 @@ def print_json(value: object) -> None:
 
 def _plain(value: Any) -> Any:
     """What JSON cannot hold becomes text: an infinity, a NaN, a path, or a byte of a file's name."""
-    if isinstance(value, str):
-        return str(value) if value.isascii() else value.encode(errors="backslashreplace").decode()
     if isinstance(value, float):
         return float(value) if math.isfinite(value) else str(value)
     if isinstance(value, dict):
+        # A call for each of a million cells would take as long as their query.
         return {
-            _plain(key): item if type(item) in _AS_THEY_ARE else _plain(item) for key, item in value.items()
+            key if str(key).isascii() else _plain(key): (
+                cell
+                if (kind := type(cell)) in _AS_THEY_ARE or (kind is str and cell.isascii())
+                else _plain(cell)
+            )
+            for key, cell in value.items()
         }
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
@@ -53,7 +57,7 @@ def _plain(value: Any) -> Any:
         }
     if isinstance(value, datetime):
         return value.isoformat()
-    return value if type(value) in _AS_THEY_ARE else str(value)
+    return value if type(value) in _AS_THEY_ARE else str(value).encode(errors="backslashreplace").decode()
 
 
 def print_rows(rows: Iterable[Mapping[str, object]], if_none: str = "") -> None:

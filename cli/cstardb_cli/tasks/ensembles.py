@@ -10,7 +10,7 @@ import cstardb
 from cstardb import Catalogue
 from cstardb.api.ensembles import Condition, RequiredTags
 from cstardb.options.common import AnyName, Name, Names
-from cstardb.text.notation import some
+from cstardb.text.notation import in_quark_order, some
 from cstardb_cli.command import Command, Group, Task
 from cstardb_cli.output import as_text, counted, print_fields, print_rows, print_table, say, warn
 from cstardb_cli.tasks.corrections import print_edit
@@ -32,7 +32,7 @@ def _print_ensembles(ensembles: list[cstardb.EnsembleSummary], where: str | None
             "size": _crossed(e.size),
             "cstar": e.cstar,
             "group": e.gauge_group,
-            "flavours": list(e.kappas),
+            "flavours": in_quark_order(e.kappas),
             "configurations": e.configurations,
             "beta": e.beta,
             "tags": ", ".join(e.tags),
@@ -174,10 +174,11 @@ def _targets(catalogue: Catalogue, name: AnyName = None) -> list[cstardb.Ensembl
 
 
 def _print_targets(targets: list[cstardb.EnsembleSummary]) -> None:
-    print_rows(
-        ({"name": target.name, "parent": target.parent, "kappa": target.kappas} for target in targets),
-        "There are no targets yet; add one with `cstardb target add`.",
+    rows = (
+        {"name": t.name, "parent": t.parent, "kappa": {f: t.kappas[f] for f in in_quark_order(t.kappas)}}
+        for t in targets
     )
+    print_rows(rows, "There are no targets yet; add one with `cstardb target add`.")
 
 
 def _print_new_target(info: cstardb.EnsembleInfo) -> None:

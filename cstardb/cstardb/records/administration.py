@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Member:
+    """A login that has a role."""
+
     login: str
     role: str
     """reader, contributor or administrator."""
@@ -12,6 +14,8 @@ class Member:
 
 @dataclass(frozen=True)
 class Upgrade:
+    """What an upgrade has done."""
+
     location: str
     old_version: str
     new_version: str
@@ -24,6 +28,8 @@ class Upgrade:
 
 @dataclass(frozen=True)
 class Archive:
+    """An archive that was written."""
+
     path: str
     ensembles: tuple[str, ...]
     """With their targets."""
@@ -33,6 +39,8 @@ class Archive:
 
 @dataclass(frozen=True)
 class Merge:
+    """What the merge of an archive has changed."""
+
     ensembles: tuple[str, ...]
     added: dict[str, int]
     """Rows, by table."""

@@ -6,6 +6,8 @@ from datetime import datetime
 
 @dataclass(frozen=True)
 class Edit:
+    """A change of stored rows."""
+
     id: int | None
     """In the log, for `undo`. None if there was nothing to change."""
     kind: str
@@ -17,6 +19,8 @@ class Edit:
 
 @dataclass(frozen=True)
 class LogEntry:
+    """One thing that was done to the catalogue."""
+
     id: int
     kind: str
     ensemble: str | None
@@ -42,6 +46,8 @@ class LogEntry:
 
 @dataclass(frozen=True)
 class Note:
+    """A note on an ensemble or on one of its configurations."""
+
     id: int
     """In the log, for `undo`."""
     text: str

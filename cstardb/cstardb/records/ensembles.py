@@ -11,6 +11,8 @@ from cstardb.records.edits import Note
 
 @dataclass(frozen=True)
 class EnsembleSummary:
+    """An ensemble or a target, as a list shows it."""
+
     name: str
     parent: str | None
     """The ensemble that a target reweights; None for an ensemble."""
@@ -29,6 +31,8 @@ class EnsembleSummary:
 
 @dataclass(frozen=True)
 class FlavourInfo:
+    """The parameters of a flavour, and the counts of its signs and factors."""
+
     name: str
     multiplicity: int
     kappa: float
@@ -48,6 +52,8 @@ class FlavourInfo:
 
 @dataclass(frozen=True)
 class ReplicaInfo:
+    """A Markov chain of an ensemble."""
+
     name: str
     configurations: int
     numbers: str
@@ -57,6 +63,8 @@ class ReplicaInfo:
 
 @dataclass(frozen=True)
 class CorrelatorInfo:
+    """An imported correlator."""
+
     name: str
     symmetry: str
     flavours: tuple[str, ...]
@@ -72,6 +80,8 @@ class CorrelatorInfo:
 
 @dataclass(frozen=True)
 class EnsembleInfo:
+    """An ensemble or a target in full."""
+
     name: str
     parent: str | None
     size: tuple[int, int, int, int]
@@ -94,6 +104,8 @@ class EnsembleInfo:
 
 @dataclass(frozen=True)
 class CopyInfo:
+    """One file of a configuration."""
+
     path: str
     site: str | None
     confirmed_at: datetime | None
@@ -104,6 +116,8 @@ class CopyInfo:
 
 @dataclass(frozen=True)
 class ConfigurationInfo:
+    """A configuration with its copies."""
+
     replica: str
     number: int
     trajectory: int | None

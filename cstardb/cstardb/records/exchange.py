@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 
 @dataclass(frozen=True)
 class ImportSummary:
+    """What an import has stored, or would store."""
+
     id: int | None
     """None if nothing was stored."""
     ensemble: str
@@ -23,12 +25,16 @@ class ImportSummary:
 
 @dataclass(frozen=True)
 class Export:
+    """The files that an export has written."""
+
     files: list[str]
     warnings: list[str]
 
 
 @dataclass(frozen=True)
 class Verification:
+    """What a check has found."""
+
     checked: dict[str, int]
     faults: list[str]
     notes: list[str]
@@ -39,6 +45,8 @@ class Verification:
 
 @dataclass(frozen=True)
 class Relocation:
+    """How the recorded copies have changed."""
+
     found: list[str]
     """The copies that are newly recorded."""
     forgotten: list[str]

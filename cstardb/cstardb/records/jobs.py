@@ -9,6 +9,8 @@ from typing import Any
 
 @dataclass(frozen=True)
 class TaskInfo:
+    """The part of a job that concerns one configuration."""
+
     label: str
     state: str
     """pending, done or failed."""
@@ -38,6 +40,8 @@ class CostEstimate:
 
 @dataclass(frozen=True)
 class JobInfo:
+    """A job with its tasks."""
+
     id: int
     kind: str
     ensemble: str

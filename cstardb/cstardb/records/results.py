@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Estimate:
+    """The result for one observable."""
+
     value: float
     error: float | None
     """None if it is unknown, because the result rests on something that never changed. So is `tau_int`."""
@@ -59,6 +61,8 @@ class Analysis:
 
 @dataclass(frozen=True)
 class StoredAnalysis:
+    """An analysis as the catalogue keeps it."""
+
     id: int
     ensemble: str
     weighting: str
@@ -74,6 +78,8 @@ class StoredAnalysis:
 
 @dataclass(frozen=True)
 class Formula:
+    """A formula that has a name."""
+
     name: str
     text: str
     user: str
@@ -82,6 +88,8 @@ class Formula:
 
 @dataclass(frozen=True)
 class ProposedKappa:
+    """The tuned κ of one flavour."""
+
     value: float
     error: float | None
     obs: Obs = field(repr=False, compare=False)
@@ -89,6 +97,8 @@ class ProposedKappa:
 
 @dataclass(frozen=True)
 class Tuning:
+    """The κ's at which the goals are reached."""
+
     goals: dict[str, float]
     kappas: dict[str, ProposedKappa]
     command: str
@@ -104,6 +114,8 @@ class Tuning:
 
 @dataclass(frozen=True)
 class WeightEntry:
+    """A sign or a factor, and whether it has entered the weight."""
+
     flavour: str
     kind: str
     """sign, weight (an imported whole one), or the kind of a factor."""
@@ -130,6 +142,8 @@ class WeightInfo:
 
 @dataclass(frozen=True)
 class Retraction:
+    """What a retraction has withdrawn."""
+
     results: int
     """The rows that were retracted just now."""
     dependent_results: int
@@ -141,6 +155,8 @@ class Retraction:
 
 @dataclass(frozen=True)
 class ProvenanceNode:
+    """One step in the origin of some data, with those that it rests on."""
+
     kind: str
     label: str
     details: dict[str, Any] = field(default_factory=dict)
