@@ -9,10 +9,10 @@ if TYPE_CHECKING:
     from alembic.config import Config
     from sqlalchemy import Connection
 
-HEAD = "0019"
-"""The newest revision. It is stated here so that opening a catalogue need not load Alembic."""
+REVISIONS = tuple(sorted(path.name[1:5] for path in Path(__file__).with_name("versions").glob("r*.py")))
+"""From the names of their files, so that opening a catalogue need not load Alembic."""
 
-REVISIONS = tuple(f"{number:04}" for number in range(1, int(HEAD) + 1))
+HEAD = REVISIONS[-1]
 
 VERSION_TABLE = "cstardb_version"
 

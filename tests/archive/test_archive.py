@@ -32,7 +32,7 @@ def add_another_ensemble(catalogue):
 
 
 def test_every_table_is_covered(full_file, full_archive):
-    """A new table needs a row in `fill_the_other_tables`, and then takes part in the round trip."""
+    """A new table gets a made-up row, and so takes part in the round trip."""
     with Catalogue(full_file) as catalogue:
         assert [name for name, count in row_counts(catalogue).items() if not count] == []
     for table in TABLES.values():
@@ -41,6 +41,14 @@ def test_every_table_is_covered(full_file, full_archive):
         travels = layout.owner(table) is not None or traits_of(table).is_global or layout.needing(table)
         assert travels or table.name in ("simulation", "change")
         assert is_numbered or layout.numbered_by(layout.first_key(table))
+
+
+def test_every_result_shows_in_the_provenance(full_file):
+    """A new table of results needs a part in the view `ensemble_result`."""
+    with Catalogue(full_file) as catalogue:
+        for model in (model for model in models.RESULTS if not model.traits.is_evidence):
+            shown = f"SELECT id FROM {model.__tablename__} WHERE id IN (SELECT result FROM v_provenance)"
+            assert catalogue.sql(shown), model.noun()
 
 
 def test_there_and_back_again(full_file, full_archive, catalogue, url, local_catalogue):

@@ -1,16 +1,20 @@
 """Whole catalogues: one that the first release wrote, one with a row in every table, and what any holds."""
 
 import json
+import re
 from collections import Counter
 from contextlib import closing
+from datetime import UTC, datetime
 from functools import cache
 from pathlib import Path
 
-from sqlalchemy import insert, inspect, select, text
+from sqlalchemy import CheckConstraint, insert, inspect, select, text
 
 from cstardb.archive import file
+from cstardb.archive.layout import is_result
 from cstardb.storage import models
 from cstardb.storage.activities import record_activity
+from cstardb.storage.bulk_rows import insert_numbered
 from cstardb.storage.database import Database
 from support.ensembles import rows_of
 
@@ -30,7 +34,7 @@ def write_old_catalogue(url):
 
 
 def fill_the_other_tables(catalogue):
-    """Those that the old catalogue leaves empty."""
+    """Those that the old catalogue leaves empty. A table needs a line here only for awkward values."""
     with rows_of(catalogue, OLD) as rows:
         first, second = rows.existing()[:2]
         rows.measurements([first, second], "x", [5e-324, 1 / 3])
@@ -47,43 +51,46 @@ def fill_the_other_tables(catalogue):
         rows.add(models.ImportedCorrelator, [correlator, correlator | pair | {"source": "b"}])
         rows.signs(rows.configurations([1], replica="it's\t\\N é"), "u", [None])
         record_activity(rows.session, "job retry", {"job": 8}, about=[rows.ensemble.id])
-        point = rows.session.scalars(select(models.ScanPoint)).first()
-        by = {"activity_id": rows.activity_id}
-        step = {"replica_id": first.replica_id, "number": 1} | by
-        for model, row in {
-            models.ScanMode: {
-                "scan_id": point.scan_id,
-                "mass": point.mass,
-                "branch": 0,
-                "eigenvalue": 1,
-                "chirality": 1,
-            },
-            models.ScanCrossing: {"scan_id": point.scan_id, "position": 0, "mass": 9.0},
-            models.Trajectory: step | {"delta_h": float("inf"), "accepted": False},
-            models.TrajectoryFlow: step
-            | {"gauge_group": "su3", "t": 0.1, "e_clover": 1.0, "e_plaquette": 2.0},
-            models.SimulationParameter: by | {"simulation_id": 1, "name": "cF", "numbers": [1.0, 0.9]},
-            models.Formula: by | {"name": "r", "text": 'on("é", x) / 2'},
-            models.AnalysisEnsemble: {"analysis_id": 1, "ensemble_id": 2},
-            models.ConfigurationFile: by
-            | {
-                "configuration_id": first.id,
-                "path": "/é/an1.lime",
-                "sha256": "a" * 64,
-                "source_sha256": first.field.sha256,
-            }
-            | {
-                "format": "ildg",
-                "bits": 64,
-                "stored_rows": 3,
-                "has_checksum": True,
-                "ildg_records": {"su3gauge": {"crc": 2**32 - 1, "plaquette": 1 / 3}},
-            },
-            models.LocationNote: by | {"location_id": 1, "is_there": False, "finding": "damaged"},
-        }.items():
-            rows.session.execute(insert(model), [row])
+        make_up(rows, "scan_crossing", position=0, mass=9.0)
+        make_up(rows, "trajectory", delta_h=float("inf"), accepted=False)
+        make_up(rows, "simulation_parameter", name="cF", numbers=[1.0, 0.9])
+        make_up(rows, "formula", name="r", text='on("é", x) / 2')
+        make_up(rows, "analysis_ensemble", ensemble_id=2)
+        ildg = {"format": "ildg", "bits": 64, "stored_rows": 3, "source_sha256": first.field.sha256}
+        records = {"su3gauge": {"crc": 2**32 - 1, "plaquette": 1 / 3}}
+        make_up(rows, "configuration_file", path="/é/an1.lime", ildg_records=records, **ildg)
+        make_up(rows, "location_note", is_there=False, finding="damaged")
     catalogue.add_tags(OLD, "old")
     catalogue.add_note(OLD, "it's é", configs=1, replicas="a")
+    with rows_of(catalogue, OLD) as rows:
+        for table in models.Base.metadata.sorted_tables:
+            if not rows.session.execute(select(table).limit(1)).first():
+                make_up(rows, table.name)
+
+
+def make_up(rows, name, /, **given):
+    """Adds a row that points to the first row of each other table, and has plain values where none is given."""
+    table, session = TABLES[name], rows.session
+    row = {c.name: _plain_value(c) for c in table.c if not c.nullable and c is not table.autoincrement_column}
+    for link in table.foreign_key_constraints:
+        targets = [key.column for key in link.elements]
+        first = session.execute(select(*targets).order_by(*targets).limit(1)).first()
+        row |= zip(link.column_keys, first or [None] * len(targets), strict=True)
+    if "activity_id" in row:
+        row["activity_id"] = rows.activity_id
+    if "kappa" in row:
+        row["kappa"] = rows.ensemble.flavours[0].kappa
+    if is_result(table):
+        (row["id"],) = insert_numbered(session, models.Result, "activity_id", [(rows.activity_id,)])
+    session.execute(insert(table), [row | given])
+
+
+def _plain_value(column):
+    checks = " ".join(str(x.sqltext) for x in column.table.constraints if isinstance(x, CheckConstraint))
+    if choice := re.search(rf"\b{column.name} IN \('([^']*)'", checks):
+        return choice[1]
+    values = {"TEXT": "a" * 64, "JSON": {}, "DATETIME": datetime.now(UTC), "DOUBLE": 0.1, "BOOLEAN": True}
+    return values.get(str(column.type), 1)
 
 
 def contents(catalogue):
