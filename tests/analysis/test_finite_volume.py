@@ -1,7 +1,10 @@
 """The finite-volume shift of charged masses, in any box."""
 
+from itertools import product
+
 import numpy as np
 import pytest
+from scipy.special import erfc
 
 from cstardb import CstardbError
 from cstardb.analysis.physics import box_constants
@@ -18,6 +21,17 @@ def summed_over_images(lengths, cstar):
     terms = (-1.0) ** sum(n[:cstar]) * (2 * np.exp(-squares / 50) - np.exp(-squares / 25))
     squares[30, 30, 30] = np.inf
     return (terms / squares**0.5).sum(), (terms / squares).sum()
+
+
+@pytest.mark.parametrize("cstar", [1, 2, 3])
+def test_the_constants_of_cubes_are_ewald_sums(cstar):
+    points = np.array(list(product(range(-5, 6), repeat=3)))
+    images = points[points.any(axis=1)]
+    r, signs = np.linalg.norm(images, axis=1), (-1.0) ** images[:, :cstar].sum(axis=1)
+    k = np.linalg.norm(points + (np.arange(3) < cstar) / 2, axis=1)
+    first = signs @ (erfc(np.pi**0.5 * r) / r) + np.sum(np.exp(-np.pi * k**2) / (np.pi * k**2)) - 2
+    second = signs @ (np.exp(-np.pi * r**2) / r**2) + np.pi * (np.sum(erfc(np.pi**0.5 * k) / k) - 1)
+    assert box_constants(Lattice((16, 8, 8, 8), cstar)) == pytest.approx((first, second), abs=1e-11)
 
 
 def test_the_constants_of_the_cube_are_the_published_ones():

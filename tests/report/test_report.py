@@ -67,6 +67,10 @@ def test_report(prepared):
     text = page.read_text()
     parsed = Page(text)
     assert NAMES[1] in html.unescape(text)
+    assert text.count("may be too small: 36 configurations") == 1
+    assert "<code>flow</code> is missing on 5 of 5 configurations; run: <code>cstardb run flow" in text
+    assert all("MeV" in Path(f"out/tables/masses.{suffix}").read_text() for suffix in ("md", "tex"))
+    assert [key for key in table("parameters")[0] if "kappa" in key] == ["kappa_u", "kappa_d", "kappa_c"]
     assert not parsed.tags & {"b", "script", "link"}
     values = {
         key: [value for name, value in parsed.attributes if name == key] for key in ("id", "href", "src")

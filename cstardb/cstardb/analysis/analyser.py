@@ -96,6 +96,7 @@ class Analyser:
             findings.estimates = {name: self._estimate(name, errors[name], handout) for name in errors}
             findings.formulas = self._calculator.used
             for used in self._calculator.ensembles.values():
+                used.averager.warn_of_the_weights()
                 for warning in used.inputs.warnings(used.findings.result_ids):
                     used.findings.warn(warning)
                 if used is not self.observables:
@@ -181,12 +182,12 @@ class Analyser:
     def _warn_of_errors(self, errors: dict[str, ErrorAnalysis]) -> None:
         for name, quantity in self.quantities.items():
             if quantity.frozen:
-                self.findings.warn_of(
-                    "the error of", name, "is unknown: it rests on something that never changed"
+                self.findings.warn(
+                    f"the error of {name} is unknown: it rests on something that never changed"
                 )
         for name, own in errors.items():
             for doubt in filter(None, (history.doubt() for history in own.histories)):
-                self.findings.warn_of("the error of", name, f"may be too small: {doubt}")
+                self.findings.warn(f"the error of {name} may be too small: {doubt}")
 
     def _check_freezing(self, errors: ErrorAnalysis) -> None:
         sectors = defaultdict(set)

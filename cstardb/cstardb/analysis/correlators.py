@@ -82,7 +82,8 @@ class Correlators:
             raise self._not_measured()
         # Dressings differ in their amplitudes, so they are never mixed. Coulomb wins a tie.
         name, dressing = _name(channel, pair), max(sorted(rows), key=lambda key: len(rows[key]))
-        sample, table = self._averager.tabulate(self._inputs.correlator_points(name, rows[dressing]))
+        series = self._inputs.chosen.correlator_points(name, tuple(rows[dressing]))
+        sample, table = self._averager.tabulate(series)
         source_times = frozenset(row.source_time for row in rows[dressing])
         return Measured(name, sample, table, _SYMMETRY_OF_CHANNEL[channel], dressing, source_times)
 
@@ -123,7 +124,7 @@ class Correlators:
         return sizes
 
     def _rows(self, channel: str, pair: Pair) -> dict[str, list[CorrelatorRow]]:
-        found = self._inputs.correlator_rows(channel, pair)
+        found = self._inputs.chosen.correlator_rows(channel, pair)
         return {dressing: rows for dressing, rows in found.items() if self._dressing in (None, dressing)}
 
     def _not_measured(self) -> NotMeasuredError:

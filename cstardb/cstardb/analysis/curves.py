@@ -34,6 +34,7 @@ def _analyser(session: Session, options: Correlator | EffectiveMasses) -> Analys
 
 
 def _handed_out(analyser: Analyser, quantities: list[Quantity]) -> list[Obs]:
+    analyser.observables.averager.warn_of_the_weights()
     for warning in analyser.findings.warnings:
         warnings.warn(warning, stacklevel=5)
     handout = Handout(quantities)

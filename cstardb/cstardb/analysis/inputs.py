@@ -92,7 +92,7 @@ class ImportedRow(NamedTuple):
 
 
 class Chosen:
-    """The configurations of an analysis, and their flows. An ensemble and its targets have these in common."""
+    """The configurations of an analysis, with the rows that an ensemble and its targets can have in common."""
 
     def __init__(self, session: Session, ensemble: Ensemble, selection: Selection) -> None:
         self.session, self._ensemble = session, ensemble
@@ -149,6 +149,28 @@ class Chosen:
             Series({row[0]: row.e_clover for row in rows}, [row.id for row in rows]),
             Series({row[0]: row.charge for row in charged}, [row.id for row in charged]),
         )
+
+    @once
+    def correlator_rows(self, channel: str, pair: Pair) -> dict[str, list[CorrelatorRow]]:
+        """Those that `run mesons` or ms6 measured, by their dressing."""
+        view, found = current_correlator.c, defaultdict(list)
+        query = select(*view[CorrelatorRow._fields], view.dressing).order_by(view.id)
+        query = query.filter_by(first_flavour_id=pair[0].id, second_flavour_id=pair[1].id, channel=channel)
+        for *row, dressing in self.rows(current_correlator, query):
+            found[dressing].append(CorrelatorRow._make(row))
+        return dict(found)
+
+    @once
+    def correlator_points(self, name: str, rows: tuple[CorrelatorRow, ...]) -> Series:
+        point, extent = CorrelatorPoint, self._ensemble.simulation.size_0
+        query = select(point.value).where(point.t < extent).order_by(point.correlator_id, point.t)
+        connection, ids, values = self.session.connection(), [row.id for row in rows], list[float]()
+        for batch in batches(ids):
+            values += connection.scalars(query.where(among(point.correlator_id.expression, batch))).all()
+        if len(values) != len(ids) * extent:
+            raise UnavailableError(f"some correlators of {name} lack some of their {extent} times")
+        table = np.reshape(values, (-1, extent))
+        return Series({row.configuration_id: own for row, own in zip(rows, table, strict=True)}, ids)
 
 
 class Inputs:
@@ -213,27 +235,6 @@ class Inputs:
             for name, rows in unread.items():
                 self._columns[name] = Series({row[0]: row[3] for row in rows}, [row[1] for row in rows])
         return {name: self._columns[name] for name in names}
-
-    @once
-    def correlator_rows(self, channel: str, pair: Pair) -> dict[str, list[CorrelatorRow]]:
-        """Those that `run mesons` or ms6 measured, by their dressing."""
-        view, found = current_correlator.c, defaultdict(list)
-        query = select(*view[CorrelatorRow._fields], view.dressing).order_by(view.id)
-        query = query.filter_by(first_flavour_id=pair[0].id, second_flavour_id=pair[1].id, channel=channel)
-        for *row, dressing in self.chosen.rows(current_correlator, query):
-            found[dressing].append(CorrelatorRow._make(row))
-        return dict(found)
-
-    def correlator_points(self, name: str, rows: Sequence[CorrelatorRow]) -> Series:
-        point, extent = CorrelatorPoint, self.ensemble.simulation.size_0
-        query = select(point.value).where(point.t < extent).order_by(point.correlator_id, point.t)
-        connection, ids, values = self._session.connection(), [row.id for row in rows], list[float]()
-        for batch in batches(ids):
-            values += connection.scalars(query.where(among(point.correlator_id.expression, batch))).all()
-        if len(values) != len(ids) * extent:
-            raise UnavailableError(f"some correlators of {name} lack some of their {extent} times")
-        table = np.reshape(values, (-1, extent))
-        return Series({row.configuration_id: own for row, own in zip(rows, table, strict=True)}, ids)
 
     @cached_property
     def imported_names(self) -> dict[str, tuple[int | None, int | None]]:

@@ -49,9 +49,7 @@ class Masses:
         self.worked_out[f"mass({measured.name}, {first}, {last})"] = state.mass
         if state.doubt:
             title = self._correlators.mesons_of(measured.name)[0] if name in QUARKS else name
-            self._averager.findings.warn_of(
-                "the fit of", title, f"in the window {first}-{last} {state.doubt}"
-            )
+            self._averager.findings.warn(f"the fit of {title} in the window {first}-{last} {state.doubt}")
         return replace(state, more={"dressing": measured.dressing, "correlator": measured.name} | state.more)
 
     def effective_masses(self, name: str) -> dict[float, Quantity]:

@@ -119,6 +119,12 @@ class Averager:
         advice = remedy(job, self.ensemble, self.inputs.configurations)
         return NotMeasuredError(f"{self.ensemble.name} has no {what} on the chosen configurations; {advice}")
 
+    def warn_of_the_weights(self) -> None:
+        """Of all samples that have entered."""
+        for sample in self.samples.values():
+            for doubt in filter(None, (sample.doubt_about_the_sign(), sample.doubt_about_the_moduli())):
+                self.findings.warn(doubt)
+
     def _weigh(self, configurations: Sequence[Selected]) -> Sample:
         weights, findings = self.inputs.weigher(self._weighting).weigh(configurations), self.findings
         if abs(math.fsum(values := _scaled(weights))) <= 1e-14 * np.abs(values).sum():
@@ -140,8 +146,6 @@ class Averager:
             findings.warn(
                 f"--assume-positive: unknown signs are taken for +1 on configurations {describe(assumed)}"
             )
-        for doubt in filter(None, (sample.doubt_about_the_sign(), sample.doubt_about_the_moduli())):
-            findings.warn(doubt)
         return sample
 
 

@@ -2,8 +2,9 @@
 
 import hashlib
 import json
+import re
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from itertools import product
 from typing import Any
@@ -29,6 +30,12 @@ NOT_STORED = 0
 IS_STALE = select(stale_analysis).where(stale_analysis.c.analysis_id == models.Analysis.id).exists()
 
 _MOST_NAMED = 6
+# Warnings are stored as sentences. These find the observables in one, whose names may be formulas with commas.
+_OF_OBSERVABLES = re.compile(
+    r"(?P<start>the (?:error|fit) of )(?P<names>.+?)(?P<more> and [0-9]+ more)?"
+    r"(?P<end> (?:may be too small|is unknown|in the window)\b.*)"
+)
+_BETWEEN_NAMES = re.compile(r", (?![^(]*\))")
 _STORED = (
     "value",
     "error",
@@ -56,33 +63,23 @@ class Findings:
     assumes_signs: bool = False
     is_weighted: bool = False
     """Whether a sign, a factor or an imported weight has entered."""
-    _warnings: dict[tuple[str, str], list[str]] = field(default_factory=dict)
-    """The names that stand between the start and the end of each."""
+    _warnings: list[str] = field(default_factory=list)
 
     def weighting(self, requested: str) -> str:
         return requested if self.is_weighted or self.assumes_signs else "unweighted"
 
     @property
     def warnings(self) -> list[str]:
-        return [
-            f"{start} {some(names, _MOST_NAMED)} {end}" if names else start
-            for (start, end), names in self._warnings.items()
-        ]
+        return [text for text, _ in _by_cause({"": self._warnings})]
 
     def warn(self, message: str) -> None:
-        self._warnings.setdefault((message, ""), [])
-
-    def warn_of(self, start: str, name: str, end: str) -> None:
-        """Warnings that differ only in the name become one."""
-        if name not in (names := self._warnings.setdefault((start, end), [])):
-            names.append(name)
+        if message not in self._warnings:
+            self._warnings.append(message)
 
     def include(self, other: "Findings", ensemble: models.Ensemble) -> None:
         """What a formula has used of another ensemble."""
         own = self.warnings
-        for warning in other.warnings:
-            if warning not in own:
-                self.warn(f"{ensemble.name}: {warning}")
+        self._warnings += [f"{ensemble.name}: {warning}" for warning in other.warnings if warning not in own]
         self.configuration_ids |= other.configuration_ids
         self.result_ids |= other.result_ids
         self.is_weighted |= other.is_weighted or other.assumes_signs
@@ -91,11 +88,22 @@ class Findings:
 
 def said_once(messages: Mapping[str, Iterable[str]]) -> list[str]:
     """The messages about several ensembles or analyses, each with the names of all that it concerns."""
-    concerned = defaultdict[str, dict[str, None]](dict)
-    for name, own in messages.items():
-        for message in own:
-            concerned[message][name] = None
-    return [f"{', '.join(names)}: {message}" for message, names in concerned.items()]
+    return [f"{', '.join(concerned)}: {text}" for text, concerned in _by_cause(messages)]
+
+
+def _by_cause(messages: Mapping[str, Iterable[str]]) -> Iterator[tuple[str, list[str]]]:
+    """Messages that differ only in their observables become one. With each come the keys that had it."""
+    causes = defaultdict[tuple[str, str], list[tuple[str, re.Match[str] | None]]](list)
+    for key, own in messages.items():
+        for text in own:
+            match = _OF_OBSERVABLES.fullmatch(text)
+            causes[(match["start"], match["end"]) if match else (text, "")].append((key, match))
+    for (start, end), found in causes.items():
+        matches = [match for _, match in found if match]
+        names = list(dict.fromkeys(name for x in matches for name in _BETWEEN_NAMES.split(x["names"])))
+        is_cut_short = any(match["more"] for match in matches)
+        listed = f"{', '.join(names)} and others" if is_cut_short else some(names, _MOST_NAMED)
+        yield start + listed + end, list(dict.fromkeys(key for key, _ in found))
 
 
 def store_analysis(database: Database, name: str, settings: Settings, findings: Findings) -> Analysis:

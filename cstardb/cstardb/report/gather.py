@@ -109,5 +109,7 @@ def _analyse(subject: Subject, analyser: Analyser) -> Findings:
 
 def _gap(status: WorkStatus) -> str:
     lacking = status.missing + status.failed
-    gap = f"{status.work} is missing on {lacking} of {status.done + status.running + lacking} configurations"
+    gap = (
+        f"`{status.work}` is missing on {lacking} of {status.done + status.running + lacking} configurations"
+    )
     return f"{gap}; run: {status.command}" if status.command else gap

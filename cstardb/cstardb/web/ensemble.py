@@ -121,7 +121,8 @@ def _newest_results(visit: Visit, ensemble: models.Ensemble) -> tuple[list[Row],
         result_row(value) | {"weighting": x.weighting, "analysis": Cell(x.id, link=f"analyses/{x.id}")}
         for _, (x, value) in sorted(newest.items())
     ]
-    return rows, said_once({f"analysis {x.id}": x.warnings for x, _ in newest.values()})
+    warnings = said_once({str(x.id): x.warnings for x, _ in newest.values()})
+    return rows, [f"analysis {text}" for text in warnings]
 
 
 def _configurations(visit: Visit, ensemble: models.Ensemble) -> Table:
