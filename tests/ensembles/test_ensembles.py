@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cstardb import Catalogue, CstardbError, FilesRefusedError
-from cstardb.ensembles import registration
+from cstardb.ensembles import config_add
 from cstardb.ensembles.locations import sha256_of
 from cstardb.ensembles.selection import format_numbers, parse_numbers
 from support.ensembles import (
@@ -105,7 +105,7 @@ def test_a_copy_is_a_further_location(catalogue):
 def test_a_folder_is_read_again_only_where_it_has_changed(catalogue, monkeypatch):
     first, second, third = add_with_files(catalogue, 3)
     read = []
-    monkeypatch.setattr(registration, "sha256_of", lambda path: read.append(path) or sha256_of(path))
+    monkeypatch.setattr(config_add, "sha256_of", lambda path: read.append(path) or sha256_of(path))
     second.write_bytes(first.read_bytes())
     with pytest.raises(CstardbError, match="already registered with other contents"):
         catalogue.add_configurations("tiny", [first.parent, third])

@@ -68,6 +68,10 @@ class Findings(NamedTuple):
     layout: Layout
     measures: dict[Section, Measures]
 
+    @property
+    def distance(self) -> float:
+        return max(x.distance for x in self.measures.values())
+
 
 class Label(NamedTuple):
     """What a written file may say of its configuration."""

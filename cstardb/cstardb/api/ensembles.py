@@ -175,15 +175,15 @@ class EnsembleMethods(OpenCatalogue):
 
         In Python, `FilesRefusedError` is then raised.
         """
-        from cstardb.ensembles.registration import register
+        from cstardb.ensembles.config_add import add_files
 
-        return register(self._database, ensemble, listed_paths(paths), replica, number, progress)
+        return add_files(self._database, ensemble, listed_paths(paths), replica, number, progress)
 
     def configurations(
         self, ensemble: Name, *, configs: Configs = None, replicas: Replicas = None
     ) -> list[ConfigurationInfo]:
         """List the configurations of an ensemble, with each copy of their files."""
-        from cstardb.audit.copies import describe_configurations
+        from cstardb.ensembles.locations import describe_configurations
 
         with self._database.read() as session:
             found = find_ensemble(session, ensemble)

@@ -20,9 +20,9 @@ from cstardb.edits.after_merge import settle
 from cstardb.edits.dependants import retract_wrong_jobs
 from cstardb.edits.unknown_cf import carry_over, fills_in_cf
 from cstardb.ensembles.comparison import Side, obstacles_to_pooling
-from cstardb.ensembles.configurations import ContradictionError
 from cstardb.ensembles.definition import definition_of, replicas_of
-from cstardb.ensembles.twins import comparable, require_counted_once
+from cstardb.ensembles.plausibility import comparable, require_counted_once
+from cstardb.ensembles.registration import ContradictionError
 from cstardb.errors import CstardbError
 from cstardb.physics import Further
 from cstardb.records.administration import Merge

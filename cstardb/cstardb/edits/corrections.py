@@ -4,9 +4,9 @@ from sqlalchemy.orm import Session
 
 from cstardb.edits.edit import checked_reason, perform
 from cstardb.ensembles.definition import ensemble_named, family_of, find_replica, replica_names, replicas_of
+from cstardb.ensembles.plausibility import require_counted_once
 from cstardb.ensembles.selection import Selection, all_configurations, by_replica, current_cuts
 from cstardb.ensembles.standing.removals import removals_of
-from cstardb.ensembles.twins import require_counted_once
 from cstardb.errors import CstardbError
 from cstardb.records.edits import Edit
 from cstardb.storage.activities import CONFIG_REMOVE, record_activity

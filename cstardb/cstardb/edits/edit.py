@@ -9,7 +9,7 @@ from sqlalchemy.orm import Session
 from cstardb.edits import dependants
 from cstardb.edits.summary import summary_of
 from cstardb.edits.unknown_cf import carry_over, fills_in_cf
-from cstardb.ensembles.twins import require_counted_once
+from cstardb.ensembles.plausibility import require_counted_once
 from cstardb.errors import CstardbError
 from cstardb.records.edits import Edit
 from cstardb.storage.activities import RETRACT, UNDO, UPGRADE, record_activity

@@ -13,6 +13,7 @@ from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from cstardb.ensembles.selection import Selected, all_configurations
+from cstardb.records.ensembles import ConfigurationInfo, CopyInfo
 from cstardb.storage.activities import CONFIG_ADD, IMPORT_RUN, record_activity
 from cstardb.storage.bulk_rows import among, batches, insert_rows
 from cstardb.storage.models import Activity, Configuration, Ensemble, GaugeField, Location, LocationNote
@@ -64,6 +65,14 @@ def copies_among(session: Session, chosen: Sequence[Selected]) -> list[Copy]:
     """Those with a fault too."""
     found = _recorded(session, [c.configuration_id for c in chosen])
     return [Copy(c, *rest) for c in chosen for rest in found[c.configuration_id]]
+
+
+def describe_configurations(session: Session, chosen: Sequence[Selected]) -> list[ConfigurationInfo]:
+    """With their copies, as `config list` shows them."""
+    copies = defaultdict(list)
+    for x in copies_among(session, chosen):
+        copies[x.configuration.configuration_id].append(CopyInfo(x.path, x.site, x.confirmed_at, x.fault))
+    return [ConfigurationInfo(*c[2:], tuple(copies[c.configuration_id])) for c in chosen]
 
 
 def confirmations(session: Session, configuration_ids: Iterable[int]) -> dict[str, datetime]:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import count
 
-from cstardb.ensembles.file_formats import ildg_records
+from cstardb.ensembles.registration import ildg_records
 from cstardb.ensembles.selection import Selection
 from cstardb.errors import CstardbError
 from cstardb.exports.configurations import Plan, file_name

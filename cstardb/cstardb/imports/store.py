@@ -12,9 +12,9 @@ from sqlalchemy import ColumnElement, select
 from sqlalchemy.orm import Session
 
 from cstardb.ensembles.definition import find_ensemble
-from cstardb.ensembles.slips import arrivals, slips
+from cstardb.ensembles.plausibility import arrivals, likely_mistakes, require_counted_once
+from cstardb.ensembles.registration import Mention, Registrar, StoredReplica, note_supply
 from cstardb.ensembles.standing.supplies import RELIED_ON, SUPPLIED, Supply, is_of_undone
-from cstardb.ensembles.twins import require_counted_once
 from cstardb.errors import CstardbError
 from cstardb.imports.journal import Journal
 from cstardb.storage import bulk_rows, models
@@ -145,6 +145,20 @@ class Store:
         )
         return list(zip(ids, new, strict=True))
 
+    def register(
+        self, simulation: models.Simulation, name: str, mentions: Mapping[int, Mention]
+    ) -> StoredReplica:
+        registrar = Registrar(self.session, simulation, name, lambda: self.activity_id)
+        notice = registrar.removals.notice(mentions)
+        replica = registrar.register(mentions)
+        note_supply(self.supply, replica.id, mentions)
+        self.journal.added.update(registrar.added)
+        self.journal.known.update(registrar.known)
+        if (present := self.session.get_one(models.Replica, replica.id).name) != name:
+            self.journal.warn(f"the replica {name} has been renamed, so its rows join {present}")
+        self.journal.warnings += registrar.warnings + notice
+        return replica
+
     def change(self, wanted: Mapping[Slot, Any]) -> None:
         """Gives stored rows these values, so that undoing the import takes them back."""
         if steps := steps_to(self.session, wanted):
@@ -273,6 +287,6 @@ def importing(
             require_counted_once(
                 session, session.scalars(arrivals(store.activity_id, "field", "trajectory")).all()
             )
-            journal.warnings += slips(session, store.activity_id, is_stored=not dry_run)
+            journal.warnings += likely_mistakes(session, store.activity_id, is_stored=not dry_run)
         if dry_run:
             raise _RollBack

@@ -12,8 +12,9 @@ import msgspec
 from sqlalchemy import func, select
 from sqlalchemy.orm import Session
 
-from cstardb.ensembles.configurations import MAX_NUMBER, store_configuration
+from cstardb.ensembles.configurations import MAX_NUMBER
 from cstardb.ensembles.definition import find_ensemble, find_replica, replica_named
+from cstardb.ensembles.registration import store_configuration
 from cstardb.ensembles.selection import current_cuts
 from cstardb.errors import CstardbError
 from cstardb.jobs import launch, tracking

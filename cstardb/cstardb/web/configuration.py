@@ -4,8 +4,8 @@ from dataclasses import asdict
 
 from sqlalchemy import select
 
-from cstardb.audit.copies import describe_configurations
 from cstardb.audit.overview import remarks_of
+from cstardb.ensembles.locations import describe_configurations
 from cstardb.ensembles.selection import Selection
 from cstardb.storage.models.views import current_measurement
 from cstardb.web import pictures

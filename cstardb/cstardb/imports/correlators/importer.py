@@ -8,10 +8,10 @@ from sqlalchemy.orm import Session
 
 from cstardb.audit.imported_correlators import describe_correlators, times_of
 from cstardb.ensembles.definition import find_ensemble
+from cstardb.ensembles.registration import Mention
 from cstardb.ensembles.standing.removals import names_to_join
 from cstardb.errors import CstardbError
 from cstardb.imports import limits
-from cstardb.imports.configurations import Mention, store_replica
 from cstardb.imports.correlators.copies import Copies
 from cstardb.imports.correlators.file_names import FileName, Naming, Template, find_files
 from cstardb.imports.correlators.series import Reading, Series, source_label
@@ -162,7 +162,7 @@ def _join_configurations(
     ordered = []
     for name, group in groups.items():
         mentions = dict.fromkeys((own.number for own in group), Mention())
-        replica = store_replica(store, ensemble.simulation, name, mentions)
+        replica = store.register(ensemble.simulation, name, mentions)
         for own in sorted(group, key=lambda x: x.number):
             configuration = replica.configurations[own.number]
             own.chain, own.configuration_id, own.field_id = (

@@ -10,7 +10,7 @@ from msgspec.json import decode
 from sqlalchemy import Text, cast, select
 from sqlalchemy.orm import Session
 
-from cstardb.ensembles.configurations import ContradictionError
+from cstardb.ensembles.registration import ContradictionError
 from cstardb.errors import CstardbError
 from cstardb.imports.correlators.checks import judge
 from cstardb.imports.correlators.copies import Copies

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 from cstardb.ensembles.comparison import Quark, agree
+from cstardb.ensembles.registration import Mention
 from cstardb.ensembles.selection import format_numbers
 from cstardb.errors import CstardbError
-from cstardb.imports.configurations import Mention
 from cstardb.imports.openqcd.flow import Evidence, FlowFile, Labels, read_flow
 from cstardb.imports.openqcd.log import BOUNDARY, LATTICE, PROGRAM, UNTITLED, Log, program_of
 from cstardb.imports.openqcd.ms1 import FactorFile, FactorType, read_factors, read_types

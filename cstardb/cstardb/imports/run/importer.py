@@ -10,10 +10,10 @@ from sqlalchemy.orm import Session
 
 from cstardb.ensembles.definition import definition_of, find_ensemble
 from cstardb.ensembles.locations import confirmations, is_untouched, sha256_of
+from cstardb.ensembles.registration import Mention
 from cstardb.ensembles.selection import all_configurations
 from cstardb.ensembles.standing.removals import removals_of
 from cstardb.errors import CstardbError
-from cstardb.imports.configurations import Mention, store_replica
 from cstardb.imports.journal import Journal
 from cstardb.imports.openqcd.measurements import RunReader
 from cstardb.imports.openqcd.runs import Run, RunFiles, find_runs
@@ -73,7 +73,7 @@ def import_run(database: Database, options: RunImport) -> ImportSummary:
     with importing(database, journal, IMPORT_RUN, parameters, options.again, options.dry_run) as store:
         ensemble = store_definition(store, definition, stated, bool(flavours))
         for data in contents:
-            replica = store_replica(store, ensemble.simulation, data.name, data.mentions)
+            replica = store.register(ensemble.simulation, data.name, data.mentions)
             RunResults(store, ensemble, replica, data).store_all()
     return journal.summary(store.recorded_id, name, [run.name for run in runs], options.dry_run)
 
@@ -200,14 +200,14 @@ def _check_files(
     for done, (replica, number, path, mention) in enumerate(changed):
         if progress and not dry_run:
             progress(done, len(changed))
-        expected = mention.summary.sha256 if mention.summary else known.checksums.get((replica, number))
+        expected = mention.found.summary.sha256 if mention.found else known.checksums.get((replica, number))
         try:
             if dry_run:
                 layout_of(path, ensemble.lattice, ensemble.groups)
                 continue
             if expected is None:
-                mention.summary = inspect(path, ensemble.lattice, ensemble.groups).summary
-                expected = mention.summary.sha256
+                mention.found = inspect(path, ensemble.lattice, ensemble.groups)
+                expected = mention.found.summary.sha256
             elif sha256_of(path) != expected:
                 raise FormatError(
                     f"{path}: configuration {number} of {replica} is already known with other contents"

@@ -15,9 +15,9 @@ from sqlalchemy import Select, select
 from cstardb.edits.dependants import retractions
 from cstardb.ensembles.comparison import Quark
 from cstardb.ensembles.definition import family_of, rational_of
+from cstardb.ensembles.registration import StoredReplica
 from cstardb.ensembles.standing.supplies import history_rows
 from cstardb.errors import CstardbError
-from cstardb.imports.configurations import StoredReplica
 from cstardb.imports.openqcd.measurements import Factors, LabelledFlow, RunData
 from cstardb.imports.openqcd.ms1 import (
     TERMS,

@@ -4,8 +4,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from cstardb.ensembles.definition import find_ensemble
+from cstardb.ensembles.registration import Mention
 from cstardb.ensembles.standing.removals import names_to_join, removals_of
-from cstardb.imports.configurations import Mention, store_replica
 from cstardb.imports.journal import Journal
 from cstardb.imports.store import importing
 from cstardb.imports.table.entries import read_table
@@ -40,7 +40,7 @@ def import_table(database: Database, options: TableImport) -> ImportSummary:
             )
         for name, entries in groups.items():
             mentions = dict.fromkeys((entry.number for entry in entries), Mention())
-            replica = store_replica(store, ensemble.simulation, name, mentions)
+            replica = store.register(ensemble.simulation, name, mentions)
             rows.joined.extend(
                 (x, replica.label(x.number), replica.configurations[x.number]) for x in entries
             )

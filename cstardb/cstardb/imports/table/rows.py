@@ -9,10 +9,10 @@ from sqlalchemy import ColumnElement, select
 from sqlalchemy.orm import Session
 
 from cstardb.ensembles.definition import replica_names
+from cstardb.ensembles.registration import Stored
 from cstardb.ensembles.selection import format_numbers, natural_order
 from cstardb.ensembles.standing.removals import removals_of
 from cstardb.errors import CstardbError
-from cstardb.imports.configurations import Stored
 from cstardb.imports.store import Store
 from cstardb.imports.table.cells import Rounding
 from cstardb.imports.table.entries import THERMALISED, Entry, Table

@@ -9,9 +9,9 @@ from sqlalchemy import select
 
 from cstardb.analysis.names import looks_like_weight, means_weight
 from cstardb.ensembles.definition import definition_of, replica_names
+from cstardb.ensembles.registration import Mention, Stored, StoredReplica
 from cstardb.errors import CstardbError
 from cstardb.imports import limits
-from cstardb.imports.configurations import Mention, Stored, StoredReplica
 from cstardb.imports.correlators.copies import Copies
 from cstardb.imports.correlators.file_names import FileName
 from cstardb.imports.correlators.importer import read_file

@@ -1,10 +1,14 @@
-"""Finds the fields that an ensemble would count twice, in whichever format and precision their files are.
+"""Checks new configurations against those that the catalogue has.
+
+It refuses twins, which are fields that an ensemble would count twice, in whichever format and precision their files
+are. It warns of files that seem to belong to another ensemble.
 
 A chain repeats its field while its trajectories are rejected. Such a stretch of equal fields is one occurrence.
 One that ends before the thermalisation cut is none.
 """
 
 import math
+import statistics
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
@@ -13,13 +17,15 @@ from itertools import chain, pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from sqlalchemy import ColumnElement, Row, Select, or_, select
-from sqlalchemy.orm import Session
+from sqlalchemy import ColumnElement, Row, Select, or_, select, true
+from sqlalchemy.orm import Session, aliased
 
-from cstardb.ensembles.configurations import ContradictionError, plaquette_tolerance
-from cstardb.ensembles.selection import Selected, describe, natural_order
-from cstardb.storage.bulk_rows import among, batches
-from cstardb.storage.models import Change, Configuration, Ensemble, GaugeField, Replica, Trajectory
+from cstardb.ensembles.configurations import configurations_of
+from cstardb.ensembles.registration import ContradictionError, plaquette_tolerance
+from cstardb.ensembles.selection import Selected, all_configurations, describe, natural_order
+from cstardb.storage.activities import IMPORT_TABLE, ensembles_of
+from cstardb.storage.bulk_rows import among, rows_among
+from cstardb.storage.models import Activity, Change, Configuration, Ensemble, GaugeField, Replica, Trajectory
 from cstardb.storage.models.views import ensemble_configuration
 from cstardb_compute.errors import FormatError
 
@@ -31,6 +37,12 @@ _SUMMING = 1e-12
 _COLD = 1 - _SUMMING
 # Between two rejected trajectories, a few files may be missing.
 _MOST_SPACINGS = 4
+# In standard deviations. No chain in equilibrium comes near it, however long.
+_FAR = 8
+_MAD_TO_DEVIATION = 1.48
+# The mean plaquette of V sites varies by about this over √V. That serves until there are enough to measure it.
+_SPREAD_OF_ONE_SITE = 0.1
+_LEAST_FOR_A_SPREAD = 20
 
 _VIEW = ensemble_configuration.c
 _IS_COMPARABLE = _VIEW.sha256.is_not(None) | _VIEW.trajectory.is_not(None)
@@ -43,7 +55,7 @@ class Twin(NamedTuple):
     copies: list[Selected]
 
 
-def require_counted_once(session: Session, arrivals: Iterable[int]) -> None:
+def require_counted_once(session: Session, ids: Iterable[int]) -> None:
     """For configurations that have just begun to count, or of whose fields more is known now."""
     by_ensemble = defaultdict[Ensemble, set[int]](set)
     owners = select(Configuration.id, Ensemble).where(
@@ -51,9 +63,8 @@ def require_counted_once(session: Session, arrivals: Iterable[int]) -> None:
         Ensemble.simulation_id == Replica.simulation_id,
         Ensemble.parent_id.is_(None),
     )
-    for batch in batches(arrivals):
-        for key, ensemble in session.execute(owners.where(among(Configuration.id, batch))):
-            by_ensemble[ensemble].add(key)
+    for key, ensemble in rows_among(session, owners, Configuration.id, ids):
+        by_ensemble[ensemble].add(key)
     for ensemble, new in by_ensemble.items():
         if twins := list(Twins(session, ensemble).caused_by(new)):
             raise ContradictionError(
@@ -92,13 +103,13 @@ class Twins:
         self._step_of = cache(lambda c: self._history(c, c.trajectory))
 
     def all(self) -> Iterator[Twin]:
-        for group in self._equal_fields():
+        for group in self._equal_fields(true()):
             if len(stretches := self._stretches(group)) > 1:
                 yield _twin(stretches)
 
     def caused_by(self, new: set[int]) -> Iterator[Twin]:
         """A new configuration may be a copy, or may come between two equal ones and show that they are."""
-        for group in self._equal_fields(*([self._is_near(*new)] if len(new) == 1 else [])):
+        for group in self._equal_fields(self._is_near(*new) if len(new) == 1 else true()):
             ids = [c.configuration_id for c in group if c.configuration_id in new]
             asked = set(self._session.scalars(in_doubt().where(among(Change.configuration_id, ids))))
             stretches = self._stretches([c for c in group if c.configuration_id not in asked])
@@ -117,11 +128,11 @@ class Twins:
             False, *(self._plaquette.between(x - self._tolerance, x + self._tolerance) for x in values)
         )
 
-    def _equal_fields(self, *conditions: ColumnElement[bool]) -> Iterator[list[Selected]]:
+    def _equal_fields(self, condition: ColumnElement[bool]) -> Iterator[list[Selected]]:
         """Any chain may start from the cold field, which is left out."""
         groups: list[list[Selected]] = []
         first_near = 0
-        rows = self._session.execute(self._rows.where(*conditions).order_by(self._plaquette)).all()
+        rows = self._session.execute(self._rows.where(condition).order_by(self._plaquette)).all()
         for c in (c for c in map(Selected._make, rows) if min(_plaquettes(c)) < _COLD):
             while groups[first_near:] and _gaps(groups[first_near][0], c)[0] > self._tolerance:
                 first_near += 1
@@ -213,3 +224,77 @@ def _plaquettes(c: Selected) -> list[float]:
 
 def _gaps(one: Selected, other: Selected) -> list[float]:
     return [abs(x - y) for x, y in zip(_plaquettes(one), _plaquettes(other), strict=False)]
+
+
+def arrivals(activity_id: int, *attributes: str) -> Select[Any]:
+    """The configurations that it has made, or of which it has filled in one of these."""
+    filled = select(Change.configuration_id).filter_by(activity_id=activity_id)
+    made = select(Configuration.id).filter_by(activity_id=activity_id)
+    return select(made.union(filled.where(Change.attribute.in_(attributes))).subquery())
+
+
+def likely_mistakes(session: Session, activity_id: int, is_stored: bool = True) -> list[str]:
+    """Warnings about what an activity has just added. Each ends with the command that takes it back."""
+    session.flush()
+    warnings: list[str] = []
+    for key in ensembles_of(session, activity_id):
+        ensemble = session.get_one(Ensemble, key)
+        own = configurations_of(ensemble).where(Configuration.id.in_(arrivals(activity_id, "field")))
+        if new_ids := set(session.scalars(own)):
+            everything = all_configurations(session, ensemble)
+            new = [c for c in everything if c.configuration_id in new_ids]
+            old = [c for c in everything if c.configuration_id not in new_ids]
+            warnings += _of_other_ensembles(session, ensemble, own, new)
+            warnings += _of_plaquettes(ensemble, new, old)
+            if session.get_one(Activity, activity_id).kind == IMPORT_TABLE and old:
+                warnings.append(
+                    f"{ensemble.name} had no configurations {describe(new)}; the table has created them"
+                )
+    way_back = f'. If that was a mistake, run `cstardb undo {activity_id} --reason "a mistake"`'
+    return [warning + way_back for warning in warnings] if is_stored else warnings
+
+
+def _of_other_ensembles(
+    session: Session, home: Ensemble, new_ids: Select[int], new: list[Selected]
+) -> Iterator[str]:
+    """By the checksum, whichever boundaries the file was read with."""
+    own, its_field = aliased(Configuration), aliased(GaugeField)
+    query = (
+        select(own.id, Ensemble.name, Replica.name)
+        .select_from(own)
+        .join(its_field, own.field_id == its_field.id)
+    )
+    query = query.join(GaugeField, GaugeField.sha256 == its_field.sha256)
+    query = query.join(Configuration, Configuration.field_id == GaugeField.id)
+    query = query.join(Replica, Replica.id == Configuration.replica_id)
+    query = query.join(Ensemble, Ensemble.simulation_id == Replica.simulation_id)
+    query = query.where(own.id.in_(new_ids), Ensemble.parent_id.is_(None))
+    query = query.where(Ensemble.simulation_id != home.simulation_id)
+    twins = defaultdict(set)
+    for key, *owner in session.execute(query.where(~Configuration.removed, ~Ensemble.removed)):
+        twins[tuple(owner)].add(key)
+    for (ensemble, replica), ids in sorted(twins.items()):
+        yield (
+            f"the files of configurations {describe(c for c in new if c.configuration_id in ids)} have the same "
+            f"contents as files that already belong to replica {replica} of {ensemble}"
+        )
+
+
+def _of_plaquettes(ensemble: Ensemble, new: list[Selected], old: list[Selected]) -> Iterator[str]:
+    """Against the thermalised ones that were there before, or else against the most of the new ones."""
+    for group, name in (("SU(3)", "plaquette_su3"), ("U(1)", "plaquette_u1")):
+        before, added = (
+            {c: x for c in own if c.thermalised and (x := getattr(c, name))} for own in (old, new)
+        )
+        if not (added and (usual := list((before or added).values()))):
+            continue
+        centre = statistics.median(usual)
+        spread = _SPREAD_OF_ONE_SITE / ensemble.simulation.lattice.volume**0.5
+        measured = _MAD_TO_DEVIATION * statistics.median(abs(x - centre) for x in usual)
+        spread = measured if measured and len(usual) >= _LEAST_FOR_A_SPREAD else max(spread, measured)
+        if far := [c for c, x in added.items() if abs(x - centre) > _FAR * spread]:
+            yield (
+                f"the {group} plaquette of configurations {describe(far)} is about "
+                f"{statistics.median(added[c] for c in far):.6f}, far from the {centre:.6f} of {ensemble.name}; "
+                "they belong to another ensemble, or are not thermalised"
+            )
