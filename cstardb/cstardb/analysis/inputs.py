@@ -20,9 +20,8 @@ from cstardb.analysis.names import replaced_on_request
 from cstardb.analysis.statistics.quantity import Values
 from cstardb.analysis.unavailable import UnavailableError
 from cstardb.edits.wrong_results import require_fitting_jobs
-from cstardb.ensembles.configurations import configurations_of
 from cstardb.ensembles.definition import find_ensemble
-from cstardb.ensembles.selection import Selected, Selection, is_of
+from cstardb.ensembles.selection import Selected, Selection, configurations_of, is_of
 from cstardb.storage.bulk_rows import among, batches
 from cstardb.storage.models import (
     CorrelatorPoint,

@@ -9,9 +9,14 @@ from sqlalchemy import exists, func, select
 from sqlalchemy.orm import Session
 
 from cstardb.audit.imported_correlators import describe_correlators
-from cstardb.ensembles.configurations import configurations_of
 from cstardb.ensembles.definition import definition_of, replicas_of
-from cstardb.ensembles.selection import all_configurations, current_cuts, format_numbers, natural_order
+from cstardb.ensembles.selection import (
+    all_configurations,
+    configurations_of,
+    current_cuts,
+    format_numbers,
+    natural_order,
+)
 from cstardb.physics import REMARKS
 from cstardb.records.edits import Note
 from cstardb.records.ensembles import EnsembleInfo, FlavourInfo, ReplicaInfo

@@ -13,9 +13,8 @@ from sqlalchemy.orm import InstrumentedAttribute, Session
 
 from cstardb.analysis.stored import IS_STALE, list_analyses
 from cstardb.edits.undoing.rows import fates_of_results
-from cstardb.ensembles.configurations import configurations_of
 from cstardb.ensembles.definition import replicas_of
-from cstardb.ensembles.selection import Selected, Selection, all_configurations
+from cstardb.ensembles.selection import Selected, Selection, all_configurations, configurations_of
 from cstardb.ensembles.standing.entries import Standing
 from cstardb.errors import CstardbError
 from cstardb.records.results import ProvenanceNode

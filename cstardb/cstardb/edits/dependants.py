@@ -8,7 +8,7 @@ from sqlalchemy.orm import Session
 
 from cstardb.edits.unknown_cf import fills_in_cf
 from cstardb.edits.wrong_results import of_wrong_jobs, spoilt_by_change
-from cstardb.ensembles.configurations import configurations_of
+from cstardb.ensembles.selection import configurations_of
 from cstardb.storage import models
 from cstardb.storage.bulk_rows import among, batches
 from cstardb.storage.changes import SIMULATION, Slot, Step

@@ -7,8 +7,7 @@ from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
-from cstardb.ensembles.configurations import MAX_NUMBER
-from cstardb.ensembles.selection import natural_order
+from cstardb.ensembles.selection import MAX_NUMBER, natural_order
 from cstardb.records.ensembles import Registration
 from cstardb_compute.errors import FormatError
 from cstardb_compute.formats.field_files import is_exchange_file, layout_of

@@ -20,9 +20,14 @@ from typing import Any, NamedTuple
 from sqlalchemy import ColumnElement, Row, Select, or_, select, true
 from sqlalchemy.orm import Session, aliased
 
-from cstardb.ensembles.configurations import configurations_of
 from cstardb.ensembles.registration import ContradictionError, plaquette_tolerance
-from cstardb.ensembles.selection import Selected, all_configurations, describe, natural_order
+from cstardb.ensembles.selection import (
+    Selected,
+    all_configurations,
+    configurations_of,
+    describe,
+    natural_order,
+)
 from cstardb.storage.activities import IMPORT_TABLE, ensembles_of
 from cstardb.storage.bulk_rows import among, rows_among
 from cstardb.storage.models import Activity, Change, Configuration, Ensemble, GaugeField, Replica, Trajectory

@@ -19,12 +19,14 @@ from cstardb.physics import has_no_job
 from cstardb.text.value_checks import FROM_ZERO
 
 if TYPE_CHECKING:
-    from sqlalchemy import ColumnElement, FromClause
+    from sqlalchemy import ColumnElement, FromClause, Select
     from sqlalchemy.orm import Session
 
     from cstardb.storage.models import Ensemble, Flavour
 
 Numbers = str | int | Iterable[int]
+
+MAX_NUMBER = 2**31 - 1
 
 _MOST_IDS_LISTED = 10_000
 _RANGE = re.compile(r"([0-9]{1,10})(?:\s*-\s*([0-9]{1,10})(?:\s*:\s*([0-9]{1,10}))?)?")
@@ -146,11 +148,19 @@ def current_cuts(session: Session, simulation_id: int) -> dict[str, int]:
     return dict(session.execute(query).all())
 
 
+def configurations_of(ensemble: Ensemble, with_removed: bool = False) -> Select[int]:
+    from sqlalchemy import select
+
+    from cstardb.storage.models import Configuration, Replica
+
+    query = select(Configuration.id).join(Replica).filter_by(simulation_id=ensemble.simulation_id)
+    return query if with_removed else query.where(~Configuration.removed)
+
+
 def is_of(
     view: FromClause, ensemble: Ensemble, chosen: Sequence[Selected] | None = None
 ) -> ColumnElement[bool]:
     """Picks the results on the ensemble's configurations, and spares those beyond `chosen` where that is quicker."""
-    from cstardb.ensembles.configurations import configurations_of
     from cstardb.storage.bulk_rows import among
     from cstardb.storage.models import Configuration
 

@@ -13,12 +13,11 @@ from typing import Any
 
 from sqlalchemy import Row, select
 
-from cstardb.ensembles.configurations import configurations_of
 from cstardb.ensembles.definition import find_ensemble
 from cstardb.ensembles.locations import copies_among, in_sight, sha256_of
 from cstardb.ensembles.publication import Answers, file_uri, has_identifier, stored_answers
 from cstardb.ensembles.registration import file_row
-from cstardb.ensembles.selection import Selected, Selection, describe
+from cstardb.ensembles.selection import Selected, Selection, configurations_of, describe
 from cstardb.errors import CstardbError
 from cstardb.records.exchange import Export
 from cstardb.storage.activities import EXPORT_CONFIGS, record_activity

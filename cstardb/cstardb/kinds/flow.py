@@ -12,8 +12,7 @@ from msgspec.structs import replace
 from sqlalchemy import func, select
 from sqlalchemy.orm import Session
 
-from cstardb.ensembles.configurations import configurations_of
-from cstardb.ensembles.selection import Selection, all_configurations, describe
+from cstardb.ensembles.selection import Selection, all_configurations, configurations_of, describe
 from cstardb.errors import CstardbError
 from cstardb.jobs.kind import (
     Delivery,

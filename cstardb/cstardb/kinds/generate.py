@@ -12,10 +12,9 @@ import msgspec
 from sqlalchemy import func, select
 from sqlalchemy.orm import Session
 
-from cstardb.ensembles.configurations import MAX_NUMBER
 from cstardb.ensembles.definition import find_ensemble, find_replica, replica_named
 from cstardb.ensembles.registration import store_configuration
-from cstardb.ensembles.selection import current_cuts
+from cstardb.ensembles.selection import MAX_NUMBER, current_cuts
 from cstardb.errors import CstardbError
 from cstardb.jobs import launch, tracking
 from cstardb.jobs.attempt import Launch, for_submission

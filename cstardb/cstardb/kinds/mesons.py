@@ -11,8 +11,7 @@ from msgspec.structs import replace
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cstardb.ensembles.configurations import configurations_of
-from cstardb.ensembles.selection import Selected, describe
+from cstardb.ensembles.selection import Selected, configurations_of, describe
 from cstardb.errors import CstardbError
 from cstardb.jobs.kind import (
     SHARED,

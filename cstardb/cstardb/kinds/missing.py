@@ -13,9 +13,8 @@ from typing import Any
 from sqlalchemy import Row, Select, select
 from sqlalchemy.orm import Session
 
-from cstardb.ensembles.configurations import configurations_of
 from cstardb.ensembles.definition import find_ensemble
-from cstardb.ensembles.selection import Selected, Selection, describe
+from cstardb.ensembles.selection import Selected, Selection, configurations_of, describe
 from cstardb.errors import CstardbError
 from cstardb.jobs import tracking
 from cstardb.jobs.attempt import Launch

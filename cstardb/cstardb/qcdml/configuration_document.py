@@ -8,9 +8,8 @@ from typing import NamedTuple
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cstardb.ensembles.configurations import configurations_of
 from cstardb.ensembles.publication import Answers, chain_uri
-from cstardb.ensembles.selection import Selected
+from cstardb.ensembles.selection import Selected, configurations_of
 from cstardb.exports.ildg_files import IldgFile
 from cstardb.qcdml.elements import CONFIGURATION, OWN, Builder, Element
 from cstardb.qcdml.ensemble_document import archive_history, as_time

@@ -8,11 +8,17 @@ from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from cstardb.edits.doubts import raise_doubt
-from cstardb.ensembles.configurations import configurations_of
 from cstardb.ensembles.locations import copies_among
 from cstardb.ensembles.plausibility import Twin, Twins, in_doubt, told
 from cstardb.ensembles.registration import plaquette_mismatch, plaquettes_of
-from cstardb.ensembles.selection import Selected, all_configurations, by_replica, describe, format_numbers
+from cstardb.ensembles.selection import (
+    Selected,
+    all_configurations,
+    by_replica,
+    configurations_of,
+    describe,
+    format_numbers,
+)
 from cstardb.storage import models
 from cstardb.storage.activities import CONFIG_ADD, IMPORT_RUN
 from cstardb.storage.bulk_rows import among

@@ -6,9 +6,8 @@ from matplotlib.figure import Figure
 from sqlalchemy import select
 
 from cstardb.audit.overview import describe_replicas
-from cstardb.ensembles.configurations import configurations_of
 from cstardb.ensembles.definition import replicas_of
-from cstardb.ensembles.selection import Selected, all_configurations
+from cstardb.ensembles.selection import Selected, all_configurations, configurations_of
 from cstardb.report import histories, scans
 from cstardb.report.canvas import as_bytes, drawing, grid_of
 from cstardb.storage import models

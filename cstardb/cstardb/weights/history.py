@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 from sqlalchemy import Select, select
 from sqlalchemy.orm import Session
 
-from cstardb.ensembles.configurations import configurations_of
 from cstardb.ensembles.definition import unknown_weights
+from cstardb.ensembles.selection import configurations_of
 from cstardb.ensembles.standing.supplies import is_of_undone
 from cstardb.storage.models import (
     Configuration,

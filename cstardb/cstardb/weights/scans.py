@@ -6,7 +6,7 @@ from typing import cast
 from sqlalchemy import func, select
 from sqlalchemy.orm import Session
 
-from cstardb.ensembles.configurations import configurations_of
+from cstardb.ensembles.selection import configurations_of
 from cstardb.storage import models
 from cstardb_compute.schema.physics import DiracParameters
 from cstardb_compute.schema.sign import Method, Mode, Point, Scan

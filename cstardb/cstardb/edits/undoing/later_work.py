@@ -11,8 +11,7 @@ from sqlalchemy.orm import aliased
 from cstardb.edits.dependants import PHYSICS, changes_the_lattice, dependent_results, ensemble_of, matching
 from cstardb.edits.undoing.plan import SUPPLYING, Reversal
 from cstardb.edits.undoing.rows import fates_of_results
-from cstardb.ensembles.configurations import MAX_NUMBER, configurations_of
-from cstardb.ensembles.selection import parse_numbers
+from cstardb.ensembles.selection import MAX_NUMBER, configurations_of, parse_numbers
 from cstardb.ensembles.standing import supplies
 from cstardb.storage import models
 from cstardb.storage.activities import CONFIG_REMOVE, IMPORT_KINDS, RETRACT, UNDO

@@ -5,8 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from cstardb.ensembles.configurations import MAX_NUMBER
-from cstardb.ensembles.selection import natural_order
+from cstardb.ensembles.selection import MAX_NUMBER, natural_order
 from cstardb.errors import CstardbError
 from cstardb.imports import limits
 from cstardb.imports.correlators.series import Origin, source_label

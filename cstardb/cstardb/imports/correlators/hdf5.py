@@ -10,8 +10,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from cstardb.ensembles.configurations import MAX_NUMBER
-from cstardb.ensembles.selection import natural_order, parse_numbers
+from cstardb.ensembles.selection import MAX_NUMBER, natural_order, parse_numbers
 from cstardb.errors import CstardbError
 from cstardb.imports import limits
 from cstardb.imports.correlators.channels import may_name_the_channel

@@ -10,8 +10,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TypeVar
 
-from cstardb.ensembles.configurations import MAX_NUMBER
-from cstardb.ensembles.selection import natural_order
+from cstardb.ensembles.selection import MAX_NUMBER, natural_order
 from cstardb.errors import CstardbError
 from cstardb.imports import limits
 from cstardb.imports.journal import Journal

@@ -7,7 +7,7 @@ from decimal import Decimal
 from functools import cached_property
 from typing import TypeVar
 
-from cstardb.ensembles.configurations import MAX_NUMBER
+from cstardb.ensembles.selection import MAX_NUMBER
 from cstardb.imports import limits
 from cstardb.imports.table.grid import Block, Cell, Grid, as_text
 from cstardb.text.value_checks import odd_character

@@ -7,9 +7,8 @@ from collections.abc import Sequence
 from sqlalchemy import select
 
 from cstardb.analysis.names import looks_like_weight, replaced_on_request
-from cstardb.ensembles.configurations import configurations_of
 from cstardb.ensembles.definition import replicas_of
-from cstardb.ensembles.selection import all_configurations, by_replica, describe
+from cstardb.ensembles.selection import all_configurations, by_replica, configurations_of, describe
 from cstardb.errors import CstardbError
 from cstardb.imports.store import Earlier, Incoming, Kind
 from cstardb.imports.table.cells import SAME, Rounding

@@ -6,9 +6,8 @@ from statistics import mode
 
 from sqlalchemy import select
 
-from cstardb.ensembles.configurations import configurations_of
 from cstardb.ensembles.definition import family_of
-from cstardb.ensembles.selection import all_configurations
+from cstardb.ensembles.selection import all_configurations, configurations_of
 from cstardb.ensembles.standing.supplies import RELIED_ON
 from cstardb.errors import CstardbError
 from cstardb.imports.store import Incoming, Kind
