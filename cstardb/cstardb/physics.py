@@ -48,6 +48,8 @@ RANGE = POSITIVE.list_of("").where(
     lambda x: len(x) == 2 and 1e-8 <= x[0] < x[1] <= 1e4,
 )
 
+DIRAC_NUMBERS = tuple(name for name, kind in DiracParameters.__annotations__.items() if kind in (int, float))
+"""The parameters of an operator that are one number each. Columns, keys and placeholders have the same names."""
 REMARKS = ("description", "owner", "reference")
 SIMULATED_TERMS = ("rat", "RWTM", "RWRTM")
 """The terms of the weight that undo what a simulation did to a flavour."""

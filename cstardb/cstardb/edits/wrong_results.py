@@ -43,7 +43,7 @@ def spoilt_by_change(
     session: Session, ensemble: Ensemble, name: str, old: Sequence[float] | None, new: Sequence[float] | None
 ) -> Iterator[Select[int]]:
     """None stands for a parameter that is absent."""
-    others = {key: x for key, x in ensemble.simulation.rows.items() if key != name}
+    others = {key: x for key, x in ensemble.simulation.further_rows.items() if key != name}
     before, after = (Further.of(others if x is None else others | {name: tuple(x)}) for x in (old, new))
     known = of_wrong_jobs(session, ensemble, before)
     yield from (x for reason, x in of_wrong_jobs(session, ensemble, after).items() if reason not in known)

@@ -1,6 +1,7 @@
 """Ensembles in the catalogue: found by name with their replicas, stored from a definition, and read back as one."""
 
 import json
+from collections.abc import Sequence
 
 import msgspec
 from sqlalchemy import Select, select
@@ -103,11 +104,9 @@ def add_ensemble_file(session: Session, file: EnsembleFile) -> Ensemble:
 
 def store_ensemble(session: Session, definition: EnsembleDefinition, activity_id: int) -> Ensemble:
     flavours = [
-        _new_flavour(session, flavour, position) for position, flavour in enumerate(definition.flavours)
+        _new_flavour(session, flavour, position, definition.terms.get(flavour.name, ()))
+        for position, flavour in enumerate(definition.flavours)
     ]
-    for flavour in flavours:
-        others = (x for x in definition.terms.get(flavour.name, ()) if x != "rat" or not flavour.rational)
-        flavour.terms += [WeightTerm(name=name, inherited=name != "rat") for name in others]
     simulation = Simulation(**simulation_columns(definition))
     add_parameters(simulation, definition.further.rows, activity_id)
     ensemble = Ensemble(
@@ -208,7 +207,7 @@ def unknown_weights(ensemble: Ensemble) -> str | None:
 
 def new_rational(definition: RationalDefinition) -> Rational:
     if given := definition.given:
-        amplitude, nu, mu, delta = given.amplitude, given.nu, given.mu, largest_error(definition, given)
+        amplitude, nu, mu, delta = *given, largest_error(definition, given)
     else:
         amplitude, nu, mu, delta = best_approximation(definition.power, definition.degree, *definition.range)
     return Rational(
@@ -232,15 +231,16 @@ def simulation_columns(definition: EnsembleDefinition) -> dict[str, object]:
     return columns | {"cstar": lattice.cstar, "time_boundary": lattice.time_boundary}
 
 
-def _new_flavour(session: Session, definition: FlavourDefinition, position: int) -> Flavour:
-    flavour = Flavour(
+def _new_flavour(
+    session: Session, definition: FlavourDefinition, position: int, terms: Sequence[str]
+) -> Flavour:
+    names = dict.fromkeys(["rat", *terms] if definition.rational else terms)
+    return Flavour(
         name=definition.name,
         position=position,
         multiplicity=definition.multiplicity,
         operator=find_operator(session, definition.dirac),
         kappa=definition.kappa,
+        rational=new_rational(definition.rational) if definition.rational else None,
+        terms=[WeightTerm(name=name, inherited=name != "rat") for name in names],
     )
-    if definition.rational:
-        flavour.rational = new_rational(definition.rational)
-        flavour.terms = [WeightTerm(name="rat", inherited=False)]
-    return flavour

@@ -246,7 +246,9 @@ class Store:
             ):
                 self._note_repeats(kind)
                 return kind.quality(row.value) > kind.quality(rival.value)
-            numbers = f" ({row.value!r} against {rival.value!r})" * isinstance(row.value, int | float)
+            numbers = (
+                f" ({row.value!r} against {rival.value!r})" if isinstance(row.value, int | float) else ""
+            )
             raise CstardbError(
                 f"{row.place}: {row.what} differs from the one {'computed' if rival.is_computed else 'imported'} "
                 f"before{numbers}; nothing was stored. --again makes the new values the current ones{kind.advice}"

@@ -45,8 +45,11 @@ class PhysicsWriter:
             _make("photon", self._photon()) if definition.u1 else None,
             _make("quark", *map(self._quark, definition.flavours)) if definition.flavours else None,
         )
-        notes = ["The size is the physical one, without the mirror half."] * ("cstar" in self._space)
-        notes += ["t counts all time slices, with both boundaries."] * (self._time == "open")
+        notes = []
+        if definition.lattice.cstar:
+            notes.append("The size is the physical one, without the mirror half.")
+        if self._time == "open":
+            notes.append("t counts all time slices, with both boundaries.")
         return _make("physics", _make("size", annotation=" ".join(notes) or None, x=x, y=y, z=z, t=t), action)
 
     def _gluon(self) -> Element:

@@ -116,12 +116,10 @@ def _foreign(
         tables["reference"] = reference.text
     is_open = boundary == "open"
     for action, group in ((physics.gluon, "su3"), (physics.photon, "u1")):
-        warnings += _from_annotations(action, tables[group], ["cG"] * is_open) if action else ()
+        warnings += _from_annotations(action, tables[group], ["cG"] if is_open else []) if action else ()
     for position, (quark, table) in enumerate(zip(physics.quarks, tables["flavour"], strict=True)):
-        table["name"] = f"f{position}"
-        warnings += _from_annotations(
-            quark, table, ["cF"] * is_open + ["qhat", "csw_u1"] * (quark.name == CHARGED)
-        )
+        table["name"], keys = f"f{position}", ["qhat", "csw_u1"] if quark.name == CHARGED else []
+        warnings += _from_annotations(quark, table, ["cF", *keys] if is_open else keys)
     if is_open and any("cF" not in table for table in tables["flavour"]):
         warnings.append(
             "it does not state the boundary coefficient cF; `cstardb ensemble amend` can add that"

@@ -89,7 +89,9 @@ def _mark_unchecked(
 
 def _add(session: Session, ensemble: models.Ensemble, further: Further, reason: str) -> int | None:
     """Gives the entry of the log, if anything was new."""
-    if not (new := {name: x for name, x in further.rows.items() if name not in ensemble.simulation.rows}):
+    if not (
+        new := {name: x for name, x in further.rows.items() if name not in ensemble.simulation.further_rows}
+    ):
         return None
     activity = record_activity(session, UPGRADE, {"reason": reason}, about=[ensemble.id])
     add_parameters(ensemble.simulation, new, activity.id)

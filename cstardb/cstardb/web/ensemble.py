@@ -14,6 +14,7 @@ from cstardb.ensembles.definition import family_of
 from cstardb.ensembles.selection import Selected
 from cstardb.errors import CstardbError
 from cstardb.jobs.status import status_of
+from cstardb.physics import DIRAC_NUMBERS
 from cstardb.records.edits import Note
 from cstardb.records.ensembles import EnsembleInfo
 from cstardb.storage import models
@@ -35,7 +36,7 @@ def page(visit: Visit, key: int) -> Page:
         asdict(x) | {"core_hours": rounded(x.core_hours, ",.2f"), "command": Cell(x.command, style="code")}
         for x in status
     )
-    further = ({"name": name, "numbers": x} for name, x in ensemble.simulation.rows.items())
+    further = ({"name": name, "numbers": x} for name, x in ensemble.simulation.further_rows.items())
     results, warnings = _newest_results(visit, ensemble)
     parts: list[Table | Picture] = [
         Table.of("flavours", "Flavours", _flavours(info)),
@@ -79,10 +80,7 @@ def _flavours(info: EnsembleInfo) -> Iterator[Row]:
     for flavour in map(flavours.__getitem__, in_quark_order(flavours)):
         yield {
             "flavour": flavour.name,
-            **{
-                name: getattr(flavour, name)
-                for name in ("multiplicity", "kappa", "qhat", "csw_su3", "csw_u1")
-            },
+            **{name: getattr(flavour, name) for name in ("multiplicity", "kappa", *DIRAC_NUMBERS)},
             "theta": flavour.theta if any(flavour.theta) else None,
             "cF": flavour.cF,
             "rational": flavour.rational

@@ -122,7 +122,7 @@ class Parameters:
         values = []
         for words, place in entries:
             if len(words) <= index:
-                raise CstardbError(f"{place}: {key} needs at least {index + 1} value{'s' * (index > 0)}")
+                raise CstardbError(f"{place}: {key} needs at least {index + 1} value{'s' if index else ''}")
             values.append(rule.check(f"{place}: {key}", words[index]))
             if not agree(values[0], values[-1]):
                 raise CstardbError(

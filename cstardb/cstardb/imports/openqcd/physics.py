@@ -324,7 +324,7 @@ def _size(p: Parameters, field: Path | None, cstar: int) -> Size:
         size, place = (t, x, y, z), str(field)
     else:
         raise p.refuse("nothing tells the size of the lattice: add the run's log or a configuration")
-    if SIZE.convert(size) is None or size[0] * size[1] * size[2] * size[3] > MAX_VOLUME:
+    if SIZE.convert(size) is None or math.prod(size) > MAX_VOLUME:
         raise CstardbError(
             f"{place}: the lattice must have even extents and at most {MAX_VOLUME} sites, not {size}"
         )

@@ -119,9 +119,9 @@ def read_chain(run: Run, groups: Groups, spacing: tuple[int, int] | None) -> Cha
     for log in logs:
         for number, trajectory in log.saved.items():
             if number < 1 or saved.setdefault(number, trajectory) != trajectory:
+                rival = f", since another log has {saved[number]}" if number in saved else ""
                 raise CstardbError(
-                    f"{log.header.path}: configuration {number} cannot belong to trajectory {trajectory}"
-                    + f", since another log has {saved.get(number)}" * (number in saved)
+                    f"{log.header.path}: configuration {number} cannot belong to trajectory {trajectory}{rival}"
                 )
     step = p.get(TRAJECTORIES, "dtr_cnfg", whole(COUNT), None)
     last = max([*history, *(x.last_trajectory for x in logs)], default=0)

@@ -104,7 +104,7 @@ def store_definition(
     elif runs and require_fit(store.session, ensemble, runs) and ensemble.simulation.further.is_unchecked:
         marks = (Slot("ensemble", ensemble.id, "parameter", x) for x in Further(is_unchecked=True).rows)
         store.change(dict.fromkeys(marks))
-    known, rows = ensemble.simulation.rows, replace(definition.further, is_unchecked=False).rows
+    known, rows = ensemble.simulation.further_rows, replace(definition.further, is_unchecked=False).rows
     if new := {name: numbers for name, numbers in rows.items() if name not in known}:
         add_parameters(ensemble.simulation, new, store.activity_id)
         store.count("parameters", len(new), len(new))

@@ -17,6 +17,7 @@ from cstardb.errors import CstardbError
 from cstardb.imports.correlators.series import PARTS
 from cstardb.imports.correlators.statement import Statement, Times, check_name
 from cstardb.jobs.schedulers.site import SIZE, TIME_LIMIT, seconds_of
+from cstardb.physics import DIRAC_NUMBERS
 from cstardb.storage.models import Ensemble, Flavour
 from cstardb.text import files, toml_table
 from cstardb.text.toml_table import Table
@@ -308,7 +309,7 @@ def _of_flavour(flavour: Flavour, unused: tuple[float, ...]) -> Iterator[tuple[s
     yield "kappa", "kappa", (flavour.kappa,)
     yield "mass", "kappa", (bare_mass(flavour.kappa),)
     yield "multiplicity", "multiplicity", (flavour.multiplicity,)
-    yield from ((name, "operator", (getattr(dirac, name),)) for name in ("qhat", "csw_su3", "csw_u1"))
+    yield from ((name, "operator", (getattr(dirac, name),)) for name in DIRAC_NUMBERS)
     yield "theta", "operator", dirac.theta
     if cF := unused if flavour.operator.cf is None else (flavour.operator.cf,):
         yield "cF", "operator", cF

@@ -9,7 +9,7 @@ from msgspec import UNSET
 from sqlalchemy import ForeignKey, Index, UniqueConstraint, select, text
 from sqlalchemy.orm import Mapped, Session, mapped_column, relationship
 
-from cstardb.physics import Coefficients, Further, RationalDefinition, Rows
+from cstardb.physics import DIRAC_NUMBERS, Coefficients, Further, RationalDefinition, Rows
 from cstardb.storage.models.base import (
     Base,
     Editable,
@@ -33,7 +33,7 @@ from cstardb_compute.schema.physics import (
 
 _SIZES = ("size_0", "size_1", "size_2", "size_3")
 _SIMULATED = text("parent_id IS NULL")
-_OPERATOR = ("qhat", "csw_su3", "csw_u1", "theta_1", "theta_2", "theta_3")
+_OPERATOR = (*DIRAC_NUMBERS, "theta_1", "theta_2", "theta_3")
 _NO_CF = text("cf IS NULL")
 _COUPLINGS = ("su3_beta", "su3_c0", "u1_alpha", "u1_invqel", "u1_c0")
 _OF_SIMULATION = "c.ensemble_id IN (SELECT id FROM ensemble WHERE simulation_id = OLD.{})"
@@ -89,12 +89,12 @@ class Simulation(Base):
     parameters: Mapped[list[SimulationParameter]] = relationship(order_by=SimulationParameter.name)
 
     @property
-    def rows(self) -> Rows:
+    def further_rows(self) -> Rows:
         return {parameter.name: tuple(parameter.numbers) for parameter in self.parameters}
 
     @property
     def further(self) -> Further:
-        return Further.of(self.rows)
+        return Further.of(self.further_rows)
 
     @property
     def lattice(self) -> Lattice:
@@ -174,7 +174,7 @@ class DiracOperator(Base):
     @property
     def parameters(self) -> DiracParameters:
         theta, cF = (self.theta_1, self.theta_2, self.theta_3), UNSET if self.cf is None else self.cf
-        return DiracParameters(self.qhat, self.csw_su3, self.csw_u1, theta, cF)
+        return DiracParameters(**{name: getattr(self, name) for name in DIRAC_NUMBERS}, theta=theta, cF=cF)
 
 
 class Rational(Base):
@@ -276,7 +276,7 @@ class WeightTerm(Removable, Base):
 
 def operator_columns(parameters: DiracParameters) -> dict[str, float | None]:
     cf = None if parameters.cF is UNSET else parameters.cF
-    columns = {"qhat": parameters.qhat, "csw_su3": parameters.csw_su3, "csw_u1": parameters.csw_u1, "cf": cf}
+    columns = {name: getattr(parameters, name) for name in DIRAC_NUMBERS} | {"cf": cf}
     return columns | {f"theta_{k}": theta for k, theta in enumerate(parameters.theta, 1)}
 
 
