@@ -19,7 +19,7 @@ from cstardb.analysis.formulas.definitions import current_formulas
 from cstardb.analysis.names import replaced_on_request
 from cstardb.analysis.statistics.quantity import Values
 from cstardb.analysis.unavailable import UnavailableError
-from cstardb.edits.wrong_results import require_fitting_jobs
+from cstardb.edits.doubts import require_fitting_jobs
 from cstardb.ensembles.definition import find_ensemble
 from cstardb.ensembles.selection import Selected, Selection, configurations_of, is_of
 from cstardb.storage.bulk_rows import among, batches

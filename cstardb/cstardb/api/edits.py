@@ -119,7 +119,7 @@ class EditMethods(OpenCatalogue):
         `record` is "sign", "factor", "weight", "measurement" or "imported correlator". `kind` selects one kind
         of factor, or the measurements or correlators of one name.
         """
-        from cstardb.audit.retraction import retract_rows
+        from cstardb.edits.retraction import retract_rows
 
         with self._database.write() as session:
             selection = Selection.of(configs, replicas)
@@ -132,10 +132,11 @@ class EditMethods(OpenCatalogue):
 
         Rows that it superseded become current again.
         """
-        from cstardb.audit.retraction import retract_job
+        from cstardb.edits.retraction import retract_job
+        from cstardb.jobs.ingest import find_job
 
         with self._database.write() as session:
-            return retract_job(session, job_id, reason)
+            return retract_job(session, find_job(session, job_id), reason)
 
     def retract_import(
         self,
@@ -148,7 +149,7 @@ class EditMethods(OpenCatalogue):
         These are its signs, factors, weights, measurements and correlators. Its configurations and their
         history stay.
         """
-        from cstardb.audit.retraction import retract_import
+        from cstardb.edits.retraction import retract_import
 
         with self._database.write() as session:
             return retract_import(session, import_id, reason)

@@ -12,14 +12,13 @@ from sqlalchemy import Row, select
 from sqlalchemy.orm import InstrumentedAttribute, Session
 
 from cstardb.analysis.stored import IS_STALE, list_analyses
-from cstardb.edits.undoing.rows import fates_of_results
 from cstardb.ensembles.definition import replicas_of
 from cstardb.ensembles.selection import Selected, Selection, all_configurations, configurations_of
-from cstardb.ensembles.standing.entries import Standing
+from cstardb.ensembles.standing.fates import Standing
 from cstardb.errors import CstardbError
 from cstardb.records.results import ProvenanceNode
 from cstardb.storage import models
-from cstardb.storage.activities import EXPORT_CONFIGS, IMPORT_KINDS, RETRACT
+from cstardb.storage.activities import EXPORT_CONFIGS, IMPORT_KINDS, RETRACT, is_edit
 from cstardb.storage.models.views import ensemble_result, program_job
 from cstardb.text.notation import with_error
 from cstardb.text.value_checks import COUNT
@@ -157,10 +156,10 @@ class _Sources:
     ) -> dict[int, dict[int, list[Row[Any]]]]:
         standing = self._standing
         withdrawn = {*standing.undone, *standing.withdrawals}
-        orphans = (
+        orphans = [
             x.result_id for x in results if not x.reason and standing.entry(x.activity_id).uuid in withdrawn
-        )
-        heirs = {key: x.suppliers[0] for key, x in fates_of_results(standing, orphans).items() if x.suppliers}
+        ]
+        heirs = {key: x.suppliers[0] for key, x in standing.of_results(orphans).items() if x.suppliers}
         grouped: dict[int, dict[int, list[Row[Any]]]] = defaultdict(lambda: defaultdict(list))
         for row in results:
             grouped[row.configuration_id][heirs.get(row.result_id, row.activity_id)].append(row)
@@ -198,7 +197,7 @@ class _Sources:
             activity.kind != RETRACT,
         )
         for edit in self._session.scalars(query.order_by(activity.id)).all():
-            if "changes" in edit.parameters:
+            if is_edit(edit):
                 reason = edit.parameters["reason"]
                 label = f"edit {edit.id}: {edit.kind}" + (f" ({reason})" if reason else "")
                 changes = [ProvenanceNode("change", line) for line in edit.parameters["changes"]]

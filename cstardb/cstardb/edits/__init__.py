@@ -1,7 +1,6 @@
-"""Corrections, and undoing.
+"""Corrections, retractions and undoing.
 
-An edit is a list of steps, and a step takes one attribute of one row from an old value to a new one. `attributes`
-reads and writes those values. `performing` checks an edit, adds its `consequences`, logs it and carries it out.
-The commands only say which steps to take: `corrections`, `amendment`, `remarks` and `undo`.
-`undoing` works out the steps of an undo, and `settling` applies the same rules after a merge.
+An edit is a list of steps, and a step takes one attribute of one row from an old value to a new one. The commands
+only say which steps to take: `corrections`, `amendment`, `remarks`, `retraction` and `undo`. `edit` checks them, adds
+those for their `dependants` and a `summary`, and hands them to `cstardb.storage.editing`.
 """

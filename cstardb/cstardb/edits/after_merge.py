@@ -6,12 +6,11 @@ from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from cstardb.edits.edit import perform
-from cstardb.edits.undoing import rows
-from cstardb.edits.undoing.histories import histories_of
-from cstardb.ensembles.standing.entries import Standing
+from cstardb.edits.undoing.rows import histories_of, results_in_log, steps_of_removals, steps_of_results
+from cstardb.ensembles.standing.fates import Standing
 from cstardb.ensembles.standing.supplies import marked_results
 from cstardb.storage import models
-from cstardb.storage.activities import CONFIG_REMOVE, MERGE, UNDO
+from cstardb.storage.activities import CONFIG_REMOVE, MERGE, SETTLES, UNDO
 from cstardb.storage.changes import Step
 
 
@@ -19,7 +18,7 @@ def settle(session: Session) -> None:
     standing = Standing(session)
     steps = [step for key in _edited_replicas(session) for step in _of_replica(standing, key)]
     steps += unsettled_results(standing, session.scalars(select(models.Activity.id)))
-    perform(session, MERGE, [], steps, "the edits of two catalogues have met", {rows.SETTLES: True})
+    perform(session, MERGE, [], steps, "the edits of two catalogues have met", {SETTLES: True})
 
 
 def unsettled_results(standing: Standing, activity_ids: Iterable[int]) -> list[Step]:
@@ -27,10 +26,10 @@ def unsettled_results(standing: Standing, activity_ids: Iterable[int]) -> list[S
     entry, uuids = models.Activity, {*standing.undone, *standing.withdrawals}
     query = select(entry.id).where(entry.uuid.in_(uuids) | (entry.kind == UNDO))
     entries = set(activity_ids).intersection(standing.session.scalars(query))
-    ids = rows.results_in_log(standing, entries).union(
+    ids = results_in_log(standing.session, entries).union(
         *(marked_results(standing.session, x) for x in entries)
     )
-    return [x for x in rows.steps_of_results(standing, ids) if None in (x.old, x.new)]
+    return [x for x in steps_of_results(standing, ids) if None in (x.old, x.new)]
 
 
 def _edited_replicas(session: Session) -> list[int]:
@@ -42,9 +41,9 @@ def _edited_replicas(session: Session) -> list[int]:
 
 def _of_replica(standing: Standing, replica_id: int) -> list[Step]:
     """What one side has added to a replica that the other has removed goes with it."""
-    session, fates = standing.session, rows.fates_in_replica(standing, replica_id)
+    session, fates = standing.session, standing.in_replica(replica_id)
     own, replica = next(iter(fates.values())), session.get_one(models.Replica, replica_id)
-    steps = rows.steps_of_removals(standing, fates if own.suppliers else dict.fromkeys(fates, own))
+    steps = steps_of_removals(session, fates if own.suppliers else dict.fromkeys(fates, own))
     # Nothing comes back to a name or a number that something else has taken meanwhile.
     namesake = select(models.Replica.id).filter_by(
         simulation_id=replica.simulation_id, name=replica.name, removed=False
@@ -59,6 +58,4 @@ def _of_replica(standing: Standing, replica_id: int) -> list[Step]:
                 continue
             taken.add(number)
         possible.append(step)
-    return possible + [
-        x for history in histories_of(standing, replica_id) if any(own) for x in history.steps()
-    ]
+    return possible + [x for history in histories_of(standing, replica_id, own) for x in history.steps()]

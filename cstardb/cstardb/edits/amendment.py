@@ -9,7 +9,7 @@ import msgspec
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cstardb.edits.dependants import PHYSICS, misfitting
+from cstardb.edits.dependants import PHYSICS, family_ids, misfitting
 from cstardb.edits.doubts import other_action
 from cstardb.edits.edit import checked_reason, perform
 from cstardb.edits.remarks import stated_in
@@ -44,18 +44,7 @@ def amend(session: Session, ensemble: models.Ensemble, file: EnsembleFile, reaso
     given, path, sha256 = file
     _require_same_outline(session, ensemble, given, path)
     definition = given.completed_by(definition_of(ensemble))
-    columns, stated = (
-        simulation_columns(definition),
-        {flavour.name: flavour for flavour in definition.flavours},
-    )
-    wanted: dict[Slot, Any] = {Slot("ensemble", ensemble.id, name): columns.get(name) for name in SIMULATION}
-    wanted |= {Slot("ensemble", ensemble.id, "parameter", x): y for x, y in definition.further.rows.items()}
-    for flavour in ensemble.flavours:
-        wanted |= _of_flavour(session, flavour, stated[flavour.name], path)
-        wanted |= {
-            Slot("flavour", flavour.id, "term", x): True for x in definition.terms.get(flavour.name, ())
-        }
-    steps = steps_to(session, wanted | stated_in(definition, ensemble))
+    steps = steps_to(session, _values_in(session, ensemble, definition, path))
     if misfitting(session, steps):
         raise CstardbError(
             f"{path}: the configurations of {ensemble.name} were registered for another lattice, "
@@ -70,6 +59,19 @@ def amend(session: Session, ensemble: models.Ensemble, file: EnsembleFile, reaso
     consequences = _warnings(session, ensemble, steps) if is_other_theory else []
     doubts = _doubts_about_foreign(ensemble, given, path) if definition.is_foreign else ()
     return replace(edit, warnings=(*definition.warnings, *doubts, *consequences))
+
+
+def _values_in(
+    session: Session, ensemble: models.Ensemble, definition: EnsembleDefinition, path: Path
+) -> dict[Slot, Any]:
+    columns, stated = simulation_columns(definition), {x.name: x for x in definition.flavours}
+    wanted: dict[Slot, Any] = {Slot("ensemble", ensemble.id, name): columns.get(name) for name in SIMULATION}
+    wanted |= {Slot("ensemble", ensemble.id, "parameter", x): y for x, y in definition.further.rows.items()}
+    for flavour in ensemble.flavours:
+        wanted |= _of_flavour(session, flavour, stated[flavour.name], path)
+        terms = definition.terms.get(flavour.name, ())
+        wanted |= {Slot("flavour", flavour.id, "term", name): True for name in terms}
+    return wanted | stated_in(definition, ensemble)
 
 
 def _doubts_about_foreign(ensemble: models.Ensemble, given: EnsembleDefinition, path: Path) -> Iterator[str]:
@@ -122,9 +124,8 @@ def _of_flavour(
         rational = given.rational
         if rational and relative is not flavour and (own := rational_of(relative)) != before:
             rational = own if own.power == rational.power else replace(own, power=rational.power, given=None)
-        wanted[Slot("flavour", relative.id, "rational")] = rational and rational_columns(
-            new_rational(rational)
-        )
+        columns = rational_columns(new_rational(rational)) if rational else None
+        wanted[Slot("flavour", relative.id, "rational")] = columns
     return wanted | {Slot("flavour", flavour.id, "term", "rat"): True if given.rational else None}
 
 
@@ -135,7 +136,7 @@ def _warnings(session: Session, ensemble: models.Ensemble, steps: list[Step]) ->
         for flavour in ensemble.flavours
         if flavour.id in quarks and all_configurations(session, ensemble)
     ]
-    family = select(models.Ensemble.id).filter_by(simulation_id=ensemble.simulation_id)
+    family = family_ids(ensemble)
     for what, view in (("weights", current_whole_weight), ("correlators", current_imported_correlator)):
         if session.scalar(select(view.c.id).where(view.c.ensemble_id.in_(family)).limit(1)):
             warnings.append(

@@ -12,9 +12,11 @@ from sqlalchemy.orm import Session
 from cstardb.edits.edit import perform
 from cstardb.edits.unknown_cf import fills_in_cf
 from cstardb.errors import CstardbError
+from cstardb.physics import how_to_check, listed
 from cstardb.storage.activities import UPGRADE, standing_undos
+from cstardb.storage.bulk_rows import values_among
 from cstardb.storage.changes import SIMULATION, Slot, Step, logged, net
-from cstardb.storage.models import Activity, Change, Configuration, Ensemble, Job, Replica, Retraction
+from cstardb.storage.models import Activity, Change, Configuration, Ensemble, Job, Replica, Result, Retraction
 from cstardb.storage.models.views import ensemble_configuration, ensemble_result
 
 _OF_THE_ACTION = (*SIMULATION, "kappa", "operator", "multiplicity", "rational")
@@ -68,6 +70,24 @@ def _worded(entry: Activity) -> str:
     return (
         f"{entry.parameters['reason']}. If it is right as it is, run `cstardb undo {entry.id} --reason TEXT`"
     )
+
+
+def require_fitting_jobs(session: Session, ensemble: Ensemble, result_ids: Iterable[int]) -> None:
+    """Signs belong to the field, so a job of an ensemble with the same files and plain quarks can supply them."""
+    further = ensemble.simulation.further
+    settings = further.in_the_way("sign")
+    if not (settings or further.is_unchecked):
+        return
+    jobs = select(Job.id).join(Result, Result.activity_id == Job.activity_id).distinct()
+    jobs = jobs.where(Job.program.is_(None), Job.kind.not_in(("flow", "generate")))
+    if job_id := min(values_among(session, jobs, Result.id, result_ids), default=None):
+        cause = (
+            f"it has {listed(settings)}. Withdraw its results with `cstardb retract job {job_id}`, "
+            "and import those of the true quarks"
+            if settings
+            else how_to_check(ensemble.simulated.name)
+        )
+        raise CstardbError(f"job {job_id} took the quarks of {ensemble.name} to be plain, but {cause}")
 
 
 def other_action(session: Session, ensemble: Ensemble) -> str | None:

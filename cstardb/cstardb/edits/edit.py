@@ -1,4 +1,4 @@
-"""Carries out an edit: the one way in which stored rows change."""
+"""Carries out an edit: checks its steps, adds what follows from them, and makes them an entry of the log."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -42,8 +42,7 @@ def perform(
     reason, about = reason and checked_reason(reason), list(ensembles)
     if kind != UPGRADE:
         _require_present(session, about, moves)
-    if jobs := dependants.jobs_in_the_way(session, moves):
-        job = jobs[0]
+    if job := dependants.job_in_the_way(session, moves):
         raise CstardbError(
             f"job {job.id} ({job.kind}, by {job.activity.user_name}) is still {job.state}, and its results would no "
             f"longer fit; nothing was changed. Wait for it, or run `cstardb job cancel {job.id}`"
@@ -51,15 +50,15 @@ def perform(
     if kind != UNDO:
         spoilt = set[int]().union(*(dependants.dependent_results(session, step) for step in moves))
         steps = [*steps, *dependants.covering(session, spoilt, f"{kind}: {reason}")]
-    changes, stale = summary_of(session, [x for x in steps if x.old != x.new]), _stale(session)
-    told = {"ensemble": session.get_one(Ensemble, about[0]).name} if about else {}
-    told_too = {"reason": reason, "changes": changes, **(parameters or {})}
-    activity_id = record_activity(session, kind, told | told_too, inputs=inputs, about=about).id
+    changes, stale = summary_of(session, [x for x in steps if x.old != x.new]), stale_analyses(session)
+    told: dict[str, Any] = {"ensemble": session.get_one(Ensemble, about[0]).name} if about else {}
+    told |= {"reason": reason, "changes": changes, **(parameters or {})}
+    activity_id = record_activity(session, kind, told, inputs=inputs, about=about).id
     apply_steps(session, activity_id, [*steps, *dependants.outdating(session, moves)])
     require_counted_once(session, [key for step in moves for key in _arrivals(session, step)])
     for step in filter(fills_in_cf, moves):
         carry_over(session, step.slot.id, activity_id)
-    return Edit(activity_id, kind, tuple(changes), tuple(sorted(_stale(session) - stale)))
+    return Edit(activity_id, kind, tuple(changes), tuple(sorted(stale_analyses(session) - stale)))
 
 
 def _arrivals(session: Session, step: Step) -> Iterable[int]:
@@ -84,5 +83,5 @@ def _require_present(session: Session, ensemble_ids: list[int], steps: Sequence[
             )
 
 
-def _stale(session: Session) -> set[int]:
+def stale_analyses(session: Session) -> set[int]:
     return set(session.scalars(select(stale_analysis.c.analysis_id)))

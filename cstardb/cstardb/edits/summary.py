@@ -1,16 +1,15 @@
 """Says in a few lines what the steps of an edit do."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cstardb.edits.dependants import matching
 from cstardb.ensembles.selection import format_numbers
 from cstardb.storage import models
-from cstardb.storage.bulk_rows import among, batches
+from cstardb.storage.bulk_rows import rows_among, values_among
 from cstardb.storage.changes import Step
 
 _AS_IN_THE_FILE = {
@@ -21,16 +20,7 @@ _AS_IN_THE_FILE = {
     "u1_invqel": "invqel",
     "u1_c0": "c0 of U(1)",
 }
-_RESULTS: dict[str, Any] = {
-    "sign": models.Sign,
-    "spectrum": models.Spectrum,
-    "factor": models.Factor,
-    "whole weight": models.WholeWeight,
-    "measurement": models.Measurement,
-    "flow": models.Flow,
-    "correlator": models.Correlator,
-    "imported correlator": models.ImportedCorrelator,
-}
+_NAMED: dict[str, Any] = {"ensemble": models.Ensemble, "flavour": models.Flavour, "replica": models.Replica}
 _OF_RESULTS = {
     ("retraction", True): "retracted",
     ("retraction", False): "restored",
@@ -46,20 +36,24 @@ def summary_of(session: Session, steps: Sequence[Step]) -> list[str]:
     lines = [
         *dict.fromkeys(line for step in single for line in _lines(session, step)),
         *_of_configurations(session, [x for x in steps if x.slot.record == "configuration"]),
-        *(f"{count} {'copy' if count == 1 else 'copies'} of files {what}" for what, count in copies.items()),
+        *(f"{_counted(count, 'copy')} of files {what}" for what, count in copies.items()),
         *_of_results(session, [x for x in steps if x.slot.record == "result"]),
     ]
     return lines or ["nothing changes for now, since other entries supply or withdraw the same"]
 
 
+def _subject(session: Session, record: str, key: int) -> str | None:
+    if record not in _NAMED:
+        return None
+    row = session.get_one(_NAMED[record], key)
+    if record == "ensemble" and row.parent_id:
+        return f"target {row.name}"
+    return f"{record} {row.name}{' of a target' if record == 'flavour' and row.simulated_id else ''}"
+
+
 def _lines(session: Session, step: Step) -> Iterator[str]:
     (record, key, attribute, item), old, new = step
-    model: Any = {"ensemble": models.Ensemble, "flavour": models.Flavour, "replica": models.Replica}.get(
-        record
-    )
-    row = model and session.get_one(model, key)
-    subject = row and f"{'target' if getattr(row, 'parent_id', None) else record} {row.name}"
-    subject = f"{subject} of a target" if getattr(row, "simulated_id", None) else subject
+    subject = _subject(session, record, key)
     if attribute == "removed":
         yield f"{subject} {'removed' if new else 'restored'}"
     elif attribute == "name":
@@ -84,42 +78,55 @@ def _lines(session: Session, step: Step) -> Iterator[str]:
 
 def _shown(value: Any) -> str:
     if isinstance(value, dict):
-        outline = (
+        text = (
             "power {power_numerator}/{power_denominator}, degree {degree}, range [{range_min}, {range_max}]"
         )
-        return outline.format(**value) + ", given coefficients" * bool(value["is_given"])
+        return text.format(**value) + (", given coefficients" if value["is_given"] else "")
     return "none" if value is None else str(value)
 
 
 def _of_configurations(session: Session, steps: Sequence[Step]) -> Iterator[str]:
-    query = select(models.Configuration.id, models.Replica.name, models.Configuration.number).join(
-        models.Replica
-    )
-    ids = batches(step.slot.id for step in steps)
-    labels = {
-        x[0]: x[1:] for own in ids for x in session.execute(query.where(among(models.Configuration.id, own)))
-    }
+    own = models.Configuration
+    query = select(own.id, models.Replica.name, own.number).join(models.Replica)
+    labels = {row.id: row for row in rows_among(session, query, own.id, (step.slot.id for step in steps))}
     numbers = defaultdict(list)
-    for slot, old, new in steps:
-        what = {
-            "removed": "removed" if new else "restored",
-            "doubt": _OF_RESULTS["doubt", bool(new)],
-            "note": f"{'given' if new else 'relieved of'} the note {old or new!r}",
-            "trajectory": "given a trajectory" if new else "left without a trajectory",
-        }.get(slot.attribute) or ("given a file" if new["sha256"] else "left without a file")
-        numbers[what, labels[slot.id][0]].append(labels[slot.id][1])
-    for (what, replica), own in numbers.items():
-        yield f"configuration{'s' * (len(own) > 1)} {format_numbers(own)} of replica {replica} {what}"
+    for step in steps:
+        _, replica, number = labels[step.slot.id]
+        numbers[_done_to_configuration(step), replica].append(number)
+    for (what, replica), found in numbers.items():
+        noun = "configuration" if len(found) == 1 else "configurations"
+        yield f"{noun} {format_numbers(found)} of replica {replica} {what}"
+
+
+def _done_to_configuration(step: Step) -> str:
+    slot, old, new = step
+    match slot.attribute:
+        case "removed":
+            return "removed" if new else "restored"
+        case "doubt":
+            return _OF_RESULTS["doubt", bool(new)]
+        case "note":
+            return f"given the note {new!r}" if new else f"relieved of the note {old!r}"
+        case "trajectory":
+            return "given a trajectory" if new else "left without a trajectory"
+    return "given a file" if new["sha256"] else "left without a file"
+
+
+def _count_results(session: Session, result_ids: Collection[int]) -> Counter[str]:
+    """By their noun, and without those that only back others."""
+    kinds = (model for model in models.RESULTS if not model.traits.is_evidence)
+    return +Counter({x.noun(): len(values_among(session, select(x.id), x.id, result_ids)) for x in kinds})
 
 
 def _of_results(session: Session, steps: Sequence[Step]) -> Iterator[str]:
     for (attribute, is_set), what in _OF_RESULTS.items():
-        ids = [
-            x.slot.id for x in steps if x.slot.attribute == attribute and (x.old if is_set else x.new) is None
-        ]
-        counts = {name: len(matching(session, model.id, model.id, ids)) for name, model in _RESULTS.items()}
-        named = [
-            f"{n} {name}{'s' * (n > 1)}".replace("spectrums", "spectra") for name, n in counts.items() if n
-        ]
-        if named:
-            yield f"{', '.join(named)} {what}"
+        own = (step for step in steps if step.slot.attribute == attribute)
+        if counts := _count_results(
+            session, [x.slot.id for x in own if (x.old if is_set else x.new) is None]
+        ):
+            yield f"{', '.join(_counted(count, noun) for noun, count in counts.items())} {what}"
+
+
+def _counted(count: int, noun: str) -> str:
+    plural = {"spectrum": "spectra", "copy": "copies"}.get(noun, f"{noun}s")
+    return f"{count} {noun if count == 1 else plural}"

@@ -4,13 +4,20 @@ from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from cstardb.edits.edit import checked_reason, perform
-from cstardb.edits.undoing.later_work import Obstacles
-from cstardb.edits.undoing.plan import Reversal
-from cstardb.edits.undoing.rows import SETTLES
+from cstardb.edits.undoing.later_work import later_work
+from cstardb.edits.undoing.plan import Plan
 from cstardb.errors import CstardbError
 from cstardb.records.edits import Edit
 from cstardb.storage import models
-from cstardb.storage.activities import EXPORT_CONFIGS, MERGE, UNDO, UNDOES, ensembles_of, standing_undos
+from cstardb.storage.activities import (
+    EXPORT_CONFIGS,
+    MERGE,
+    SETTLES,
+    UNDO,
+    UNDOES,
+    ensembles_of,
+    standing_undos,
+)
 from cstardb.text.notation import some
 from cstardb.text.value_checks import COUNT
 
@@ -27,15 +34,15 @@ _NOT_UNDONE = {
 
 def undo(session: Session, activity_id: int, reason: str) -> Edit:
     reason, activity = checked_reason(reason), _undoable(session, activity_id)
-    reversal, name = Reversal(session, activity), _named(activity)
-    if obstacles := Obstacles(reversal).find():
+    plan, name = Plan(session, activity), _named(activity)
+    if entries := later_work(plan):
         raise CstardbError(
-            f"{name} cannot be undone, because later work rests on it:{_listed(session, obstacles)}"
+            f"{name} cannot be undone, because later work rests on it:{_listed(session, entries)}"
         )
-    if not (reversal.results or reversal.replicas or reversal.slots):
+    if not (plan.results or plan.replicas or plan.slots):
         raise CstardbError(f"nothing is left of {name} to undo")
     about = ensembles_of(session, activity.id)
-    return perform(session, UNDO, about, reversal.steps, reason, {UNDOES: activity.uuid})
+    return perform(session, UNDO, about, plan.steps, reason, {UNDOES: activity.uuid})
 
 
 def _undoable(session: Session, activity_id: int) -> models.Activity:

@@ -30,6 +30,8 @@ RETRACT, UNDO, MERGE = "retract", "undo", "archive merge"
 
 UNDOES, WITHDRAWS = "undoes", "withdraws"
 """The parameters in which an undo and `retract import` give the uuid of their subject."""
+SETTLES = "settles"
+"""The parameter of an edit that only applies the other entries, and has no say of its own."""
 
 
 def record_activity(
@@ -77,6 +79,11 @@ def record_activity(
 
 def ensembles_of(session: Session, activity_id: int) -> list[int]:
     return list(session.scalars(select(EnsembleActivity.ensemble_id).filter_by(activity_id=activity_id)))
+
+
+def is_edit(activity: Activity) -> bool:
+    """Other commands add rows, and may fill in what was unknown."""
+    return "changes" in activity.parameters
 
 
 def standing_undos(session: Session, *planned: Activity) -> dict[str, Activity]:

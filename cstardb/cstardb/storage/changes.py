@@ -24,6 +24,10 @@ class Slot(NamedTuple):
     attribute: str
     item: str = ""
 
+    @property
+    def kind(self) -> tuple[str, str]:
+        return self.record, self.attribute
+
 
 class Step(NamedTuple):
     """Its values are plain JSON data. None means that there is none."""

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from sqlalchemy import ColumnElement, select
 from sqlalchemy.orm import Session
 
+from cstardb.edits.dependants import of_wrong_jobs
 from cstardb.edits.doubts import raise_doubt
-from cstardb.edits.wrong_results import of_wrong_jobs
 from cstardb.ensembles.definition import add_parameters, replicas_of
 from cstardb.imports.openqcd.settings import ANISOTROPY, SMEARING
 from cstardb.physics import (

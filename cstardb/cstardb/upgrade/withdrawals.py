@@ -10,21 +10,20 @@ from typing import Any
 from sqlalchemy import Row, column, select
 from sqlalchemy.orm import Session, aliased
 
-from cstardb.audit.retraction import chosen_rows
 from cstardb.edits.after_merge import unsettled_results
-from cstardb.edits.dependants import matching
+from cstardb.edits.dependants import unretracted
 from cstardb.edits.doubts import raise_doubt
 from cstardb.edits.edit import perform
-from cstardb.edits.undoing.rows import SETTLES
+from cstardb.edits.retraction import chosen_rows
 from cstardb.ensembles.selection import Selection, all_configurations, describe
-from cstardb.ensembles.standing.entries import Fate, Standing
+from cstardb.ensembles.standing.fates import Fate, Standing
 from cstardb.ensembles.standing.supplies import SUPPLIED, Supply
 from cstardb.errors import CstardbError
 from cstardb.imports.journal import Journal
 from cstardb.imports.table.entries import LN_W, SIGN_OF, WEIGHT, read_table
 from cstardb.options.imports import TableImport
 from cstardb.storage import models
-from cstardb.storage.activities import IMPORT_KINDS, IMPORT_RUN, IMPORT_TABLE, RETRACT, UPGRADE
+from cstardb.storage.activities import IMPORT_KINDS, IMPORT_RUN, IMPORT_TABLE, RETRACT, SETTLES, UPGRADE
 from cstardb.storage.changes import Slot, Step
 from cstardb.storage.editing import apply_steps
 from cstardb.storage.models.views import ensemble_result
@@ -138,9 +137,7 @@ class _Overlaps:
                 lost = self._kinds_without_rows(earlier)
                 losses[later].update(x.result_id for x in self._rows[later.id] if _kind(x) in lost)
         for later, ids in losses.items():
-            if ids := ids - matching(
-                self._session, models.Retraction.result_id, models.Retraction.result_id, ids
-            ):
+            if ids := unretracted(self._session, ids):
                 reason = (
                     f"import {later.id} has added to an earlier import that was then taken back, and so the rows "
                     "that both had are lost. Import its files with --again to get them back, and then say so"

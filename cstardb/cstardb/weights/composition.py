@@ -20,8 +20,7 @@ from typing import Literal, NamedTuple, get_args
 from sqlalchemy import column, select, table
 from sqlalchemy.orm import Session
 
-from cstardb.edits.doubts import require_settled
-from cstardb.edits.wrong_results import require_fitting_jobs
+from cstardb.edits.doubts import require_fitting_jobs, require_settled
 from cstardb.ensembles.definition import unknown_weights
 from cstardb.ensembles.selection import Selected, describe, is_of, is_of_quark, remedy
 from cstardb.errors import CstardbError

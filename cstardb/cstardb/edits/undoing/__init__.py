@@ -1,5 +1,4 @@
 """The catalogue that the entries that stand would have given.
 
-A `reversal` has the steps to it for one undo: for values (`effects`), for rows (`presence`) and for `histories`.
-`obstacles` finds the work that is in their way.
+A `plan` has the steps to it for one undo, for `values` and for `rows`. `later_work` finds what is in their way.
 """

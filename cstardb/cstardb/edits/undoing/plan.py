@@ -2,15 +2,14 @@
 
 from functools import cache, cached_property
 
-from sqlalchemy import select
+from sqlalchemy import select, union
 from sqlalchemy.orm import Session
 
 from cstardb.edits.dependants import PHYSICS
-from cstardb.edits.undoing import rows
-from cstardb.edits.undoing.histories import histories_of
+from cstardb.edits.undoing.rows import histories_of, results_in_log, steps_of_removals, steps_of_results
 from cstardb.edits.undoing.values import due_value, settings_of, slots_of
 from cstardb.ensembles.standing import supplies
-from cstardb.ensembles.standing.entries import Fate, Standing, planned
+from cstardb.ensembles.standing.fates import Fate, Standing, planned
 from cstardb.storage import models
 from cstardb.storage.activities import (
     CONFIG_ADD,
@@ -22,12 +21,14 @@ from cstardb.storage.activities import (
     ensembles_of,
 )
 from cstardb.storage.changes import Logged, Slot, Step, net
-from cstardb.storage.editing import present_values
+from cstardb.storage.editing import HISTORIES, present_values
 
 SUPPLYING = (*IMPORT_KINDS, CONFIG_ADD)
 
 
-class Reversal:
+class Plan:
+    """The undo of an undo is about the entry at the end of that chain, which is its root."""
+
     def __init__(self, session: Session, activity: models.Activity) -> None:
         self.session, self.activity = session, activity
         self.before, self.after = Standing(session), Standing(session, planned(UNDO, {UNDOES: activity.uuid}))
@@ -42,9 +43,9 @@ class Reversal:
         self.fates: dict[Slot, Fate] = {}
         """Of the replicas and configurations whose suppliers change."""
         self.replicas = self._replicas(chain)
-        self.steps = [step for key in self.replicas for step in self._of_replica(key)]
+        of_replicas = [step for key in self.replicas for step in self._of_replica(key)]
         self.slots = self._slots()
-        self.steps = [*self._of_values(), *self.steps, *rows.steps_of_results(self.after, self.results)]
+        self.steps = [*self._of_values(), *of_replicas, *steps_of_results(self.after, self.results)]
 
     @cached_property
     def family(self) -> list[models.Activity]:
@@ -69,41 +70,32 @@ class Reversal:
     def _results(self, chain: list[int]) -> set[int]:
         subject = select(models.Activity.id).filter_by(uuid=self.root.parameters.get(WITHDRAWS, ""))
         supplier = self.session.scalar(subject) or self.root.id
-        found = rows.results_in_log(self.before, {*chain, supplier})
+        found = results_in_log(self.session, {*chain, supplier})
         return found | supplies.marked_results(self.session, supplier)
 
     def _replicas(self, chain: list[int]) -> list[int]:
         change, own = models.Change, models.Configuration
-        steps = select(change).where(change.activity_id.in_(chain))
-        removals = steps.filter_by(attribute="removed").with_only_columns(change.configuration_id)
-        found = (
-            select(own.replica_id)
-            .where(own.activity_id.in_(chain) | own.id.in_(removals))
-            .union(
-                steps.where(
-                    change.attribute.in_(("removed", "history", supplies.SUPPLIED))
-                ).with_only_columns(change.replica_id),
-                select(models.Replica.id).where(models.Replica.activity_id.in_(chain)),
-                *(
-                    select(x.replica_id).where(x.activity_id.in_(chain))
-                    for x in (models.Trajectory, models.TrajectoryFlow)
-                    if self.root.kind == IMPORT_RUN
-                ),
-            )
-        )
-        return sorted(set(self.session.scalars(found)) - {None})
+        steps = select(change.replica_id).where(change.activity_id.in_(chain))
+        removed = steps.filter_by(attribute="removed").with_only_columns(change.configuration_id)
+        queries = [
+            select(models.Replica.id).where(models.Replica.activity_id.in_(chain)),
+            select(own.replica_id).where(own.activity_id.in_(chain) | own.id.in_(removed)),
+            steps.where(change.attribute.in_(("removed", "history", supplies.SUPPLIED))),
+        ]
+        if self.root.kind == IMPORT_RUN:
+            queries += [select(x.replica_id).where(x.activity_id.in_(chain)) for x in HISTORIES.values()]
+        return sorted(key for key in self.session.scalars(union(*queries)) if key)
 
     def _of_replica(self, replica_id: int) -> list[Step]:
-        before, after = (rows.fates_in_replica(x, replica_id) for x in (self.before, self.after))
+        before, after = (x.in_replica(replica_id) for x in (self.before, self.after))
         own = Slot("replica", replica_id, "removed")
         if after[own].cause and before[own].suppliers:  # It takes along what has joined it since.
             after = {slot: after[own] if fate.suppliers else fate for slot, fate in after.items()}
         returns = after[own].suppliers and not before[own].suppliers
         fates = {slot: fate for slot, fate in after.items() if returns or fate != before[slot]}
         self.fates |= fates
-        steps = rows.steps_of_removals(self.after, fates)
-        # The history of a replica that goes is hidden with it.
-        for history in histories_of(self.after, replica_id) if any(after[own]) else ():
+        steps = steps_of_removals(self.session, fates)
+        for history in histories_of(self.after, replica_id, after[own]):
             steps += history.steps()
             self.conflicts |= history.contradicted_by
         return steps
@@ -114,7 +106,9 @@ class Reversal:
         if self.root.kind in SUPPLYING:
             sources += [x.id for x in self.family if x.kind in SUPPLYING and not self.before.stands(x.id)]
         gone = {
-            slot.id for slot, fate in self.fates.items() if slot.record == "configuration" and not any(fate)
+            slot.id
+            for slot, fate in self.fates.items()
+            if slot.record == "configuration" and not fate.is_supplied
         }
         return slots_of(self.session, self._with_undos(sources), gone)
 
@@ -123,10 +117,11 @@ class Reversal:
         for slot, settings in settings_of(self.after, self.slots).items():
             step = Step(slot, now[slot], due_value(self.after, settings, self._is_repeated))
             own = net(x.step for x in settings if x.activity_id == self.root.id)
-            if own and (step.old not in own[0][1:] or (step.old == step.new and self._must_move(slot))):
-                later = [x.activity_id for x in settings[::-1] if x.activity_id != self.root.id]
+            is_overwritten = bool(own) and step.old not in (own[0].old, own[0].new)
+            if is_overwritten or (own and step.old == step.new and self._must_move(slot)):
+                others = [x.activity_id for x in settings if x.activity_id != self.root.id]
                 self.conflicts.update(
-                    later[:1] or [x.id for x in self._heirs(self.root)] or [self.activity.id]
+                    others[-1:] or [x.id for x in self._heirs(self.root)] or [self.activity.id]
                 )
             # A parameter that stays is logged too, so that the log tells who had made it.
             if step.old != step.new or (own and slot.attribute == "parameter"):
@@ -147,6 +142,7 @@ class Reversal:
         return bool(self.session.scalar(made.where(models.Result.builds_on_id.is_not(None)).limit(1)))
 
     def _heirs(self, entry: models.Activity) -> list[models.Activity]:
+        """The later entries that could have filled in the same."""
         return [x for x in self.standing_since(entry) if x.kind in (IMPORT_RUN, CONFIG_ADD)]
 
     def _is_repeated(self, setting: Logged) -> bool:

@@ -9,15 +9,15 @@ from collections.abc import Callable, Iterable, Iterator
 from sqlalchemy import ColumnElement, select
 from sqlalchemy.orm import Session
 
-from cstardb.ensembles.standing.entries import Standing
+from cstardb.ensembles.standing.fates import Standing
 from cstardb.ensembles.standing.supplies import RELIED_ON, SUPPLIED
 from cstardb.storage import models
-from cstardb.storage.activities import UNDO
+from cstardb.storage.activities import UNDO, is_edit
 from cstardb.storage.bulk_rows import among, batches
 from cstardb.storage.changes import CATALOGUE, Logged, Slot, Step, logged
 from cstardb.storage.editing import APPENDED, parameter_row
 
-# These follow from other steps, or from `presence` and `histories`.
+# These follow from other steps, or from `rows`.
 _IS_A_VALUE: ColumnElement[bool] = models.Change.attribute.not_in(
     ("outdated", "retraction", "history", SUPPLIED, RELIED_ON)
 ) & ((models.Change.attribute != "removed") | (models.Change.record == "ensemble"))
@@ -59,15 +59,16 @@ def settings_of(standing: Standing, slots: Iterable[Slot]) -> dict[Slot, list[Lo
     session, found = standing.session, {slot: list[Logged]() for slot in slots}
     ids = defaultdict(set)
     for slot in found:
-        if table := APPENDED.get((slot.record, slot.attribute)):
+        if table := APPENDED.get(slot.kind):
             found[slot] += table.settings(session, slot)
         else:
-            ids[slot.record, slot.attribute].add(slot.id)
+            ids[slot.kind].add(slot.id)
     for (record, attribute), own in ids.items():
         for batch in batches(own):
             is_own = among(getattr(models.Change, f"{record}_id"), batch)
             for change in logged(session, is_own, models.Change.attribute == attribute):
-                found.get(change.step.slot, []).append(change)
+                if change.step.slot in found:
+                    found[change.step.slot].append(change)
     return {slot: [*_making(standing, slot, own), *own] for slot, own in found.items()}
 
 
@@ -78,9 +79,8 @@ def due_value(standing: Standing, settings: list[Logged], is_repeated: Callable[
         if setting.step.old != last:  # A merge has come between.
             value = setting.step.old
         last = setting.step.new
-        if standing.entry(setting.activity_id).kind != UNDO and (
-            standing.stands(setting.activity_id) or is_repeated(setting)
-        ):
+        is_undo = standing.entry(setting.activity_id).kind == UNDO
+        if not is_undo and (standing.stands(setting.activity_id) or is_repeated(setting)):
             value = last
     return value
 
@@ -95,6 +95,6 @@ def _making(standing: Standing, slot: Slot, later: list[Logged]) -> Iterator[Log
         value = later[0].step.old if later else row and row.numbers
         # Once the row has gone, the undo that took it tells its maker.
         entries = [standing.root(x.activity_id) for x in later]
-        makers = [x.id for x in entries if "changes" not in x.parameters] + ([row.activity_id] if row else [])
+        makers = [x.id for x in entries if not is_edit(x)] + ([row.activity_id] if row else [])
         if makers and value is not None:
             yield Logged(makers[0], Step(slot, None, value))

@@ -12,7 +12,7 @@ from sqlalchemy.orm import Session
 
 from cstardb.ensembles.definition import find_replica, replica_named, replica_names
 from cstardb.ensembles.selection import format_numbers
-from cstardb.ensembles.standing.entries import Standing
+from cstardb.ensembles.standing.fates import Standing
 from cstardb.storage.changes import Slot, Step
 from cstardb.storage.editing import apply_steps
 from cstardb.storage.models import Change, Configuration, GaugeField, Replica
@@ -61,7 +61,7 @@ class Removals:
 
 def removals_of(session: Session, simulation_id: int, name: str) -> Removals:
     if present := replica_named(session, simulation_id, name):
-        return _in_replica(Standing(session), present, name)
+        return _in_replica(session, present, name)
     renamed = select(Change.replica_id).filter_by(
         attribute="name", old_value=json.dumps(name, ensure_ascii=False)
     )
@@ -69,7 +69,7 @@ def removals_of(session: Session, simulation_id: int, name: str) -> Removals:
     for replica in session.scalars(
         query.where((Replica.name == name) | Replica.id.in_(renamed)).order_by(-Replica.id)
     ).all():
-        found = _in_replica(Standing(session), replica, name)
+        found = _in_replica(session, replica, name)
         is_name_taken = replica.name != name and replica_named(session, simulation_id, replica.name)
         if found.whole_by or (found.configurations and not is_name_taken):
             return found
@@ -84,17 +84,19 @@ def names_to_join(session: Session, simulation_id: int) -> list[str]:
     )
 
 
-def _in_replica(standing: Standing, replica: Replica, name: str) -> Removals:
-    whole = standing.of_replica(replica.id, ()).cause if replica.removed else None
-    found = Removals(replica.simulation_id, name, replica.id, whole.id if whole else None)
-    if not (fates := standing.of_configurations(replica.id, only_removed=True)):
-        return found
+def _in_replica(session: Session, replica: Replica, name: str) -> Removals:
+    found = Removals(replica.simulation_id, name, replica.id)
     query = select(Configuration.id, Configuration.number, Configuration.removed, GaugeField.sha256)
     query = query.join(GaugeField).where(Configuration.replica_id == replica.id)
+    if not (replica.removed or session.scalar(query.where(Configuration.removed).limit(1))):
+        return found
+    standing = Standing(session)
+    if whole := standing.of_replica(replica.id, ()).cause if replica.removed else None:
+        found.whole_by = whole.id
+    fates = standing.of_configurations(replica.id, only_removed=True)
     # One that is present comes last, and frees its number.
-    for key, number, is_removed, sha256 in standing.session.execute(
-        query.order_by(Configuration.removed.desc(), Configuration.id)
-    ):
+    query = query.order_by(Configuration.removed.desc(), Configuration.id)
+    for key, number, is_removed, sha256 in session.execute(query):
         if not is_removed:
             found.configurations.pop(number, None)
         elif cause := (whole if fates[key].suppliers else fates[key].cause):

@@ -4,7 +4,7 @@ A row is stored once, under the activity that came first. The others log that th
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from functools import cache
 from os import PathLike
 from pathlib import PurePath
@@ -14,7 +14,7 @@ from sqlalchemy.orm import Session
 
 from cstardb.ensembles.selection import format_numbers, parse_numbers
 from cstardb.storage.activities import IMPORT_KINDS, ensembles_of, standing_undos
-from cstardb.storage.bulk_rows import among, batches
+from cstardb.storage.bulk_rows import rows_among
 from cstardb.storage.changes import Slot, Step, logged
 from cstardb.storage.editing import apply_steps
 from cstardb.storage.models import Activity, Change, Result
@@ -39,6 +39,8 @@ def history_rows(table: str, group: str = "") -> str:
 
 
 class Supply:
+    """Gathers what one activity offers."""
+
     def __init__(self) -> None:
         self.results: dict[str, set[int]] = {SUPPLIED: set(), RELIED_ON: set()}
         self._numbers: dict[tuple[int, str], set[int]] = defaultdict(set)
@@ -73,12 +75,16 @@ def _by_import(session: Session, result_ids: set[int]) -> dict[int, set[int]]:
     found = defaultdict(set)
     query = select(Result.id, Result.builds_on_id, Activity.id, Activity.kind).join(Activity)
     while result_ids:
-        rows = [x for ids in batches(result_ids) for x in session.execute(query.where(among(Result.id, ids)))]
+        rows = rows_among(session, query, Result.id, result_ids)
         for key, _, maker_id, kind in rows:
             if kind in IMPORT_KINDS:
                 found[maker_id].add(key)
         result_ids = {row.builds_on_id for row in rows} - {None}
     return found
+
+
+def results_made_by(session: Session, activity_id: int) -> set[int]:
+    return set(session.scalars(select(Result.id).filter_by(activity_id=activity_id)))
 
 
 def marked_results(session: Session, activity_id: int, attribute: str = SUPPLIED) -> set[int]:
@@ -91,18 +97,17 @@ def marked_results(session: Session, activity_id: int, attribute: str = SUPPLIED
     }
 
 
-def suppliers_of_results(session: Session, result_ids: Iterable[int]) -> dict[int, list[int]]:
+def suppliers_of_results(session: Session, result_ids: Collection[int]) -> dict[int, list[int]]:
     """The ids of activities, whether they stand or not. The one that made the row comes first."""
-    of_all, found = defaultdict(list), {}
-    marks = select(Change.activity_id, Change.item, Change.result_id).filter_by(attribute=SUPPLIED)
-    for activity_id, uuid, _ in session.execute(marks.where(Change.ensemble_id > 0)):
+    marks, of_all = select(Change.activity_id).filter_by(attribute=SUPPLIED), defaultdict(list)
+    for activity_id, uuid in session.execute(marks.add_columns(Change.item).where(Change.ensemble_id > 0)):
         of_all[uuid].append(activity_id)
     makers = select(Result.id, Activity.id, Activity.uuid).join(Activity)
-    for ids in batches(result_ids):
-        for key, maker_id, uuid in session.execute(makers.where(among(Result.id, ids))):
-            found[key] = [maker_id, *of_all[uuid]]
-        for activity_id, _, marked in session.execute(marks.where(among(Change.result_id, ids))):
-            found[marked or 0].append(activity_id)
+    found = {
+        key: [maker, *of_all[uuid]] for key, maker, uuid in rows_among(session, makers, Result.id, result_ids)
+    }
+    for activity_id, key in rows_among(session, marks.add_columns(Change.result_id), Change.result_id, found):
+        found[key].append(activity_id)
     return found
 
 
@@ -120,6 +125,8 @@ def is_of_undone(session: Session) -> ColumnElement[bool]:
 
 
 class ReplicaSupplies:
+    """What all activities have offered for one replica."""
+
     def __init__(self, session: Session, replica_id: int) -> None:
         self._marks = list(logged(session, Change.replica_id == replica_id, Change.attribute == SUPPLIED))
         self._numbers = cache(_numbers)

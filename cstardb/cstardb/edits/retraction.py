@@ -3,28 +3,26 @@
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cstardb.edits.dependants import covering, matching
+from cstardb.edits.dependants import ACTIVE_STATES, covering, unretracted
 from cstardb.edits.edit import checked_reason, perform
 from cstardb.edits.undoing.rows import steps_of_results
 from cstardb.ensembles.selection import Selection
-from cstardb.ensembles.standing.entries import Standing, planned
-from cstardb.ensembles.standing.supplies import marked_results
+from cstardb.ensembles.standing.fates import Standing, planned
+from cstardb.ensembles.standing.supplies import marked_results, results_made_by
 from cstardb.errors import CstardbError
-from cstardb.jobs.ingest import ACTIVE_STATES, find_job
 from cstardb.records.results import Retraction
 from cstardb.storage import models
 from cstardb.storage.activities import IMPORT_KINDS, RETRACT, WITHDRAWS, ensembles_of
+from cstardb.storage.bulk_rows import values_among
 from cstardb.storage.models.views import ensemble_result
 from cstardb.text.value_checks import COUNT, column_name
 
 
-def retract_job(session: Session, job_id: int, reason: str) -> Retraction:
-    job = find_job(session, job_id)
+def retract_job(session: Session, job: models.Job, reason: str) -> Retraction:
     if job.state in ACTIVE_STATES:
-        raise CstardbError(f"job {job_id} is still {job.state}; retract it when it has ended")
-    result_ids = set(session.scalars(select(models.Result.id).filter_by(activity_id=job.activity_id)))
-    if not result_ids:
-        raise CstardbError(f"job {job_id} has stored no sign, factor or measurement")
+        raise CstardbError(f"job {job.id} is still {job.state}; retract it when it has ended")
+    if not (result_ids := results_made_by(session, job.activity_id)):
+        raise CstardbError(f"job {job.id} has stored no sign, factor or measurement")
     return _retract(session, result_ids, reason, {"job": job.id}, [job.ensemble_id])
 
 
@@ -33,8 +31,7 @@ def retract_import(session: Session, import_id: int, reason: str) -> Retraction:
     activity = session.get(models.Activity, COUNT.check("the number of an import", import_id))
     if activity is None or activity.kind not in IMPORT_KINDS:
         raise CstardbError(f"there is no import {import_id}; the view v_imports lists them")
-    result_ids = set(session.scalars(select(models.Result.id).filter_by(activity_id=activity.id)))
-    if not (result_ids := result_ids | marked_results(session, activity.id)):
+    if not (result_ids := results_made_by(session, activity.id) | marked_results(session, activity.id)):
         raise CstardbError(f"import {import_id} has stored no sign, factor or measurement")
     parameters: dict[str, object] = {"import": activity.id, WITHDRAWS: activity.uuid}
     return _retract(session, result_ids, reason, parameters, ensembles_of(session, activity.id))
@@ -82,8 +79,6 @@ def chosen_rows(
 def _retract(
     session: Session, result_ids: set[int], reason: str, parameters: dict[str, object], about: list[int]
 ) -> Retraction:
-    if not reason.strip():
-        raise CstardbError("a retraction needs a reason")
     reason = checked_reason(reason)
     if WITHDRAWS in parameters:
         after = Standing(session, planned(RETRACT, parameters | {"reason": reason}))
@@ -92,10 +87,9 @@ def _retract(
         steps = covering(session, result_ids, reason)
     perform(session, RETRACT, about, steps, reason, parameters)
     affected = {step.slot.id for step in steps if step.old is None}
-    # Scans are retracted with their signs, but users do not count them.
-    counted = affected - matching(session, models.Scan.id, models.Scan.id, affected)
-    kept = result_ids - matching(
-        session, models.Retraction.result_id, models.Retraction.result_id, result_ids
-    )
-    stale = matching(session, models.AnalysisResult.analysis_id, models.AnalysisResult.result_id, affected)
+    counted, used = set(affected), models.AnalysisResult
+    for model in (x for x in models.RESULTS if x.traits.is_evidence):
+        counted -= values_among(session, select(model.id), model.id, affected)
+    stale = values_among(session, select(used.analysis_id), used.result_id, affected)
+    kept = unretracted(session, result_ids)
     return Retraction(len(counted), len(counted - result_ids), tuple(sorted(stale)), len(kept))
