@@ -60,3 +60,19 @@ def test_jobs_and_the_command_that_fills_the_gap(catalogue, url, cli):
         work_through(folder := cli(*words, "--on", "folder", "--json").json["job"]["folder"])
         catalogue.ingest_job(folder)
     assert (counts(catalogue, NAME)["sign"], catalogue.status(NAME)[0].command) == ((5, 0, 0, 0), None)
+
+
+@pytest.mark.both_databases
+def test_mesons_are_not_missing_where_imported_correlators_give_every_mass(catalogue):
+    add_with_files(catalogue, 4, flavours=quarks())
+
+    def import_pair(pair, scale):
+        rows = (f"{n},{t},{scale * n + abs(t - 2)}\n" for n in (1, 2, 3) for t in range(4))
+        Path("pair.csv").write_text("config,t,value\n" + "".join(rows))
+        catalogue.import_correlators("tiny", "pair.csv", "".join(pair), flavours=pair, symmetry="even")
+        return counts(catalogue, "tiny")["mesons"]
+
+    assert import_pair(("d", "u"), 0.1) == (0, 0, 0, 4)
+    assert import_pair(("d", "d"), 0.2) == (3, 0, 0, 1)
+    assert tuples(catalogue, "SELECT missing FROM v_status WHERE work = 'mesons'") == [(1,)]
+    assert [job.kind for job in catalogue.run_missing("tiny", dry_run=True)] == ["reweight", "sign"]

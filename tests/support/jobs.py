@@ -63,7 +63,7 @@ def jobs_on_the_lasting_rank(most_ranks):
 
     def submit(scheduler, attempt):
         is_split = math.prod(attempt.folder.read_job().split) > 1
-        if is_split or attempt.placement.program or attempt.ranks > most_ranks:
+        if is_split or attempt.placement.resources or attempt.ranks > most_ranks:
             return submit_as_usual(scheduler, attempt)
         work_through(attempt.folder.path)
         scheduler._child = subprocess.Popen("true")

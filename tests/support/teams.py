@@ -77,7 +77,7 @@ def requests(field, folder, sign_kappa=0.12, kappa=0.1):
         "generate": GenerateRequest(
             "a",
             Theory(su3, u1, (SeaQuark("u", up, kappa, old.rational, 1),)),
-            Chain(start="random", thermalise=2, length=0.1, integrator="omf2", steps=1),
+            Chain(seed=0, start="random", thermalise=2, every=10, length=0.1, integrator="omf2", steps=1),
             ITERATIONS,
             Checkpoint(0, None, None),
             last_trajectory=2,

@@ -20,7 +20,7 @@ import msgspec
 
 from cstardb_compute.errors import ComputeError, FormatError
 from cstardb_compute.running.task_queue import Orders
-from cstardb_compute.schema.environment import ONE_THREAD
+from cstardb_compute.schema.environment import ONE_THREAD, as_shared_step
 from cstardb_compute.schema.job import Job, Task
 from cstardb_compute.schema.program import (
     COPIES,
@@ -30,7 +30,6 @@ from cstardb_compute.schema.program import (
     ProgramFile,
     ProgramOutput,
     ProgramRequest,
-    as_shared_step,
     filled,
     placeholders,
     with_log,

@@ -1,21 +1,46 @@
-"""Which code ran, and where."""
+"""The processes of a job: what they take, which code they run, and where."""
 
 import hashlib
 import json
 import platform
+import re
 import socket
 import subprocess
+from collections.abc import Sequence
 from functools import cache
 from importlib import metadata, util
-from pathlib import Path
+from pathlib import Path, PurePath
 
 from cstardb_compute.schema.physics import Record
 
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 """Each rank has one core."""
 
+MEMORY_OPTION = re.compile(r"--mem(=|$|-per-)")
+"""Of Slurm's programs, which take only one."""
+
 _PACKAGES = ("cstardb", "cstardb_cli", "cstardb_compute", "cstardb_migrations")
 _LIBRARIES = ("numpy", "scipy", "numba", "llvmlite", "mpi4py", "msgspec", "sqlalchemy", "pyerrors")
+
+
+class Resources(Record, frozen=True):
+    """Of one task that starts processes of its own, and so is no work of cstardb's MPI ranks."""
+
+    ranks: int | None = None
+    """None without MPI."""
+    threads: int = 1
+    memory: int | None = None
+    seconds: int | None = None
+    needs_launcher: bool = False
+
+
+def as_shared_step(command: Sequence[str]) -> list[str]:
+    """Left to itself, srun holds all cores and all memory of the job, and other runs wait for them."""
+    if PurePath(command[0]).name != "srun":
+        return list(command)
+    cores = ["--exact"] * ("--exact" not in command)
+    memory = ["--mem=0"] * (not any(map(MEMORY_OPTION.match, command)))
+    return [command[0], *cores, *memory, *command[1:]]
 
 
 class Environment(Record, frozen=True):

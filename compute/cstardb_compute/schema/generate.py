@@ -44,16 +44,16 @@ class Theory(Record, frozen=True):
 class Chain(Record, frozen=True):
     """All that decides the fields of a replica, apart from its name and the theory."""
 
-    seed: int = 0
-    start: str = "unit"
+    seed: int
+    start: str
     """That, "random", or the checksum of a configuration."""
-    thermalise: int = 100
+    thermalise: int
     """Trajectories before the count starts."""
-    every: int = 10
+    every: int
     """Trajectories from one configuration to the next."""
-    length: float = 1.0
-    integrator: Integrator = "omf4"
-    steps: int | None = None
+    length: float
+    integrator: Integrator
+    steps: int | None
     """None to tune them during thermalisation."""
 
 

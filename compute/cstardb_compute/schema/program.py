@@ -1,10 +1,10 @@
 """`run program`: the user's own program, once for each configuration."""
 
 import re
-from collections.abc import Mapping, Sequence
-from pathlib import PurePath
+from collections.abc import Mapping
 from typing import Literal
 
+from cstardb_compute.schema.environment import Resources
 from cstardb_compute.schema.physics import Record
 
 Reads = Literal["values", "correlator", "run"]
@@ -28,8 +28,6 @@ LINKS = "cnfg"
 COPIES = "program"
 """The folder in a carried job that holds the program's files."""
 
-MEMORY_OPTION = re.compile(r"--mem(=|$|-per-)")
-"""Of Slurm's programs, which take only one."""
 
 # Braces around anything but a name are the program's own, as are those of a shell's ${NAME}.
 _NAME = r"(?:[^\s{}]+\.)?[A-Za-z_]\w*"
@@ -45,31 +43,11 @@ def filled(template: str, values: Mapping[str, str]) -> str:
     return _PLACEHOLDER.sub(lambda match: match[1] or values[match[2]], template)
 
 
-def as_shared_step(command: Sequence[str]) -> list[str]:
-    """Left to itself, srun holds all cores and all memory of the job, and other runs wait for them."""
-    if PurePath(command[0]).name != "srun":
-        return list(command)
-    cores = ["--exact"] * ("--exact" not in command)
-    memory = ["--mem=0"] * (not any(map(MEMORY_OPTION.match, command)))
-    return [command[0], *cores, *memory, *command[1:]]
-
-
 class ProgramFile(Record, frozen=True):
     path: str
     sha256: str
     name: str
     """Below the folder of copies, and of a link in a task's folder."""
-
-
-class Resources(Record, frozen=True):
-    """Of one run."""
-
-    ranks: int | None = None
-    """None for a program without MPI."""
-    threads: int = 1
-    memory: int | None = None
-    seconds: int | None = None
-    needs_launcher: bool = False
 
 
 class Program(Record, frozen=True):

@@ -9,7 +9,6 @@ from cstardb.storage.database import Database
 if TYPE_CHECKING:
     from sqlalchemy.orm import Session
 
-    from cstardb.jobs.kind import Kinds
     from cstardb.storage.models import Ensemble
     from cstardb.storage.output_files import Output
 
@@ -28,9 +27,11 @@ class OpenCatalogue:
     @classmethod
     def create(cls, url: FilePath | None = None) -> Self:
         """Create the catalogue unless it is already there, and open it."""
+        from cstardb.jobs.kind import install_status
+
         database = Database(url)
         try:
-            database.create()
+            database.create(install_status)
         finally:
             database.close()
         return cls(url)
@@ -60,9 +61,3 @@ def find_ensemble(session: "Session", name: str) -> "Ensemble":
     from cstardb.ensembles import definition
 
     return definition.find_ensemble(session, name)
-
-
-def all_kinds() -> "Kinds":
-    from cstardb.kinds.registry import KINDS
-
-    return KINDS

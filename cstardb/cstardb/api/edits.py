@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
-from cstardb.api.base import OpenCatalogue, all_kinds, find_ensemble
+from cstardb.api.base import OpenCatalogue, find_ensemble
 from cstardb.api.ensembles import QcdmlFlavours, QcdmlQhats
 from cstardb.ensembles.selection import Selection
 from cstardb.options.common import (
@@ -231,6 +231,6 @@ class EditMethods(OpenCatalogue):
         """A job that has ended unnoticed must not stand in the way."""
         from cstardb.jobs.tracking import sync_active
 
-        sync_active(self._database, all_kinds())
+        sync_active(self._database)
         with self._database.write() as session:
             yield session

@@ -59,6 +59,6 @@ def bench_dirac(
 
     The field is random, with C* in three directions. The times are for each doubled site and right-hand side.
     """
-    from cstardb.jobs import bench
+    from cstardb.kinds import bench
 
     return bench.bench_dirac(size, rhs, instructions)

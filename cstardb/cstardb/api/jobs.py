@@ -1,13 +1,11 @@
 """The methods that launch and follow jobs."""
 
-from dataclasses import fields
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
-from cstardb.api.base import OpenCatalogue, all_kinds, find_ensemble
-from cstardb.errors import CstardbError
+from cstardb.api.base import OpenCatalogue, find_ensemble
 from cstardb.options import jobs as kinds
-from cstardb.options.common import AnyName, FilePath, JobNumber, Name, Notify, Progress, listed_paths
+from cstardb.options.common import AnyName, FilePath, JobNumber, Name, Notify, Progress
 from cstardb.options.declaration import Usage, takes
 from cstardb.records.edits import WorkStatus
 from cstardb.records.jobs import JobInfo, SolveBenchmark
@@ -25,66 +23,43 @@ class JobMethods(OpenCatalogue):
 
     @takes(kinds.Generate)
     def run_generate(self, options: kinds.Generate) -> JobInfo | None:
-        from cstardb.kinds.generate import generate
-
-        arguments = dict(vars(options))
-        arguments["replicas"] = arguments.pop("replica") or options.replicas
-        return generate(self._database, all_kinds(), **arguments)
+        return self._launch(options)
 
     @takes(kinds.Sign)
     def run_sign(self, options: kinds.Sign) -> JobInfo | None:
-        return self._measure("sign", options)
+        return self._launch(options)
 
     @takes(kinds.Reweight)
     def run_reweight(self, options: kinds.Reweight) -> JobInfo | None:
-        return self._measure("reweight", options)
+        return self._launch(options)
 
     @takes(kinds.Spectrum)
     def run_spectrum(self, options: kinds.Spectrum) -> JobInfo | None:
-        return self._measure("spectrum", options)
+        return self._launch(options)
 
     @takes(kinds.Flow)
     def run_flow(self, options: kinds.Flow) -> JobInfo | None:
-        return self._measure("flow", options)
+        return self._launch(options)
 
     @takes(kinds.Mesons)
     def run_mesons(self, options: kinds.Mesons) -> JobInfo | None:
-        return self._measure("mesons", options)
+        return self._launch(options)
 
     @takes(kinds.Program)
     def run_program(self, options: kinds.Program) -> JobInfo | None:
-        from cstardb.ensembles.selection import Selection
-        from cstardb.jobs.attempt import Launch
-        from cstardb.jobs.launch import run
-        from cstardb.kinds.program import program_work
-
-        name, selection = options.name, Selection.of(options.configs, options.replicas)
-        work, program = program_work(self._database, name, Path(options.recipe), selection, options.again)
-        how = Launch(**_attempt(options), on=options.on, seed=options.seed, program=program)
-        return run(self._database, all_kinds(), name, work, how)
+        return self._launch(options)
 
     @takes(kinds.Missing)
     def run_missing(self, options: kinds.Missing) -> list[JobInfo]:
-        from cstardb.jobs.attempt import Launch
         from cstardb.kinds.missing import run_missing
 
-        how = Launch(**_attempt(options), on=options.on, solver=options.solver, seed=options.seed or 0)
-        recipes = listed_paths(options.recipes)
-        return run_missing(self._database, all_kinds(), options.name, recipes, options.seed, how)
+        return run_missing(self._database, options)
 
     @takes(kinds.Retry)
     def retry_job(self, options: kinds.Retry) -> JobInfo | None:
         from cstardb.jobs.launch import retry
 
-        job_id, recipe = options.job_id, options.recipe
-        changes = {"on": options.on, "solver": options.solver, **_attempt(options)}
-        if (job := self.job(job_id)).kind == "program" and job.state != "succeeded":
-            from cstardb.kinds.program import program_for_retry
-
-            changes["program"] = program_for_retry(self._database, job_id, Path(recipe) if recipe else None)
-        elif recipe and job.kind != "program":
-            raise CstardbError(f"job {job_id} is one of `run {job.kind}`, which has no recipe")
-        return retry(self._database, all_kinds(), job_id, changes)
+        return retry(self._database, options)
 
     def status(self, name: AnyName = None) -> list[WorkStatus]:
         """Count what is done, running, failed and missing.
@@ -129,7 +104,7 @@ class JobMethods(OpenCatalogue):
         from cstardb.jobs import tracking
 
         job_ids = tracking.active_jobs(self._database) if job_id is None else [job_id]
-        return tracking.follow(self._database, all_kinds(), job_ids, wait, progress, notify)
+        return tracking.follow(self._database, job_ids, wait, progress, notify)
 
     def ingest_job(
         self, folder: Annotated[FilePath, Usage("FOLDER"), "The job's folder, wherever it now is."]
@@ -140,7 +115,7 @@ class JobMethods(OpenCatalogue):
         """
         from cstardb.jobs.tracking import ingest_folder
 
-        return self.sync_jobs(ingest_folder(self._database, all_kinds(), Path(folder)))[0]
+        return self.sync_jobs(ingest_folder(self._database, Path(folder)))[0]
 
     def cancel_job(
         self,
@@ -154,7 +129,7 @@ class JobMethods(OpenCatalogue):
         """
         from cstardb.jobs.tracking import cancel
 
-        cancel(self._database, all_kinds(), job_id, force)
+        cancel(self._database, job_id, force)
         return self.job(job_id)
 
     def job_logs(
@@ -184,19 +159,11 @@ class JobMethods(OpenCatalogue):
 
         It solves D·x = η to 10⁻¹⁰ for a random η. Nothing is stored.
         """
-        from cstardb.kinds.solve import bench_solve
+        from cstardb.kinds.bench import bench_solve
 
         return bench_solve(self._database, name, config, flavour, replica, solver, split)
 
-    def _measure(self, kind: str, options: kinds.Measurement) -> JobInfo | None:
-        from cstardb.jobs.attempt import Launch
+    def _launch(self, options: kinds.Measurement | kinds.Generate) -> JobInfo | None:
         from cstardb.jobs.launch import run
 
-        arguments, known = dict(vars(options)), all_kinds()
-        how = {option: arguments.pop(option) for option in (*_attempt(options), "on", "seed")}
-        name, how["solver"] = arguments.pop("name"), arguments.pop("solver", "auto")
-        return run(self._database, known, name, known[kind].work(arguments), Launch(**how))
-
-
-def _attempt(options: kinds.Attempt) -> dict[str, Any]:
-    return {field.name: getattr(options, field.name) for field in fields(kinds.Attempt)}
+        return run(self._database, options)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import msgspec
-from sqlalchemy import exists, func, select
+from sqlalchemy import func, select
 from sqlalchemy.orm import Session
 
 from cstardb.audit.imported_correlators import describe_correlators
@@ -17,6 +17,7 @@ from cstardb.ensembles.selection import (
     format_numbers,
     natural_order,
 )
+from cstardb.jobs.kind import kind_named
 from cstardb.physics import REMARKS
 from cstardb.records.edits import Note
 from cstardb.records.ensembles import EnsembleInfo, FlavourInfo, ReplicaInfo
@@ -24,12 +25,9 @@ from cstardb.storage.models import (
     Activity,
     Configuration,
     Ensemble,
-    Factor,
     Flavour,
     Rational,
     Replica,
-    Retraction,
-    WeightTerm,
 )
 from cstardb.storage.models.views import current_remark, current_sign
 from cstardb.weights.composition import terms_of, unknown_factors
@@ -42,6 +40,7 @@ def describe_ensemble(session: Session, ensemble: Ensemble) -> EnsembleInfo:
     warnings = (
         range_warnings(session, ensemble, all_configurations(session, ensemble)) if is_out_of_range else []
     )
+    factors = kind_named("reweight").needs.holdings(session, ensemble)
     actions = definition_of(ensemble).actions
     return EnsembleInfo(
         ensemble.name,
@@ -51,7 +50,7 @@ def describe_ensemble(session: Session, ensemble: Ensemble) -> EnsembleInfo:
         simulation.time_boundary,
         actions.get("su3"),
         actions.get("u1"),
-        tuple(_describe_flavour(session, ensemble, flavour) for flavour in ensemble.flavours),
+        tuple(_describe_flavour(session, ensemble, flavour, factors) for flavour in ensemble.flavours),
         tuple(describe_replicas(session, simulation.id)),
         (*unknown_factors(session, ensemble), *warnings, *coarse_rationals(ensemble)),
         tuple(describe_correlators(session, ensemble)),
@@ -105,19 +104,11 @@ def _count_signs(session: Session, ensemble: Ensemble, flavour: Flavour) -> Coun
     return Counter(session.connection().scalars(query).all())
 
 
-def _count_complete(session: Session, ensemble: Ensemble, terms: list[WeightTerm]) -> int:
-    """A term has a current factor if it has any that is not retracted."""
-    standing = select(Factor.id).where(
-        Factor.configuration_id == Configuration.id, ~exists().where(Retraction.result_id == Factor.id)
-    )
-    query = configurations_of(ensemble).where(
-        *(standing.where(Factor.term_id == term.id).exists() for term in terms)
-    )
-    return session.scalar(query.with_only_columns(func.count(Configuration.id))) or 0
-
-
-def _describe_flavour(session: Session, ensemble: Ensemble, flavour: Flavour) -> FlavourInfo:
-    counts, terms = _count_signs(session, ensemble, flavour), terms_of(flavour)
+def _describe_flavour(
+    session: Session, ensemble: Ensemble, flavour: Flavour, factors: Counter[frozenset[str]]
+) -> FlavourInfo:
+    """`factors` counts the configurations that have each set of terms."""
+    counts, terms = _count_signs(session, ensemble, flavour), {str(term.id) for term in terms_of(flavour)}
     return FlavourInfo(
         flavour.name,
         flavour.multiplicity,
@@ -127,7 +118,7 @@ def _describe_flavour(session: Session, ensemble: Ensemble, flavour: Flavour) ->
         positive_signs=counts[1],
         negative_signs=counts[-1],
         undetermined_signs=counts[0],
-        complete_factors=_count_complete(session, ensemble, terms) if terms else None,
+        complete_factors=sum(n for present, n in factors.items() if terms <= present) if terms else None,
     )
 
 

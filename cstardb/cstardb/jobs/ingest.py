@@ -10,12 +10,11 @@ from sqlalchemy.orm import Session, defer, selectinload
 from sqlalchemy.orm.interfaces import ORMOption
 
 from cstardb.errors import CstardbError
-from cstardb.jobs.kind import Delivery, Intake, Kinds, RejectedResult
-from cstardb.physics import listed
+from cstardb.jobs.kind import Delivery, Intake, RejectedResult, kind_named
 from cstardb.storage.activities import may_write
 from cstardb.storage.bulk_rows import batches
 from cstardb.storage.database import Database, first_line
-from cstardb.storage.models import Configuration, Ensemble, GaugeField, Job, Task
+from cstardb.storage.models import Configuration, GaugeField, Job, Task
 from cstardb.text.value_checks import COUNT
 from cstardb_compute.errors import FormatError
 from cstardb_compute.schema.job import JobFolder, Result
@@ -46,35 +45,29 @@ def require_own(session: Session, job: Job, action: str) -> Job:
     return job
 
 
-def ingest_available(
-    database: Database, kinds: Kinds, job_id: int, folder: JobFolder, states: Iterable[str]
-) -> None:
+def ingest_available(database: Database, job_id: int, folder: JobFolder, states: Iterable[str]) -> None:
     """The results that the folder has for tasks in these states."""
     with database.read() as session:
         query = select(Task.number).filter_by(job_id=job_id).where(Task.state.in_(states))
         waiting = set(session.scalars(query))
     for numbers in batches(sorted(waiting & folder.finished_tasks()), FILES_AT_ONCE):
-        ingest_tasks(database, kinds, job_id, folder, numbers)
+        ingest_tasks(database, job_id, folder, numbers)
 
 
-def ingest_tasks(
-    database: Database, kinds: Kinds, job_id: int, folder: JobFolder, numbers: Sequence[int]
-) -> None:
+def ingest_tasks(database: Database, job_id: int, folder: JobFolder, numbers: Sequence[int]) -> None:
     with database.write() as session:
-        _store_or_divide(session, kinds, session.get_one(Job, job_id), folder, numbers)
+        _store_or_divide(session, session.get_one(Job, job_id), folder, numbers)
 
 
-def _store_or_divide(
-    session: Session, kinds: Kinds, job: Job, folder: JobFolder, numbers: Sequence[int]
-) -> None:
+def _store_or_divide(session: Session, job: Job, folder: JobFolder, numbers: Sequence[int]) -> None:
     """If a file is rejected, each half is tried by itself, until the good ones are in."""
     try:
         with session.begin_nested():
-            _store(session, kinds, job, folder, numbers)
+            _store(session, job, folder, numbers)
     except (RejectedResult, CstardbError, IntegrityError, DataError, OverflowError) as error:
         if half := len(numbers) // 2:
-            _store_or_divide(session, kinds, job, folder, numbers[:half])
-            _store_or_divide(session, kinds, job, folder, numbers[half:])
+            _store_or_divide(session, job, folder, numbers[:half])
+            _store_or_divide(session, job, folder, numbers[half:])
         else:
             task = session.scalars(select(Task).filter_by(job_id=job.id, number=numbers[0])).one()
             cause = _in_plain_words(error)
@@ -99,7 +92,7 @@ def _in_plain_words(error: Exception) -> str:
     return "a value is missing or not finite, or refers to something that the catalogue does not have"
 
 
-def _store(session: Session, kinds: Kinds, job: Job, folder: JobFolder, numbers: Sequence[int]) -> None:
+def _store(session: Session, job: Job, folder: JobFolder, numbers: Sequence[int]) -> None:
     # Since the caller looked, another process may have stored a file, or a retry put it aside.
     query = select(Task, GaugeField.id, GaugeField.sha256).select_from(Task).outerjoin(Configuration)
     query = query.outerjoin(GaugeField).where(
@@ -107,10 +100,8 @@ def _store(session: Session, kinds: Kinds, job: Job, folder: JobFolder, numbers:
     )
     if not (waiting := session.execute(query.order_by(Task.number)).all()):
         return
-    ensemble = session.get_one(Ensemble, job.ensemble_id)
-    if job.program is None and (settings := ensemble.simulation.further.in_the_way(job.kind)):
-        raise RejectedResult(f"the job ran without {listed(settings)}, which {ensemble.name} has")
-    intake, store = Intake(session, job, [row[0] for row in waiting], folder.path), kinds[job.kind].store
+    kind, intake = kind_named(job.kind), Intake(session, job, [row[0] for row in waiting], folder.path)
+    kind.require_fit(intake.ensemble)
     for task, field_id, sha256 in waiting:
         if (result := _read(task, folder)) is None:
             continue
@@ -124,7 +115,7 @@ def _store(session: Session, kinds: Kinds, job: Job, folder: JobFolder, numbers:
             setattr(task, name, value)
         task.state, task.message = "done" if result.error is None else "failed", result.error
         if result.error is None:
-            store(Delivery(intake, task, field_id, result.output))
+            kind.store(kind.read(task.request), Delivery(intake, task, field_id, result.output))
     intake.write()
 
 

@@ -1,17 +1,24 @@
-"""`status`: the view `v_status`, with commands that fit. Plain queries spare the loading of the models."""
+"""`status`: the view `v_status`, which the kinds of job define. Plain queries spare the loading of the models."""
 
 import json
 import shlex
 from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from cstardb.ensembles.selection import format_numbers, natural_order
+from cstardb.options.jobs import KINDS
 from cstardb.physics import Further, has_no_job
 from cstardb.records.edits import WorkStatus
 from cstardb.storage.database import Database
 
-WORKS = ("generate", "sign", "reweight", "weight", "spectrum", "flow", "mesons")
+_BUILT_IN = [kind for kind in KINDS if kind != "program"]
+_AFTER_WEIGHTS = _BUILT_IN.index("reweight") + 1
+WORKS = (*_BUILT_IN[:_AFTER_WEIGHTS], "weight", *_BUILT_IN[_AFTER_WEIGHTS:])
+"""In the order of the rows. Those of the programs follow."""
+
+_Ask = Callable[..., list[Any]]
 
 _PARAMETERS = """
     SELECT e.name, s.time_boundary, p.name, CAST(p.numbers AS TEXT)
@@ -23,14 +30,6 @@ _NEWEST_RECIPE = """
     JOIN job j ON j.id = p.job_id JOIN activity a ON a.id = j.activity_id
     WHERE e.name = ? AND NOT e.removed AND p.program = ? ORDER BY j.id DESC LIMIT 1"""
 _HAS_FILE = "SELECT 1 FROM v_configurations WHERE ensemble = ? AND sha256 IS NOT NULL LIMIT 1"
-# Twisted-mass factors can only be imported.
-_LACKS_A_COMPUTABLE_FACTOR = """
-    SELECT 1 FROM ensemble e JOIN ensemble_flavour ef ON ef.ensemble_id = e.id
-    JOIN weight_term t ON t.flavour_id = ef.flavour_id AND NOT t.removed AND t.name IN ('eo', 'mass', 'rat')
-    JOIN replica r ON r.simulation_id = e.simulation_id JOIN configuration c ON c.replica_id = r.id AND NOT c.removed
-    WHERE e.name = ? AND NOT e.removed
-        AND NOT EXISTS (SELECT 1 FROM current_factor x WHERE x.configuration_id = c.id AND x.term_id = t.id)
-    LIMIT 1"""
 
 
 def status_of(database: Database, name: str | None) -> list[WorkStatus]:
@@ -51,28 +50,28 @@ def status_of(database: Database, name: str | None) -> list[WorkStatus]:
     return sorted(found, key=lambda x: (natural_order(x.ensemble), (*WORKS, x.work).index(x.work), x.work))
 
 
-def _with_commands(ask: Callable[..., list[Any]], rows: list[Any]) -> list[WorkStatus]:
+def _with_commands(ask: _Ask, rows: list[Any]) -> list[WorkStatus]:
     """The view does not know which ensembles the jobs refuse."""
     boundaries, further = {}, defaultdict[str, dict[str, tuple[float, ...]]](dict)
     for name, boundary, parameter, numbers in ask(_PARAMETERS):
         boundaries[name] = boundary
         further[name] |= {parameter: tuple(json.loads(numbers))} if parameter else {}
     found, with_files = [], {name for name in {row[0] for row in rows} if ask(_HAS_FILE, name)}
-    for name, work, done, running, failed, missing, hours, command in rows:
-        words = ["cstardb", "run", work, name]
-        if work == "sign" and failed and not missing and (numbers := ask(_UNDETERMINED, name)):
-            words += ["--again", "--configs", format_numbers(x for (x,) in numbers)]
-        is_program = work not in WORKS
-        if is_program:
-            ((parameters,),) = ask(_NEWEST_RECIPE, name, work.removeprefix("program "))
-            words = ["cstardb", "run", "program", name, json.loads(parameters)["recipe"]]
-        is_supported = is_program or not has_no_job(boundaries[name], Further.of(further[name]), work)
-        can_run = command and name in with_files and is_supported
-        if can_run and work == "reweight":
-            can_run = ask(_LACKS_A_COMPUTABLE_FACTOR, name)
+    for row in (WorkStatus(*row) for row in rows):
+        name = row.ensemble
+        is_refused = row.work in KINDS and has_no_job(boundaries[name], Further.of(further[name]), row.work)
+        can_run = row.command and name in with_files and not is_refused
         found.append(
-            WorkStatus(
-                name, work, done, running, failed, missing, hours, shlex.join(words) if can_run else None
-            )
+            replace(row, command=shlex.join(["cstardb", "run", *_words(ask, row)]) if can_run else None)
         )
     return found
+
+
+def _words(ask: _Ask, row: WorkStatus) -> list[str]:
+    kind, _, program = row.work.partition(" ")
+    if program:
+        ((parameters,),) = ask(_NEWEST_RECIPE, row.ensemble, program)
+        return [kind, row.ensemble, json.loads(parameters)["recipe"]]
+    if kind == "sign" and not row.missing and (numbers := ask(_UNDETERMINED, row.ensemble)):
+        return [kind, row.ensemble, "--again", "--configs", format_numbers(x for (x,) in numbers)]
+    return [kind, row.ensemble]

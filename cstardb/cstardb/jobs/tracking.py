@@ -18,20 +18,24 @@ from sqlalchemy.orm import Session, joinedload
 
 from cstardb.errors import CstardbError
 from cstardb.jobs.ingest import ACTIVE_STATES, WITH_STATES_OF_TASKS, find_job, ingest_available, require_own
-from cstardb.jobs.kind import Kinds
+from cstardb.jobs.kind import kind_named
 from cstardb.jobs.schedulers.base import Attempt, Placement, Scheduler, Status
 from cstardb.jobs.schedulers.carried import Carried
 from cstardb.jobs.schedulers.local import Local
 from cstardb.jobs.schedulers.slurm import Slurm
-from cstardb.records.jobs import CostEstimate, JobInfo, TaskInfo
+from cstardb.records.jobs import JobInfo, TaskInfo
 from cstardb.storage.activities import may_write, record_activity
 from cstardb.storage.database import Database
-from cstardb.storage.models import Ensemble, Job, Task
+from cstardb.storage.models import Ensemble, Job
 from cstardb_compute.errors import FormatError
 from cstardb_compute.formats.atomic import remove_leftovers
 from cstardb_compute.schema.job import JobFolder
 
-_SCHEDULERS: dict[str, type[Scheduler]] = {"local": Local, "slurm": Slurm, "folder": Carried}
+_SCHEDULERS: dict[str, type[Scheduler]] = {kind.name: kind for kind in (Local, Slurm, Carried)}
+_PROGRESS = re.compile(r"\d+ of \d+ tasks are done and stored")
+_FULL_DISK_BYTES = 1 << 20
+# Slurm gives ranks 30 seconds to end, unless a site says otherwise.
+_CANCEL_PATIENCE_SECONDS = 60
 
 
 def scheduler_named(name: str) -> type[Scheduler]:
@@ -40,21 +44,17 @@ def scheduler_named(name: str) -> type[Scheduler]:
     return _SCHEDULERS[name]
 
 
-_PROGRESS = re.compile(r"\d+ of \d+ tasks are done and stored")
-_FULL_DISK_BYTES = 1 << 20
-
-
 def active_jobs(database: Database) -> list[int]:
     with database.read() as session:
         return list(session.scalars(select(Job.id).where(Job.state.in_(ACTIVE_STATES)).order_by(Job.id)))
 
 
-def sync_active(database: Database, kinds: Kinds) -> None:
+def sync_active(database: Database) -> None:
     for job_id in active_jobs(database):
-        sync(database, kinds, job_id)
+        sync(database, job_id)
 
 
-def sync(database: Database, kinds: Kinds, job_id: int) -> Status:
+def sync(database: Database, job_id: int) -> Status:
     """A job that this user may not write is left alone."""
     with database.read() as session:
         job = find_job(session, job_id, WITH_STATES_OF_TASKS)
@@ -68,10 +68,10 @@ def sync(database: Database, kinds: Kinds, job_id: int) -> Status:
     # The scheduler is asked first: once it says that the ranks have stopped, all results are there.
     status = scheduler_named(backend)().status(attempt) if is_active else Status("stopped")
     if status.has_ended:
-        conclude(database, kinds, attempt, status)
+        conclude(database, attempt, status)
     else:
         record(database, attempt, status)
-        ingest_available(database, kinds, attempt.job_id, attempt.folder, ["pending"])
+        ingest_available(database, attempt.job_id, attempt.folder, ["pending"])
     return status
 
 
@@ -95,9 +95,9 @@ def leave_open(database: Database, attempt: Attempt) -> None:
         record(database, attempt, Status("queued", placement=placement))
 
 
-def conclude(database: Database, kinds: Kinds, attempt: Attempt, status: Status) -> None:
+def conclude(database: Database, attempt: Attempt, status: Status) -> None:
     """Ingest what is left of an attempt whose ranks have stopped, and set the job's final state."""
-    ingest_available(database, kinds, attempt.job_id, attempt.folder, ["pending", "failed"])
+    ingest_available(database, attempt.job_id, attempt.folder, ["pending", "failed"])
     with database.write() as session:
         job = find_job(session, attempt.job_id, WITH_STATES_OF_TASKS)
         if not attempt.is_current(job):
@@ -110,7 +110,7 @@ def conclude(database: Database, kinds: Kinds, attempt: Attempt, status: Status)
             if (message := _PROGRESS.sub(progress, job.message or "")) != (job.message or ""):
                 job.state, job.message = ("succeeded", None) if is_complete else (job.state, message)
             return
-        _remove_leftovers(session, kinds, job, attempt)
+        _remove_leftovers(session, job, attempt)
         if is_complete and status.state != "failed":
             job.state, job.message = "succeeded", None
         elif job.cancelled_by or status.state == "cancelled":
@@ -124,20 +124,17 @@ def conclude(database: Database, kinds: Kinds, attempt: Attempt, status: Status)
         job.backend_id, job.finished_at = status.backend_id or job.backend_id, datetime.now(UTC)
 
 
-def _remove_leftovers(session: Session, kinds: Kinds, job: Job, attempt: Attempt) -> None:
+def _remove_leftovers(session: Session, job: Job, attempt: Attempt) -> None:
     """Of ranks that were killed. The job still holds its work, so no other is writing the same files."""
     attempt.folder.remove_marks()
     remove_leftovers(attempt.folder.path)
     remove_leftovers(attempt.folder.result_file(0).parent)
-    if outputs := kinds[job.kind].outputs:
-        names = defaultdict(list)
-        # A requeued job may have finished a task in which it was killed before.
-        for request in session.scalars(select(Task.request).filter_by(job_id=job.id)):
-            for path in outputs(request):
-                file = attempt.folder.path / path
-                names[file.parent].append(file.name)
-        for folder, files in names.items():
-            remove_leftovers(folder, files)
+    names = defaultdict(list)
+    for path in kind_named(job.kind).outputs(session, job):
+        file = attempt.folder.path / path
+        names[file.parent].append(file.name)
+    for folder, files in names.items():
+        remove_leftovers(folder, files)
 
 
 def _state_of_folder(attempt: Attempt) -> str | None:
@@ -156,13 +153,8 @@ def _where_the_log_is(attempt: Attempt) -> str | None:
     return f"the log is {files[0]}" if files else None
 
 
-# Slurm gives ranks 30 seconds to end, unless a site says otherwise.
-_CANCEL_PATIENCE_SECONDS = 60
-
-
 def follow(
     database: Database,
-    kinds: Kinds,
     job_ids: Sequence[int],
     wait: bool,
     progress: Callable[[int, int], None] | None,
@@ -174,7 +166,7 @@ def follow(
     started, waiting = time.monotonic(), list(job_ids)
     while True:
         for job_id in list(waiting):
-            status, info = sync(database, kinds, job_id), job_info(database, job_id)
+            status, info = sync(database, job_id), job_info(database, job_id)
             if status.is_unseen and info.state in ACTIVE_STATES:
                 info = replace(info, message=status.detail)
             if info.state not in ACTIVE_STATES or status.state == "elsewhere" or status.is_stuck:
@@ -184,7 +176,7 @@ def follow(
                 if notify or status.advice:
                     (notify or logging.getLogger(__name__).warning)(remark)
             if _has_results(info) and (job_id not in waiting or not _has_results(infos.get(job_id))):
-                for warning in review(database, kinds, job_id):
+                for warning in review(database, job_id):
                     if (remark := f"job {job_id}: {warning}") not in told:
                         told.add(remark)
                         (notify or logging.getLogger(__name__).warning)(remark)
@@ -201,14 +193,14 @@ def _has_results(job: JobInfo | None) -> bool:
     return job is not None and any(task.state == "done" for task in job.tasks)
 
 
-def cancel(database: Database, kinds: Kinds, job_id: int, force: bool) -> None:
+def cancel(database: Database, job_id: int, force: bool) -> None:
     with database.write() as session:
         job = require_own(session, find_job(session, job_id), "cancel")
         attempt, scheduler = Attempt.of(job), scheduler_named(job.backend)()
         if job.state not in ACTIVE_STATES:
             return
     # A job that has ended unnoticed keeps the cause of its own end.
-    if (status := sync(database, kinds, job_id)).has_ended:
+    if (status := sync(database, job_id)).has_ended:
         return
     _mark(database, attempt, is_cancelled=True)
     started = time.monotonic()
@@ -217,7 +209,7 @@ def cancel(database: Database, kinds: Kinds, job_id: int, force: bool) -> None:
             break
         _pause(started)
     if status.has_ended or force:
-        conclude(database, kinds, attempt, status if status.has_ended else Status("cancelled"))
+        conclude(database, attempt, status if status.has_ended else Status("cancelled"))
     elif status.is_unseen:
         _mark(database, attempt, is_cancelled=False)
         raise CstardbError(
@@ -225,7 +217,7 @@ def cancel(database: Database, kinds: Kinds, job_id: int, force: bool) -> None:
         )
 
 
-def ingest_folder(database: Database, kinds: Kinds, path: Path) -> int:
+def ingest_folder(database: Database, path: Path) -> int:
     """Gives the number of the job."""
     folder = JobFolder(path.resolve())
     try:
@@ -240,7 +232,7 @@ def ingest_folder(database: Database, kinds: Kinds, path: Path) -> int:
         # Ranks that may still run go on writing to the folder that they have.
         if job.state not in ACTIVE_STATES or scheduler_named(job.backend).is_carried:
             job.folder = str(folder.path)
-    ingest_available(database, kinds, job_id, folder, ["pending", "failed"])
+    ingest_available(database, job_id, folder, ["pending", "failed"])
     return job_id
 
 
@@ -261,11 +253,10 @@ def _pause(started: float) -> None:
     time.sleep(min(30, 0.25 + (time.monotonic() - started) / 10))
 
 
-def review(database: Database, kinds: Kinds, job_id: int) -> list[str]:
+def review(database: Database, job_id: int) -> list[str]:
     with database.read() as session:
         job = session.get_one(Job, job_id)
-        look_over = kinds[job.kind].review
-        return look_over(session, job) if look_over else []
+        return kind_named(job.kind).review(session, job)
 
 
 def list_jobs(session: Session, ensemble: Ensemble | None) -> list[JobInfo]:
@@ -277,11 +268,6 @@ def list_jobs(session: Session, ensemble: Ensemble | None) -> list[JobInfo]:
 def job_info(database: Database, job_id: int) -> JobInfo:
     with database.read() as session:
         return describe_job(session, find_job(session, job_id, WITH_STATES_OF_TASKS))
-
-
-def describe_plan(session: Session, job: Job, script: str, estimate: CostEstimate | None) -> JobInfo:
-    """For a dry run."""
-    return replace(describe_job(session, job), state="planned", script=script, estimate=estimate)
 
 
 def describe_job(session: Session, job: Job) -> JobInfo:

@@ -12,7 +12,8 @@ from sqlalchemy.orm import Session
 from cstardb.ensembles.definition import function_of, independent_copies, replica_named, replica_names
 from cstardb.ensembles.selection import all_configurations, describe
 from cstardb.errors import CstardbError
-from cstardb.kinds.options import require_implemented_physics
+from cstardb.kinds.measurement import require_implemented_physics
+from cstardb.options.jobs import NEW_CHAIN
 from cstardb.storage.models import Configuration, Ensemble, GaugeField, Replica, Trajectory
 from cstardb.storage.models.views import current_location
 from cstardb.text.value_checks import COUNT, TEXT
@@ -72,7 +73,7 @@ def settle_chain(
 ) -> Chain:
     """What is not given is as the replicas have it."""
     begun = {name: found.chain for name in replicas if (found := progress_of(session, ensemble, name))}
-    chain = msgspec.structs.replace(next(iter(begun.values()), Chain()), **given)
+    chain = msgspec.structs.replace(next(iter(begun.values()), Chain(**NEW_CHAIN)), **given)
     for name, own in begun.items():
         require_same_chain(name, own, msgspec.structs.replace(own, **given))
         if own != chain:

@@ -1,34 +1,34 @@
 """`run flow`: which flows are still to be computed, and how they are stored."""
 
+from __future__ import annotations
+
 import math
 from collections import defaultdict
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from statistics import fmean
 from typing import Any, get_args
 
-import msgspec
 from msgspec.structs import replace
-from sqlalchemy import func, select
+from sqlalchemy import Row, Select, func, select
 from sqlalchemy.orm import Session
 
-from cstardb.ensembles.selection import Selection, all_configurations, configurations_of, describe
+from cstardb.ensembles.selection import all_configurations, configurations_of, describe
 from cstardb.errors import CstardbError
-from cstardb.jobs.kind import (
-    Delivery,
-    Keep,
-    Kind,
-    PlannedTask,
-    RejectedResult,
-    Subject,
-    Work,
-    require_as_planned,
+from cstardb.jobs.kind import Delivery, Keep, PlannedTask, RejectedResult, Subject, require_as_planned
+from cstardb.jobs.needs import (
+    OF_CONFIGURATION,
+    Needs,
+    has_a_row,
 )
-from cstardb.kinds.options import require_implemented_physics, with_selection
+from cstardb.kinds.measurement import (
+    MeasurementKind,
+    require_implemented_physics,
+)
+from cstardb.options.jobs import Flow
 from cstardb.storage import models
 from cstardb.storage.bulk_rows import among, batches
-from cstardb.storage.models import Ensemble, Flow, FlowPoint, Retraction
-from cstardb.text.value_checks import COUNT, POSITIVE
+from cstardb.storage.models.views import current_flow
 from cstardb_compute.schema.flow import (
     Crossings,
     Curve,
@@ -41,8 +41,6 @@ from cstardb_compute.schema.flow import (
 )
 from cstardb_compute.schema.physics import Lattice
 
-# The fastest mode decays at the rate 16, and RK3 is unstable once rate·step exceeds 2.5.
-_STEP = POSITIVE.where("a number above 0 and at most 0.15", lambda step: step <= 0.15)
 _MAX_MEASUREMENTS = 100_000
 
 # Without t_max, every flow goes at least this far.
@@ -55,17 +53,19 @@ _NEEDED_MARGIN, _AIMED_MARGIN = 1.1, 1.25
 class StoredFlows:
     """The longest flow of each configuration and group, among those with one step and `every`."""
 
-    def __init__(self, session: Session, ensemble: Ensemble, step: float, every: int) -> None:
+    def __init__(self, session: Session, ensemble: models.Ensemble, step: float, every: int) -> None:
         self._session, self._ensemble, self._interval = session, ensemble, step * every
-        query = select(Flow.configuration_id, Flow.gauge_group, Flow.id, Flow.t_max).where(
-            Flow.configuration_id.in_(configurations_of(ensemble)),
-            Flow.id.not_in(select(Retraction.result_id)),
-            Flow.step == step,
-            Flow.every == every,
+        query = select(
+            models.Flow.configuration_id, models.Flow.gauge_group, models.Flow.id, models.Flow.t_max
+        ).where(
+            models.Flow.configuration_id.in_(configurations_of(ensemble)),
+            models.Flow.id.not_in(select(models.Retraction.result_id)),
+            models.Flow.step == step,
+            models.Flow.every == every,
         )
         self._longest = {
             (row.configuration_id, row.gauge_group): row
-            for row in session.execute(query.order_by(Flow.t_max, Flow.id))
+            for row in session.execute(query.order_by(models.Flow.t_max, models.Flow.id))
         }
 
     def measurements(self, configuration_id: int, group: Group) -> int:
@@ -96,34 +96,40 @@ class StoredFlows:
         return [Curve(self._mean(batch), len(batch)) for ids in by_end.values() for batch in batches(ids)]
 
     def _mean(self, flow_ids: list[int]) -> list[float]:
-        lattice, is_chosen = self._ensemble.simulation.lattice, among(FlowPoint.flow_id.expression, flow_ids)
+        lattice, is_chosen = (
+            self._ensemble.simulation.lattice,
+            among(models.FlowPoint.flow_id.expression, flow_ids),
+        )
         if lattice.time_boundary == "periodic":
-            query = select(func.avg(FlowPoint.e_clover)).where(is_chosen)
-            return list(self._session.scalars(query.group_by(FlowPoint.t).order_by(FlowPoint.t)))
+            query = select(func.avg(models.FlowPoint.e_clover)).where(is_chosen)
+            return list(
+                self._session.scalars(query.group_by(models.FlowPoint.t).order_by(models.FlowPoint.t))
+            )
         sums: dict[float, float] = defaultdict(float)
         for t, by_slice in self._session.execute(
-            select(FlowPoint.t, FlowPoint.slices["e_clover"]).where(is_chosen)
+            select(models.FlowPoint.t, models.FlowPoint.slices["e_clover"]).where(is_chosen)
         ):
             sums[t] += bulk_mean(lattice, by_slice)
         return [sums[t] / len(flow_ids) for t in sorted(sums)]
 
 
-@dataclass
-class FlowOptions:
-    selection: Selection
-    again: bool
-    step: float
-    t_max: float | None
-    every: int
+class FlowKind(MeasurementKind[Flow, FlowRequest]):
+    name = "flow"
+    request_type = FlowRequest
+    needs = Needs(
+        wants="""SELECT k.piece FROM (SELECT 'su3' AS piece UNION ALL SELECT 'u1') k, simulation s
+            WHERE s.id = e.simulation_id AND CASE k.piece WHEN 'su3' THEN s.su3_beta ELSE s.u1_alpha END IS NOT NULL""",
+        has=f"SELECT x.gauge_group AS piece FROM flow x WHERE {OF_CONFIGURATION}",
+        has_any=has_a_row("flow WHERE configuration_id = c.id"),
+        # An ensemble and its targets share their flows.
+        jobs="j.kind = 'flow' AND j.ensemble_id IN (SELECT id FROM ensemble WHERE simulation_id = e.simulation_id)",
+    )
 
-    def work(self) -> Work:
-        self.step = _STEP.check("the step of the flow", self.step)
-        self.t_max = None if self.t_max is None else POSITIVE.check("the largest flow time", self.t_max)
-        self.every = COUNT.check("the number of steps between measurements", self.every)
+    def __init__(self, options: Flow) -> None:
+        super().__init__(options)
+        self.step, self.every, self.t_max = options.step, options.every, options.t_max
         if (self.t_max or _LEAST_TIME) > _MAX_MEASUREMENTS * self.step * self.every:
             raise CstardbError(f"that flow would have more than {_MAX_MEASUREMENTS} measurements")
-        parameters = {"step": self.step, "t_max": self.t_max, "every": self.every, "again": bool(self.again)}
-        return Work("flow", parameters | self.selection.parameters, self.plan, warnings=self.warnings)
 
     def plan(self, session: Session, ensemble: models.Ensemble) -> list[PlannedTask]:
         require_implemented_physics(ensemble, "flow")
@@ -132,14 +138,81 @@ class FlowOptions:
             (c, self._request(simulation, stored, c.configuration_id))
             for c in self.selection.apply(session, ensemble)
         )
-        return [PlannedTask(c.label, c, request) for c, request in requests if request.groups]
+        return [PlannedTask.on(c, request) for c, request in requests if request.groups]
 
-    def warnings(self, session: Session, ensemble: models.Ensemble) -> list[str]:
+    def warnings(
+        self, session: Session, ensemble: models.Ensemble, planned: Sequence[PlannedTask]
+    ) -> list[str]:
         return self._ends_too_early(
             ensemble.simulation, StoredFlows(session, ensemble, self.step, self.every)
         )
 
-    def review(self, session: Session, job: models.Job) -> list[str]:
+    @staticmethod
+    def narrow(request: FlowRequest, subject: Subject, keep: Keep) -> FlowRequest | None:
+        flow = ("flow", subject.configuration_id, request.step, request.every)
+        extent: float = request.measurements
+        if request.most_measurements:
+            # Its end is not known yet. It covers flows up to the least time, and waits for any that may go further.
+            extent = _measurements_to(_LEAST_TIME, request.step * request.every) + 0.5
+        groups = tuple(group for group in request.groups if keep((*flow, group), extent))
+        # Without SU(3), the U(1) flow would not know where to end.
+        if not groups or (request.most_measurements and "su3" not in groups):
+            return None
+        return replace(request, groups=groups)
+
+    @staticmethod
+    def store(request: FlowRequest, delivery: Delivery) -> None:
+        flows = delivery.output(FlowOutput).flows
+        length = max(map(len, flows.values()), default=0)
+        is_in_bounds = (
+            request.measurements <= length - 1 <= (request.most_measurements or request.measurements)
+        )
+        lengths = {group: len(history) for group, history in flows.items()}
+        if not is_in_bounds or lengths != dict.fromkeys(request.groups, length):
+            raise RejectedResult("it holds other flows than the job asked for")
+        require_as_planned(
+            "u1" not in request.groups or request.invqel == delivery.ensemble.simulation.u1_invqel
+        )
+        times = [flow_time(request.step, request.every * n) for n in range(length)]
+        for group, history in flows.items():
+            flow = delivery.add_result(
+                models.Flow,
+                configuration_id=delivery.task.configuration_id,
+                gauge_group=group,
+                step=request.step,
+                every=request.every,
+                t_max=times[-1],
+            )
+            points = (
+                (
+                    flow,
+                    t,
+                    fmean(x.e_clover),
+                    fmean(x.e_plaquette),
+                    None if x.charge is None else math.fsum(x.charge),
+                    x,
+                )
+                for t, x in zip(times, history, strict=True)
+            )
+            delivery.add_rows(models.FlowPoint, "flow_id t e_clover e_plaquette charge slices", points)
+
+    @staticmethod
+    def settings_of_results(ensemble: models.Ensemble) -> Select[*tuple[Any, ...]]:
+        view = current_flow.c
+        query = select(view.id, view.step, view.every, view.t_max)
+        return query.where(view.configuration_id.in_(configurations_of(ensemble)))
+
+    @staticmethod
+    def options_of(settings: Row[Any], asked: Mapping[str, Any]) -> dict[str, Any]:
+        # Without --t-max, each flow went as far as it needed.
+        t_max = None if asked and asked["t_max"] is None else settings.t_max
+        return {"step": settings.step, "every": settings.every, "t_max": t_max}
+
+    @classmethod
+    def review(cls, session: Session, job: models.Job) -> list[str]:
+        return cls.of_job(job)._review(session, job)
+
+    def _review(self, session: Session, job: models.Job) -> list[str]:
         ensemble = session.get_one(models.Ensemble, job.ensemble_id)
         stored, simulation = StoredFlows(session, ensemble, self.step, self.every), ensemble.simulation
         done = set(
@@ -164,7 +237,8 @@ class FlowOptions:
     ) -> FlowRequest:
         least, most = self._bounds(simulation)
         su3, u1 = (
-            0 if self.again else stored.measurements(configuration_id, group) for group in get_args(Group)
+            0 if self.options.again else stored.measurements(configuration_id, group)
+            for group in get_args(Group)
         )
         groups: tuple[Group, ...] = ()
         measurements, limit = least, None
@@ -186,7 +260,7 @@ class FlowOptions:
         least = _measurements_to(self.t_max or _LEAST_TIME, interval)
         if self.t_max is not None or not simulation.groups.su3:
             return least, least
-        in_box = math.floor(round(box_limit(simulation.lattice) / interval, 9))
+        in_box = math.floor(round(_box_limit(simulation.lattice) / interval, 9))
         return least, max(least, min(in_box, _MAX_MEASUREMENTS))
 
     def _needed(self, simulation: models.Simulation, stored: StoredFlows) -> int:
@@ -215,65 +289,14 @@ class FlowOptions:
         ]
 
 
+def _box_limit(lattice: Lattice) -> float:
+    """The flow time at which the smoothing radius √(8t) is half the smallest extent."""
+    return (min(lattice.size) / 2) ** 2 / 8
+
+
 def _measurements_to(time: float, interval: float) -> int:
     """A flow goes on to the first measurement at or beyond the time."""
     return max(1, math.ceil(round(time / interval, 9)))
 
 
-def narrow(plain: Any, subject: Subject, keep: Keep) -> FlowRequest | None:
-    request = msgspec.convert(plain, FlowRequest)
-    flow = ("flow", subject.configuration_id, request.step, request.every)
-    extent: float = request.measurements
-    if request.most_measurements:
-        # Its end is not known yet. It covers flows up to the least time, and waits for any that may go further.
-        extent = _measurements_to(_LEAST_TIME, request.step * request.every) + 0.5
-    groups = tuple(group for group in request.groups if keep((*flow, group), extent))
-    # Without SU(3), the U(1) flow would not know where to end.
-    if not groups or (request.most_measurements and "su3" not in groups):
-        return None
-    return replace(request, groups=groups)
-
-
-def review(session: Session, job: models.Job) -> list[str]:
-    return FlowOptions(**with_selection(job.activity.parameters)).review(session, job)
-
-
-def store(delivery: Delivery) -> None:
-    request, flows = delivery.request(FlowRequest), delivery.output(FlowOutput).flows
-    length = max(map(len, flows.values()), default=0)
-    is_in_bounds = request.measurements <= length - 1 <= (request.most_measurements or request.measurements)
-    if not is_in_bounds or {g: len(history) for g, history in flows.items()} != dict.fromkeys(
-        request.groups, length
-    ):
-        raise RejectedResult("it holds other flows than the job asked for")
-    require_as_planned("u1" not in request.groups or request.invqel == delivery.ensemble.simulation.u1_invqel)
-    times = [flow_time(request.step, request.every * n) for n in range(length)]
-    for group, history in flows.items():
-        flow = delivery.add_result(
-            models.Flow,
-            configuration_id=delivery.task.configuration_id,
-            gauge_group=group,
-            step=request.step,
-            every=request.every,
-            t_max=times[-1],
-        )
-        points = (
-            (
-                flow,
-                t,
-                fmean(x.e_clover),
-                fmean(x.e_plaquette),
-                None if x.charge is None else math.fsum(x.charge),
-                x,
-            )
-            for t, x in zip(times, history, strict=True)
-        )
-        delivery.add_rows(models.FlowPoint, "flow_id t e_clover e_plaquette charge slices", points)
-
-
-KIND = Kind("flow", lambda given: FlowOptions(**with_selection(given)).work(), narrow, store, review=review)
-
-
-def box_limit(lattice: Lattice) -> float:
-    """The flow time at which the smoothing radius √(8t) is half the smallest extent."""
-    return (min(lattice.size) / 2) ** 2 / 8
+KIND = FlowKind

@@ -2,11 +2,10 @@
 
 import os
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self, get_args
+from typing import Self
 
 import msgspec
 from sqlalchemy import func, select
@@ -16,20 +15,8 @@ from cstardb.ensembles.definition import find_ensemble, find_replica, replica_na
 from cstardb.ensembles.registration import store_configuration
 from cstardb.ensembles.selection import MAX_NUMBER, current_cuts
 from cstardb.errors import CstardbError
-from cstardb.jobs import launch, tracking
-from cstardb.jobs.attempt import Launch, for_submission
-from cstardb.jobs.kind import (
-    Delivery,
-    Keep,
-    Kind,
-    Kinds,
-    PlannedTask,
-    RejectedResult,
-    Subject,
-    Work,
-    require_as_planned,
-    series_of,
-)
+from cstardb.jobs.kind import Delivery, Keep, Kind, PlannedTask, RejectedResult, Subject, require_as_planned
+from cstardb.jobs.needs import CONFIGURATIONS, IS_ACTIVE, TASKS, has_jobs, own_jobs, status_rows
 from cstardb.kinds.chains import (
     WITHOUT_FILE,
     Progress,
@@ -42,44 +29,64 @@ from cstardb.kinds.chains import (
     theory_of,
 )
 from cstardb.kinds.spectrum import store_ranges
-from cstardb.records.jobs import JobInfo
+from cstardb.options.jobs import NEW_CHAIN, Generate, Retry
 from cstardb.storage import models
-from cstardb.storage.database import Database
 from cstardb.storage.models import Configuration, Ensemble, Replica
-from cstardb.text.value_checks import COUNT, FROM_ZERO, POSITIVE, TEXT, WHOLE, Rule
 from cstardb.weights.rationals import coarse_rationals
-from cstardb_compute.schema.generate import Chain, Checkpoint, GenerateOutput, GenerateRequest, Integrator
+from cstardb_compute.schema.generate import Chain, Checkpoint, GenerateOutput, GenerateRequest
 from cstardb_compute.schema.job import FieldSource
 
+_FOLDER_NAME = "cstardb-configs"
+_MOST_CONFIGURATIONS = 100_000
 # Thermalisation has a checkpoint as often as the chain later saves, but within these bounds.
 _SHORTEST_STRETCH, _MOST_STRETCHES = 5, 1000
 
 
-@dataclass(frozen=True)
-class Generation:
-    chain: Chain
-    folders: Mapping[str, str]
-    """For the files of each replica."""
-    count: int
-    max_iterations: int
+class GenerateKind(Kind[GenerateRequest]):
+    """Each task is one stretch of a replica, from a checkpoint to the next."""
 
-    @property
-    def parameters(self) -> dict[str, Any]:
-        own = {"count": self.count, "max_iterations": self.max_iterations, "folders": dict(self.folders)}
-        return own | msgspec.structs.asdict(self.chain)
+    name = "generate"
+    request_type = GenerateRequest
+
+    def __init__(self, chain: Chain, folders: Mapping[str, str], count: int, max_iterations: int) -> None:
+        """`folders` are for the files of each replica."""
+        self.chain, self.folders, self.count, self.max_iterations = chain, folders, count, max_iterations
+        own = {"count": count, "max_iterations": max_iterations, "folders": dict(folders)}
+        self.parameters, self.seed = own | msgspec.structs.asdict(chain), chain.seed
 
     @classmethod
-    def of(cls, parameters: Mapping[str, Any]) -> Self:
-        chain = Chain(**{name: parameters[name] for name in Chain.__struct_fields__})
-        return cls(chain, parameters["folders"], parameters["count"], parameters["max_iterations"])
+    def asked(cls, session: Session, ensemble: Ensemble, options: Generate, work_root: Path) -> Self:
+        """Fills in what the replicas already have."""
+        theory_of(ensemble)
+        names, count = choose_replicas(session, ensemble, options.replica or options.replicas), options.count
+        given = {key: value for key in NEW_CHAIN if (value := getattr(options, key)) is not None}
+        given |= _start(session, ensemble, options)
+        chain = settle_chain(session, ensemble, names, given)
+        if count * len(names) > _MOST_CONFIGURATIONS or chain.thermalise + count * chain.every > MAX_NUMBER:
+            raise CstardbError(
+                f"that is too much: {_MOST_CONFIGURATIONS} configurations or 2³¹ trajectories at most"
+            )
+        if options.on == "folder":
+            folders = dict.fromkeys(names, os.fspath(options.out or _FOLDER_NAME))
+        else:
+            folders = {name: str(_folder(session, ensemble, name, options.out, work_root)) for name in names}
+        kind = cls(chain, folders, count, options.max_iterations)
+        starts = (cls.read(task.request).start for task in kind.plan(session, ensemble))
+        kind.inputs = {x.field.paths[0]: x.field.sha256 for x in starts if x and x.field}
+        return kind
+
+    @classmethod
+    def retried(cls, session: Session, job: models.Job, options: Retry) -> Self:
+        stored = job.activity.parameters
+        chain = Chain(**{name: stored[name] for name in Chain.__struct_fields__})
+        return cls(chain, stored["folders"], stored["count"], stored["max_iterations"])
 
     def plan(self, session: Session, ensemble: Ensemble) -> list[PlannedTask]:
         theory, tasks = theory_of(ensemble), []
         for replica, folder in self.folders.items():
             checkpoint = self._last_checkpoint(session, ensemble, replica)
-            for position, (end, number) in enumerate(
-                x for x in self._stretches() if x[0] > checkpoint.trajectory
-            ):
+            rest = (stretch for stretch in self._stretches() if stretch[0] > checkpoint.trajectory)
+            for position, (end, number) in enumerate(rest):
                 label = f"{replica}n{number}" if number else f"{replica}.thermalising.{end}"
                 start = None if position else self._with_current_paths(session, checkpoint)
                 request = GenerateRequest(
@@ -94,6 +101,64 @@ class Generation:
                 )
                 tasks.append(PlannedTask(label, None, request))
         return tasks
+
+    def warnings(self, session: Session, ensemble: Ensemble, planned: Sequence[PlannedTask]) -> list[str]:
+        return coarse_rationals(ensemble)
+
+    @staticmethod
+    def narrow(request: GenerateRequest, subject: Subject, keep: Keep) -> GenerateRequest | None:
+        """The stretches of a replica follow one another, so together they are a single piece."""
+        return request if keep(("generate", subject.ensemble.id, request.replica), 0) else None
+
+    @staticmethod
+    def store(request: GenerateRequest, delivery: Delivery) -> None:
+        session, activity_id = delivery.session, delivery.job.activity_id
+        output = delivery.output(GenerateOutput)
+        require_as_planned(request.theory == theory_of(delivery.ensemble))
+        replica = find_replica(session, delivery.ensemble.simulation_id, request.replica, activity_id)
+        start = _start_of(request, output, progress_of(session, delivery.ensemble, replica.name))
+        path, end = str(Path(delivery.job.folder, request.path)), request.last_trajectory
+        origin = {"replica_id": replica.id, "activity_id": activity_id}
+        history = [models.Trajectory(**origin, **msgspec.structs.asdict(record)) for record in output.history]
+        checkpoint = Checkpoint(end, FieldSource(output.field.sha256, (path,)), output.tuning)
+        history[-1].checkpoint = Progress(request.chain, checkpoint).as_column()
+        session.add_all(history)
+        if request.configuration:
+            stored = store_configuration(
+                session, replica, request.configuration, output.field, activity_id, end
+            )
+            session.add(models.Location(configuration_id=stored.id, path=path, activity_id=activity_id))
+            store_ranges(
+                delivery, stored.field_id, [(q.dirac, q.kappa) for q in request.theory.quarks], output.spectra
+            )
+            if replica.name not in current_cuts(session, replica.simulation_id):
+                session.add(models.ThermalisationCut(**origin, first_number=1))
+        session.flush()
+        if start.field and 0 < start.trajectory <= request.chain.thermalise:
+            _remove_checkpoint(Path(start.field.paths[0]), f"{replica.name}.thermalising.{start.trajectory}")
+
+    @staticmethod
+    def outputs(session: Session, job: models.Job) -> list[str]:
+        # A requeued job may have finished a task in which it was killed before.
+        return [
+            request["path"]
+            for request in session.scalars(select(models.Task.request).filter_by(job_id=job.id))
+        ]
+
+    @classmethod
+    def status_rows(cls) -> str:
+        """No configuration lacks this work. What is running or has failed counts in tasks."""
+        jobs = own_jobs(cls.name)
+        tasks = f"SELECT COUNT(*) FROM {TASKS} WHERE {jobs} AND {IS_ACTIVE} AND t.state"
+        made = f"{CONFIGURATIONS} AND c.activity_id IN (SELECT activity_id FROM job j WHERE {jobs})"
+        counts = f"""
+            SELECT DISTINCT e.id, e.name, 'generate' AS work, (SELECT COUNT(*) FROM {made}) AS done,
+                ({tasks} = 'pending') AS running, ({tasks} = 'failed') AS failed, CAST(NULL AS INTEGER) AS total
+            FROM ensemble e WHERE NOT e.removed AND {has_jobs(cls.name)}"""
+        return status_rows(counts, cls.name)
+
+    def missing(self, session: Session, ensemble: Ensemble) -> dict[int, int | None]:
+        return {}
 
     def _stretches(self) -> Iterator[tuple[int, int | None]]:
         """The last trajectory of each, and the number of the configuration there."""
@@ -135,12 +200,6 @@ class Generation:
         )
 
 
-def files_read(tasks: Sequence[PlannedTask]) -> dict[str, str]:
-    """The checksum of each field that the tasks start from."""
-    starts = (task.request.start for task in tasks if isinstance(task.request, GenerateRequest))
-    return {start.field.paths[0]: start.field.sha256 for start in starts if start and start.field}
-
-
 def _not_ours(replica: str, reason: str) -> CstardbError:
     return CstardbError(
         f"replica {replica} {reason}, so it cannot be continued; begin another from one of its fields with "
@@ -148,84 +207,20 @@ def _not_ours(replica: str, reason: str) -> CstardbError:
     )
 
 
-_FOLDER_NAME = "cstardb-configs"
-_MOST_CONFIGURATIONS = 100_000
-
-_SETTINGS: dict[str, Rule[Any]] = {
-    "seed": WHOLE,
-    "start": TEXT,
-    "thermalise": FROM_ZERO,
-    "every": COUNT,
-    "length": POSITIVE.where("a positive number up to 100", lambda x: x <= 100),
-    "integrator": TEXT.where("omf2 or omf4", lambda name: name in get_args(Integrator)),
-    "steps": COUNT,
-}
-
-
-def generate(
-    database: Database,
-    kinds: Kinds,
-    name: str,
-    *,
-    count: int,
-    replicas: int | str | Iterable[str] | None,
-    start_ensemble: str | None,
-    out: str | os.PathLike[str] | None,
-    max_iterations: int,
-    **options: Any,
-) -> JobInfo | None:
-    """`options` are the settings of a chain, None where not given, and the arguments of `Launch`."""
-    given = {
-        key: rule.check(key, x) for key, rule in _SETTINGS.items() if (x := options.pop(key)) is not None
-    }
-    count, max_iterations = COUNT.check("count", count), COUNT.check("the iteration limit", max_iterations)
-    how = Launch(**options, seed=given.get("seed", 0))
-    work_root = how.work_root(database, for_submission(how.on, how.site).site)
-    if not how.dry_run:
-        tracking.sync_active(database, kinds)
-    with database.read() as session:
-        ensemble = find_ensemble(session, name)
-        theory_of(ensemble)
-        names = choose_replicas(session, ensemble, replicas)
-        chain = settle_chain(
-            session, ensemble, names, given | _start(session, ensemble, given, start_ensemble)
-        )
-        if count * len(names) > _MOST_CONFIGURATIONS or chain.thermalise + count * chain.every > MAX_NUMBER:
-            raise CstardbError(
-                f"that is too much: {_MOST_CONFIGURATIONS} configurations or 2³¹ trajectories at most"
-            )
-        if how.on == "folder":
-            folders = dict.fromkeys(names, os.fspath(out or _FOLDER_NAME))
-        else:
-            folders = {replica: str(_folder(session, ensemble, replica, out, work_root)) for replica in names}
-        generation = Generation(chain, folders, count, max_iterations)
-        inputs = files_read(generation.plan(session, ensemble))
-    how.seed = chain.seed
-    work = Work(
-        "generate",
-        generation.parameters,
-        generation.plan,
-        inputs,
-        lambda _, ensemble: coarse_rationals(ensemble),
-    )
-    return launch.run(database, kinds, name, work, how)
-
-
-def _start(
-    session: Session, ensemble: models.Ensemble, given: Mapping[str, Any], owner: str | None
-) -> dict[str, str]:
+def _start(session: Session, ensemble: Ensemble, options: Generate) -> dict[str, str]:
     """A configuration is known by its checksum, whatever it is called."""
-    if given.get("start", "unit") in WITHOUT_FILE:
+    owner = options.start_ensemble
+    if options.start is None or options.start in WITHOUT_FILE:
         if owner is not None:
             raise CstardbError("--start-ensemble needs one of its configurations as --start, such as r1n20")
         return {}
     source = ensemble if owner is None else find_ensemble(session, owner)
-    return {"start": checksum_of_start(session, ensemble, source, given["start"])}
+    return {"start": checksum_of_start(session, ensemble, source, options.start)}
 
 
 def _folder(
     session: Session,
-    ensemble: models.Ensemble,
+    ensemble: Ensemble,
     replica: str,
     out: str | os.PathLike[str] | None,
     work_root: Path,
@@ -241,40 +236,6 @@ def _folder(
     root = work_root.parent if work_root.name == "cstardb-jobs" else work_root
     uuid = session.get_one(models.Activity, ensemble.activity_id).uuid
     return root / _FOLDER_NAME / re.sub(r"[^\w+-]", "_", f"{ensemble.name[:40]}-{uuid[:8]}", flags=re.ASCII)
-
-
-def work(parameters: Mapping[str, Any]) -> Work:
-    return Work("generate", parameters, Generation.of(parameters).plan)
-
-
-def narrow(plain: Any, subject: Subject, keep: Keep) -> object | None:
-    """The stretches of a replica follow one another, so together they are a single piece."""
-    return plain if keep(("generate", subject.ensemble.id, series_of(plain)), 0) else None
-
-
-def store(delivery: Delivery) -> None:
-    session, activity_id = delivery.session, delivery.job.activity_id
-    request, output = delivery.request(GenerateRequest), delivery.output(GenerateOutput)
-    require_as_planned(request.theory == theory_of(delivery.ensemble))
-    replica = find_replica(session, delivery.ensemble.simulation_id, request.replica, activity_id)
-    start = _start_of(request, output, progress_of(session, delivery.ensemble, replica.name))
-    path, end = str(Path(delivery.job.folder, request.path)), request.last_trajectory
-    origin = {"replica_id": replica.id, "activity_id": activity_id}
-    history = [models.Trajectory(**origin, **msgspec.structs.asdict(record)) for record in output.history]
-    checkpoint = Checkpoint(end, FieldSource(output.field.sha256, (path,)), output.tuning)
-    history[-1].checkpoint = Progress(request.chain, checkpoint).as_column()
-    session.add_all(history)
-    if request.configuration:
-        stored = store_configuration(session, replica, request.configuration, output.field, activity_id, end)
-        session.add(models.Location(configuration_id=stored.id, path=path, activity_id=activity_id))
-        store_ranges(
-            delivery, stored.field_id, [(q.dirac, q.kappa) for q in request.theory.quarks], output.spectra
-        )
-        if replica.name not in current_cuts(session, replica.simulation_id):
-            session.add(models.ThermalisationCut(**origin, first_number=1))
-    session.flush()
-    if start.field and 0 < start.trajectory <= request.chain.thermalise:
-        _remove_checkpoint(Path(start.field.paths[0]), f"{replica.name}.thermalising.{start.trajectory}")
 
 
 def _start_of(request: GenerateRequest, output: GenerateOutput, before: Progress | None) -> Checkpoint:
@@ -300,4 +261,4 @@ def _remove_checkpoint(file: Path, expected_name: str) -> None:
             file.unlink()
 
 
-KIND = Kind("generate", work, narrow, store, outputs=lambda plain: [plain["path"]])
+KIND = GenerateKind

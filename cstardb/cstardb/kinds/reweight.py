@@ -1,34 +1,41 @@
 """`run reweight`: which factors and sources are still to be computed, and how they are stored."""
 
+from __future__ import annotations
+
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from typing import Any, cast, get_args
 
-import msgspec
 from msgspec.structs import replace
-from sqlalchemy import select
+from sqlalchemy import Select, select
 from sqlalchemy.orm import Session
 
 from cstardb.ensembles.definition import function_of, independent_copies
-from cstardb.ensembles.selection import Selected
+from cstardb.ensembles.selection import Selected, configurations_of
 from cstardb.errors import CstardbError
 from cstardb.jobs.kind import (
     Delivery,
     Intake,
     Keep,
-    Kind,
     PlannedTask,
     RejectedResult,
     Share,
     Subject,
-    Work,
     require_as_planned,
 )
-from cstardb.kinds import sign
-from cstardb.kinds.options import JobOptions, require_supported_operator, with_selection
+from cstardb.jobs.needs import (
+    CONFIGURATIONS,
+    OF_CONFIGURATION,
+    Needs,
+    has_jobs,
+    has_weights,
+    own_jobs,
+)
+from cstardb.kinds.measurement import MeasurementKind, require_supported_operator
+from cstardb.kinds.sign import COMPOSES_WEIGHTS, SignKind, sign_requests, store_signs
+from cstardb.options.jobs import MAX_STEPS, Reweight, Sign
 from cstardb.storage import models
-from cstardb.text.value_checks import COUNT
+from cstardb.storage.models.views import current_factor
 from cstardb.weights.composition import CurrentFactor, current_factors
 from cstardb.weights.rationals import coarse_rationals
 from cstardb.weights.source_estimates import combine
@@ -42,9 +49,6 @@ from cstardb_compute.schema.reweight import (
     ReweightRequest,
 )
 
-MAX_STEPS = 1000
-_STEPS = COUNT.where(f"a whole number from 1 to {MAX_STEPS}", lambda n: n <= MAX_STEPS)
-
 # |Q̂| moves about twice as fast as the mass.
 _SPEED_OF_Q_HAT = 2.5
 # While ‖M − 1‖ stays below this, the estimates have a finite fourth moment, so their error can be trusted.
@@ -53,19 +57,27 @@ _LARGEST_DEVIATION = 0.13
 _VARIANCE_DENSITY = 0.005
 _LARGEST_VARIANCE = 0.1
 
+# An imported weight has the factors that a target inherits.
+_TERMS = f"""SELECT k.id AS piece FROM ensemble_term t JOIN weight_term k ON k.id = t.term_id
+    WHERE t.ensemble_id = e.id AND (NOT {has_weights("COALESCE(e.parent_id, e.id)")} OR NOT k.inherited)"""
+# Twisted-mass factors can only be imported.
+_IS_COMPUTABLE = f"""EXISTS (
+    SELECT 1 FROM ensemble_flavour ef JOIN weight_term k ON k.flavour_id = ef.flavour_id, {CONFIGURATIONS}
+        AND ef.ensemble_id = e.id AND NOT k.removed AND k.name IN {get_args(FactorKind)}
+        AND NOT EXISTS (SELECT 1 FROM factor x WHERE x.term_id = k.id AND {OF_CONFIGURATION}))"""
 
-@dataclass
-class ReweightOptions(JobOptions):
-    sources: int
-    steps: int | None
 
-    def work(self) -> Work:
-        self.sources = COUNT.check("the number of sources", self.sources)
-        self.steps = None if self.steps is None else _STEPS.check("the number of steps", self.steps)
-        parameters = {"sources": self.sources, "steps": self.steps} | self.parameters
-        return Work(
-            "reweight", parameters, self.plan, warnings=lambda _, ensemble: coarse_rationals(ensemble)
-        )
+class ReweightKind(MeasurementKind[Reweight, ReweightRequest]):
+    name = "reweight"
+    request_type = ReweightRequest
+    is_optional = False
+    needs = Needs(
+        wants=_TERMS,
+        has=f"SELECT x.term_id AS piece FROM factor x WHERE {OF_CONFIGURATION}",
+        jobs=own_jobs("reweight"),
+        concerns=f"{COMPOSES_WEIGHTS} AND EXISTS ({_TERMS}) OR {has_jobs('reweight')}",
+        is_computable=_IS_COMPUTABLE,
+    )
 
     def plan(self, session: Session, ensemble: models.Ensemble) -> list[PlannedTask]:
         require_supported_operator(ensemble)
@@ -77,35 +89,113 @@ class ReweightOptions(JobOptions):
             )
         # Flavours of one operator stand together, so that the job builds it once.
         terms.sort(key=lambda term: term.flavour.operator_id)
-        known = {term: {} if self.again else current_factors(session, ensemble, term) for term in terms}
-        signs = sign.SignOptions(self.selection, self.max_iterations, again=False, method="fast").requests(
-            session, ensemble
-        )
+        known = {
+            term: {} if self.options.again else current_factors(session, ensemble, term) for term in terms
+        }
+        chosen, limit = self.selection.apply(session, ensemble), self.options.max_iterations
+        signs = sign_requests(session, ensemble, chosen, Sign(ensemble.name, max_iterations=limit))
         lattice, tasks = ensemble.simulation.lattice, []
-        for configuration in self.selection.apply(session, ensemble):
+        for configuration in chosen:
             missing = (
                 self._request(lattice, t, configuration, known[t].get(configuration.configuration_id))
                 for t in terms
             )
-            request = ReweightRequest(
-                self.max_iterations, tuple(filter(None, missing)), signs.get(configuration)
-            )
+            request = ReweightRequest(limit, tuple(filter(None, missing)), signs.get(configuration))
             if request.factors or request.signs:
-                tasks.append(PlannedTask(configuration.label, configuration, request))
+                tasks.append(PlannedTask.on(configuration, request))
         return tasks
+
+    def warnings(
+        self, session: Session, ensemble: models.Ensemble, planned: Sequence[PlannedTask]
+    ) -> list[str]:
+        return coarse_rationals(ensemble)
+
+    @staticmethod
+    def narrow(request: ReweightRequest, subject: Subject, keep: Keep) -> ReweightRequest | None:
+        # Whatever the number of sources: further ones must wait for those that they add to.
+        factors = tuple(
+            factor
+            for factor in request.factors
+            if keep(("factor", subject.configuration_id, subject.flavour_id(factor.flavour), factor.kind), 0)
+        )
+        signs = SignKind.narrow(request.signs, subject, keep) if request.signs else None
+        return replace(request, factors=factors, signs=signs) if factors or signs else None
+
+    @staticmethod
+    def shares(request: ReweightRequest) -> Iterator[Share]:
+        yield from SignKind.shares(request.signs) if request.signs else ()
+        for factor in request.factors:
+            sources, poles = len(range(*factor.sources)), len(factor.simulated.rational.shifts)
+            if factor.kind == "mass":
+                yield Share(factor.part, factor.copies * poles, sources, factor.steps)
+            elif factor.kind == "rat":
+                yield Share(factor.part, factor.copies, sources)
+            else:
+                yield Share(factor.part, 1)
+
+    @staticmethod
+    def store(request: ReweightRequest, delivery: Delivery) -> None:
+        output = delivery.output(ReweightOutput)
+        if len(output.factors) != len(request.factors) or (output.signs is None) != (request.signs is None):
+            raise RejectedResult("it holds other factors than the job asked for")
+        if request.signs and output.signs:
+            store_signs(delivery, request.signs, output.signs)
+        terms = delivery.intake.once(_terms)
+        for asked, estimates in zip(request.factors, output.factors, strict=True):
+            is_exact = asked.kind == "eo"
+            term_id, *now = terms.get((asked.flavour, asked.kind), (None,))
+            require_as_planned(now == [asked.multiplicity, asked.dirac, asked.simulated, asked.target])
+            if {len(values) for values in estimates.values()} != {
+                1 if is_exact else len(range(*asked.sources))
+            }:
+                raise RejectedResult(
+                    f"the factor {asked.kind} of {asked.flavour} has other sources than the job asked for"
+                )
+            if asked.extends is not None:
+                estimates = _joined(
+                    delivery.intake.once(_extended_estimates).get(asked.extends) or {}, estimates
+                )
+            ln_w, error = combine(estimates)
+            delivery.add_result(
+                models.Factor,
+                builds_on=asked.extends,
+                configuration_id=delivery.task.configuration_id,
+                term_id=term_id,
+                kind=asked.kind,
+                ln_w=ln_w,
+                ln_w_error=0.0 if is_exact else error,
+                sources=None if is_exact else asked.sources[1],
+                steps=asked.steps if asked.kind == "mass" else None,
+                estimates=None if is_exact else estimates,
+            )
+
+    @staticmethod
+    def settings_of_results(ensemble: models.Ensemble) -> Select[*tuple[Any, ...]]:
+        # A target shares the factor `rat` with its parent, but its own factors say more.
+        flavours = [f for f in ensemble.flavours if f.simulated_id] or ensemble.flavours
+        view, terms = current_factor.c, [term.id for flavour in flavours for term in flavour.terms]
+        return select(view.id, view.sources).where(
+            view.configuration_id.in_(configurations_of(ensemble)),
+            view.term_id.in_(terms),
+            view.sources.is_not(None),
+        )
 
     def _request(
         self, lattice: Lattice, term: models.WeightTerm, configuration: Selected, known: CurrentFactor | None
     ) -> FactorRequest | None:
         # Exact and imported factors have no sources to add to.
-        if known and (known.sources is None or known.kind != term.name or known.sources >= self.sources):
+        if known and (
+            known.sources is None or known.kind != term.name or known.sources >= self.options.sources
+        ):
             return None
         flavour = term.flavour
         simulated, target = _quarks(flavour)
         steps = 1
         if term.name == "mass":
-            steps = (known and known.steps) or self.steps or automatic_steps(lattice, simulated, target)
-            if self.steps not in (None, steps):
+            steps = (
+                (known and known.steps) or self.options.steps or automatic_steps(lattice, simulated, target)
+            )
+            if self.options.steps not in (None, steps):
                 raise CstardbError(
                     f"the factor mass of {flavour.name} on {configuration.label} has {steps} steps, and further "
                     "sources need the same; leave out --steps, or start afresh with --again"
@@ -119,7 +209,7 @@ class ReweightOptions(JobOptions):
             simulated=simulated,
             target=target,
             steps=steps,
-            sources=(known.sources or 0 if known else 0, self.sources),
+            sources=(known.sources or 0 if known else 0, self.options.sources),
             extends=known.id if known else None,
         )
 
@@ -148,50 +238,6 @@ def automatic_steps(lattice: Lattice, simulated: Quark, target: Quark) -> int:
     return steps
 
 
-def narrow(plain: Any, subject: Subject, keep: Keep) -> ReweightRequest | None:
-    request = msgspec.convert(plain, ReweightRequest)
-    # Whatever the number of sources: further ones must wait for those that they add to.
-    factors = tuple(
-        factor
-        for factor in request.factors
-        if keep(("factor", subject.configuration_id, subject.flavour_id(factor.flavour), factor.kind), 0)
-    )
-    signs = sign.narrow(plain["signs"], subject, keep) if request.signs else None
-    return replace(request, factors=factors, signs=signs) if factors or signs else None
-
-
-def store(delivery: Delivery) -> None:
-    request, output = delivery.request(ReweightRequest), delivery.output(ReweightOutput)
-    if len(output.factors) != len(request.factors) or (output.signs is None) != (request.signs is None):
-        raise RejectedResult("it holds other factors than the job asked for")
-    if request.signs and output.signs:
-        sign.store_signs(delivery, request.signs, output.signs)
-    terms = delivery.intake.once(_terms)
-    for asked, estimates in zip(request.factors, output.factors, strict=True):
-        is_exact = asked.kind == "eo"
-        term_id, *now = terms.get((asked.flavour, asked.kind), (None,))
-        require_as_planned(now == [asked.multiplicity, asked.dirac, asked.simulated, asked.target])
-        if {len(values) for values in estimates.values()} != {1 if is_exact else len(range(*asked.sources))}:
-            raise RejectedResult(
-                f"the factor {asked.kind} of {asked.flavour} has other sources than the job asked for"
-            )
-        if asked.extends is not None:
-            estimates = _joined(delivery.intake.once(_extended_estimates).get(asked.extends) or {}, estimates)
-        ln_w, error = combine(estimates)
-        delivery.add_result(
-            models.Factor,
-            builds_on=asked.extends,
-            configuration_id=delivery.task.configuration_id,
-            term_id=term_id,
-            kind=asked.kind,
-            ln_w=ln_w,
-            ln_w_error=0.0 if is_exact else error,
-            sources=None if is_exact else asked.sources[1],
-            steps=asked.steps if asked.kind == "mass" else None,
-            estimates=None if is_exact else estimates,
-        )
-
-
 def _terms(intake: Intake) -> dict[tuple[str, str], tuple[object, ...]]:
     """The id of each, and what its factor depends on."""
     return {
@@ -214,19 +260,4 @@ def _joined(earlier: Estimates, further: Estimates) -> Estimates:
     return {part: [*earlier[part], *further[part]] for part in earlier}
 
 
-def shares(plain: Any) -> Iterator[Share]:
-    request = msgspec.convert(plain, ReweightRequest)
-    yield from sign.shares(plain["signs"]) if request.signs else ()
-    for factor in request.factors:
-        sources, poles = len(range(*factor.sources)), len(factor.simulated.rational.shifts)
-        if factor.kind == "mass":
-            yield Share(factor.part, factor.copies * poles, sources, factor.steps)
-        else:
-            yield (
-                Share(factor.part, factor.copies, sources) if factor.kind == "rat" else Share(factor.part, 1)
-            )
-
-
-KIND = Kind(
-    "reweight", lambda given: ReweightOptions(**with_selection(given)).work(), narrow, store, shares=shares
-)
+KIND = ReweightKind

@@ -1,58 +1,91 @@
 """`run sign`: which signs are still to be found, and how they are stored."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any, get_args
+from collections.abc import Iterator, Sequence
 
-import msgspec
 from msgspec.structs import asdict, replace
 from sqlalchemy.orm import Session
 
 from cstardb.ensembles.selection import Selected
-from cstardb.errors import CstardbError
-from cstardb.jobs.kind import Delivery, Keep, Kind, PlannedTask, RejectedResult, Share, Subject, Work
-from cstardb.kinds.options import JobOptions, kept_quarks, with_selection
+from cstardb.jobs.kind import Delivery, Keep, PlannedTask, RejectedResult, Share, Subject
+from cstardb.jobs.needs import (
+    FLAVOURS,
+    OF_QUARK,
+    Needs,
+    has_jobs,
+    has_weights,
+    own_jobs,
+)
+from cstardb.kinds.measurement import MeasurementKind, by_field, kept_quarks, require_supported_operator
+from cstardb.options.jobs import Sign
 from cstardb.storage import models
 from cstardb.storage.bulk_rows import NewResult
 from cstardb.weights.composition import current_signs
 from cstardb.weights.scans import load_scan, reusable_scans
 from cstardb_compute.schema.certificate import certified_sign
 from cstardb_compute.schema.physics import bare_mass
-from cstardb_compute.schema.sign import KnownScan, Method, Scan, ScanResult, SignOutput, SignRequest
+from cstardb_compute.schema.sign import KnownScan, Scan, ScanResult, SignOutput, SignRequest
+
+_ODD = f"{FLAVOURS} AND f.multiplicity % 2 = 1"
+_SIGNED = f"{FLAVOURS} AND (f.multiplicity % 2 = 1 OR NOT EXISTS (SELECT 1 FROM {_ODD}))"
+_NEWEST = f"(SELECT x.sign FROM sign x WHERE {OF_QUARK} ORDER BY x.id DESC LIMIT 1)"
+_UNDETERMINED = f"""
+    SELECT c.id AS configuration_id FROM sign x CROSS JOIN configuration c CROSS JOIN replica r
+    WHERE x.sign IS NULL AND c.field_id = x.field_id AND r.id = c.replica_id AND r.simulation_id = e.simulation_id
+        AND EXISTS (SELECT 1 FROM {FLAVOURS} AND {OF_QUARK})"""
+_HAS_MODULI = "EXISTS (SELECT 1 FROM current_whole_weight w WHERE w.ensemble_id = e.id AND w.sign IS NULL)"
+
+COMPOSES_WEIGHTS = f"""(NOT {has_weights("e.id")} OR EXISTS (SELECT 1 FROM ensemble target
+    WHERE target.parent_id = e.id AND NOT target.removed AND NOT {has_weights("target.id")}))"""
+"""Whether e, or a target of it, has no imported weights of its own."""
 
 
-@dataclass
-class SignOptions(JobOptions):
-    method: Method
-
-    def work(self) -> Work:
-        if self.method not in get_args(Method):
-            raise CstardbError(f"the method must be fast or paper, not {self.method!r}")
-        return Work("sign", {"method": self.method} | self.parameters, self.plan)
+class SignKind(MeasurementKind[Sign, SignRequest]):
+    name = "sign"
+    request_type = SignRequest
+    is_optional = False
+    needs = Needs(
+        wants=f"SELECT f.id AS piece FROM {_SIGNED}",
+        has=f"SELECT f.id AS piece FROM {_SIGNED} AND {_NEWEST} IS NOT NULL",
+        jobs=own_jobs("sign", "reweight"),
+        concerns=f"EXISTS (SELECT 1 FROM {_ODD}) AND ({COMPOSES_WEIGHTS} OR {_HAS_MODULI}) OR {has_jobs('sign')}",
+        inconclusive=_UNDETERMINED,
+    )
 
     def plan(self, session: Session, ensemble: models.Ensemble) -> list[PlannedTask]:
-        return [PlannedTask(c.label, c, request) for c, request in self.requests(session, ensemble).items()]
+        require_supported_operator(ensemble)
+        chosen = self.selection.apply(session, ensemble)
+        return [
+            PlannedTask.on(*task) for task in sign_requests(session, ensemble, chosen, self.options).items()
+        ]
 
-    def requests(self, session: Session, ensemble: models.Ensemble) -> dict[Selected, SignRequest]:
-        scans = reusable_scans(session, ensemble) if self.method == "fast" and not self.again else {}
-        requests = {}
-        for configuration, quarks in self.missing_quarks(session, ensemble, current_signs).items():
-            found = [(scans.get((configuration.field_id, group.dirac)), group.dirac) for group in quarks]
-            known = tuple(
-                KnownScan(scan_id, dirac, load_scan(session, scan_id)) for scan_id, dirac in found if scan_id
-            )
-            requests[configuration] = SignRequest(self.method, self.max_iterations, quarks, known)
-        return requests
+    @staticmethod
+    def narrow(request: SignRequest, subject: Subject, keep: Keep) -> SignRequest | None:
+        quarks = kept_quarks("sign", request.quarks, subject, keep)
+        return replace(request, quarks=quarks) if quarks else None
+
+    @staticmethod
+    def shares(request: SignRequest) -> Iterator[Share]:
+        for quarks in request.quarks:
+            yield Share(request.part(quarks), 1 if request.method == "fast" else len(quarks.kappas))
+
+    @staticmethod
+    def store(request: SignRequest, delivery: Delivery) -> None:
+        store_signs(delivery, request, delivery.output(SignOutput))
 
 
-def narrow(plain: Any, subject: Subject, keep: Keep) -> SignRequest | None:
-    request = msgspec.convert(plain, SignRequest)
-    quarks = kept_quarks("sign", request.quarks, subject, keep)
-    return replace(request, quarks=quarks) if quarks else None
-
-
-def store(delivery: Delivery) -> None:
-    store_signs(delivery, delivery.request(SignRequest), delivery.output(SignOutput))
+def sign_requests(
+    session: Session, ensemble: models.Ensemble, chosen: Sequence[Selected], options: Sign
+) -> dict[Selected, SignRequest]:
+    """For all flavours, whatever their multiplicity. An undetermined sign is tried again only on request."""
+    tried = {f: {} if options.again else current_signs(session, ensemble, f) for f in ensemble.flavours}
+    lacking = {c: [flavour for flavour, fields in tried.items() if c.field_id not in fields] for c in chosen}
+    scans = reusable_scans(session, ensemble) if options.method == "fast" and not options.again else {}
+    requests = {}
+    for configuration, quarks in by_field(lacking).items():
+        found = [(scans.get((configuration.field_id, group.dirac)), group.dirac) for group in quarks]
+        known = tuple(KnownScan(key, dirac, load_scan(session, key)) for key, dirac in found if key)
+        requests[configuration] = SignRequest(options.method, options.max_iterations, quarks, known)
+    return requests
 
 
 def store_signs(delivery: Delivery, request: SignRequest, output: SignOutput) -> None:
@@ -90,10 +123,4 @@ def _check_certificate(result: ScanResult) -> None:
             raise RejectedResult(f"the certificate does not prove the sign at kappa = {sign.kappa}")
 
 
-def shares(plain: Any) -> Iterator[Share]:
-    request = msgspec.convert(plain, SignRequest)
-    for quarks in request.quarks:
-        yield Share(request.part(quarks), 1 if request.method == "fast" else len(quarks.kappas))
-
-
-KIND = Kind("sign", lambda given: SignOptions(**with_selection(given)).work(), narrow, store, shares=shares)
+KIND = SignKind

@@ -1,42 +1,64 @@
 """`run spectrum`: which spectral ranges are still to be found, and how they are stored."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
-import msgspec
 from msgspec.structs import replace
 from sqlalchemy.orm import Session
 
-from cstardb.jobs.kind import Delivery, Keep, Kind, PlannedTask, RejectedResult, Share, Subject, Work
-from cstardb.kinds.options import JobOptions, kept_quarks, with_selection
+from cstardb.jobs.kind import Delivery, Keep, PlannedTask, RejectedResult, Share, Subject
+from cstardb.jobs.needs import (
+    FLAVOURS,
+    OF_QUARK,
+    Needs,
+    has_a_row,
+    own_jobs,
+)
+from cstardb.kinds.measurement import MeasurementKind, by_field, kept_quarks, require_supported_operator
+from cstardb.options.jobs import Spectrum
 from cstardb.storage import models
-from cstardb.weights.rationals import current_spectra
 from cstardb_compute.schema.physics import DiracParameters
 from cstardb_compute.schema.spectrum import PART, SpectrumOutput, SpectrumRequest
 
 
-class SpectrumOptions(JobOptions):
-    def work(self) -> Work:
-        return Work("spectrum", self.parameters, self.plan)
+class SpectrumKind(MeasurementKind[Spectrum, SpectrumRequest]):
+    name = "spectrum"
+    request_type = SpectrumRequest
+    needs = Needs(
+        wants=f"SELECT f.id AS piece FROM {FLAVOURS}",
+        has=f"SELECT f.id AS piece FROM {FLAVOURS} AND EXISTS (SELECT 1 FROM spectrum x WHERE {OF_QUARK})",
+        has_any=has_a_row("spectrum WHERE field_id = c.field_id"),
+        jobs=own_jobs("spectrum"),
+    )
 
     def plan(self, session: Session, ensemble: models.Ensemble) -> list[PlannedTask]:
-        missing = self.missing_quarks(session, ensemble, current_spectra).items()
+        require_supported_operator(ensemble)
+        options, pieces = self.options, self.needs.lacking(session, ensemble)
+        lacking = {
+            c: [
+                f
+                for f in ensemble.flavours
+                if options.again or str(f.id) in pieces.get(c.configuration_id, ())
+            ]
+            for c in self.selection.apply(session, ensemble)
+        }
         return [
-            PlannedTask(c.label, c, SpectrumRequest(self.max_iterations, quarks)) for c, quarks in missing
+            PlannedTask.on(c, SpectrumRequest(options.max_iterations, x))
+            for c, x in by_field(lacking).items()
         ]
 
+    @staticmethod
+    def narrow(request: SpectrumRequest, subject: Subject, keep: Keep) -> SpectrumRequest | None:
+        quarks = kept_quarks("spectrum", request.quarks, subject, keep)
+        return replace(request, quarks=quarks) if quarks else None
 
-def narrow(plain: Any, subject: Subject, keep: Keep) -> SpectrumRequest | None:
-    request = msgspec.convert(plain, SpectrumRequest)
-    quarks = kept_quarks("spectrum", request.quarks, subject, keep)
-    return replace(request, quarks=quarks) if quarks else None
+    @staticmethod
+    def shares(request: SpectrumRequest) -> Iterator[Share]:
+        yield Share(PART, sum(len(quarks.kappas) for quarks in request.quarks))
 
-
-def store(delivery: Delivery) -> None:
-    asked = [
-        (group.dirac, kappa) for group in delivery.request(SpectrumRequest).quarks for kappa in group.kappas
-    ]
-    store_ranges(delivery, delivery.field_id, asked, delivery.output(SpectrumOutput).ranges)
+    @staticmethod
+    def store(request: SpectrumRequest, delivery: Delivery) -> None:
+        asked = [(group.dirac, kappa) for group in request.quarks for kappa in group.kappas]
+        store_ranges(delivery, delivery.field_id, asked, delivery.output(SpectrumOutput).ranges)
 
 
 def store_ranges(
@@ -53,10 +75,4 @@ def store_ranges(
         delivery.add_result(models.Spectrum, kappa=kappa, qhat_min=low, qhat_max=high, **owner)
 
 
-def shares(plain: Any) -> Iterator[Share]:
-    yield Share(PART, sum(len(quarks.kappas) for quarks in msgspec.convert(plain, SpectrumRequest).quarks))
-
-
-KIND = Kind(
-    "spectrum", lambda given: SpectrumOptions(**with_selection(given)).work(), narrow, store, shares=shares
-)
+KIND = SpectrumKind

@@ -5,7 +5,7 @@ The docstring of a kind is the help of its command and of its method.
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 from cstardb.errors import CstardbError
 from cstardb.options.common import (
@@ -20,14 +20,33 @@ from cstardb.options.common import (
     Selecting,
 )
 from cstardb.options.declaration import Must, Options, Usage
-from cstardb.text.value_checks import COUNT, POSITIVE, WHOLE
+from cstardb.text.value_checks import COUNT, FROM_ZERO, INTEGER, POSITIVE, TEXT, WHOLE
 
 Backend = Literal["local", "slurm", "folder"]
 Solver = Literal["auto", "cg", "multigrid"]
 SourceTime = int | Literal["random"]
 
+MAX_STEPS = 1000
+"""Of a mass shift."""
+
+NEW_CHAIN: dict[str, Any] = {
+    "seed": 0,
+    "start": "unit",
+    "thermalise": 100,
+    "every": 10,
+    "length": 1.0,
+    "integrator": "omf4",
+    "steps": None,
+}
+"""The settings of a new replica. One that exists keeps its own."""
+
 _SEED = Must(WHOLE.where("a whole number from 0 to 2^63 - 1", lambda n: 0 <= n < 2**63), "the seed")
 _SOURCES = Must(COUNT, "the number of sources")
+# The fastest mode decays at the rate 16, and RK3 is unstable once rate·step exceeds 2.5.
+_FLOW_STEP = Must(
+    POSITIVE.where("a number above 0 and at most 0.15", lambda x: x <= 0.15), "the step of the flow"
+)
+_SOURCE_TIME = INTEGER.where("a time slice or random", lambda time: time >= 0)
 _ON = "Run on this machine, submit to Slurm, or write a job folder to carry away."
 _SOLVER = "auto turns from CG to multigrid where that is faster."
 
@@ -120,7 +139,12 @@ class Reweight(Solving):
         int, _SOURCES, "Random sources for each estimate. Stored sources count towards them."
     ] = 8
     steps: Annotated[
-        int | None, "Divide each mass shift into this many steps. Default: chosen from its size."
+        int | None,
+        Must(
+            COUNT.where(f"a whole number from 1 to {MAX_STEPS}", lambda n: n <= MAX_STEPS),
+            "the number of steps",
+        ),
+        "Divide each mass shift into this many steps. Default: chosen from its size.",
     ] = None
 
 
@@ -143,7 +167,7 @@ class Flow(Measurement):
 
     example = "demo --step 0.02 --t-max 1.2 --every 5 --configs 1"
 
-    step: Annotated[float, Usage("EPS"), "The step of the RK3 integrator."] = 0.02
+    step: Annotated[float, _FLOW_STEP, Usage("EPS"), "The step of the RK3 integrator."] = 0.02
     t_max: Annotated[
         float | None,
         Must(POSITIVE, "the largest flow time"),
@@ -181,6 +205,16 @@ class Mesons(Solving):
         "allow only one.",
     ] = None
     add: Annotated[bool, "Keep all stored sources, and compute only those that are missing."] = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.add and self.again:
+            raise CstardbError("--add keeps the stored sources and --again replaces them, so give only one")
+        if self.x0 is not None:
+            given = self.x0 if isinstance(self.x0, list | tuple | range) and self.x0 else [self.x0]
+            checked = (x if x == "random" else _SOURCE_TIME.check("the source time", x) for x in given)
+            times = list(dict.fromkeys(checked))
+            object.__setattr__(self, "x0", times if len(times) > 1 else times[0])
 
 
 @dataclass(frozen=True)
@@ -253,10 +287,16 @@ class Generate(Launch):
         int, Must(COUNT, "count"), "The number of configurations that each replica has in the end."
     ] = 10
     thermalise: Annotated[
-        int | None, Usage("TRAJECTORIES"), "The length of the thermalisation. Default: 100."
+        int | None,
+        Must(FROM_ZERO, "thermalise"),
+        Usage("TRAJECTORIES"),
+        f"The length of the thermalisation. Default: {NEW_CHAIN['thermalise']}.",
     ] = None
     every: Annotated[
-        int | None, Usage("TRAJECTORIES"), "The distance between configurations. Default: 10."
+        int | None,
+        Must(COUNT, "every"),
+        Usage("TRAJECTORIES"),
+        f"The distance between configurations. Default: {NEW_CHAIN['every']}.",
     ] = None
     replicas: Annotated[
         int | Names | None,
@@ -266,20 +306,31 @@ class Generate(Launch):
     replica: Annotated[Names | None, Usage("NAME..."), "Generate the replica of this name."] = None
     start: Annotated[
         str | None,
+        Must(TEXT, "start"),
         Usage("unit|random|CONFIG"),
-        "The first field. CONFIG names a configuration, such as r1n20. Default: unit.",
+        f"The first field. CONFIG names a configuration, such as r1n20. Default: {NEW_CHAIN['start']}.",
     ] = None
     start_ensemble: Annotated[str | None, Usage("NAME"), "Take the CONFIG of --start from this ensemble."] = (
         None
     )
-    length: Annotated[float | None, Usage("TAU"), "The length of a trajectory. Default: 1."] = None
+    length: Annotated[
+        float | None,
+        Must(POSITIVE.where("a positive number up to 100", lambda x: x <= 100), "length"),
+        Usage("TAU"),
+        f"The length of a trajectory. Default: {NEW_CHAIN['length']:g}.",
+    ] = None
     integrator: Annotated[
-        Literal["omf2", "omf4"] | None, "The integrator, of second or fourth order. Default: omf4."
+        Literal["omf2", "omf4"] | None,
+        f"The integrator, of second or fourth order. Default: {NEW_CHAIN['integrator']}.",
     ] = None
     steps: Annotated[
-        int | None, "Integration steps in a trajectory. Default: tuned during thermalisation."
+        int | None,
+        Must(COUNT, "steps"),
+        "Integration steps in a trajectory. Default: tuned during thermalisation.",
     ] = None
-    seed: Annotated[int | None, _SEED, Usage("S"), "The seed of all random numbers. Default: 0."] = None
+    seed: Annotated[
+        int | None, _SEED, Usage("S"), f"The seed of all random numbers. Default: {NEW_CHAIN['seed']}."
+    ] = None
     out: Annotated[
         FilePath | None, Usage("DIR"), "Where the configurations go. Default: a folder in cstardb-configs."
     ] = None
@@ -289,3 +340,10 @@ class Generate(Launch):
         super().__post_init__()
         if self.replica and self.replicas is not None:
             raise CstardbError("give either --replicas N or --replica NAME, not both")
+
+
+KINDS: dict[str, type[Launch]] = {
+    options.__name__.lower(): options
+    for options in (Generate, Sign, Reweight, Spectrum, Flow, Mesons, Program)
+}
+"""By the name that each has as a command, in the catalogue, in job files, and as a module of `cstardb.kinds`."""

@@ -182,8 +182,8 @@ class Database:
                 if writes:
                     session.flush()
 
-    def create(self) -> bool:
-        """Create the tables and views. False if the catalogue was already there."""
+    def create(self, finish: Callable[[Session], None]) -> bool:
+        """Create the tables and views, and let `finish` add to them. False if the catalogue was already there."""
         from sqlalchemy import inspect
 
         if self.file and not self.file.parent.is_dir():
@@ -192,6 +192,7 @@ class Database:
             tables = inspect(session.connection()).get_table_names()
             if not tables:
                 cstardb_migrations.upgrade(session.connection())
+                finish(session)
             elif VERSION_TABLE not in tables:
                 raise CstardbError(
                     f"{self.name} is not empty and not a catalogue: it has a table {tables[0]}"

@@ -11,6 +11,7 @@ from sqlalchemy import Connection, text
 
 import cstardb_migrations
 from cstardb.errors import CstardbError
+from cstardb.jobs.kind import install_status
 from cstardb.records.administration import Upgrade
 from cstardb.storage import permissions
 from cstardb.storage.database import PATIENCE_SECONDS, Database
@@ -35,6 +36,8 @@ def upgrade(database: Database) -> Upgrade:
             cstardb_migrations.upgrade(connection)
         elif revision != HEAD:
             _upgrade_server(connection, database.name)
+        if revision != HEAD:
+            install_status(session)
         repairs = repair(session, revision)
     return Upgrade(database.name, revision, HEAD, backup, repairs)
 

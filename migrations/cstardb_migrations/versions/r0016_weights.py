@@ -4,8 +4,6 @@ from alembic import op
 
 from cstardb_migrations.versions import r0004_imports as imports
 from cstardb_migrations.versions import r0005_steady_plans as steady
-from cstardb_migrations.versions import r0011_status as status
-from cstardb_migrations.versions import r0012_programs as programs
 
 revision = "0016"
 down_revision = "0015"
@@ -109,36 +107,6 @@ def _weights(dialect: str) -> str:
     return view
 
 
-def status_view(dialect: str) -> str:
-    """Beside imported weights, a modulus needs the signs, and a target the factors that a job can compute."""
-    sign, reweight, *_ = status._works()
-    has_heir = f"""EXISTS (SELECT 1 FROM ensemble heir
-        WHERE heir.parent_id = e.id AND NOT heir.removed AND NOT {_has_weights("heir.id")})"""
-    terms = f"""{reweight.needs[1]} AND (NOT {_has_weights("COALESCE(e.parent_id, e.id)")}
-        OR NOT (SELECT inherited FROM weight_term WHERE id = t.term_id))"""
-    has_moduli = "EXISTS (SELECT 1 FROM current_whole_weight w WHERE w.ensemble_id = e.id AND w.sign IS NULL)"
-    changed = {
-        sign: sign._replace(
-            condition=f"{sign.condition} OR EXISTS (SELECT 1 FROM {status._ODD}) AND ({has_heir} OR {has_moduli})"
-        ),
-        reweight: reweight._replace(
-            needs=(reweight.needs[0], terms),
-            condition=f"{reweight.condition} OR {has_heir} AND EXISTS (SELECT 1 FROM {terms})",
-        ),
-    }
-
-    def row(work: status._Work) -> str:
-        if dialect != "sqlite":
-            return status._counted(work, "string_agg")
-        counted = status._counted(work, "group_concat")
-        return counted.replace(status._STANDS, "x.id NOT IN (SELECT result_id FROM retraction)")
-
-    view = status.status_view(dialect)
-    for old, new in changed.items():
-        view = _replaced(view, row(old), row(new))
-    return view
-
-
 def _replaced(view: str, old: str, new: str) -> str:
     assert view.count(old) == 1
     return view.replace(old, new)
@@ -155,7 +123,6 @@ def upgrade() -> None:
     views = {
         "weight_in_doubt": _in_doubt(dialect),
         "v_weights": _weights(dialect),
-        "v_status": f"{status_view(dialect)} UNION ALL {programs._STATUS}",
     }
     for name, query in views.items():
         if dialect == "sqlite":

@@ -5,6 +5,7 @@ import pytest
 from msgspec.structs import replace
 from scipy import special, stats
 
+from cstardb.options.jobs import NEW_CHAIN
 from cstardb_compute.errors import ComputeError
 from cstardb_compute.gauge.field import unit_field
 from cstardb_compute.hmc import pseudofermion
@@ -88,7 +89,7 @@ def test_an_unstable_trajectory_is_rejected():
 @pytest.mark.parametrize("needed", [3, 20, 150])
 def test_steps_are_tuned_and_then_fixed(integrator, order, needed):
     """On a model in which ΔH is Gaussian, and of variance 0.25 at the needed steps: 80% are then accepted."""
-    chain, random = Chain(thermalise=100, integrator=integrator), np.random.default_rng(needed)
+    chain, random = Chain(**NEW_CHAIN | {"integrator": integrator}), np.random.default_rng(needed)
     tuning, steps = first_tuning(chain, volume=256), []
     for number in range(1, 201):
         width = 0.5 * (needed / tuning.steps) ** order

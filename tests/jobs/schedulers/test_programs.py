@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from cstardb_compute.schema.program import as_shared_step
+from cstardb_compute.schema.environment import as_shared_step
 from support import slurm as clusters
 from support.ensembles import add_with_files
 from support.jobs import profile, task_states

@@ -108,7 +108,7 @@ def test_a_run_that_lacks_its_configuration_stores_nothing(local_catalogue, meas
 
 @pytest.mark.parametrize("name", ["ms1", "ms3"])
 def test_the_example_recipes_fit_an_ensemble_of_openqcd(local_catalogue, measured_run, name):
-    shutil.copytree(Path(__file__).parents[2] / "docs" / "recipes", "own")
+    shutil.copytree(Path(__file__).parents[3] / "docs" / "recipes", "own")
     recipe()
     shutil.copy("own/measure", f"own/{name}")
     assert len(local_catalogue.run_program("N1", f"own/{name}.toml", dry_run=True).tasks) == 5

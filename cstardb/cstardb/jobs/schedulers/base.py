@@ -15,12 +15,17 @@ import msgspec
 from cstardb.errors import CstardbError
 from cstardb.jobs.schedulers.site import Site
 from cstardb.storage import models
-from cstardb_compute.schema.environment import ONE_THREAD, current_environment
-from cstardb_compute.schema.footprint import SolverChoice
+from cstardb_compute.schema.environment import ONE_THREAD, Resources, current_environment
+from cstardb_compute.schema.footprint import SolverChoice, Split
 from cstardb_compute.schema.job import JobFolder
-from cstardb_compute.schema.program import Resources
 
-Split = tuple[int, int, int, int]
+WORKER = ("-P", "-m", "cstardb_compute")
+
+WITHOUT_MPI = "--program"
+"""Makes the worker one plain process, since an MPI rank could not start the MPI processes of a task."""
+
+EXPORT_ALL = {"SLURM_EXPORT_ENV": "ALL", "SRUN_EXPORT_ENV": "ALL"}
+"""srun inherits the --export of sbatch, and would then keep from the ranks what was set up for them."""
 
 
 def folder_name(job: models.Job) -> str:
@@ -41,8 +46,8 @@ class Placement(msgspec.Struct, frozen=True, kw_only=True):
     """The path of the profile."""
     split: Split = (1, 1, 1, 1)
     solver: SolverChoice = "auto"
-    program: Resources | None = None
-    """Of one run, in a job of `run program`."""
+    resources: Resources | None = msgspec.field(default=None, name="program")
+    """None if cstardb's own MPI ranks do the tasks."""
     parts: int = 1
     resubmit: int = 0
     """How often each part may start again by itself."""
@@ -139,6 +144,8 @@ class NotSubmittedError(CstardbError):
 class Scheduler(ABC):
     """`status` and `cancel` need no profile, and never say that an attempt has ended unless that is certain."""
 
+    name: ClassVar[str]
+    """As `--on` takes it."""
     is_watched: ClassVar[bool] = False
     """Whether the launching command stays to ingest."""
     is_carried: ClassVar[bool] = False
@@ -184,32 +191,25 @@ class Scheduler(ABC):
     def cancel(self, attempt: Attempt) -> Status:
         """Ask the attempt to stop, and give its status after that. Safe to repeat."""
 
+    def _worker_command(self, attempt: Attempt, launcher: str, python: str, ranks: str) -> list[str]:
+        """Lines, of which the last still lacks the folder.
 
-WORKER = ("-P", "-m", "cstardb_compute")
+        The arguments are shell text, as are the profile's `launcher` and `python`, which replace them.
+        """
+        site, resources = self.site, attempt.placement.resources
+        launcher = site.launcher or launcher
+        if "{ranks}" not in launcher:
+            launcher += " -n {ranks}"
+        folders = [word for folder in site.configs_dirs for word in ("--configs-dir", folder)]
+        worker = f"{site.python or python} {shlex.join([*WORKER, *folders])} --ranks {ranks}"
+        if resources is None:
+            return [f"{launcher.replace('{ranks}', ranks)} {worker}"]
+        if resources.needs_launcher:
+            return [f"launcher=({launcher})", f'{worker} {WITHOUT_MPI} "${{launcher[@]/#/--launcher=}}"']
+        return [f"{worker} {WITHOUT_MPI}"]
 
-EXPORT_ALL = {"SLURM_EXPORT_ENV": "ALL", "SRUN_EXPORT_ENV": "ALL"}
-"""srun inherits the --export of sbatch, and would then keep from the ranks what was set up for them."""
-
-
-def worker_command(
-    site: Site, launcher: str, python: str, ranks: str, program: Resources | None
-) -> list[str]:
-    """Lines, of which the last still lacks the folder.
-
-    The arguments are shell text, as are the profile's `launcher` and `python`, which replace them.
-    """
-    launcher = site.launcher or launcher
-    launcher += " -n {ranks}" * ("{ranks}" not in launcher)
-    folders = [word for folder in site.configs_dirs for word in ("--configs-dir", folder)]
-    worker = f"{site.python or python} {shlex.join([*WORKER, *folders])} --ranks {ranks}"
-    if program is None:
-        return [f"{launcher.replace('{ranks}', ranks)} {worker}"]
-    if program.needs_launcher:
-        return [f"launcher=({launcher})", f'{worker} --program "${{launcher[@]/#/--launcher=}}"']
-    return [f"{worker} --program"]
-
-
-def shell_script(head: Sequence[str], site: Site, *commands: str) -> str:
-    threads = " ".join(f'{name}="${{{name}:-{count}}}"' for name, count in ONE_THREAD.items())
-    exports = [f"export {threads}", f"export {' '.join(map('='.join, EXPORT_ALL.items()))}"]
-    return "\n".join(["#!/bin/bash", *head, "set -e", *exports, *site.setup, *commands, ""])
+    def _shell_script(self, head: Sequence[str], *commands: str) -> str:
+        """Nothing from the catalogue may enter it unquoted."""
+        threads = " ".join(f'{name}="${{{name}:-{count}}}"' for name, count in ONE_THREAD.items())
+        exports = [f"export {threads}", f"export {' '.join(map('='.join, EXPORT_ALL.items()))}"]
+        return "\n".join(["#!/bin/bash", *head, "set -e", *exports, *self.site.setup, *commands, ""])

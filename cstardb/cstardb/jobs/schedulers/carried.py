@@ -2,12 +2,13 @@
 
 import shlex
 
-from cstardb.jobs.schedulers.base import Attempt, Scheduler, Status, shell_script, worker_command
+from cstardb.jobs.schedulers.base import Attempt, Scheduler, Status
 
 _AWAY = "its folder is to be run elsewhere, and brought to `cstardb job ingest`"
 
 
 class Carried(Scheduler):
+    name = "folder"
     is_carried = True
 
     def script(self, attempt: Attempt) -> str:
@@ -15,12 +16,9 @@ class Carried(Scheduler):
             "# Run this wherever the folder is:  [RANKS=N] bash job.sh [--configs-dir DIR]",
             "# Running it again does only what is still missing.",
         ]
-        *lines, command = worker_command(
-            self.site, "mpiexec", "python3", '"$ranks"', attempt.placement.program
-        )
-        return shell_script(
+        *lines, command = self._worker_command(attempt, "mpiexec", "python3", '"$ranks"')
+        return self._shell_script(
             head,
-            self.site,
             "set -o pipefail",
             f'folder="$(dirname "$0")" ranks="${{RANKS:-{attempt.ranks}}}"',
             *lines,

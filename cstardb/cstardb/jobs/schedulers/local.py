@@ -19,6 +19,7 @@ from cstardb.errors import CstardbError
 from cstardb.jobs.schedulers import logs
 from cstardb.jobs.schedulers.base import (
     EXPORT_ALL,
+    WITHOUT_MPI,
     WORKER,
     Attempt,
     Memory,
@@ -26,12 +27,10 @@ from cstardb.jobs.schedulers.base import (
     Placement,
     Scheduler,
     Status,
-    shell_script,
 )
 from cstardb.jobs.schedulers.site import may_hold_password
-from cstardb_compute.schema.environment import ONE_THREAD
+from cstardb_compute.schema.environment import ONE_THREAD, Resources
 from cstardb_compute.schema.job import JobFolder
-from cstardb_compute.schema.program import Resources
 
 LAUNCHER_VARIABLE = "CSTARDB_MPIEXEC"
 
@@ -55,14 +54,14 @@ def bundled_mpiexec() -> str | None:
     return shutil.which("mpiexec", path=sysconfig.get_path("scripts"))
 
 
-def find_launcher(is_for_program: bool = False) -> list[str]:
-    """CSTARDB_MPIEXEC, then the mpiexec beside Python, then that on the PATH. A user's program prefers the last."""
+def find_launcher(is_for_task: bool = False) -> list[str]:
+    """CSTARDB_MPIEXEC, the mpiexec beside Python, or that on the PATH. A task's own processes prefer the last."""
     if words := shlex.split(os.environ.get(LAUNCHER_VARIABLE, "")):
         if found := shutil.which(words[0]):
             return [str(Path(found).absolute()), *words[1:]]
         raise CstardbError(f"{LAUNCHER_VARIABLE} names {words[0]!r}, which is not a program")
     known = [bundled_mpiexec(), shutil.which("mpiexec")]
-    if found := next(filter(None, known[::-1] if is_for_program else known), None):
+    if found := next(filter(None, known[::-1] if is_for_task else known), None):
         return [found]
     raise CstardbError(
         "jobs need MPI, and there is no mpiexec: load your site's MPI, or run `pip install mpich`"
@@ -70,6 +69,7 @@ def find_launcher(is_for_program: bool = False) -> list[str]:
 
 
 class Local(Scheduler):
+    name = "local"
     is_watched = True
     _child: subprocess.Popen[bytes] | None = None
 
@@ -81,13 +81,13 @@ class Local(Scheduler):
         return 1 if os.environ.get(LAUNCHER_VARIABLE) or os.environ.get("SLURM_JOB_ID") else ranks
 
     def script(self, attempt: Attempt) -> str:
-        command = _command(attempt.ranks, attempt.folder, attempt.placement.program)
-        return shell_script([], self.site, f"exec {shlex.join(command)}")
+        command = _command(attempt.ranks, attempt.folder, attempt.placement.resources)
+        return self._shell_script([], f"exec {shlex.join(command)}")
 
     def submit(self, attempt: Attempt) -> Status:
         try:
             with attempt.log_file().open("ab") as log:
-                self._child = start_ranks(attempt.ranks, attempt.folder, log, attempt.placement.program)
+                self._child = start_ranks(attempt.ranks, attempt.folder, log, attempt.placement.resources)
         except OSError as error:
             raise NotSubmittedError(f"cannot start the ranks: {error.filename}: {error.strerror}") from None
         return Status("running", backend_id=identify(self._child.pid))
@@ -107,7 +107,7 @@ class Local(Scheduler):
         if not placement.is_of_this_user:
             return Status("elsewhere", "it is another user's, whose processes may be hidden")
         ending = (
-            f"{'the job' if placement.program else 'mpiexec'} ended with status {self._child.returncode}"
+            f"{'the job' if placement.resources else 'mpiexec'} ended with status {self._child.returncode}"
             if self._child
             else "the ranks stopped"
         )
@@ -126,25 +126,25 @@ class Local(Scheduler):
 
 
 def start_ranks(
-    ranks: int, folder: JobFolder, log: BinaryIO, program: Resources | None = None
+    ranks: int, folder: JobFolder, log: BinaryIO, resources: Resources | None = None
 ) -> subprocess.Popen[bytes]:
     environment = worker_environment() | EXPORT_ALL
-    if launcher := _launcher(program):
+    if launcher := _launcher(resources):
         environment |= _unbinding_variables(launcher, os.environ)
-    command = _command(ranks, folder, program)
+    command = _command(ranks, folder, resources)
     return subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, env=environment)
 
 
-def _launcher(program: Resources | None) -> list[str]:
-    return find_launcher(program is not None) if program is None or program.needs_launcher else []
+def _launcher(resources: Resources | None) -> list[str]:
+    return find_launcher(resources is not None) if resources is None or resources.needs_launcher else []
 
 
-def _command(ranks: int, folder: JobFolder, program: Resources | None) -> list[str]:
-    launcher, worker = _launcher(program), [sys.executable, *WORKER, "--ranks", str(ranks)]
-    if program is None:
+def _command(ranks: int, folder: JobFolder, resources: Resources | None) -> list[str]:
+    launcher, worker = _launcher(resources), [sys.executable, *WORKER, "--ranks", str(ranks)]
+    if resources is None:
         return [*launcher, "-n", str(ranks), *worker, str(folder.path)]
     words = [*launcher, "-n", "{ranks}"] if launcher else []
-    return [*worker, "--program", *(f"--launcher={word}" for word in words), str(folder.path)]
+    return [*worker, WITHOUT_MPI, *(f"--launcher={word}" for word in words), str(folder.path)]
 
 
 def _ranks(attempt: Attempt) -> list[psutil.Process]:

@@ -17,15 +17,7 @@ from msgspec.structs import replace
 
 from cstardb.errors import CstardbError
 from cstardb.jobs.schedulers import logs, slurm_queries
-from cstardb.jobs.schedulers.base import (
-    Attempt,
-    Memory,
-    NotSubmittedError,
-    Scheduler,
-    Status,
-    shell_script,
-    worker_command,
-)
+from cstardb.jobs.schedulers.base import Attempt, Memory, NotSubmittedError, Scheduler, Status
 from cstardb.jobs.schedulers.local import bundled_mpiexec, may_be_submitting, with_arguments
 from cstardb.jobs.schedulers.logs import GIVEN_UP
 from cstardb.jobs.schedulers.slurm_queries import (
@@ -36,13 +28,14 @@ from cstardb.jobs.schedulers.slurm_queries import (
     SlurmError,
     chosen_clusters,
 )
-from cstardb_compute.schema.program import MEMORY_OPTION, Resources, as_shared_step
+from cstardb_compute.schema.environment import MEMORY_OPTION, Resources, as_shared_step
 
 _ALL_MEMORY = re.compile(r"--mem=0+[KMGTkmgt]?")
 _UNCONFIRMED = "Slurm has not confirmed it, but may still list it; it has ten minutes, unless you cancel it"
 
 
 class Slurm(Scheduler):
+    name = "slurm"
     _controller: Controller | None = None
 
     def connect(self) -> str:
@@ -68,13 +61,11 @@ class Slurm(Scheduler):
         return super().memory()
 
     def script(self, attempt: Attempt) -> str:
-        parts, program = attempt.placement.parts, attempt.placement.program
-        # The user's program has the site's MPI.
-        launcher = (
-            shlex.join(as_shared_step(["srun"])) if program else shlex.quote(bundled_mpiexec() or "srun")
-        )
-        *lines, command = worker_command(
-            self.site, launcher, shlex.quote(sys.executable), str(attempt.ranks), program
+        parts, launcher = attempt.placement.parts, shlex.quote(bundled_mpiexec() or "srun")
+        if attempt.placement.resources:  # Their processes have the site's MPI.
+            launcher = shlex.join(as_shared_step(["srun"]))
+        *lines, command = self._worker_command(
+            attempt, launcher, shlex.quote(sys.executable), str(attempt.ranks)
         )
         share = f' --part "$SLURM_ARRAY_TASK_ID" {parts}' if parts > 1 else ""
         head = [
@@ -85,8 +76,8 @@ class Slurm(Scheduler):
             f'[ "${{SLURM_RESTART_COUNT:-0}}" = 0 ] || echo "{logs.RESTARTED}"',
         ]
         command += f"{share} {shlex.quote(str(attempt.folder.path))}"
-        lines += with_resubmission(attempt, command) if attempt.placement.resubmit else [f"exec {command}"]
-        return shell_script(head, self.site, *lines)
+        lines += _with_resubmission(attempt, command) if attempt.placement.resubmit else [f"exec {command}"]
+        return self._shell_script(head, *lines)
 
     def submit(self, attempt: Attempt) -> Status:
         controller = self._controller or _chosen_controller()
@@ -176,8 +167,8 @@ class Slurm(Scheduler):
             raise CstardbError(f"{site.file}: {attempt.ranks} ranks are more than nodes × ranks_per_node")
         throttle = f"%{site.max_running}" if site.max_running else ""
         nodes = site.nodes or (site.ranks_per_node and math.ceil(attempt.ranks / site.ranks_per_node))
-        program = attempt.placement.program
-        if program and attempt.ranks > (program.ranks or 1):
+        resources = attempt.placement.resources
+        if resources and attempt.ranks > (resources.ranks or 1):
             if (site.ranks_per_node or attempt.ranks) < attempt.ranks:
                 raise CstardbError(
                     f"{site.file}: runs of a program side by side must fit one node, which has room for "
@@ -185,10 +176,10 @@ class Slurm(Scheduler):
                 )
             nodes = 1
         options = list(site.options)
-        if program and program.memory:
-            # sbatch takes one request for memory. The recipe's is the more exact, but all of a node covers it.
+        if resources and resources.memory:
+            # sbatch takes one request for memory. That of a task is the more exact, but all of a node covers it.
             if any(map(_ALL_MEMORY.fullmatch, options)):
-                program = replace(program, memory=None)
+                resources = replace(resources, memory=None)
             else:
                 options = [option for option in options if not MEMORY_OPTION.match(option)]
         values = {
@@ -199,7 +190,7 @@ class Slurm(Scheduler):
             "nodes": nodes and min(nodes, attempt.ranks),
             "ntasks": attempt.ranks,
             "ntasks-per-node": site.ranks_per_node and min(site.ranks_per_node, attempt.ranks),
-            **(_resource_options(program) if program else {}),
+            **(_resource_options(resources) if resources else {}),
             "array": f"1-{parts}{throttle}" if parts > 1 else None,
             "chdir": folder,
             # Slurm expands % in the whole path, even in the part that it takes from the working folder.
@@ -213,10 +204,10 @@ class Slurm(Scheduler):
         ]
 
 
-def _resource_options(program: Resources) -> dict[str, object]:
-    cores = (program.ranks or 1) * program.threads
-    memory = program.memory and f"{math.ceil(program.memory / cores / 2**20)}M"
-    return {"cpus-per-task": program.threads > 1 and program.threads, "mem-per-cpu": memory}
+def _resource_options(resources: Resources) -> dict[str, object]:
+    cores = (resources.ranks or 1) * resources.threads
+    memory = resources.memory and f"{math.ceil(resources.memory / cores / 2**20)}M"
+    return {"cpus-per-task": resources.threads > 1 and resources.threads, "mem-per-cpu": memory}
 
 
 def _chosen_controller() -> Controller:
@@ -264,7 +255,12 @@ def _withdrawal(attempt: Attempt) -> Path:
     return attempt.folder.path / f"withdrawn-attempt{attempt.placement.attempt}"
 
 
-def with_resubmission(attempt: Attempt, command: str) -> list[str]:
+def _with_resubmission(attempt: Attempt, command: str) -> list[str]:
+    """The lines of a batch script that have Slurm requeue a job that was cut short.
+
+    Slurm does that by itself after a node failure, and after a preemption at most sites. So the bounds are checked
+    when the script starts again, as well as before it asks for a requeue.
+    """
     most, is_array = attempt.placement.resubmit, attempt.placement.parts > 1
     # The number of one element is also that of its whole array.
     job = '"${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID"' if is_array else '"$SLURM_JOB_ID"'

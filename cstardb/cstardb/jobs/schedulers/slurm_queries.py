@@ -44,6 +44,32 @@ _LOST = re.compile(
     re.IGNORECASE,
 )
 
+_WAITING_STATES = ("PENDING", "REQUEUED", "REQUEUE_FED", "REQUEUE_HOLD", "RESV_DEL_HOLD", "SPECIAL_EXIT")
+
+# A job that waits for one of these reasons will not start as it is.
+_HOPELESS = {
+    r"PartitionConfig|PartitionTimeLimit|BadConstraints|MaxMemPerLimit": "it asks for more than its partition has",
+    r"Max\w+Per(Job|Node)(Limit)?$|QOSMin": "it is outside the limits for one job of its QOS or account",
+    r"NotAllowed|not.permitted": "its QOS or account may not use the partition",
+    r"DependencyNeverSatisfied": "a job that it depends on has not ended as required",
+}
+# These are worth waiting for, but only if someone knows that they have to act.
+_NEEDS_SOMEONE = {
+    r"JobHeldAdmin": "it is held, and will not start until an administrator releases it",
+    r"[Hh]eld|Hold|HOLD|holding|SPECIAL_EXIT": "it is held, and will not start until `scontrol release {job}`",
+    r"Grp(?!\w*RunMinutes)\w*(Minutes|Wall)": "the computing time of its account or QOS is used up",
+    r"Invalid(Account|QOS)|Reservation(Deleted|Invalid)": "Slurm does not accept its account, QOS or reservation",
+    r"Partition(Down|Inactive)": "its partition starts no jobs until an administrator opens it",
+    r"PartitionNodeLimit": "its partition has too few nodes that are up, or allows a job fewer",
+}
+_LAST_WORDS = {
+    "TIMEOUT": r"\*\*\* .* DUE TO TIME LIMIT",
+    "NODE_FAIL": r"\*\*\* .* DUE TO NODE FAILURE",
+    "PREEMPTED": r"\*\*\* .* DUE TO PREEMPTION",
+    "OUT_OF_MEMORY": r"Detected \d+ oom.kill event|Exceeded job memory limit",
+    "CANCELLED": r"\*\*\* JOB \S+ ON \S+ CANCELLED AT \S+ (DUE to SIGNAL .* )?\*\*\*",
+}
+
 
 class SlurmError(CstardbError):
     """A program of Slurm's failed, or printed what cannot be understood."""
@@ -186,33 +212,6 @@ def parse_sacct(text: str, name: str) -> list[Element]:
     # A requeued job may have a row for each run, and the last one counts.
     latest = {(job, part): Element(job, state) for job, part, state, called in rows if called == name}
     return list(latest.values())
-
-
-_WAITING_STATES = ("PENDING", "REQUEUED", "REQUEUE_FED", "REQUEUE_HOLD", "RESV_DEL_HOLD", "SPECIAL_EXIT")
-
-# A job that waits for one of these reasons will not start as it is.
-_HOPELESS = {
-    r"PartitionConfig|PartitionTimeLimit|BadConstraints|MaxMemPerLimit": "it asks for more than its partition has",
-    r"Max\w+Per(Job|Node)(Limit)?$|QOSMin": "it is outside the limits for one job of its QOS or account",
-    r"NotAllowed|not.permitted": "its QOS or account may not use the partition",
-    r"DependencyNeverSatisfied": "a job that it depends on has not ended as required",
-}
-# These are worth waiting for, but only if someone knows that they have to act.
-_NEEDS_SOMEONE = {
-    r"JobHeldAdmin": "it is held, and will not start until an administrator releases it",
-    r"[Hh]eld|Hold|HOLD|holding|SPECIAL_EXIT": "it is held, and will not start until `scontrol release {job}`",
-    r"Grp(?!\w*RunMinutes)\w*(Minutes|Wall)": "the computing time of its account or QOS is used up",
-    r"Invalid(Account|QOS)|Reservation(Deleted|Invalid)": "Slurm does not accept its account, QOS or reservation",
-    r"Partition(Down|Inactive)": "its partition starts no jobs until an administrator opens it",
-    r"PartitionNodeLimit": "its partition has too few nodes that are up, or allows a job fewer",
-}
-_LAST_WORDS = {
-    "TIMEOUT": r"\*\*\* .* DUE TO TIME LIMIT",
-    "NODE_FAIL": r"\*\*\* .* DUE TO NODE FAILURE",
-    "PREEMPTED": r"\*\*\* .* DUE TO PREEMPTION",
-    "OUT_OF_MEMORY": r"Detected \d+ oom.kill event|Exceeded job memory limit",
-    "CANCELLED": r"\*\*\* JOB \S+ ON \S+ CANCELLED AT \S+ (DUE to SIGNAL .* )?\*\*\*",
-}
 
 
 def going_on(elements: Sequence[Element]) -> Status:

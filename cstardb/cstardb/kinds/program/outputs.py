@@ -25,7 +25,7 @@ from cstardb.imports.store import Incoming, Store, TaskStore
 from cstardb.imports.table.cells import NumberError, NumberReader
 from cstardb.imports.table.observables import MEASUREMENTS
 from cstardb.jobs.kind import Delivery, Intake, RejectedResult, require_as_planned
-from cstardb.kinds.program import allowed_by, has_parameters
+from cstardb.kinds.program.recipe import allowed_by, has_parameters
 from cstardb.options.imports import CorrelatorFormat, RunHints
 from cstardb.storage import models
 from cstardb.storage.models import Configuration, Measurement, Result
@@ -35,8 +35,8 @@ from cstardb.text.value_checks import column_name
 from cstardb_compute.schema.program import ProgramOutput, ProgramRequest, with_log
 
 
-def store_output(delivery: Delivery) -> None:
-    request, output = delivery.request(ProgramRequest), delivery.output(ProgramOutput)
+def store_output(request: ProgramRequest, delivery: Delivery) -> None:
+    output = delivery.output(ProgramOutput)
     identity, task = delivery.job.activity.parameters["identity"], delivery.task
     require_as_planned(delivery.intake.once(_has_same_parameters))
     if task.configuration_id in delivery.intake.once(_overtaken):

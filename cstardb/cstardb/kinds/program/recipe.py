@@ -18,21 +18,13 @@ from cstardb.imports.correlators.series import PARTS
 from cstardb.imports.correlators.statement import Statement, Times, check_name
 from cstardb.jobs.schedulers.site import SIZE, TIME_LIMIT, seconds_of
 from cstardb.physics import DIRAC_NUMBERS
-from cstardb.storage.models import Ensemble, Flavour
+from cstardb.storage.models import Ensemble, Flavour, Job
 from cstardb.text import files, toml_table
 from cstardb.text.toml_table import Table
 from cstardb.text.value_checks import COUNT, NAME, TEXT, Rule
+from cstardb_compute.schema.environment import Resources
 from cstardb_compute.schema.physics import bare_mass
-from cstardb_compute.schema.program import (
-    LINKS,
-    LOG,
-    OF_EACH_TASK,
-    Program,
-    ProgramFile,
-    Reads,
-    Resources,
-    placeholders,
-)
+from cstardb_compute.schema.program import LINKS, LOG, OF_EACH_TASK, Program, ProgramFile, Reads, placeholders
 
 _OF_CORRELATOR = ("symmetry", "flavours", "labels", "part", "x0", "first_time", "wrap")
 _ALLOWING = ("replace", "observables", "ignore_attribute")
@@ -277,6 +269,15 @@ class Parameter(NamedTuple):
 def may_differ(dependency: str) -> bool:
     """Between an ensemble and its targets."""
     return dependency.startswith(("kappa ", "rational "))
+
+
+def allowed_by(job: Job) -> dict[str, list[str]]:
+    return dict(job.activity.parameters.get("allowed", {}))
+
+
+def has_parameters(ensemble: Ensemble, identity: Mapping[str, Any]) -> bool:
+    now = {name: parameter.text for name, parameter in parameters_of(ensemble).items()}
+    return bool(identity["parameters"].items() <= now.items())
 
 
 def parameters_of(ensemble: Ensemble) -> dict[str, Parameter]:

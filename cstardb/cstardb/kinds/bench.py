@@ -1,5 +1,9 @@
-"""`bench solve`: a job of one task, which runs at once and leaves nothing in the catalogue."""
+"""The benchmarks. They run at once in processes of their own, as jobs do, and leave nothing in the catalogue."""
 
+import json
+import math
+import subprocess
+import sys
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,18 +13,33 @@ import msgspec
 from cstardb.ensembles.definition import find_ensemble
 from cstardb.ensembles.selection import Selection
 from cstardb.errors import CstardbError
-from cstardb.jobs.attempt import Launch, require_valid_split, tasks_for_file
+from cstardb.jobs.attempt import read_split, require_valid_split, tasks_for_file
 from cstardb.jobs.schedulers import logs
-from cstardb.jobs.schedulers.local import start_ranks
-from cstardb.kinds.options import require_supported_operator
-from cstardb.records.jobs import SolveBenchmark
+from cstardb.jobs.schedulers.local import start_ranks, worker_environment
+from cstardb.kinds.measurement import require_supported_operator
+from cstardb.options.declaration import require_choice
+from cstardb.options.jobs import Solving
+from cstardb.physics import SIZE
+from cstardb.records.jobs import DiracBenchmark, SolveBenchmark
 from cstardb.storage import models
 from cstardb.storage.database import Database
+from cstardb.text.value_checks import COUNT
 from cstardb_compute.schema.footprint import SolverChoice
 from cstardb_compute.schema.job import Job, JobFolder
 from cstardb_compute.schema.solve import SolveRequest
 
-_MOST_ITERATIONS = 1_000_000
+
+def bench_dirac(size: Sequence[int], rhs: int, instructions: bool) -> DiracBenchmark:
+    rhs = COUNT.check("the number of right-hand sides", rhs)
+    request = json.dumps(
+        {"size": SIZE.check("the size", list(size)), "rhs": rhs, "instructions": instructions}
+    )
+    command = [sys.executable, "-P", "-m", "cstardb_compute.bench", request]
+    run = subprocess.run(command, capture_output=True, text=True, env=worker_environment(), check=False)
+    if run.returncode:
+        cause = run.stderr.strip().rpartition("\n")[2] or f"it ended with status {run.returncode}"
+        raise CstardbError(f"the benchmark failed: {cause}")
+    return DiracBenchmark(**json.loads(run.stdout))
 
 
 def bench_solve(
@@ -32,11 +51,12 @@ def bench_solve(
     solver: SolverChoice,
     split: str | Sequence[int] | None,
 ) -> SolveBenchmark:
-    launch = Launch(split=split, solver=solver)
+    require_choice("the solver", solver, SolverChoice)
+    divisions = read_split(split)
     with database.read() as session:
         ensemble = find_ensemble(session, name)
         require_supported_operator(ensemble)
-        require_valid_split(ensemble, launch)
+        require_valid_split(ensemble, divisions)
         flavours = {f.name: f for f in ensemble.flavours}
         if flavour not in flavours:
             raise CstardbError(f"{name} has no flavour {flavour!r}; it has {', '.join(flavours) or 'none'}")
@@ -46,7 +66,7 @@ def bench_solve(
                 f"several replicas of {name} have a configuration {config}; choose one with --replica"
             )
         request = SolveRequest(
-            _MOST_ITERATIONS, flavours[flavour].operator.parameters, flavours[flavour].kappa
+            Solving.max_iterations, flavours[flavour].operator.parameters, flavours[flavour].kappa
         )
         row = models.Task(
             number=1,
@@ -55,11 +75,9 @@ def bench_solve(
             request=msgspec.to_builtins(request),
         )
         tasks, simulation = tasks_for_file(session, ensemble, [row], site=None), ensemble.simulation
-        job = Job(
-            "bench", "solve", name, simulation.lattice, simulation.groups, 0, tasks, launch.divisions, solver
-        )
-    figures, has_compiled = _run(job, launch.team_size)
-    return _run(job, launch.team_size)[0] if has_compiled else figures
+        job = Job("bench", "solve", name, simulation.lattice, simulation.groups, 0, tasks, divisions, solver)
+    figures, has_compiled = _run(job, math.prod(divisions))
+    return _run(job, math.prod(divisions))[0] if has_compiled else figures
 
 
 def _run(job: Job, ranks: int) -> tuple[SolveBenchmark, bool]:
