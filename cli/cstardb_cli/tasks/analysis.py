@@ -5,10 +5,10 @@ from typing import Annotated
 import cstardb
 from cstardb import Catalogue, with_error
 from cstardb.api.results import FormulaName, FormulaText
+from cstardb.text.notation import with_unit
 from cstardb_cli.command import Command, Task
 from cstardb_cli.output import as_text, note, print_rows, print_table, warn, with_db
 
-_UNITS = {"mev": "MeV", "fm": "fm"}
 _BRIEF_COLUMNS = ("observable", "result", "jackknife error", "tau_int", "n", "effective n", "window", "p")
 
 
@@ -34,10 +34,9 @@ def print_analysis(
 
 def _cells(name: str, estimate: cstardb.Estimate) -> dict[str, str]:
     share, fit = estimate.stochastic_share, estimate.fit or {}
-    unit = _UNITS.get(name.rpartition("_")[2], "") if estimate.formula is None else ""
     return {
         "observable": name,
-        "result": f"{with_error(estimate.value, estimate.error)} {unit}".rstrip(),
+        "result": with_unit(name, estimate.value, estimate.error),
         "value": f"{estimate.value:.10g}",
         "error": _formatted(estimate.error, ".3g") or "unknown",
         "systematic": _formatted(estimate.systematic_error, ".2g"),

@@ -25,8 +25,6 @@ BUILT_IN: frozenset[str] = frozenset(
 )
 """What cstardb works out itself. Stored values of such a name serve only where it has no data, or on request."""
 
-_UNITS = {"mev": "MeV", "fm": "fm"}
-
 _OF_WEIGHT = r"[-_.(\[|]*(?:abs[-_.(]*)?(?:w|weights?)[_)\]|]*"
 _LOGARITHM = r"(?:[-−]|minus|neg)?_?(?:ln|lg|log_?(?:e|2|10)?)"
 _LN_W = re.compile(rf"(?:ln|log|log_?e){_OF_WEIGHT}")
@@ -43,11 +41,6 @@ _FACTOR = "|".join(
     ]
 )
 _LIKE_A_WEIGHT = re.compile(rf"(?:{_LOGARITHM}|abs)?[-_.(\[|]*(?:{_FACTOR})[)|]*")
-
-
-def unit_of(name: str) -> str:
-    """Of a built-in observable. It is empty for lattice units and for pure numbers."""
-    return _UNITS.get(name.rpartition("_")[2], "") if name in BUILT_IN else ""
 
 
 def is_ln_w(name: str) -> bool:

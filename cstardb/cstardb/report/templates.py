@@ -7,8 +7,7 @@ from datetime import datetime
 import jinja2
 from markupsafe import Markup, escape
 
-from cstardb.analysis.names import unit_of
-from cstardb.text.notation import and_more, with_error
+from cstardb.text.notation import and_more, with_error, with_unit
 
 _SUBSCRIPT = re.compile(r"\b(α|τ|c)_(R|int|exp|sw)\b")
 _COMMAND = re.compile(r"`([^`]+)`|(?<=run: )(cstardb .*)")
@@ -38,10 +37,6 @@ def plain(value: object) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     return "" if value is None else str(value)
-
-
-def with_unit(observable: str, value: float, error: float | None) -> str:
-    return f"{with_error(value, error)} {unit_of(observable)}".rstrip()
 
 
 def symbols(text: str) -> Markup:

@@ -22,6 +22,12 @@ def with_error(value: float | None, error: float | None, digits: int = 2) -> str
     return f"{value:.{places}f}({shown})"
 
 
+def with_unit(observable: str, value: float, error: float | None) -> str:
+    """As `with_error`, with MeV or fm if the name says so. The text of a formula is no name."""
+    units = {"mev": " MeV", "fm": " fm"} if observable.isidentifier() else {}
+    return with_error(value, error) + units.get(observable.rpartition("_")[2], "")
+
+
 def some(items: Sequence[object], most: int = 8, separator: str = ", ", total: int | None = None) -> str:
     """The first few, as in "a, b and 3 more". Give `total` if `items` holds only the first of them."""
     shown = items[:most]

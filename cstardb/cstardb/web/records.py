@@ -10,10 +10,10 @@ from cstardb.analysis.stored import IS_STALE
 from cstardb.audit import provenance
 from cstardb.audit.log import concerns, entries
 from cstardb.records.results import ProvenanceNode
-from cstardb.report.templates import plain, with_unit
+from cstardb.report.templates import plain
 from cstardb.storage.bulk_rows import among
 from cstardb.storage.models import Activity, Analysis, AnalysisValue, Ensemble, Job, Task
-from cstardb.text.notation import some, with_error
+from cstardb.text.notation import some, with_error, with_unit
 from cstardb.web.page import Cell, Page, Row, Table, rounded
 from cstardb.web.site import Visit
 
