@@ -157,6 +157,12 @@ def test_an_edited_view_is_kept_and_one_that_would_not_change_needs_no_list(fill
         filled.export_table("tiny", "t.csv", view="signs")
 
 
+def test_any_archive_is_replaced_without_a_list(filled):
+    shutil.copy(filled.export_archive("first.cstardb").path, "out/a.cstardb")
+    filled.export_archive("out/a.cstardb")
+    assert list(files_in("out")) == ["out/a.cstardb"]
+
+
 def test_the_list_of_checksums_is_not_written_through_a_link(filled):
     Path("thesis").write_text("my thesis")
     Path(".cstardb-table").symlink_to("thesis")

@@ -16,10 +16,10 @@ from lxml import etree
 from cstardb import CstardbError
 from cstardb.ensembles.definition import definition_of, find_ensemble
 from cstardb.ensembles.selection import Selection
-from cstardb.exports import ildg_files
 from cstardb.exports.configurations import Plan
 from cstardb.options.qcdml import URI
 from cstardb.physics import Further
+from cstardb.qcdml import ildg_files
 from support import exchange
 from support.collaboration import with_roles
 from support.ensembles import RATIONAL, add_ensemble, add_with_files, description, flavour, rational, rows_of

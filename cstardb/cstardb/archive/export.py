@@ -39,8 +39,7 @@ from cstardb_compute.schema.physics import DiracParameters
 
 def export(names: Sequence[str], path: Path, output: Output) -> Archive:
     database = output.database
-    destination = output.beside(path, "archive", "not an archive that this command wrote here")
-    destination.check(path)
+    output.require_free(path, "not an archive", file.is_archive)
     with database.read() as session:
         everything = list(session.scalars(select(Ensemble).order_by(Ensemble.id)))
         # Those that were removed go along with the whole, so that other catalogues learn of it.
@@ -56,7 +55,7 @@ def export(names: Sequence[str], path: Path, output: Output) -> Archive:
             current_environment().code_version,
         )
         scope = _Scope(session.connection(), simulations)
-        file.write(destination, path, header, ((table, scope.rows(table)) for table in TABLES.values()))
+        file.write(path, header, ((table, scope.rows(table)) for table in TABLES.values()))
     return Archive(str(path), header.ensembles, dict(+scope.counts))
 
 

@@ -14,6 +14,7 @@ import gzip
 import hashlib
 import json
 import math
+import os
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -34,7 +35,8 @@ from cstardb.errors import CstardbError
 from cstardb.storage.bulk_rows import Row, converted, insert_batch
 from cstardb.storage.database import find_orphan, first_line, refusing, require_known, scratch_connection
 from cstardb.storage.models.base import Base, UtcDateTime
-from cstardb.storage.output_files import Destination
+from cstardb.storage.output_files import replacing
+from cstardb_compute.formats.atomic import remove_leftovers
 
 VERSION = 1
 
@@ -65,11 +67,11 @@ class _Section(msgspec.Struct):
     columns: list[str]
 
 
-def write(
-    destination: Destination, path: Path, header: Header, tables: Iterable[tuple[Table, Iterable[list[Row]]]]
-) -> None:
+def write(path: Path, header: Header, tables: Iterable[tuple[Table, Iterable[list[Row]]]]) -> None:
     digest, encoder = hashlib.sha256(), msgspec.json.Encoder()
-    with destination.stream(path) as raw, gzip.GzipFile("", "wb", compresslevel=3, fileobj=raw) as file:
+    real = Path(os.path.realpath(path))
+    remove_leftovers(real.parent, [real.name])
+    with replacing(path) as raw, gzip.GzipFile("", "wb", compresslevel=3, fileobj=raw) as file:
 
         def put(lines: Iterable[Any]) -> None:
             digest.update(data := encoder.encode_lines(lines))
@@ -88,7 +90,7 @@ def write(
 
 def header_of(path: Path) -> Header:
     with _reading(path):
-        if not _is_archive(path):
+        if not is_archive(path):
             raise CstardbError(f"{path} is not a cstardb archive, or its start is damaged")
         first = next(_lines(path))
         if (version := msgspec.json.decode(first, type=_Version).version) != VERSION:
@@ -202,7 +204,7 @@ def _spelled_out(number: float) -> float | str:
     return number if math.isfinite(number) else str(number)
 
 
-def _is_archive(path: Path) -> bool:
+def is_archive(path: Path) -> bool:
     try:
         with gzip.open(path) as file:
             return file.read(len(_OPENING)) == _OPENING

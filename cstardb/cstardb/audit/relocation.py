@@ -2,42 +2,35 @@
 
 import os
 from collections import defaultdict
-from collections.abc import Callable, Iterator
-from enum import IntEnum
+from collections.abc import Iterator
 from pathlib import Path
-
-from sqlalchemy.orm import Session
 
 from cstardb.ensembles.definition import find_ensemble
 from cstardb.ensembles.locations import (
     Copy,
     Finding,
+    Worth,
     copies_among,
     copies_of,
     damage_of,
     in_sight,
-    is_untouched,
     locate,
     note_damage,
     note_findings,
+    note_gone,
+    worth_of,
 )
 from cstardb.ensembles.selection import Selected, Selection, describe
 from cstardb.errors import CstardbError
+from cstardb.options.common import Progress, with_progress
 from cstardb.records.exchange import Relocation
 from cstardb.storage.activities import record_activity
 from cstardb.storage.database import Database
-from cstardb.storage.models import LocationNote
 from cstardb.text.notation import some
 from cstardb.text.value_checks import NAME
 from cstardb_compute.errors import FormatError
 
 _MOST_NAMED = 5
-
-
-class _Worth(IntEnum):
-    NONE = 0
-    UNCONFIRMED = 1
-    GOOD = 2
 
 
 def relocate(
@@ -47,16 +40,10 @@ def relocate(
     selection: Selection,
     site: str | None,
     unchecked: bool,
-    progress: Callable[[int, int], None] | None,
+    progress: Progress | None,
 ) -> Relocation:
     site = None if site is None else NAME.check("the name of a site", site)
-    if unchecked and not (site and folder.is_absolute()):
-        raise CstardbError(
-            "--unchecked is for a folder that cannot be reached: give its absolute path and its site"
-        )
-    if not (unchecked or folder.is_dir()):
-        raise CstardbError(f"{folder}: no such folder; for one at another site, give --at and --unchecked")
-    folder = folder if unchecked else folder.resolve()
+    folder = _folder(folder, site, unchecked)
     with database.read() as session:
         chosen = [c for c in selection.apply(session, find_ensemble(session, name)) if c.sha256]
         copies = copies_among(session, chosen)
@@ -84,7 +71,7 @@ def relocate(
             finding: Finding = "unread" if unchecked else "right"
             for c, path in new.items():
                 locate(session, c.configuration_id, str(path), activity_id, site, finding)
-            _note_gone(session, gone, activity_id)
+            note_gone(session, gone, activity_id)
     back = [x.path for x in known.values() if x.fault and findings.get(x.id) == "right"]
     missing = [c.label for c in chosen if c not in paths]
     return Relocation([*map(str, new.values()), *back], [copy.path for copy in gone], missing)
@@ -118,7 +105,7 @@ def forget(
         if not force and {x.id for x in copies if not x.fault} - {x.id for x in now if not x.fault}:
             raise CstardbError(f"the copies of {name} have changed meanwhile; give the command again")
         parameters = {"ensemble": name, "folder": str(folder.absolute()), "site": site} | selection.parameters
-        _note_gone(session, going, record_activity(session, "config forget", parameters).id)
+        note_gone(session, going, record_activity(session, "config forget", parameters).id)
     return Relocation([], [copy.path for copy in going], [])
 
 
@@ -132,30 +119,27 @@ def _last_good(copies: list[Copy], going: list[Copy]) -> Iterator[Selected]:
         # A link to a file that is given up is no copy.
         elif (real := os.path.realpath(copy.path)) == copy.path or real not in paths:
             staying[copy.configuration].append(copy)
+
+    def best(own: list[Copy]) -> Worth:
+        return max((worth_of(x, x in seen) for x in own), default=Worth.NONE)
+
     for c, own in leaving.items():
-        if not any(_worth(x, x in seen) == _Worth.GOOD for x in staying[c]):
-            left, now = (max((_worth(x, x in seen) for x in xs), default=0) for xs in (staying[c], own))
-            if left < now:
-                yield c
+        if not any(worth_of(x, x in seen) == Worth.GOOD for x in staying[c]) and best(staying[c]) < best(own):
+            yield c
 
 
-def _worth(copy: Copy, is_in_sight: bool) -> _Worth:
-    """A file in sight is looked at, and read if it has been touched since it was confirmed."""
-    path = Path(copy.path)
-    if is_in_sight:
-        sha256 = None if is_untouched(path, copy.confirmed_at) else copy.configuration.sha256
-        try:
-            is_good = copy.is_here and not damage_of(path, sha256, copy.size_bytes)
-        except FormatError:
-            return _Worth.UNCONFIRMED
-        return _Worth.GOOD if is_good else _Worth.NONE
-    if copy.fault or (copy.was_seen_from_here and not copy.site):
-        return _Worth.NONE
-    # A site's folder that this host cannot find any more, or finds without the file, may have been purged.
-    is_far = (
-        copy.site and not copy.was_seen_from_here and (copy.is_here or not os.access(path.parent, os.F_OK))
-    )
-    return _Worth.GOOD if is_far and copy.confirmed_at else _Worth.UNCONFIRMED
+def _folder(folder: Path, site: str | None, unchecked: bool) -> Path:
+    if not unchecked:
+        if not folder.is_dir():
+            raise CstardbError(
+                f"{folder}: no such folder; for one at another site, give --at and --unchecked"
+            )
+        return folder.resolve()
+    if not (site and folder.is_absolute()):
+        raise CstardbError(
+            "--unchecked is for a folder that cannot be reached: give its absolute path and its site"
+        )
+    return folder
 
 
 def _places_in(
@@ -175,24 +159,18 @@ def _require_undamaged(
     name: str,
     paths: dict[Selected, Path],
     known: dict[Path, Copy],
-    progress: Callable[[int, int], None] | None,
+    progress: Progress | None,
 ) -> None:
     faults = {}
-    for done, (configuration, path) in enumerate(paths.items(), 1):
+    for configuration, path in with_progress(paths.items(), progress):
         try:
             if fault := damage_of(path, configuration.sha256):
                 faults[path] = fault
         except FormatError as error:
             raise CstardbError(f"{error}; nothing was changed") from None
-        if progress:
-            progress(done, len(paths))
     if recorded := [known[path].id for path in faults if path in known]:
         with database.write() as session:
             note_damage(session, name, recorded)
     if faults:
         way = "No path was recorded. Copy these files again, or choose the others with --configs"
         raise CstardbError("\n".join([some(list(faults.values()), _MOST_NAMED, "\n"), way]))
-
-
-def _note_gone(session: Session, copies: list[Copy], activity_id: int) -> None:
-    session.add_all(LocationNote(location_id=x.id, is_there=False, activity_id=activity_id) for x in copies)

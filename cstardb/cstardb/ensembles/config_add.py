@@ -1,7 +1,7 @@
 """`config add`: checks configuration files and registers them, each in a transaction of its own."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -24,6 +24,7 @@ from cstardb.ensembles.registration import (
 from cstardb.ensembles.standing.removals import removals_of
 from cstardb.ensembles.standing.supplies import Supply, files_beside
 from cstardb.errors import CstardbError, FilesRefusedError
+from cstardb.options.common import Progress, with_progress
 from cstardb.records.ensembles import Registration
 from cstardb.storage.activities import CONFIG_ADD, record_activity
 from cstardb.storage.database import Database
@@ -44,7 +45,7 @@ def add_files(
     paths: Iterable[Path],
     replica: str | None,
     number: int | None,
-    progress: Callable[[int, int], None] | None,
+    progress: Progress | None,
 ) -> Registration:
     replica = None if replica is None else REPLICA_NAME.check("the replica", replica)
     number = None if number is None else FROM_ZERO.check("the number", number)
@@ -57,17 +58,13 @@ def add_files(
     # In the order of the chain, which tells rejected trajectories from copies.
     replicas = list(dict.fromkeys(c.replica for c in candidates))
     candidates.sort(key=lambda c: (replicas.index(c.replica), c.number))
-    for done, candidate in enumerate(candidates):
-        if progress:
-            progress(done, len(candidates))
+    for candidate in with_progress(candidates, progress):
         try:
             adding.add(candidate, candidate in named)
         except FormatError as error:
             adding.outcome.refused.append(str(error))
         except ContradictionError as error:
             adding.outcome.refused.append(f"{candidate.path}: {error}")
-    if progress and candidates:
-        progress(len(candidates), len(candidates))
     outcome = adding.finish()
     if outcome.refused:
         raise FilesRefusedError(outcome)

@@ -4,8 +4,10 @@ import hashlib
 import os
 import socket
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from datetime import datetime
+from enum import IntEnum
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -15,7 +17,7 @@ from sqlalchemy.orm import Session
 from cstardb.ensembles.selection import Selected, all_configurations
 from cstardb.records.ensembles import ConfigurationInfo, CopyInfo
 from cstardb.storage.activities import CONFIG_ADD, IMPORT_RUN, record_activity
-from cstardb.storage.bulk_rows import among, batches, insert_rows
+from cstardb.storage.bulk_rows import insert_rows, rows_among, values_among
 from cstardb.storage.models import Activity, Configuration, Ensemble, GaugeField, Location, LocationNote
 from cstardb.storage.models.views import current_location, recorded_location
 from cstardb_compute.errors import FormatError
@@ -25,6 +27,12 @@ Finding = Literal["right", "unread", "damaged", "missing"]
 VERIFY = "verify"
 _FAULTS = ("damaged", "missing")
 _READING_FILES = (CONFIG_ADD, IMPORT_RUN, "run generate")
+
+
+class Worth(IntEnum):
+    NONE = 0
+    UNCONFIRMED = 1
+    GOOD = 2
 
 
 class Copy(NamedTuple):
@@ -87,18 +95,18 @@ def _recorded(session: Session, configuration_ids: Iterable[int]) -> dict[int, l
     view, found = recorded_location.c, defaultdict[int, list[Any]](list)
     query = select(recorded_location, GaugeField.size_bytes).select_from(recorded_location).order_by(view.id)
     query = query.join(Configuration, Configuration.id == view.configuration_id).join(GaugeField)
-    for ids in batches(configuration_ids):
-        rows = session.execute(query.where(among(view.configuration_id, ids))).all()
-        is_author = among(Activity.id, sorted({row.activity_id for row in rows}))
-        authors = {activity.id: activity for activity in session.scalars(select(Activity).where(is_author))}
-        for row in rows:
-            author = authors[row.activity_id]
-            # Without a note, the command that recorded the copy tells whether it was read.
-            was_read = author.kind in _READING_FILES or author.parameters.get("checked")
-            finding = row.finding or ("right" if was_read else "unread")
-            found[row.configuration_id].append(
-                (row.id, row.path, row.site, row.size_bytes, finding, author.created_at, author.host)
-            )
+    rows = rows_among(session, query, view.configuration_id, configuration_ids)
+    authors = {
+        x.id: x for (x,) in rows_among(session, select(Activity), Activity.id, {x.activity_id for x in rows})
+    }
+    for row in rows:
+        author = authors[row.activity_id]
+        # Without a note, the command that recorded the copy tells whether it was read.
+        was_read = author.kind in _READING_FILES or author.parameters.get("checked")
+        finding = row.finding or ("right" if was_read else "unread")
+        found[row.configuration_id].append(
+            (row.id, row.path, row.site, row.size_bytes, finding, author.created_at, author.host)
+        )
     return found
 
 
@@ -115,6 +123,23 @@ def in_sight(copies: Iterable[Copy]) -> set[Copy]:
         if os.access(folder, os.X_OK):
             seen.update(copy for copy in own if copy.site in sites)
     return seen
+
+
+def worth_of(copy: Copy, is_in_sight: bool) -> Worth:
+    """A file in sight is looked at, and read if it has been touched since it was confirmed."""
+    path = Path(copy.path)
+    if is_in_sight:
+        sha256 = None if is_untouched(path, copy.confirmed_at) else copy.configuration.sha256
+        try:
+            is_good = copy.is_here and not damage_of(path, sha256, copy.size_bytes)
+        except FormatError:
+            return Worth.UNCONFIRMED
+        return Worth.GOOD if is_good else Worth.NONE
+    if copy.fault or (copy.was_seen_from_here and not copy.site):
+        return Worth.NONE
+    # A site's folder that this host cannot find any more, or finds without the file, may have been purged.
+    may_be_purged = copy.was_seen_from_here or (not copy.is_here and os.access(path.parent, os.F_OK))
+    return Worth.GOOD if copy.site and copy.confirmed_at and not may_be_purged else Worth.UNCONFIRMED
 
 
 def is_located(session: Session, configuration_id: int, path: str) -> bool:
@@ -141,11 +166,13 @@ def locate(
 def note_findings(session: Session, findings: Mapping[int, Finding], activity_id: int) -> None:
     """By the id of the copy. Reading may have taken hours, so those that were forgotten meanwhile are left out."""
     recorded = recorded_location.c.id
-    ids = [
-        x for own in batches(findings) for x in session.scalars(select(recorded).where(among(recorded, own)))
-    ]
-    rows = ((key, True, findings[key], activity_id) for key in ids)
+    ids = values_among(session, select(recorded), recorded, findings)
+    rows = ((key, True, findings[key], activity_id) for key in sorted(ids))
     insert_rows(session, LocationNote, "location_id is_there finding activity_id", rows)
+
+
+def note_gone(session: Session, copies: Iterable[Copy], activity_id: int) -> None:
+    session.add_all(LocationNote(location_id=x.id, is_there=False, activity_id=activity_id) for x in copies)
 
 
 def note_damage(session: Session, ensemble: str, ids: Sequence[int]) -> None:
@@ -156,11 +183,9 @@ def note_damage(session: Session, ensemble: str, ids: Sequence[int]) -> None:
 
 def damage_of(path: Path, sha256: str | None, size: int | None = None) -> str | None:
     """Compares what is given. A file that cannot be read is a FormatError, and no damage."""
-    try:
+    with _reading(path):
         if size and (length := path.stat().st_size) != size:
             return f"{path}: it has {length} bytes, but {size} were registered"
-    except OSError as error:
-        raise FormatError(f"{path}: cannot be read: {error.strerror}") from None
     if sha256 and (found := sha256_of(path)) != sha256:
         return f"{path}: its SHA-256 checksum is {found}, but {sha256} was registered"
     return None
@@ -175,8 +200,13 @@ def is_untouched(path: Path, read_at: datetime | None) -> bool:
 
 
 def sha256_of(path: Path) -> str:
+    with _reading(path), path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
     try:
-        with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
+        yield
     except OSError as error:
         raise FormatError(f"{path}: cannot be read: {error.strerror}") from None

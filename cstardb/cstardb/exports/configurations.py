@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import uuid
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,6 +19,7 @@ from cstardb.ensembles.publication import Answers, file_uri, has_identifier, sto
 from cstardb.ensembles.registration import file_row
 from cstardb.ensembles.selection import Selected, Selection, configurations_of, describe
 from cstardb.errors import CstardbError
+from cstardb.options.common import Progress, with_progress
 from cstardb.records.exchange import Export
 from cstardb.storage.activities import EXPORT_CONFIGS, record_activity
 from cstardb.storage.database import Database
@@ -31,6 +32,23 @@ from cstardb_compute.formats.links import UNITARITY_TOLERANCE
 from cstardb_compute.schema.physics import Groups, Lattice
 
 ENDINGS = {"openqcd": "", "ildg": ".lime", "nersc": ".nersc"}
+
+_OPEN_IN_NERSC = (
+    "NERSC has no agreed way to state open boundaries. The files say BOUNDARY_4 = OPEN, "
+    "and the time links of the last slice are zero"
+)
+_CSTAR_IN_ILDG = (
+    "an ILDG file cannot state C* boundaries, and a program that knows none will compute wrong results. "
+    "The files hold the true links of the physical lattice. That ILDG wants this layout is unverified"
+)
+_U1_IN_ILDG = (
+    "the U(1) angles are in a record u1phase, one for each link. "
+    "That ILDG wants this layout, range and sign is unverified"
+)
+_OPEN_IN_ILDG = (
+    "an ILDG file cannot state open boundaries. "
+    "The time links of the last slice are zero; that ILDG wants this value is unverified"
+)
 
 
 def file_name(configuration: Selected, format: str) -> str:
@@ -54,19 +72,8 @@ def caveats(lattice: Lattice, groups: Groups, format: str) -> list[str]:
             name for name, x in (("C* boundaries", lattice.cstar), ("a U(1) field", groups.u1)) if x
         ]:
             raise CstardbError(f"NERSC cannot state {' or '.join(lacking)}; use --format openqcd or ildg")
-        return [
-            "NERSC has no agreed way to state open boundaries. The files say BOUNDARY_4 = OPEN, "
-            "and the time links of the last slice are zero"
-        ] * is_open
-    notes = {
-        "an ILDG file cannot state C* boundaries, and a program that knows none will compute wrong results. "
-        "The files hold the true links of the physical lattice. "
-        "That ILDG wants this layout is unverified": lattice.cstar,
-        "the U(1) angles are in a record u1phase, one for each link. "
-        "That ILDG wants this layout, range and sign is unverified": groups.u1,
-        "an ILDG file cannot state open boundaries. "
-        "The time links of the last slice are zero; that ILDG wants this value is unverified": is_open,
-    }
+        return [_OPEN_IN_NERSC] if is_open else []
+    notes = {_CSTAR_IN_ILDG: lattice.cstar, _U1_IN_ILDG: groups.u1, _OPEN_IN_ILDG: is_open}
     return [note for note, applies in notes.items() if applies]
 
 
@@ -132,7 +139,7 @@ def export_configurations(
     format: str,
     folder: Path,
     output: Output,
-    progress: Callable[[int, int], None] | None,
+    progress: Progress | None,
 ) -> Export:
     """Each file is recorded as it is done, so the same command goes on after an interruption."""
     plan, folder = Plan.of(output.database, name, selection, format), Path(os.path.realpath(folder))
@@ -143,9 +150,7 @@ def export_configurations(
     replaced = [c for c in todo if _has_another_lfn(plan, c, paths[c])]
     parameters = {"ensemble": name, "format": format, "folder": str(folder)} | selection.parameters
     activity_id, faults = None, []
-    for done, (c, conversion) in enumerate(todo.items()):
-        if progress:
-            progress(done, len(todo))
+    for c, conversion in with_progress(todo.items(), progress):
         draft = draft_of(paths[c]).with_suffix(f".{uuid.uuid4().hex[:8]}.draft")
         try:
             with writing(paths[c]), scratch_file(draft):
@@ -158,20 +163,23 @@ def export_configurations(
                     draft.replace(paths[c])
         except FormatError as error:
             faults.append(str(error))
-    if progress and todo:
-        progress(len(todo), len(todo))
     if faults:
         raise CstardbError(
             "\n".join([*faults, f"The other {len(paths) - len(faults)} files are in {folder}."])
         )
-    kept = [f"{len(paths) - len(todo)} files were already there, and are unchanged"] * (
-        len(todo) < len(paths)
-    )
-    renamed = [
-        f"the files of configurations {describe(replaced)} had another logical name, and were replaced; "
-        "`cstardb export qcdml` brings their documents up to date"
-    ] * bool(replaced)
-    warnings = plan.warnings + _of_rounding(plan, output.database) + renamed + kept
+    warnings = list(plan.warnings)
+    if projected := _with_rounded_links(plan, output.database):
+        warnings.append(
+            f"configurations {describe(projected)} have rounded links. "
+            "They are written in 64 bits, projected onto SU(3)"
+        )
+    if replaced:
+        warnings.append(
+            f"the files of configurations {describe(replaced)} had another logical name, and were replaced; "
+            "`cstardb export qcdml` brings their documents up to date"
+        )
+    if len(todo) < len(paths):
+        warnings.append(f"{len(paths) - len(todo)} files were already there, and are unchanged")
     return Export(list(map(str, paths.values())), warnings)
 
 
@@ -194,11 +202,8 @@ def _has_another_lfn(plan: Plan, configuration: Selected, path: Path) -> bool:
     return bool(names) and names[-1] != plan.lfn(configuration) and path.exists()
 
 
-def _of_rounding(plan: Plan, database: Database) -> list[str]:
+def _with_rounded_links(plan: Plan, database: Database) -> list[Selected]:
     query = select(ConfigurationFile.sha256).where(ConfigurationFile.su3_distance > UNITARITY_TOLERANCE)
     with database.read() as session:
         rounded = set(session.scalars(query))
-    projected = [c for c in plan.chosen if c.sha256 in rounded]
-    return [
-        f"configurations {describe(projected)} have rounded links. They are written in 64 bits, projected onto SU(3)"
-    ] * bool(projected)
+    return [c for c in plan.chosen if c.sha256 in rounded]

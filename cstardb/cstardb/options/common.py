@@ -1,7 +1,7 @@
 """The types and options that many methods share."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Literal, TypeVar
@@ -52,6 +52,16 @@ def listed(names: Names | None) -> list[str]:
 
 def listed_paths(paths: FilePaths) -> list[Path]:
     return [Path(paths)] if isinstance(paths, str | os.PathLike) else list(map(Path, paths))
+
+
+def with_progress(items: Collection[_Value], progress: Progress | None) -> Iterator[_Value]:
+    """Reports how many are done, before each and after the last."""
+    for done, item in enumerate(items):
+        if progress:
+            progress(done, len(items))
+        yield item
+    if progress and items:
+        progress(len(items), len(items))
 
 
 def by_name(spelling: str, read: Callable[[str], _Value], example: str, default_name: str = "") -> Usage:

@@ -10,9 +10,9 @@ from sqlalchemy.orm import Session
 
 from cstardb.ensembles.publication import Answers, chain_uri
 from cstardb.ensembles.selection import Selected, configurations_of
-from cstardb.exports.ildg_files import IldgFile
 from cstardb.qcdml.elements import CONFIGURATION, OWN, Builder, Element
 from cstardb.qcdml.ensemble_document import archive_history, as_time
+from cstardb.qcdml.ildg_files import IldgFile
 from cstardb.storage.models import Activity, Configuration, Ensemble, Job, Task
 from cstardb.weights.composition import Weight
 

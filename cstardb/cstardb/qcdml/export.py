@@ -13,15 +13,15 @@ from cstardb.ensembles.definition import definition_of, find_ensemble
 from cstardb.ensembles.publication import Answers, file_uri
 from cstardb.ensembles.selection import Selected, Selection, all_configurations, describe
 from cstardb.errors import CstardbError
-from cstardb.exports import ildg_files
 from cstardb.exports.configurations import caveats
-from cstardb.exports.ildg_files import IldgFile
 from cstardb.options.declaration import Options
 from cstardb.options.qcdml import URI, AboutAlgorithm, AboutCode, AboutEnsemble, AboutMachine, QcdmlExport
+from cstardb.qcdml import ildg_files
 from cstardb.qcdml.answers import settle_answers
 from cstardb.qcdml.configuration_document import Subject, configuration_document, generations
 from cstardb.qcdml.elements import as_document
 from cstardb.qcdml.ensemble_document import ensemble_document
+from cstardb.qcdml.ildg_files import IldgFile
 from cstardb.qcdml.physics_writer import require_expressible
 from cstardb.records.exchange import Export
 from cstardb.storage.database import Database

@@ -4,16 +4,17 @@ A catalogue or a configuration is never written over. An empty file and the comm
 replaced, and anything else only with `force`. A link is followed, so these rules hold for the file behind it.
 
 Earlier output is known by its SHA-256, which the command adds to a hidden list in the folder that it writes to.
+An archive needs no list, since it says what it is and cannot be edited.
 """
 
 import errno
 import hashlib
 import os
 import re
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import BinaryIO
 
@@ -22,7 +23,7 @@ from sqlalchemy import or_, select
 from cstardb.errors import CstardbError
 from cstardb.storage.database import Database
 from cstardb.storage.models import Configuration, GaugeField, Location
-from cstardb_compute.formats.atomic import atomic_write, remove_leftovers
+from cstardb_compute.formats.atomic import atomic_write
 
 _CATALOGUE, _JOURNAL = "a catalogue or another SQLite database", "the journal of a catalogue"
 _CONFIGURATION = "a gauge configuration"
@@ -45,22 +46,24 @@ class Output:
     force: bool
 
     def into(self, folder: Path, kind: str, otherwise: str) -> "Destination":
-        """Each kind of output has its own list. `otherwise` says what another file is, such as "not an archive"."""
+        """Each kind of output has its own list."""
         return Destination(self, folder / f".cstardb-{kind}", otherwise)
 
     def beside(self, path: Path, kind: str, otherwise: str) -> "Destination":
         """For a command that writes one file."""
         return self.into(_real(path).parent, kind, otherwise)
 
-    def require_free(self, path: Path, otherwise: str, checksums: Collection[str] = ()) -> None:
-        """A file with one of these checksums may be replaced."""
+    def require_free(
+        self, path: Path, otherwise: str, is_earlier: Callable[[Path], bool] = lambda _: False
+    ) -> None:
+        """`otherwise` says what a file in the way is, such as "not an archive"."""
         with writing(path):
             if path.exists() and not path.is_file():
                 raise CstardbError(f"cannot write {path}: it is there and is not a regular file")
             if precious := self.precious(path):
                 state = f"exists and is {otherwise} but" if path.exists() else "is the place of"
                 raise CstardbError(f"{path} {state} {precious}; not even --force writes over that")
-            if not self.force and path.exists() and path.stat().st_size and not _is_among(path, checksums):
+            if not self.force and path.exists() and path.stat().st_size and not is_earlier(path):
                 raise CstardbError(
                     f"{path} exists and is {otherwise}; choose another name, or replace it with --force"
                 )
@@ -109,7 +112,7 @@ class Destination:
 
     def check(self, path: Path) -> None:
         """For what should be refused before any long work."""
-        self.output.require_free(path, self.otherwise, self._listed)
+        self.output.require_free(path, self.otherwise, self.has_written)
 
     def has_written(self, path: Path) -> bool:
         with writing(path):
@@ -118,9 +121,9 @@ class Destination:
     def write(self, files: Mapping[Path, bytes]) -> list[str]:
         """None is written unless all may be. A file that already has its new contents cannot be lost."""
         checksums = {path: hashlib.sha256(data).hexdigest() for path, data in files.items()}
-        replaceable = {*self._listed, *checksums.values()}
+        is_replaceable = partial(_is_among, checksums={*self._listed, *checksums.values()})
         for path in files:
-            self.output.require_free(path, self.otherwise, replaceable)
+            self.output.require_free(path, self.otherwise, is_replaceable)
         for path in files:
             with writing(path):
                 path.parent.mkdir(parents=True, exist_ok=True)
@@ -128,19 +131,9 @@ class Destination:
         with writing(next(iter(files))):
             self._list(checksums.values())
         for path, data in files.items():
-            with writing(path), atomic_write(_real(path)) as stream:
+            with replacing(path) as stream:
                 stream.write(data)
         return list(map(str, files))
-
-    @contextmanager
-    def stream(self, path: Path) -> Iterator[BinaryIO]:
-        """For output that is too large to hold in memory. `check` comes first."""
-        real = _real(path)
-        remove_leftovers(real.parent, [real.name])
-        with writing(path), atomic_write(real) as stream:
-            yield stream
-            stream.flush()
-            self._list([_sha256(Path(stream.name))])
 
     @cached_property
     def _listed(self) -> set[str]:
@@ -162,6 +155,13 @@ class Destination:
 
 
 @contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """Once the file has been checked."""
+    with writing(path), atomic_write(_real(path)) as stream:
+        yield stream
+
+
+@contextmanager
 def writing(path: Path) -> Iterator[None]:
     try:
         yield
@@ -178,12 +178,8 @@ def _real(path: Path) -> Path:
 
 
 def _is_among(path: Path, checksums: Collection[str]) -> bool:
-    return bool(checksums) and _sha256(path) in checksums
-
-
-def _sha256(path: Path) -> str:
     with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+        return hashlib.file_digest(file, "sha256").hexdigest() in checksums
 
 
 def _is_same(one: Path, other: Path) -> bool:

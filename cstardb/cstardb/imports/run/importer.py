@@ -20,7 +20,7 @@ from cstardb.imports.openqcd.runs import Run, RunFiles, find_runs
 from cstardb.imports.run.definition import find_simulated, require_fit, stated_by, store_definition
 from cstardb.imports.run.results import RunResults
 from cstardb.imports.store import importing
-from cstardb.options.common import listed
+from cstardb.options.common import listed, with_progress
 from cstardb.options.imports import RunImport
 from cstardb.physics import EnsembleDefinition, Further
 from cstardb.records.exchange import ImportSummary
@@ -197,9 +197,7 @@ def _check_files(
     Each candidate is a replica, a number, a path and the mention to complete.
     """
     changed = [x for x in candidates if not is_untouched(x[2], known.checked_at.get(str(x[2])))]
-    for done, (replica, number, path, mention) in enumerate(changed):
-        if progress and not dry_run:
-            progress(done, len(changed))
+    for replica, number, path, mention in with_progress(changed, None if dry_run else progress):
         expected = mention.found.summary.sha256 if mention.found else known.checksums.get((replica, number))
         try:
             if dry_run:
@@ -215,7 +213,5 @@ def _check_files(
         except FormatError as error:
             raise CstardbError(f"{error}; nothing was stored, and --exclude leaves a file out") from None
         journal.checksums[str(path)] = expected
-    if progress and changed and not dry_run:
-        progress(len(changed), len(changed))
     for _, _, path, mention in candidates:
         mention.paths.append(str(path))

@@ -1,13 +1,12 @@
 """What QCDml must say of the ILDG file of each configuration."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import count
 
 from cstardb.ensembles.registration import ildg_records
 from cstardb.ensembles.selection import Selection
 from cstardb.errors import CstardbError
 from cstardb.exports.configurations import Plan, file_name
+from cstardb.options.common import Progress, with_progress
 from cstardb.storage.database import Database
 from cstardb_compute.errors import FormatError
 
@@ -34,25 +33,21 @@ class IldgFile:
 
 
 def ildg_files(
-    database: Database, name: str, selection: Selection, progress: Callable[[int, int], None] | None
+    database: Database, name: str, selection: Selection, progress: Progress | None
 ) -> list[IldgFile]:
     """The newest that was exported or registered. A configuration without one is converted, and nothing kept."""
     plan, files = Plan.of(database, name, selection, "ildg"), []
-    unknown, done = plan.conversions([c for c in plan.chosen if c not in plan.files]), count()
+    unknown = plan.conversions([c for c in plan.chosen if c not in plan.files])
+    try:
+        measured = {c: ildg_records(unknown[c].measure()) for c in with_progress(unknown, progress)}
+    except FormatError as error:
+        raise CstardbError(str(error)) from None
     for c in plan.chosen:
         if c in unknown:
-            if progress:
-                progress(next(done), len(unknown))
-            try:
-                stated = ildg_records(unknown[c].measure())
-            except FormatError as error:
-                raise CstardbError(str(error)) from None
-            own, lfn, bits = file_name(c, "ildg"), None, 64
+            stated, own, lfn, bits = measured[c], file_name(c, "ildg"), None, 64
         else:
             row = plan.files[c][-1]
             stated, own, lfn, bits = row.ildg_records, row.path.rpartition("/")[2], row.lfn, row.bits
         records = tuple(IldgRecord(field, int(x["crc"]), x["plaquette"]) for field, x in stated.items())
         files.append(IldgFile(c.replica, c.number, c.trajectory, own, lfn, bits, records, c not in unknown))
-    if progress and unknown:
-        progress(len(unknown), len(unknown))
     return files
