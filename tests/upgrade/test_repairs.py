@@ -1,6 +1,7 @@
 """What earlier releases stored wrongly is mended, or refused until the user has settled it."""
 
 import sqlite3
+import sys
 from contextlib import closing
 
 import numpy as np
@@ -100,7 +101,9 @@ def test_ln_w_among_the_observables_is_refused_until_it_is_settled(catalogue):
 def test_a_merge_mends_only_what_it_brings(local_catalogue, new, monkeypatch):
     fill(source := new(), ln_w=NUMBERS / 10)
     archive = source.export_archive("old.cstardb").path
-    assert new().merge_archive(archive).repairs == ()
+    with monkeypatch.context() as without_repairs:  # They are not even imported.
+        without_repairs.setitem(sys.modules, "cstardb.upgrade.old_rows", None)
+        assert new().merge_archive(archive).repairs == ()
     monkeypatch.setattr(repairs, "_FIRST_SOUND_REVISION", "9999")
     assert len(local_catalogue.merge_archive(archive).repairs) == 1
     local_catalogue.undo(local_catalogue.log()[-1].id, reason="it is an observable")

@@ -19,6 +19,8 @@ from cstardb.storage.changes import SIMULATION, Slot, Step, logged, net
 from cstardb.storage.models import Activity, Change, Configuration, Ensemble, Job, Replica, Result, Retraction
 from cstardb.storage.models.views import ensemble_configuration, ensemble_result
 
+Spoils = Literal["weights", "everything"]
+
 _OF_THE_ACTION = (*SIMULATION, "kappa", "operator", "multiplicity", "rational")
 
 
@@ -28,7 +30,7 @@ def raise_doubt(
     record: Literal["result", "configuration"],
     ids: Iterable[int],
     reason: str,
-    spoils: Literal["weights", "everything"] = "everything",
+    spoils: Spoils = "everything",
 ) -> str:
     """Gives it in the words of a refusal. The reason names the cause and the way on."""
     steps = [Step(Slot(record, key, "doubt"), None, True) for key in ids]

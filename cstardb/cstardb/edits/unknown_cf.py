@@ -3,7 +3,9 @@
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
+from cstardb.ensembles.selection import configurations_of
 from cstardb.storage import models
+from cstardb.storage.bulk_rows import insert_copies
 from cstardb.storage.changes import Step
 from cstardb.storage.editing import with_variants
 from cstardb.storage.models.ensembles import operator_columns
@@ -24,15 +26,10 @@ def carry_over(session: Session, flavour_id: int, activity_id: int | None) -> No
     """
     flavour = session.get_one(models.Flavour, flavour_id)
     ensemble = session.scalars(
-        select(models.Ensemble).where(models.Ensemble.flavours.contains(flavour))
-    ).first()
-    assert ensemble is not None
+        select(models.Ensemble).where(models.Ensemble.flavours.contains(flavour)).limit(1)
+    ).one()
     # With the removed configurations, which may come back.
-    fields = (
-        select(models.Configuration.field_id)
-        .join(models.Replica)
-        .filter_by(simulation_id=ensemble.simulation_id)
-    )
+    fields = configurations_of(ensemble, with_removed=True).with_only_columns(models.Configuration.field_id)
     kappas = {x.kappa for x in with_variants(session, flavour_id)}
     columns = operator_columns(flavour.operator.parameters) | {"cf": None}
     before = session.scalar(select(models.DiracOperator.id).filter_by(**columns))
@@ -42,16 +39,7 @@ def carry_over(session: Session, flavour_id: int, activity_id: int | None) -> No
             {(x.field_id, x.kappa): x for x in session.execute(own.filter_by(operator_id=key))}
             for key in (before, flavour.operator_id)
         )
-        rows = [row for quark, row in old.items() if quark not in new]
         copies = [
-            models.Result(
-                activity_id=activity_id or session.get_one(models.Result, x.id).activity_id, builds_on_id=x.id
-            )
-            for x in rows
+            x._asdict() | {"operator_id": flavour.operator_id} for quark, x in old.items() if quark not in new
         ]
-        session.add_all(copies)
-        session.flush()
-        session.add_all(
-            model(**row._asdict() | {"id": copy.id, "operator_id": flavour.operator_id})
-            for row, copy in zip(rows, copies, strict=True)
-        )
+        insert_copies(session, model, copies, activity_id)

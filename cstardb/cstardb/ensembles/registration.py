@@ -20,7 +20,7 @@ from cstardb.ensembles.selection import current_cuts
 from cstardb.ensembles.standing import supplies
 from cstardb.ensembles.standing.removals import Removals, removals_of
 from cstardb.errors import CstardbError
-from cstardb.storage.bulk_rows import among, insert_numbered, insert_rows
+from cstardb.storage.bulk_rows import among, insert_copies, insert_numbered, insert_rows
 from cstardb.storage.changes import Slot
 from cstardb.storage.editing import apply_steps, contents_of, present_values, steps_to
 from cstardb.storage.models import (
@@ -28,7 +28,6 @@ from cstardb.storage.models import (
     ConfigurationFile,
     GaugeField,
     Replica,
-    Result,
     Sign,
     Simulation,
     Spectrum,
@@ -324,13 +323,10 @@ def _carry_over(session: Session, old_id: int, new_id: int, label: str, activity
             {(x.operator_id, x.kappa): x for x in session.execute(select(view).filter_by(field_id=field_id))}
             for field_id in (old_id, new_id)
         )
+        copies = [row._asdict() | {"field_id": new_id} for quark, row in old.items() if quark not in new]
+        insert_copies(session, model, copies, activity_id)
         for quark, row in old.items():
-            if quark not in new:
-                result = Result(activity_id=activity_id, builds_on_id=row.id)
-                session.add(result)
-                session.flush()
-                session.add(model(**row._asdict() | {"id": result.id, "field_id": new_id}))
-            elif model is Sign and {row.sign, new[quark].sign} == {1, -1}:
+            if model is Sign and quark in new and {row.sign, new[quark].sign} == {1, -1}:
                 raise ContradictionError(
                     f"{label} has the sign {row.sign:+d} at kappa = {row.kappa}, but the contents of its file "
                     f"are known to have {new[quark].sign:+d}; retract the wrong one"

@@ -122,6 +122,20 @@ def _as_array(values: Sequence[Any], column: ColumnElement[Any]) -> tuple[str, s
     return "%b", list(values)
 
 
+def insert_copies(
+    session: Session, model: type[Base], rows: Sequence[Mapping[str, Any]], activity_id: int | None
+) -> list[int]:
+    """Of results. Each row has the id of its original, and falls with that. Without an activity, it has that author."""
+    if not (originals := [row["id"] for row in rows]):
+        return []
+    authors = dict(rows_among(session, select(Result.id, Result.activity_id), Result.id, originals))
+    links = ((activity_id or authors[key], key) for key in originals)
+    ids = insert_numbered(session, Result, "activity_id builds_on_id", links)
+    copies = ([*{**row, "id": key}.values()] for key, row in zip(ids, rows, strict=True))
+    insert_rows(session, model, " ".join(rows[0]), copies)
+    return ids
+
+
 def insert_numbered(
     session: Session, model: type[Base], names: str, rows: Iterable[Sequence[Any]]
 ) -> list[int]:

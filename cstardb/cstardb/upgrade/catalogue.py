@@ -70,7 +70,7 @@ def _extend_grants(connection: Connection, earlier: list[int]) -> None:
 
 def _back_up(file: Path, revision: str) -> Path:
     """The caller holds the writers' lock, so the copy is exactly what is then upgraded."""
-    names = (f"{file.name}.{revision}{f'-{n}' * (n > 1)}.backup" for n in count(1))
+    names = (f"{file.name}.{revision}{f'-{n}' if n > 1 else ''}.backup" for n in count(1))
     backup = next(path for path in map(file.with_name, names) if not os.path.lexists(path))
     try:
         with scratch_file(backup.with_name(f"{backup.name}.partial")) as partial:

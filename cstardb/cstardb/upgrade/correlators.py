@@ -8,7 +8,6 @@ from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from cstardb.audit.imported_correlators import describe_correlators
-from cstardb.edits.doubts import raise_doubt
 from cstardb.errors import CstardbError
 from cstardb.imports.correlators.channels import other_channel
 from cstardb.imports.correlators.copies import Copies
@@ -21,28 +20,28 @@ from cstardb.imports.journal import Journal
 from cstardb.options.imports import CorrelatorFormat
 from cstardb.storage import models
 from cstardb.storage.activities import IMPORT_CORRELATORS
+from cstardb.upgrade.old_rows import OldRows
 
 _Doubt = tuple[Sequence[Series], str]
 
 
-def doubtful_correlators(
-    session: Session, ensemble: models.Ensemble, activities: list[models.Activity]
-) -> Iterator[str]:
-    extent, earlier = ensemble.simulation.lattice.size[0], {activity.id for activity in activities}
+def doubtful_correlators(old: OldRows) -> None:
+    session, ensemble = old.session, old.ensemble
+    extent, earlier = ensemble.simulation.lattice.size[0], {activity.id for activity in old.activities}
     for info in describe_correlators(session, ensemble):
         rows = stored_series(session, ensemble, info.name)
         if earlier.isdisjoint(row.activity_id for row in rows):
             continue
-        for activity in activities:
-            if activity.kind == IMPORT_CORRELATORS and activity.parameters["correlator"] == info.name:
+        for activity in old.of_kind(IMPORT_CORRELATORS):
+            if activity.parameters["correlator"] == info.name:
                 _read_attributes(session, activity, rows, extent)
         chain = sorted(
             (row for row in rows if len(row.values) == info.slices), key=lambda x: (x.replica, x.number)
         )
         for wrong, fault in (*_unshifted(chain, info.symmetry, extent), *_mixed(chain), *_copied(rows)):
             named = set(map(id, wrong))
-            if ids := [row.id for row in rows if id(row) in named and row.activity_id in earlier]:
-                yield raise_doubt(session, ensemble, "result", ids, f"the correlator {info.name} {fault}")
+            ids = [row.id for row in rows if id(row) in named and row.activity_id in earlier]
+            old.doubt("result", ids, f"the correlator {info.name} {fault}")
 
 
 def _unshifted(rows: Sequence[Series], symmetry: str, extent: int) -> Iterator[_Doubt]:

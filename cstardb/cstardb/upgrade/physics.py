@@ -1,45 +1,38 @@
 """Repairs what earlier releases stored of an ensemble's physics."""
 
-from collections.abc import Iterator
-
 from sqlalchemy import ColumnElement, select
-from sqlalchemy.orm import Session
 
 from cstardb.edits.dependants import of_wrong_jobs
-from cstardb.edits.doubts import raise_doubt
 from cstardb.ensembles.definition import add_parameters, replicas_of
+from cstardb.ensembles.selection import configurations_of
 from cstardb.imports.openqcd.settings import ANISOTROPY, SMEARING
-from cstardb.physics import (
-    Further,
-    Setting,
-    listed,
-)
+from cstardb.physics import Further, Setting, listed
 from cstardb.storage import models
-from cstardb.storage.activities import UPGRADE, record_activity
 from cstardb.upgrade import measurements
+from cstardb.upgrade.old_rows import OldRows
 from cstardb.upgrade.run_files import ImportedRun, imported_runs, is_of_first_release
-from cstardb.upgrade.stored_rows import retract
+
+_Settings = dict[models.Replica, set[Setting]]
+"""What the files of each replica state, if they are still there."""
 
 
-def overlooked_physics(
-    session: Session, ensemble: models.Ensemble, activities: list[models.Activity]
-) -> Iterator[str]:
+def overlooked_physics(old: OldRows) -> None:
     """The settings come first, since the jobs and the measurements are judged by them."""
+    session, ensemble = old.session, old.ensemble
     if ensemble.parent:
-        yield from measurements.with_other_invqel(session, ensemble, activities, [])
+        measurements.with_other_invqel(old, [])
         return
-    runs = list(imported_runs(session, ensemble, activities))
-    found: dict[models.Replica, set[Setting]] = {}
+    runs, found = list(imported_runs(session, ensemble, old.activities)), _Settings()
     for _, replica, run, _ in runs:
         if run.physics:
             found.setdefault(replica, set()).update(run.physics.gauge.further.settings)
-    yield from _store_settings(session, ensemble, found)
-    yield from _mark_unchecked(session, ensemble, activities, runs, found)
-    yield from _doubt_pooled(session, ensemble, found)
+    _store_settings(old, found)
+    _mark_unchecked(old, runs, found)
+    _doubt_pooled(old, found)
     for reason, results in of_wrong_jobs(session, ensemble, ensemble.simulation.further).items():
-        yield from retract(session, ensemble, set(session.scalars(results)), reason)
-    yield from measurements.of_other_theories(session, ensemble, runs)
-    yield from measurements.with_other_invqel(session, ensemble, activities, runs)
+        old.retract(session.scalars(results), reason)
+    measurements.of_other_theories(old, runs)
+    measurements.with_other_invqel(old, runs)
 
 
 def _of_fastsum(settings: set[Setting]) -> set[Setting]:
@@ -47,32 +40,24 @@ def _of_fastsum(settings: set[Setting]) -> set[Setting]:
     return {x for x in settings if x.section in (SMEARING, ANISOTROPY)}
 
 
-def _store_settings(
-    session: Session, ensemble: models.Ensemble, found: dict[models.Replica, set[Setting]]
-) -> Iterator[str]:
+def _store_settings(old: OldRows, found: _Settings) -> None:
     """Where the replicas differ in their smearing, the first that has any speaks for the ensemble."""
-    stored = ensemble.simulation.further.settings
+    stored = old.ensemble.simulation.further.settings
     stated = set[Setting]().union(*found.values())
     leading = next(filter(None, map(_of_fastsum, (stored, *found.values()))), set())
     if overlooked := (stated - _of_fastsum(stated) | leading) - stored:
         reason = f"by its files it was simulated with {listed(overlooked)}, which is now stored"
-        if _add(session, ensemble, Further(stated_settings=frozenset(overlooked)), reason):
-            yield reason
+        if _add(old, Further(stated_settings=frozenset(overlooked)), reason):
+            old.remarks.append(reason)
 
 
-def _mark_unchecked(
-    session: Session,
-    ensemble: models.Ensemble,
-    activities: list[models.Activity],
-    runs: list[ImportedRun],
-    found: dict[models.Replica, set[Setting]],
-) -> Iterator[str]:
+def _mark_unchecked(old: OldRows, runs: list[ImportedRun], found: _Settings) -> None:
     """Only a run of openQCD can be one of openQCD-FASTSUM, and only those of openQ*D had their `.par` read."""
-    simulation = ensemble.simulation
+    session, simulation = old.session, old.ensemble.simulation
     if simulation.u1 or simulation.cstar or simulation.further.unimplemented:
         return
     described = select(models.InputFile.activity_id).where(
-        models.InputFile.activity_id.in_([x.id for x in activities if is_of_first_release(x)]),
+        models.InputFile.activity_id.in_([x.id for x in old.activities if is_of_first_release(x)]),
         models.InputFile.path.like("%.in") | models.InputFile.path.like("%.log"),
     )
     replicas = session.scalars(replicas_of(simulation.id).where(models.Replica.activity_id.in_(described)))
@@ -83,26 +68,22 @@ def _mark_unchecked(
             "anisotropy. Until you import all its runs again, it takes no job and no new replica, "
             "and analyses refuse what jobs have computed of its quarks"
         )
-        if entry := _add(session, ensemble, Further(is_unchecked=True), reason):
-            yield f"{reason}. If they have neither, run `cstardb undo {entry} --reason TEXT`"
+        if entry := _add(old, Further(is_unchecked=True), reason):
+            old.remarks.append(f"{reason}. If they have neither, run `cstardb undo {entry} --reason TEXT`")
 
 
-def _add(session: Session, ensemble: models.Ensemble, further: Further, reason: str) -> int | None:
+def _add(old: OldRows, further: Further, reason: str) -> int | None:
     """Gives the entry of the log, if anything was new."""
-    if not (
-        new := {name: x for name, x in further.rows.items() if name not in ensemble.simulation.further_rows}
-    ):
+    simulation = old.ensemble.simulation
+    if not (new := {name: x for name, x in further.rows.items() if name not in simulation.further_rows}):
         return None
-    activity = record_activity(session, UPGRADE, {"reason": reason}, about=[ensemble.id])
-    add_parameters(ensemble.simulation, new, activity.id)
-    return activity.id
+    add_parameters(simulation, new, entry := old.record(reason))
+    return entry
 
 
-def _doubt_pooled(
-    session: Session, ensemble: models.Ensemble, found: dict[models.Replica, set[Setting]]
-) -> Iterator[str]:
+def _doubt_pooled(old: OldRows, found: _Settings) -> None:
     """Imports of the first release, and all merges, put plain runs beside smeared ones."""
-    further, own = ensemble.simulation.further, models.Configuration
+    further, own = old.ensemble.simulation.further, models.Configuration
     if not (settings := _of_fastsum(further.settings)):
         return
     is_other: ColumnElement[bool] = own.replica_id.in_(
@@ -110,14 +91,10 @@ def _doubt_pooled(
     )
     if further.in_the_way("generate"):
         is_other |= own.activity_id.in_(select(models.Job.activity_id).filter_by(kind="generate"))
-    query = select(own.id, models.Replica.name).join(models.Replica)
-    query = query.where(is_other, ~own.removed, models.Replica.simulation_id == ensemble.simulation_id)
-    if others := dict(session.execute(query).all()):
-        yield raise_doubt(
-            session,
-            ensemble,
-            "configuration",
-            others,
-            f"it has {listed(settings)}, unlike configurations of {', '.join(sorted(set(others.values())))}. "
-            "Take those out with `cstardb config remove`, and give them an ensemble of their own",
-        )
+    query = configurations_of(old.ensemble).add_columns(models.Replica.name).where(is_other)
+    others: dict[int, str] = dict(old.session.execute(query).all())
+    reason = (
+        f"it has {listed(settings)}, unlike configurations of {', '.join(sorted(set(others.values())))}. "
+        "Take those out with `cstardb config remove`, and give them an ensemble of their own"
+    )
+    old.doubt("configuration", others, reason)

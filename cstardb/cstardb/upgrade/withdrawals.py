@@ -2,21 +2,19 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from sqlalchemy import Row, column, select
-from sqlalchemy.orm import Session, aliased
+from sqlalchemy.orm import Session
 
 from cstardb.edits.after_merge import unsettled_results
 from cstardb.edits.dependants import unretracted
-from cstardb.edits.doubts import raise_doubt
 from cstardb.edits.edit import perform
 from cstardb.edits.retraction import chosen_rows
-from cstardb.ensembles.selection import Selection, all_configurations, describe
-from cstardb.ensembles.standing.fates import Fate, Standing
+from cstardb.ensembles.selection import Selection
+from cstardb.ensembles.standing.fates import Standing
 from cstardb.ensembles.standing.supplies import SUPPLIED, Supply
 from cstardb.errors import CstardbError
 from cstardb.imports.journal import Journal
@@ -27,24 +25,28 @@ from cstardb.storage.activities import IMPORT_KINDS, IMPORT_RUN, IMPORT_TABLE, R
 from cstardb.storage.changes import Slot, Step
 from cstardb.storage.editing import apply_steps
 from cstardb.storage.models.views import ensemble_result
-from cstardb.upgrade.configurations import how_to_remove
+from cstardb.upgrade.old_rows import OldRows
 
 _DIGITS_OF_A_COPY = 1e-5
 _ROWS = select(ensemble_result, column("replica"), column("number"))
 
 
-def lost_and_revived_results(
-    session: Session, ensemble: models.Ensemble, activities: list[models.Activity]
-) -> Iterator[str]:
+def lost_and_revived_results(old: OldRows) -> None:
     """Completes the log, and then lets it decide."""
-    for retraction in (x for x in activities if x.kind == RETRACT):
+    session, ensemble = old.session, old.ensemble
+    for retraction in old.of_kind(RETRACT):
         _log_the_whole(session, ensemble, retraction)
-    overlaps = _Overlaps(session, ensemble, [x for x in activities if x.kind in IMPORT_KINDS])
-    steps = unsettled_results(Standing(session), (x.id for x in activities))
+    overlaps = _Overlaps(old)
+    steps = unsettled_results(Standing(session), (x.id for x in old.activities))
     reason = "each retraction and each import that stands holds for all of its rows"
     if (edit := perform(session, UPGRADE, [ensemble.id], steps, reason, {SETTLES: True})).id:
-        yield f"{'; '.join(edit.changes)}, since {reason}"
-    yield from overlaps.doubts()
+        old.remarks.append(f"{'; '.join(edit.changes)}, since {reason}")
+    for later, ids in overlaps.losses().items():
+        reason = (
+            f"import {later.id} has added to an earlier import that was then taken back, and so the rows "
+            "that both had are lost. Import its files with --again to get them back, and then say so"
+        )
+        old.doubt("result", sorted(unretracted(session, ids)), reason)
 
 
 def _log_the_whole(session: Session, ensemble: models.Ensemble, retraction: models.Activity) -> None:
@@ -71,18 +73,21 @@ def _log_the_whole(session: Session, ensemble: models.Ensemble, retraction: mode
 class _Overlaps:
     """Logs which rows of earlier imports each import has supplied too, as far as its files tell."""
 
-    def __init__(self, session: Session, ensemble: models.Ensemble, imports: list[models.Activity]) -> None:
+    def __init__(self, old: OldRows) -> None:
+        session, ensemble, imports = old.session, old.ensemble, old.of_kind(*IMPORT_KINDS)
         self._session, self._ensemble = session, ensemble
         self._files = defaultdict[int, dict[str, str]](dict)
         self._rows = defaultdict[int, list[Row[Any]]](list)
         self._unknown: list[tuple[models.Activity, models.Activity]] = []
-        ids = [x.id for x in imports] if len(imports) > 1 else []
+        if len(imports) < 2:
+            return
+        ids = [x.id for x in imports]
         for file in session.scalars(select(models.InputFile).where(models.InputFile.activity_id.in_(ids))):
             self._files[file.activity_id][file.path] = file.sha256
         query = _ROWS.add_columns(models.Result.activity_id).where(
             ensemble_result.c.ensemble_id == ensemble.id, ensemble_result.c.result_id == models.Result.id
         )
-        for row in session.execute(query.where(models.Result.activity_id.in_(ids))) if ids else ():
+        for row in session.execute(query.where(models.Result.activity_id.in_(ids))):
             self._rows[row.activity_id].append(row)
         for later in imports:
             alike = (x for x in imports if x.kind == later.kind and x.created_at < later.created_at)
@@ -125,8 +130,8 @@ class _Overlaps:
         is_alike = all(later.parameters.get(x) == earlier.parameters.get(x) for x in names)
         return is_alike and set(theirs.values()) <= set(ours.values())
 
-    def doubts(self) -> Iterator[str]:
-        """Where an import was taken back after another had added to the same observable."""
+    def losses(self) -> dict[models.Activity, set[int]]:
+        """The results that an import has added to an observable of another, which was then taken back."""
         standing, losses = Standing(self._session), defaultdict[models.Activity, set[int]](set)
         for earlier, later in self._unknown:
             ends = [
@@ -136,13 +141,7 @@ class _Overlaps:
             if any(end.created_at > later.created_at for end in ends) and standing.stands(later.id):
                 lost = self._kinds_without_rows(earlier)
                 losses[later].update(x.result_id for x in self._rows[later.id] if _kind(x) in lost)
-        for later, ids in losses.items():
-            if ids := unretracted(self._session, ids):
-                reason = (
-                    f"import {later.id} has added to an earlier import that was then taken back, and so the rows "
-                    "that both had are lost. Import its files with --again to get them back, and then say so"
-                )
-                yield raise_doubt(self._session, self._ensemble, "result", sorted(ids), reason)
+        return losses
 
     def _kinds_without_rows(self, entry: models.Activity) -> set[tuple[Any, ...]]:
         view = ensemble_result.c
@@ -165,35 +164,3 @@ def _is_among(row: Row[Any], cells: dict[tuple[str | None, int], dict[str, float
         return WEIGHT in values or LN_W in values
     name = f"{SIGN_OF}{row.flavour}".lower() if row.record == "sign" else row.kind
     return name in values and math.isclose(values[name], row.value, rel_tol=_DIGITS_OF_A_COPY)
-
-
-def revived_configurations(
-    session: Session, ensemble: models.Ensemble, activities: list[models.Activity]
-) -> Iterator[str]:
-    """An import or `config add` made removed configurations anew. To name the file was a way to ask for that."""
-    own, gone, its_replica = models.Configuration, aliased(models.Configuration), aliased(models.Replica)
-    query = select(own, gone).join(models.Replica, models.Replica.id == own.replica_id)
-    query = query.where(
-        models.Replica.simulation_id == ensemble.simulation_id,
-        own.activity_id.in_(x.id for x in activities if ensemble.parent is None),
-        ~own.removed,
-        its_replica.simulation_id == ensemble.simulation_id,
-        its_replica.name == models.Replica.name,
-        gone.replica_id == its_replica.id,
-        gone.number == own.number,
-        gone.removed,
-    )
-    standing, fates, back = Standing(session), dict[int, Fate](), set[int]()
-    for new, old in session.execute(query).all():
-        if old.id not in fates:
-            fates |= standing.of_configurations(old.replica_id, only_removed=True)
-        checksums = {old.field.sha256, new.field.sha256} - {None}
-        if fates[old.id].cause and len(checksums) < 2:
-            back.add(new.id)
-    if back:
-        chosen = [c for c in all_configurations(session, ensemble) if c.configuration_id in back]
-        reason = (
-            f"configurations {describe(chosen)} had been removed, and came back when their files were read again. "
-            + how_to_remove(ensemble, chosen)
-        )
-        yield raise_doubt(session, ensemble, "configuration", sorted(back), reason)
