@@ -1,5 +1,8 @@
 """The tables of the catalogue. Internal: the stable interface is the views."""
 
+# Each name is stated once, without an __all__.
+# ruff: noqa: F401
+
 from cstardb.storage.models.analyses import (
     Analysis,
     AnalysisConfiguration,
@@ -61,56 +64,3 @@ from cstardb.storage.models.results import (
 )
 
 RESULTS: tuple[type[ResultRow], ...] = (*OfOperator.__subclasses__(), *OfConfiguration.__subclasses__())
-
-__all__ = [
-    "RESULTS",
-    "Activity",
-    "Analysis",
-    "AnalysisConfiguration",
-    "AnalysisEnsemble",
-    "AnalysisResult",
-    "AnalysisValue",
-    "Base",
-    "Change",
-    "Configuration",
-    "ConfigurationFile",
-    "Correlator",
-    "CorrelatorPoint",
-    "DiracOperator",
-    "Ensemble",
-    "EnsembleActivity",
-    "EnsembleFlavour",
-    "Factor",
-    "Flavour",
-    "Flow",
-    "FlowPoint",
-    "Formula",
-    "GaugeField",
-    "ImportedCorrelator",
-    "InputFile",
-    "Job",
-    "Location",
-    "LocationNote",
-    "Measurement",
-    "OfConfiguration",
-    "OfOperator",
-    "Rational",
-    "Replica",
-    "Result",
-    "ResultRow",
-    "Retraction",
-    "Scan",
-    "ScanCrossing",
-    "ScanMode",
-    "ScanPoint",
-    "Sign",
-    "Simulation",
-    "SimulationParameter",
-    "Spectrum",
-    "Task",
-    "ThermalisationCut",
-    "Trajectory",
-    "TrajectoryFlow",
-    "WeightTerm",
-    "WholeWeight",
-]
