@@ -20,10 +20,10 @@ from cstardb.archive.layout import TABLES, first_key, is_part, numbered_by, targ
 from cstardb.archive.rows import BATCH, rows_with, selection, stream, update_row
 from cstardb.storage.bulk_rows import Row, batches, converted, insert_batch
 from cstardb.storage.models.base import traits_of
+from cstardb.storage.models.provenance import ACTIVE_STATES
 
 _Fields = dict[str, Any]
 
-_ACTIVE = ("queued", "running")
 # All else of a job or a task is progress. A retry even asks anew.
 _SUBJECT_OF_A_JOB = ("ensemble_id", "kind", "label", "configuration_id")
 
@@ -180,7 +180,7 @@ def _arriving_analysis(row: _Fields) -> _Fields:
 
 def _arriving_job(row: _Fields) -> _Fields:
     """One that is under way is the other catalogue's to follow, and must not hold back the same work here."""
-    if row["state"] not in _ACTIVE:
+    if row["state"] not in ACTIVE_STATES:
         return row
     message = f"it was still {row['state']} in another catalogue when that was exported"
     return row | {"state": "cancelled", "message": message, "finished_at": None}
@@ -216,7 +216,7 @@ class _Reconciler:
             return ours["state"] != "done" and (
                 theirs["state"] == "done" or ours["job_id"] in self._advanced_jobs
             )
-        if ours["state"] in (*_ACTIVE, "succeeded") or theirs["finished_at"] is None:
+        if ours["state"] in (*ACTIVE_STATES, "succeeded") or theirs["finished_at"] is None:
             return False
         if (
             ours["finished_at"] is None

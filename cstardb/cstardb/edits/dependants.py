@@ -14,13 +14,14 @@ from cstardb.storage.bulk_rows import among, batches, values_among
 from cstardb.storage.changes import SIMULATION, Slot, Step
 from cstardb.storage.editing import apply_steps, present_values, steps_to, with_variants
 from cstardb.storage.models import Correlator, Ensemble, Factor, Flavour, Flow, Job, Result, WeightTerm
+from cstardb.storage.models.provenance import ACTIVE_STATES
 
 PHYSICS = (*SIMULATION, "parameter", "kappa", "operator", "multiplicity", "rational", "term")
 """The attributes that define the theory."""
-ACTIVE_STATES = ("queued", "running")
 
-_KINDS_OF_FLAVOURS = ("reweight", "mesons", "generate")
-_KINDS_OF_QUARKS = ("sign", "spectrum", *_KINDS_OF_FLAVOURS)
+# A job of any other kind, and so of a new one, may use all that is known of a flavour. A program notes what it uses.
+_USING_NO_FLAVOUR = ("flow", "program")
+_USING_ONLY_THE_QUARK = ("sign", "spectrum")
 
 
 def ensemble_of(session: Session, slot: Slot) -> Ensemble:
@@ -247,21 +248,23 @@ def job_in_the_way(session: Session, steps: Sequence[Step]) -> Job | None:
         *(Job.id.in_(_programs_using(session, slot)) for slot in slots if slot.attribute in PHYSICS),
         *(Job.ensemble_id == slot.id for slot in slots if slot.kind == ("ensemble", "removed")),
         *(
-            Job.kind.in_(kinds) & Job.ensemble_id.in_(family_ids(ensemble_of(session, step.slot)))
+            is_user & Job.ensemble_id.in_(family_ids(ensemble_of(session, step.slot)))
             for step in steps
-            if (kinds := _kinds_using(step))
+            if (is_user := _kinds_using(step)) is not None
         ),
     ]
     jobs = (job for condition in conditions if (job := session.scalar(active.where(condition))))
     return min(jobs, key=lambda job: job.id, default=None)
 
 
-def _kinds_using(step: Step) -> Sequence[str]:
+def _kinds_using(step: Step) -> ColumnElement[bool] | None:
     slot = step.slot
+    if slot.attribute in ("kappa", "operator"):
+        return Job.kind.not_in(_USING_NO_FLAVOUR)
     if slot.record == "flavour":
-        return _KINDS_OF_QUARKS if slot.attribute in ("kappa", "operator") else _KINDS_OF_FLAVOURS
+        return Job.kind.not_in(_USING_NO_FLAVOUR + _USING_ONLY_THE_QUARK)
     if slot.attribute == "u1_invqel" or changes_the_lattice(step):
-        return ("flow", "generate")
+        return Job.kind.in_(("flow", "generate"))
     if slot.attribute in PHYSICS or (slot.record == "replica" and slot.attribute != "cut"):
-        return ("generate",)
-    return ()
+        return Job.kind == "generate"
+    return None

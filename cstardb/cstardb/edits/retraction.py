@@ -3,7 +3,7 @@
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cstardb.edits.dependants import ACTIVE_STATES, covering, unretracted
+from cstardb.edits.dependants import covering, unretracted
 from cstardb.edits.edit import checked_reason, perform
 from cstardb.edits.undoing.rows import steps_of_results
 from cstardb.ensembles.selection import Selection
@@ -14,6 +14,7 @@ from cstardb.records.results import Retraction
 from cstardb.storage import models
 from cstardb.storage.activities import IMPORT_KINDS, RETRACT, WITHDRAWS, ensembles_of
 from cstardb.storage.bulk_rows import values_among
+from cstardb.storage.models.provenance import ACTIVE_STATES
 from cstardb.storage.models.views import ensemble_result
 from cstardb.text.value_checks import COUNT, column_name
 

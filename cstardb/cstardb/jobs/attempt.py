@@ -22,7 +22,7 @@ from sqlalchemy.orm import Session
 from cstardb.errors import CstardbError, JobFailedError
 from cstardb.jobs import tracking
 from cstardb.jobs.cost import estimate_cost
-from cstardb.jobs.ingest import ACTIVE_STATES, FILES_AT_ONCE, ingest_tasks
+from cstardb.jobs.ingest import FILES_AT_ONCE, ingest_tasks
 from cstardb.jobs.kind import Kind
 from cstardb.jobs.schedulers import logs
 from cstardb.jobs.schedulers.base import Attempt, NotSubmittedError, Placement, Scheduler, Status
@@ -35,6 +35,7 @@ from cstardb.records.jobs import JobInfo
 from cstardb.storage import models
 from cstardb.storage.bulk_rows import batches
 from cstardb.storage.database import Database
+from cstardb.storage.models.provenance import ACTIVE_STATES
 from cstardb.storage.models.views import current_location
 from cstardb.text.value_checks import COUNT
 from cstardb_compute.errors import ComputeError

@@ -19,8 +19,6 @@ from cstardb.text.value_checks import COUNT
 from cstardb_compute.errors import FormatError
 from cstardb_compute.schema.job import JobFolder, Result
 
-ACTIVE_STATES = ("queued", "running")
-
 # One transaction: long enough to be worth its fixed costs, and short enough for the writers who wait.
 FILES_AT_ONCE = 250
 

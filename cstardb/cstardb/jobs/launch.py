@@ -25,7 +25,7 @@ from cstardb.jobs.attempt import (
     telling_once,
     work_root,
 )
-from cstardb.jobs.ingest import ACTIVE_STATES, find_job, require_own
+from cstardb.jobs.ingest import find_job, require_own
 from cstardb.jobs.kind import SHARED, Kind, PlannedTask, Subject, kind_named
 from cstardb.jobs.schedulers.base import Placement, folder_name
 from cstardb.options.common import Notify
@@ -34,6 +34,7 @@ from cstardb.records.jobs import JobInfo
 from cstardb.storage.activities import record_activity
 from cstardb.storage.database import Database
 from cstardb.storage.models import Activity, Configuration, Ensemble, Job, Task
+from cstardb.storage.models.provenance import ACTIVE_STATES
 from cstardb_compute.schema.environment import current_environment
 
 Choose = Callable[[Session, Ensemble, Kind[Any], Sequence[PlannedTask]], Sequence[PlannedTask]]

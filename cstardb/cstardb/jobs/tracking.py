@@ -17,7 +17,7 @@ from sqlalchemy import select
 from sqlalchemy.orm import Session, joinedload
 
 from cstardb.errors import CstardbError
-from cstardb.jobs.ingest import ACTIVE_STATES, WITH_STATES_OF_TASKS, find_job, ingest_available, require_own
+from cstardb.jobs.ingest import WITH_STATES_OF_TASKS, find_job, ingest_available, require_own
 from cstardb.jobs.kind import kind_named
 from cstardb.jobs.schedulers.base import Attempt, Placement, Scheduler, Status
 from cstardb.jobs.schedulers.carried import Carried
@@ -27,6 +27,7 @@ from cstardb.records.jobs import JobInfo, TaskInfo
 from cstardb.storage.activities import may_write, record_activity
 from cstardb.storage.database import Database
 from cstardb.storage.models import Ensemble, Job
+from cstardb.storage.models.provenance import ACTIVE_STATES
 from cstardb_compute.errors import FormatError
 from cstardb_compute.formats.atomic import remove_leftovers
 from cstardb_compute.schema.job import JobFolder

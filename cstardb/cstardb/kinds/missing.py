@@ -15,7 +15,6 @@ from cstardb.ensembles.selection import describe
 from cstardb.errors import CstardbError
 from cstardb.jobs import launch, tracking
 from cstardb.jobs.attempt import Teams, read_split, telling_once
-from cstardb.jobs.ingest import ACTIVE_STATES
 from cstardb.jobs.kind import Kind, PlannedTask, kind_named, team_of
 from cstardb.jobs.status import status_of
 from cstardb.kinds.measurement import MeasurementKind
@@ -26,6 +25,7 @@ from cstardb.records.edits import WorkStatus
 from cstardb.records.jobs import JobInfo
 from cstardb.storage.database import Database
 from cstardb.storage.models import Activity, Ensemble, Job, Result
+from cstardb.storage.models.provenance import ACTIVE_STATES
 
 _Measurement = type[MeasurementKind[Any, Any]]
 

@@ -15,6 +15,7 @@ from sqlalchemy.orm import Session
 from cstardb.ensembles.selection import Selected, all_configurations
 from cstardb.storage import models
 from cstardb.storage.database import Database
+from cstardb.storage.models.provenance import ACTIVE_STATES
 
 T = TypeVar("T")
 
@@ -65,9 +66,7 @@ def _state(session: Session) -> Hashable:
     newest = select(*(select(func.max(model.id)).scalar_subquery() for model in growing))
     job, task = models.Job, models.Task
     progress = (
-        select(job.id, job.state, task.state, func.count())
-        .join(task)
-        .where(job.state.in_(("queued", "running")))
+        select(job.id, job.state, task.state, func.count()).join(task).where(job.state.in_(ACTIVE_STATES))
     )
     return tuple(session.execute(newest).one()), frozenset(
         session.execute(progress.group_by(job.id, task.state))

@@ -18,12 +18,12 @@ from sqlalchemy.orm import Session
 
 from cstardb.ensembles.selection import Selection, configurations_of
 from cstardb.errors import CstardbError
-from cstardb.jobs.ingest import ACTIVE_STATES
 from cstardb.jobs.kind import Delivery, Keep, Kind, PlannedTask, Share, Subject
 from cstardb.jobs.needs import CONFIGURATIONS, IS_ACTIVE, IS_UNFINISHED, failures, status_rows
 from cstardb.kinds.program.recipe import Recipe, allowed_by, has_parameters, may_differ, read_recipe
 from cstardb.options.jobs import Program, Retry
 from cstardb.storage import models
+from cstardb.storage.models.provenance import ACTIVE_STATES
 from cstardb.storage.models.views import program_job, program_run
 from cstardb_compute.schema.environment import Resources
 from cstardb_compute.schema.footprint import SolverChoice, Split

@@ -10,6 +10,8 @@ from sqlalchemy.orm import Mapped, mapped_column, relationship
 
 from cstardb.storage.models.base import Base, Editable, IdsInJson, Traits, check, one_of
 
+ACTIVE_STATES = ("queued", "running")
+"""Of a job that has not ended."""
 RECORDS = ("ensemble", "flavour", "replica", "configuration", "location", "result", "analysis")
 """The tables whose rows a change can name."""
 _RESULTS_IN_A_REQUEST = IdsInJson(
