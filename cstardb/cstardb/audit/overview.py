@@ -21,14 +21,7 @@ from cstardb.jobs.kind import kind_named
 from cstardb.physics import REMARKS
 from cstardb.records.edits import Note
 from cstardb.records.ensembles import EnsembleInfo, FlavourInfo, ReplicaInfo
-from cstardb.storage.models import (
-    Activity,
-    Configuration,
-    Ensemble,
-    Flavour,
-    Rational,
-    Replica,
-)
+from cstardb.storage.models import Activity, Configuration, Ensemble, Flavour, Rational, Replica
 from cstardb.storage.models.views import current_remark, current_sign
 from cstardb.weights.composition import terms_of, unknown_factors
 from cstardb.weights.rationals import coarse_rationals, has_spectra_out_of_range, range_warnings

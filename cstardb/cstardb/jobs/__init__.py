@@ -1,1 +1,1 @@
-"""Launching jobs and ingesting their results. Nothing here knows a particular kind of job."""
+"""Launching and following jobs, and ingesting their results. `kind.py` says what a kind of job must offer."""

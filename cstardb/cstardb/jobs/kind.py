@@ -279,7 +279,7 @@ def kind_named(name: str) -> type[Kind[Any]]:
 def install_status(session: Session) -> None:
     """Makes the view `v_status` that of today's kinds. It follows the migrations of a catalogue."""
     dialect = session.get_bind().dialect.name
-    rows = [IMPORTED_WEIGHTS.status_rows("weight"), *(kind_named(name).status_rows() for name in KINDS)]
+    rows = [*(kind_named(name).status_rows() for name in KINDS), IMPORTED_WEIGHTS.status_rows("weight")]
     query = in_dialect(dialect, " UNION ALL ".join(rows))
     if dialect == "sqlite":
         session.execute(text("DROP VIEW v_status"))

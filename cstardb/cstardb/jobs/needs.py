@@ -8,6 +8,7 @@ In the SQL, e is an ensemble or a target, c one of its configurations, x a resul
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from dataclasses import dataclass
 from functools import cache
@@ -17,6 +18,7 @@ from sqlalchemy import Result, text
 from sqlalchemy.orm import Session
 
 from cstardb.storage.models import Ensemble
+from cstardb.storage.models.provenance import ACTIVE_STATES
 
 FLAVOURS = "ensemble_flavour ef JOIN flavour f ON f.id = ef.flavour_id WHERE ef.ensemble_id = e.id"
 CONFIGURATIONS = """replica r JOIN configuration c ON c.replica_id = r.id
@@ -26,8 +28,10 @@ TASKS = "job j JOIN task t ON t.job_id = j.id"
 STANDS = "NOT EXISTS (SELECT 1 FROM retraction WHERE result_id = x.id)"
 OF_CONFIGURATION = f"x.configuration_id = c.id AND {STANDS}"
 OF_QUARK = f"x.field_id = c.field_id AND x.operator_id = f.operator_id AND x.kappa = f.kappa AND {STANDS}"
-IS_ACTIVE = "j.state IN ('queued', 'running')"
+IS_ACTIVE = f"j.state IN {ACTIVE_STATES}"
 IS_UNFINISHED = "j.state NOT IN ('succeeded', 'cancelled')"
+
+_HAS_A_ROW = re.compile(r"\(SELECT 1 FROM (\w+) WHERE (\w+) = ([\w.]+) LIMIT 1\) IS NOT NULL")
 
 
 def own_jobs(*kinds: str) -> str:
@@ -43,9 +47,9 @@ def has_weights(ensemble: str) -> str:
     return f"EXISTS (SELECT 1 FROM whole_weight x WHERE x.ensemble_id = {ensemble} AND {STANDS})"
 
 
-def has_a_row(rows: str) -> str:
+def has_a_row(table: str, column: str, value: str) -> str:
     """PostgreSQL would turn EXISTS into a join that reads the configurations of all ensembles for each."""
-    return f"(SELECT 1 FROM {rows} LIMIT 1) IS NOT NULL"
+    return f"(SELECT 1 FROM {table} WHERE {column} = {value} LIMIT 1) IS NOT NULL"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,13 +71,16 @@ class Needs:
     is_computable: str = "TRUE"
     """Whether a job can supply any of what e lacks."""
 
+    def wanted(self, session: Session, ensemble: Ensemble) -> frozenset[str]:
+        query = f"SELECT {_listed(self.wants)} FROM ensemble e WHERE e.id = :e"
+        return _pieces(_ask(session, ensemble, query).scalar())
+
     def lacking(self, session: Session, ensemble: Ensemble) -> dict[int, frozenset[str]]:
         """The pieces that are missing, for each configuration that lacks any."""
-        wants = f"SELECT {_listed(self.wants)} FROM ensemble e WHERE e.id = :e"
-        wanted = _pieces(_ask(session, ensemble, wants).scalar())
-        has = f"SELECT c.id, {_listed(self.has)} FROM ensemble e, {CONFIGURATIONS} AND e.id = :e"
-        rest = cache(lambda pieces: wanted - _pieces(pieces))
-        return {key: rest(pieces) for key, pieces in _ask(session, ensemble, has) if rest(pieces)}
+        wanted = self.wanted(session, ensemble)
+        rest = cache(lambda present: wanted - _pieces(present))
+        query = f"SELECT c.id, {_listed(self.has)} FROM ensemble e, {CONFIGURATIONS} AND e.id = :e"
+        return {key: rest(present) for key, present in _ask(session, ensemble, query) if rest(present)}
 
     def holdings(self, session: Session, ensemble: Ensemble) -> Counter[frozenset[str]]:
         """How many configurations have each set of pieces."""
@@ -161,6 +168,8 @@ def in_dialect(dialect: str, query: str) -> str:
         return query
     # The list is quicker in SQLite. PostgreSQL would scan it for each row once it is long.
     query = query.replace(STANDS, "x.id NOT IN (SELECT result_id FROM retraction)")
+    # This opens the index only once. The + keeps SQLite from starting with that table.
+    query = _HAS_A_ROW.sub(r"+\3 IN (SELECT \2 FROM \1)", query)
     return query.replace("string_agg(", "group_concat(")
 
 

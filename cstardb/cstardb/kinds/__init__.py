@@ -1,4 +1,4 @@
-"""What each kind of job plans and stores, as a `cstardb.jobs.kind.Kind`. `registry` lists them all.
+"""The kinds of job. `options.jobs.KINDS` names them, and the module of each name has its `jobs.kind.Kind`.
 
 The module of the same name in `cstardb_compute.kinds` does the computing.
 """

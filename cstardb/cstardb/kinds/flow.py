@@ -16,15 +16,8 @@ from sqlalchemy.orm import Session
 from cstardb.ensembles.selection import all_configurations, configurations_of, describe
 from cstardb.errors import CstardbError
 from cstardb.jobs.kind import Delivery, Keep, PlannedTask, RejectedResult, Subject, require_as_planned
-from cstardb.jobs.needs import (
-    OF_CONFIGURATION,
-    Needs,
-    has_a_row,
-)
-from cstardb.kinds.measurement import (
-    MeasurementKind,
-    require_implemented_physics,
-)
+from cstardb.jobs.needs import OF_CONFIGURATION, Needs, has_a_row
+from cstardb.kinds.measurement import MeasurementKind, require_implemented_physics
 from cstardb.options.jobs import Flow
 from cstardb.storage import models
 from cstardb.storage.bulk_rows import among, batches
@@ -120,7 +113,7 @@ class FlowKind(MeasurementKind[Flow, FlowRequest]):
         wants="""SELECT k.piece FROM (SELECT 'su3' AS piece UNION ALL SELECT 'u1') k, simulation s
             WHERE s.id = e.simulation_id AND CASE k.piece WHEN 'su3' THEN s.su3_beta ELSE s.u1_alpha END IS NOT NULL""",
         has=f"SELECT x.gauge_group AS piece FROM flow x WHERE {OF_CONFIGURATION}",
-        has_any=has_a_row("flow WHERE configuration_id = c.id"),
+        has_any=has_a_row("flow", "configuration_id", "c.id"),
         # An ensemble and its targets share their flows.
         jobs="j.kind = 'flow' AND j.ensemble_id IN (SELECT id FROM ensemble WHERE simulation_id = e.simulation_id)",
     )

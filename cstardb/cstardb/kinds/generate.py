@@ -219,11 +219,7 @@ def _start(session: Session, ensemble: Ensemble, options: Generate) -> dict[str,
 
 
 def _folder(
-    session: Session,
-    ensemble: Ensemble,
-    replica: str,
-    out: str | os.PathLike[str] | None,
-    work_root: Path,
+    session: Session, ensemble: Ensemble, replica: str, out: str | os.PathLike[str] | None, work_root: Path
 ) -> Path:
     if out is not None:
         if Path(out).exists() and not Path(out).is_dir():

@@ -50,6 +50,14 @@ class MeasurementKind(Kind[Request], Generic[Options, Request]):
         declared: Callable[..., Any] = KINDS[cls.name]
         return cls(declared(name="", **job.activity.parameters))
 
+    def pieces_to_compute(self, session: Session, ensemble: Ensemble) -> dict[Selected, frozenset[str]]:
+        """On the chosen configurations. This is the plan of a kind whose options do not change its results."""
+        chosen = self.selection.apply(session, ensemble)
+        if self.options.again:
+            return dict.fromkeys(chosen, self.needs.wanted(session, ensemble))
+        lacking = self.needs.lacking(session, ensemble)
+        return {c: lacking[c.configuration_id] for c in chosen if c.configuration_id in lacking}
+
     @staticmethod
     def settings_of_results(ensemble: Ensemble) -> Select[*tuple[Any, ...]] | None:
         """For `run missing`: the `id` of each current result, and the columns that tell how it was computed."""

@@ -25,13 +25,7 @@ from cstardb.jobs.kind import (
     Subject,
     require_as_planned,
 )
-from cstardb.jobs.needs import (
-    FLAVOURS,
-    OF_CONFIGURATION,
-    Needs,
-    has_a_row,
-    own_jobs,
-)
+from cstardb.jobs.needs import FLAVOURS, OF_CONFIGURATION, Needs, has_a_row, own_jobs
 from cstardb.kinds.measurement import MeasurementKind, require_supported_operator
 from cstardb.options.jobs import Mesons
 from cstardb.storage import models
@@ -49,27 +43,27 @@ from cstardb_compute.schema.mesons import (
     Valence,
 )
 
-Sources = Counter[int | None]
+_Sources = Counter[int | None]
 """How many there are at each time. None stands for random times."""
 
 _RANDOM = "random"
 
 
-class Stored(NamedTuple):
+class _Stored(NamedTuple):
     id: int | None
-    sources: Sources
+    sources: _Sources
 
 
-class Mean(NamedTuple):
+class _Mean(NamedTuple):
     """A correlator, averaged over its sources."""
 
-    sources: Sources
+    sources: _Sources
     values: Sequence[float]
 
-    def joined(self, other: Mean) -> Mean:
+    def joined(self, other: _Mean) -> _Mean:
         m, n = self.sources.total(), other.sources.total()
         values = [(m * x + n * y) / (m + n) for x, y in zip(self.values, other.values, strict=True)]
-        return Mean(self.sources + other.sources, values)
+        return _Mean(self.sources + other.sources, values)
 
     @property
     def columns(self) -> dict[str, Any]:
@@ -83,12 +77,11 @@ class Mean(NamedTuple):
         }
 
 
-_NOTHING = Stored(None, Counter())
+_NOTHING = _Stored(None, Counter())
 
 _Pair = tuple[str, str]
-_Correlators = dict[tuple[_Pair, str], Stored]
+_Correlators = dict[tuple[_Pair, str], _Stored]
 """Those of one configuration, by pair and channel."""
-
 
 # Other programs leave out the pair of a lone quark with itself, which gives no mass.
 _MAY_LEAVE_OUT = """f.id = g.id AND f.multiplicity = 1
@@ -108,8 +101,8 @@ class MesonKind(MeasurementKind[Mesons, MesonRequest]):
         wants=_PAIRS,
         has=f"""{_PAIR} FROM correlator x WHERE {OF_CONFIGURATION} UNION ALL
             {_PAIR} FROM imported_correlator x WHERE x.ensemble_id = e.id AND {OF_CONFIGURATION}""",
-        has_any=f"""{has_a_row("correlator WHERE configuration_id = c.id")}
-            OR {has_a_row("imported_correlator WHERE configuration_id = c.id")}""",
+        has_any=f"""{has_a_row("correlator", "configuration_id", "c.id")}
+            OR {has_a_row("imported_correlator", "configuration_id", "c.id")}""",
         jobs=own_jobs("mesons"),
     )
 
@@ -193,7 +186,7 @@ class MesonKind(MeasurementKind[Mesons, MesonRequest]):
         computed = dict(zip(request.pairs, output.pairs, strict=True))
         for wanted in request.wanted:
             sources = Counter({batch.time: len(range(*batch.numbers)) for batch in wanted.batches})
-            mean = Mean(sources, getattr(computed[wanted.pair], wanted.channel))
+            mean = _Mean(sources, getattr(computed[wanted.pair], wanted.channel))
             if wanted.extends is not None:
                 earlier = delivery.intake.once(_extended_means).get(wanted.extends)
                 if earlier is None or len(earlier.values) != extent:
@@ -250,7 +243,7 @@ class MesonKind(MeasurementKind[Mesons, MesonRequest]):
             if correlators:
                 yield configuration, correlators
 
-    def _lacking(self, stored: Stored, times: list[int | None]) -> list[int | None]:
+    def _lacking(self, stored: _Stored, times: list[int | None]) -> list[int | None]:
         """The times with too few sources."""
         return [time for time in times if stored.sources[time] < self.options.sources]
 
@@ -311,7 +304,7 @@ def _valence_quarks(ensemble: models.Ensemble) -> list[Valence]:
 
 def _stored_sources(
     session: Session, ensemble: Ensemble, dressing: Dressing
-) -> dict[tuple[Any, ...], Stored]:
+) -> dict[tuple[Any, ...], _Stored]:
     """Of the current correlators, by configuration, the two flavours and the channel."""
     view = current_correlator.c
     key = view.configuration_id, view.first_flavour_id, view.second_flavour_id, view.channel
@@ -320,10 +313,10 @@ def _stored_sources(
         view.dressing == dressing,
         view.channel.in_(CHANNELS),
     )
-    return {tuple(row[: len(key)]): Stored(row.id, _sources_of(row)) for row in session.execute(query)}
+    return {tuple(row[: len(key)]): _Stored(row.id, _sources_of(row)) for row in session.execute(query)}
 
 
-def _extended_means(intake: Intake) -> dict[int, Mean]:
+def _extended_means(intake: Intake) -> dict[int, _Mean]:
     """The correlators that these tasks add to, by id."""
     ids = {x["extends"] for task in intake.tasks for x in task.request.get("additions", ())} - {None}
     rows = select(Correlator.id, Correlator.source_time, Correlator.sources, Correlator.sources_by_time)
@@ -335,11 +328,11 @@ def _extended_means(intake: Intake) -> dict[int, Mean]:
         ):
             values[key].append(value)
         for row in intake.session.execute(rows.where(among(Correlator.id.expression, batch))):
-            means[row.id] = Mean(_sources_of(row), values[row.id])
+            means[row.id] = _Mean(_sources_of(row), values[row.id])
     return means
 
 
-def _sources_of(row: Any) -> Sources:
+def _sources_of(row: Any) -> _Sources:
     if row.sources_by_time is None:
         return Counter({row.source_time: row.sources})
     return Counter({None if t == _RANDOM else int(t): count for t, count in row.sources_by_time.items()})

@@ -23,14 +23,7 @@ from cstardb.jobs.kind import (
     Subject,
     require_as_planned,
 )
-from cstardb.jobs.needs import (
-    CONFIGURATIONS,
-    OF_CONFIGURATION,
-    Needs,
-    has_jobs,
-    has_weights,
-    own_jobs,
-)
+from cstardb.jobs.needs import CONFIGURATIONS, OF_CONFIGURATION, Needs, has_jobs, has_weights, own_jobs
 from cstardb.kinds.measurement import MeasurementKind, require_supported_operator
 from cstardb.kinds.sign import COMPOSES_WEIGHTS, SignKind, sign_requests, store_signs
 from cstardb.options.jobs import MAX_STEPS, Reweight, Sign

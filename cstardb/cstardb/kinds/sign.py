@@ -7,14 +7,7 @@ from sqlalchemy.orm import Session
 
 from cstardb.ensembles.selection import Selected
 from cstardb.jobs.kind import Delivery, Keep, PlannedTask, RejectedResult, Share, Subject
-from cstardb.jobs.needs import (
-    FLAVOURS,
-    OF_QUARK,
-    Needs,
-    has_jobs,
-    has_weights,
-    own_jobs,
-)
+from cstardb.jobs.needs import FLAVOURS, OF_QUARK, Needs, has_jobs, has_weights, own_jobs
 from cstardb.kinds.measurement import MeasurementKind, by_field, kept_quarks, require_supported_operator
 from cstardb.options.jobs import Sign
 from cstardb.storage import models
@@ -45,7 +38,7 @@ class SignKind(MeasurementKind[Sign, SignRequest]):
     is_optional = False
     needs = Needs(
         wants=f"SELECT f.id AS piece FROM {_SIGNED}",
-        has=f"SELECT f.id AS piece FROM {_SIGNED} AND {_NEWEST} IS NOT NULL",
+        has=f"SELECT f.id AS piece FROM {FLAVOURS} AND {_NEWEST} IS NOT NULL",
         jobs=own_jobs("sign", "reweight"),
         concerns=f"EXISTS (SELECT 1 FROM {_ODD}) AND ({COMPOSES_WEIGHTS} OR {_HAS_MODULI}) OR {has_jobs('sign')}",
         inconclusive=_UNDETERMINED,

@@ -6,13 +6,7 @@ from msgspec.structs import replace
 from sqlalchemy.orm import Session
 
 from cstardb.jobs.kind import Delivery, Keep, PlannedTask, RejectedResult, Share, Subject
-from cstardb.jobs.needs import (
-    FLAVOURS,
-    OF_QUARK,
-    Needs,
-    has_a_row,
-    own_jobs,
-)
+from cstardb.jobs.needs import FLAVOURS, OF_QUARK, Needs, has_a_row, own_jobs
 from cstardb.kinds.measurement import MeasurementKind, by_field, kept_quarks, require_supported_operator
 from cstardb.options.jobs import Spectrum
 from cstardb.storage import models
@@ -26,25 +20,18 @@ class SpectrumKind(MeasurementKind[Spectrum, SpectrumRequest]):
     needs = Needs(
         wants=f"SELECT f.id AS piece FROM {FLAVOURS}",
         has=f"SELECT f.id AS piece FROM {FLAVOURS} AND EXISTS (SELECT 1 FROM spectrum x WHERE {OF_QUARK})",
-        has_any=has_a_row("spectrum WHERE field_id = c.field_id"),
+        has_any=has_a_row("spectrum", "field_id", "c.field_id"),
         jobs=own_jobs("spectrum"),
     )
 
     def plan(self, session: Session, ensemble: models.Ensemble) -> list[PlannedTask]:
         require_supported_operator(ensemble)
-        options, pieces = self.options, self.needs.lacking(session, ensemble)
-        lacking = {
-            c: [
-                f
-                for f in ensemble.flavours
-                if options.again or str(f.id) in pieces.get(c.configuration_id, ())
-            ]
-            for c in self.selection.apply(session, ensemble)
+        flavours = {
+            c: [flavour for flavour in ensemble.flavours if str(flavour.id) in pieces]
+            for c, pieces in self.pieces_to_compute(session, ensemble).items()
         }
-        return [
-            PlannedTask.on(c, SpectrumRequest(options.max_iterations, x))
-            for c, x in by_field(lacking).items()
-        ]
+        limit = self.options.max_iterations
+        return [PlannedTask.on(c, SpectrumRequest(limit, quarks)) for c, quarks in by_field(flavours).items()]
 
     @staticmethod
     def narrow(request: SpectrumRequest, subject: Subject, keep: Keep) -> SpectrumRequest | None:

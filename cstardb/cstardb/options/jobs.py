@@ -4,7 +4,7 @@ The docstring of a kind is the help of its command and of its method.
 """
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, fields
 from typing import Annotated, Any, ClassVar, Literal
 
 from cstardb.errors import CstardbError
@@ -107,6 +107,12 @@ class Measurement(Launch, Selecting):
     _: KW_ONLY
     again: Annotated[bool, "Recompute finished work. The new rows become the current ones."] = False
     seed: Annotated[int, _SEED, Usage("S"), "The seed of all random numbers."] = 0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        # They are stored as JSON, which takes none of numpy's truth values.
+        for name in (field.name for field in fields(self) if isinstance(field.default, bool)):
+            object.__setattr__(self, name, bool(getattr(self, name)))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -34,6 +34,10 @@ from cstardb.text.files import decode, read_bytes
 from cstardb.text.value_checks import column_name
 from cstardb_compute.schema.program import ProgramOutput, ProgramRequest, with_log
 
+_READ_ENDINGS = (".in", ".log", ".dat", ".par")
+# One configuration is too noisy to show a symmetry, so it is judged anew until there are this many rows.
+_ENOUGH_ROWS = 40
+
 
 def store_output(request: ProgramRequest, delivery: Delivery) -> None:
     output = delivery.output(ProgramOutput)
@@ -45,18 +49,18 @@ def store_output(request: ProgramRequest, delivery: Delivery) -> None:
     if not folder.is_relative_to(delivery.intake.folder.resolve()):
         raise RejectedResult("its files are not in the job's folder")
     store = TaskStore(delivery.session, delivery.job, task, request.replaces)
-    configuration = delivery.session.get_one(models.Configuration, task.configuration_id)
+    configuration = delivery.session.get_one(Configuration, task.configuration_id)
     expected = {str(folder / file): sha256 for file, sha256 in output.outputs.items()}
     try:
         if identity["reads"] == "run":
-            _require_intact((file for file in expected if file.endswith(READ_ENDINGS)), expected)
-            store_run(store, delivery.ensemble, configuration, folder, request.run_name)
+            _require_intact((file for file in expected if file.endswith(_READ_ENDINGS)), expected)
+            _store_run(store, delivery.ensemble, configuration, folder, request.run_name)
         else:
             _require_intact([str(folder / name)], expected)
             if identity["reads"] == "values":
-                store_values(store, delivery, configuration, folder / name)
+                _store_values(store, delivery, configuration, folder / name)
             else:
-                store_series(store, delivery, configuration, folder / name)
+                _store_series(store, delivery, configuration, folder / name)
         _require_intact((x for x, sha256 in store.journal.checksums.items() if expected.get(x) != sha256), {})
     except CstardbError as error:
         raise RejectedResult(with_log(str(error), output.end_of_log)) from None
@@ -82,7 +86,8 @@ def _require_intact(files: Iterable[str], expected: dict[str, str]) -> None:
             )
 
 
-def store_values(store: Store, delivery: Delivery, configuration: Configuration, path: Path) -> None:
+def _store_values(store: Store, delivery: Delivery, configuration: Configuration, path: Path) -> None:
+    """`reads = "values"`: a name and a number on each line."""
     values = read_values(path, store.journal.read(path, limits.INPUT_MIB))
     for name in filter(looks_like_weight, values):
         if name not in map(column_name, allowed_by(delivery.job).get("observables", ())):
@@ -138,10 +143,6 @@ def _number(word: str, what: str) -> float:
         raise CstardbError(f"{what} {error}") from None
 
 
-# One configuration is too noisy to show a symmetry, so it is judged anew until there are this many rows.
-_ENOUGH_ROWS = 40
-
-
 class _Known:
     """What the new rows must fit, and what they must not repeat."""
 
@@ -163,7 +164,8 @@ class _Known:
             self.symmetry = symmetry
 
 
-def store_series(store: Store, delivery: Delivery, configuration: models.Configuration, path: Path) -> None:
+def _store_series(store: Store, delivery: Delivery, configuration: Configuration, path: Path) -> None:
+    """`reads = "correlator"`: a file as `import correlators` takes it for one configuration."""
     job, ensemble, known = delivery.job, delivery.ensemble, delivery.intake.once(_Known)
     stated, extent = job.activity.parameters["identity"]["correlator"], ensemble.simulation.lattice.size[0]
     require_as_planned(set(stated["flavours"]) <= {flavour.name for flavour in ensemble.flavours})
@@ -189,13 +191,13 @@ def store_series(store: Store, delivery: Delivery, configuration: models.Configu
     known.add(series, description.symmetry)
 
 
-READ_ENDINGS = (".in", ".log", ".dat", ".par")
-
-
-def store_run(
-    store: Store, ensemble: models.Ensemble, configuration: models.Configuration, folder: Path, run_name: str
+def _store_run(
+    store: Store, ensemble: models.Ensemble, configuration: Configuration, folder: Path, run_name: str
 ) -> None:
-    """Records of other configurations are passed over, since only this one's checksum was confirmed."""
+    """`reads = "run"`: the files of a measurement by openQCD or openQ*D, through the readers of `import run`.
+
+    Records of other configurations are passed over, since only this one's checksum was confirmed.
+    """
     journal, simulated, replica = store.journal, ensemble.simulated, configuration.replica
     definition = definition_of(simulated)
     others = set(replica_names(store.session, ensemble.simulation_id)) - {replica.name, run_name}

@@ -14,8 +14,6 @@ from typing import Any, NamedTuple, cast, get_args
 
 from cstardb.edits.dependants import dependency
 from cstardb.errors import CstardbError
-from cstardb.imports.correlators.series import PARTS
-from cstardb.imports.correlators.statement import Statement, Times, check_name
 from cstardb.jobs.schedulers.site import SIZE, TIME_LIMIT, seconds_of
 from cstardb.physics import DIRAC_NUMBERS
 from cstardb.storage.models import Ensemble, Flavour, Job
@@ -239,6 +237,10 @@ def _correlator(table: Table, program: Program, ensemble: Ensemble) -> dict[str,
         if stated := [key for key in _OF_CORRELATOR if key in table]:
             raise table.refuse(f'{stated[0]} is only for reads = "correlator"')
         return {}
+    # These load numpy.
+    from cstardb.imports.correlators.series import PARTS
+    from cstardb.imports.correlators.statement import Statement, Times, check_name
+
     symmetry, labels = table.get("symmetry", TEXT, None), table.get("labels", _LABELS, {})
     flavours = table.get("flavours", _PAIR, ())
     part = table.get("part", TEXT.where("real or imag", lambda x: x in PARTS), None)
