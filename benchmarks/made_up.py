@@ -18,8 +18,7 @@ from cstardb.storage.activities import record_activity
 from cstardb.storage.bulk_rows import insert_numbered, insert_results, insert_rows
 from cstardb_compute.formats import field_files
 from cstardb_compute.formats.checksums import NerscChecksum
-from cstardb_compute.formats.layout import Block
-from cstardb_compute.formats.links import SU3, Links, Section, links_of, sections
+from cstardb_compute.formats.links import SU3, Block, Links, Section, links_of, sections
 from cstardb_compute.formats.site_order import encoded
 from cstardb_compute.gauge.field import random_field
 from cstardb_compute.noise import Noise

@@ -23,12 +23,13 @@ from cstardb_compute.formats import lime, nersc, openqcd
 from cstardb_compute.formats.atomic import atomic_write
 from cstardb_compute.formats.checksums import PosixChecksum, Sites
 from cstardb_compute.formats.ildg import Ildg
-from cstardb_compute.formats.layout import Block, Findings, Format, Label, Layout, Measures
+from cstardb_compute.formats.layout import Findings, Format, Label, Layout, Measures
 from cstardb_compute.formats.links import (
     PROJECTION_BOUND,
     SU3,
     U1,
     UNITARITY_TOLERANCE,
+    Block,
     Links,
     Section,
     distances,

@@ -8,8 +8,8 @@ from typing import BinaryIO
 from cstardb_compute.errors import FileFault, NoGaugeField
 from cstardb_compute.formats import lime
 from cstardb_compute.formats.checksums import PosixChecksum, ScidacChecksum
-from cstardb_compute.formats.layout import Block, Label, Layout, Measures
-from cstardb_compute.formats.links import SU3, U1, Links, Section, sections
+from cstardb_compute.formats.layout import Label, Layout, Measures
+from cstardb_compute.formats.links import SU3, U1, Block, Links, Section, sections
 from cstardb_compute.formats.site_order import (
     SiteOrder,
     count_or_none,

@@ -9,33 +9,10 @@ from dataclasses import dataclass
 from typing import BinaryIO, ClassVar, Literal, NamedTuple
 
 from cstardb_compute.formats.checksums import Checksum, Sites
-from cstardb_compute.formats.links import SU3, Links, Section
+from cstardb_compute.formats.links import Block, Links, Section
 from cstardb_compute.formats.plaquettes import Plaquettes
 from cstardb_compute.schema.job import FieldSummary
 from cstardb_compute.schema.physics import Groups, Lattice
-
-
-class Block(NamedTuple):
-    """The links of one group in a file, and what the file states of them."""
-
-    section: Section
-    offset: int
-    precision: int
-    rows: int = 3
-    byte_order: str = ">"
-    checksum: tuple[int, ...] | None = None
-    plaquettes: tuple[str, ...] = ()
-    """As they are spelled, since the digits tell how exact they are."""
-    link_traces: tuple[str, ...] = ()
-
-    @property
-    def site_bytes(self) -> int:
-        return 4 * (6 * self.rows if self.section is SU3 else 1) * self.precision // 8
-
-    @property
-    def dtype(self) -> str:
-        kind = f"c{self.precision // 4}" if self.section is SU3 else f"f{self.precision // 8}"
-        return self.byte_order + kind
 
 
 class Layout(NamedTuple):

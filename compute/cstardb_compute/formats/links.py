@@ -1,4 +1,4 @@
-"""The links of one time slice: their groups, the check that they lie in them, and the projection of rounded ones."""
+"""Links in a file: their groups and forms, the check that they lie in their group, and the projection onto it."""
 
 from collections.abc import Iterable, Iterator
 from functools import reduce
@@ -27,6 +27,30 @@ class Section(NamedTuple):
 
 SU3 = Section("SU(3)", "<c16", (3, 3))
 U1 = Section("U(1)", "<f8", ())
+
+
+class Block(NamedTuple):
+    """The links of one group in a file, and what the file states of them."""
+
+    section: Section
+    offset: int
+    precision: int
+    rows: int = 3
+    byte_order: str = ">"
+    checksum: tuple[int, ...] | None = None
+    plaquettes: tuple[str, ...] = ()
+    """As they are spelled, since the digits tell how exact they are."""
+    link_traces: tuple[str, ...] = ()
+
+    @property
+    def site_bytes(self) -> int:
+        return 4 * (6 * self.rows if self.section is SU3 else 1) * self.precision // 8
+
+    @property
+    def dtype(self) -> str:
+        kind = f"c{self.precision // 4}" if self.section is SU3 else f"f{self.precision // 8}"
+        return self.byte_order + kind
+
 
 UNITARITY_TOLERANCE = 1e-10
 """Far above the rounding of double precision. Links within it keep every bit."""

@@ -12,8 +12,8 @@ import numpy as np
 
 from cstardb_compute.errors import FileFault, NoGaugeField
 from cstardb_compute.formats.checksums import NerscChecksum
-from cstardb_compute.formats.layout import Block, Label, Layout, Measures
-from cstardb_compute.formats.links import SU3, Links, Section, link_trace
+from cstardb_compute.formats.layout import Label, Layout, Measures
+from cstardb_compute.formats.links import SU3, Block, Links, Section, link_trace
 from cstardb_compute.formats.site_order import (
     SiteOrder,
     count_or_none,

@@ -17,8 +17,8 @@ from numpy.typing import NDArray
 
 from cstardb_compute.errors import FileFault
 from cstardb_compute.formats.checksums import Sites
-from cstardb_compute.formats.layout import Block, Format, Label, Layout, Measures, crossed, other_size
-from cstardb_compute.formats.links import Links, Section, mirrored, sections
+from cstardb_compute.formats.layout import Format, Label, Layout, Measures, crossed, other_size
+from cstardb_compute.formats.links import Block, Links, Section, mirrored, sections
 from cstardb_compute.formats.plaquettes import Plaquettes, plaquettes
 from cstardb_compute.gauge.geometry import is_odd
 from cstardb_compute.schema.physics import Groups, Lattice

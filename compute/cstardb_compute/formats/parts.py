@@ -20,8 +20,18 @@ from cstardb_compute.errors import FileFault, FormatError
 from cstardb_compute.formats import field_files
 from cstardb_compute.formats.checksums import Sites
 from cstardb_compute.formats.field_files import Stream
-from cstardb_compute.formats.layout import Block, Format
-from cstardb_compute.formats.links import SU3, U1, Links, conjugate, joined, links_of, projected, sections
+from cstardb_compute.formats.layout import Format
+from cstardb_compute.formats.links import (
+    SU3,
+    U1,
+    Block,
+    Links,
+    conjugate,
+    joined,
+    links_of,
+    projected,
+    sections,
+)
 from cstardb_compute.formats.openqcd import OpenQcd
 from cstardb_compute.gauge.field import GaugeField
 from cstardb_compute.gauge.geometry import forward, is_odd

@@ -14,8 +14,8 @@ import numpy as np
 from cstardb_compute.arrays import IndexArray
 from cstardb_compute.errors import FileFault
 from cstardb_compute.formats.checksums import Checksum, PosixChecksum, Sites
-from cstardb_compute.formats.layout import Block, Format, Measures, other_size
-from cstardb_compute.formats.links import SU3, UNITARITY_TOLERANCE, Links, add_third_rows, mirrored
+from cstardb_compute.formats.layout import Format, Measures, other_size
+from cstardb_compute.formats.links import SU3, UNITARITY_TOLERANCE, Block, Links, add_third_rows, mirrored
 from cstardb_compute.formats.plaquettes import Plaquettes, plaquettes
 
 # Between a stated mean and ours. Writers of rounded links may also have summed in single precision.

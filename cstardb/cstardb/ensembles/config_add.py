@@ -88,24 +88,24 @@ class _Adding:
         with self._database.read() as session:
             removals = removals_of(session, self._simulation_id, file.replica)
             earlier = stored_configurations(session, removals, [file.number]).get(file.number)
-            read_at = confirmations(session, [earlier.id] if earlier and not is_named else [])
+            read_at = confirmations(session, [earlier.id] if earlier else []).get(str(file.path))
+        must_read = is_named or not is_untouched(file.path, read_at)
         if earlier and file.number in removals.configurations:
             is_free = earlier.sha256 and not removals.whole_by
-            is_fresh = is_free and not is_untouched(file.path, read_at.get(str(file.path)))
-            if is_fresh and (found := self._other_field(file.path, earlier)):
+            if is_free and must_read and (found := self._other_field(file.path, earlier)):
                 self._store(file, found.summary.sha256, found)
             else:
                 self._removed[file.replica].append(file.number)
         elif not (earlier and earlier.sha256 and removals.replica_id):
             found = inspect(file.path, self.lattice, self.groups)
             self._store(file, found.summary.sha256, found)
-        elif is_untouched(file.path, read_at.get(str(file.path))):
+        elif must_read and (sha256 := sha256_of(file.path)) != earlier.sha256:
+            raise self._other_contents(file, earlier, sha256)
+        elif read_at is None:
+            self._store(file, earlier.sha256, None)  # Known contents need no second check of their links.
+        else:
             note_supply(self._supply, removals.replica_id, {file.number: Mention(paths=[str(file.path)])})
             self.outcome.known.append(str(file.path))
-        elif (sha256 := sha256_of(file.path)) == earlier.sha256:
-            self._store(file, sha256, None)  # Known contents need no second check of their links.
-        else:
-            raise self._other_contents(file, earlier, sha256)
 
     def _other_field(self, path: Path, removed: Stored) -> Findings | None:
         """If the file is sound, and not the one that was removed."""

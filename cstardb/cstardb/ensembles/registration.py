@@ -102,7 +102,8 @@ class Registrar:
             self._require_fit(number, mention, old.get(number))
         self._add(replica, new)
         self._complete(old, mentions)
-        if new:
+        if new and (self.removals.configurations or self.removals.whole_by or not self.removals.replica_id):
+            # The replica is new, or what is removed from it has changed.
             self.removals = removals_of(self._session, self._simulation.id, self._name)
         if new or self.added["completed configurations"]:
             stored = stored_configurations(self._session, self.removals, mentions)
