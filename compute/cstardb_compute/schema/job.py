@@ -22,7 +22,6 @@ from cstardb_compute.schema.environment import Environment
 from cstardb_compute.schema.footprint import Footprint, SolverChoice, Split
 from cstardb_compute.schema.physics import Groups, Lattice, Record
 from cstardb_compute.schema.program import Program
-from cstardb_compute.schema.upgrade import upgrade_output
 
 VERSION = 1
 
@@ -205,9 +204,7 @@ class JobFolder:
 
     def read_result(self, task: int) -> tuple[Result, str]:
         """The result, and the SHA-256 of its file."""
-        result, sha256 = _read(self.result_file(task), Result)
-        upgrade_output(result.output)
-        return result, sha256
+        return _read(self.result_file(task), Result)
 
 
 def _format_name(kind: type) -> str:

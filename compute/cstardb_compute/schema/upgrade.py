@@ -1,29 +1,16 @@
-"""Brings the job and result files of earlier releases to today's form, as they are read.
+"""Brings the job and result files of earlier releases to today's form, as they are ingested.
 
 A field that was added with a default needs nothing here.
 """
 
-from contextlib import suppress
-from typing import Any
-
-import msgspec
 from msgspec.structs import replace
 
 from cstardb_compute.schema.sign import Scan
 
 
-def upgrade_output(output: Any) -> None:
-    """In place. What is malformed stays, for the ingest to reject."""
-    with suppress(LookupError, TypeError, msgspec.ValidationError):
-        for result in output["scans"]:
-            if result["scan"]["method"] == "paper":
-                scan = _with_first_modes_labelled(msgspec.convert(result["scan"], Scan))
-                result["scan"] = msgspec.to_builtins(scan)
-
-
-def _with_first_modes_labelled(scan: Scan) -> Scan:
+def upgraded_scan(scan: Scan) -> Scan:
     """The first release gave branch 0 to all modes of a first point that step B did not follow. The sign is right."""
-    if not scan.points or any(point.modes for point in scan.points[1:2]):
+    if scan.method != "paper" or not scan.points or any(point.modes for point in scan.points[1:2]):
         return scan
     first, *rest = scan.points
     branches = [mode.branch for point in scan.points for mode in point.modes]

@@ -1,4 +1,4 @@
-"""The summary of an ensemble, for `ensemble show`."""
+"""The summary of an ensemble and of its imported correlators, for `ensemble show`."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -8,7 +8,6 @@ import msgspec
 from sqlalchemy import func, select
 from sqlalchemy.orm import Session
 
-from cstardb.audit.imported_correlators import describe_correlators
 from cstardb.ensembles.definition import definition_of, replicas_of
 from cstardb.ensembles.selection import (
     all_configurations,
@@ -20,11 +19,21 @@ from cstardb.ensembles.selection import (
 from cstardb.jobs.kind import kind_named
 from cstardb.physics import REMARKS
 from cstardb.records.edits import Note
-from cstardb.records.ensembles import EnsembleInfo, FlavourInfo, ReplicaInfo
-from cstardb.storage.models import Activity, Configuration, Ensemble, Flavour, Rational, Replica
-from cstardb.storage.models.views import current_remark, current_sign
+from cstardb.records.ensembles import CorrelatorInfo, EnsembleInfo, FlavourInfo, ReplicaInfo
+from cstardb.storage.models import (
+    Activity,
+    Configuration,
+    Ensemble,
+    Flavour,
+    ImportedCorrelator,
+    Rational,
+    Replica,
+)
+from cstardb.storage.models.views import current_imported_correlator, current_remark, current_sign
 from cstardb.weights.composition import terms_of, unknown_factors
 from cstardb.weights.rationals import coarse_rationals, has_spectra_out_of_range, range_warnings
+
+_IMPORTED = current_imported_correlator.c
 
 
 def describe_ensemble(session: Session, ensemble: Ensemble) -> EnsembleInfo:
@@ -125,3 +134,46 @@ def _describe_rational(rational: Rational) -> dict[str, Any]:
         "delta": rational.delta,
     }
     return outline | rational.coefficients
+
+
+def describe_correlators(
+    session: Session, ensemble: Ensemble, name: str | None = None
+) -> list[CorrelatorInfo]:
+    """All, or the one of this name. Each is as its newest current row says."""
+    query = select(func.max(_IMPORTED.id), func.count(_IMPORTED.configuration_id.distinct()), func.count())
+    query = query.where(_IMPORTED.ensemble_id == ensemble.id).group_by(_IMPORTED.name)
+    found = []
+    for newest, configurations, sources in session.execute(
+        query if name is None else query.where(_IMPORTED.name == name)
+    ).all():
+        row = session.get_one(ImportedCorrelator, newest)
+        pair = [
+            session.get_one(Flavour, key).name for key in (row.first_flavour_id, row.second_flavour_id) if key
+        ]
+        found.append(
+            CorrelatorInfo(
+                row.name,
+                row.symmetry,
+                tuple(pair),
+                row.labels,
+                len(row.points),
+                configurations,
+                sources,
+                row.first_time,
+            )
+        )
+    return sorted(found, key=lambda info: info.name)
+
+
+def times_of(session: Session, ensemble: Ensemble, name: str) -> list[str]:
+    """Such as 0-31, for its current rows. A merge or a retraction can leave more than one."""
+    query = select(_IMPORTED.first_time, func.json_array_length(_IMPORTED.points)).distinct()
+    spans = session.execute(query.where(_IMPORTED.ensemble_id == ensemble.id, _IMPORTED.name == name))
+    return [f"{first}-{first + length - 1}" for first, length in sorted(spans)]
+
+
+def configurations_with(session: Session, ensemble: Ensemble, name: str) -> set[int]:
+    query = select(_IMPORTED.configuration_id).where(
+        _IMPORTED.ensemble_id == ensemble.id, _IMPORTED.name == name
+    )
+    return set(session.scalars(query))

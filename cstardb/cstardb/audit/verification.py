@@ -10,7 +10,7 @@ from pathlib import Path
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cstardb.audit.imported_correlators import configurations_with, describe_correlators, times_of
+from cstardb.audit.overview import configurations_with, describe_correlators, times_of
 from cstardb.ensembles.definition import all_ensembles, find_ensemble
 from cstardb.ensembles.locations import VERIFY, Copy, Finding, copies_of, damage_of, in_sight, note_findings
 from cstardb.ensembles.selection import all_configurations, configurations_of, describe, is_of_quark

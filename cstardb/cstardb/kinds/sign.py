@@ -17,6 +17,7 @@ from cstardb.weights.scans import load_scan, reusable_scans
 from cstardb_compute.schema.certificate import certified_sign
 from cstardb_compute.schema.physics import bare_mass
 from cstardb_compute.schema.sign import KnownScan, Scan, ScanResult, SignOutput, SignRequest
+from cstardb_compute.schema.upgrade import upgraded_scan
 
 _ODD = f"{FLAVOURS} AND f.multiplicity % 2 = 1"
 _SIGNED = f"{FLAVOURS} AND (f.multiplicity % 2 = 1 OR NOT EXISTS (SELECT 1 FROM {_ODD}))"
@@ -90,7 +91,7 @@ def store_signs(delivery: Delivery, request: SignRequest, output: SignOutput) ->
     for result in output.scans:
         _check_certificate(result)
         owner = {"field_id": delivery.field_id, "operator_id": delivery.intake.operator_id(result.dirac)}
-        scan = _store_scan(delivery, result.scan, owner, reused.get(result.dirac))
+        scan = _store_scan(delivery, upgraded_scan(result.scan), owner, reused.get(result.dirac))
         for sign in result.signs:
             delivery.add_result(models.Sign, scan, scan_id=scan, **owner, **asdict(sign))
 

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import json
 import os
+import re
 import sqlite3
 import threading
 from collections.abc import Callable, Iterator
@@ -376,3 +377,8 @@ def _code_of(error: BaseException) -> str:
 
 def first_line(error: BaseException | None) -> str:
     return str(error).strip().partition("\n")[0]
+
+
+def may_hold_password(text: str) -> bool:
+    """Whether a setting such as NAME=VALUE names a catalogue or its password, and so must not reach a job."""
+    return bool(re.search(rf"\b({URL_VARIABLE}|PG\w*PASSWORD)\s*=|postgres(ql)?(\+\w+)?://", text))

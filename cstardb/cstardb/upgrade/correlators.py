@@ -7,7 +7,7 @@ from pathlib import Path
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cstardb.audit.imported_correlators import describe_correlators
+from cstardb.audit.overview import describe_correlators
 from cstardb.errors import CstardbError
 from cstardb.imports.correlators.channels import other_channel
 from cstardb.imports.correlators.copies import Copies

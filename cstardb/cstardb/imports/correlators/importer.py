@@ -6,7 +6,7 @@ from typing import Any
 
 from sqlalchemy.orm import Session
 
-from cstardb.audit.imported_correlators import describe_correlators, times_of
+from cstardb.audit.overview import describe_correlators, times_of
 from cstardb.ensembles.definition import find_ensemble
 from cstardb.ensembles.registration import Mention
 from cstardb.ensembles.standing.removals import names_to_join

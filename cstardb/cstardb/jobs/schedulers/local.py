@@ -28,7 +28,7 @@ from cstardb.jobs.schedulers.base import (
     Scheduler,
     Status,
 )
-from cstardb.jobs.schedulers.site import may_hold_password
+from cstardb.storage.database import may_hold_password
 from cstardb_compute.schema.environment import ONE_THREAD, Resources
 from cstardb_compute.schema.job import JobFolder
 

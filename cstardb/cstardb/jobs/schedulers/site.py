@@ -9,13 +9,12 @@ from pathlib import Path
 from string import Template
 from typing import Any
 
-from cstardb.storage.database import URL_VARIABLE
+from cstardb.storage.database import may_hold_password
 from cstardb.text import toml_table
 from cstardb.text.value_checks import COUNT, FROM_ZERO, NAME_CHARACTERS, TEXT, Rule
 
 SITE_VARIABLE = "CSTARDB_SITE"
 
-_SECRET = re.compile(rf"\b({URL_VARIABLE}|PG\w*PASSWORD)\s*=|postgres(ql)?(\+\w+)?://")
 _UNITS = {"M": 2**20, "G": 2**30, "T": 2**40}
 _OWN_OPTIONS = (
     "array",
@@ -109,10 +108,6 @@ _RULES: dict[str, Rule[Any]] = {
     "work_dir": _LINE,
     "configs_dirs": _one_or_more(_LINE, "a list of folders in quotes"),
 }
-
-
-def may_hold_password(text: str) -> bool:
-    return bool(_SECRET.search(text))
 
 
 def default_site() -> Site:
