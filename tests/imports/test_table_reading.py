@@ -80,6 +80,8 @@ SAVED = {
     "names in quotes of any kind": CLEAN.replace("config,replica,weight", "'config',„replica“,“weight”"),
     "no-break and invisible blanks": CLEAN.replace(",", "\u00a0,\u200b"),
     "joined with their marks": CLEAN.replace("\n10", "\n\ufeffconfig,replica,weight,q\n10"),
+    "quoted remarks": CLEAN.replace("\n", ',"it\'s ""fine"", see # 3"\n').replace("it's", "note", 1),
+    "xlsx with a title like a header": workbook(data=[["config", "list"], [], *CELLS]),
     "xlsx": workbook(
         notes=[["see the next sheet"]], data=[["Weights of each config"], ["# checked"], *CELLS]
     ),
@@ -123,6 +125,7 @@ def test_ways_of_saving(way):
         ("config,sign\n1,-1\n", "line 1: a column `sign` would enter no weight"),
         ("config,sign,weight\n1,-1,2\n", "line 2: `sign` contradicts `weight`"),
         ('config,q\n1,"2\n', "line 2: a quotation mark"),
+        ('config,q,note\n1,2,"\n2,3,"\n', "line 2: a quotation mark"),
         ("1,2\nconfig,q\n3,4\n", "line 1: these numbers stand above the header"),
         ("config,größe\n1,2\n".encode("cp1252"), "line 1 is not valid UTF-8"),
         (

@@ -55,10 +55,9 @@ class Rule(Generic[T]):
         value = self.convert(raw)
         if value is None:
             shown = repr(raw) if len(repr(raw)) <= _LONGEST_SHOWN else f"{repr(raw)[:_LONGEST_SHOWN]}…"
-            odd = isinstance(raw, str) and odd_character(raw)
-            raise CstardbError(
-                f"{what} must be {self.description}, not {shown}" + f": it has {odd}" * bool(odd)
-            )
+            if isinstance(raw, str) and (odd := odd_character(raw)):
+                shown += f": it has {odd}"
+            raise CstardbError(f"{what} must be {self.description}, not {shown}")
         return value
 
 

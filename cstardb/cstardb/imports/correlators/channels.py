@@ -12,18 +12,30 @@ from itertools import pairwise
 from cstardb.imports.correlators.series import Series
 
 _OF_THE_RECORD = re.compile(
-    r"\b(?:date|time|stamp|creat|modif|writ|start|end|elapsed|sec|duration|wall ?(?:clock|time)|run|host|machine"
-    r"|cluster|site|node|rank|thread|mpi|[cg]pu|queue|partition|job|slurm|user|author|owner|version|build|git|commit"
-    r"|compil|code|program|software|file|path|dir\b|checksum|crc|sha\d|md5|hash|uuid|comment|note|status|seed|rng"
-    r"|traj|conf|cfg|cnfg|gauge|stream|replica|ensemble|plaq|top|q\b|sign\b|accept|weight|iter|resid|solver|prec|tol"
-    r"|hits?\b|count|num|n ?(?:src|source|meas|hit|iter|conf|cfg)|pos|coord|origin|loc|[xt] ?0|t ?(?:src|source)"
-    r"|(?:src|source) ?(?:[txyz]\b|id|index|pos|time)|(?:m ?)?eff)"
+    r"\b(?:"
+    # When
+    r"date|time|stamp|day|month|year|creat|modif|writ|start|end|elapsed|sec|duration|wall ?(?:clock|time)"
+    # Where, and by whom
+    r"|host|machine|cluster|site|system|platform|arch|device|node|rank|thread|mpi|[cg]pu|n?procs?\b|n?tasks|layout"
+    r"|memory|run|queue|partition|job|slurm|batch|chunk|attempt|restart|pid\b|user|author|owner|project\b|account|alloc"
+    # With what
+    r"|version|build|git|commit|compil|code|program|software|python|h5py|hdf|command|file|path|dir\b|checksum|crc"
+    r"|sha\d|md5|hash|uuid|comment|note|status|seed|rng"
+    # On which configuration
+    r"|traj|conf|cfg|cnfg|gauge|stream|replica|ensemble|therm|plaq|q?top|q\b|sign\b|accept|weight"
+    # How well
+    r"|iter|resid|solver|converg|prec|tol|hits?\b|count|num|sources\b|sample|(?:m ?)?eff"
+    r"|n ?(?:src|source|noise|meas|hit|iter|conf|cfg)"
+    # From which point
+    r"|pos|coord|origin|loc|[xt] ?0|t ?(?:src|source)|(?:src|source) ?(?:[txyz]\b|id|index|pos|time)"
+    r")"
 )
 _OF_THE_CHANNEL = re.compile(
     r"gamma|channel|operator|smear|kappa|mass|flavou?r|parity|spin|dirac|irrep|proj|particle|t ?sep"
     r"|\b(?:mom|op\b|p ?[xyz2]?\b|psq)"
 )
-_NUMBERS = re.compile(r"[-+.,e\d ]+")
+# They may be the coordinates of a source, as in (0,0,0,16) or x0y0z0t16.
+_NUMBERS = re.compile(r"(?:[-+.,_e\d ()\[\]]|[txyz]=?\d)+")
 
 
 @cache

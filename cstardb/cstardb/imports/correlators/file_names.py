@@ -8,7 +8,7 @@ from pathlib import Path
 from cstardb.ensembles.selection import MAX_NUMBER, natural_order
 from cstardb.errors import CstardbError
 from cstardb.imports import limits
-from cstardb.imports.correlators.series import Origin, source_label
+from cstardb.imports.correlators.series import Origin, joint_label, source_label
 from cstardb.imports.journal import Journal
 
 _PLACEHOLDERS = {"config": "[0-9]+", "x0": "[0-9]{1,9}", "source": "[^/]+?", "replica": "[^/]+?"}
@@ -83,7 +83,7 @@ class FileName:
         if len(self.others) == 1 and self.others[0].isdigit():
             return checked_number(self.others[0], str(self.path))
         cause = "several numbers" if len(self.others) > 1 else "no configuration number"
-        advice = f"If one is that of its configuration, {_ADVICE}. " * bool(self.others)
+        advice = f"If one is that of its configuration, {_ADVICE}. " if self.others else ""
         raise CstardbError(f"{self.path}: its name has {cause}. {advice}{otherwise}")
 
 
@@ -116,7 +116,7 @@ class Naming:
 
         for name in sorted(self.replicas, key=len, reverse=True):
             # A short name such as `a` or `1` may stand in a file's name for any other reason.
-            alone = "?" * bool(re.search(r"(?i)[a-z].*[0-9]|[a-z]-[a-z]", name))
+            alone = "?" if re.search(r"(?i)[a-z].*[0-9]|[a-z]-[a-z]", name) else ""
             if found := take(rf"(?i){_START}{re.escape(name)}(?:n([0-9]+)){alone}{_END}"):
                 replica, number = name, found[1]
                 break
@@ -135,7 +135,7 @@ class Naming:
 
 def origin_of(found: dict[str, str], place: str) -> Origin:
     number = checked_number(found["config"], place) if "config" in found else None
-    label = "/".join(found[key] for key in ("source", "x0") if key in found)
+    label = joint_label(found.get("source", ""), found.get("x0", ""))
     return Origin(found.get("replica"), number, label, int(found["x0"]) if "x0" in found else None)
 
 

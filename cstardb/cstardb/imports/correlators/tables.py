@@ -11,6 +11,7 @@ from typing import Any
 
 from cstardb.analysis.names import looks_like_weight
 from cstardb.errors import CstardbError
+from cstardb.imports import limits
 from cstardb.imports.correlators.channels import names_the_channel
 from cstardb.imports.correlators.file_names import FileName
 from cstardb.imports.correlators.series import (
@@ -56,6 +57,8 @@ _ROW = re.compile(
     r"""[\s"]*[-+−]?(?:[.,]?\d(?!\d*(?:-?pt|-point|-\d\d-))|(?:nan|inf|infinity|na|n/a|null|none)\b)""",
     re.IGNORECASE,
 )
+_PLAIN_ROWS = re.compile(rb"(?:[ \t]*+[0-9]++[ \t]++[-+.0-9eE]++[ \t]*+\r?\n)++")
+_ROWS_WITHOUT_HEADER = 3
 _BY_WIDTH = {1: ["value"], 2: ["t", "value"], 3: ["t", "re", "im"]}
 _MANY = "If it holds several configurations, it needs a header like `config,t,value` or `config,t0,t1,t2`"
 _NO_HEADER = "no line is the header of a correlator, which is like `config,t,value` or `config,t0,t1,t2`"
@@ -67,12 +70,36 @@ def read_table(name: FileName, data: bytes, reading: Reading) -> list[Series]:
         return _TableReader(read_workbook(name.path, data, sheet, heading), origin, reading).read()
     # A program that has ended well has left no number cut short.
     text = Text(name.path, data + b"\n" if reading.has_recipe else data)
-    top, top_again = tee(text.top())
+    top, top_again = tee(text.top(_ROWS_WITHOUT_HEADER))
     header = find_header(top, heading)
     if header and (header.has_rows or not header.is_comment):
         return _TableReader(text.grid(header), origin, reading).read()
-    grid = _grid_of_one_configuration(text, top_again, reading)
-    return _TableReader(grid, origin._replace(number=name.number(_MANY)), reading).read()
+    names, body = _layout_of_one_configuration(text, top_again, reading)
+    grid, number = Grid(f"{name.path}, line", names, body), name.number(_MANY)
+    if not (values := _plain_values(grid, body, reading)):
+        return _TableReader(grid, origin._replace(number=number), reading).read()
+    reading.make_room(len(values), str(name.path))
+    lines = range(body.first, body.first + len(values))
+    return [Series(origin.replica, number, origin.source, values, grid.source, lines, 0, True, origin.x0)]
+
+
+def _plain_values(grid: Grid, body: Body, reading: Reading) -> "array[float] | None":
+    """The quick way for what programs write: the times in order, plain numbers, and nothing between the lines.
+
+    An import of thousands of such files takes a third less time with it. Any doubt is left to `_TableReader`.
+    """
+    is_time_and_value = len(grid.names) == 2 and grid.names[0] in TIME and _VALUE.fullmatch(grid.names[1])
+    options, rows = reading.options, body.text.data.split(b"\n", body.first - 1)[-1]
+    if not is_time_and_value or options.column or options.part == "imag" or options.decimal == "comma":
+        return None
+    if not _PLAIN_ROWS.fullmatch(rows) or len(words := rows.decode().split()) > 2 * reading.extent:
+        return None
+    try:
+        values = array("d", map(float, words[1::2]))
+    except ValueError:
+        return None
+    is_in_range = all(values) and max(map(abs, values)) < limits.LARGEST_VALUE
+    return values if is_in_range and words[::2] == list(_plain_times(reading.extent))[: len(values)] else None
 
 
 def _config(names: Sequence[str]) -> int | None:
@@ -91,7 +118,7 @@ def _config_of_header(names: Sequence[str]) -> int | None:
     return position if is_long or is_wide else None
 
 
-def _grid_of_one_configuration(text: Text, top: Iterable[Line], reading: Reading) -> Grid:
+def _layout_of_one_configuration(text: Text, top: Iterable[Line], reading: Reading) -> tuple[Row, Body]:
     """It needs no header, so its first row gives the separator and the width."""
     above = []
     for first in top:
@@ -118,7 +145,7 @@ def _grid_of_one_configuration(text: Text, top: Iterable[Line], reading: Reading
             f"it has {width} cells. A file of one configuration has the columns `t value`, `value` or `t re im`, "
             "or a header that names them. A table needs a header like `config,t,value` or `config,t0,t1,t2`",
         )
-    return Grid(f"{text.path}, line", names, Body(text, first.number, separator, model))
+    return names, Body(text, first.number, separator, model)
 
 
 def _config_without_times(width: int, names: Sequence[str]) -> int | None:

@@ -235,7 +235,7 @@ def _read_value(numbers: NumberReader, name: str, cell: Cell) -> float | None:
     if (value := numbers.read(cell)) is None or name == WEIGHT:
         return value
     if abs(value) != 1 and (name.startswith(SIGN_OF) or (name == SIGN and value)):
-        raise NumberError("is neither +1 nor -1")
+        raise NumberError("is neither +1 nor -1; if the column holds no signs, rename it or --ignore it")
     return within_limit(value)
 
 

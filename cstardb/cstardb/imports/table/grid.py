@@ -6,10 +6,8 @@ A `Grid` is all that the reader of a format has to make.
 import csv
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice
 from typing import NamedTuple
 
 from cstardb.errors import CstardbError
@@ -102,11 +100,13 @@ class Grid:
 
     def _without_headers(self, block: Block) -> Block:
         """Files that were joined with cat repeat their header."""
-        probe = config_column(self.names) or 0
-        words = {x for x in set(block.column(probe)) if isinstance(x, str) and not x[-1:].isdigit()}
-        if self.names[probe] not in map(as_name, words):
+        column = block.column(config_column(self.names) or 0)
+        # A header has letters in this column, where rows seldom have any.
+        if not _LETTER.search("".join(map(str, column))):
             return block
-        kept = [n for n, x in enumerate(block.rows) if x[probe] not in words or names_of(x) != self.names]
+        kept = [
+            n for n, x in enumerate(block.rows) if str(column[n])[-1:].isdigit() or names_of(x) != self.names
+        ]
         return Block([block.lines[n] for n in kept], [block.rows[n] for n in kept])
 
 
@@ -140,21 +140,23 @@ def without_invisible(text: str) -> str:
     return text if text.isascii() else _INVISIBLE.sub("", text)
 
 
-def split(lines: Sequence[str], separator: str) -> list[list[str]]:
-    """The cells of each line. The list ends before a line whose quotation mark is not closed."""
+def split(lines: Sequence[str], separator: str) -> list[list[str]] | None:
+    """The cells of each line. None if a quotation mark is not closed, or a cell is too long."""
     text = "".join(lines)
     if "#" in text:
         lines = [before[1] if (before := _BEFORE_COMMENT.match(line)) else line for line in lines]
     if separator == BLANKS:
-        lines = [" ".join(line.split()) for line in lines]
-    # An open quotation mark takes in the next line, so the last one needs a successor.
-    reader, rows = csv.reader([*lines, ""], delimiter=separator, skipinitialspace=True), list[list[str]]()
-    with suppress(csv.Error):
-        for count, cells in enumerate(islice(reader, len(lines)), 1):
-            if reader.line_num > count:
-                break
-            rows.append(list(map(str.strip, cells)))
-    return [list(map(restored, cells)) for cells in rows] if "'" in text else rows
+        lines = list(map(" ".join, map(str.split, lines)))
+    try:
+        # An open quotation mark takes in the next line, so the last one needs a successor.
+        *rows, _ = csv.reader([*lines, ""], delimiter=separator, skipinitialspace=True)
+    except csv.Error:
+        return None
+    if separator != BLANKS:
+        rows = [list(map(str.strip, cells)) for cells in rows]
+    if "'" in text:
+        rows = [list(map(restored, cells)) for cells in rows]
+    return rows if len(rows) == len(lines) else None
 
 
 class Line(NamedTuple):
@@ -176,7 +178,8 @@ class Line(NamedTuple):
     def cells(self, separator: str) -> Sequence[Cell]:
         if not isinstance(self.content, str):
             return self.content
-        return next(iter(split([self.content], separator)), [])
+        rows = split([self.content], separator)
+        return rows[0] if rows else []
 
 
 class Heading(NamedTuple):

@@ -28,7 +28,7 @@ from cstardb.text.files import decode_in_pieces
 
 _EMPTY = re.compile(r"""[\s;,"\x1a]*""")
 _NUMBERS_ONLY = re.compile(r"""[\s"]*[-+.\d][-+.\deEdD\s;,"]*""")
-_ROWS_WITHOUT_HEADER = 10
+_TWO_NUMBERS = re.compile(r"""\d[."]*[\s;,]+[-+."]*\d""")
 
 _START_OF_NUMBER = re.compile(r"[+-]?([0-9]*)[.,]?([0-9]*)(?:([eEdD])([+-]?)([0-9]*))?")
 _TAIL_BYTES = 400
@@ -82,15 +82,14 @@ class Text:
         for piece in self.pieces(first, comments):
             yield from piece.items()
 
-    def top(self) -> Iterator[Line]:
-        """The lines among which a header may stand. None follows many rows of mere numbers."""
-        rows = 0
+    def top(self, most_rows: int = limits.LINES_ABOVE_HEADER) -> Iterator[Line]:
+        """The lines among which a header may stand. They end after that many rows of numbers."""
         for number, text in islice(self.lines(), limits.LINES_ABOVE_HEADER):
             if comment := COMMENT.match(text):
                 yield Line(number, text[comment.end() :].rstrip('"' if '"' in comment[0] else ""), True)
                 continue
             yield Line(number, text, False)
-            if _is_row_of_numbers(text) and (rows := rows + 1) == _ROWS_WITHOUT_HEADER:
+            if _is_row_of_numbers(text) and not (most_rows := most_rows - 1):
                 return
 
     def grid(self, header: Header) -> Grid:
@@ -98,7 +97,7 @@ class Text:
         for number, line in self.lines(comments=False):
             if number >= names.line:
                 break
-            if _is_row_of_numbers(line) and len(re.findall(r"[^\s;,]+", line)) > 1:
+            if _is_row_of_numbers(line):
                 raise self.refuse(number, f"these numbers stand above the header in line {names.line}")
         if separator == "\t" and self._is_aligned_by_tabs(names):
             names, separator = Row(names.line, list(filter(None, names.cells))), BLANKS
@@ -124,8 +123,7 @@ class Text:
 
 
 def _is_row_of_numbers(line: str) -> bool:
-    """A rule of dashes is none."""
-    return bool(_NUMBERS_ONLY.fullmatch(line) and re.search(r"\d", line))
+    return bool(_NUMBERS_ONLY.fullmatch(line) and _TWO_NUMBERS.search(line))
 
 
 @dataclass(frozen=True)
@@ -144,10 +142,9 @@ class Body:
 
     def _block(self, lines: dict[int, str]) -> Block:
         numbers, rows = list(lines), split(list(lines.values()), self.separator)
-        if len(rows) < len(numbers):
-            raise self.text.refuse(
-                numbers[len(rows)], "a quotation mark is not closed, or a cell is too long"
-            )
+        if rows is None:
+            number = next(n for n, line in lines.items() if split([line], self.separator) is None)
+            raise self.text.refuse(number, "a quotation mark is not closed, or a cell is too long")
         if set(map(len, rows)) != {len(self.model.cells)}:
             for number, cells in zip(numbers, rows, strict=True):
                 self._check_width(number, cells)
