@@ -42,8 +42,8 @@ class Command(NamedTuple):
     example: str = ""
     """What follows the command's name."""
 
-    as_json: Callable[[Any], object] | None = lambda result: result
-    """None for a command without --json."""
+    as_json: Callable[[Any], object] | None = output.plain
+    """Gives the plain value that --json prints. None for a command without --json."""
 
     finish: Callable[..., None] = print_warnings
     """Follows either form of the result, to warn or to fail. It is called like `show`."""

@@ -1,6 +1,5 @@
 """Printing. Results go to standard output, and all else to standard error. Names are never markup."""
 
-import dataclasses
 import math
 import re
 import shlex
@@ -8,9 +7,11 @@ import shutil
 import sys
 import time
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import fields, is_dataclass
 from datetime import datetime
-from types import NoneType
 from typing import TYPE_CHECKING, Any, Self
+
+import msgspec
 
 if TYPE_CHECKING:
     from rich.progress import Progress
@@ -18,7 +19,6 @@ if TYPE_CHECKING:
 _GAP = "   "
 _MOST_ROWS_TO_FOLD = 1000
 _SECONDS_BETWEEN_LINES = 10.0
-_AS_THEY_ARE = {int, bool, NoneType}
 
 # In backticks, or after a colon at the end of a line.
 _SUGGESTION = re.compile(r"(?m)(?<=`)cstardb [a-z][^`\n]*(?=`)|(?:(?<=run: )|(?<=with: ))cstardb [a-z].*$")
@@ -27,37 +27,27 @@ _given_db: str | None = None
 
 
 def print_json(value: object) -> None:
-    """In UTF-8, whatever the terminal's encoding is."""
-    from msgspec import json
-
-    sys.stdout.buffer.write(json.format(json.encode(_plain(value))) + b"\n")
+    """Prints a `plain` value in UTF-8, whatever the terminal's encoding is."""
+    sys.stdout.buffer.write(msgspec.json.format(msgspec.json.encode(value)) + b"\n")
 
 
-def _plain(value: Any) -> Any:
-    """What JSON cannot hold becomes text: an infinity, a NaN, a path, or a byte of a file's name."""
-    if isinstance(value, float):
-        return float(value) if math.isfinite(value) else str(value)
-    if isinstance(value, dict):
-        # A call for each of a million cells would take as long as their query.
-        return {
-            key if str(key).isascii() else _plain(key): (
-                cell
-                if (kind := type(cell)) in _AS_THEY_ARE or (kind is str and cell.isascii())
-                else _plain(cell)
-            )
-            for key, cell in value.items()
-        }
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if dataclasses.is_dataclass(value):
-        return {
-            field.name: _plain(getattr(value, field.name))
-            for field in dataclasses.fields(value)
-            if field.repr
-        }
+def plain(value: Any) -> Any:
+    """What JSON cannot hold becomes text: an infinity, a NaN, a path, or a stray byte in a file's name."""
+    if isinstance(value, str):
+        return value.encode(errors="backslashreplace").decode()
+    if isinstance(value, float) and math.isfinite(value):
+        return float(value)
+    if value is None or isinstance(value, int):
+        return value
     if isinstance(value, datetime):
         return value.isoformat()
-    return value if type(value) in _AS_THEY_ARE else str(value).encode(errors="backslashreplace").decode()
+    if isinstance(value, dict):
+        return {plain(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if is_dataclass(value):
+        return {field.name: plain(getattr(value, field.name)) for field in fields(value) if field.repr}
+    return plain(str(value))
 
 
 def print_rows(rows: Iterable[Mapping[str, object]], if_none: str = "") -> None:
@@ -108,9 +98,9 @@ def _print_folded(columns: list[list[str]]) -> None:
     Console(width=None if sys.stdout.isatty() else 100_000).print(table)
 
 
-def print_fields(fields: dict[str, object]) -> None:
-    width = max(map(len, fields))
-    for name, value in fields.items():
+def print_fields(values: dict[str, object]) -> None:
+    width = max(map(len, values))
+    for name, value in values.items():
         if value is not None:
             print(f"{name:<{width}}  {as_text(value)}")
 

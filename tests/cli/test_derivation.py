@@ -2,7 +2,7 @@
 
 import inspect
 import typing
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY
 from typing import Annotated, Literal
 
 import pytest
@@ -16,8 +16,7 @@ from support.ensembles import add_with_files
 from support.generated_docs import commands
 
 
-@dataclass(frozen=True)
-class Smear(Selecting):
+class Smear(Selecting, kw_only=False):
     """Smear the links."""
 
     name: Name
@@ -44,17 +43,17 @@ def test_a_method_has_the_signature_and_the_checks_of_its_options():
         Extended.smear(None, "A1", levels=0)
     with pytest.raises(CstardbError, match="the kind must be stout or hex, not 'ape'"):
         Extended.smear(None, "A1", kind="ape")
-    with pytest.raises(TypeError, match="level"):
+    with pytest.raises(CstardbError, match="did you mean 'levels'"):
         Extended.smear(None, "A1", level=2)
 
 
 def test_a_command_follows_from_a_method(local_catalogue, capsys):
     shown = []
-    command = Command(Extended.smear, lambda result: shown.append(result), "A1").for_typer(
+    command = Command(Extended.smear, lambda result: shown.append(vars(result)), "A1").for_typer(
         ["cstardb", "smear"]
     )
     command.main(["A1", "--levels", "5", "--plane", "xy", "--plane", "xz"], standalone_mode=False)
-    assert shown == [Smear("A1", levels=5, planes=["xy", "xz"])]
+    assert shown == [vars(Smear("A1", levels=5, planes=["xy", "xz"]))]
     command.main(["--help"], standalone_mode=False)
     lines = [" ".join(line.split()) for line in capsys.readouterr().out.splitlines()]
     assert [x for x in lines if x.endswith(":")] == [

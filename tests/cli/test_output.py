@@ -36,11 +36,17 @@ def test_a_cell_of_two_lines_stays_in_its_column(capsys):
     ],
 )
 def test_json(odd, shown, capsys):
-    output.print_json([Member("é", "reader"), {"at": datetime(2020, 1, 2, tzinfo=UTC), 1: (odd, [], {})}])
+    value = [Member("é", "reader"), {"at": datetime(2020, 1, 2, tzinfo=UTC), 1: (odd, [], {})}]
+    output.print_json(output.plain(value))
     expected = [{"login": "é", "role": "reader"}, {"at": "2020-01-02T00:00:00+00:00", "1": [shown, [], {}]}]
     printed = capsys.readouterr().out
     assert json.loads(printed) == expected
     assert printed.startswith('[\n  {\n    "login": ')
+
+
+def test_an_infinity_in_an_answer_is_not_taken_for_null(cli, local_catalogue):
+    rows = cli("sql", "SELECT 1e999 AS a, NULL AS b, 0.5 AS c, 'é' AS d", "--json").json
+    assert rows == [{"a": "inf", "b": None, "c": 0.5, "d": "é"}]
 
 
 def packages_loaded_by(*words):

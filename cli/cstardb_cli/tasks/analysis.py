@@ -7,7 +7,7 @@ from cstardb import Catalogue, with_error
 from cstardb.api.results import FormulaName, FormulaText
 from cstardb.text.notation import with_unit
 from cstardb_cli.command import Command, Task
-from cstardb_cli.output import as_text, note, print_rows, print_table, warn, with_db
+from cstardb_cli.output import as_text, note, plain, print_rows, print_table, warn, with_db
 
 _BRIEF_COLUMNS = ("observable", "result", "jackknife error", "tau_int", "n", "effective n", "window", "p")
 
@@ -65,10 +65,7 @@ def _heading(analysis: cstardb.Analysis) -> str:
 
 def _analysis_as_json(analysis: cstardb.Analysis) -> dict[str, object]:
     common = {"analysis": analysis.id, "weighting": analysis.weighting, "warnings": analysis.warnings}
-    return {
-        name: {key: value for key, value in vars(estimate).items() if key != "obs"} | common
-        for name, estimate in analysis.estimates.items()
-    }
+    return {name: plain(estimate) | plain(common) for name, estimate in analysis.estimates.items()}
 
 
 def _finish_analysis(analysis: cstardb.Analysis, json: bool) -> None:

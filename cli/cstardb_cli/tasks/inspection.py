@@ -2,13 +2,25 @@
 
 from collections.abc import Iterator
 from itertools import groupby
-from typing import Annotated
+from types import NoneType
+from typing import Annotated, Any
 
 import cstardb
 from cstardb import Catalogue
 from cstardb.text.notation import and_more
 from cstardb_cli.command import Command, Task
-from cstardb_cli.output import as_text, counted, print_rows, warn
+from cstardb_cli.output import as_text, counted, plain, print_rows, warn
+
+_PLAIN_CELLS = {str, int, NoneType}
+
+
+def _plain_rows(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """In place, since a copy of a long answer would take as long as its query."""
+    for row in rows:
+        for column, cell in row.items():
+            if type(cell) not in _PLAIN_CELLS:
+                row[column] = plain(cell)
+    return rows
 
 
 def print_tree(
@@ -78,6 +90,7 @@ TASK = Task(
             Catalogue.sql,
             lambda rows: print_rows(rows, "No rows."),
             '"SELECT replica, number, flavour FROM v_signs WHERE sign < 0"',
+            as_json=_plain_rows,
         ),
         "serve": Command(cstardb.serve, lambda _: None, "--port 8000", as_json=None),
         "provenance": Command(Catalogue.provenance, print_tree, "demo --configs 3"),

@@ -12,7 +12,7 @@ import cstardb
 from cstardb import Catalogue
 from cstardb.api.jobs import JobMethods
 from cstardb_cli.command import Command, Group, Task
-from cstardb_cli.output import counted, note, print_fields, print_rows, print_table, say, warn, with_db
+from cstardb_cli.output import counted, note, plain, print_fields, print_rows, print_table, say, warn, with_db
 from cstardb_cli.tasks.ensembles import NO_ENSEMBLES
 
 _UNFINISHED = ("queued", "running")
@@ -72,7 +72,10 @@ def _warnings(info: cstardb.EnsembleInfo) -> list[str]:
 
 def _launch_as_json(launch: _Launch) -> dict[str, object]:
     computed = sum(_configurations(job).count("done") for job in launch.jobs)
-    return {"computed": computed, "jobs" if isinstance(launch.outcome, list) else "job": launch.outcome}
+    return {
+        "computed": computed,
+        "jobs" if isinstance(launch.outcome, list) else "job": plain(launch.outcome),
+    }
 
 
 def _print_launch(launch: _Launch) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import cstardb
 from cstardb import Catalogue
 from cstardb_cli.command import Command, Group, Task
-from cstardb_cli.output import counted, print_rows, warn
+from cstardb_cli.output import counted, plain, print_rows, warn
 
 _CHIEF_TABLES = ("configuration", "job", "result", "retraction")
 
@@ -107,7 +107,7 @@ TASK = Task(
             Catalogue.report,
             lambda page: print(f"The report is {page}"),
             "heavy heavy+RW --out report",
-            as_json=lambda page: {"page": page},
+            as_json=lambda page: {"page": plain(page)},
         ),
         "export": Group("Write tables, results, weights and fields for other programs.", _EXPORT),
         "archive": Group("Carry ensembles from one catalogue to another.", _ARCHIVE),

@@ -11,6 +11,7 @@ from cstardb.options.common import AnyName, Configs, Name, Progress, Replicas
 from cstardb.options.declaration import Usage, takes
 from cstardb.records.exchange import Verification
 from cstardb.records.results import Analysis, Formula, ProvenanceNode, StoredAnalysis, Tuning, WeightInfo
+from cstardb.storage.database import ROW_LIMIT
 
 if TYPE_CHECKING:
     from pyerrors import Corr, Obs
@@ -166,7 +167,7 @@ class ResultMethods(OpenCatalogue):
             Usage("SECONDS"),
             "Stop a query that takes longer. Default: 60, or 3 if it is recursive.",
         ] = None,
-        row_limit: Annotated[int, "Refuse an answer with more rows."] = 5_000_000,
+        row_limit: Annotated[int, "Refuse an answer with more rows."] = ROW_LIMIT,
     ) -> list[dict[str, Any]]:
         """Run a read-only query.
 

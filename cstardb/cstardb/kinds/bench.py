@@ -17,7 +17,7 @@ from cstardb.jobs.attempt import read_split, require_valid_split, tasks_for_file
 from cstardb.jobs.schedulers import logs
 from cstardb.jobs.schedulers.local import start_ranks, worker_environment
 from cstardb.kinds.measurement import require_supported_operator
-from cstardb.options.declaration import require_choice
+from cstardb.options.declaration import one_of
 from cstardb.options.jobs import Solving
 from cstardb.physics import SIZE
 from cstardb.records.jobs import DiracBenchmark, SolveBenchmark
@@ -51,7 +51,7 @@ def bench_solve(
     solver: SolverChoice,
     split: str | Sequence[int] | None,
 ) -> SolveBenchmark:
-    require_choice("the solver", solver, SolverChoice)
+    one_of(SolverChoice).check("the solver", solver)
     divisions = read_split(split)
     with database.read() as session:
         ensemble = find_ensemble(session, name)

@@ -2,8 +2,8 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass
-from typing import Annotated, Literal
+from dataclasses import KW_ONLY
+from typing import Annotated, Any, Literal
 
 from cstardb.errors import CstardbError
 from cstardb.options.common import (
@@ -18,11 +18,11 @@ from cstardb.options.common import (
     by_name,
 )
 from cstardb.options.declaration import Must, Usage
-from cstardb.text.value_checks import COUNT, INTEGER, POSITIVE
+from cstardb.text.value_checks import COUNT, INTEGER, POSITIVE, Rule
 
 SQRT_8T0_FM = 0.415
 
-_WINDOW = INTEGER.list_of("").where(
+_WINDOW: Rule[Any] = INTEGER.list_of("").where(
     "two times, the first before the last", lambda x: len(x) == 2 and 0 <= x[0] < x[1]
 )
 _TAU_EXP = POSITIVE.where("a positive number, 0 or auto", lambda _: True)
@@ -55,7 +55,6 @@ def _read_tau_exp(text: str) -> float | str:
         raise CstardbError(f"cannot read --tau-exp {text}: give a number, or auto") from None
 
 
-@dataclass(frozen=True, kw_only=True)
 class Settings(Selecting):
     """The choices that an analysis depends on, beyond its rows."""
 
@@ -100,36 +99,33 @@ class Settings(Selecting):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        windows = {x: _WINDOW.check(f"the fit window of {x}", own) for x, own in (self.windows or {}).items()}
-        object.__setattr__(self, "windows", windows)
+        self.windows = {
+            x: _WINDOW.check(f"the fit window of {x}", own) for x, own in (self.windows or {}).items()
+        }
         if self.tau_exp not in (None, 0, "auto"):
-            object.__setattr__(self, "tau_exp", _TAU_EXP.check("tau_exp", self.tau_exp))
+            self.tau_exp = _TAU_EXP.check("tau_exp", self.tau_exp)
 
     @property
     def weighting(self) -> Literal["weighted", "assume-positive", "unweighted"]:
         return "unweighted" if self.unweighted else "assume-positive" if self.assume_positive else "weighted"
 
 
-@dataclass(frozen=True)
-class Analyse(Settings):
+class Analyse(Settings, kw_only=False):
     name: Name
     observables: Observables = None
 
 
-@dataclass(frozen=True)
-class Correlator(Settings):
+class Correlator(Settings, kw_only=False):
     name: Name
     correlator: str
 
 
-@dataclass(frozen=True)
-class EffectiveMasses(Settings):
+class EffectiveMasses(Settings, kw_only=False):
     name: Name
     meson: str
 
 
-@dataclass(frozen=True)
-class Tune(Settings):
+class Tune(Settings, kw_only=False):
     names: SeveralNames
     goals: Annotated[
         Mapping[str, float] | None,
@@ -138,8 +134,7 @@ class Tune(Settings):
     ] = None
 
 
-@dataclass(frozen=True)
-class Report(Settings):
+class Report(Settings, kw_only=False):
     names: SeveralNames
     folder: OutFolder
     _: KW_ONLY
@@ -152,8 +147,7 @@ class Report(Settings):
     force: Force = False
 
 
-@dataclass(frozen=True)
-class ExportResults(Settings):
+class ExportResults(Settings, kw_only=False):
     name: Name
     file: OutFile
     observables: Observables = None

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Collection, Iterable, Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Literal, TypeVar
 
@@ -31,7 +30,6 @@ OutFolder = Annotated[FilePath, Usage("--out DIR"), "The folder to write."]
 Force = Annotated[bool, "Also replace files that are no earlier output, but no catalogue or configuration."]
 
 
-@dataclass(frozen=True, kw_only=True)
 class Selecting(Options):
     heading = "Which configurations"
 
@@ -42,8 +40,8 @@ class Selecting(Options):
         super().__post_init__()
         # An iterator could be read only once.
         if isinstance(self.configs, Iterable) and not isinstance(self.configs, str):
-            object.__setattr__(self, "configs", list(self.configs))
-        object.__setattr__(self, "replicas", listed(self.replicas))
+            self.configs = list(self.configs)
+        self.replicas = listed(self.replicas)
 
 
 def listed(names: Names | None) -> list[str]:

@@ -1,9 +1,6 @@
 """How an option is declared, and how a method gets its signature from a class of options.
 
-    @dataclass(frozen=True)
     class Flow(Measurement):
-        name: Name
-        _: KW_ONLY
         step: Annotated[float, Must(POSITIVE, "the step"), Usage("EPS"), "The step of the integrator."] = 0.02
 
     @takes(Flow)
@@ -14,10 +11,9 @@ and an option without one is for Python only. A method with few options needs no
 parameters in the same way.
 """
 
-import difflib
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import Field, dataclass, fields
 from functools import update_wrapper
 from types import UnionType
 from typing import (
@@ -30,6 +26,7 @@ from typing import (
     ParamSpec,
     TypeVar,
     Union,
+    dataclass_transform,
     get_args,
     get_origin,
 )
@@ -66,12 +63,23 @@ class Usage(NamedTuple):
         return f"Usage({self.spelling!r})"
 
 
-@dataclass(frozen=True)
+@dataclass_transform(kw_only_default=True)
 class Options:
-    """All arguments of one method. They are checked once, here."""
+    """All arguments of one method. They are checked once, here.
+
+    Each subclass is a dataclass. Its fields are keywords, unless it says `kw_only=False`: then those before
+    `_: KW_ONLY` are positional.
+    """
 
     heading: ClassVar[str] = "Options"
     """What `--help` prints above the fields of the class that sets this."""
+
+    __dataclass_fields__: ClassVar[dict[str, Field[Any]]]
+
+    def __init_subclass__(cls, kw_only: bool = True) -> None:
+        # Each method or docstring that `dataclass` would write adds to the start-up of every command.
+        cls.__doc__ = cls.__doc__ or cls.__name__
+        dataclass(kw_only=kw_only, eq=False, repr=False)(cls)
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -79,9 +87,12 @@ class Options:
             if value is field.default:
                 continue
             if must := mark(field.type, Must):
-                object.__setattr__(self, field.name, must.rule.check(must.what, value))
-            else:
-                require_choice(f"the {field.name.replace('_', ' ')}", value, field.type)
+                setattr(self, field.name, must.rule.check(must.what, value))
+            elif isinstance(field.default, bool):
+                # Options are stored as JSON, which takes none of numpy's truth values.
+                setattr(self, field.name, bool(value))
+            elif choices(field.type):
+                one_of(field.type).check(f"the {field.name.replace('_', ' ')}", value)
 
 
 def takes(
@@ -94,9 +105,7 @@ def takes(
     ) -> Callable[Concatenate[_Owner, _Arguments], _Result]:
         def call(self: _Owner, /, *arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
             if unknown := keywords.keys() - names:
-                near = difflib.get_close_matches(min(unknown), names, n=1)
-                hint = f"; did you mean {near[0]!r}?" if near else ""
-                raise CstardbError(f"{method.__name__} has no argument {min(unknown)!r}{hint}")
+                raise _no_such_argument(method.__name__, min(unknown), names)
             return method(self, options(*arguments, **keywords))
 
         written, declared = inspect.signature(method), inspect.signature(options).parameters.values()
@@ -114,6 +123,14 @@ def takes(
         return call
 
     return spell_out
+
+
+def _no_such_argument(method: str, given: str, known: set[str]) -> CstardbError:
+    from difflib import get_close_matches
+
+    near = get_close_matches(given, known, n=1)
+    hint = f"; did you mean {near[0]!r}?" if near else ""
+    return CstardbError(f"{method} has no argument {given!r}{hint}")
 
 
 def _unmarked(annotation: object) -> object:
@@ -141,6 +158,7 @@ def choices(annotation: object) -> tuple[str, ...]:
     return get_args(kinds[0]) if len(kinds) == 1 and get_origin(kinds[0]) is Literal else ()
 
 
-def require_choice(what: str, value: object, annotation: object) -> None:
-    if (words := choices(annotation)) and value not in words:
-        raise CstardbError(f"{what} must be {', '.join(words[:-1])} or {words[-1]}, not {value!r}")
+def one_of(annotation: object) -> Rule[str]:
+    """The rule of a `Literal`."""
+    words = choices(annotation)
+    return Rule(f"{', '.join(words[:-1])} or {words[-1]}", lambda raw: raw if raw in words else None)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY
 from typing import Annotated, Literal
 
 from cstardb.errors import CstardbError
@@ -16,7 +16,6 @@ _SPACING = TEXT.where(
 )
 
 
-@dataclass(frozen=True, kw_only=True)
 class Importing(Options):
     heading = "Storing"
 
@@ -24,7 +23,6 @@ class Importing(Options):
     dry_run: Annotated[bool, "Show what would be stored, and store nothing."] = False
 
 
-@dataclass(frozen=True, kw_only=True)
 class RunHints(Options):
     heading = "What the run may not tell"
 
@@ -55,8 +53,7 @@ class RunHints(Options):
         return (1, int(self.openqxd_version[-1])) if self.openqxd_version else None
 
 
-@dataclass(frozen=True)
-class RunImport(Importing, RunHints):
+class RunImport(Importing, RunHints, kw_only=False):
     folder: Annotated[FilePath, Usage("DIR"), "The folder that holds the inputs, logs and data."]
     ensemble: Annotated[
         str,
@@ -73,7 +70,6 @@ class RunImport(Importing, RunHints):
     progress: Progress | None = None
 
 
-@dataclass(frozen=True, kw_only=True)
 class TableFormat(Options):
     heading = "Reading the files"
 
@@ -83,8 +79,7 @@ class TableFormat(Options):
     ] = None
 
 
-@dataclass(frozen=True)
-class TableImport(Importing, TableFormat):
+class TableImport(Importing, TableFormat, kw_only=False):
     ensemble: Name
     file: Annotated[FilePath, Usage("FILE"), "Text with any usual separator, or xlsx."]
     _: KW_ONLY
@@ -103,10 +98,9 @@ class TableImport(Importing, TableFormat):
     def __post_init__(self) -> None:
         super().__post_init__()
         for name in ("weight", "observables", "replace", "ignore"):
-            object.__setattr__(self, name, listed(getattr(self, name)))
+            setattr(self, name, listed(getattr(self, name)))
 
 
-@dataclass(frozen=True, kw_only=True)
 class CorrelatorFormat(TableFormat):
     heading = TableFormat.heading
 
@@ -129,9 +123,9 @@ class CorrelatorFormat(TableFormat):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        object.__setattr__(self, "ignore_attributes", listed(self.ignore_attributes))
+        self.ignore_attributes = listed(self.ignore_attributes)
         if not isinstance(self.numbers, str | None):
-            object.__setattr__(self, "numbers", ",".join(map(str, self.numbers)))
+            self.numbers = ",".join(map(str, self.numbers))
 
 
 def _read_source_times(text: str) -> int | list[int] | str:
@@ -143,7 +137,6 @@ def _read_source_times(text: str) -> int | list[int] | str:
     return times if len(times) > 1 else times[0]
 
 
-@dataclass(frozen=True, kw_only=True)
 class CorrelatorTimes(Options):
     heading = "Times"
 
@@ -171,8 +164,7 @@ def _read_labels(labels: list[str]) -> dict[str, str]:
     return found
 
 
-@dataclass(frozen=True)
-class CorrelatorImport(Importing, CorrelatorTimes, CorrelatorFormat):
+class CorrelatorImport(Importing, CorrelatorTimes, CorrelatorFormat, kw_only=False):
     ensemble: Name
     files: Annotated[
         FilePaths,

@@ -4,7 +4,7 @@ The docstring of a kind is the help of its command and of its method.
 """
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, fields
+from dataclasses import KW_ONLY
 from typing import Annotated, Any, ClassVar, Literal
 
 from cstardb.errors import CstardbError
@@ -19,7 +19,7 @@ from cstardb.options.common import (
     Progress,
     Selecting,
 )
-from cstardb.options.declaration import Must, Options, Usage
+from cstardb.options.declaration import Must, Options, Usage, one_of
 from cstardb.text.value_checks import COUNT, FROM_ZERO, INTEGER, POSITIVE, TEXT, WHOLE
 
 Backend = Literal["local", "slurm", "folder"]
@@ -41,6 +41,7 @@ NEW_CHAIN: dict[str, Any] = {
 """The settings of a new replica. One that exists keeps its own."""
 
 _SEED = Must(WHOLE.where("a whole number from 0 to 2^63 - 1", lambda n: 0 <= n < 2**63), "the seed")
+_BACKEND = Must(one_of(Backend), "the place to run")
 _SOURCES = Must(COUNT, "the number of sources")
 # The fastest mode decays at the rate 16, and RK3 is unstable once rate·step exceeds 2.5.
 _FLOW_STEP = Must(
@@ -61,7 +62,6 @@ MaxIterations = Annotated[
 ]
 
 
-@dataclass(frozen=True, kw_only=True)
 class Attempt(Options):
     """What a retry may change."""
 
@@ -94,28 +94,19 @@ class Attempt(Options):
     notify: Notify | None = None
 
 
-@dataclass(frozen=True, kw_only=True)
 class Launch(Attempt):
     heading = Attempt.heading
 
-    on: Annotated[Backend, _ON] = "local"
+    on: Annotated[Backend, _BACKEND, _ON] = "local"
 
 
-@dataclass(frozen=True)
-class Measurement(Launch, Selecting):
+class Measurement(Launch, Selecting, kw_only=False):
     name: Name
     _: KW_ONLY
     again: Annotated[bool, "Recompute finished work. The new rows become the current ones."] = False
     seed: Annotated[int, _SEED, Usage("S"), "The seed of all random numbers."] = 0
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        # They are stored as JSON, which takes none of numpy's truth values.
-        for name in (field.name for field in fields(self) if isinstance(field.default, bool)):
-            object.__setattr__(self, name, bool(getattr(self, name)))
 
-
-@dataclass(frozen=True, kw_only=True)
 class Solving(Measurement):
     heading = "The solver"
 
@@ -123,7 +114,6 @@ class Solving(Measurement):
     max_iterations: MaxIterations = 1_000_000
 
 
-@dataclass(frozen=True, kw_only=True)
 class Sign(Solving):
     """Find the sign of the Pfaffian of each flavour."""
 
@@ -135,7 +125,6 @@ class Sign(Solving):
     ] = "fast"
 
 
-@dataclass(frozen=True, kw_only=True)
 class Reweight(Solving):
     """Compute the factors and signs that the weights lack."""
 
@@ -154,7 +143,6 @@ class Reweight(Solving):
     ] = None
 
 
-@dataclass(frozen=True, kw_only=True)
 class Spectrum(Solving):
     """Find the ends of the spectrum of |Q̂|.
 
@@ -164,7 +152,6 @@ class Spectrum(Solving):
     example = "heavy --configs 1-2"
 
 
-@dataclass(frozen=True, kw_only=True)
 class Flow(Measurement):
     """Measure the SU(3) and U(1) gradient flows.
 
@@ -192,7 +179,6 @@ def _read_times(text: str) -> list[int | str]:
     return [int(time) if time.isdecimal() else time for time in map(str.strip, text.split(","))]
 
 
-@dataclass(frozen=True, kw_only=True)
 class Mesons(Solving):
     """Measure the P and A0 correlators of all flavour pairs.
 
@@ -220,11 +206,10 @@ class Mesons(Solving):
             given = self.x0 if isinstance(self.x0, list | tuple | range) and self.x0 else [self.x0]
             checked = (x if x == "random" else _SOURCE_TIME.check("the source time", x) for x in given)
             times = list(dict.fromkeys(checked))
-            object.__setattr__(self, "x0", times if len(times) > 1 else times[0])
+            self.x0 = times if len(times) > 1 else times[0]
 
 
-@dataclass(frozen=True)
-class Program(Measurement):
+class Program(Measurement, kw_only=False):
     """Run your own program once for each configuration.
 
     What it writes is stored. If the recipe or its executable has changed since the stored results, they must be
@@ -236,8 +221,7 @@ class Program(Measurement):
     recipe: Annotated[FilePath, Usage("RECIPE.toml"), "Gives the command, and how to read its output."]
 
 
-@dataclass(frozen=True)
-class Missing(Launch):
+class Missing(Launch, kw_only=False):
     """Launch all that `status` shows as missing.
 
     That is the weights, and each measurement that was begun, with the settings of most existing results. Failed
@@ -258,8 +242,7 @@ class Missing(Launch):
     ] = None
 
 
-@dataclass(frozen=True)
-class Retry(Attempt):
+class Retry(Attempt, kw_only=False):
     """Launch the tasks that an ended job has left undone.
 
     Options that you leave out keep the values of the last attempt.
@@ -269,7 +252,7 @@ class Retry(Attempt):
 
     job_id: JobNumber
     _: KW_ONLY
-    on: Annotated[Backend | None, _ON] = None
+    on: Annotated[Backend | None, _BACKEND, _ON] = None
     solver: Annotated[Solver | None, _SOLVER] = None
     recipe: Annotated[
         FilePath | None,
@@ -278,8 +261,7 @@ class Retry(Attempt):
     ] = None
 
 
-@dataclass(frozen=True)
-class Generate(Launch):
+class Generate(Launch, kw_only=False):
     """Generate configurations by RHMC.
 
     A replica that exists is extended with the settings that it began with. The defaults are those of a new one.

@@ -5,7 +5,7 @@ The rule of an answer keeps the documents valid. Where none is named, it is `LIN
 
 import re
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY
 from datetime import date
 from typing import Annotated, Any
 
@@ -68,7 +68,6 @@ _ORCID = Rule("an ORCID of the form 0000-0000-0000-0000 with the right check dig
 _REMARKS = Rule("some of description, owner and tags, with commas between them", _internal_remarks)
 
 
-@dataclass(frozen=True, kw_only=True)
 class AboutEnsemble(Options):
     heading = "Answers that every export needs"
 
@@ -85,7 +84,6 @@ class AboutEnsemble(Options):
     institution: Annotated[str | None, Usage("NAME"), "That person's institution."] = None
 
 
-@dataclass(frozen=True, kw_only=True)
 class AboutAlgorithm(Options):
     heading = "Answers on the algorithm, unless run generate made all configurations"
 
@@ -98,7 +96,6 @@ class AboutAlgorithm(Options):
     ] = None
 
 
-@dataclass(frozen=True, kw_only=True)
 class AboutMachine(Options):
     heading = "Answers for the documents of configurations"
 
@@ -107,7 +104,6 @@ class AboutMachine(Options):
     machine_type: Annotated[str | None, Usage("TEXT"), "The type of the machine."] = None
 
 
-@dataclass(frozen=True, kw_only=True)
 class AboutCode(Options):
     heading = "Answers for configurations that run generate did not make"
 
@@ -118,7 +114,6 @@ class AboutCode(Options):
     ] = None
 
 
-@dataclass(frozen=True, kw_only=True)
 class Voluntary(Options):
     heading = "Optional answers"
 
@@ -146,8 +141,9 @@ class Voluntary(Options):
 ANSWERS = (AboutEnsemble, AboutAlgorithm, AboutMachine, AboutCode, Voluntary)
 
 
-@dataclass(frozen=True)
-class QcdmlExport(Voluntary, AboutCode, AboutMachine, AboutAlgorithm, AboutEnsemble, Selecting):
+class QcdmlExport(
+    Voluntary, AboutCode, AboutMachine, AboutAlgorithm, AboutEnsemble, Selecting, kw_only=False
+):
     name: Name
     folder: OutFolder
     _: KW_ONLY

@@ -33,6 +33,8 @@ if TYPE_CHECKING:
 
 URL_VARIABLE = "CSTARDB_URL"
 DEFAULT_FILE = "cstardb.sqlite"
+ROW_LIMIT = 5_000_000
+"""Of the answer to a user's query, by default."""
 
 PATIENCE_SECONDS = 120
 """How long to wait for a lock that someone else holds."""

@@ -15,9 +15,7 @@ from typing import Any
 import psutil
 
 from cstardb.errors import CstardbError
-from cstardb.storage.database import Database, first_line
-
-ROW_LIMIT = 5_000_000
+from cstardb.storage.database import ROW_LIMIT, Database, first_line
 
 # Neither database counts the steps of a recursion, so only the time can show that it has no end.
 _SECONDS, _SECONDS_OF_A_RECURSION = 60, 3
