@@ -99,7 +99,8 @@ class Command(NamedTuple):
         vars(callback)["__signature__"] = inspect.Signature([_for_typer(*pair) for pair in parameters])
         example = " ".join([*words, self.example]).strip()
         app = Typer(add_completion=False, rich_markup_mode=None)
-        app.command(words[-1], cls=_Sectioned, help=f"{self.help}\n\nExample: {example}")(callback)
+        # After \b a paragraph is not folded, so the example can be copied.
+        app.command(words[-1], cls=_Sectioned, help=f"{self.help}\n\n\b\nExample: {example}")(callback)
         return get_command(app)
 
 
@@ -130,22 +131,26 @@ def _read(parameter: Parameter, typed: Any) -> object:
     return read(typed) if read else typed
 
 
+def _typed_as(parameter: Parameter) -> Any:
+    """typer reads flags and plain numbers. All else stays text, for a `Usage` or the library to judge."""
+    kind = alternatives(parameter.annotation)[0]
+    return kind if kind is bool or (kind in (int, float) and not _usage(parameter).read) else str
+
+
+def _default_metavar(parameter: Parameter) -> str:
+    if words := choices(parameter.annotation):
+        return "|".join(words)
+    return {bool: "", int: "N"}.get(_typed_as(parameter), parameter.name.upper())
+
+
 def _for_typer(parameter: Parameter, heading: str) -> Parameter:
-    usage, text = _usage(parameter), mark(parameter.annotation, str) or ""
-    flags = [word for word in usage.spelling.split() if word.startswith("--")]
-    metavar = "".join(word for word in usage.spelling.split() if word not in flags)
+    words, text = _usage(parameter).spelling.split(), mark(parameter.annotation, str) or ""
+    flags = [word for word in words if word.startswith("--")]
+    metavar = "".join(word for word in words if word not in flags) or _default_metavar(parameter)
     is_repeated, metavar = metavar.endswith("..."), metavar.removesuffix("...")
 
-    kind, default = alternatives(parameter.annotation)[0], parameter.default
-    if kind is bool:
-        default = False
-    else:
-        kind = kind if kind in (int, float) and not usage.read else str
-        metavar = (
-            metavar
-            or "|".join(choices(parameter.annotation))
-            or ("N" if kind is int else parameter.name.upper())
-        )
+    kind = list[str] if is_repeated else _typed_as(parameter)
+    default = False if kind is bool else parameter.default
     if isinstance(default, tuple):
         default = ",".join(map(str, default)) or None
 
@@ -159,7 +164,6 @@ def _for_typer(parameter: Parameter, heading: str) -> Parameter:
         if default is not Parameter.empty:
             metavar, text = f"[{metavar}]", f"{text} Default: {default}." if default else text
         details = Argument(metavar=f"{metavar}..." if is_repeated else metavar, help=text)
-    kind = list[str] if is_repeated else kind
     annotation = Annotated[kind | None if default is None else kind, details]  # type: ignore[valid-type]
     return Parameter(parameter.name, Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
 
@@ -175,7 +179,7 @@ class _Sectioned(TyperCommand):
         parameters: list[Any] = self.get_params(ctx)
         for parameter in parameters:
             if parameter.param_type_name == "argument":
-                sections["Arguments"].append((parameter.metavar, parameter.help))
+                sections["Arguments"].append((parameter.metavar, parameter.help or ""))
             else:
                 heading = getattr(parameter, "rich_help_panel", None) or _GENERAL
                 sections.setdefault(heading, []).append(parameter.get_help_record(ctx))

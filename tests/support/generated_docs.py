@@ -78,7 +78,7 @@ def _command_entry(words, command, common_rows):
     common = [f"`{p.opts[0]}`" for p in command.params if _row(p) in common_rows and p.name != "db"]
     parts = [
         f"### {_title(words, command)}",
-        inspect.cleandoc(command.help).partition("\n\nExample: ")[0],
+        inspect.cleandoc(command.help).partition("\n\n\b")[0],
         f"```sh\n{example_of(command)}\n```",
         own and _table("| Argument | Meaning |", own),
         common and f"[Common options](#common-options): {', '.join(common)}",

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import cstardb
 from cstardb import Catalogue
 from cstardb.text.notation import and_more
+from cstardb.text.value_checks import FROM_ZERO
 from cstardb_cli.command import Command, Task
 from cstardb_cli.output import as_text, counted, plain, print_rows, warn
 
@@ -28,7 +29,7 @@ def print_tree(
     *,
     limit: Annotated[int, "Files or results to print for each job; 0 for all."] = 10,
 ) -> None:
-    print("\n".join(_lines(tree, limit)))
+    print("\n".join(_lines(tree, FROM_ZERO.check("the limit", limit))))
 
 
 def _lines(node: cstardb.ProvenanceNode, limit: int) -> Iterator[str]:

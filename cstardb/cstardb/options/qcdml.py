@@ -142,7 +142,7 @@ ANSWERS = (AboutEnsemble, AboutAlgorithm, AboutMachine, AboutCode, Voluntary)
 
 
 class QcdmlExport(
-    Voluntary, AboutCode, AboutMachine, AboutAlgorithm, AboutEnsemble, Selecting, kw_only=False
+    Selecting, AboutEnsemble, AboutAlgorithm, AboutMachine, AboutCode, Voluntary, kw_only=False
 ):
     name: Name
     folder: OutFolder
