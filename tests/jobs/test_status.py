@@ -4,7 +4,10 @@ from pathlib import Path
 import pytest
 from sqlalchemy import text
 
-from cstardb import CstardbError
+import cstardb_migrations
+from cstardb import Catalogue, CstardbError
+from cstardb.storage.database import Database
+from cstardb.upgrade.catalogue import upgrade
 from support.edits import filled, import_rows, quarks
 from support.ensembles import add_ensemble, add_with_files, rows_of, tuples
 from support.jobs import work_through
@@ -76,3 +79,13 @@ def test_mesons_are_not_missing_where_imported_correlators_give_every_mass(catal
     assert import_pair(("d", "d"), 0.2) == (3, 0, 0, 1)
     assert tuples(catalogue, "SELECT missing FROM v_status WHERE work = 'mesons'") == [(1,)]
     assert [job.kind for job in catalogue.run_missing("tiny", dry_run=True)] == ["reweight", "sign"]
+
+
+def test_an_upgraded_catalogue_has_the_view_of_a_new_one(local_catalogue):
+    with (old := Database("old.sqlite")).restructure() as session:
+        cstardb_migrations.upgrade(session.connection(), "0014")
+    upgrade(old)
+    old.close()
+    query = "SELECT sql FROM sqlite_master WHERE name = 'v_status'"
+    with Catalogue("old.sqlite") as upgraded:
+        assert upgraded.sql(query) == local_catalogue.sql(query)

@@ -60,7 +60,7 @@ def test_the_main_path(cli, catalogue, url, reference, exact, monkeypatch):
         ("ensemble", "add", reference / "cstar" / "ensemble.toml"),
         ("config", "add", "ref", reference / "cstar"),
         ("run", "sign", "ref", "--ranks", 2),
-        ("analyse", "ref", "--observable", "plaquette_su3"),
+        ("analyse", "ref", "--observable", "plaquette_su3", "--wide"),
     ]
     outcomes = [cli(*command) for command in commands]
     assert [outcome.status for outcome in outcomes] == [0] * 5
