@@ -126,6 +126,7 @@ def test_ways_of_saving(way):
         ("config,sign,weight\n1,-1,2\n", "line 2: `sign` contradicts `weight`"),
         ('config,q\n1,"2\n', "line 2: a quotation mark"),
         ('config,q,note\n1,2,"\n2,3,"\n', "line 2: a quotation mark"),
+        ('config,replica\n1,a"\n', "line 2: a quotation mark"),
         ("1,2\nconfig,q\n3,4\n", "line 1: these numbers stand above the header"),
         ("config,größe\n1,2\n".encode("cp1252"), "line 1 is not valid UTF-8"),
         (

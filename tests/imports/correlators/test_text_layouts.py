@@ -81,6 +81,7 @@ SINGLE = {
     "a comment like a header": one("{t} {x}", "# config 2\n# config 2 source 0\n# config 2, t = 0\n"),
     "a remark as wide as the rows": one("{t} {x}", "# correlator pion\n"),
     "a title": one("{t} {x} # fine", "2pt function of config 2\n\n"),
+    "a title as wide as the rows": one("{t} {x}", "Pion configuration\n# t value\n"),
     "columns by their names": one("{y} {x} {t}", "# error value t\n"),
     "Fortran": one("{t:4} {x:.17E}").replace("E", "D"),
     "backwards": "\n".join(one("{t} {x}").splitlines()[::-1]),

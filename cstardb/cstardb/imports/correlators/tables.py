@@ -130,10 +130,11 @@ def _layout_of_one_configuration(text: Text, top: Iterable[Line], reading: Readi
     separator = _separator(text, first.number, str(first.content), reading.options.decimal)
     cells = first.cells(separator)
     model = Row(first.number, cells[: (width := width_of(cells))])
-    titles = [line for line in above if not line.is_comment]
-    if header := find_header(titles, Heading(partial(_config_without_times, width))):
-        raise text.refuse(header.row.line, f"it names no time slices, so {_NO_HEADER}")
-    if header := find_header(above, Heading(partial(_names_times_and_values, width))):
+    header = find_header(above, Heading(partial(_names_times_and_values, width)))
+    nearer = [x for x in above if not x.is_comment and (header is None or x.number > header.row.line)]
+    if other := find_header(nearer, Heading(partial(_config_without_times, width))):
+        raise text.refuse(other.row.line, f"it names no time slices, so {_NO_HEADER}")
+    if header:
         names = model = Row(header.row.line, header.row.cells[: width_of(header.row.cells)])
     elif reading.options.part and width == 2 and not re.fullmatch(r"\d+([.,]0*(e\+0+)?)?", str(cells[0])):
         names = Row(first.number, ["re", "im"])

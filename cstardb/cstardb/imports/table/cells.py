@@ -56,8 +56,8 @@ class NumberReader:
                     marks.add(mark)
         return marks
 
-    def read(self, cell: Cell) -> float | None:
-        """None for a missing value."""
+    def read_any(self, cell: Cell) -> float | None:
+        """Of any finite size. None for a missing value."""
         if plain := _plain_number(cell):
             return plain
         value = self._parse(_plain(cell)) if isinstance(cell, str) else cell
@@ -65,17 +65,21 @@ class NumberReader:
             raise NumberError("is not finite")
         return value
 
+    def read(self, cell: Cell) -> float | None:
+        value = _plain_number(cell) or self.read_any(cell)
+        if value and abs(value) >= limits.LARGEST_VALUE:
+            raise NumberError(f"is too large: the limit is {limits.LARGEST_VALUE:g}")
+        return value
+
     def read_required(self, cell: Cell) -> float:
-        if plain := _plain_number(cell):
-            return plain
-        if (value := self.read(cell)) is None:
+        if (value := _plain_number(cell) or self.read(cell)) is None:
             raise NumberError("is a missing value, where a number is needed")
-        return within_limit(value)
+        return value
 
     def read_whole(self, cell: Cell) -> int | None:
         if isinstance(cell, str) and _MAY_BE_THOUSANDS.fullmatch(cell) and not self._marks:
             raise NumberError("is ambiguous; write it without a separator of thousands")
-        value = self.read(cell)
+        value = self.read_any(cell)
         if value is not None and not value.is_integer():
             raise NumberError("is not a whole number")
         return None if value is None else int(value)
@@ -112,12 +116,6 @@ def _plain_number(cell: Cell) -> float:
             return 0
         return value if abs(value) < limits.LARGEST_VALUE else 0
     return 0
-
-
-def within_limit(value: float) -> float:
-    if abs(value) >= limits.LARGEST_VALUE:
-        raise NumberError(f"is too large: the limit is {limits.LARGEST_VALUE:g}")
-    return value
 
 
 def is_remark(cell: Cell) -> bool:

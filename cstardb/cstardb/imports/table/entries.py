@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -19,7 +20,6 @@ from cstardb.imports.table.cells import (
     is_remark,
     read_column,
     read_origins,
-    within_limit,
 )
 from cstardb.imports.table.grid import CONFIG, TIME, Block, Cell, Grid, Heading, as_name, config_column
 from cstardb.imports.table.reader import CutShortError, read_grid
@@ -79,7 +79,7 @@ class Table:
         replica = used.pop(REPLICA, None)
         self._check_options(used)
         body = _whole_body(grid, journal)
-        for name in [x for x, n in used.items() if self._is_observable(x) and _has_remarks(body.column(n))]:
+        for name in [x for x, n in used.items() if self._is_observable(x) and _has_remarks(body, n)]:
             journal.warn(f"{self.place}: the column {name} holds words and no number, so it is left out")
             del used[name]
         self.columns = [*used, WEIGHT] if self._factors and WEIGHT not in used else list(used)
@@ -91,7 +91,7 @@ class Table:
         self.entries = [Entry(grid.place(line), *origin, {}) for line, origin in origins]
         for name, position in used.items():
             advice = "; --ignore leaves a column out" if name in self.observables else ""
-            column = read_column(grid, body, position, partial(_read_value, numbers, name), advice)
+            column = read_column(grid, body, position, _reader_of(name, numbers), advice)
             for entry, value in zip(self.entries, column, strict=True):
                 if value is not None:
                     entry.values[name] = value
@@ -203,18 +203,11 @@ class Table:
 
 
 def _whole_body(grid: Grid, journal: Journal) -> Block:
-    most = min(limits.TABLE_ROWS, limits.TABLE_CELLS // len(grid.names))
     lines, rows = list[int](), list[Sequence[Cell]]()
     try:
-        for block in grid.blocks(journal):
+        for block in replace(grid, body=_within_limits(grid)).blocks(journal):
             lines += block.lines
             rows += block.rows
-            if len(rows) > most:
-                raise grid.refuse(
-                    lines[most],
-                    f"the limit for one table is {limits.TABLE_ROWS} rows and {limits.TABLE_CELLS} cells; "
-                    "import it in parts",
-                )
     except CutShortError as error:
         journal.warn(f"{error}. That row is left out")
     if not rows:
@@ -222,21 +215,41 @@ def _whole_body(grid: Grid, journal: Journal) -> Block:
     return Block(lines, rows)
 
 
+def _within_limits(grid: Grid) -> Iterator[Block]:
+    """Empty cells count too."""
+    rows = cells = 0
+    for block in grid.body:
+        for line, row in zip(*block, strict=True):
+            rows, cells = rows + 1, cells + max(len(row), len(grid.header.cells))
+            if rows > limits.TABLE_ROWS or cells > limits.TABLE_CELLS:
+                raise grid.refuse(
+                    line,
+                    f"the limit for one table is {limits.TABLE_ROWS} rows and {limits.TABLE_CELLS} cells; "
+                    "import it in parts",
+                )
+        yield block
+
+
 def _meaning(cell: Cell) -> str:
     return LN_W if is_ln_w(name := as_name(cell)) else name
 
 
-def _has_remarks(column: Iterable[Cell]) -> bool:
-    filled = (cell for cell in column if not is_missing(cell))
+def _has_remarks(body: Block, position: int) -> bool:
+    filled = (cells[position] for cells in body.rows if not is_missing(cells[position]))
     return is_remark(next(filled, "")) and all(map(is_remark, filled))
 
 
-def _read_value(numbers: NumberReader, name: str, cell: Cell) -> float | None:
-    if (value := numbers.read(cell)) is None or name == WEIGHT:
-        return value
-    if abs(value) != 1 and (name.startswith(SIGN_OF) or (name == SIGN and value)):
+def _reader_of(column: str, numbers: NumberReader) -> Callable[[Cell], float | None]:
+    """A weight may be of any size, and the total sign may be 0."""
+    if column == SIGN or column.startswith(SIGN_OF):
+        return partial(_read_sign, numbers, (1, -1, 0) if column == SIGN else (1, -1))
+    return numbers.read_any if column == WEIGHT else numbers.read
+
+
+def _read_sign(numbers: NumberReader, allowed: Sequence[int], cell: Cell) -> float | None:
+    if (value := numbers.read(cell)) not in (None, *allowed):
         raise NumberError("is neither +1 nor -1; if the column holds no signs, rename it or --ignore it")
-    return within_limit(value)
+    return value
 
 
 def _multiply(entry: Entry, names: Sequence[str]) -> None:

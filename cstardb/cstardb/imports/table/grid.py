@@ -145,10 +145,12 @@ def split(lines: Sequence[str], separator: str) -> list[list[str]] | None:
     text = "".join(lines)
     if "#" in text:
         lines = [before[1] if (before := _BEFORE_COMMENT.match(line)) else line for line in lines]
+    if '"' in text and any(line.count('"') % 2 for line in lines):
+        return None
     if separator == BLANKS:
         lines = list(map(" ".join, map(str.split, lines)))
     try:
-        # An open quotation mark takes in the next line, so the last one needs a successor.
+        # A quotation mark that opens a cell takes in the next line, so the last one needs a successor.
         *rows, _ = csv.reader([*lines, ""], delimiter=separator, skipinitialspace=True)
     except csv.Error:
         return None
