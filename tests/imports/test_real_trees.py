@@ -157,6 +157,14 @@ def test_a_stray_input(local_catalogue, reference, content):
     assert any("other.in" in warning for warning in local_catalogue.import_run("tree", "E").warnings)
 
 
+def test_an_input_is_read_whatever_its_comments_hold(local_catalogue, reference):
+    copy_of_case(reference, "queued-replica")
+    file = Path("tree/P2r1.in")
+    file.write_bytes("# Lüscher-Weisz\n".encode("cp1252") + file.read_bytes())
+    local_catalogue.import_run("tree", "E")
+    assert str(file.resolve()) in column(local_catalogue, "SELECT path FROM v_imports")
+
+
 def test_an_input_that_contradicts_the_simulations_log_is_refused(local_catalogue, reference):
     copy_of_case(reference, "smd-qcd2")
     edit("tree/K3r000.in", "0.03 0.04", "0.02 0.04")

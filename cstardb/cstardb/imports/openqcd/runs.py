@@ -20,7 +20,6 @@ from cstardb.imports.openqcd.physics import Physics, Size, read_par, read_physic
 from cstardb.imports.openqcd.records import BinaryFile, UnfinishedFileError
 from cstardb.imports.openqcd.settings import unread_lines
 from cstardb.physics import EnsembleDefinition
-from cstardb.text.files import decode
 from cstardb_compute.formats.openqcd import EXPORT_NAME, file_size, part_of_configuration
 
 OUTPUT_NAME = re.compile(r"(?P<run>.+?)\.(?P<kind>((ms[0-9]?|rwms|xms[0-9](\.[01])?)\.)?(dat|log|par))")
@@ -82,10 +81,15 @@ def find_runs(folder: Path, exclude: Sequence[str], journal: Journal) -> list[Ru
     return sorted(runs.values(), key=lambda files: natural_order(files.name))
 
 
+def _text(data: bytes) -> str:
+    """openQCD takes any bytes in a comment, and a crash may leave any in a log."""
+    return io.TextIOWrapper(io.BytesIO(data), "utf-8-sig", "surrogateescape").read()
+
+
 def read_input(path: Path, journal: Journal) -> tuple[str, Sections] | None:
     """With the name of its run. Other programs use the ending too, so a file that is no such input is passed over."""
     try:
-        sections = parse_input(path, decode(path, journal.read(path, limits.INPUT_MIB)))
+        sections = parse_input(path, _text(journal.read(path, limits.INPUT_MIB)))
     except CstardbError as error:
         journal.pass_over(path, "it cannot be read as an input")
         journal.warn(f"{error}; it is passed over")
@@ -207,9 +211,7 @@ class Run:
             )
 
     def text(self, path: Path) -> str:
-        """A crash may leave any bytes in a log."""
-        data = io.BytesIO(self.journal.read(path, limits.LOG_MIB))
-        return io.TextIOWrapper(data, "utf-8-sig", "surrogateescape").read()
+        return _text(self.journal.read(path, limits.LOG_MIB))
 
     def pass_over(self, program: str, reason: str) -> None:
         for ending in ("dat", "log", "par"):
