@@ -25,7 +25,7 @@ from cstardb.jobs.kind import (
     Subject,
     require_as_planned,
 )
-from cstardb.jobs.needs import FLAVOURS, OF_CONFIGURATION, Needs, has_a_row, own_jobs
+from cstardb.jobs.needs import FLAVOURS, OF_CONFIGURATION, STANDS, Needs, has_a_row, own_jobs
 from cstardb.kinds.measurement import MeasurementKind, require_supported_operator
 from cstardb.options.jobs import Mesons
 from cstardb.storage import models
@@ -84,10 +84,13 @@ _Correlators = dict[tuple[_Pair, str], _Stored]
 """Those of one configuration, by pair and channel."""
 
 # Other programs leave out the pair of a lone quark with itself, which gives no mass.
-_MAY_LEAVE_OUT = """f.id = g.id AND f.multiplicity = 1
+_MAY_LEAVE_OUT = f"""f.id = g.id AND f.multiplicity = 1
     AND EXISTS (SELECT 1 FROM ensemble_flavour o WHERE o.ensemble_id = e.id AND o.flavour_id <> f.id)
-    AND EXISTS (SELECT 1 FROM ensemble_activity k JOIN activity a ON a.id = k.activity_id
-        WHERE k.ensemble_id = e.id AND a.kind IN ('import correlators', 'import run'))"""
+    AND (EXISTS (SELECT 1 FROM imported_correlator x
+            WHERE x.ensemble_id = e.id AND x.first_flavour_id IS NOT NULL AND {STANDS})
+        OR EXISTS (SELECT 1 FROM ensemble_activity k JOIN activity a ON a.id = k.activity_id
+            JOIN result m ON m.activity_id = a.id JOIN correlator x ON x.id = m.id
+            WHERE k.ensemble_id = e.id AND a.kind = 'import run' AND {STANDS}))"""
 _PAIRS = f"""
     SELECT f.id || '-' || g.id AS piece FROM ensemble_flavour eg JOIN flavour g ON g.id = eg.flavour_id, {FLAVOURS}
         AND eg.ensemble_id = e.id AND f.position <= g.position AND NOT ({_MAY_LEAVE_OUT})"""
