@@ -36,7 +36,7 @@ def test_the_json_keys_of_every_command(release, backend, cli, request, monkeypa
     monkeypatch.setenv("CSTARDB_URL", url)
     # The real benchmark takes seconds, and only what the command prints of it matters here.
     monkeypatch.setattr(
-        "cstardb.jobs.bench.bench_dirac", lambda *_, **__: DiracBenchmark("any", 1, 1, 4, 8, None, None)
+        "cstardb.kinds.bench.bench_dirac", lambda *_, **__: DiracBenchmark("any", 1, 1, 4, 8, None, None)
     )
     commands, released = (
         [f"{command} --json" for command in release.printed("tour")[backend]],
