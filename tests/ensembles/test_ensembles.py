@@ -210,6 +210,19 @@ def test_numbers_may_come_from_numpy_but_must_be_whole(local_catalogue):
             local_catalogue.configurations("tiny", configs=configs)
 
 
+def test_lists_and_texts_may_come_from_numpy(local_catalogue):
+    add_with_files(local_catalogue, 5)
+    local_catalogue.add_configurations("tiny", write_fields("cnfg", range(6, 11), "b"))
+    replicas = np.unique([c.replica for c in local_catalogue.configurations("tiny")])
+    assert len(local_catalogue.configurations("tiny", replicas=replicas)) == 10
+    job = local_catalogue.run_mesons(
+        "tiny", x0=np.array([0, 2]), dressing=np.str_("string"), replicas=list(replicas), on="folder"
+    )
+    assert job.parameters["x0"] == [0, 2]
+    names = np.array(["plaquette_su3", "plaquette_u1"])
+    assert len(local_catalogue.analyse("tiny", names, unweighted=True, tau_exp=np.int64(0)).estimates) == 2
+
+
 @given(st.sets(st.integers(1, 60), min_size=1))
 def test_numbers_survive_their_notation(numbers):
     assert [n for span in parse_numbers(format_numbers(numbers)) for n in span] == sorted(numbers)

@@ -15,6 +15,7 @@ from itertools import groupby
 from typing import TYPE_CHECKING, NamedTuple
 
 from cstardb.errors import CstardbError
+from cstardb.options.common import Numbers, listed
 from cstardb.physics import has_no_job
 from cstardb.text.value_checks import FROM_ZERO
 
@@ -24,7 +25,6 @@ if TYPE_CHECKING:
 
     from cstardb.storage.models import Ensemble, Flavour
 
-Numbers = str | int | Iterable[int]
 
 MAX_NUMBER = 2**31 - 1
 
@@ -56,7 +56,7 @@ class Selection:
 
     @classmethod
     def of(cls, configs: Numbers | None, replicas: str | Iterable[str] | None) -> Selection:
-        names = (replicas,) if isinstance(replicas, str) else tuple(replicas or ())
+        names = tuple(listed(replicas))
         if configs is None:
             return cls(None, names)
         if isinstance(configs, Iterable) and not isinstance(configs, str):

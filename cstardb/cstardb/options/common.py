@@ -45,7 +45,7 @@ class Selecting(Options):
 
 
 def listed(names: Names | None) -> list[str]:
-    return [names] if isinstance(names, str) else list(names or ())
+    return [] if names is None else list(map(str, [names] if isinstance(names, str) else names))
 
 
 def listed_paths(paths: FilePaths) -> list[Path]:

@@ -86,10 +86,12 @@ class Options:
             value = getattr(self, field.name)
             if value is field.default:
                 continue
+            # Options are stored as JSON, which takes none of numpy's arrays, numbers and texts.
+            if hasattr(value, "tolist"):
+                setattr(self, field.name, value := value.tolist())
             if must := mark(field.type, Must):
                 setattr(self, field.name, must.rule.check(must.what, value))
             elif isinstance(field.default, bool):
-                # Options are stored as JSON, which takes none of numpy's truth values.
                 setattr(self, field.name, bool(value))
             elif choices(field.type):
                 one_of(field.type).check(f"the {field.name.replace('_', ' ')}", value)

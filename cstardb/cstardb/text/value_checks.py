@@ -101,7 +101,7 @@ def _number(raw: Any) -> float | None:
     return float(raw) if is_number and -1e300 < raw < 1e300 else None
 
 
-TEXT: Rule[str] = Rule("text in quotes", lambda raw: raw if isinstance(raw, str) else None, _TEXT_CHARACTERS)
+TEXT = Rule("text in quotes", lambda raw: str(raw) if isinstance(raw, str) else None, _TEXT_CHARACTERS)
 NAME = TEXT.up_to(NAME_CHARACTERS).where(
     "printable text without blanks at its ends", lambda x: x and x.isprintable() and x == x.strip()
 )
