@@ -144,7 +144,9 @@ def url(backend, request, copy_of):
 
 
 @pytest.fixture
-def catalogue(url):
+def catalogue(url, monkeypatch):
+    """It is also the one that `cli` uses."""
+    monkeypatch.setenv("CSTARDB_URL", url)
     with Catalogue(url) as opened:
         yield opened
 

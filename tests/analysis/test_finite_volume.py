@@ -58,18 +58,18 @@ def with_a_pion(catalogue, cstar):
     import_correlator(catalogue, "X", values, name="tiny", flavours="u,c")
 
 
-def test_a_charged_mass_loses_the_shift_of_its_own_box(local_catalogue):
-    with_a_pion(local_catalogue, cstar=1)
-    found = local_catalogue.analyse("tiny", ["m_d0", "alpha_r"], windows={"all": (3, 8)})
+def test_a_charged_mass_loses_the_shift_of_its_own_box(catalogue):
+    with_a_pion(catalogue, cstar=1)
+    found = catalogue.analyse("tiny", ["m_d0", "alpha_r"], windows={"all": (3, 8)})
     mass, (first, second) = found["m_d0"].value, summed_over_images((8, 8, 8), 1)
     shift = found["alpha_r"].value * (first / 16 + second / (np.pi * mass * 64))
     assert 0.5 - mass == pytest.approx(shift, rel=2e-3)
 
 
-def test_without_cstar_there_is_only_the_mass_in_the_box(local_catalogue):
-    with_a_pion(local_catalogue, cstar=0)
+def test_without_cstar_there_is_only_the_mass_in_the_box(catalogue):
+    with_a_pion(catalogue, cstar=0)
     with pytest.raises(CstardbError, match="m_d0_box is the mass with that shift"):
-        local_catalogue.analyse("tiny", "2 * m_d0", windows={"all": (3, 8)})
-    assert local_catalogue.analyse("tiny", "m_d0_box", windows={"all": (3, 8)})[
-        "m_d0_box"
-    ].value == pytest.approx(0.5)
+        catalogue.analyse("tiny", "2 * m_d0", windows={"all": (3, 8)})
+    assert catalogue.analyse("tiny", "m_d0_box", windows={"all": (3, 8)})["m_d0_box"].value == pytest.approx(
+        0.5
+    )

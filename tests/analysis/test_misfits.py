@@ -30,19 +30,19 @@ def imported(catalogue, reference, case, file, symmetry):
     catalogue.import_correlators("X", folder / file, "p", symmetry=symmetry)
 
 
-def test_a_folded_correlator_without_its_symmetry(local_catalogue, reference):
-    imported(local_catalogue, reference, "folded-as-none", "folded.txt", "none")
+def test_a_folded_correlator_without_its_symmetry(catalogue, reference):
+    imported(catalogue, reference, "folded-as-none", "folded.txt", "none")
     with pytest.raises(CstardbError, match=r"times too large: .* --symmetry even --again"):
-        local_catalogue.analyse("X", "mass(p)")
+        catalogue.analyse("X", "mass(p)")
     folded = reference / "file-cases" / "folded-as-none" / "folded.txt"
-    local_catalogue.import_correlators("X", folded, "p", symmetry="even", again=True)
-    found = local_catalogue.analyse("X", "m = mass(p)").estimates["m"]
+    catalogue.import_correlators("X", folded, "p", symmetry="even", again=True)
+    found = catalogue.analyse("X", "m = mass(p)").estimates["m"]
     assert abs(found.value - 0.15) < 3 * found.error < 1e-3
 
 
-def test_a_staggered_correlator(local_catalogue, reference):
-    imported(local_catalogue, reference, "staggered", "stag.txt", "even")
-    analysis = local_catalogue.analyse("X")
+def test_a_staggered_correlator(catalogue, reference):
+    imported(catalogue, reference, "staggered", "stag.txt", "even")
+    analysis = catalogue.analyse("X")
     assert "oscillates in t" in analysis.unavailable["mass(p)"]
     assert "oscillates in t" in analysis.warnings[0]
 

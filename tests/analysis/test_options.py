@@ -11,10 +11,10 @@ from support.published_scale import import_correlator
 from support.synthetic import ar1
 
 
-def test_a_report_refuses_what_suits_none_of_its_ensembles(cli, local_catalogue):
+def test_a_report_refuses_what_suits_none_of_its_ensembles(cli, catalogue):
     for name in ("one", "two"):
-        add_ensemble(local_catalogue, name, flavours="")
-        with rows_of(local_catalogue, name) as rows:
+        add_ensemble(catalogue, name, flavours="")
+        with rows_of(catalogue, name) as rows:
             rows.configurations(range(1, 7), 0.5 + 0.01 * ar1(6, 0, seed=1), replica=name)
     for words, cause in [
         (("--window", "m_pii=20-32"), "not to 'm_pii' (did you mean m_pi?)"),
@@ -25,18 +25,18 @@ def test_a_report_refuses_what_suits_none_of_its_ensembles(cli, local_catalogue)
     ]:
         result = cli("report", "one", "two", "--out", "out", *words)
         assert (bool(result.status), cause in result.err, Path("out").exists()) == (True, True, False)
-    for call in (local_catalogue.tune, lambda x, **y: local_catalogue.correlator(x, "X", **y)):
+    for call in (catalogue.tune, lambda x, **y: catalogue.correlator(x, "X", **y)):
         with pytest.raises(CstardbError, match="not to 'm_pii'"):
             call("one", windows={"m_pii": (1, 2)})
 
 
 @pytest.mark.validation
-def test_an_option_may_suit_only_one_ensemble_of_a_report(local_catalogue):
+def test_an_option_may_suit_only_one_ensemble_of_a_report(catalogue):
     for name in ("one", "two"):
-        add_ensemble(local_catalogue, name, flavours="", size=(16, 4, 4, 4))
-        with rows_of(local_catalogue, name) as rows:
+        add_ensemble(catalogue, name, flavours="", size=(16, 4, 4, 4))
+        with rows_of(catalogue, name) as rows:
             rows.configurations(range(1, 21), 0.5 + 0.01 * ar1(20, 0, seed=1))
     values = np.exp(-0.3 * np.arange(16)) * (1 + 0.01 * np.random.default_rng(0).normal(size=(20, 16)))
-    import_correlator(local_catalogue, "X", values, name="one", symmetry="none")
-    local_catalogue.report(["one", "two"], "out", windows={"X": (2, 7)})
-    assert [x.ensemble for x in local_catalogue.analyses()] == ["one", "two"]
+    import_correlator(catalogue, "X", values, name="one", symmetry="none")
+    catalogue.report(["one", "two"], "out", windows={"X": (2, 7)})
+    assert [x.ensemble for x in catalogue.analyses()] == ["one", "two"]

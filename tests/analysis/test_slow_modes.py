@@ -49,7 +49,7 @@ def with_a_slow_column(catalogue, flavours=""):
             rows.measurements(made, name, values)
 
 
-def test_the_tail_comes_by_default_and_only_where_it_belongs(cli, prepared):
+def test_the_tail_comes_by_default_and_only_where_it_belongs(cli, prepared, backend):
     catalogue, name = prepared(with_a_slow_column), "plaquette_su3"
     found = cli("analyse", "tiny", "--json", "--observable", name).json[name]
     plain = catalogue.analyse("tiny", [name, "apart", "q"], tau_exp=0)

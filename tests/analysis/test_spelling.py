@@ -43,12 +43,12 @@ def test_a_splitting_is_the_difference_of_its_masses(nucleons):
     assert {row["kind"] for row in nucleons.sql(used)} == {"n", "p"}
 
 
-def test_a_meson_and_its_correlator_share_their_fit_and_their_window(local_catalogue, reference):
-    add_large_ensemble(local_catalogue, extent=32)
-    import_columns(local_catalogue, range(1, 61), sign_u=[1] * 60, sign_c=[1] * 60)
+def test_a_meson_and_its_correlator_share_their_fit_and_their_window(catalogue, reference):
+    add_large_ensemble(catalogue, extent=32)
+    import_columns(catalogue, range(1, 61), sign_u=[1] * 60, sign_c=[1] * 60)
     kaons = load_maker(reference, 32).kaons(np.random.default_rng(0), 60)
     for name, flavours, values in zip(("kp", "k0"), ("u,s", "d,s"), kaons, strict=True):
-        import_correlator(local_catalogue, name, values, flavours=flavours)
+        import_correlator(catalogue, name, values, flavours=flavours)
     for windows in ({}, {"m_pi": (9, 15)}):
-        found = local_catalogue.analyse("large", ["m_kpm", "mass(m_kpm)", "mass(kp)"], windows=windows)
+        found = catalogue.analyse("large", ["m_kpm", "mass(m_kpm)", "mass(kp)"], windows=windows)
         assert len({(x.value, x.error) for x in found.estimates.values()}) == 1

@@ -42,9 +42,9 @@ def test_a_frozen_column_everywhere(cli, catalogue, url, reference, monkeypatch)
     assert exported["description"]["errors"] == {"sign": 0, "q": None}
 
 
-def test_what_is_derived_from_it_and_what_is_an_identity(local_catalogue):
-    add_ensemble(local_catalogue, flavours=flavour("u", multiplicity=2))
-    with rows_of(local_catalogue) as rows:
+def test_what_is_derived_from_it_and_what_is_an_identity(catalogue):
+    add_ensemble(catalogue, flavours=flavour("u", multiplicity=2))
+    with rows_of(catalogue) as rows:
         made = rows.configurations(range(1, 21))
         rows.factors(made, "u", "RWTM1", 0.3 * ar1(20, 0, seed=1))
         for name, values in {
@@ -54,7 +54,7 @@ def test_what_is_derived_from_it_and_what_is_an_identity(local_catalogue):
             "x": 5 + ar1(20, 0, 2),
         }.items():
             rows.measurements(made, name, values)
-    analysis = local_catalogue.analyse("tiny", [*UNKNOWN, *EXACT, "q * x"])
+    analysis = catalogue.analyse("tiny", [*UNKNOWN, *EXACT, "q * x"])
     found = {name: (x.value, x.error) for name, x in analysis.estimates.items()}
     assert found.pop("q * x")[1] is None
     assert found == {
@@ -65,23 +65,23 @@ def test_what_is_derived_from_it_and_what_is_an_identity(local_catalogue):
     assert cstardb.estimate(lambda q: 3 * q, analysis["q"]).error is None
 
 
-def test_a_mass_is_frozen_only_if_all_its_slices_are(local_catalogue):
-    add_large_ensemble(local_catalogue, extent=12)
-    import_columns(local_catalogue, range(1, 21), sign_u=[1] * 20, sign_c=[1] * 20)
+def test_a_mass_is_frozen_only_if_all_its_slices_are(catalogue):
+    add_large_ensemble(catalogue, extent=12)
+    import_columns(catalogue, range(1, 21), sign_u=[1] * 20, sign_c=[1] * 20)
     exact = np.exp(-0.4 * np.arange(12)) * np.ones((20, 1))
     noisy = exact * (1 + 0.01 * np.random.default_rng(0).normal(size=exact.shape))
-    import_correlator(local_catalogue, "still", exact, symmetry="none")
-    import_correlator(local_catalogue, "normalised", noisy / noisy[:, :1], symmetry="none")
-    still, normalised = local_catalogue.analyse(
+    import_correlator(catalogue, "still", exact, symmetry="none")
+    import_correlator(catalogue, "normalised", noisy / noisy[:, :1], symmetry="none")
+    still, normalised = catalogue.analyse(
         "large", ["mass(still)", "mass(normalised, 0, 5)"]
     ).estimates.values()
     assert (still.value, still.error) == (pytest.approx(0.4), None)
     assert abs(normalised.value - 0.4) < 3 * normalised.error
 
 
-def test_a_charge_that_stays_in_one_sector(local_catalogue):
-    Synthetic(local_catalogue, "made", count=20, pairs=()).add_flows(charge=2 + 0.01 * ar1(20, 0, seed=1))
-    found = local_catalogue.analyse("made", "charge").estimates["charge"]
+def test_a_charge_that_stays_in_one_sector(catalogue):
+    Synthetic(catalogue, "made", count=20, pairs=()).add_flows(charge=2 + 0.01 * ar1(20, 0, seed=1))
+    found = catalogue.analyse("made", "charge").estimates["charge"]
     assert (found.value, found.error) == (pytest.approx(2, abs=0.02), None)
 
 

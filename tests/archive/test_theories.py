@@ -31,12 +31,12 @@ def test_a_smeared_run_and_a_plain_one_are_not_merged(catalogue, new, reference)
 
 
 @pytest.mark.validation
-def test_two_smeared_runs_are_merged(local_catalogue, new, reference):
+def test_two_smeared_runs_are_merged(catalogue, new, reference):
     smeared(reference)
     smeared(reference, "second", "F1r3")
-    local_catalogue.import_run("tree", "F")
+    catalogue.import_run("tree", "F")
     (other := new()).import_run("second", "F")
-    assert merge(other, local_catalogue).added["replica"] == 1
+    assert merge(other, catalogue).added["replica"] == 1
 
 
 @pytest.mark.parametrize("way", ["import", "merge", pytest.param("amendment", marks=pytest.mark.validation)])
@@ -84,10 +84,10 @@ def test_the_signs_of_plain_quarks_on_the_same_fields_do_not_weigh(catalogue, ne
 
 
 @pytest.mark.validation
-def test_a_wrong_job_that_was_still_running_stores_nothing(local_catalogue, new, reference):
-    add_plain_twin(local_catalogue, new(), reference)
-    work_through(folder := local_catalogue.run_spectrum("F", on="folder").folder)
-    local_catalogue.import_run("tree", "F")
-    (task,) = local_catalogue.ingest_job(folder).tasks
+def test_a_wrong_job_that_was_still_running_stores_nothing(catalogue, new, reference):
+    add_plain_twin(catalogue, new(), reference)
+    work_through(folder := catalogue.run_spectrum("F", on="folder").folder)
+    catalogue.import_run("tree", "F")
+    (task,) = catalogue.ingest_job(folder).tasks
     assert (task.state, "n_smear 2" in task.message) == ("failed", True)
-    assert column(local_catalogue, "SELECT COUNT(*) FROM spectrum") == [0]
+    assert column(catalogue, "SELECT COUNT(*) FROM spectrum") == [0]

@@ -59,9 +59,9 @@ def test_files_that_are_gone_from_a_site_are_a_fault_and_no_copies(catalogue):
     assert len(catalogue.forget("tiny", "scratch", configs=2).forgotten) == 1
 
 
-def test_what_forget_takes_for_a_good_copy(local_catalogue, cli):
-    with_copy(local_catalogue)
-    local_catalogue.relocate("tiny", "/tape", site="tape", unchecked=True)
+def test_what_forget_takes_for_a_good_copy(catalogue, cli):
+    with_copy(catalogue)
+    catalogue.relocate("tiny", "/tape", site="tape", unchecked=True)
     damage("scratch/an1")
     Path("scratch/an2").unlink()
     Path("scratch/an2").symlink_to(Path("cnfg/an2").resolve())
@@ -71,7 +71,7 @@ def test_what_forget_takes_for_a_good_copy(local_catalogue, cli):
     assert cli("config", "forget", "tiny", "/tape").status == 0
     assert cli("config", "forget", "tiny", "cnfg", "--configs", "1", "--force").status == 0
     shutil.rmtree("cnfg")
-    assert len(local_catalogue.forget("tiny", "cnfg").forgotten) == 2
+    assert len(catalogue.forget("tiny", "cnfg").forgotten) == 2
 
 
 def test_a_folder_that_was_purged_has_no_copies_for_any_login_node(catalogue):

@@ -50,8 +50,7 @@ def test_the_grown_table_keeps_all_its_rows(catalogue):
     assert (numbers(catalogue), count(catalogue)) == ({"r1": "1-20"}, 19)
 
 
-def test_a_row_goes_with_the_last_import_that_has_it(cli, local_catalogue):
-    catalogue = local_catalogue
+def test_a_row_goes_with_the_last_import_that_has_it(cli, catalogue):
     add_ensemble(catalogue)
     whole, part = (import_rows(catalogue, range(1, last + 1)) for last in (8, 3))
     told = cli("retract", "import", whole.id, "--reason", "wrong").out
@@ -90,8 +89,7 @@ def test_undoing_an_amendment_leaves_a_later_retraction(prepared, backend):
     assert current(catalogue) == before
 
 
-def test_an_undo_is_refused_where_later_entries_would_have_done_otherwise(local_catalogue):
-    catalogue = local_catalogue
+def test_an_undo_is_refused_where_later_entries_would_have_done_otherwise(catalogue):
     add_ensemble(catalogue)
     import_rows(catalogue, range(1, 6))
 
@@ -162,8 +160,7 @@ def test_files_tables_and_correlators_do_not_bring_it_back(catalogue):
     assert column(catalogue, "SELECT DISTINCT number FROM v_imported_correlators ORDER BY 1") == [1, 2]
 
 
-def test_a_removal_of_numbers_takes_no_others(local_catalogue):
-    catalogue = local_catalogue
+def test_a_removal_of_numbers_takes_no_others(catalogue):
     add_ensemble(catalogue)
     import_rows(catalogue, [1, 2], replica="a")
     first = catalogue.remove_configurations("tiny", configs=1, reason="hot")
@@ -174,34 +171,34 @@ def test_a_removal_of_numbers_takes_no_others(local_catalogue):
     assert numbers(catalogue) == {"a": "3"}
 
 
-def test_a_removal_that_is_done_again_takes_what_has_joined_the_replica(local_catalogue):
-    add_ensemble(local_catalogue)
-    import_rows(local_catalogue, [1], replica="a")
-    removed = local_catalogue.remove_configurations("tiny", replicas="a", reason="hot")
-    import_rows(local_catalogue, [2])
-    undo(local_catalogue, undo(local_catalogue, removed))
-    assert column(local_catalogue, "SELECT number FROM v_configurations") == []
+def test_a_removal_that_is_done_again_takes_what_has_joined_the_replica(catalogue):
+    add_ensemble(catalogue)
+    import_rows(catalogue, [1], replica="a")
+    removed = catalogue.remove_configurations("tiny", replicas="a", reason="hot")
+    import_rows(catalogue, [2])
+    undo(catalogue, undo(catalogue, removed))
+    assert column(catalogue, "SELECT number FROM v_configurations") == []
 
 
-def test_an_undone_import_frees_what_was_removed_of_it(local_catalogue):
-    add_ensemble(local_catalogue)
-    wrong = import_rows(local_catalogue, [1, 2], replica="a")
-    local_catalogue.remove_configurations("tiny", replicas="a", reason="the wrong chain")
-    undo(local_catalogue, wrong)
-    import_rows(local_catalogue, [1, 2], replica="a")
-    assert numbers(local_catalogue) == {"a": "1,2"}
+def test_an_undone_import_frees_what_was_removed_of_it(catalogue):
+    add_ensemble(catalogue)
+    wrong = import_rows(catalogue, [1, 2], replica="a")
+    catalogue.remove_configurations("tiny", replicas="a", reason="the wrong chain")
+    undo(catalogue, wrong)
+    import_rows(catalogue, [1, 2], replica="a")
+    assert numbers(catalogue) == {"a": "1,2"}
 
 
-def test_nothing_changes_in_a_removed_ensemble(local_catalogue):
-    add_ensemble(local_catalogue)
-    table = import_rows(local_catalogue, [1, 2])
-    removed = local_catalogue.remove_ensemble("tiny", reason="a test")
+def test_nothing_changes_in_a_removed_ensemble(catalogue):
+    add_ensemble(catalogue)
+    table = import_rows(catalogue, [1, 2])
+    removed = catalogue.remove_ensemble("tiny", reason="a test")
     with pytest.raises(
         CstardbError, match=f"tiny was removed by entry {removed.id}.*cstardb undo {removed.id}"
     ):
-        local_catalogue.retract_import(table.id, reason="wrong")
-    undo(local_catalogue, removed)
-    assert count(local_catalogue) == 2
+        catalogue.retract_import(table.id, reason="wrong")
+    undo(catalogue, removed)
+    assert count(catalogue) == 2
 
 
 def test_formulas_follow_a_rename(catalogue):

@@ -228,9 +228,9 @@ def test_random_edits_are_undone_step_by_step(catalogue, seed, length):
         assert state(catalogue) == before, entry
 
 
-def test_an_undone_import_of_correlators_leaves_the_status_as_it_was(local_catalogue):
-    before = filled(local_catalogue).status("tiny")
+def test_an_undone_import_of_correlators_leaves_the_status_as_it_was(catalogue):
+    before = filled(catalogue).status("tiny")
     rows = (f"1,{t},{1 + abs(t - 2)}\n" for t in range(4))
     Path("c.csv").write_text("config,t,value\n" + "".join(rows))
-    undo(local_catalogue, local_catalogue.import_correlators("tiny", "c.csv", "X", flavours=["u", "d"]))
-    assert local_catalogue.status("tiny") == before
+    undo(catalogue, catalogue.import_correlators("tiny", "c.csv", "X", flavours=["u", "d"]))
+    assert catalogue.status("tiny") == before

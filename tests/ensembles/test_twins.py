@@ -68,12 +68,12 @@ def test_a_copy_is_refused_in_each_format_and_precision(catalogue):
     assert (refusal.value.registration.new_replicas, labels(catalogue)) == (["b"], ["an1", "an2", "bn2"])
 
 
-def test_another_field_with_the_very_same_plaquette_is_no_copy(local_catalogue):
-    add_plain_ensemble(local_catalogue)
-    add(local_catalogue, an1=1)
+def test_another_field_with_the_very_same_plaquette_is_no_copy(catalogue):
+    add_plain_ensemble(catalogue)
+    add(catalogue, an1=1)
     links = field(1).su3
     field_files.write(Path("bn1"), GaugeField(field(1).lattice, links[[*range(8, 32), *range(8)]], None))
-    assert local_catalogue.add_configurations("plain", "bn1").warnings == []
+    assert catalogue.add_configurations("plain", "bn1").warnings == []
 
 
 @pytest.mark.parametrize(
@@ -85,10 +85,10 @@ def test_another_field_with_the_very_same_plaquette_is_no_copy(local_catalogue):
         {"an1": 1, "an2": 2, "an4": 2},
     ],
 )
-def test_rejected_trajectories_stay(local_catalogue, seeds):
-    add_plain_ensemble(local_catalogue)
-    assert add(local_catalogue, **seeds).warnings == []
-    assert len(labels(local_catalogue)) == len(seeds)
+def test_rejected_trajectories_stay(catalogue, seeds):
+    add_plain_ensemble(catalogue)
+    assert add(catalogue, **seeds).warnings == []
+    assert len(labels(catalogue)) == len(seeds)
 
 
 def test_replicas_may_start_alike(catalogue):
@@ -114,10 +114,10 @@ def test_replicas_may_start_alike(catalogue):
     add(catalogue, en1=1)
 
 
-def test_a_field_between_two_equal_ones_shows_that_one_is_a_copy(local_catalogue):
-    add_plain_ensemble(local_catalogue)
-    add(local_catalogue, an1=1, an3=1)
-    message = assert_refused(local_catalogue, lambda: add(local_catalogue, an2=2))
+def test_a_field_between_two_equal_ones_shows_that_one_is_a_copy(catalogue):
+    add_plain_ensemble(catalogue)
+    add(catalogue, an1=1, an3=1)
+    message = assert_refused(catalogue, lambda: add(catalogue, an2=2))
     assert "configurations 3 of replica a have the same fields as 1 of replica a" in message
 
 
@@ -137,10 +137,10 @@ def test_neither_an_undo_nor_a_merge_brings_a_twin(catalogue, local_catalogue):
     assert "nothing was merged" in assert_refused(catalogue, lambda: send(local_catalogue, catalogue))
 
 
-def test_a_run_under_a_second_name_is_refused(local_catalogue):
+def test_a_run_under_a_second_name_is_refused(catalogue):
     for name in ("Q1r001", "Q1r002"):
         Run(name, on_disk=(2,)).simulation()
-    assert_refused(local_catalogue, lambda: local_catalogue.import_run("tree", "Q", flavours="u,d,c"))
+    assert_refused(catalogue, lambda: catalogue.import_run("tree", "Q", flavours="u,d,c"))
 
 
 def test_a_copied_run_is_known_by_its_history(catalogue, local_catalogue, reference):
@@ -157,7 +157,7 @@ def test_a_copied_run_is_known_by_its_history(catalogue, local_catalogue, refere
     assert TWICE in repair(catalogue)[0]
 
 
-def test_two_runs_may_stay_on_one_start(local_catalogue):
+def test_two_runs_may_stay_on_one_start(catalogue):
     """Their histories do not even tell that they have rejected all trajectories."""
 
     class Stuck(Run):
@@ -166,7 +166,7 @@ def test_two_runs_may_stay_on_one_start(local_catalogue):
 
     for name in ("Q1r001", "Q1r002"):
         Stuck(name, last=2).simulation()
-    assert local_catalogue.import_run("tree", "Q", flavours="u,d,c").added["configurations"] == 4
+    assert catalogue.import_run("tree", "Q", flavours="u,d,c").added["configurations"] == 4
 
 
 def settled(catalogue, name="plain"):

@@ -49,20 +49,20 @@ def test_the_copy_needs_the_twisted_mass_factors(catalogue, reference):
         catalogue.analyse("copy", "plaquette_su3", assume_positive=True)
 
 
-def test_twisted_approximations_and_both_boundary_coefficients_come_along(local_catalogue):
+def test_twisted_approximations_and_both_boundary_coefficients_come_along(catalogue):
     run = Run(boundary="open-SF", last=1).simulation()
     edit(run.path("in"), "cF ", "cF' 1.1\ncF ")
-    local_catalogue.import_run("tree", "E", flavours="u,d,c")
-    add_copy(local_catalogue)
-    assert whole(local_catalogue, "copy")[2]["d"] == {"RWRTM", "rat"}
+    catalogue.import_run("tree", "E", flavours="u,d,c")
+    add_copy(catalogue)
+    assert whole(catalogue, "copy")[2]["d"] == {"RWRTM", "rat"}
     edit("own.toml", "cF_final = 1.1", "cF_final = 1.2")
-    assert len(local_catalogue.amend_ensemble("E", "own.toml", reason="a typo").changes) == 3
+    assert len(catalogue.amend_ensemble("E", "own.toml", reason="a typo").changes) == 3
 
 
-def test_a_factor_that_was_taken_on_trust_comes_along(local_catalogue):
-    add_ensemble(local_catalogue, "E", flavour("u", extra='factors = ["RWTM"]'))
-    add_copy(local_catalogue)
-    assert whole(local_catalogue, "copy")[2] == {"u": {"RWTM"}}
+def test_a_factor_that_was_taken_on_trust_comes_along(catalogue):
+    add_ensemble(catalogue, "E", flavour("u", extra='factors = ["RWTM"]'))
+    add_copy(catalogue)
+    assert whole(catalogue, "copy")[2] == {"u": {"RWTM"}}
 
 
 def test_another_twisted_mass_takes_its_factors_along(catalogue):
@@ -89,7 +89,7 @@ def test_another_twisted_mass_takes_its_factors_along(catalogue):
     ],
     ids=range(7),
 )
-def test_what_is_not_understood_is_refused(local_catalogue, text, cause):
+def test_what_is_not_understood_is_refused(catalogue, text, cause):
     Path("e.toml").write_text(description(flavours=text))
     with pytest.raises(CstardbError, match=cause):
-        local_catalogue.add_ensemble("e.toml")
+        catalogue.add_ensemble("e.toml")

@@ -248,10 +248,10 @@ def test_a_file_that_turns_up_later_keeps_what_is_known(local_catalogue):
     assert column(local_catalogue, "SELECT sign FROM v_weights ORDER BY number") == [1, -1, 1, 1, 1, 1]
 
 
-def test_a_field_under_the_wrong_number_is_refused(local_catalogue):
+def test_a_field_under_the_wrong_number_is_refused(catalogue):
     Run(on_disk=(2,)).simulation()
     Path("tree/cnfg/Q1r001n2").rename("tree/cnfg/Q1r001n3")
-    assert "the file of Q1r001n3 has the SU(3) plaquette" in refusal(local_catalogue)
+    assert "the file of Q1r001n3 has the SU(3) plaquette" in refusal(catalogue)
 
 
 def test_a_factor_that_changed_needs_again_and_can_be_taken_back(local_catalogue):

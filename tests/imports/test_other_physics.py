@@ -243,24 +243,24 @@ def test_ms2_of_openqxd_1_0_states_a_bare_mass(local_catalogue):
 
 
 @pytest.mark.parametrize(("version", "flavours"), [("1.0", ["d"]), ("1.1", ["c", "d", "u"])])
-def test_rwrat_of_openqxd_1_0_weighs_only_for_the_power_one_half(local_catalogue, version, flavours):
+def test_rwrat_of_openqxd_1_0_weighs_only_for_the_power_one_half(catalogue, version, flavours):
     Run(version=version, last=2).simulation().ms1([1, 2])
-    warnings = local_catalogue.import_run("tree", "Q", flavours="u,d,c").warnings
+    warnings = catalogue.import_run("tree", "Q", flavours="u,d,c").warnings
     assert sum("unstable" in warning for warning in warnings) == 3 - len(flavours)
     query = "SELECT DISTINCT flavour FROM v_factors WHERE kind = 'RWRAT' ORDER BY 1"
-    assert column(local_catalogue, query) == flavours
+    assert column(catalogue, query) == flavours
     if version == "1.0":
         with pytest.raises(CstardbError, match=r"(?s)rat of u.* missing.*run reweight"):
-            local_catalogue.analyse("Q", "plaquette_su3", assume_positive=True)
+            catalogue.analyse("Q", "plaquette_su3", assume_positive=True)
 
 
-def test_a_measurement_must_show_a_setting_in_a_section_that_it_has(local_catalogue, reference):
+def test_a_measurement_must_show_a_setting_in_a_section_that_it_has(catalogue, reference):
     copy_of_case(reference, "smd-qcd2")
     edit("tree/K3r000.in", "csw ", "mu_iso 0.1\ncsw ")
     edit("tree/K3r000.in", "[Level 0]", "[Batch]\nwall long\n[Level 0]")
-    assert "factors" not in local_catalogue.import_run("tree", "K").added
-    assert local_catalogue.import_run("tree", "K", harmless="mu_iso").added["factors"] == 14
-    assert local_catalogue.analyse("K", "t0", assume_positive=True)["t0"].value > 0
+    assert "factors" not in catalogue.import_run("tree", "K").added
+    assert catalogue.import_run("tree", "K", harmless="mu_iso").added["factors"] == 14
+    assert catalogue.analyse("K", "t0", assume_positive=True)["t0"].value > 0
 
 
 def test_factors_go_when_a_log_turns_up_that_shows_another_clover_term(catalogue, reference):
@@ -272,26 +272,26 @@ def test_factors_go_when_a_log_turns_up_that_shows_another_clover_term(catalogue
     assert column(catalogue, "SELECT COUNT(*) FROM v_factors") == [0]
 
 
-def test_an_anisotropic_run_has_no_scale(local_catalogue, reference):
+def test_an_anisotropic_run_has_no_scale(catalogue, reference):
     copy_of_case(reference, "smd-qcd2")
     edit("tree/K3r000.in", "[Level 0]", "[Anisotropy parameters]\nxi 2\n[Level 0]")
     edit("tree/log/K3r000.ms3.log", "Periodic b", "Anisotropy parameters:\nxi = 2\n\nPeriodic b")
-    local_catalogue.import_run("tree", "K")
-    found = local_catalogue.analyse("K", unweighted=True)
+    catalogue.import_run("tree", "K")
+    found = catalogue.analyse("K", unweighted=True)
     assert all("xi 2" in found.unavailable[name] for name in ("t0", "w0", "a_fm", "l_fm"))
     assert found["plaquette_su3"].N == 7
 
 
-def test_an_anisotropic_run_has_no_m_pi_l_and_is_not_tuned(local_catalogue):
-    made = Synthetic(local_catalogue, "made", count=20, noise=0.1).add_flows()
+def test_an_anisotropic_run_has_no_m_pi_l_and_is_not_tuned(catalogue):
+    made = Synthetic(catalogue, "made", count=20, noise=0.1).add_flows()
     made.add_target("lighter", u=0.1351)
-    mass = local_catalogue.analyse("made", "m_pi_box")["m_pi_box"].value
+    mass = catalogue.analyse("made", "m_pi_box")["m_pi_box"].value
     goals = {"m_pi_l": 0.99 * 8 * mass}
-    assert local_catalogue.tune("made", goals).kappas["u"].value > 0.135
+    assert catalogue.tune("made", goals).kappas["u"].value > 0.135
     setting = '[further]\n"other physics: [Anisotropy parameters] xi" = 2\n'
-    Path("made.toml").write_text(f"{local_catalogue.ensemble_file('made')}\n{setting}")
-    local_catalogue.amend_ensemble("made", "made.toml", reason="it is anisotropic")
-    assert local_catalogue.analyse("made", "m_pi_box")["m_pi_box"].value == mass
+    Path("made.toml").write_text(f"{catalogue.ensemble_file('made')}\n{setting}")
+    catalogue.amend_ensemble("made", "made.toml", reason="it is anisotropic")
+    assert catalogue.analyse("made", "m_pi_box")["m_pi_box"].value == mass
     for refused in (goals, {"phi1": 2}):
         with pytest.raises(CstardbError, match="xi 2"):
-            local_catalogue.tune("made", refused)
+            catalogue.tune("made", refused)

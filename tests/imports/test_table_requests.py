@@ -14,10 +14,10 @@ def load(catalogue, text, name="tiny", **options):
     return catalogue.import_table(name, "t.csv", **options)
 
 
-def test_columns_that_look_like_weights_need_an_option(local_catalogue, reference, cli):
+def test_columns_that_look_like_weights_need_an_option(catalogue, reference, cli):
     folder = reference / "file-cases" / "weight-columns"
-    local_catalogue.add_ensemble(folder / "ensemble.toml")
-    local_catalogue.import_table("X", folder / "o.txt")
+    catalogue.add_ensemble(folder / "ensemble.toml")
+    catalogue.import_table("X", folder / "o.txt")
     factors = np.loadtxt(folder / "two-factors.txt")
     np.savetxt(
         "read2.txt", np.c_[factors, factors[:, 1] * factors[:, 2]], "%.8e", header="nc W[0] W[1] W[all]"
@@ -30,15 +30,15 @@ def test_columns_that_look_like_weights_need_an_option(local_catalogue, referenc
         ("read2.txt", "W[0],W[1]"),
     ):
         with pytest.raises(CstardbError, match=r"line 1: the column.* would enter no weight.*--weight A,B"):
-            local_catalogue.import_table("X", file)
+            catalogue.import_table("X", file)
         assert cli("import", "table", "X", str(file), "--weight", weight, "--again").status == 0
-        assert local_catalogue.analyse("X", "o")["o"].value == pytest.approx(0.961637, abs=1e-6)
-    assert column(local_catalogue, "SELECT DISTINCT name FROM v_measurements") == ["o"]
+        assert catalogue.analyse("X", "o")["o"].value == pytest.approx(0.961637, abs=1e-6)
+    assert column(catalogue, "SELECT DISTINCT name FROM v_measurements") == ["o"]
     with pytest.raises(CstardbError, match="the column rwrat would enter no weight"):
-        local_catalogue.import_table("X", folder / "two-factors.txt", weight="RWTM2_EO", again=True)
-    local_catalogue.import_table("X", folder / "W.txt", observables="W")
-    local_catalogue.export_table("X", "export.csv")
-    assert local_catalogue.import_table("X", "export.csv").added == {}
+        catalogue.import_table("X", folder / "two-factors.txt", weight="RWTM2_EO", again=True)
+    catalogue.import_table("X", folder / "W.txt", observables="W")
+    catalogue.export_table("X", "export.csv")
+    assert catalogue.import_table("X", "export.csv").added == {}
 
 
 def test_a_product_of_columns_is_the_weight(catalogue):
@@ -48,8 +48,8 @@ def test_a_product_of_columns_is_the_weight(catalogue):
     assert found == [(-1, pytest.approx(np.log(6))), (0, 0), (None, None)]
 
 
-def test_options_that_do_not_fit_the_table_are_refused(local_catalogue):
-    add_ensemble(local_catalogue)
+def test_options_that_do_not_fit_the_table_are_refused(catalogue):
+    add_ensemble(catalogue)
     for text, options, cause in (
         ("config,a\n1,2\n", {"weight": "a,b"}, "no column 'b'; it has config, a"),
         ("config,a\n1,2\n", {"weight": "a,a"}, "a cannot be one of them"),
@@ -63,7 +63,7 @@ def test_options_that_do_not_fit_the_table_are_refused(local_catalogue):
         ("config,log10_w\n1,2\n", {}, "log10_w would enter no weight"),
     ):
         with pytest.raises(CstardbError, match=cause):
-            load(local_catalogue, text, **options)
+            load(catalogue, text, **options)
 
 
 def test_a_table_creates_nothing_beside_files_unless_it_is_asked(catalogue):
@@ -82,13 +82,13 @@ def test_a_table_creates_nothing_beside_files_unless_it_is_asked(catalogue):
     assert load(catalogue, "config,replica,y\n1,a,1\n2,a,1\n").added.keys() == {"measurements"}
 
 
-def test_a_row_that_is_still_being_written_waits_for_the_next_import(local_catalogue, reference):
+def test_a_row_that_is_still_being_written_waits_for_the_next_import(catalogue, reference):
     folder = reference / "file-cases" / "cut-last-number"
-    local_catalogue.add_ensemble(folder / "ensemble.toml")
+    catalogue.add_ensemble(folder / "ensemble.toml")
     for file, n, value in (("history.txt", 11, 0.00120045), ("history-complete.txt", 12, 0.00120079)):
-        warnings = local_catalogue.import_table("X", folder / file).warnings
+        warnings = catalogue.import_table("X", folder / file).warnings
         assert any("inside the number 1.20" in x for x in warnings) == (n == 11)
-        found = local_catalogue.analyse("X", "pbp").estimates["pbp"]
+        found = catalogue.analyse("X", "pbp").estimates["pbp"]
         assert (found.n, found.value) == (n, pytest.approx(value, abs=1e-8))
 
 

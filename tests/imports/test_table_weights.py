@@ -196,17 +196,17 @@ def test_ln_w_is_a_weight(local_catalogue, name):
     assert column(local_catalogue, "SELECT DISTINCT name FROM v_measurements") == ["x"]
 
 
-def test_weight_and_ln_w_must_fit(local_catalogue):
-    add_ensemble(local_catalogue)
+def test_weight_and_ln_w_must_fit(catalogue):
+    add_ensemble(catalogue)
     with pytest.raises(CstardbError, match="does not fit `ln_w`"):
-        load(local_catalogue, table(ln_w=-LOGARITHMS, weight=WEIGHTS))
+        load(catalogue, table(ln_w=-LOGARITHMS, weight=WEIGHTS))
 
 
-def test_a_built_in_name_serves_where_nothing_of_the_kind_is_measured(local_catalogue):
-    fill(local_catalogue)
+def test_a_built_in_name_serves_where_nothing_of_the_kind_is_measured(catalogue):
+    fill(catalogue)
     names = ["t0", "charge", "m_pi", "plaquette_u1", "plaquette_su3"]
     for replace in ([], ["plaquette_su3"]):
-        load(local_catalogue, table(**dict.fromkeys(names, NUMBERS)), replace=replace)
-        found = local_catalogue.analyse("tiny", names)
+        load(catalogue, table(**dict.fromkeys(names, NUMBERS)), replace=replace)
+        found = catalogue.analyse("tiny", names)
         assert [x for x in names if found[x].value == expected(WEIGHTS, 2)] == names[:4] + replace
-    assert load(local_catalogue, exported(local_catalogue)).added == {}
+    assert load(catalogue, exported(catalogue)).added == {}

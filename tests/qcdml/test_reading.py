@@ -284,33 +284,33 @@ def test_the_factor_of_one_flavour_does_not_answer_for_another(local_catalogue):
 
 
 @pytest.mark.parametrize("remedy", ["weights", "rational"])
-def test_a_call_for_reweighting_refuses_analyses_until_it_is_met(local_catalogue, new, remedy):
+def test_a_call_for_reweighting_refuses_analyses_until_it_is_met(catalogue, new, remedy):
     def is_called_for():
         """By `ensemble show`, `verify` and SQL."""
-        said = local_catalogue.ensemble("A").warnings, local_catalogue.verify("A").faults
-        is_null = local_catalogue.sql("SELECT ln_w FROM v_weights")[0]["ln_w"] is None
+        said = catalogue.ensemble("A").warnings, catalogue.verify("A").faults
+        is_null = catalogue.sql("SELECT ln_w FROM v_weights")[0]["ln_w"] is None
         return [*("needs reweighting" in "".join(x) for x in said), is_null]
 
     FILE.write_text(OPEN.replace(">false<", ">true<"))
-    local_catalogue.add_ensemble(FILE, name="A")
+    catalogue.add_ensemble(FILE, name="A")
     Path("x.csv").write_text("config,x\n" + "".join(f"{n},{n % 3}\n" for n in range(1, 9)))
-    local_catalogue.import_table("A", "x.csv")
+    catalogue.import_table("A", "x.csv")
     assert is_called_for() == [True] * 3
     with pytest.raises(CstardbError, match="needs reweighting"):
-        local_catalogue.analyse("A", "x", assume_positive=True)
-    assert local_catalogue.analyse("A", "x", unweighted=True)["x"].value == pytest.approx(9 / 8)
-    (document,) = local_catalogue.export_qcdml("A", "out", ensemble_only=True, **OF_THE_ENSEMBLE).files
+        catalogue.analyse("A", "x", assume_positive=True)
+    assert catalogue.analyse("A", "x", unweighted=True)["x"].value == pytest.approx(9 / 8)
+    (document,) = catalogue.export_qcdml("A", "out", ensemble_only=True, **OF_THE_ENSEMBLE).files
     assert "<reweightingNeeded>true" in Path(document).read_text()
     assert "needs reweighting" in "".join(new().add_ensemble(document).warnings)
     if remedy == "weights":
         Path("w.csv").write_text("config,weight\n" + "".join(f"{n},1\n" for n in range(1, 9)))
-        local_catalogue.import_table("A", "w.csv")
+        catalogue.import_table("A", "w.csv")
         assert is_called_for() == [False] * 3
-        assert local_catalogue.analyse("A", "x")["x"].value == pytest.approx(9 / 8)
+        assert catalogue.analyse("A", "x")["x"].value == pytest.approx(9 / 8)
     else:
-        Path("e.toml").write_text(local_catalogue.ensemble_file("A") + RATIONAL)
-        local_catalogue.amend_ensemble("A", "e.toml", reason="from the paper")
-        assert "needs reweighting" not in "".join(local_catalogue.ensemble("A").warnings)
+        Path("e.toml").write_text(catalogue.ensemble_file("A") + RATIONAL)
+        catalogue.amend_ensemble("A", "e.toml", reason="from the paper")
+        assert "needs reweighting" not in "".join(catalogue.ensemble("A").warnings)
 
 
 @pytest.fixture

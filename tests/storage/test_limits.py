@@ -63,11 +63,11 @@ def test_names_and_texts_have_a_limit(catalogue):
     catalogue.rename_ensemble("tiny", "β" * 200), catalogue.add_note("β" * 200, LONG[:100_000])
 
 
-def test_a_long_name_that_is_stored_still_opens(local_catalogue, new):
-    add_ensemble(local_catalogue)
-    with local_catalogue._database.write() as session:
-        session.connection().exec_driver_sql("UPDATE ensemble SET name = ?", (LONG,))
-    (other := new()).merge_archive(local_catalogue.export_archive("a.cstardb", LONG).path)
+def test_a_long_name_that_is_stored_still_opens(catalogue, new):
+    add_ensemble(catalogue)
+    with catalogue._database.write() as session:
+        session.connection().exec_driver_sql(f"UPDATE ensemble SET name = '{LONG}'")
+    (other := new()).merge_archive(catalogue.export_archive("a.cstardb", LONG).path)
     other.rename_ensemble(LONG, "short")
     assert [x.name for x in other.ensembles()] == ["short"]
 
@@ -75,15 +75,15 @@ def test_a_long_name_that_is_stored_still_opens(local_catalogue, new):
 @pytest.mark.parametrize(
     ("piece", "cause"), [(b"x", "line 3 has over 64 MB, which is the limit"), (b" \r\n", "line 3 is blank")]
 )
-def test_an_archive_is_refused_at_its_first_wrong_line(local_catalogue, piece, cause):
+def test_an_archive_is_refused_at_its_first_wrong_line(catalogue, piece, cause):
     with pytest.raises(CstardbError, match=cause):
-        local_catalogue.merge_archive(archive_with(2, piece * (1 << 20), 3000))
+        catalogue.merge_archive(archive_with(2, piece * (1 << 20), 3000))
 
 
 @pytest.mark.validation
 @pytest.mark.parametrize("start", [0, 1, 3, None])
 @pytest.mark.parametrize("piece", [b"x", b"\n", b"[1]\n", b"{}\n"])
-def test_archives_of_3_gb(local_catalogue, start, piece):
+def test_archives_of_3_gb(catalogue, start, piece):
     ended = capped("archive", "merge", archive_with(start, piece * ((1 << 20) // len(piece)), 3000))
     assert (ended.returncode, ended.stderr.startswith("error: large.cstardb is ")) == (1, True), ended.stderr
 

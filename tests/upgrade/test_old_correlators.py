@@ -77,7 +77,7 @@ def test_a_second_replica_with_the_same_values(catalogue):
     assert catalogue.analyse("tiny", "X[1]")["X[1]"].N == 6
 
 
-def test_a_symmetry_that_the_data_contradict(local_catalogue):
-    add_ensemble(local_catalogue, flavours="", size=(T, 2, 2, 2))
-    store(local_catalogue, "a", ROWS, "odd")
-    assert ["stored as odd, and clearly is not" in remark for remark in repair(local_catalogue)] == [True]
+def test_a_symmetry_that_the_data_contradict(catalogue):
+    add_ensemble(catalogue, flavours="", size=(T, 2, 2, 2))
+    store(catalogue, "a", ROWS, "odd")
+    assert ["stored as odd, and clearly is not" in remark for remark in repair(catalogue)] == [True]

@@ -47,14 +47,14 @@ def test_signs_that_were_copied_into_weights_are_taken_out(catalogue, is_gone):
     assert column(catalogue, "SELECT sign FROM v_weights WHERE number = 4") == [None]
 
 
-def test_signs_that_were_stated_stay(local_catalogue):
+def test_signs_that_were_stated_stay(catalogue):
     moduli = np.exp(LOGARITHMS)
     for name, weights in {"there": moduli, "short": moduli.round(5), "signed": SIGNS * moduli}.items():
-        add_ensemble(local_catalogue, name)
-        load(local_catalogue, {"weight": weights}, name, name)
+        add_ensemble(catalogue, name)
+        load(catalogue, {"weight": weights}, name, name)
     for name in ("short", "signed"):
         Path(name).unlink()
-    assert repair(local_catalogue) == ()
+    assert repair(catalogue) == ()
 
 
 @pytest.mark.both_databases

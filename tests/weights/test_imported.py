@@ -52,24 +52,24 @@ def test_a_modulus_follows_the_signs_in_any_order(catalogue, order):
 
 
 @pytest.mark.parametrize("order", [1, -1])
-def test_a_stated_sign_must_not_contradict_the_flavours(local_catalogue, order):
-    add_ensemble(local_catalogue)
+def test_a_stated_sign_must_not_contradict_the_flavours(catalogue, order):
+    add_ensemble(catalogue)
     for columns in [{"weight": abs(WEIGHTS)}, {"sign_u": SIGNS}][::order]:
-        load(local_catalogue, columns)
+        load(catalogue, columns)
     with pytest.raises(
         CstardbError, match=r"contradicts that of u on configurations 4,9 .* --modulus --again"
     ):
-        mean(local_catalogue, assume_positive=True)
-    load(local_catalogue, {"weight": abs(WEIGHTS)}, modulus=True, again=True)
-    assert mean(local_catalogue) == expected(WEIGHTS)
+        mean(catalogue, assume_positive=True)
+    load(catalogue, {"weight": abs(WEIGHTS)}, modulus=True, again=True)
+    assert mean(catalogue) == expected(WEIGHTS)
 
 
 @pytest.mark.parametrize("order", [1, -1])
-def test_a_weight_and_its_modulus_agree(local_catalogue, order):
-    add_ensemble(local_catalogue)
+def test_a_weight_and_its_modulus_agree(catalogue, order):
+    add_ensemble(catalogue)
     for columns in [{"ln_w": LOGARITHMS.round(2), "sign": SIGNS}, {"ln_w": LOGARITHMS.round(2)}][::order]:
-        load(local_catalogue, columns)
-    assert mean(local_catalogue) == expected(SIGNS * np.exp(LOGARITHMS.round(2)))
+        load(catalogue, columns)
+    assert mean(catalogue) == expected(SIGNS * np.exp(LOGARITHMS.round(2)))
 
 
 def add_target(catalogue):
@@ -154,13 +154,13 @@ def test_python_sql_and_the_definition_agree_on_every_case(catalogue):
         np.testing.assert_array_equal(exported["ln_w"], np.array(logarithms, float))
 
 
-def test_an_analysis_is_called_weighted_only_if_a_weight_entered(local_catalogue, cli):
-    add_ensemble(local_catalogue, flavours=flavour("d", multiplicity=2))
-    load(local_catalogue, {})
+def test_an_analysis_is_called_weighted_only_if_a_weight_entered(catalogue, cli):
+    add_ensemble(catalogue, flavours=flavour("d", multiplicity=2))
+    load(catalogue, {})
     assert "of tiny, unweighted" in cli("analyse", "tiny", "--observable", "x").out
-    load(local_catalogue, {"ln_w": LOGARITHMS})
-    assert local_catalogue.analyse("tiny", "x").weighting == "weighted"
-    assert column(local_catalogue, "SELECT weighting FROM v_analyses ORDER BY analysis") == [
+    load(catalogue, {"ln_w": LOGARITHMS})
+    assert catalogue.analyse("tiny", "x").weighting == "weighted"
+    assert column(catalogue, "SELECT weighting FROM v_analyses ORDER BY analysis") == [
         "unweighted",
         "weighted",
     ]

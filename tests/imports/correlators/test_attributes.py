@@ -55,15 +55,15 @@ RECORD = {
         ("insertion", [15] * 4 + [1] * 2),
     ],
 )
-def test_a_record_of_the_run_may_differ_and_the_physics_may_not(local_catalogue, name, values):
-    add_ensemble(local_catalogue, size=(VALUES.shape[1], 2, 2, 2))
+def test_a_record_of_the_run_may_differ_and_the_physics_may_not(catalogue, name, values):
+    add_ensemble(catalogue, size=(VALUES.shape[1], 2, 2, 2))
 
     def load(attributes):
         for n in range(6):
             with h5py.File(written(f"files/cfg{n}.h5", b""), "w") as file:
                 file["g/c"] = VALUES[0] * (1 + n / 9)
                 file["g"].attrs.update({key: own[n] for key, own in attributes.items()})
-        return local_catalogue.import_correlators("tiny", "files", "X")
+        return catalogue.import_correlators("tiny", "files", "X")
 
     with pytest.raises(CstardbError, match=f"its attribute {name} is .*--ignore-attribute {name}"):
         load(RECORD | {name: values})

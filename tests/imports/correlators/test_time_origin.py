@@ -140,8 +140,8 @@ def test_a_baryon_crosses_the_boundary_with_a_sign(plain):
         plain.import_correlators("tiny", later, "X")
 
 
-def test_times_that_cannot_be_right(local_catalogue):
-    add_plain_ensemble(local_catalogue, "tiny", (8, 4, 4, 4), "open")
+def test_times_that_cannot_be_right(catalogue):
+    add_plain_ensemble(catalogue, "tiny", (8, 4, 4, 4), "open")
     whole = written("c_t9.csv", long_table({1: [8, 7, 6, 5, 4, 3, 2, 1]}))
     part = written("part.csv", "config,t2,t3,t4\n1,7,6,5\n")
     for file, options, cause in [
@@ -155,9 +155,9 @@ def test_times_that_cannot_be_right(local_catalogue):
         (written("late.csv", "config,t5,t6\n1,2,3\n"), {"symmetry": "even"}, "no first half"),
     ]:
         with pytest.raises(CstardbError, match=cause):
-            local_catalogue.import_correlators("tiny", file, "X", **options)
-    local_catalogue.import_correlators("tiny", part, "X", x0=1, symmetry="none")
-    assert local_catalogue.sql("SELECT t FROM v_imported_correlators WHERE value = 7") == [{"t": 1}]
+            catalogue.import_correlators("tiny", file, "X", **options)
+    catalogue.import_correlators("tiny", part, "X", x0=1, symmetry="none")
+    assert catalogue.sql("SELECT t FROM v_imported_correlators WHERE value = 7") == [{"t": 1}]
 
 
 def test_times_that_begin_late(command, catalogue, reference):

@@ -65,15 +65,15 @@ def test_names_with_a_meaning_need_a_request(catalogue):
 
 
 @pytest.mark.validation
-def test_a_correlator_is_shifted_and_its_versions_are_not_averaged(local_catalogue):
-    add_with_files(local_catalogue, 5, flavours="")
+def test_a_correlator_is_shifted_and_its_versions_are_not_averaged(catalogue):
+    add_with_files(catalogue, 5, flavours="")
     script = 'printf "2.0$3\\n9.$3\\n2.0$3\\n1" > "$2"'
     with pytest.raises(JobFailedError, match=r"even about t = 1.*`x0 = N` in the recipe"):
-        local_catalogue.run_program("tiny", recipe(script, reads="correlator"), configs=1)
-    local_catalogue.run_program("tiny", recipe(script, reads="correlator", symmetry="even", x0=1))
-    assert local_catalogue.analyse("tiny", "own[0]")["own[0]"].value == pytest.approx(9.3)
-    local_catalogue.run_program(
+        catalogue.run_program("tiny", recipe(script, reads="correlator"), configs=1)
+    catalogue.run_program("tiny", recipe(script, reads="correlator", symmetry="even", x0=1))
+    assert catalogue.analyse("tiny", "own[0]")["own[0]"].value == pytest.approx(9.3)
+    catalogue.run_program(
         "tiny", recipe(f"{script} # new", reads="correlator", symmetry="even", x0=1), again=True, configs=1
     )
     with pytest.raises(CstardbError, match="two versions of the program own, from the jobs 2 and 3"):
-        local_catalogue.analyse("tiny", "own[0]")
+        catalogue.analyse("tiny", "own[0]")
