@@ -158,6 +158,15 @@ def test_impossible_targets(cli, local_catalogue, options, cause):
     assert row_counts(local_catalogue) == before
 
 
+def test_a_flavour_with_twisted_masses_alone_cannot_move(catalogue):
+    add_ensemble(
+        catalogue,
+        flavours=flavour("l", multiplicity=2, extra="twisted_masses = [{ mu = 0.02, even_odd = true }]"),
+    )
+    with pytest.raises(CstardbError, match="twisted-mass actions, and cstardb can change the κ only of"):
+        catalogue.add_target("tiny", "new", kappa={"l": 0.121})
+
+
 def test_a_name_means_one_thing(filled):
     before = row_counts(filled)
     filled.add_target("tiny", "moved", kappa={"u": np.float64(0.121)})

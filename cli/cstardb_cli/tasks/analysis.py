@@ -82,7 +82,7 @@ def _print_analyses(analyses: list[cstardb.StoredAnalysis]) -> None:
             "weighting": analysis.weighting,
             "state": "stale" if analysis.stale else "",
             "observable": observable,
-            "result": with_error(*result),
+            "result": with_unit(observable, *result),
             "user": analysis.user,
             "made": analysis.created_at,
         }

@@ -163,10 +163,13 @@ def function_of(flavour: Flavour) -> RationalFunction:
 
 def _required_rational(flavour: Flavour) -> Rational:
     if flavour.rational is None:
-        raise CstardbError(
-            f"flavour {flavour.name} has no `rational`, so its simulated weight is unknown to the jobs: "
-            "its ensemble file gives none, or its run has twisted-mass actions and no plain approximation"
+        cause = (
+            "it was simulated with twisted-mass actions, and cstardb can change the κ only of flavours "
+            "that were simulated with a rational approximation"
+            if any(term.name == "RWTM" for term in flavour.terms)
+            else "if it was simulated with one, add that to the ensemble's file and run `cstardb ensemble amend`"
         )
+        raise CstardbError(f"flavour {flavour.name} has no `rational`: {cause}")
     return flavour.rational
 
 

@@ -86,11 +86,13 @@ class TableImport(Importing, TableFormat, kw_only=False):
     replica: Annotated[str | None, Usage("NAME"), "The replica of all rows, if no column gives it."] = None
     weight: Annotated[Names | None, Usage("A,B..."), "The columns whose product is the weight."] = None
     modulus: Annotated[bool, "The weight lacks its sign, which the flavours' signs then give."] = False
-    observables: Annotated[Names | None, Usage("--observable COLUMN..."), "It only looks like a weight."] = (
-        None
-    )
+    observables: Annotated[
+        Names | None,
+        Usage("--observable COLUMN..."),
+        "Take this column as an observable, although it is named like a weight.",
+    ] = None
     replace: Annotated[
-        Names | None, Usage("COLUMN..."), "Use it even where its name is a measured built-in."
+        Names | None, Usage("COLUMN..."), "Use this column in place of the built-in observable of its name."
     ] = None
     ignore: Annotated[Names | None, Usage("COLUMN..."), "Leave this column out."] = None
     create: Annotated[bool, "Create unknown configurations, also beside ones that have files."] = False
