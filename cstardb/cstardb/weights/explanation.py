@@ -1,13 +1,14 @@
 """Explains a weight: which rows entered it, which did not, and why."""
 
 import math
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from sqlalchemy import Row, select
 from sqlalchemy.orm import Session
 
-from cstardb.ensembles.selection import Selected, Selection
+from cstardb.ensembles.selection import Selected, Selection, is_of
 from cstardb.records.results import WeightEntry, WeightInfo
 from cstardb.storage import models
 from cstardb.weights.composition import Weigher, Weight, terms_of
@@ -17,17 +18,47 @@ _SUPERSEDED = "superseded by a newer row"
 _IMPORTED = "the imported weight takes its place"
 
 
+class _Rows:
+    """Those of one table on the chosen configurations, retracted or not, and the newest first."""
+
+    def __init__(
+        self,
+        session: Session,
+        ensemble: models.Ensemble,
+        chosen: Sequence[Selected],
+        model: type[models.Sign | models.Factor | models.WholeWeight],
+    ) -> None:
+        table, self._place = model.__table__, "field_id" if model is models.Sign else "configuration_id"
+        query = (
+            select(model, models.Job.id.label("job"), models.Retraction.reason, models.Activity.user_name)
+            .join(models.Result, models.Result.id == model.id)
+            .outerjoin(models.Job, models.Job.activity_id == models.Result.activity_id)
+            .outerjoin(models.Retraction, models.Retraction.result_id == model.id)
+            .outerjoin(models.Activity, models.Activity.id == models.Retraction.activity_id)
+        )
+        self._rows = defaultdict[int, list[Any]](list)
+        for row in session.execute(query.where(is_of(table, ensemble, chosen)).order_by(model.id.desc())):
+            self._rows[getattr(row[0], self._place)].append(row)
+
+    def on(self, configuration: Selected) -> list[Row[Any]]:
+        return self._rows[getattr(configuration, self._place)]
+
+
 def explain_weights(session: Session, ensemble: models.Ensemble, selection: Selection) -> list[WeightInfo]:
-    weigher, reports = Weigher(session, ensemble, "weighted"), []
-    for configuration in selection.apply(session, ensemble):
+    chosen = selection.apply(session, ensemble)
+    weigher, reports = Weigher(session, ensemble, "weighted", chosen), []
+    wholes, signs, factors = (
+        _Rows(session, ensemble, chosen, model) for model in (models.WholeWeight, models.Sign, models.Factor)
+    )
+    for configuration in chosen:
         weight = weigher.as_far_as_known(configuration)
         entries = tuple(
             entry
             for flavour in ensemble.flavours
-            for explain in (_signs, _factors)
-            for entry in explain(session, weigher, flavour, configuration, weight.result_ids)
+            for explain, rows in ((_signs, signs), (_factors, factors))
+            for entry in explain(rows, weigher, flavour, configuration, weight.result_ids)
         )
-        entries = (*_whole(session, weigher, configuration, weight), *entries)
+        entries = (*_whole(wholes, weigher, configuration, weight), *entries)
         ln_w = None if weight.missing_factors else weight.ln_w
         error = None if ln_w is None or weight.variance is None else math.sqrt(weight.variance)
         sign = None if weight.missing_signs else weight.sign
@@ -35,12 +66,9 @@ def explain_weights(session: Session, ensemble: models.Ensemble, selection: Sele
     return reports
 
 
-def _whole(
-    session: Session, weigher: Weigher, configuration: Selected, weight: Weight
-) -> Iterator[WeightEntry]:
-    whole, owners = models.WholeWeight, {x.id for x in (weigher.ensemble, weigher.importer) if x}
-    place = whole.ensemble_id.in_(owners), whole.configuration_id == configuration.configuration_id
-    for row in _rows(session, whole, *place):
+def _whole(stored: _Rows, weigher: Weigher, configuration: Selected, weight: Weight) -> Iterator[WeightEntry]:
+    owners = {x.id for x in (weigher.ensemble, weigher.importer) if x}
+    for row in (x for x in stored.on(configuration) if x.WholeWeight.ensemble_id in owners):
         why = None if row.WholeWeight.id in weight.result_ids else _retracted(row) or _SUPERSEDED
         yield WeightEntry(_ALL_FLAVOURS, "weight", row.WholeWeight.ln_w, None, None, None, why is None, why)
     if weigher.importer and not weight.result_ids:
@@ -48,16 +76,15 @@ def _whole(
 
 
 def _signs(
-    session: Session,
+    stored: _Rows,
     weigher: Weigher,
     flavour: models.Flavour,
     configuration: Selected,
     used: tuple[int, ...],
 ) -> Iterator[WeightEntry]:
-    kappas = {flavour.kappa, (flavour.simulated or flavour).kappa}
-    quark = (models.Sign.field_id == configuration.field_id, models.Sign.operator_id == flavour.operator_id)
+    quarks = {(flavour.operator_id, x.kappa) for x in (flavour, flavour.simulated or flavour)}
     is_settled, is_needed = False, flavour in weigher.needed_signs(configuration)
-    for row in _rows(session, models.Sign, *quark, models.Sign.kappa.in_(kappas)):
+    for row in (x for x in stored.on(configuration) if (x.Sign.operator_id, x.Sign.kappa) in quarks):
         sign = row.Sign
         if sign.id in used:
             why = None
@@ -76,7 +103,7 @@ def _signs(
 
 
 def _factors(
-    session: Session,
+    stored: _Rows,
     weigher: Weigher,
     flavour: models.Flavour,
     configuration: Selected,
@@ -86,11 +113,8 @@ def _factors(
     own = terms_of(flavour)
     replaced = [term for term in flavour.simulated.terms if term not in own] if flavour.simulated else []
     for term in (*own, *replaced):
-        place = (
-            models.Factor.configuration_id == configuration.configuration_id,
-            models.Factor.term_id == term.id,
-        )
-        rows, power = _rows(session, models.Factor, *place), weigher.terms.get(term)
+        rows = [x for x in stored.on(configuration) if x.Factor.term_id == term.id]
+        power = weigher.terms.get(term)
         unneeded = _IMPORTED if weigher.importer else "it is the parent's; the target has its own"
         prefix = "1/" * (power == -1)
         for row in rows:
@@ -108,21 +132,6 @@ def _factors(
             )
         if power and all(row.reason for row in rows):
             yield WeightEntry(flavour.name, prefix + term.name, None, None, None, None, False, "missing")
-
-
-def _rows(
-    session: Session, model: type[models.Sign | models.Factor | models.WholeWeight], *conditions: Any
-) -> list[Row[Any]]:
-    """The newest first."""
-    query = (
-        select(model, models.Job.id.label("job"), models.Retraction.reason, models.Activity.user_name)
-        .join(models.Result, models.Result.id == model.id)
-        .outerjoin(models.Job, models.Job.activity_id == models.Result.activity_id)
-        .outerjoin(models.Retraction, models.Retraction.result_id == model.id)
-        .outerjoin(models.Activity, models.Activity.id == models.Retraction.activity_id)
-    )
-    rows: list[Any] = list(session.execute(query.where(*conditions).order_by(model.id.desc())))
-    return rows
 
 
 def _retracted(row: Row[Any]) -> str | None:
