@@ -54,6 +54,7 @@ def test_signs_that_were_stated_stay(catalogue):
         load(catalogue, {"weight": weights}, name, name)
     for name in ("short", "signed"):
         Path(name).unlink()
+    Path("there").write_text(Path("there").read_text() + "13 13 1.5\n")  # It has grown since.
     assert repair(catalogue) == ()
 
 

@@ -1,5 +1,6 @@
 """Rows that earlier releases lost or brought back, because they logged only the first to supply or withdraw one."""
 
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -28,10 +29,16 @@ def repaired(catalogue):
         return repair(session, "0014")
 
 
-def two_tables(catalogue, first_of_second):
+@pytest.fixture(params=[40, 0], ids=["known configurations", "created configurations"])
+def known(request):
+    return range(1, request.param + 1)
+
+
+def two_tables(catalogue, known, first_of_second):
     add_ensemble(catalogue)
-    with rows_of(catalogue) as rows:
-        rows.configurations(range(1, 41))
+    if known:
+        with rows_of(catalogue) as rows:
+            rows.configurations(known)
     first = import_rows(catalogue, range(1, 21))
     import_rows(catalogue, range(first_of_second, 41))
     as_released(catalogue)
@@ -40,18 +47,18 @@ def two_tables(catalogue, first_of_second):
 
 
 @pytest.mark.parametrize(("first_of_second", "expected"), [(1, 40), (21, 20)])
-def test_the_file_tells_which_rows_were_lost(catalogue, first_of_second, expected):
-    two_tables(catalogue, first_of_second)
+def test_the_file_tells_which_rows_were_lost(catalogue, known, first_of_second, expected):
+    two_tables(catalogue, known, first_of_second)
     repairs = repaired(catalogue)
-    assert len(repairs) == (expected == 40)
+    assert bool(repairs) == (expected == 40)
     assert catalogue.analyse("tiny", "x", unweighted=True).estimates["x"].n == expected
     if repairs:
         with pytest.raises(CstardbError, match="has only applied the other entries"):
             undo(catalogue, catalogue.log()[-2])
 
 
-def test_without_the_file_the_user_is_asked(catalogue):
-    two_tables(catalogue, 1)
+def test_without_the_file_the_user_is_asked(catalogue, known):
+    two_tables(catalogue, known, 1)
     Path("table.csv").unlink()
     repaired(catalogue)
     doubt = catalogue.log()[-1]
@@ -59,6 +66,19 @@ def test_without_the_file_the_user_is_asked(catalogue):
         catalogue.analyse("tiny", "x", unweighted=True)
     import_rows(catalogue, range(1, 41), again=True), undo(catalogue, doubt)
     assert catalogue.analyse("tiny", "x", unweighted=True).estimates["x"].n == 40
+
+
+@pytest.mark.parametrize("is_gone", [False, True])
+def test_an_undo_after_the_upgrade_loses_no_row_of_a_grown_table(catalogue, is_gone):
+    add_ensemble(catalogue)
+    first, _ = (import_rows(catalogue, range(1, last + 1)) for last in (20, 40))
+    as_released(catalogue)
+    table = Path("table.csv")
+    table.unlink() if is_gone else table.write_text(table.read_text() + "41,1\n")
+    repaired(catalogue)
+    with pytest.raises(CstardbError, match="later work rests on it") if is_gone else nullcontext():
+        undo(catalogue, first)
+    assert current(catalogue) == {"measurement x": 40}
 
 
 @pytest.mark.validation

@@ -16,7 +16,7 @@ from cstardb.storage.changes import Step
 
 def settle(session: Session) -> None:
     standing = Standing(session)
-    steps = [step for key in _edited_replicas(session) for step in _of_replica(standing, key)]
+    steps = [x for key in _edited_replicas(session) for x in unsettled_configurations(standing, key)]
     steps += unsettled_results(standing, session.scalars(select(models.Activity.id)))
     perform(session, MERGE, [], steps, "the edits of two catalogues have met", {SETTLES: True})
 
@@ -39,7 +39,7 @@ def _edited_replicas(session: Session) -> list[int]:
     return list(session.scalars(select(models.Replica.id).where(models.Replica.simulation_id.in_(edited))))
 
 
-def _of_replica(standing: Standing, replica_id: int) -> list[Step]:
+def unsettled_configurations(standing: Standing, replica_id: int) -> list[Step]:
     """What one side has added to a replica that the other has removed goes with it."""
     session, fates = standing.session, standing.in_replica(replica_id)
     own, replica = next(iter(fates.values())), session.get_one(models.Replica, replica_id)

@@ -45,13 +45,13 @@ def imported_runs(
         if OUTPUT_NAME.fullmatch((path := Path(name)).name) or path.suffix == ".in":
             read[key][path] = sha256
     # A live run is imported many times, and its files are read once.
-    held = cache(partial(_still_held, checksums={x for own in read.values() for x in own.values()}))
+    held = cache(partial(still_held, checksums={x for own in read.values() for x in own.values()}))
     runs: dict[tuple[object, ...], Run] = {}
     places = _places(session, ensemble) if imports else []
     for activity in imports:
         old = Path(activity.parameters["folder"])
         trees = (_moved(read[activity.id], old, new) for new in (old, *places, *_tails(old)))
-        intact = ({path: sha256 in held(path) for path, sha256 in tree} for tree in trees)
+        intact = ({x: x.suffix in _DESCRIBING and sha256 in held(x) for x, sha256 in tree} for tree in trees)
         for files, recorded in _sorted_by_run(max(intact, key=lambda x: sum(x.values()))):
             if replica := replica_named(session, ensemble.simulation_id, files.name):
                 if (same := (files.name, *files.paths)) not in runs:
@@ -77,15 +77,15 @@ def _moved(checksums: dict[Path, str], old: Path, new: Path) -> list[tuple[Path,
     )
 
 
-def _still_held(path: Path, checksums: Set[str]) -> set[str]:
-    """Those that the file has now. A log may have grown since, so those of its first lines count too."""
+def still_held(path: Path, checksums: Set[str]) -> set[str]:
+    """Those that the file has now. A log or a table may have grown since, so those of its first lines count too."""
     found, digest = set[str](), hashlib.sha256()
     with suppress(OSError):
-        if path.suffix in _DESCRIBING and path.is_file():
+        if path.is_file():
             with path.open("rb") as lines:
                 for line in lines:
                     digest.update(line)
-                    if path.suffix == ".log" and digest.hexdigest() in checksums:
+                    if path.suffix not in (".in", ".par") and digest.hexdigest() in checksums:
                         found.add(digest.hexdigest())
             found.add(digest.hexdigest())
     return found

@@ -11,7 +11,6 @@ from sqlalchemy.orm import Session
 from cstardb.analysis.names import looks_like_weight, means_weight
 from cstardb.errors import CstardbError
 from cstardb.imports import limits
-from cstardb.imports.journal import Journal
 from cstardb.imports.table.entries import ONE_ROW_EACH, SIGN, WEIGHT
 from cstardb.imports.table.grid import as_name
 from cstardb.imports.table.reader import read_grid
@@ -19,7 +18,9 @@ from cstardb.storage import models
 from cstardb.storage.activities import IMPORT_TABLE
 from cstardb.storage.bulk_rows import among, insert_copies
 from cstardb.storage.models import Measurement, Result, WholeWeight
+from cstardb.text.files import read_bytes
 from cstardb.upgrade.old_rows import IS_UNRETRACTED, OldRows, has_used
+from cstardb.upgrade.run_files import still_held
 from cstardb.weights.composition import signed_flavours, whole_weights
 from cstardb.weights.history import Reading, derived_weights, find_echo, with_signs
 
@@ -56,7 +57,7 @@ def copied_signs(old: OldRows) -> None:
         own = [row for row, maker, _ in rows if maker == table.id and row.id not in mended]
         if not own or _FIRST_RELEASE in table.code_version:
             continue
-        has_signs = _states_signs(old.session, table)
+        has_signs = _states_signs(old, table)
         if has_signs or (has_signs is None and _seem_signed(old.session, old.ensemble, own)):
             continue
         if has_signs is None:
@@ -84,20 +85,17 @@ def copied_signs(old: OldRows) -> None:
         old.mark_stale("analyses with the signs that such weights had are stale", used)
 
 
-def _states_signs(session: Session, table: models.Activity) -> bool | None:
-    """None if the file is not there any more as it was."""
-    path, journal = Path(table.parameters["file"]), Journal()
-    checksum = session.scalar(select(models.InputFile.sha256).filter_by(activity_id=table.id))
+def _states_signs(old: OldRows, table: models.Activity) -> bool | None:
+    """None if the file has gone or changed. It may have grown, or have been written anew for a later import."""
+    path, file = Path(table.parameters["file"]), models.InputFile
+    checksums = select(file.sha256).where(file.path == str(path), old.made(file, IMPORT_TABLE))
     with suppress(CstardbError, OSError):
-        if (
-            path.is_file()
-            and (data := journal.read(path, limits.TABLE_MIB))
-            and checksum in journal.checksums.values()
-        ):
+        if still_held(path, set(old.session.scalars(checksums))):
+            data = read_bytes(path, limits.TABLE_MIB)
             header = read_grid(path, data, table.parameters["sheet"], ONE_ROW_EACH).header.cells
-            return bool(
-                {WEIGHT, SIGN} & set(map(as_name, header)) - set(map(as_name, table.parameters["ignore"]))
-            )
+            columns = set(map(as_name, header)) - set(map(as_name, table.parameters["ignore"]))
+            if any(map(means_weight, columns)):  # Otherwise another table has taken its name.
+                return bool({WEIGHT, SIGN} & columns)
     return None
 
 
@@ -125,10 +123,11 @@ def weights_among_observables(old: OldRows) -> None:
             old.retract(
                 left_over, f"the column {name} only repeated a weight, and is retracted as an observable"
             )
+        arguments = shlex.join([old.ensemble.name, "--observable", name])
         way = "as `weight` or `ln_w`" if means_weight(name) else "again with --weight"
         reason = (
             f"{name} is stored as an observable, so it enters no weight. If it belongs there, withdraw it with "
-            f"`cstardb retract measurement --observable {shlex.quote(name)}`, and import it {way}"
+            f"`cstardb retract measurement {arguments} --reason TEXT`, and import it {way}"
         )
         old.doubt("result", session.scalars(column.where(~is_beside_weights)), reason, spoils="weights")
 
