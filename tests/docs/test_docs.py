@@ -97,7 +97,7 @@ def test_generating_page(cli):
 def test_reweighting_page(cli, after_the_demo):
     follow(cli, "how-to/reweight.md")
     with Catalogue() as catalogue:
-        assert [analysis.stale for analysis in catalogue.analyses("heavier")] == [False]
+        assert [analysis.stale for analysis in catalogue.analyses("lighter")] == [False]
 
 
 def test_corrections_page(cli, after_the_demo):

@@ -300,7 +300,7 @@ _IMPORT = {
 }
 _TARGET = {
     "add": Command(
-        Catalogue.add_target, _print_new_target, "heavy heavier --kappa d=0.1299 --degree d=8 --range d=0.1,8"
+        Catalogue.add_target, _print_new_target, "heavy lighter --kappa d=0.1299 --degree d=8 --range d=0.1,8"
     ),
     "list": Command(_targets, _print_targets, "heavy"),
     "show": _showing("heavy+RW"),
