@@ -214,6 +214,17 @@ def test_a_cut_never_gives_a_wrong_last_number(form, scale):
         assert found == pytest.approx(list(map(float, cells))[: max(len(found), 11)], rel=1e-4, abs=0)
 
 
+@pytest.mark.parametrize("numbers", ["1229 1236.5 1231.27 123", "1510 1475 1544 15", "0.58 0.61 0.595 0"])
+def test_a_short_last_number_far_below_the_others_is_a_cut(numbers):
+    text = "\n".join(["config,q", *(f"{n},{x}" for n, x in enumerate(numbers.split()))])
+    assert (len(entries(text)), len(entries(text + "\n"))) == (3, 4)
+
+
+def test_a_huge_name_is_not_taken_for_a_missing_header():
+    with pytest.raises(CstardbError, match="line 1: a cell has 500000 characters, and the limit for a name"):
+        entries(f"config,{'x' * 500_000}\n1,2\n")
+
+
 @pytest.mark.parametrize(
     "numbers",
     [

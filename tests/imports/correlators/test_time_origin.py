@@ -82,6 +82,14 @@ def test_unshifted_sources_are_told_from_what_peaks_elsewhere(extent, mass, coun
             assert [name for name in sources if not is_found(rows[name], shifts)] == [], shifts
 
 
+@pytest.mark.parametrize(("mass", "share"), [(0.11, 0.3), (0.25, 0.5)])
+def test_a_wall_source_has_no_cusp_and_is_found_too(mass, share):
+    t = np.arange(64)
+    light, heavy = (np.exp(-m * t) + np.exp(-m * (64 - t)) for m in (mass, mass + 0.5))
+    rows = noisy(light - share * heavy, 20, 1)
+    assert [shift for shift in (0, 1, 8, 32, 61) if not is_found(rows, [shift])] == [0]
+
+
 def test_sources_at_both_boundaries():
     forward = noisy(shapes(32, 0.4)[1]["f_P"], 10, 1)
     pairs = {"near": forward[:5], "far": forward[5:, ::-1]}

@@ -32,7 +32,7 @@ _OF_THE_RECORD = re.compile(
 )
 _OF_THE_CHANNEL = re.compile(
     r"gamma|channel|operator|smear|kappa|mass|flavou?r|parity|spin|dirac|irrep|proj|particle|t ?sep"
-    r"|\b(?:mom|op\b|p ?[xyz2]?\b|psq)"
+    r"|\b(?:mom|mu\b|c ?sw|theta|twist|op\b|p ?[xyz2]?\b|psq)"
 )
 # They may be the coordinates of a source, as in (0,0,0,16) or x0y0z0t16.
 _NUMBERS = re.compile(r"(?:[-+.,_e\d ()\[\]]|[txyz]=?\d)+")

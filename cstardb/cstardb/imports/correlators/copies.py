@@ -6,7 +6,8 @@ Equal correlators on consecutive configurations of one replica are rejected traj
 import math
 from bisect import bisect_left, insort
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
+from functools import lru_cache
 
 import numpy as np
 
@@ -30,6 +31,8 @@ class Copies:
         """For each configuration and source, all rows with its values."""
         self._numbers = defaultdict[str | None, list[int]](list)
         self._by_bytes: dict[bytes, list[Series]] = {}
+        self._positions: dict[int, int] = {}
+        """Of each row among those with its values, by its `id`."""
         self._by_size = defaultdict[int, list[list[Series]]](list)
         for own in series:
             self.add(own)
@@ -39,16 +42,15 @@ class Copies:
             insort(self._numbers[own.chain], own.number)
         if (equal := self._by_bytes.get(raw := own.values.tobytes())) is None:
             equal = self._by_bytes[raw] = self._equal_but_for_rounding(own)
-        sources[own.source] = equal
+        sources[own.source], self._positions[id(own)] = equal, len(equal)
         equal.append(own)
 
     def original_of(self, own: Series) -> Series | None:
         """A row that was added before it, and that it repeats."""
         equal = self._rows[own.chain, own.number][own.source]
-        if len(equal) == 1 or _digits(own.values)[1] < _LEAST_DIGITS:
+        if len(equal) == 1 or _digits(own.values.tobytes())[1] < _LEAST_DIGITS:
             return None
-        position = next(n for n in reversed(range(len(equal))) if equal[n] is own)
-        for other in (equal[n] for n in reversed(range(position))):
+        for other in (equal[n] for n in reversed(range(self._positions[id(own)]))):
             is_replaced = self._rows[other.chain, other.number][other.source] is not equal
             if not is_replaced and other.origin != own.origin:
                 return None if self._may_be_equal(own, other, equal) else other
@@ -74,24 +76,31 @@ class Copies:
         size = math.floor(np.log(np.abs(np.frombuffer(own.values)) + 1e-300).mean() / _ROUNDING)
         for near in (size, size - 1, size + 1):
             for equal in self._by_size.get(near, [])[-_NEAREST_COMPARED:]:
-                if _is_rounded(own.values, equal[0].values):
+                if _is_rounded(own.values.tobytes(), equal[0].values.tobytes()):
                     return equal
         self._by_size[size].append(equal := [])
         return equal
 
 
-def _is_rounded(first: Sequence[float], second: Sequence[float]) -> bool:
-    def agree(tolerance: float) -> bool:
-        return all(math.isclose(a, b, rel_tol=tolerance) for a, b in zip(first, second, strict=True))
-
-    if len(first) != len(second) or not agree(_ROUNDING):
+def _is_rounded(first: bytes, second: bytes) -> bool:
+    if len(first) != len(second):
         return False
+    a, b = np.frombuffer(first), np.frombuffer(second)
+    difference = (np.abs(a - b) / np.maximum(np.abs(a), np.abs(b)).clip(math.ulp(0))).max()
+    return bool(difference <= _ROUNDING and difference <= max(_precision(first), _precision(second)))
+
+
+# One row is compared with many.
+@lru_cache(maxsize=1024)
+def _precision(raw: bytes) -> float:
     with np.errstate(over="ignore"):
-        is_single = any(np.array_equal(np.array(x, np.float32), x) for x in (first, second))
-    return agree(max(SAME, 1.2e-7 * is_single, *(10.0 ** (1 - _digits(x)[0]) for x in (first, second))))
+        is_single = np.array_equal(np.frombuffer(raw).astype(np.float32), np.frombuffer(raw))
+    return max(SAME, 1.2e-7 * is_single, 10.0 ** (1 - _digits(raw)[0]))
 
 
-def _digits(values: Sequence[float]) -> tuple[int, int]:
+@lru_cache(maxsize=1024)
+def _digits(raw: bytes) -> tuple[int, int]:
     """The most that a value has, and how many of all of them are more than the first two."""
-    counts = [len(repr(x).partition("e")[0].replace(".", "").strip("0")) for x in set(map(abs, values))]
+    values = set(np.abs(np.frombuffer(raw)).tolist())
+    counts = [len(repr(x).partition("e")[0].replace(".", "").strip("0")) for x in values]
     return max(counts), sum(max(count - 2, 0) for count in counts)

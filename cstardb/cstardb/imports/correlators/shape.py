@@ -30,6 +30,8 @@ _MISFIT_OF_A_CUSP, _MISFIT_OF_A_HUMP, _GAIN = 0.005, 0.05, 8
 # Over two slices. Anything steeper is the edge of a window.
 _STEEPEST_FALL = 1e-3
 _FEWEST_FOR_A_SIGN = 4
+# Of the ground state's amplitude. With a larger excited state, two could mimic any smooth hump.
+_MOST_OF_A_WALL = 0.75
 
 
 def binned(series: Sequence[Series], extent: int) -> np.ndarray:
@@ -188,7 +190,29 @@ def _centre(bins: np.ndarray) -> tuple[int, str] | None:
     folded = (bins + SIGNS[symmetry] * np.roll(bins[:, ::-1], 1, axis=1))[
         :, : (extent + 1 + (symmetry == "even")) // 2
     ]
-    return (centre, symmetry) if _decays(folded, at_once=symmetry == "even") else None
+    if _decays(folded, at_once=symmetry == "even"):
+        return centre, symmetry
+    # Just after the origin, a round top may be a three-point function with a near sink.
+    is_round = centre not in (2, 3) and _decays(folded, at_once=False) and _is_two_states(folded, extent)
+    return (centre, symmetry) if is_round else None
+
+
+def _is_two_states(folded: np.ndarray, extent: int) -> bool:
+    """Whether a cosh less a heavier one describes it. That is the round top at a wall source, which has no cusp."""
+    from scipy.optimize import least_squares
+
+    mean, times = folded.mean(axis=0), np.arange(folded.shape[1])
+    size = mean / (top := mean[np.abs(mean).argmax()])
+    error = (folded - np.outer(folded @ mean / (mean @ mean), mean)).std(axis=0) / np.sqrt(len(folded))
+    margin = np.maximum(3 * error / abs(top), 0.02 * np.abs(size)) + 1e-3
+
+    def misses(parameters: np.ndarray) -> np.ndarray:
+        height, mass, share, gap = parameters
+        light, heavy = (np.exp(-m * times) + np.exp(-m * (extent - times)) for m in (mass, mass + gap))
+        return np.asarray((height * (light - share * heavy) - size) / margin)
+
+    fit = least_squares(misses, (1, 0.3, 0.3, 0.5), bounds=((0, 0, 0, 0.1), (np.inf, 3, _MOST_OF_A_WALL, 3)))
+    return bool(np.abs(fit.fun).max() < 1)
 
 
 def _decays(bins: np.ndarray, at_once: bool) -> bool:

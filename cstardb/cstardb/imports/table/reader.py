@@ -1,5 +1,6 @@
 """Finds the table in a file, and splits the lines of a text into cells."""
 
+import csv
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -36,6 +37,7 @@ _LEAST_ABOVE, _MOST_ABOVE = 3, 49
 # One number in a thousand has lost so many zeros at its end.
 _TELLING_DIGITS = 3
 _TELLING_RATIO = 100
+_TELLING_SPREADS = 3
 
 
 def read_grid(path: Path, data: bytes, sheet: str | None, heading: Heading) -> Grid:
@@ -119,6 +121,11 @@ class Text:
         return CstardbError(f"{self.path}, line {line}: {cause}")
 
     def without_table(self, absence: str) -> CstardbError:
+        for line in self.top():
+            # The header may be there, and only fail to be split.
+            if (length := max(map(len, re.split(r"[\s;,]", str(line.content))))) > csv.field_size_limit():
+                limit = f"the limit for a name is {limits.NAME_CHARACTERS}"
+                return self.refuse(line.number, f"a cell has {length} characters, and {limit}")
         return CstardbError(f"{self.path}: {absence if any(self.lines()) else 'it is empty'}")
 
 
@@ -213,7 +220,7 @@ def _seems_cut(cell: str, above: Sequence[str]) -> bool:
     others = [shape for shape in map(_Shape.of, above) if shape and shape.is_number]
     if not (last := _Shape.of(cell)) or len(others) < _LEAST_ABOVE:
         return False
-    if not last.is_number:
+    if not last.is_number or _is_short_outlier(cell, above, last, others):
         return True
     exponents = [x.exponent for x in others if x.exponent]
     if last.exponent:
@@ -230,3 +237,11 @@ def _seems_cut(cell: str, above: Sequence[str]) -> bool:
     digits = min(len(x.whole + x.decimals) for x in others) - len(last.whole + last.decimals)
     lost = min(lengths) - len(last.decimals)
     return lost > 0 if is_fixed else min(lost, digits) >= _TELLING_DIGITS
+
+
+def _is_short_outlier(cell: str, above: Sequence[str], last: _Shape, others: Sequence[_Shape]) -> bool:
+    """As 12 below 1233.01, 1229 and 1236.5: it begins like them, is shorter than all, and lies far from them."""
+    low, high = min(x.modulus for x in others), max(x.modulus for x in others)
+    is_short = all(len(x.whole + x.decimals) > len(last.whole + last.decimals) for x in others)
+    is_far = low - last.modulus > _TELLING_SPREADS * (high - low) > 0
+    return is_short and is_far and any(x.startswith(cell[0]) for x in above)
