@@ -409,7 +409,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
     started = time.perf_counter()
     for backend in [options.only] if options.only else ["sqlite", "postgresql"]:
         with ExitStack() as stack:
-            stack.enter_context(chdir(stack.enter_context(tempfile.TemporaryDirectory())))
             server = None
             if backend == "postgresql":
                 programs = find_programs() or sys.exit("no PostgreSQL server is installed")
@@ -418,7 +417,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
                 part for part in PARTS if part not in ("field", "formats") or not server
             ]:
                 print(f"\n{name}, on {backend}. {PARTS[name].__doc__}")
-                PARTS[name](Bench(server, options.cpu))
+                with tempfile.TemporaryDirectory() as folder, chdir(folder):
+                    PARTS[name](Bench(server, options.cpu))
     print(f"\nThis took {(time.perf_counter() - started) / 60:.1f} minutes.")
 
 
