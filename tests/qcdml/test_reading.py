@@ -267,6 +267,14 @@ def test_an_amendment_passes_on_a_call_for_reweighting(local_catalogue):
     assert "needs reweighting" in local_catalogue.verify(name).faults[0]
 
 
+def test_a_call_for_reweighting_counts_in_an_edited_document_of_ours(local_catalogue):
+    FILE.write_text(OPEN)
+    local_catalogue.add_ensemble(FILE, name="A")
+    (document,) = local_catalogue.export_qcdml("A", "out", ensemble_only=True, **OF_THE_ENSEMBLE).files
+    FILE.write_text(Path(document).read_text().replace("Needed>false", "Needed>true"))
+    assert "needs reweighting" in "".join(local_catalogue.add_ensemble(FILE, name="B").warnings)
+
+
 def test_the_factor_of_one_flavour_does_not_answer_for_another(local_catalogue):
     light = re.search("<npCloverOpenBCQuarkAction>.*</npCloverOpenBCQuarkAction>", OPEN, re.DOTALL)[0]
     strange = light.replace("Flavours>2", "Flavours>1").replace("0.1367", "0.1362")

@@ -185,5 +185,7 @@ def _lacks_weights(root: Node, is_foreign: bool) -> bool:
     needed, parameters = algorithm["reweightingNeeded"], algorithm.find("parameters")
     if needed.text not in ("true", "false", "1", "0"):
         raise needed.refuse(f"must be true or false, not {shown(needed.text)}")
-    names = (x.text for own in parameters.children() for x in own.children("name")) if parameters else ()
-    return needed.text in ("true", "1") and (is_foreign or IMPORTED_WEIGHTS in names)
+    names = [x.text for own in parameters.children() for x in own.children("name")] if parameters else []
+    # A document of ours may have been edited to call for a reweighting that its own part knows nothing of.
+    is_explained = not is_foreign and any(x.startswith("quark") for x in names)
+    return needed.text in ("true", "1") and (not is_explained or IMPORTED_WEIGHTS in names)
