@@ -68,7 +68,9 @@ def test_a_column_that_may_be_a_weight_is_in_doubt(catalogue):
     add_ensemble(catalogue, flavours="")
     load(catalogue, {"rwf": np.exp(LOGARITHMS)}, observables="rwf")
     assert len(repair(catalogue)) == 1
-    with pytest.raises(CstardbError, match="enters no weight"):
+    with pytest.raises(
+        CstardbError, match="retract measurement tiny --observable rwf --replica r1 --configs 1-12 "
+    ):
         mean(catalogue)
     assert not has_weights()
     kept = catalogue.undo(catalogue.log()[-1].id, reason="it is meant")

@@ -1,6 +1,5 @@
 """Marks the configurations that earlier releases added, and that would be refused today."""
 
-import shlex
 from pathlib import Path
 
 from sqlalchemy import func, select
@@ -14,7 +13,6 @@ from cstardb.ensembles.selection import (
     by_replica,
     configurations_of,
     describe,
-    format_numbers,
 )
 from cstardb.ensembles.standing.fates import Fate, Standing
 from cstardb.storage.activities import CONFIG_ADD, IMPORT_RUN, IMPORT_TABLE
@@ -135,13 +133,5 @@ def _counted_twice(old: OldRows, chosen: list[Selected]) -> None:
 
 def _doubt(old: OldRows, configurations: list[Selected], cause: str) -> None:
     """With the commands that remove them."""
-    arguments = (
-        shlex.join([old.ensemble.name, "--replica", name, "--configs", format_numbers(c.number for c in own)])
-        for name, own in by_replica(configurations).items()
-    )
-    commands = " and ".join(f"`cstardb config remove {x} --reason TEXT`" for x in arguments)
-    old.doubt(
-        "configuration",
-        (c.configuration_id for c in configurations),
-        f"{cause}. Take them out with {commands}",
-    )
+    reason = f"{cause}. Take them out with {old.commands('config remove', configurations)}"
+    old.doubt("configuration", (c.configuration_id for c in configurations), reason)

@@ -1,5 +1,6 @@
 """What each repair is given: the rows that earlier releases stored of one ensemble, and the ways to mend them."""
 
+import shlex
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -10,7 +11,7 @@ from sqlalchemy.orm import Session
 from cstardb.edits.dependants import covering
 from cstardb.edits.doubts import Spoils, raise_doubt
 from cstardb.edits.edit import perform
-from cstardb.ensembles.selection import Selected, all_configurations
+from cstardb.ensembles.selection import Selected, all_configurations, by_replica, format_numbers
 from cstardb.storage.activities import UPGRADE, record_activity
 from cstardb.storage.bulk_rows import among
 from cstardb.storage.changes import Slot
@@ -49,6 +50,21 @@ class OldRows:
     def configurations(self, ids: set[int]) -> list[Selected]:
         everything = all_configurations(self.session, self.ensemble) if ids else []
         return [c for c in everything if c.configuration_id in ids]
+
+    def commands(self, command: str, configurations: Iterable[Selected], *options: str) -> str:
+        """The edit of these configurations as a user can type it, once for each replica."""
+        arguments = (
+            [
+                self.ensemble.name,
+                *options,
+                "--replica",
+                name,
+                "--configs",
+                format_numbers(c.number for c in own),
+            ]
+            for name, own in by_replica(configurations).items()
+        )
+        return " and ".join(f"`cstardb {command} {shlex.join(x)} --reason TEXT`" for x in arguments)
 
     def record(self, reason: str) -> int:
         """Gives the entry of the log under which a repair appends rows."""

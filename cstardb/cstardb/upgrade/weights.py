@@ -1,7 +1,6 @@
 """Repairs the weights that earlier releases imported."""
 
 import math
-import shlex
 from contextlib import suppress
 from pathlib import Path
 
@@ -123,13 +122,16 @@ def weights_among_observables(old: OldRows) -> None:
             old.retract(
                 left_over, f"the column {name} only repeated a weight, and is retracted as an observable"
             )
-        arguments = shlex.join([old.ensemble.name, "--observable", name])
+        column = column.where(~is_beside_weights)
+        affected = old.configurations(
+            set(session.scalars(column.with_only_columns(Measurement.configuration_id)))
+        )
         way = "as `weight` or `ln_w`" if means_weight(name) else "again with --weight"
         reason = (
             f"{name} is stored as an observable, so it enters no weight. If it belongs there, withdraw it with "
-            f"`cstardb retract measurement {arguments} --reason TEXT`, and import it {way}"
+            f"{old.commands('retract measurement', affected, '--observable', name)}, and import it {way}"
         )
-        old.doubt("result", session.scalars(column.where(~is_beside_weights)), reason, spoils="weights")
+        old.doubt("result", session.scalars(column), reason, spoils="weights")
 
 
 def _repeats_the_factors(session: Session, ensemble: models.Ensemble, column: Select[int]) -> bool:

@@ -50,7 +50,7 @@ def lost_and_revived_results(old: OldRows) -> None:
     for later, ids in overlaps.losses().items():
         reason = (
             f"import {later.id} has added to an earlier import that was then taken back, and so the rows "
-            "that both had are lost. Import its files with --again to get them back, and then say so"
+            "that both had are lost. Import its files with --again to get them back, and then undo this entry"
         )
         old.doubt("result", sorted(unretracted(session, ids)), reason)
 
