@@ -188,4 +188,4 @@ def _mean_over_sources(rows: Iterable[ImportedRow]) -> dict[int, Values]:
     sources = defaultdict(list)
     for row in rows:
         sources[row.configuration_id].append([0.0] * row.first_time + row.points)
-    return {key: np.mean(own, axis=0) for key, own in sources.items()}
+    return {key: np.add.reduce(own) / len(own) for key, own in sources.items()}
