@@ -9,8 +9,9 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: .venv/.installed
 	$(BIN)/cstardb demo cstardb-demo
 
+# The third worker uses a core while the others wait for Slurm, PostgreSQL or the browser.
 test: .venv/.installed-dev
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 3 --dist loadfile
 
 validate: .venv/.installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal -m validation -raP

@@ -50,8 +50,6 @@ class Sections:
 
 
 def parse_input(path: Path, text: str) -> Sections:
-    if "\0" in text:
-        raise CstardbError(f"{path}: it holds binary data, or text that is not saved as UTF-8")
     sections, title = Sections(path), ""
     for number, line in enumerate(text.split("\n"), 1):
         content = line.partition("#")[0].strip()

@@ -89,7 +89,9 @@ def _text(data: bytes) -> str:
 def read_input(path: Path, journal: Journal) -> tuple[str, Sections] | None:
     """With the name of its run. Other programs use the ending too, so a file that is no such input is passed over."""
     try:
-        sections = parse_input(path, _text(journal.read(path, limits.INPUT_MIB)))
+        if "\0" in (text := _text(journal.read(path, limits.INPUT_MIB))):
+            raise CstardbError(f"{path}: it holds binary data, or text that is not saved as UTF-8")
+        sections = parse_input(path, text)
     except CstardbError as error:
         journal.pass_over(path, "it cannot be read as an input")
         journal.warn(f"{error}; it is passed over")
