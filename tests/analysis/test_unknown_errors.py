@@ -26,8 +26,7 @@ EXACT = {"sign": 1, "x - x": 0, "q / q": 1, "0 * q": 0, "sqrt(q) ** 2 - q": 0}
 
 
 @pytest.mark.both_databases
-def test_a_frozen_column_everywhere(cli, catalogue, url, reference, monkeypatch):
-    monkeypatch.setenv("CSTARDB_URL", url)
+def test_a_frozen_column_everywhere(cli, catalogue, reference):
     case = reference / "file-cases" / "frozen-observable"
     catalogue.add_ensemble(case / "ensemble.toml")
     catalogue.import_table("X", case / "q.txt")

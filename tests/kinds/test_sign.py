@@ -53,8 +53,7 @@ def test_all_reference_points(local_catalogue, reference, exact, method, ranks, 
         assert [crossing["mass"] for crossing in local_catalogue.sql(query)] == pytest.approx(above, abs=2e-3)
 
 
-def test_the_main_path(cli, catalogue, url, reference, exact, monkeypatch):
-    monkeypatch.setenv("CSTARDB_URL", url)
+def test_the_main_path(cli, catalogue, reference, exact):
     commands = [
         ("init",),
         ("ensemble", "add", reference / "cstar" / "ensemble.toml"),

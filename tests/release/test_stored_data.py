@@ -104,9 +104,8 @@ def test_its_log_gives_the_reason_of_each_retraction(upgraded):
 
 
 @pytest.mark.both_databases
-def test_its_archive_gives_the_same_rows_in_every_view(cli, release, backend, catalogue, url, monkeypatch):
+def test_its_archive_gives_the_same_rows_in_every_view(cli, release, backend, catalogue):
     catalogue.merge_archive(release.archive)
-    monkeypatch.setenv("CSTARDB_URL", url)
     expected = release.printed("views")[backend] | {"v_jobs": release.printed("jobs after a merge")[backend]}
     expected.pop("v_status", None)  # A merge cancels the jobs that it counts as running.
     assert_same_views(cli, expected, hidden=LOCAL_IDS)

@@ -22,7 +22,7 @@ from cstardb.analysis.unavailable import UnavailableError
 from cstardb.edits.doubts import require_fitting_jobs
 from cstardb.ensembles.definition import find_ensemble
 from cstardb.ensembles.selection import Selected, Selection, configurations_of, is_of
-from cstardb.storage.bulk_rows import among, batches
+from cstardb.storage.bulk_rows import among, batches, rows_among
 from cstardb.storage.models import (
     CorrelatorPoint,
     Ensemble,
@@ -268,8 +268,7 @@ class Inputs:
         """Of the rows of one value or correlator. Two versions may compute different things under one name."""
         query = select(Job.id, Job.program, Job.fingerprint).where(Job.program.is_not(None)).distinct()
         query = query.join(Result, Result.activity_id == Job.activity_id)
-        found = (self._session.execute(query.where(among(Result.id, ids))) for ids in batches(result_ids))
-        jobs = sorted(set().union(*found))
+        jobs = sorted(set(rows_among(self._session, query, Result.id, result_ids)))
         if earlier := [job for job in jobs if job.fingerprint != jobs[-1].fingerprint]:
             other, newest = earlier[-1], jobs[-1]
             what = f"the programs {other.program} and {newest.program}"

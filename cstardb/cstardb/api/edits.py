@@ -76,7 +76,7 @@ class EditMethods(OpenCatalogue):
         from cstardb.edits.amendment import amend
         from cstardb.qcdml.ensemble_file import Hints, read_ensemble_file
 
-        given = read_ensemble_file(Path(file), Hints.of(None, listed(flavours), qhat))
+        given = read_ensemble_file(Path(file), Hints.of(None, flavours, qhat))
         with self._editing() as session:
             return amend(session, find_ensemble(session, name), given, reason)
 

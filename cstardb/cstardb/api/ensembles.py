@@ -68,7 +68,7 @@ class EnsembleMethods(OpenCatalogue):
         from cstardb.ensembles.definition import add_ensemble_file
         from cstardb.qcdml.ensemble_file import Hints, read_ensemble_file
 
-        given = read_ensemble_file(Path(file), Hints.of(name, listed(flavours), qhat))
+        given = read_ensemble_file(Path(file), Hints.of(name, flavours, qhat))
         definition = given.definition
         with self._database.write() as session:
             adopt(session, add_ensemble_file(session, given), definition)

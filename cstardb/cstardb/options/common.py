@@ -48,6 +48,11 @@ def listed(names: Names | None) -> list[str]:
     return [] if names is None else list(map(str, [names] if isinstance(names, str) else names))
 
 
+def listed_words(names: Names | None) -> list[str]:
+    """For names that may also come in one text, as in "u,d,c"."""
+    return [word.strip() for text in listed(names) for word in text.split(",")]
+
+
 def listed_paths(paths: FilePaths) -> list[Path]:
     return [Path(paths)] if isinstance(paths, str | os.PathLike) else list(map(Path, paths))
 

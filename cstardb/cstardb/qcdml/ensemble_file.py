@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from cstardb.ensembles.file import EnsembleFile, from_toml
 from cstardb.errors import CstardbError
+from cstardb.options.common import Names, listed_words
 from cstardb.text import toml_table
 from cstardb.text.value_checks import INTEGER
 
@@ -23,8 +24,8 @@ class Hints(NamedTuple):
     qhats: tuple[int, ...] = ()
 
     @classmethod
-    def of(cls, name: str | None, flavours: Iterable[str], qhats: str | Iterable[int] | None) -> "Hints":
-        names = tuple(word.strip() for text in flavours for word in text.split(","))
+    def of(cls, name: str | None, flavours: Names | None, qhats: str | Iterable[int] | None) -> "Hints":
+        names = tuple(listed_words(flavours))
         if isinstance(qhats, str) and re.fullmatch(r"\s*[+-]?[0-9]{1,9}(\s*,\s*[+-]?[0-9]{1,9})*\s*", qhats):
             qhats = [int(word) for word in qhats.split(",")]
         rule = INTEGER.list_of("whole numbers, such as 4,-2")

@@ -170,9 +170,9 @@ class Weigher:
     def weigh(self, configurations: Sequence[Selected]) -> list[Weight]:
         """Nothing that is missing is taken for 1, except a sign when the weighting says so."""
         require_settled(self._session, self.ensemble, is_weighted=self.weighting != "unweighted")
-        used = [sign.id for own in self._signs.values() for sign in own.values()]
-        used += [factor.id for own in self._factors.values() for factor in own.values()]
-        require_fitting_jobs(self._session, self.ensemble, used)
+        signs = (sign.id for own in self._signs.values() for sign in own.values())
+        factors = (factor.id for own in self._factors.values() for factor in own.values())
+        require_fitting_jobs(self._session, self.ensemble, chain(signs, factors))
         self._refuse_contradictions(configurations)
         gaps = [
             *([] if self.weighting == "assume-positive" else self._sign_gaps(configurations)),

@@ -21,7 +21,7 @@ from cstardb.imports.correlators.tables import read_table
 from cstardb.imports.journal import Journal
 from cstardb.imports.store import Store, importing
 from cstardb.imports.table.rows import by_replica, require_known
-from cstardb.options.common import Progress, listed, listed_paths
+from cstardb.options.common import Progress, listed, listed_paths, listed_words
 from cstardb.options.imports import CorrelatorImport
 from cstardb.records.exchange import ImportSummary
 from cstardb.storage.activities import IMPORT_CORRELATORS
@@ -39,7 +39,7 @@ _FILES_NAMED = 20
 def import_correlators(database: Database, options: CorrelatorImport) -> ImportSummary:
     check_name(options.name)
     files, journal = listed_paths(options.files), Journal()
-    flavours = [word.strip() for text in listed(options.flavours) for word in text.split(",")]
+    flavours = listed_words(options.flavours)
     with database.read() as session:
         ensemble = find_ensemble(session, options.ensemble)
         reading = Reading(options.name, ensemble.simulation.lattice.size[0], journal, options)

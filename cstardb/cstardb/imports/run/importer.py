@@ -20,7 +20,7 @@ from cstardb.imports.openqcd.runs import Run, RunFiles, find_runs
 from cstardb.imports.run.definition import find_simulated, require_fit, stated_by, store_definition
 from cstardb.imports.run.results import RunResults
 from cstardb.imports.store import importing
-from cstardb.options.common import listed, with_progress
+from cstardb.options.common import listed, listed_words, with_progress
 from cstardb.options.imports import RunImport
 from cstardb.physics import EnsembleDefinition, Further
 from cstardb.records.exchange import ImportSummary
@@ -35,7 +35,7 @@ from cstardb_compute.formats.field_files import inspect, layout_of
 def import_run(database: Database, options: RunImport) -> ImportSummary:
     journal, folder, name = Journal(), Path(options.folder), options.ensemble
     lists = {key: listed(getattr(options, key)) for key in ("replicas", "exclude", "harmless")}
-    flavours = [word.strip() for text in listed(options.flavours) for word in text.split(",")]
+    flavours = listed_words(options.flavours)
     with database.read() as session:
         existing = find_simulated(session, name)
         simulation_id = existing.simulation_id if existing else None

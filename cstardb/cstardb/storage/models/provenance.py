@@ -81,10 +81,6 @@ class InputFile(Base):
     sha256: Mapped[str]
 
 
-ACTIVE_STATES = ("queued", "running")
-"""Those of a job that has not ended."""
-
-
 class Job(Base):
     __tablename__ = "job"
     __table_args__ = (
